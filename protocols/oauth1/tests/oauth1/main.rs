@@ -1,0 +1,4 @@
+#![cfg(test)]
+
+mod properties;
+mod rfc5849;

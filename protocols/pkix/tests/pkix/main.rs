@@ -1,0 +1,5 @@
+#![cfg(test)]
+
+mod keys;
+mod names;
+mod requests;
