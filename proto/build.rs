@@ -1,0 +1,68 @@
+use std::{env, error::Error, fs, path::PathBuf};
+
+/// Messages that hold a password, token or verifier get a `Debug` that prints none of their fields.
+const SECRET_MESSAGES: &[&str] = &[
+    "issuer.v1.SignInRequest",
+    "issuer.v1.SignInResponse",
+    "registry.v1.AddGatewayRequest",
+    "registry.v1.AddStaffRequest",
+    "registry.v1.ImportGatewayRequest",
+    "registry.v1.OpenSessionRequest",
+    "registry.v1.OpenSessionResponse",
+    "registry.v1.RegisterRequest",
+    "registry.v1.ResetSecretResponse",
+    "registry.v1.RotateKeyRequest",
+    "registry.v1.SetStaffPasswordRequest",
+    "transactions.v1.Approval",
+    "transactions.v1.BeginResponse",
+    "transactions.v1.Claim",
+    "transactions.v1.CollectRequest",
+    "transactions.v1.DenyRequest",
+    "transactions.v1.DescribeRequest",
+    "transactions.v1.ExchangeRequest",
+    "transactions.v1.ExchangeResponse",
+];
+
+fn main() -> Result<(), Box<dyn Error>> {
+    println!("cargo::rerun-if-changed=gatepass");
+    let out = PathBuf::from(env::var("OUT_DIR")?);
+
+    let mut files = Vec::new();
+    for package in fs::read_dir("gatepass")? {
+        for file in fs::read_dir(package?.path().join("v1"))? {
+            files.push(file?.path());
+        }
+    }
+    files.sort();
+    let mut compiler = protox::Compiler::new(["."])?;
+    compiler.include_source_info(true).open_files(files)?;
+    fs::write(out.join("descriptors.bin"), compiler.encode_file_descriptor_set())?;
+
+    let paths: Vec<_> = SECRET_MESSAGES
+        .iter()
+        .map(|name| format!("crate::{}", name.replace(".v1.", "::")))
+        .collect();
+    fs::write(out.join("redacted.rs"), format!("redacted_debug!({});", paths.join(", ")))?;
+
+    let descriptors = compiler.file_descriptor_set();
+    let mut repeatable = Vec::new();
+    for file in &descriptors.file {
+        for service in &file.service {
+            let marked = service.method.iter().filter(|method| {
+                method.options.as_ref().is_some_and(|options| options.idempotency_level.is_some())
+            });
+            repeatable.extend(
+                marked.map(|method| {
+                    format!("/{}.{}/{}", file.package(), service.name(), method.name())
+                }),
+            );
+        }
+    }
+    fs::write(out.join("repeatable.rs"), format!("&{repeatable:?}"))?;
+
+    tonic_prost_build::configure()
+        .build_transport(false)
+        .skip_debug(SECRET_MESSAGES.iter().map(|name| format!(".gatepass.{name}")))
+        .compile_fds(descriptors)?;
+    Ok(())
+}

@@ -1,0 +1,130 @@
+use std::{collections::HashMap, error::Error, time::Duration};
+
+use tonic::{Code, Status};
+use tonic_types::{ErrorDetails, StatusExt};
+
+use crate::Reason;
+
+const DOMAIN: &str = "gatepass";
+
+/// An error that keeps its type across gRPC. Code decides by `reason`; people read `message`.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{message}")]
+pub struct Fault {
+    pub reason: Reason,
+    /// Safe to show to whoever made the request.
+    pub message: String,
+    pub field: Option<String>,
+    pub retry_after: Option<Duration>,
+}
+
+impl Fault {
+    pub fn new(reason: Reason, message: impl Into<String>) -> Self {
+        Self { reason, message: message.into(), field: None, retry_after: None }
+    }
+
+    pub fn invalid(field: &str, message: impl Into<String>) -> Self {
+        Self { field: Some(field.to_owned()), ..Self::new(Reason::InvalidField, message) }
+    }
+
+    pub fn rate_limited(message: impl Into<String>, retry_after_seconds: i64) -> Self {
+        let retry_after = Some(Duration::from_secs(retry_after_seconds.max(1).unsigned_abs()));
+        Self { retry_after, ..Self::new(Reason::RateLimited, message) }
+    }
+
+    /// Logs `cause`, and keeps it from the caller.
+    pub fn internal(cause: impl std::fmt::Display) -> Self {
+        tracing::error!(%cause, "internal error");
+        Self::new(Reason::Unspecified, "Something went wrong on our side. Please try again.")
+    }
+
+    /// Logs `cause`, and keeps it from the caller.
+    pub fn unavailable(cause: impl std::fmt::Display) -> Self {
+        tracing::warn!(%cause, "a service is unavailable");
+        Self::new(
+            Reason::Unavailable,
+            "The service is not available just now. Please try again in a moment.",
+        )
+    }
+
+    fn code(&self) -> Code {
+        match self.reason {
+            Reason::Unspecified => Code::Internal,
+            Reason::Unavailable | Reason::CaUnreachable | Reason::CaMisbehaved => Code::Unavailable,
+            Reason::Forbidden => Code::PermissionDenied,
+            Reason::InvalidField | Reason::TimestampRefused => Code::InvalidArgument,
+            Reason::NotFound | Reason::GatewayUnknown | Reason::TokenUnknown => Code::NotFound,
+            Reason::RateLimited => Code::ResourceExhausted,
+            Reason::WrongPassword | Reason::SessionEnded => Code::Unauthenticated,
+            Reason::Conflict
+            | Reason::GatewayNotApproved
+            | Reason::NonceUsed
+            | Reason::TokenExpired
+            | Reason::TokenUsed
+            | Reason::Denied
+            | Reason::AttemptsExhausted => Code::FailedPrecondition,
+        }
+    }
+}
+
+impl From<Fault> for Status {
+    fn from(fault: Fault) -> Self {
+        let code = fault.code();
+        let metadata: HashMap<_, _> =
+            fault.field.map(|field| ("field".to_owned(), field)).into_iter().collect();
+        let mut details =
+            ErrorDetails::with_error_info(fault.reason.as_str_name(), DOMAIN, metadata);
+        if fault.retry_after.is_some() {
+            details.set_retry_info(fault.retry_after);
+        }
+        Self::with_error_details(code, fault.message, details)
+    }
+}
+
+impl From<Status> for Fault {
+    fn from(status: Status) -> Self {
+        let details = status.get_error_details();
+        let Some(info) = details.error_info().filter(|info| info.domain == DOMAIN) else {
+            // No Gatepass service wrote this status, so the call never got its answer.
+            let root = std::iter::successors(status.source(), |&error| error.source()).last();
+            return Self::unavailable(
+                root.map_or_else(|| status.message().to_owned(), ToString::to_string),
+            );
+        };
+        Self {
+            reason: Reason::from_str_name(&info.reason).unwrap_or_default(),
+            message: status.message().to_owned(),
+            field: info.metadata.get("field").cloned(),
+            retry_after: details.retry_info().and_then(|retry| retry.retry_delay),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::issuer::{SignInRequest, sign_in_request};
+
+    #[test]
+    fn a_fault_crosses_grpc_whole() {
+        for fault in [Fault::invalid("email", "No @."), Fault::rate_limited("Wait.", 90)] {
+            assert_eq!(Fault::from(Status::from(fault.clone())), fault);
+        }
+    }
+
+    #[test]
+    fn a_foreign_status_is_not_shown_to_people() {
+        let fault = Fault::from(Status::unknown("10.1.2.3 refused"));
+        assert_eq!(fault.reason, Reason::Unavailable);
+        assert!(!fault.message.contains("10.1.2.3"));
+    }
+
+    #[test]
+    fn debug_output_holds_no_secret() {
+        let password =
+            sign_in_request::Password { username: "alice".into(), password: "hunter2".into() };
+        let proof = Some(sign_in_request::Proof::Password(password));
+        let request = SignInRequest { token: "hunter2".into(), proof, ..SignInRequest::default() };
+        assert!(!format!("{request:?} {:?}", request.proof).contains("hunter2"));
+    }
+}

@@ -1,0 +1,50 @@
+//! The gRPC interfaces between Gatepass's components, and the typed error that crosses them.
+
+mod fault;
+mod labels;
+
+pub use fault::Fault;
+pub use generated::{fault::Reason, issuer, registry, transactions};
+
+/// Every `.proto` file, for server reflection.
+pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+
+/// The path of each method whose `idempotency_level` says that it is safe to repeat.
+pub const REPEATABLE_METHODS: &[&str] = include!(concat!(env!("OUT_DIR"), "/repeatable.rs"));
+
+/// The metadata in which admin-ui passes on a member of staff's session.
+pub const SESSION_METADATA: &str = "gatepass-session";
+
+#[expect(
+    clippy::pedantic,
+    clippy::allow_attributes,
+    clippy::allow_attributes_without_reason,
+    reason = "generated code"
+)]
+mod generated {
+    pub mod fault {
+        tonic::include_proto!("gatepass.fault.v1");
+    }
+    pub mod issuer {
+        tonic::include_proto!("gatepass.issuer.v1");
+    }
+    pub mod registry {
+        tonic::include_proto!("gatepass.registry.v1");
+    }
+    pub mod transactions {
+        tonic::include_proto!("gatepass.transactions.v1");
+    }
+}
+
+macro_rules! redacted_debug {
+    ($($message:path),*) => {$(
+        impl std::fmt::Debug for $message {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.debug_struct(stringify!($message)).finish_non_exhaustive()
+            }
+        }
+    )*};
+}
+
+include!(concat!(env!("OUT_DIR"), "/redacted.rs"));
+redacted_debug!(issuer::sign_in_request::Password, issuer::sign_in_request::Proof);

@@ -1,0 +1,62 @@
+use std::{num::NonZeroU16, path::PathBuf};
+
+use serde::Deserialize;
+
+use super::{ConfigPath, HostPort};
+
+/// A certificate chain and its private key, as PEM files.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Identity {
+    pub cert: ConfigPath,
+    pub key: ConfigPath,
+}
+
+impl Identity {
+    pub fn paths(&self) -> Vec<PathBuf> {
+        vec![self.cert.to_path_buf(), self.key.to_path_buf()]
+    }
+}
+
+/// `[services]`: where the gRPC services are, and whose word to take on who is who.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Services {
+    /// The internal CA's certificate.
+    pub ca: ConfigPath,
+    /// Serial numbers of identities that are shut out, one to a line.
+    pub revoked: Option<ConfigPath>,
+    #[serde(default)]
+    pub registry: Vec<HostPort>,
+    #[serde(default)]
+    pub transactions: Vec<HostPort>,
+    #[serde(default)]
+    pub issuer: Vec<HostPort>,
+}
+
+/// `[lifetime]`: for how long certificates are issued.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Lifetimes {
+    pub default_hours: NonZeroU16,
+    pub max_hours: NonZeroU16,
+}
+
+impl Lifetimes {
+    /// The seconds to grant, always 1 or more. 0 means no request, or no limit for the gateway.
+    pub fn grant(self, requested: u32, gateway_limit: u32) -> u32 {
+        let seconds = |hours: NonZeroU16| u32::from(hours.get()) * 3600;
+        let wanted = if requested == 0 { seconds(self.default_hours) } else { requested };
+        let gateway_limit = if gateway_limit == 0 { u32::MAX } else { gateway_limit };
+        wanted.min(seconds(self.max_hours)).min(gateway_limit)
+    }
+}
+
+impl Default for Lifetimes {
+    fn default() -> Self {
+        Self {
+            default_hours: const { NonZeroU16::new(12).unwrap() },
+            max_hours: const { NonZeroU16::new(264).unwrap() },
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! One HTTP/2 connection to one copy of a service, made again whenever it is lost.
+
+use std::{
+    error::Error,
+    net::SocketAddr,
+    sync::atomic::{AtomicBool, Ordering},
+    time::Duration,
+};
+
+use http_body_util::{BodyExt, Collected, Full};
+use hyper::{body::Bytes, client::conn::http2};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use rustls::{ClientConfig, pki_types::ServerName};
+use tokio::{net::TcpStream, sync::Mutex, time::timeout};
+use tokio_rustls::TlsConnector;
+
+use crate::Reloading;
+
+const CONNECT: Duration = Duration::from_secs(2);
+/// A host that dies without closing its connections is noticed after two of these.
+const PING: Duration = Duration::from_secs(2);
+
+/// Every call is unary, so both directions are whole messages.
+pub(super) type Call = http::Request<Full<Bytes>>;
+pub(super) type Answer = http::Response<Collected<Bytes>>;
+
+pub(super) enum Failure {
+    /// The service never saw the call, so any call may be tried elsewhere.
+    NotSent(anyhow::Error),
+    /// The service may have acted on it.
+    NoAnswer(anyhow::Error),
+}
+
+pub(super) struct Replica {
+    pub address: SocketAddr,
+    name: ServerName<'static>,
+    tls: Reloading<ClientConfig>,
+    sender: Mutex<Option<http2::SendRequest<Full<Bytes>>>>,
+    healthy: AtomicBool,
+}
+
+impl Replica {
+    pub fn new(
+        address: SocketAddr,
+        name: ServerName<'static>,
+        tls: Reloading<ClientConfig>,
+    ) -> Self {
+        Self { address, name, tls, sender: Mutex::default(), healthy: true.into() }
+    }
+
+    pub fn is_healthy(&self) -> bool {
+        self.healthy.load(Ordering::Relaxed)
+    }
+
+    pub fn set_healthy(&self, healthy: bool) {
+        self.healthy.store(healthy, Ordering::Relaxed);
+    }
+
+    pub async fn send(&self, call: Call) -> Result<Answer, Failure> {
+        let connected = timeout(CONNECT, self.connect()).await;
+        let mut sender =
+            connected.map_err(anyhow::Error::from).flatten().map_err(Failure::NotSent)?;
+        let (head, body) = match sender.try_send_request(call).await {
+            Ok(response) => response.into_parts(),
+            Err(error) if error.message().is_some() || was_turned_away(error.error()) => {
+                // The connection may be draining, in which case it is neither closed nor usable.
+                *self.sender.lock().await = None;
+                return Err(Failure::NotSent(error.into_error().into()));
+            }
+            Err(error) => return Err(Failure::NoAnswer(error.into_error().into())),
+        };
+        let body = body.collect().await.map_err(|error| Failure::NoAnswer(error.into()))?;
+        Ok(Answer::from_parts(head, body))
+    }
+
+    async fn connect(&self) -> anyhow::Result<http2::SendRequest<Full<Bytes>>> {
+        let mut current = self.sender.lock().await;
+        if let Some(sender) = current.as_ref().filter(|sender| !sender.is_closed()) {
+            return Ok(sender.clone());
+        }
+        let stream = TcpStream::connect(self.address).await?;
+        stream.set_nodelay(true)?;
+        let stream = TlsConnector::from(self.tls.get()).connect(self.name.clone(), stream).await?;
+        let (sender, connection) = http2::Builder::new(TokioExecutor::new())
+            .timer(TokioTimer::new())
+            .keep_alive_interval(PING)
+            .keep_alive_timeout(PING)
+            .handshake(TokioIo::new(stream))
+            .await?;
+        tokio::spawn(connection);
+        Ok(current.insert(sender).clone())
+    }
+}
+
+/// RFC 9113 §8.7: a refused stream, or one past the last that a GOAWAY admits, was not processed.
+fn was_turned_away(error: &hyper::Error) -> bool {
+    error.source().and_then(|source| source.downcast_ref::<h2::Error>()).is_some_and(|error| {
+        error.is_remote()
+            && (error.is_go_away() || error.reason() == Some(h2::Reason::REFUSED_STREAM))
+    })
+}
