@@ -1,0 +1,63 @@
+use std::{
+    net::SocketAddr,
+    num::{NonZeroU16, NonZeroU32},
+};
+
+use anyhow::{Result, ensure};
+use gatepass_runtime::{
+    config::{Identity, Secret},
+    database::DatabaseConfig,
+};
+use secrecy::{ExposeSecret, SecretString};
+use serde::Deserialize;
+
+/// `[transactions]`
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Config {
+    pub listen: SocketAddr,
+    pub identity: Identity,
+    pub database: DatabaseConfig,
+    /// Keys the hash under which failures are counted per user name. The same on every replica.
+    pub name_key: Secret,
+    #[serde(default)]
+    pub limits: Limits,
+}
+
+impl Config {
+    pub(crate) fn name_key(&self) -> Result<SecretString> {
+        let key = self.name_key.read()?;
+        ensure!(
+            key.expose_secret().len() >= 32,
+            "`transactions.name_key` is too short; make one with `openssl rand -hex 32`"
+        );
+        Ok(key)
+    }
+}
+
+/// `[transactions.limits]`
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Limits {
+    pub failures_per_name: NonZeroU16,
+    pub failures_per_address: NonZeroU16,
+    /// For how long a failure counts.
+    pub failure_minutes: NonZeroU16,
+    pub pending_per_gateway: NonZeroU32,
+    /// Unset keeps the ledger for ever.
+    pub ledger_days: Option<NonZeroU16>,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        const {
+            Self {
+                failures_per_name: NonZeroU16::new(20).unwrap(),
+                failures_per_address: NonZeroU16::new(100).unwrap(),
+                failure_minutes: NonZeroU16::new(15).unwrap(),
+                pending_per_gateway: NonZeroU32::new(10_000).unwrap(),
+                ledger_days: None,
+            }
+        }
+    }
+}

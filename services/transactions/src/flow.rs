@@ -1,0 +1,218 @@
+//! The steps that the edge takes: all of a transaction but the sign-in.
+
+use gatepass_proto::{
+    Fault, Reason,
+    transactions::{
+        BeginRequest, BeginResponse, CollectRequest, CollectResponse, DenyRequest,
+        DescribeResponse, EntryKind, ExchangeRequest, ExchangeResponse, SignedRequest,
+        describe_response::Standing,
+    },
+};
+use gatepass_runtime::{
+    address,
+    clock::MINUTE,
+    database::{ServiceError, insert},
+    token,
+};
+use sea_orm::{ActiveValue::Set, DatabaseTransaction, IntoActiveModel, entity::prelude::*};
+
+use crate::{
+    Transactions,
+    monitor::Signal,
+    state::{self, MAX_FAILURES, State},
+    tables::{
+        entry,
+        transaction::{ActiveModel, Column, Entity, Model},
+    },
+};
+
+/// Paper §5, point 9.
+const TRANSACTION_LIFE: i64 = 15 * MINUTE;
+
+impl Transactions {
+    pub async fn begin(&self, mut request: BeginRequest) -> Result<BeginResponse, ServiceError> {
+        let signed = request.signed.take().unwrap_or_default();
+        let spent = self.spend_nonce(&signed).await?;
+        let step = self.add_transaction(&spent.0, signed, request).await;
+        spent.commit(step).await
+    }
+
+    async fn add_transaction(
+        &self,
+        db: &DatabaseTransaction,
+        signed: SignedRequest,
+        request: BeginRequest,
+    ) -> Result<BeginResponse, ServiceError> {
+        let now = self.clock.now();
+        self.monitor.count(&signed.consumer_key, Signal::Begun);
+        // Not under a lock: replicas may overshoot this limit by a few, and that does no harm.
+        let pending = Entity::find()
+            .filter(Column::ConsumerKey.eq(&signed.consumer_key))
+            .filter(Column::State.eq(State::Pending))
+            .filter(Column::ExpiresAt.gt(now));
+        let limit = self.limits.pending_per_gateway;
+        if pending.count(db).await? >= limit.get().into() {
+            return Err(Fault::rate_limited(
+                format!(
+                    "This gateway has {limit} requests waiting for a sign-in, which is the limit."
+                ),
+                MINUTE,
+            )
+            .into());
+        }
+
+        let token = token::secret();
+        let row = Model {
+            token_hash: token::hash(&token),
+            consumer_key: signed.consumer_key,
+            gateway_name: request.gateway_name,
+            gateway_address: signed.address,
+            callback: request.callback,
+            certreq: request.certificate_request,
+            lifetime_seconds: self
+                .lifetimes
+                .grant(request.lifetime_seconds, request.max_lifetime_seconds)
+                .into(),
+            state: State::Pending,
+            failures: 0,
+            attempt_id: None,
+            salt: token::random::<32>().into(),
+            verifier_hash: None,
+            access_token_hash: None,
+            username: None,
+            certificate: None,
+            expires_at: now + TRANSACTION_LIFE,
+        };
+        insert(db, row.into_active_model()).await?;
+        Ok(BeginResponse { token })
+    }
+
+    pub async fn describe(&self, token: &str) -> Result<DescribeResponse, ServiceError> {
+        let row = Model::by_token(self.database.reader(), token).await?;
+        let standing = match row.state {
+            _ if row.check_live(self.clock.now()).is_err() => Standing::Expired,
+            State::Pending | State::SigningIn => Standing::Open,
+            State::Approved | State::Exchanged | State::Collected => Standing::Approved,
+            State::Denied => Standing::Denied,
+            State::Exhausted => Standing::AttemptsExhausted,
+        };
+        Ok(DescribeResponse {
+            consumer_key: row.consumer_key,
+            standing: standing.into(),
+            lifetime_seconds: row.lifetime_seconds.try_into().map_err(Fault::internal)?,
+            attempts_left: (MAX_FAILURES - row.failures).try_into().unwrap_or(0),
+        })
+    }
+
+    pub async fn deny(&self, request: DenyRequest) -> Result<(), ServiceError> {
+        let user_address = address::parse(&request.address)?.to_string();
+        let db = self.database.write().await?;
+        let row = Model::by_token(&db, &request.token).await?;
+        let now = self.clock.now();
+        row.check_live(now)?;
+        match row.state {
+            State::Denied => return Ok(()),
+            state if !state.is_open() => return Err(state.refusal().into()),
+            _ => {}
+        }
+        if !row.advance(&db, State::Denied, ActiveModel::new()).await? {
+            return Err(Fault::new(
+                Reason::Conflict,
+                "The request changed just now. Please try again.",
+            )
+            .into());
+        }
+        entry::Model { user_address, ..entry::Model::about(&row, now) }
+            .append(&db, EntryKind::Denied)
+            .await?;
+        Ok(db.commit().await?)
+    }
+
+    pub async fn exchange(
+        &self,
+        mut request: ExchangeRequest,
+    ) -> Result<ExchangeResponse, ServiceError> {
+        let signed = request.signed.take().unwrap_or_default();
+        let spent = self.spend_nonce(&signed).await?;
+        let step = async {
+            // OA4MP's Java client sends only the verifier.
+            let key = match request.token.as_str() {
+                "" => Column::VerifierHash.eq(token::hash(&request.verifier)),
+                token => Column::TokenHash.eq(token::hash(token)),
+            };
+            let row = self.find_for(&spent.0, &signed, key).await?;
+            if row
+                .verifier_hash
+                .as_ref()
+                .is_some_and(|hash| *hash != token::hash(&request.verifier))
+            {
+                return Err(state::unknown().into());
+            }
+            let access_token = token::secret();
+            let changes = ActiveModel {
+                access_token_hash: Set(Some(token::hash(&access_token))),
+                ..ActiveModel::new()
+            };
+            use_once(&spent.0, &row, State::Approved, State::Exchanged, changes).await?;
+            Ok(ExchangeResponse { access_token })
+        }
+        .await;
+        spent.commit(step).await
+    }
+
+    pub async fn collect(&self, request: CollectRequest) -> Result<CollectResponse, ServiceError> {
+        let signed = request.signed.unwrap_or_default();
+        let spent = self.spend_nonce(&signed).await?;
+        let step = async {
+            let row = self
+                .find_for(
+                    &spent.0,
+                    &signed,
+                    Column::AccessTokenHash.eq(token::hash(&request.access_token)),
+                )
+                .await?;
+            let changes = ActiveModel {
+                certificate: Set(None),
+                certreq: Set(Vec::new()),
+                ..ActiveModel::new()
+            };
+            use_once(&spent.0, &row, State::Exchanged, State::Collected, changes).await?;
+            let found = row.username.zip(row.certificate);
+            let (username, chain_pem) = found
+                .ok_or_else(|| Fault::internal("an approved transaction has no certificate"))?;
+            Ok(CollectResponse { username, chain_pem })
+        }
+        .await;
+        spent.commit(step).await
+    }
+
+    /// A live transaction of the gateway that signed the request.
+    async fn find_for(
+        &self,
+        db: &DatabaseTransaction,
+        signed: &SignedRequest,
+        key: Expr,
+    ) -> Result<Model, ServiceError> {
+        let row = Entity::find().filter(key).one(db).await?;
+        let row =
+            row.filter(|row| row.consumer_key == signed.consumer_key).ok_or_else(state::unknown)?;
+        row.check_live(self.clock.now())?;
+        Ok(row)
+    }
+}
+
+async fn use_once(
+    db: &DatabaseTransaction,
+    row: &Model,
+    from: State,
+    to: State,
+    changes: ActiveModel,
+) -> Result<(), ServiceError> {
+    if row.state != from {
+        return Err(row.state.refusal().into());
+    }
+    if !row.advance(db, to, changes).await? {
+        return Err(state::used().into());
+    }
+    Ok(())
+}

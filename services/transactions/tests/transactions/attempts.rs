@@ -1,0 +1,156 @@
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use gatepass_proto::{
+    Reason,
+    transactions::{
+        Claim, DenyRequest, EntryKind, OpenAttemptRequest,
+        close_attempt_request::{Abandoned, Outcome},
+        open_attempt_response::Result as Opening,
+    },
+};
+use gatepass_runtime::{clock::MINUTE, token};
+use gatepass_transactions::Limits;
+
+use crate::harness::{BROWSER, Harness, fault, issued, reason};
+
+async fn with_failure_limits(per_name: u16, per_address: u16) -> Harness {
+    let (failures_per_name, failures_per_address) =
+        (per_name.try_into().unwrap(), per_address.try_into().unwrap());
+    Harness::with_limits(Limits { failures_per_name, failures_per_address, ..Limits::default() })
+        .await
+}
+
+#[tokio::test]
+async fn a_second_click_waits_and_gets_the_same_verifier_but_another_page_does_not() {
+    let h = Harness::new().await;
+    let claim = h.start("alice").await;
+    let attempt = h.attempt(&claim).await;
+    assert!(matches!(h.open(&claim).await, Ok(Opening::Busy(_))));
+
+    let approval = h.close(&attempt, &claim, issued()).await.unwrap().unwrap();
+    h.finish(&approval.verifier).await;
+    assert_eq!(h.open(&claim).await.unwrap(), Opening::Repeated(approval));
+    assert_eq!(
+        reason(h.open(&Claim { page_secret: token::secret(), ..claim.clone() }).await),
+        Reason::TokenUsed
+    );
+    assert_eq!(reason(h.open(&Claim { username: "bob".into(), ..claim }).await), Reason::TokenUsed);
+}
+
+#[tokio::test]
+async fn a_guessable_page_secret_is_refused() {
+    let h = Harness::new().await;
+    let claim = Claim { page_secret: String::new(), ..h.start("alice").await };
+    assert_eq!(reason(h.open(&claim).await), Reason::InvalidField);
+}
+
+#[tokio::test]
+async fn closing_twice_records_one_certificate() {
+    let h = Harness::new().await;
+    let claim = h.start("alice").await;
+    let attempt = h.attempt(&claim).await;
+    assert_eq!(
+        h.close(&attempt, &claim, issued()).await.unwrap(),
+        h.close(&attempt, &claim, issued()).await.unwrap()
+    );
+    assert_eq!(h.kinds().await, [EntryKind::Issued]);
+}
+
+#[tokio::test]
+async fn a_transaction_ends_with_its_fifth_failure_and_a_down_ca_is_not_one() {
+    let h = Harness::new().await;
+    let claim = h.start("alice").await;
+    for attempts_left in (1..=5).rev() {
+        h.close(&h.attempt(&claim).await, &claim, Outcome::Abandoned(Abandoned {})).await.unwrap();
+        assert_eq!(h.describe(&claim.token).await.unwrap().attempts_left, attempts_left);
+        h.fail(&claim).await;
+    }
+    assert_eq!(reason(h.open(&claim).await), Reason::AttemptsExhausted);
+}
+
+#[tokio::test]
+async fn failures_are_limited_by_name_in_any_case_until_they_age_out() {
+    let h = with_failure_limits(2, 100).await;
+    h.fail(&h.start("alice").await).await;
+    h.clock.advance(5 * MINUTE);
+    h.fail(&h.start("ALICE").await).await;
+
+    let claim = h.start("alice").await;
+    let elsewhere =
+        OpenAttemptRequest { claim: Some(claim.clone()), address: "203.0.113.1".into() };
+    assert_eq!(
+        fault(h.replicas[1].open_attempt(elsewhere).await).retry_after,
+        Some(Duration::from_mins(10))
+    );
+    h.sign_in(&h.start("bob").await).await;
+    h.clock.advance(10 * MINUTE);
+    h.sign_in(&claim).await;
+}
+
+#[tokio::test]
+async fn failures_are_limited_by_address_and_successes_are_not() {
+    let h = with_failure_limits(2, 2).await;
+    for _ in 0..5 {
+        h.sign_in(&h.start("alice").await).await;
+    }
+    h.fail(&h.start("a").await).await;
+    h.fail(&h.start("b").await).await;
+    let claim = h.start("c").await;
+    assert_eq!(reason(h.open(&claim).await), Reason::RateLimited);
+    let elsewhere = OpenAttemptRequest { claim: Some(claim), address: "203.0.113.1".into() };
+    assert!(matches!(h.open_attempt(elsewhere).await, Ok(Opening::Opened(_))));
+}
+
+#[tokio::test]
+async fn guesses_in_parallel_cannot_pass_the_limit() {
+    let h = with_failure_limits(3, 100).await;
+    let claims = join_all((0..20).map(|_| h.start("alice"))).await;
+    let opens = claims.into_iter().zip(h.replicas.iter().cycle()).map(|(claim, replica)| {
+        replica.open_attempt(OpenAttemptRequest { claim: Some(claim), address: BROWSER.into() })
+    });
+    let results = join_all(opens).await.into_iter().map(Result::unwrap);
+    assert_eq!(results.filter(|result| matches!(result, Opening::Opened(_))).count(), 3);
+}
+
+#[tokio::test]
+async fn an_attempt_whose_issuer_goes_quiet_is_recorded_and_the_user_can_retry() {
+    let h = Harness::new().await;
+    let claim = h.start("alice").await;
+    let lost = h.attempt(&claim).await;
+    h.clock.advance(3);
+    h.extend_attempts(vec![lost.clone()]).await.unwrap();
+    h.clock.advance(3);
+    h.open(&claim).await.unwrap();
+    assert_eq!(h.kinds().await, []);
+
+    h.clock.advance(1);
+    assert!(matches!(h.open(&claim).await, Ok(Opening::Busy(_))));
+    let retry = h.attempt(&claim).await;
+    assert_eq!(reason(h.close(&lost, &claim, issued()).await), Reason::Unavailable);
+    h.close(&retry, &claim, issued()).await.unwrap();
+    assert_eq!(h.kinds().await, [EntryKind::Unfinished, EntryKind::Unfinished, EntryKind::Issued]);
+    assert_eq!(h.entries().await[1].serial, "0A3F");
+}
+
+#[tokio::test]
+async fn the_sweep_records_an_attempt_that_nobody_retries() {
+    let h = Harness::new().await;
+    h.attempt(&h.start("alice").await).await;
+    h.clock.advance(20 * MINUTE);
+    for result in join_all(h.replicas.iter().map(gatepass_transactions::Transactions::sweep)).await
+    {
+        result.unwrap();
+    }
+    assert_eq!(h.kinds().await, [EntryKind::Unfinished]);
+}
+
+#[tokio::test]
+async fn a_certificate_signed_after_a_denial_is_recorded_but_never_delivered() {
+    let h = Harness::new().await;
+    let claim = h.start("alice").await;
+    let attempt = h.attempt(&claim).await;
+    h.deny(DenyRequest { token: claim.token.clone(), address: BROWSER.into() }).await.unwrap();
+    assert_eq!(reason(h.close(&attempt, &claim, issued()).await), Reason::Denied);
+    assert_eq!(h.kinds().await, [EntryKind::Denied, EntryKind::Unfinished]);
+}

@@ -1,0 +1,169 @@
+use std::ops::Deref;
+
+use gatepass_proto::{
+    Fault, Reason,
+    transactions::{
+        Approval, BeginRequest, Claim, CloseAttemptRequest, CollectRequest, CollectResponse,
+        EntryKind, ExchangeRequest, IssuedCertificate, LedgerEntry, OpenAttemptRequest,
+        QueryLedgerRequest, SignedRequest,
+        close_attempt_request::{Outcome, WrongPassword},
+        open_attempt_response::Result as Opening,
+    },
+};
+use gatepass_runtime::{
+    clock::{Clock, DAY},
+    config::Lifetimes,
+    database::{Database, Scratch, ServiceError},
+    token,
+};
+use gatepass_transactions::{Limits, Migrator, Transactions};
+
+pub const GATEWAY: &str = "gateway-1";
+pub const BROWSER: &str = "192.0.2.10";
+
+pub struct Harness {
+    pub clock: Clock,
+    pub database: Database,
+    /// Two replicas on one database.
+    pub replicas: [Transactions; 2],
+    _scratch: Scratch,
+}
+
+impl Harness {
+    pub async fn new() -> Self {
+        Self::with_limits(Limits::default()).await
+    }
+
+    pub async fn with_limits(limits: Limits) -> Self {
+        let scratch = Scratch::new().await.unwrap();
+        let clock = Clock::stopped_at(20_000 * DAY);
+        let open = async || Database::open::<Migrator>(&scratch.config).await.unwrap();
+        let databases = [open().await, open().await];
+        let database = databases[0].clone();
+        let replicas = databases.map(|database| {
+            Transactions::new(database, clock.clone(), Lifetimes::default(), limits, "key".into())
+        });
+        Self { clock, database, replicas, _scratch: scratch }
+    }
+
+    pub fn signed(&self) -> SignedRequest {
+        SignedRequest {
+            consumer_key: GATEWAY.into(),
+            nonce: token::id().into(),
+            timestamp: self.clock.now(),
+            address: "198.51.100.1".into(),
+        }
+    }
+
+    /// Begins a transaction, and gives a claim on it.
+    pub async fn start(&self, username: &str) -> Claim {
+        let token = self.begin(beginning(self.signed())).await.unwrap().token;
+        Claim { token, page_secret: token::secret(), username: username.into() }
+    }
+
+    pub async fn open(&self, claim: &Claim) -> Result<Opening, ServiceError> {
+        self.open_attempt(OpenAttemptRequest {
+            claim: Some(claim.clone()),
+            address: BROWSER.into(),
+        })
+        .await
+    }
+
+    pub async fn attempt(&self, claim: &Claim) -> String {
+        match self.open(claim).await.unwrap() {
+            Opening::Opened(opened) => opened.attempt_id,
+            other => panic!("not opened: {other:?}"),
+        }
+    }
+
+    pub async fn close(
+        &self,
+        attempt_id: &str,
+        claim: &Claim,
+        outcome: Outcome,
+    ) -> Result<Option<Approval>, ServiceError> {
+        let (attempt_id, claim) = (attempt_id.to_owned(), Some(claim.clone()));
+        self.close_attempt(CloseAttemptRequest {
+            attempt_id,
+            claim,
+            outcome: Some(outcome),
+            unfinished: vec![],
+        })
+        .await
+    }
+
+    /// Gives the verifier.
+    pub async fn sign_in(&self, claim: &Claim) -> String {
+        self.close(&self.attempt(claim).await, claim, issued()).await.unwrap().unwrap().verifier
+    }
+
+    pub async fn fail(&self, claim: &Claim) {
+        self.close(&self.attempt(claim).await, claim, Outcome::WrongPassword(WrongPassword {}))
+            .await
+            .unwrap();
+    }
+
+    pub fn exchanging(&self, verifier: &str) -> ExchangeRequest {
+        ExchangeRequest {
+            signed: Some(self.signed()),
+            verifier: verifier.into(),
+            token: String::new(),
+        }
+    }
+
+    pub fn collecting(&self, access_token: &str) -> CollectRequest {
+        CollectRequest { signed: Some(self.signed()), access_token: access_token.into() }
+    }
+
+    pub async fn finish(&self, verifier: &str) -> CollectResponse {
+        let access_token = self.exchange(self.exchanging(verifier)).await.unwrap().access_token;
+        self.collect(self.collecting(&access_token)).await.unwrap()
+    }
+
+    /// Oldest first.
+    pub async fn entries(&self) -> Vec<LedgerEntry> {
+        self.query_ledger(QueryLedgerRequest::default())
+            .await
+            .unwrap()
+            .entries
+            .into_iter()
+            .rev()
+            .collect()
+    }
+
+    pub async fn kinds(&self) -> Vec<EntryKind> {
+        self.entries().await.iter().map(LedgerEntry::kind).collect()
+    }
+}
+
+impl Deref for Harness {
+    type Target = Transactions;
+
+    fn deref(&self) -> &Transactions {
+        &self.replicas[0]
+    }
+}
+
+pub fn beginning(signed: SignedRequest) -> BeginRequest {
+    BeginRequest {
+        signed: Some(signed),
+        callback: "https://gateway.example/back".into(),
+        ..BeginRequest::default()
+    }
+}
+
+pub fn issued() -> Outcome {
+    Outcome::Issued(IssuedCertificate {
+        chain_pem: "the chain".into(),
+        serial: "0A3F".into(),
+        ..IssuedCertificate::default()
+    })
+}
+
+pub fn fault<T>(result: Result<T, ServiceError>) -> Fault {
+    result.err().expect("the call should fail").into()
+}
+
+pub fn reason<T>(result: Result<T, ServiceError>) -> Reason {
+    fault(result).reason
+}

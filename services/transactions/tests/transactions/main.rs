@@ -1,0 +1,9 @@
+//! The service's rules, on a real database and a clock that the tests move.
+#![cfg(test)]
+
+mod attempts;
+mod flow;
+mod harness;
+mod ledger;
+mod monitor;
+mod schema;
