@@ -2,8 +2,16 @@ use std::{env, error::Error, fs, path::PathBuf};
 
 /// Messages that hold a password, token or verifier get a `Debug` that prints none of their fields.
 const SECRET_MESSAGES: &[&str] = &[
+    "issuer.v1.ArriveRequest",
+    "issuer.v1.ArriveResponse",
+    "issuer.v1.DepartRequest",
+    "issuer.v1.DepartResponse",
+    "issuer.v1.GetCertificateRequest",
+    "issuer.v1.GetSshCertificateRequest",
+    "issuer.v1.RedeemResponse",
     "issuer.v1.SignInRequest",
     "issuer.v1.SignInResponse",
+    "issuer.v1.Trip",
     "registry.v1.AddGatewayRequest",
     "registry.v1.AddStaffRequest",
     "registry.v1.ImportGatewayRequest",
@@ -14,13 +22,26 @@ const SECRET_MESSAGES: &[&str] = &[
     "registry.v1.RotateKeyRequest",
     "registry.v1.SetStaffPasswordRequest",
     "transactions.v1.Approval",
+    "transactions.v1.BeginAccountResponse",
+    "transactions.v1.BeginAuthorizationResponse",
     "transactions.v1.BeginResponse",
     "transactions.v1.Claim",
+    "transactions.v1.Code",
     "transactions.v1.CollectRequest",
     "transactions.v1.DenyRequest",
     "transactions.v1.DescribeRequest",
+    "transactions.v1.EndOwnGrantRequest",
     "transactions.v1.ExchangeRequest",
     "transactions.v1.ExchangeResponse",
+    "transactions.v1.IdentifyRequest",
+    "transactions.v1.InspectRequest",
+    "transactions.v1.LeaveAccountRequest",
+    "transactions.v1.OpenIssueRequest",
+    "transactions.v1.RecordSshCertificateRequest",
+    "transactions.v1.Refresh",
+    "transactions.v1.RevokeRequest",
+    "transactions.v1.Tokens",
+    "transactions.v1.ViewAccountRequest",
 ];
 
 fn main() -> Result<(), Box<dyn Error>> {
@@ -45,19 +66,23 @@ fn main() -> Result<(), Box<dyn Error>> {
     fs::write(out.join("redacted.rs"), format!("redacted_debug!({});", paths.join(", ")))?;
 
     let descriptors = compiler.file_descriptor_set();
-    let mut repeatable = Vec::new();
+    let (mut methods, mut repeatable) = (Vec::new(), Vec::new());
     for file in &descriptors.file {
         for service in &file.service {
-            let marked = service.method.iter().filter(|method| {
-                method.options.as_ref().is_some_and(|options| options.idempotency_level.is_some())
-            });
-            repeatable.extend(
-                marked.map(|method| {
-                    format!("/{}.{}/{}", file.package(), service.name(), method.name())
-                }),
-            );
+            for method in &service.method {
+                let path = format!("/{}.{}/{}", file.package(), service.name(), method.name());
+                if method
+                    .options
+                    .as_ref()
+                    .is_some_and(|options| options.idempotency_level.is_some())
+                {
+                    repeatable.push(path.clone());
+                }
+                methods.push(path);
+            }
         }
     }
+    fs::write(out.join("methods.rs"), format!("&{methods:?}"))?;
     fs::write(out.join("repeatable.rs"), format!("&{repeatable:?}"))?;
 
     tonic_prost_build::configure()

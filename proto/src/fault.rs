@@ -50,18 +50,27 @@ impl Fault {
     fn code(&self) -> Code {
         match self.reason {
             Reason::Unspecified => Code::Internal,
-            Reason::Unavailable | Reason::CaUnreachable | Reason::CaMisbehaved => Code::Unavailable,
-            Reason::Forbidden => Code::PermissionDenied,
+            Reason::Unavailable
+            | Reason::CaUnreachable
+            | Reason::CaMisbehaved
+            | Reason::ProviderUnreachable => Code::Unavailable,
+            Reason::Forbidden | Reason::UserSuspended | Reason::ScopeMissing => {
+                Code::PermissionDenied
+            }
             Reason::InvalidField | Reason::TimestampRefused => Code::InvalidArgument,
             Reason::NotFound | Reason::GatewayUnknown | Reason::TokenUnknown => Code::NotFound,
             Reason::RateLimited => Code::ResourceExhausted,
-            Reason::WrongPassword | Reason::SessionEnded => Code::Unauthenticated,
+            Reason::WrongPassword
+            | Reason::SessionEnded
+            | Reason::GrantInvalid
+            | Reason::IdentityRefused => Code::Unauthenticated,
             Reason::Conflict
             | Reason::GatewayNotApproved
             | Reason::NonceUsed
             | Reason::TokenExpired
             | Reason::TokenUsed
             | Reason::Denied
+            | Reason::NotOffered
             | Reason::AttemptsExhausted => Code::FailedPrecondition,
         }
     }

@@ -2,7 +2,17 @@
 
 use std::{fmt, str::FromStr};
 
-use crate::{Fault, registry::GatewayStatus, transactions::EntryKind};
+use crate::{Fault, Reason, registry::GatewayStatus, transactions::EntryKind};
+
+impl Reason {
+    /// For logs and metrics, such as `wrong_password`.
+    pub fn label(self) -> String {
+        match self {
+            Self::Unspecified => "internal".to_owned(),
+            reason => reason.as_str_name().trim_start_matches("REASON_").to_ascii_lowercase(),
+        }
+    }
+}
 
 macro_rules! labels {
     ($type:ident, $field:literal, $($variant:ident = $label:literal),+) => {
@@ -52,5 +62,8 @@ labels!(
     Denied = "denied",
     FailedSignIn = "failed_sign_in",
     Unfinished = "unfinished",
-    StaffAction = "staff_action"
+    StaffAction = "staff_action",
+    Granted = "granted",
+    GrantEnded = "grant_ended",
+    SshIssued = "ssh_issued"
 );

@@ -1,19 +1,36 @@
 //! The gRPC interfaces between Gatepass's components, and the typed error that crosses them.
 
 mod fault;
+mod gateway;
 mod labels;
+mod scope;
 
 pub use fault::Fault;
-pub use generated::{fault::Reason, issuer, registry, transactions};
+pub use generated::{
+    fault::v1::Reason, issuer::v1 as issuer, registry::v1 as registry,
+    transactions::v1 as transactions,
+};
 
 /// Every `.proto` file, for server reflection.
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+
+/// The path of every method.
+pub const METHODS: &[&str] = include!(concat!(env!("OUT_DIR"), "/methods.rs"));
 
 /// The path of each method whose `idempotency_level` says that it is safe to repeat.
 pub const REPEATABLE_METHODS: &[&str] = include!(concat!(env!("OUT_DIR"), "/repeatable.rs"));
 
 /// The metadata in which admin-ui passes on a member of staff's session.
 pub const SESSION_METADATA: &str = "gatepass-session";
+
+/// A call on behalf of the member of staff whose session it is.
+pub fn in_session<T>(message: T, session: &str) -> tonic::Request<T> {
+    let mut request = tonic::Request::new(message);
+    if let Ok(value) = session.parse() {
+        request.metadata_mut().insert(SESSION_METADATA, value);
+    }
+    request
+}
 
 #[expect(
     clippy::pedantic,
@@ -23,16 +40,24 @@ pub const SESSION_METADATA: &str = "gatepass-session";
 )]
 mod generated {
     pub mod fault {
-        tonic::include_proto!("gatepass.fault.v1");
+        pub mod v1 {
+            tonic::include_proto!("gatepass.fault.v1");
+        }
     }
     pub mod issuer {
-        tonic::include_proto!("gatepass.issuer.v1");
+        pub mod v1 {
+            tonic::include_proto!("gatepass.issuer.v1");
+        }
     }
     pub mod registry {
-        tonic::include_proto!("gatepass.registry.v1");
+        pub mod v1 {
+            tonic::include_proto!("gatepass.registry.v1");
+        }
     }
     pub mod transactions {
-        tonic::include_proto!("gatepass.transactions.v1");
+        pub mod v1 {
+            tonic::include_proto!("gatepass.transactions.v1");
+        }
     }
 }
 
@@ -47,4 +72,8 @@ macro_rules! redacted_debug {
 }
 
 include!(concat!(env!("OUT_DIR"), "/redacted.rs"));
-redacted_debug!(issuer::sign_in_request::Password, issuer::sign_in_request::Proof);
+redacted_debug!(
+    issuer::sign_in_request::Password,
+    issuer::sign_in_request::IdToken,
+    issuer::sign_in_request::Proof
+);

@@ -6,7 +6,7 @@ use std::sync::{
 };
 
 use gatepass_proto::Fault;
-use jiff::{Timestamp, civil::Date, tz::TimeZone};
+use jiff::{Span, SpanRelativeTo, Timestamp, civil::Date, tz::TimeZone};
 
 pub const MINUTE: i64 = 60;
 pub const HOUR: i64 = 60 * MINUTE;
@@ -68,6 +68,28 @@ pub fn parse_span(field: &str, text: &str) -> Result<(i64, i64), Fault> {
     Ok((start.timestamp().as_second(), start.timestamp().as_second() + DAY))
 }
 
+/// Reads a lifetime that a gateway asks for. Nothing is 0, and too many is as many as fit.
+pub fn parse_seconds(field: &str, text: &str) -> Result<u32, Fault> {
+    let text = text.trim();
+    if !text.bytes().all(|byte| byte.is_ascii_digit()) {
+        return Err(Fault::invalid(
+            field,
+            format!("{field} must be a whole number of seconds, 0 or more."),
+        ));
+    }
+    Ok(if text.is_empty() { 0 } else { text.parse().unwrap_or(u32::MAX) })
+}
+
+/// Reads a length of time that staff type: `7d`, `90m`, what [`in_words`] writes, or seconds.
+pub fn parse_duration(field: &str, text: &str) -> Result<u32, Fault> {
+    let spelled = || {
+        let span: Span = text.trim().replace(" and ", ", ").parse().ok()?;
+        span.to_duration(SpanRelativeTo::days_are_24_hours()).ok()?.as_secs().try_into().ok()
+    };
+    let seconds = parse_seconds(field, text).ok().or_else(spelled);
+    seconds.ok_or_else(|| Fault::invalid(field, "Write a length of time as 30m, 12h or 7d."))
+}
+
 /// A length of time in words, such as `1 day and 12 hours`. Nothing is rounded away.
 pub fn in_words(mut seconds: i64) -> String {
     let mut parts = Vec::new();
@@ -101,6 +123,15 @@ mod tests {
         assert_eq!(in_words(264 * HOUR), "11 days");
         assert_eq!(in_words(DAY + HOUR + 90), "1 day, 1 hour, 1 minute and 30 seconds");
         assert_eq!(wait_in_words(61), "2 minutes");
+    }
+
+    #[test]
+    fn a_length_of_time_reads_back_from_its_words() {
+        for seconds in [1, 3600, 90_090] {
+            assert_eq!(parse_duration("t", &in_words(seconds.into())), Ok(seconds));
+        }
+        assert_eq!(parse_duration("t", "7d"), Ok(604_800));
+        assert!(parse_duration("t", "-1h").is_err() && parse_duration("t", "1 month").is_err());
     }
 
     #[test]

@@ -15,6 +15,7 @@ pub mod password;
 mod reload;
 pub mod request;
 pub mod telemetry;
+pub mod text;
 pub mod tls;
 pub mod token;
 

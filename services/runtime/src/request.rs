@@ -4,7 +4,10 @@ use std::time::Instant;
 
 use tracing::Instrument;
 
-use crate::token;
+use crate::{
+    telemetry::{metrics, traces},
+    token,
+};
 
 pub const ID_HEADER: &str = "x-request-id";
 
@@ -19,15 +22,17 @@ pub fn id() -> String {
 
 /// One request, as telemetry knows it. It has a route, never a URL: a query holds tokens.
 pub struct Observed {
-    pub component: &'static str,
-    pub route: String,
+    component: &'static str,
+    route: String,
     id: String,
+    /// The caller's span, if the caller is a component.
+    parent: Option<opentelemetry::Context>,
 }
 
 impl Observed {
     /// A request from outside, whose own claim to an id is ignored.
     pub fn new(component: &'static str, route: String) -> Self {
-        Self { component, route, id: hex::encode(token::random::<8>()) }
+        Self { component, route, id: hex::encode(token::random::<8>()), parent: None }
     }
 
     /// A call from another component, which is part of that component's request.
@@ -36,7 +41,8 @@ impl Observed {
         route: String,
         headers: &http::HeaderMap,
     ) -> Self {
-        let mut observed = Self::new(component, route);
+        let mut observed =
+            Self { parent: Some(traces::parent(headers)), ..Self::new(component, route) };
         let id = headers.get(ID_HEADER).and_then(|id| id.to_str().ok());
         if let Some(id) =
             id.filter(|id| id.len() == 16 && id.bytes().all(|byte| byte.is_ascii_hexdigit()))
@@ -46,15 +52,42 @@ impl Observed {
         observed
     }
 
-    /// Runs `serve` under the request's id. `report` is told the reply and how long it took.
-    pub async fn run<T>(self, serve: impl Future<Output = T>, report: impl FnOnce(&T, f64)) -> T {
-        let span = tracing::error_span!("request", id = %self.id, component = %self.component, route = %self.route);
+    /// Runs `serve` under the request's id, and reports on it by `outcome`.
+    pub async fn run<T>(
+        self,
+        serve: impl Future<Output = T>,
+        outcome: impl FnOnce(&T) -> Outcome,
+    ) -> T {
+        let Self { component, route, id, parent } = self;
+        let span = tracing::error_span!("request", %id, %component, %route);
         let served = async {
             let started = Instant::now();
             let reply = serve.await;
-            report(&reply, started.elapsed().as_secs_f64());
+            let (Outcome { label, failed }, seconds) =
+                (outcome(&reply), started.elapsed().as_secs_f64());
+            metrics::request(component, &route, &label, seconds);
+            traces::conclude(&label, failed);
+            if parent.is_some() {
+                tracing::debug!(outcome = %label, seconds, "answered");
+            } else {
+                tracing::info!(outcome = %label, seconds, "answered");
+            }
             reply
         };
-        ID.scope(self.id, served.instrument(span)).await
+        let attributes = [("gatepass.component", component), ("gatepass.request_id", &id)];
+        let served = traces::serving(
+            &parent.clone().unwrap_or_default(),
+            &route,
+            attributes,
+            Box::pin(served),
+        );
+        ID.scope(id.clone(), served.instrument(span)).await
     }
+}
+
+pub struct Outcome {
+    /// One of a fixed set, such as an HTTP status.
+    pub label: String,
+    /// The fault was ours, not the caller's.
+    pub failed: bool,
 }

@@ -15,7 +15,7 @@ use rustls::{
     version::TLS13,
 };
 
-use crate::{Reloading, config::Identity, files};
+use crate::{Reloading, config::Identity, files, telemetry::metrics};
 
 pub static PROVIDER: LazyLock<Arc<CryptoProvider>> =
     LazyLock::new(|| Arc::new(aws_lc_rs::default_provider()));
@@ -26,6 +26,9 @@ pub fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
         CertificateDer::pem_slice_iter(read_pem(path)?.as_bytes()).collect();
     let chain = chain.map_err(|_| anyhow!("{} holds a damaged PEM block", path.display()))?;
     ensure!(!chain.is_empty(), "{} holds no PEM certificate", path.display());
+    if let Ok(first) = gatepass_pkix::CertificateSummary::from_der(&chain[0]) {
+        metrics::certificate_expiry(path, first.not_after);
+    }
     Ok(chain)
 }
 

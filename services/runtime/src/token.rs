@@ -1,6 +1,7 @@
 //! Random values, and the hashes under which they are stored.
 
 use aws_lc_rs::{digest, hmac, rand};
+use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 
 /// 256 random bits in hexadecimal, which is safe unescaped anywhere.
 pub fn secret() -> String {
@@ -15,6 +16,11 @@ pub fn is_secret(text: &str) -> bool {
 /// A name that is unique, though not secret.
 pub fn id() -> String {
     hex::encode(random::<16>())
+}
+
+/// Whether `text` has the form of an [`id`].
+pub fn is_id(text: &str) -> bool {
+    text.len() == 32 && text.bytes().all(|byte| byte.is_ascii_hexdigit())
 }
 
 #[expect(
@@ -42,6 +48,11 @@ pub fn derive(key: impl AsRef<[u8]>, parts: &[&[u8]]) -> String {
         context.update(part);
     }
     hex::encode(context.sign())
+}
+
+/// RFC 7636 §4.2, by the method S256.
+pub fn pkce_challenge(verifier: &str) -> String {
+    BASE64_URL_SAFE_NO_PAD.encode(hash(verifier))
 }
 
 /// Compares two secrets in constant time.

@@ -44,6 +44,8 @@ pub struct Limits {
     /// For how long a failure counts.
     pub failure_minutes: NonZeroU16,
     pub pending_per_gateway: NonZeroU32,
+    /// For those that need no signature: OAuth 2, and the user's own page.
+    pub pending_per_address: NonZeroU32,
     /// Unset keeps the ledger for ever.
     pub ledger_days: Option<NonZeroU16>,
 }
@@ -56,6 +58,7 @@ impl Default for Limits {
                 failures_per_address: NonZeroU16::new(100).unwrap(),
                 failure_minutes: NonZeroU16::new(15).unwrap(),
                 pending_per_gateway: NonZeroU32::new(10_000).unwrap(),
+                pending_per_address: NonZeroU32::new(200).unwrap(),
                 ledger_days: None,
             }
         }

@@ -1,24 +1,17 @@
-//! The steps that the edge takes: all of a transaction but the sign-in.
+//! The steps that the edge takes once a transaction has begun: all but the sign-in.
 
 use gatepass_proto::{
     Fault, Reason,
     transactions::{
-        BeginRequest, BeginResponse, CollectRequest, CollectResponse, DenyRequest,
-        DescribeResponse, EntryKind, ExchangeRequest, ExchangeResponse, SignedRequest,
-        describe_response::Standing,
+        CollectRequest, CollectResponse, DenyRequest, DescribeResponse, EntryKind, ExchangeRequest,
+        ExchangeResponse, Purpose, SignedRequest, describe_response::Standing,
     },
 };
-use gatepass_runtime::{
-    address,
-    clock::MINUTE,
-    database::{ServiceError, insert},
-    token,
-};
-use sea_orm::{ActiveValue::Set, DatabaseTransaction, IntoActiveModel, entity::prelude::*};
+use gatepass_runtime::{address, database::ServiceError, token};
+use sea_orm::{ActiveValue::Set, DatabaseTransaction, entity::prelude::*};
 
 use crate::{
     Transactions,
-    monitor::Signal,
     state::{self, MAX_FAILURES, State},
     tables::{
         entry,
@@ -26,67 +19,7 @@ use crate::{
     },
 };
 
-/// Paper §5, point 9.
-const TRANSACTION_LIFE: i64 = 15 * MINUTE;
-
 impl Transactions {
-    pub async fn begin(&self, mut request: BeginRequest) -> Result<BeginResponse, ServiceError> {
-        let signed = request.signed.take().unwrap_or_default();
-        let spent = self.spend_nonce(&signed).await?;
-        let step = self.add_transaction(&spent.0, signed, request).await;
-        spent.commit(step).await
-    }
-
-    async fn add_transaction(
-        &self,
-        db: &DatabaseTransaction,
-        signed: SignedRequest,
-        request: BeginRequest,
-    ) -> Result<BeginResponse, ServiceError> {
-        let now = self.clock.now();
-        self.monitor.count(&signed.consumer_key, Signal::Begun);
-        // Not under a lock: replicas may overshoot this limit by a few, and that does no harm.
-        let pending = Entity::find()
-            .filter(Column::ConsumerKey.eq(&signed.consumer_key))
-            .filter(Column::State.eq(State::Pending))
-            .filter(Column::ExpiresAt.gt(now));
-        let limit = self.limits.pending_per_gateway;
-        if pending.count(db).await? >= limit.get().into() {
-            return Err(Fault::rate_limited(
-                format!(
-                    "This gateway has {limit} requests waiting for a sign-in, which is the limit."
-                ),
-                MINUTE,
-            )
-            .into());
-        }
-
-        let token = token::secret();
-        let row = Model {
-            token_hash: token::hash(&token),
-            consumer_key: signed.consumer_key,
-            gateway_name: request.gateway_name,
-            gateway_address: signed.address,
-            callback: request.callback,
-            certreq: request.certificate_request,
-            lifetime_seconds: self
-                .lifetimes
-                .grant(request.lifetime_seconds, request.max_lifetime_seconds)
-                .into(),
-            state: State::Pending,
-            failures: 0,
-            attempt_id: None,
-            salt: token::random::<32>().into(),
-            verifier_hash: None,
-            access_token_hash: None,
-            username: None,
-            certificate: None,
-            expires_at: now + TRANSACTION_LIFE,
-        };
-        insert(db, row.into_active_model()).await?;
-        Ok(BeginResponse { token })
-    }
-
     pub async fn describe(&self, token: &str) -> Result<DescribeResponse, ServiceError> {
         let row = Model::by_token(self.database.reader(), token).await?;
         let standing = match row.state {
@@ -97,6 +30,9 @@ impl Transactions {
             State::Exhausted => Standing::AttemptsExhausted,
         };
         Ok(DescribeResponse {
+            authorization: row.authorization(),
+            purpose: row.purpose,
+            callback: row.callback,
             consumer_key: row.consumer_key,
             standing: standing.into(),
             lifetime_seconds: row.lifetime_seconds.try_into().map_err(Fault::internal)?,
@@ -186,7 +122,7 @@ impl Transactions {
         spent.commit(step).await
     }
 
-    /// A live transaction of the gateway that signed the request.
+    /// A live OAuth 1.0a transaction of the gateway that signed the request.
     async fn find_for(
         &self,
         db: &DatabaseTransaction,
@@ -194,6 +130,7 @@ impl Transactions {
         key: Expr,
     ) -> Result<Model, ServiceError> {
         let row = Entity::find().filter(key).one(db).await?;
+        let row = row.filter(|row| row.purpose() == Purpose::Oauth1);
         let row =
             row.filter(|row| row.consumer_key == signed.consumer_key).ok_or_else(state::unknown)?;
         row.check_live(self.clock.now())?;

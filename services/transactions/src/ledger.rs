@@ -3,13 +3,13 @@
 use gatepass_proto::{
     Fault,
     transactions::{
-        EntryKind, LedgerEntry, QueryLedgerRequest, QueryLedgerResponse,
+        EntryKind, IssuedCertificate, LedgerEntry, QueryLedgerRequest, QueryLedgerResponse,
         count_by_day_response::Day, record_staff_actions_request::Action,
     },
 };
 use gatepass_runtime::{
     clock::DAY,
-    database::{ServiceError, insert_new},
+    database::{ServiceError, insert, insert_new},
     paging::{MAX_PAGE_SIZE, Page},
 };
 use sea_orm::{
@@ -18,12 +18,15 @@ use sea_orm::{
 };
 
 use crate::{
-    Transactions,
+    Transactions, grants,
     tables::{
         entry::{ActiveModel, Column, Entity, Model},
-        transaction,
+        grant, transaction,
     },
 };
+
+/// Seconds by which our clock may be ahead of the registry's.
+const REVOCATION_MARGIN: i64 = 60;
 
 impl Transactions {
     pub async fn query_ledger(
@@ -31,8 +34,16 @@ impl Transactions {
         request: QueryLedgerRequest,
     ) -> Result<QueryLedgerResponse, ServiceError> {
         let page = Page::new(request.page_size, &request.page_token)?;
+        self.ledger_page(filters(request)?, &page).await
+    }
+
+    pub(crate) async fn ledger_page(
+        &self,
+        filters: Condition,
+        page: &Page,
+    ) -> Result<QueryLedgerResponse, ServiceError> {
         let mut rows = Entity::find()
-            .filter(filters(request)?)
+            .filter(filters)
             .filter(Column::Id.lt(page.before))
             .order_by_desc(Column::Id)
             .limit(page.rows_to_read())
@@ -60,7 +71,7 @@ impl Transactions {
         let today = self.clock.now() / DAY;
         let mut counts = Vec::new();
         for start in (today + 1 - i64::from(days)..=today).map(|day| day * DAY) {
-            let issued = count(start, &[EntryKind::Issued]).await?;
+            let issued = count(start, &[EntryKind::Issued, EntryKind::SshIssued]).await?;
             let failed = count(start, &[EntryKind::FailedSignIn, EntryKind::Unfinished]).await?;
             counts.push(Day { start, issued, failed });
         }
@@ -69,17 +80,23 @@ impl Transactions {
 
     pub async fn record_staff_actions(&self, actions: Vec<Action>) -> Result<(), ServiceError> {
         let db = self.database.write().await?;
-        for Action { id, at, actor, consumer_key, gateway_name, detail, .. } in actions {
+        for Action { id, at, actor, consumer_key, gateway_name, detail, ends_grants } in actions {
+            let its_grants = Condition::all()
+                .add(grant::Column::ConsumerKey.eq(&consumer_key))
+                .add(grant::Column::CreatedAt.lte(at + REVOCATION_MARGIN));
             let entry = Model {
                 source: Some(id),
                 at,
-                actor,
+                actor: actor.clone(),
                 consumer_key,
                 gateway_name,
                 detail,
                 ..Model::default()
             };
-            entry.append(&db, EntryKind::StaffAction).await?;
+            if insert_new(&db, entry.of_kind(EntryKind::StaffAction)).await? && ends_grants {
+                grants::end(&db, its_grants, self.clock.now(), &actor, "the gateway was revoked")
+                    .await?;
+            }
         }
         Ok(db.commit().await?)
     }
@@ -102,8 +119,57 @@ impl Model {
         db: &DatabaseTransaction,
         kind: EntryKind,
     ) -> Result<(), DbErr> {
-        let row = Self { kind: kind.label().to_owned(), ..self }.into_active_model();
-        insert_new(db, ActiveModel { id: NotSet, ..row }).await.map(drop)
+        insert(db, self.of_kind(kind)).await
+    }
+
+    pub(crate) async fn append_for_id(
+        self,
+        db: &DatabaseTransaction,
+        kind: EntryKind,
+    ) -> Result<i64, DbErr> {
+        Ok(Entity::insert(self.of_kind(kind)).exec(db).await?.last_insert_id)
+    }
+
+    /// Writes an attempt's certificate once, and says whether this call wrote it as delivered.
+    pub(crate) async fn append_certificate(
+        self,
+        db: &DatabaseTransaction,
+        attempt_id: &str,
+        certificate: IssuedCertificate,
+        deliver: bool,
+    ) -> Result<bool, DbErr> {
+        let IssuedCertificate {
+            serial,
+            subject,
+            not_before,
+            not_after,
+            gateway_name,
+            mut detail,
+            ..
+        } = certificate;
+        if !deliver {
+            detail.push_str(" It could no longer be delivered.");
+        }
+        let kind = if deliver { EntryKind::Issued } else { EntryKind::Unfinished };
+        let (source, serial) = (Some(attempt_id.to_owned()), normal_serial(&serial));
+        let entry =
+            Self { source, gateway_name, serial, subject, not_before, not_after, detail, ..self };
+        Ok(insert_new(db, entry.of_kind(kind)).await? && deliver)
+    }
+
+    pub(crate) async fn was_issued(
+        db: &DatabaseTransaction,
+        attempt_id: &str,
+    ) -> Result<bool, DbErr> {
+        let entry = Entity::find().filter(Column::Source.eq(attempt_id)).one(db).await?;
+        Ok(entry.is_some_and(|entry| entry.kind == EntryKind::Issued.label()))
+    }
+
+    fn of_kind(self, kind: EntryKind) -> ActiveModel {
+        ActiveModel {
+            id: NotSet,
+            ..Self { kind: kind.label().to_owned(), ..self }.into_active_model()
+        }
     }
 }
 
@@ -114,7 +180,7 @@ pub(crate) async fn knows_user(db: &DatabaseTransaction, username: &str) -> Resu
 }
 
 /// Upper-case hexadecimal in whole bytes, as OpenSSL prints it.
-pub(crate) fn normal_serial(serial: &str) -> String {
+fn normal_serial(serial: &str) -> String {
     let digits = serial.to_ascii_uppercase().replace(|c: char| c == ':' || c.is_whitespace(), "");
     let digits =
         digits.trim_start_matches("SERIAL=").trim_start_matches("0X").trim_start_matches('0');
@@ -123,7 +189,7 @@ pub(crate) fn normal_serial(serial: &str) -> String {
 
 fn filters(request: QueryLedgerRequest) -> Result<Condition, Fault> {
     let kind = request.kind();
-    let QueryLedgerRequest { username, consumer_keys, serial, since, until, .. } = request;
+    let QueryLedgerRequest { username, consumer_keys, serial, since, until, id, .. } = request;
     let (username, serial) =
         (username.trim(), (!serial.trim().is_empty()).then(|| normal_serial(&serial)));
     if serial.as_ref().is_some_and(|serial| !serial.bytes().all(|byte| byte.is_ascii_hexdigit())) {
@@ -148,6 +214,7 @@ fn filters(request: QueryLedgerRequest) -> Result<Condition, Fault> {
         .add_option((!consumer_keys.is_empty()).then(|| Column::ConsumerKey.is_in(consumer_keys)))
         .add_option(serial.map(|serial| Column::Serial.eq(serial)))
         .add_option((kind != EntryKind::Unspecified).then(|| Column::Kind.eq(kind.label())))
+        .add_option((id != 0).then(|| Column::Id.eq(id)))
         .add_option((since != 0).then(|| Column::At.gte(since)))
         .add_option((until != 0).then(|| Column::At.lt(until))))
 }

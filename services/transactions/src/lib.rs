@@ -1,9 +1,11 @@
-//! The transaction state machine, nonces, limits on failed sign-ins, the ledger, and the watch
-//! for misuse.
+//! The transaction state machine, OAuth 2 grants, nonces, limits on failed sign-ins, the ledger,
+//! and the watch for misuse.
 
 mod attempts;
+mod begin;
 mod config;
 mod flow;
+mod grants;
 mod grpc;
 mod guesses;
 mod ledger;
@@ -19,7 +21,8 @@ use std::{sync::Arc, time::Duration};
 use anyhow::Result;
 pub use config::{Config, Limits};
 use gatepass_proto::transactions::{
-    attempt_service_server::AttemptServiceServer, flow_service_server::FlowServiceServer,
+    access_service_server::AccessServiceServer, attempt_service_server::AttemptServiceServer,
+    flow_service_server::FlowServiceServer, grant_service_server::GrantServiceServer,
     ledger_service_server::LedgerServiceServer, relay_service_server::RelayServiceServer,
 };
 use gatepass_runtime::{
@@ -78,6 +81,8 @@ pub async fn prepare(
     let component = server
         .service(FlowServiceServer::from_arc(Arc::clone(&service)))
         .service(AttemptServiceServer::from_arc(Arc::clone(&service)))
+        .service(GrantServiceServer::from_arc(Arc::clone(&service)))
+        .service(AccessServiceServer::from_arc(Arc::clone(&service)))
         .service(LedgerServiceServer::from_arc(Arc::clone(&service)))
         .service(RelayServiceServer::from_arc(Arc::clone(&service)))
         .finish(Readiness::new(database, async |database| database.ping().await))?;

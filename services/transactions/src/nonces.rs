@@ -1,6 +1,9 @@
 //! Protection against replays (RFC 5849 §3.3).
 
-use gatepass_proto::{Fault, Reason, transactions::SignedRequest};
+use gatepass_proto::{
+    Fault, Reason,
+    transactions::{Client, SignedRequest},
+};
 use gatepass_runtime::{
     address,
     clock::{self, MINUTE},
@@ -18,7 +21,6 @@ const CLOCK_MARGIN: i64 = 5 * MINUTE;
 impl Transactions {
     /// Begins the database transaction of a signed request, with its nonce spent.
     pub(crate) async fn spend_nonce(&self, signed: &SignedRequest) -> Result<Spent, ServiceError> {
-        let address = address::parse(&signed.address)?;
         let now = self.clock.now();
         if signed.timestamp.abs_diff(now) > WINDOW.unsigned_abs() {
             let message = format!(
@@ -27,22 +29,63 @@ impl Transactions {
             );
             return Err(Fault::new(Reason::TimestampRefused, message).into());
         }
-        let row = nonce::Model {
-            hash: token::hash([&token::hash(&signed.consumer_key)[..], &signed.nonce].concat()),
-            expires_at: signed.timestamp.max(now) + WINDOW + CLOCK_MARGIN,
+        let nonce = Nonce {
+            value: &signed.nonce,
+            name: "oauth_nonce",
+            until: signed.timestamp.max(now) + WINDOW,
         };
+        self.spend(&signed.consumer_key, &signed.address, Some(nonce)).await
+    }
+
+    /// The same for an OAuth 2 request, which has a nonce only if it has an assertion (RFC 7523 §3).
+    pub(crate) async fn spend_assertion(
+        &self,
+        client: Option<&Client>,
+    ) -> Result<Spent, ServiceError> {
+        let client = client.ok_or_else(|| Fault::invalid("client", "Name the gateway."))?;
+        let nonce = Nonce {
+            value: client.assertion_id.as_bytes(),
+            name: "jti",
+            until: client.assertion_expires_at,
+        };
+        self.spend(
+            &client.consumer_key,
+            &client.address,
+            Some(nonce).filter(|nonce| !nonce.value.is_empty()),
+        )
+        .await
+    }
+
+    async fn spend(
+        &self,
+        consumer_key: &str,
+        address: &str,
+        nonce: Option<Nonce<'_>>,
+    ) -> Result<Spent, ServiceError> {
+        let address = address::parse(address)?;
         let transaction = self.database.write().await?;
-        if !insert_new(&transaction, row.into_active_model()).await? {
-            self.monitor.count(&signed.consumer_key, Signal::Replay);
-            return Err(Fault::new(
-                Reason::NonceUsed,
-                "This oauth_nonce has been used. Sign each request with a new one.",
-            )
-            .into());
+        if let Some(Nonce { value, name, until }) = nonce {
+            let row = nonce::Model {
+                hash: token::hash([&token::hash(consumer_key)[..], value].concat()),
+                expires_at: until.saturating_add(CLOCK_MARGIN),
+            };
+            if !insert_new(&transaction, row.into_active_model()).await? {
+                self.monitor.count(consumer_key, Signal::Replay);
+                let message =
+                    format!("This {name} has been used. Sign each request with a new one.");
+                return Err(Fault::new(Reason::NonceUsed, message).into());
+            }
         }
-        self.monitor.saw_address(&signed.consumer_key, address);
+        self.monitor.saw_address(consumer_key, address);
         Ok(Spent(transaction))
     }
+}
+
+struct Nonce<'a> {
+    value: &'a [u8],
+    name: &'static str,
+    /// From this time, the request that carries it is refused for its age.
+    until: i64,
 }
 
 /// A database transaction that holds a fresh nonce. The step shares its commit.

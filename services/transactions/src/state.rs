@@ -5,8 +5,12 @@
 //!    └──────────┴→ Denied     SigningIn → Exhausted
 //! ```
 
-use gatepass_proto::{Fault, Reason};
+use gatepass_proto::{
+    Fault, Reason,
+    transactions::{Authorization, Purpose},
+};
 use gatepass_runtime::{database::ServiceError, token};
+use prost::Message;
 use sea_orm::{ActiveValue::Set, DatabaseTransaction, entity::prelude::*};
 
 use crate::tables::transaction::{ActiveModel, Column, Entity, Model};
@@ -14,9 +18,10 @@ use crate::tables::transaction::{ActiveModel, Column, Entity, Model};
 /// Wrong passwords allowed in one transaction.
 pub const MAX_FAILURES: i32 = 5;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumIter, DeriveActiveEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, EnumIter, DeriveActiveEnum)]
 #[sea_orm(rs_type = "String", db_type = "Text", rename_all = "snake_case")]
 pub enum State {
+    #[default]
     Pending,
     SigningIn,
     Approved,
@@ -53,6 +58,14 @@ impl Model {
         token: &str,
     ) -> Result<Self, ServiceError> {
         Ok(Entity::find_by_id(token::hash(token)).one(connection).await?.ok_or_else(unknown)?)
+    }
+
+    pub fn purpose(&self) -> Purpose {
+        self.purpose.try_into().unwrap_or_default()
+    }
+
+    pub fn authorization(&self) -> Option<Authorization> {
+        (self.purpose() == Purpose::Oauth2).then(|| Authorization::decode(&self.asked[..]).ok())?
     }
 
     pub fn check_live(&self, now: i64) -> Result<(), Fault> {

@@ -5,8 +5,13 @@ use gatepass_runtime::{clock::DAY, database::ServiceError};
 use sea_orm::{Condition, QuerySelect, QueryTrait, entity::prelude::*};
 
 use crate::{
-    Transactions, monitor,
-    tables::{attempt, entry, failure, finding, nonce, tally, transaction},
+    Transactions,
+    grants::SSH_SKEW,
+    monitor,
+    tables::{
+        access_token, attempt, entry, failure, finding, grant, nonce, ssh_certificate, tally,
+        transaction,
+    },
 };
 
 /// Rows to a statement, so that a backlog never holds up the requests.
@@ -30,6 +35,21 @@ impl Transactions {
         )
         .await?;
         self.delete::<nonce::Entity>(nonce::Column::Hash, nonce::Column::ExpiresAt.lt(now)).await?;
+        self.delete::<access_token::Entity>(
+            access_token::Column::Hash,
+            access_token::Column::ExpiresAt.lt(now),
+        )
+        .await?;
+        self.delete::<ssh_certificate::Entity>(
+            ssh_certificate::Column::Serial,
+            ssh_certificate::Column::ExpiresAt.lt(now - SSH_SKEW),
+        )
+        .await?;
+        self.delete::<grant::Entity>(
+            grant::Column::Id,
+            grant::Column::MattersUntil.lt(now - SSH_SKEW),
+        )
+        .await?;
         self.delete::<failure::Entity>(
             failure::Column::AttemptId,
             failure::Column::At.lte(now - self.failure_window()),

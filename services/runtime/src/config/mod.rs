@@ -1,9 +1,11 @@
 //! TOML configuration, and the sections of it that several components read.
 
+mod features;
 mod load;
 mod sections;
 mod values;
 
+pub use features::{Features, Federation, Oauth2, Provider, Rule, Ssh};
 pub use load::load;
 pub use sections::{Identity, Lifetimes, Services};
 pub use values::{ConfigPath, HostPort, PublicUrl, Secret};

@@ -116,6 +116,20 @@ impl PublicUrl {
         url
     }
 
+    /// This URL with `name` as its last segment.
+    pub fn sibling(&self, name: &str) -> String {
+        format!("{}{}/{name}", self.origin(), self.path().rsplit_once('/').unwrap_or_default().0)
+    }
+
+    /// An IPv6 address has no brackets here.
+    pub fn host(&self) -> String {
+        self.0.host_str().unwrap_or_default().replace(['[', ']'], "")
+    }
+
+    pub fn port(&self) -> u16 {
+        self.0.port().unwrap_or(443)
+    }
+
     pub fn origin(&self) -> String {
         self.0.origin().ascii_serialization()
     }

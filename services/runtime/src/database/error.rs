@@ -11,6 +11,12 @@ pub enum ServiceError {
     Database(#[from] DbErr),
 }
 
+impl From<Status> for ServiceError {
+    fn from(status: Status) -> Self {
+        Self::Refused(status.into())
+    }
+}
+
 impl From<ServiceError> for Fault {
     fn from(error: ServiceError) -> Self {
         match error {

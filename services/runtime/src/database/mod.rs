@@ -24,7 +24,7 @@ use sea_orm::{
 use sea_orm_migration::MigratorTrait;
 use secrecy::ExposeSecret;
 
-use crate::token;
+use crate::{telemetry::traces, token};
 
 /// How long a call waits for a connection or a lock.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -57,7 +57,15 @@ impl Database {
                 pool.map(|pool| Self { reader: pool.clone(), writer: pool })
             }
         };
-        connected.with_context(|| format!("cannot open the database {location}"))
+        let mut database =
+            connected.with_context(|| format!("cannot open the database {location}"))?;
+        let system = if matches!(location, Location::Sqlite(_)) { "sqlite" } else { "postgresql" };
+        for pool in [&mut database.reader, &mut database.writer] {
+            pool.set_metric_callback(move |query| {
+                traces::query(system, &query.statement.sql, query.elapsed);
+            });
+        }
+        Ok(database)
     }
 
     async fn connect_sqlite(path: &Path) -> Result<Self> {

@@ -5,11 +5,7 @@ use sea_orm_migration::prelude::*;
 pub struct Schema<'a>(pub &'a SchemaManager<'a>);
 
 impl Schema<'_> {
-    pub async fn table(
-        &self,
-        name: &'static str,
-        columns: Vec<ColumnDef>,
-    ) -> Result<(), DbErr> {
+    pub async fn table(&self, name: &'static str, columns: Vec<ColumnDef>) -> Result<(), DbErr> {
         self.table_with_key(name, &[], columns).await
     }
 

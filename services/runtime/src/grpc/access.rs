@@ -18,11 +18,17 @@ const ACCESS: &[(&str, &[Role])] = &[
     (registry::import_service_server::SERVICE_NAME, &[Admin]),
     (registry::staff_admin_service_server::SERVICE_NAME, &[Admin]),
     (registry::staff_session_service_server::SERVICE_NAME, &[AdminUi]),
+    (registry::user_admin_service_server::SERVICE_NAME, &[Admin, AdminUi]),
+    (transactions::access_service_server::SERVICE_NAME, &[Edge]),
+    (transactions::grant_service_server::SERVICE_NAME, &[Issuer]),
     (transactions::flow_service_server::SERVICE_NAME, &[Edge]),
     (transactions::attempt_service_server::SERVICE_NAME, &[Issuer]),
     (transactions::ledger_service_server::SERVICE_NAME, &[Admin, AdminUi]),
     (transactions::relay_service_server::SERVICE_NAME, &[Registry]),
     (issuer::issuer_service_server::SERVICE_NAME, &[Edge]),
+    (issuer::federation_service_server::SERVICE_NAME, &[Edge]),
+    (issuer::token_service_server::SERVICE_NAME, &[Edge]),
+    (issuer::key_service_server::SERVICE_NAME, &[Edge, Admin]),
     ("grpc.health.v1.Health", &[Edge, Registry, Transactions, Issuer, AdminUi, Admin]),
     ("grpc.reflection.v1.ServerReflection", &[Admin]),
     ("grpc.reflection.v1alpha.ServerReflection", &[Admin]),
@@ -52,6 +58,12 @@ impl Role {
             Transactions => "transactions",
             Admin => "admin",
         }
+    }
+
+    /// Whether this role has any business with `service`.
+    pub fn calls(self, service: Self) -> bool {
+        let package = format!("gatepass.{service}.");
+        ACCESS.iter().any(|(name, roles)| name.starts_with(&package) && roles.contains(&self))
     }
 
     /// The name in a service's certificate. Callers check it whatever address they dialled, so one

@@ -10,7 +10,7 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Result, anyhow, ensure};
 use futures_util::future::{BoxFuture, join_all};
 use gatepass_pkix::CertificateSummary;
 use gatepass_proto::REPEATABLE_METHODS;
@@ -19,7 +19,8 @@ use rustls::{ClientConfig, pki_types::ServerName};
 use tokio::{net::lookup_host, time::timeout};
 use tonic::{Status, body::Body};
 use tonic_health::pb::{
-    HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
+    HealthCheckRequest, HealthCheckResponse, health_check_response::ServingStatus,
+    health_client::HealthClient,
 };
 
 use super::{
@@ -29,7 +30,9 @@ use super::{
 use crate::{
     Reloading,
     config::{HostPort, Identity, Services},
-    lock, request, tls,
+    lock, request,
+    telemetry::traces,
+    tls,
 };
 
 const DEADLINE: Duration = Duration::from_secs(10);
@@ -104,11 +107,15 @@ pub struct Channel {
 impl Channel {
     /// Succeeds if a replica says that it can do its job.
     pub async fn check_health(&self) -> Result<()> {
+        let serving = self.ask_health().await?.get_ref().status() == ServingStatus::Serving;
+        ensure!(serving, "the {} service is up, but not ready", self.pool.service);
+        Ok(())
+    }
+
+    /// Succeeds if a replica answers at all.
+    pub async fn ask_health(&self) -> Result<tonic::Response<HealthCheckResponse>> {
         let answer = HealthClient::new(self.clone()).check(HealthCheckRequest::default()).await;
-        match answer.map_err(|status| anyhow!("{}", status.message()))?.get_ref().status() {
-            ServingStatus::Serving => Ok(()),
-            _ => bail!("the {} service is up, but not ready", self.pool.service),
-        }
+        answer.map_err(|status| anyhow!("{}", status.message()))
     }
 
     async fn send(self, call: http::Request<Body>) -> Result<Answer> {
@@ -116,6 +123,7 @@ impl Channel {
         let repeatable = REPEATABLE_METHODS.contains(&head.uri.path());
         head.uri = format!("https://{}{}", self.pool.name.to_str(), head.uri.path()).parse()?;
         head.headers.insert(request::ID_HEADER, request::id().parse()?);
+        traces::pass_on(&mut head.headers);
         let body = Full::new(body.collect().await?.to_bytes());
 
         let mut replicas = match self.only {

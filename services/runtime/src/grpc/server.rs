@@ -6,9 +6,9 @@ use axum::{
     middleware::{self, Next},
     response::{IntoResponse, Response},
 };
-use gatepass_proto::{DESCRIPTORS, Fault, Reason};
+use gatepass_proto::{DESCRIPTORS, Fault, METHODS, Reason};
 use tokio_util::task::TaskTracker;
-use tonic::{Status, body::Body, server::NamedService, service::Routes};
+use tonic::{Code, Status, body::Body, server::NamedService, service::Routes};
 use tonic_health::pb::health_server::HealthServer;
 use tower::Service;
 
@@ -20,7 +20,7 @@ use crate::{
     Component, Peer, Readiness, Reloading, Transport,
     clock::Clock,
     config::{Identity, Services},
-    request::Observed,
+    request::{Observed, Outcome},
     tls,
 };
 
@@ -76,10 +76,10 @@ impl Server {
             this.names.iter().fold(builder, |builder, name| builder.with_service_name(*name))
         };
         let (v1, v1alpha) = (reflection().build_v1()?, reflection().build_v1alpha()?);
-        let Self { role, transport, revoked, routes, names } = this.service(v1).service(v1alpha);
+        let Self { role, transport, revoked, routes, .. } = this.service(v1).service(v1alpha);
 
         let tasks = TaskTracker::new();
-        let gate = Arc::new(Gate { role, revoked, names, tasks: tasks.clone() });
+        let gate = Arc::new(Gate { role, revoked, tasks: tasks.clone() });
         let router = routes.into_axum_router().layer(middleware::from_fn_with_state(gate, guard));
         Ok(Component { tasks, ..Component::new(router, transport, readiness) })
     }
@@ -88,7 +88,6 @@ impl Server {
 struct Gate {
     role: Role,
     revoked: Reloading<Revoked>,
-    names: Vec<&'static str>,
     tasks: TaskTracker,
 }
 
@@ -111,14 +110,21 @@ async fn guard(State(gate): State<Arc<Gate>>, mut request: Request, next: Next) 
         }
     };
 
-    let known = gate.names.iter().any(|name| path[1..].starts_with(name));
-    let route = if known { path.to_owned() } else { "other".to_owned() };
-    let observed = Observed::continued(gate.role.name(), route, request.headers());
+    if path.starts_with("/grpc.") {
+        // Health checks and reflection would drown the calls that matter.
+        return next.run(request).await;
+    }
+    let route = METHODS.iter().find(|method| **method == path).map_or("other", |method| method);
+    let observed = Observed::continued(gate.role.name(), route.to_owned(), request.headers());
     request.extensions_mut().insert(caller);
-    let call = observed.run(next.run(request), |response, seconds| {
-        let code = response.extensions().get::<Status>().map_or(tonic::Code::Ok, Status::code);
-        tracing::debug!(?code, seconds, "answered");
-    });
+    let call =
+        observed.run(next.run(request), |response| match response.extensions().get::<Status>() {
+            None => Outcome { label: "ok".to_owned(), failed: false },
+            Some(status) => Outcome {
+                label: Fault::from(status.clone()).reason.label(),
+                failed: matches!(status.code(), Code::Internal | Code::Unavailable),
+            },
+        });
     // In a task of its own, a call runs to its end even if the caller hangs up. So no database
     // transaction and no exchange with a CA is ever cut off half way.
     gate.tasks

@@ -1,8 +1,8 @@
 use gatepass_proto::{
-    Fault,
+    Fault, Reason,
     transactions::{
-        Approval, Claim, CloseAttemptRequest, EntryKind, IssuedCertificate,
-        close_attempt_request::Outcome,
+        Approval, Claim, CloseAttemptRequest, EntryKind, IssuedCertificate, Purpose,
+        close_attempt_request::{Authenticated, Outcome},
     },
 };
 use gatepass_runtime::{
@@ -11,16 +11,28 @@ use gatepass_runtime::{
 };
 use sea_orm::{ActiveValue::Set, DatabaseTransaction, IntoActiveModel, entity::prelude::*};
 
-use super::release;
+use super::{release, take};
 use crate::{
-    Transactions, ledger,
+    Transactions, grants,
     monitor::Signal,
     state::{self, State},
     tables::{attempt, entry, failure, transaction},
 };
 
+/// An attempt that is being closed.
+struct Closing<'a> {
+    db: &'a DatabaseTransaction,
+    /// Absent if it has lapsed, or if this call is a repeat.
+    attempt: Option<attempt::Model>,
+    claim: Claim,
+    now: i64,
+}
+
+/// The inner error is a refusal, which is committed like a success.
+type Verdict = Result<Result<Approval, Fault>, DbErr>;
+
 impl Transactions {
-    /// Gives the way back to the gateway if a certificate was issued.
+    /// Gives the way back to the gateway if the user has signed in.
     pub async fn close_attempt(
         &self,
         request: CloseAttemptRequest,
@@ -31,30 +43,19 @@ impl Transactions {
             outcome.ok_or_else(|| Fault::invalid("outcome", "An attempt needs an outcome."))?;
 
         let db = self.database.write().await?;
-        // Whoever deletes the row writes its result, so a repeated call writes nothing.
-        let taken = attempt::Entity::delete_many().filter(attempt::Column::Id.eq(&attempt_id));
-        let attempt = taken.exec_with_returning(&db).await?.pop();
-        if let Some(attempt) = &attempt {
-            for detail in unfinished {
-                // A CA asks for the request only once it has accepted the password, so this is a real name.
-                let entry = entry::Model {
-                    username: claim.username.clone(),
-                    detail,
-                    ..attempt.entry(self.clock.now())
-                };
-                entry.append(&db, EntryKind::Unfinished).await?;
+        let now = self.clock.now();
+        let attempt = take(&db, &attempt_id, &claim.username, unfinished, now).await?;
+        let closing = Closing { db: &db, attempt, claim, now };
+        let result = match (outcome, &closing.attempt) {
+            (Outcome::Issued(certificate), _) => {
+                closing.certificate(&attempt_id, certificate).await?.map(Some)
             }
-        }
-        let result = match (outcome, attempt) {
-            (Outcome::Issued(certificate), attempt) => self
-                .record_certificate(&db, &attempt_id, attempt, &claim, certificate)
-                .await?
-                .map(Some),
+            (Outcome::Authenticated(how), _) => closing.authentication(how).await?.map(Some),
             (Outcome::WrongPassword(_), Some(attempt)) => {
                 Ok(self.record_failure(&db, attempt).await.map(|()| None)?)
             }
             (Outcome::Abandoned(_), Some(attempt)) => {
-                Ok(release(&db, &attempt, 0).await.map(|()| None)?)
+                Ok(release(&db, attempt, 0).await.map(|()| None)?)
             }
             (Outcome::WrongPassword(_) | Outcome::Abandoned(_), None) => Ok(None),
         };
@@ -62,95 +63,109 @@ impl Transactions {
         Ok(result?)
     }
 
-    /// The certificate goes on the ledger even when the transaction can no longer deliver it.
-    async fn record_certificate(
-        &self,
-        db: &DatabaseTransaction,
-        attempt_id: &str,
-        attempt: Option<attempt::Model>,
-        claim: &Claim,
-        certificate: IssuedCertificate,
-    ) -> Result<Result<Approval, Fault>, DbErr> {
-        let now = self.clock.now();
-        let row = transaction::Entity::find_by_id(token::hash(&claim.token)).one(db).await?;
-        let delivered = match (&attempt, &row) {
-            (Some(attempt), Some(row)) if attempt.holds(row) => {
-                approve(db, row, claim, certificate.chain_pem, now).await?
-            }
-            (_, Some(row)) if !row.state.is_open() => Err(row.state.refusal()),
-            (_, Some(_)) => {
-                Err(Fault::unavailable("a certificate was reported after its attempt had lapsed"))
-            }
-            (_, None) => Err(state::unknown()),
-        };
-
-        let context = attempt
-            .map(|attempt| attempt.entry(now))
-            .or_else(|| Some(entry::Model::about(row.as_ref()?, now)));
-        let (kind, detail) = match delivered {
-            Ok(_) => (EntryKind::Issued, certificate.detail),
-            Err(_) => (
-                EntryKind::Unfinished,
-                format!("{} The transaction could no longer deliver it.", certificate.detail),
-            ),
-        };
-        let entry = entry::Model {
-            at: now,
-            // On a repeated call, this keeps the first call's entry.
-            source: Some(attempt_id.to_owned()),
-            username: claim.username.clone(),
-            gateway_name: certificate.gateway_name,
-            serial: ledger::normal_serial(&certificate.serial),
-            subject: certificate.subject,
-            not_before: certificate.not_before,
-            not_after: certificate.not_after,
-            detail,
-            ..context.unwrap_or_default()
-        };
-        entry.append(db, kind).await?;
-        Ok(delivered.or_else(|fault| row.and_then(|row| row.earlier_approval(claim)).ok_or(fault)))
-    }
-
     async fn record_failure(
         &self,
         db: &DatabaseTransaction,
-        attempt: attempt::Model,
+        attempt: &attempt::Model,
     ) -> Result<(), DbErr> {
         let now = self.clock.now();
-        self.monitor.count(&attempt.consumer_key, Signal::FailedSignIn);
+        if !attempt.consumer_key.is_empty() {
+            self.monitor.count(&attempt.consumer_key, Signal::FailedSignIn);
+        }
         attempt.entry(now).append(db, EntryKind::FailedSignIn).await?;
-        release(db, &attempt, 1).await?;
-        let attempt::Model { id, name_digest, address_key, .. } = attempt;
-        insert(
-            db,
-            failure::Model { attempt_id: id, name_digest, address_key, at: now }
-                .into_active_model(),
-        )
-        .await
+        release(db, attempt, 1).await?;
+        let attempt::Model { id, name_digest, address_key, .. } = attempt.clone();
+        let row = failure::Model { attempt_id: id, name_digest, address_key, at: now };
+        insert(db, row.into_active_model()).await
     }
 }
 
-async fn approve(
-    db: &DatabaseTransaction,
-    row: &transaction::Model,
-    claim: &Claim,
-    chain_pem: String,
-    now: i64,
-) -> Result<Result<Approval, Fault>, DbErr> {
-    if let Err(expired) = row.check_live(now) {
-        return Ok(Err(expired));
+impl Closing<'_> {
+    /// The certificate goes on the ledger even when the transaction can no longer deliver it.
+    async fn certificate(&self, attempt_id: &str, mut certificate: IssuedCertificate) -> Verdict {
+        let row = self.transaction().await?;
+        let verdict =
+            self.approve(row.as_ref(), Some(std::mem::take(&mut certificate.chain_pem))).await?;
+        self.entry(row.as_ref())
+            .append_certificate(self.db, attempt_id, certificate, verdict.is_ok())
+            .await?;
+        Ok(self.or_earlier(verdict, row))
     }
-    let approval = row.approval(claim);
-    let changes = transaction::ActiveModel {
-        verifier_hash: Set(Some(token::hash(&approval.verifier))),
-        username: Set(Some(claim.username.clone())),
-        certificate: Set(Some(chain_pem)),
-        ..transaction::ActiveModel::new()
-    };
-    // Only a denial can take a transaction from the attempt that holds it.
-    Ok(if row.advance(db, State::Approved, changes).await? {
-        Ok(approval)
-    } else {
-        Err(State::Denied.refusal())
-    })
+
+    async fn authentication(&self, how: Authenticated) -> Verdict {
+        let row = self.transaction().await?;
+        let verdict = self.approve(row.as_ref(), None).await?;
+        if let (Ok(approval), Some(row)) = (&verdict, &row)
+            && let Some(asked) = row.authorization()
+        {
+            grants::create(self.db, row, asked, &approval.verifier, how, self.entry(Some(row)))
+                .await?;
+        }
+        Ok(self.or_earlier(verdict, row))
+    }
+
+    async fn approve(
+        &self,
+        row: Option<&transaction::Model>,
+        chain_pem: Option<String>,
+    ) -> Verdict {
+        let (attempt, row) = match (&self.attempt, row) {
+            (Some(attempt), Some(row)) if attempt.holds(row) => (attempt, row),
+            (_, Some(row)) if !row.state.is_open() => return Ok(Err(row.state.refusal())),
+            (_, Some(_)) => {
+                return Ok(Err(Fault::unavailable("an attempt was closed after it had lapsed")));
+            }
+            (_, None) => return Ok(Err(state::unknown())),
+        };
+        if let Err(expired) = row.check_live(self.now) {
+            return Ok(Err(expired));
+        }
+        if grants::is_suspended(self.db, &self.claim.username).await? {
+            release(self.db, attempt, 0).await?;
+            let entry = entry::Model {
+                detail: "The user is suspended.".to_owned(),
+                ..self.entry(Some(row))
+            };
+            entry.append(self.db, EntryKind::FailedSignIn).await?;
+            let message =
+                "This account has been suspended here. Please contact this site's support.";
+            return Ok(Err(Fault::new(Reason::UserSuspended, message)));
+        }
+        if chain_pem.is_some() != (row.purpose() == Purpose::Oauth1) {
+            release(self.db, attempt, 0).await?;
+            return Ok(Err(Fault::unavailable("an outcome does not fit its transaction")));
+        }
+        let approval = row.approval(&self.claim);
+        let changes = transaction::ActiveModel {
+            verifier_hash: Set(Some(token::hash(&approval.verifier))),
+            username: Set(Some(self.claim.username.clone())),
+            certificate: Set(chain_pem),
+            ..transaction::ActiveModel::new()
+        };
+        // Only a denial can take a transaction from the attempt that holds it.
+        let won = row.advance(self.db, State::Approved, changes).await?;
+        Ok(if won { Ok(approval) } else { Err(State::Denied.refusal()) })
+    }
+
+    async fn transaction(&self) -> Result<Option<transaction::Model>, DbErr> {
+        transaction::Entity::find_by_id(token::hash(&self.claim.token)).one(self.db).await
+    }
+
+    /// The name has been proved by now, so it is not a mistyped password.
+    fn entry(&self, row: Option<&transaction::Model>) -> entry::Model {
+        let context = match (&self.attempt, row) {
+            (Some(attempt), _) => attempt.entry(self.now),
+            (None, Some(row)) => entry::Model::about(row, self.now),
+            (None, None) => entry::Model { at: self.now, ..entry::Model::default() },
+        };
+        entry::Model { username: self.claim.username.clone(), ..context }
+    }
+
+    fn or_earlier(
+        &self,
+        verdict: Result<Approval, Fault>,
+        row: Option<transaction::Model>,
+    ) -> Result<Approval, Fault> {
+        verdict.or_else(|fault| row.and_then(|row| row.earlier_approval(&self.claim)).ok_or(fault))
+    }
 }

@@ -1,4 +1,4 @@
-//! The issuer's side of a transaction: one attempt is one password shown to a CA.
+//! The issuer's side of a transaction: one attempt is one proof being checked.
 
 mod close;
 mod open;
@@ -10,11 +10,11 @@ use sea_orm::{ActiveValue::Set, DatabaseTransaction, entity::prelude::*};
 use crate::{
     Transactions,
     state::{MAX_FAILURES, State},
-    tables::{attempt, entry, transaction},
+    tables::{access_token, attempt, entry, transaction},
 };
 
 /// Seconds for which an attempt outlives its issuer's last word. The issuer speaks every second.
-const LEASE: i64 = 3;
+pub(crate) const LEASE: i64 = 3;
 
 impl Transactions {
     pub async fn extend_attempts(&self, ids: Vec<String>) -> Result<(), ServiceError> {
@@ -34,7 +34,7 @@ impl Transactions {
             .filter(attempt::Column::LeaseUntil.lt(now));
         let Some(attempt) = lapsed.exec_with_returning(db).await?.pop() else { return Ok(false) };
         let detail = format!(
-            "The issuer never reported on a sign-in begun at {}. The CA may have signed a certificate.",
+            "The issuer never reported on an attempt begun at {}. The CA may have signed a certificate.",
             clock::rfc3339(attempt.started_at)
         );
         entry::Model { detail, ..attempt.entry(now) }.append(db, EntryKind::Unfinished).await?;
@@ -43,12 +43,35 @@ impl Transactions {
     }
 }
 
-/// Hands the transaction back for another attempt, unless it has had its last.
-async fn release(
+/// Whoever deletes an attempt's row writes its result, so a repeated call writes nothing.
+pub(crate) async fn take(
+    db: &DatabaseTransaction,
+    id: &str,
+    username: &str,
+    unfinished: Vec<String>,
+    now: i64,
+) -> Result<Option<attempt::Model>, DbErr> {
+    let taken = attempt::Entity::delete_many().filter(attempt::Column::Id.eq(id));
+    let Some(attempt) = taken.exec_with_returning(db).await?.pop() else { return Ok(None) };
+    for detail in unfinished {
+        // A CA asks for the request only once it has accepted the proof, so this is a real name.
+        let entry = entry::Model { username: username.to_owned(), detail, ..attempt.entry(now) };
+        entry.append(db, EntryKind::Unfinished).await?;
+    }
+    Ok(Some(attempt))
+}
+
+/// Hands the access token or the transaction back for another attempt, unless it has had its last.
+pub(crate) async fn release(
     db: &DatabaseTransaction,
     attempt: &attempt::Model,
     more_failures: i32,
 ) -> Result<(), DbErr> {
+    let free = access_token::Entity::update_many()
+        .col_expr(access_token::Column::AttemptId, Expr::value(None::<String>))
+        .filter(access_token::Column::Hash.eq(attempt.token_hash.clone()))
+        .filter(access_token::Column::AttemptId.eq(&attempt.id));
+    free.exec(db).await?;
     let row = transaction::Entity::find_by_id(attempt.token_hash.clone()).one(db).await?;
     let Some(row) = row.filter(|row| attempt.holds(row)) else { return Ok(()) };
     let failures = row.failures + more_failures;
@@ -68,7 +91,7 @@ impl attempt::Model {
         row.attempt_id.as_ref() == Some(&self.id)
     }
 
-    fn entry(&self, at: i64) -> entry::Model {
+    pub(crate) fn entry(&self, at: i64) -> entry::Model {
         entry::Model {
             at,
             username: self.username.clone(),
@@ -89,7 +112,7 @@ impl transaction::Model {
             &claim.page_secret,
             &[&self.salt, claim.token.as_bytes(), claim.username.as_bytes()],
         );
-        Approval { callback: self.callback.clone(), verifier }
+        Approval { callback: self.callback.clone(), verifier, purpose: self.purpose }
     }
 
     /// The approval that this very claim has already won, if it has.

@@ -14,7 +14,7 @@ use sea_orm::{ActiveModelBehavior, ActiveValue::Set, IntoActiveModel};
 
 use super::LEASE;
 use crate::{
-    Transactions, ledger,
+    Transactions, grants, ledger,
     state::State,
     tables::{attempt, transaction},
 };
@@ -54,8 +54,10 @@ impl Transactions {
             attempt_id: Set(Some(id.clone())),
             ..transaction::ActiveModel::new()
         };
-        if !self.has_room(&db, &guesser).await? || !row.advance(&db, State::SigningIn, hold).await?
-        {
+        let has_room = request.proven || self.has_room(&db, &guesser).await?;
+        // Before the row is locked, which is the order that closing an attempt keeps.
+        let suspended = grants::is_suspended(&db, &claim.username).await?;
+        if !has_room || !row.advance(&db, State::SigningIn, hold).await? {
             return Ok(Opening::Busy(Busy {}));
         }
         let is_account = ledger::knows_user(&db, &claim.username).await?;
@@ -76,6 +78,8 @@ impl Transactions {
         db.commit().await?;
         Ok(Opening::Opened(Opened {
             attempt_id: id,
+            purpose: row.purpose,
+            suspended,
             consumer_key: row.consumer_key,
             certificate_request: row.certreq,
             lifetime_seconds: row.lifetime_seconds.try_into().map_err(Fault::internal)?,

@@ -14,6 +14,7 @@ impl MigrationTrait for Migration {
         let schema = Schema(manager);
         create_transactions(&schema).await?;
         create_attempts(&schema).await?;
+        create_grants(&schema).await?;
         create_ledger(&schema).await?;
         create_monitoring(&schema).await
     }
@@ -22,11 +23,14 @@ impl MigrationTrait for Migration {
 async fn create_transactions(schema: &Schema<'_>) -> Result<(), DbErr> {
     let columns = vec![
         blob("token_hash").primary_key().take(),
+        integer("purpose"),
         text("consumer_key"),
         text("gateway_name"),
         text("gateway_address"),
+        text_null("opener"),
         text("callback"),
         blob("certreq"),
+        blob("asked"),
         big_integer("lifetime_seconds"),
         text("state"),
         integer("failures"),
@@ -40,9 +44,12 @@ async fn create_transactions(schema: &Schema<'_>) -> Result<(), DbErr> {
     ];
     schema.table("transactions", columns).await?;
     schema.index("transactions", &["expires_at"]).await?;
-    schema.index("transactions", &["consumer_key", "state", "expires_at"]).await?;
+    schema.index("transactions", &["consumer_key", "purpose", "state", "expires_at"]).await?;
+    schema.index("transactions", &["opener"]).await?;
 
-    schema.table("nonces", vec![blob("hash").primary_key().take(), big_integer("expires_at")]).await?;
+    schema
+        .table("nonces", vec![blob("hash").primary_key().take(), big_integer("expires_at")])
+        .await?;
     schema.index("nonces", &["expires_at"]).await
 }
 
@@ -71,6 +78,61 @@ async fn create_attempts(schema: &Schema<'_>) -> Result<(), DbErr> {
     schema.table("sign_in_failures", columns).await?;
     schema.index("sign_in_failures", &["name_digest"]).await?;
     schema.index("sign_in_failures", &["address_key"]).await
+}
+
+async fn create_grants(schema: &Schema<'_>) -> Result<(), DbErr> {
+    let columns = vec![
+        text("id").primary_key().take(),
+        text("username"),
+        text("folded_username"),
+        text("consumer_key"),
+        text("gateway_name"),
+        text("user_address"),
+        text("scope"),
+        text("acr"),
+        big_integer("lifetime_seconds"),
+        blob("code_hash").unique_key().take(),
+        text("code_challenge"),
+        text("redirect_uri"),
+        text("nonce"),
+        blob_null("family_hash").unique_key().take(),
+        blob_null("refresh_hash"),
+        boolean("ended"),
+        big_integer("created_at"),
+        big_integer("expires_at"),
+        big_integer("matters_until"),
+    ];
+    schema.table("grants", columns).await?;
+    for column in ["folded_username", "consumer_key", "matters_until"] {
+        schema.index("grants", &[column]).await?;
+    }
+
+    let columns = vec![
+        blob("hash").primary_key().take(),
+        text("grant_id"),
+        text("scope"),
+        text_null("attempt_id"),
+        boolean("ssh_taken"),
+        big_integer("expires_at"),
+    ];
+    schema.table("access_tokens", columns).await?;
+    schema.index("access_tokens", &["expires_at"]).await?;
+
+    let columns = vec![
+        big_integer("serial").primary_key().take(),
+        text("grant_id"),
+        big_integer("expires_at"),
+    ];
+    schema.table("ssh_certificates", columns).await?;
+    schema.index("ssh_certificates", &["expires_at"]).await?;
+
+    let columns = vec![
+        text("username").primary_key().take(),
+        big_integer("at"),
+        text("actor"),
+        text("reason"),
+    ];
+    schema.table("suspensions", columns).await
 }
 
 async fn create_ledger(schema: &Schema<'_>) -> Result<(), DbErr> {
@@ -114,7 +176,8 @@ async fn create_monitoring(schema: &Schema<'_>) -> Result<(), DbErr> {
     let columns = vec![text("consumer_key"), text("network"), big_integer("first_seen")];
     schema.table_with_key("gateway_networks", &["consumer_key", "network"], columns).await?;
 
-    let columns = vec![text("consumer_key"), text("rule"), big_integer("start"), big_integer("count")];
+    let columns =
+        vec![text("consumer_key"), text("rule"), big_integer("start"), big_integer("count")];
     schema.table_with_key("tallies", &["consumer_key", "rule", "start"], columns).await?;
     schema.index("tallies", &["start"]).await?;
 

@@ -44,11 +44,11 @@ impl Review<'_> {
             match signal {
                 Signal::Begun => self.volume(count).await?,
                 Signal::BadSignature => {
-                    self.run("bad_signatures", "requests with a bad signature", 10, count).await?
+                    self.run("bad_signatures", "requests with a bad signature", 10, count).await?;
                 }
                 Signal::Replay => self.run("replays", "replayed requests", 5, count).await?,
                 Signal::FailedSignIn => {
-                    self.run("failed_sign_ins", "failed sign-ins", 20, count).await?
+                    self.run("failed_sign_ins", "failed sign-ins", 20, count).await?;
                 }
             }
         }

@@ -1,4 +1,4 @@
-//! Sign-ins that an issuer is working on, with what the ledger needs if it never reports back.
+//! Sign-ins and renewals that an issuer is working on, with what the ledger needs if it never reports back.
 
 use sea_orm::entity::prelude::*;
 
@@ -7,6 +7,7 @@ use sea_orm::entity::prelude::*;
 pub struct Model {
     #[sea_orm(primary_key, auto_increment = false)]
     pub id: String,
+    /// Of a transaction's token, or of an access token.
     pub token_hash: Vec<u8>,
     pub name_digest: String,
     pub address_key: String,

@@ -4,16 +4,22 @@ use sea_orm::entity::prelude::*;
 
 use crate::state::State;
 
-#[derive(Clone, Debug, PartialEq, Eq, DeriveEntityModel)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, DeriveEntityModel)]
 #[sea_orm(table_name = "transactions")]
 pub struct Model {
     #[sea_orm(primary_key, auto_increment = false)]
     pub token_hash: Vec<u8>,
+    /// A `Purpose`.
+    pub purpose: i32,
     pub consumer_key: String,
     pub gateway_name: String,
     pub gateway_address: String,
+    /// For a transaction that a browser began, its address.
+    pub opener: Option<String>,
     pub callback: String,
     pub certreq: Vec<u8>,
+    /// For OAuth 2, an encoded `Authorization`.
+    pub asked: Vec<u8>,
     pub lifetime_seconds: i64,
     pub state: State,
     pub failures: i32,

@@ -77,8 +77,11 @@ async fn failures_are_limited_by_name_in_any_case_until_they_age_out() {
     h.fail(&h.start("ALICE").await).await;
 
     let claim = h.start("alice").await;
-    let elsewhere =
-        OpenAttemptRequest { claim: Some(claim.clone()), address: "203.0.113.1".into() };
+    let elsewhere = OpenAttemptRequest {
+        proven: false,
+        claim: Some(claim.clone()),
+        address: "203.0.113.1".into(),
+    };
     assert_eq!(
         fault(h.replicas[1].open_attempt(elsewhere).await).retry_after,
         Some(Duration::from_mins(10))
@@ -98,7 +101,8 @@ async fn failures_are_limited_by_address_and_successes_are_not() {
     h.fail(&h.start("b").await).await;
     let claim = h.start("c").await;
     assert_eq!(reason(h.open(&claim).await), Reason::RateLimited);
-    let elsewhere = OpenAttemptRequest { claim: Some(claim), address: "203.0.113.1".into() };
+    let elsewhere =
+        OpenAttemptRequest { proven: false, claim: Some(claim), address: "203.0.113.1".into() };
     assert!(matches!(h.open_attempt(elsewhere).await, Ok(Opening::Opened(_))));
 }
 
@@ -107,7 +111,11 @@ async fn guesses_in_parallel_cannot_pass_the_limit() {
     let h = with_failure_limits(3, 100).await;
     let claims = join_all((0..20).map(|_| h.start("alice"))).await;
     let opens = claims.into_iter().zip(h.replicas.iter().cycle()).map(|(claim, replica)| {
-        replica.open_attempt(OpenAttemptRequest { claim: Some(claim), address: BROWSER.into() })
+        replica.open_attempt(OpenAttemptRequest {
+            proven: false,
+            claim: Some(claim),
+            address: BROWSER.into(),
+        })
     });
     let results = join_all(opens).await.into_iter().map(Result::unwrap);
     assert_eq!(results.filter(|result| matches!(result, Opening::Opened(_))).count(), 3);

@@ -1,0 +1,102 @@
+//! The outbox. A message is committed with the change that it reports, and sent afterwards.
+
+mod mailer;
+mod notice;
+
+use gatepass_runtime::{
+    clock::{DAY, HOUR, MINUTE},
+    database::{ServiceError, insert},
+    telemetry::metrics,
+    token,
+};
+pub use mailer::{MailConfig, Mailer};
+pub(crate) use notice::Notice;
+use sea_orm::{
+    ActiveValue::{NotSet, Set},
+    DatabaseTransaction, QueryOrder, QuerySelect,
+    entity::prelude::*,
+};
+
+use crate::{
+    Registry,
+    tables::letter::{ActiveModel, Column, Entity, Model},
+};
+
+/// For how long a replica has a message to itself. Longer than sending can take.
+const CLAIM: i64 = MINUTE;
+/// While the server is away, a message is tried again after a tenth of its age, within these.
+const RETRY: (i64, i64) = (2, 5 * MINUTE);
+/// A message that the server refuses outright is tried hourly, in case the fault is in the config.
+const GIVE_UP: i64 = 7 * DAY;
+
+impl Registry {
+    pub(crate) async fn post(
+        &self,
+        db: &DatabaseTransaction,
+        notice: Notice<'_>,
+    ) -> Result<(), DbErr> {
+        let Some(mailer) = &self.mailer else { return Ok(()) };
+        let (subject, body) = notice.text();
+        let recipients = match notice.operator() {
+            Some("") => Vec::new(),
+            Some(operator) => vec![operator.to_owned()],
+            None => mailer.staff(),
+        };
+        for recipient in recipients {
+            let row = ActiveModel {
+                id: NotSet,
+                message_id: Set(token::id()),
+                recipient: Set(recipient),
+                subject: Set(subject.clone()),
+                body: Set(body.clone()),
+                created_at: Set(self.clock.now()),
+                due_at: Set(0),
+            };
+            insert(db, row).await?;
+        }
+        Ok(())
+    }
+
+    /// Sends what is due. Any number of replicas may do so at once.
+    pub async fn send_mail(&self) -> Result<(), ServiceError> {
+        let Some(mailer) = &self.mailer else { return Ok(()) };
+        let due =
+            Entity::find().filter(Column::DueAt.lte(self.clock.now())).order_by_asc(Column::Id);
+        for letter in due.limit(50).all(self.database.reader()).await? {
+            if self.postpone(&letter, Column::DueAt.eq(letter.due_at), CLAIM).await? {
+                self.send(mailer, &letter).await?;
+            }
+        }
+        metrics::mail_waiting(Entity::find().count(self.database.reader()).await?);
+        Ok(())
+    }
+
+    async fn send(&self, mailer: &Mailer, letter: &Model) -> Result<(), DbErr> {
+        if let Err(failure) = mailer.send(letter).await {
+            let (age, error) =
+                (self.clock.now() - letter.created_at, format!("{:#}", failure.error));
+            if !failure.refused || age < GIVE_UP {
+                tracing::warn!(
+                    error,
+                    to = letter.recipient,
+                    "a message was not sent; it stays in the outbox"
+                );
+                let wait = if failure.refused { HOUR } else { (age / 10).clamp(RETRY.0, RETRY.1) };
+                return self.postpone(letter, Expr::value(true), wait).await.map(drop);
+            }
+            tracing::error!(
+                error,
+                to = letter.recipient,
+                "a message was refused for a week, and is dropped"
+            );
+        }
+        Entity::delete_by_id(letter.id).exec(self.database.writer()).await.map(drop)
+    }
+
+    async fn postpone(&self, letter: &Model, only_if: Expr, seconds: i64) -> Result<bool, DbErr> {
+        let update =
+            Entity::update_many().col_expr(Column::DueAt, Expr::value(self.clock.now() + seconds));
+        let update = update.filter(Column::Id.eq(letter.id)).filter(only_if);
+        Ok(update.exec(self.database.writer()).await?.rows_affected == 1)
+    }
+}

@@ -1,0 +1,17 @@
+//! The schema's history. A released migration is never edited: add another.
+
+mod m0001_create;
+
+use sea_orm_migration::prelude::*;
+
+pub struct Migrator;
+
+impl MigratorTrait for Migrator {
+    fn migrations() -> Vec<Box<dyn MigrationTrait>> {
+        vec![Box::new(m0001_create::Migration)]
+    }
+
+    fn migration_table_name() -> DynIden {
+        "registry_migrations".into_iden()
+    }
+}

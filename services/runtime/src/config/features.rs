@@ -1,0 +1,132 @@
+//! The sections that turn on what goes beyond OAuth 1.0a. The edge and the issuer both read them,
+//! and only the issuer opens the files that they name.
+
+use std::{collections::BTreeMap, num::NonZeroU16};
+
+use anyhow::{Result, ensure};
+use serde::Deserialize;
+
+use super::{ConfigPath, Lifetimes, PublicUrl, Secret};
+
+#[derive(Clone, Debug, Default)]
+pub struct Features {
+    pub lifetimes: Lifetimes,
+    pub oauth2: Option<Oauth2>,
+    pub ssh: Option<Ssh>,
+    pub federation: Federation,
+}
+
+impl Features {
+    pub fn check(&self) -> Result<()> {
+        ensure!(self.ssh.is_none() || self.oauth2.is_some(), "`[ssh]` needs `[oauth2]`");
+        let Federation { passwords, providers } = &self.federation;
+        ensure!(
+            *passwords || !providers.is_empty(),
+            "`federation.passwords = false` needs a provider"
+        );
+        for id in providers.keys() {
+            let plain =
+                id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+            ensure!(
+                plain && !id.is_empty(),
+                "the provider `{id}` needs an id of letters, digits, - and _"
+            );
+        }
+        Ok(())
+    }
+
+    /// A gateway's limit on renewal, which is 0 when the site has turned renewal off.
+    pub fn renewal_days(&self, gateway_limit: u32) -> u32 {
+        if self.oauth2.as_ref().is_some_and(|oauth2| oauth2.renewal) { gateway_limit } else { 0 }
+    }
+}
+
+/// `[oauth2]`
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Oauth2 {
+    /// The issuer URL, such as `https://portal.example.org/oauth2`.
+    pub url: PublicUrl,
+    /// The keys that sign ID tokens.
+    pub signing_keys: ConfigPath,
+    /// Whether X.509 certificates are offered. They need a CA that issues without a password.
+    #[serde(default = "yes")]
+    pub getcert: bool,
+    #[serde(default)]
+    pub renewal: bool,
+}
+
+/// `[ssh]`
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Ssh {
+    pub ca_key: ConfigPath,
+    #[serde(default = "hours::<12>")]
+    pub default_hours: NonZeroU16,
+    #[serde(default = "hours::<24>")]
+    pub max_hours: NonZeroU16,
+    /// Accounts that never get a certificate, beside `root`.
+    #[serde(default)]
+    pub refuse: Vec<String>,
+}
+
+impl Ssh {
+    pub fn lifetimes(&self) -> Lifetimes {
+        Lifetimes { default_hours: self.default_hours, max_hours: self.max_hours }
+    }
+}
+
+/// `[federation]`
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Federation {
+    /// Whether users may still sign in with a password.
+    pub passwords: bool,
+    pub providers: BTreeMap<String, Provider>,
+}
+
+impl Default for Federation {
+    fn default() -> Self {
+        Self { passwords: true, providers: BTreeMap::new() }
+    }
+}
+
+/// `[federation.providers.ID]`
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Provider {
+    /// For the button: "Sign in with NAME".
+    pub name: String,
+    /// Exactly as the provider writes it in `iss`.
+    pub issuer: String,
+    pub client_id: String,
+    pub client_secret: Secret,
+    /// Roots for the provider's HTTPS, in place of the system's.
+    pub ca: Option<ConfigPath>,
+    /// Asked for beside `openid`.
+    #[serde(default)]
+    pub scopes: Vec<String>,
+    /// If any are given, the ID token's `acr` must be one of them.
+    #[serde(default)]
+    pub acr: Vec<String>,
+    /// Lines of subject and user name. It is consulted before `rule`.
+    pub map_file: Option<ConfigPath>,
+    pub rule: Option<Rule>,
+}
+
+/// Takes the user name from a claim.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Rule {
+    pub claim: String,
+    /// The claim must end with `@` and this, which is cut off.
+    pub domain: Option<String>,
+}
+
+fn yes() -> bool {
+    true
+}
+
+fn hours<const N: u16>() -> NonZeroU16 {
+    const { NonZeroU16::new(N).unwrap() }
+}
