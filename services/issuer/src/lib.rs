@@ -1,1 +1,101 @@
+//! The only code that reaches a CA or holds a signing key.
+//!
+//! The issuer takes a token and a proof from the edge, and nothing else on its word.
 
+mod attempts;
+pub mod ca;
+mod config;
+mod federation;
+mod grpc;
+pub mod id_tokens;
+mod order;
+mod proof;
+mod sign_in;
+pub mod ssh;
+mod tokens;
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::{Result, ensure};
+pub use config::Config;
+pub use federation::Providers;
+use gatepass_proto::{
+    Fault,
+    issuer::{
+        federation_service_server::FederationServiceServer,
+        issuer_service_server::IssuerServiceServer, key_service_server::KeyServiceServer,
+        token_service_server::TokenServiceServer,
+    },
+    registry::{LookupRequest, LookupResponse, lookup_service_client::LookupServiceClient},
+    transactions::grant_service_client::GrantServiceClient,
+};
+use gatepass_runtime::{
+    Component, Readiness,
+    config::{Features, Services},
+    grpc::{Channel, Dialer, Role, Server},
+};
+pub use proof::{Password, Proof};
+
+struct Issuer {
+    ca: Box<dyn ca::Ca>,
+    slots: attempts::Slots,
+    attempts: attempts::Attempts,
+    registry: Channel,
+    transactions: Channel,
+    features: Features,
+    providers: Providers,
+    id_tokens: Option<id_tokens::Signer>,
+    ssh: Option<ssh::Authority>,
+}
+
+/// Loads every file, and connects to nothing until it serves.
+pub fn prepare(config: &Config, services: &Services, features: &Features) -> Result<Component> {
+    let server = Server::new(Role::Issuer, services, &config.identity)?;
+    let dialer = Dialer::new(Role::Issuer, services, &config.identity)?;
+    ensure!(
+        config.issues_without_passwords()
+            || !features.oauth2.as_ref().is_some_and(|oauth2| oauth2.getcert),
+        "X.509 certificates over OAuth 2 need `issuer.myproxy.retriever`; give it, or set `oauth2.getcert = false`"
+    );
+    let transactions = dialer.channel(Role::Transactions)?;
+    let issuer = Arc::new(Issuer {
+        ca: config.open_ca()?,
+        slots: attempts::Slots::new(config.connections.get().into()),
+        attempts: attempts::Attempts::new(transactions.clone()),
+        registry: dialer.channel(Role::Registry)?,
+        transactions,
+        features: features.clone(),
+        providers: Providers::new(&features.federation)?,
+        id_tokens: features.oauth2.as_ref().map(id_tokens::Signer::new).transpose()?,
+        ssh: features.ssh.as_ref().map(ssh::Authority::new).transpose()?,
+    });
+
+    let shared = || Arc::clone(&issuer);
+    let readiness = Readiness::new(shared(), async |issuer| {
+        let Issuer { ca, registry, transactions, .. } = &*issuer;
+        tokio::try_join!(ca.probe(), registry.check_health(), transactions.check_health()).map(drop)
+    });
+    let component = server
+        .service(IssuerServiceServer::from_arc(shared()))
+        .service(FederationServiceServer::from_arc(shared()))
+        .service(TokenServiceServer::from_arc(shared()))
+        .service(KeyServiceServer::from_arc(shared()))
+        .finish(readiness)?;
+    Ok(component.with_chore("leases", Duration::from_millis(700), shared(), async |issuer| {
+        issuer.attempts.extend().await
+    }))
+}
+
+impl Issuer {
+    async fn approved_gateway(&self, consumer_key: &str) -> Result<LookupResponse, Fault> {
+        let request = LookupRequest { consumer_key: consumer_key.to_owned() };
+        let gateway =
+            LookupServiceClient::new(self.registry.clone()).lookup(request).await?.into_inner();
+        gateway.check_approved()?;
+        Ok(gateway)
+    }
+
+    fn grants(&self) -> GrantServiceClient<Channel> {
+        GrantServiceClient::new(self.transactions.clone())
+    }
+}

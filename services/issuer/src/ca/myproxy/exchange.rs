@@ -1,0 +1,124 @@
+//! One connection, taken through the steps of a GET.
+
+use std::{io, sync::Arc, time::Duration};
+
+use gatepass_runtime::config::HostPort;
+use rustls::{
+    ClientConfig, ProtocolVersion,
+    pki_types::{CertificateDer, ServerName},
+};
+use secrecy::ExposeSecret;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+    time::{Instant, timeout_at},
+};
+use tokio_rustls::{TlsConnector, client::TlsStream};
+
+use super::{
+    doors::Login,
+    wire::{self, Parsed, Response},
+};
+use crate::ca::CaError;
+
+#[derive(Clone, Copy)]
+pub(super) struct Patience {
+    pub connect: Duration,
+    pub answer: Duration,
+    pub deadline: Instant,
+}
+
+impl Patience {
+    async fn wait<T>(
+        self,
+        limit: Duration,
+        step: impl Future<Output = Result<T, CaError>>,
+    ) -> Result<T, CaError> {
+        let result = timeout_at(self.deadline.min(Instant::now() + limit), step).await;
+        result.unwrap_or_else(|_| Err(CaError::Unreachable("it did not answer in time".to_owned())))
+    }
+}
+
+pub(super) struct Exchange {
+    stream: TlsStream<TcpStream>,
+    patience: Patience,
+}
+
+impl Exchange {
+    pub async fn open(
+        address: &HostPort<7512>,
+        tls: Arc<ClientConfig>,
+        patience: Patience,
+    ) -> Result<Self, CaError> {
+        let open = async {
+            let name = ServerName::try_from(address.host.clone()).map_err(io::Error::other)?;
+            let stream = TcpStream::connect((address.host.as_str(), address.port)).await?;
+            stream.set_nodelay(true)?;
+            let mut stream = TlsConnector::from(tls).connect(name, stream).await?;
+            // Writing before this byte has come costs a delayed ACK.
+            if stream.get_ref().1.protocol_version() == Some(ProtocolVersion::TLSv1_3)
+                && stream.read_u8().await? != 0
+            {
+                return Err(CaError::Misbehaved("it does not speak MyProxy".to_owned()));
+            }
+            Ok(Self { stream, patience })
+        };
+        patience.wait(patience.connect, open).await
+    }
+
+    pub async fn log_in(&mut self, login: &Login<'_>, lifetime: u32) -> Result<(), CaError> {
+        let patience = self.patience;
+        let steps = async {
+            // GSI's "no delegation" flag. In one record with the request, it hangs the server.
+            self.send(b"0").await?;
+            self.send(login.request(lifetime).expose_secret().as_bytes()).await?;
+            self.receive(wire::response).await
+        };
+        match patience.wait(patience.answer, steps).await? {
+            Response::Ok => Ok(()),
+            Response::Refused(text) => Err(login.refusal(text)),
+            Response::Broken(why) => Err(CaError::Misbehaved(why.to_owned())),
+        }
+    }
+
+    pub async fn sign(mut self, request: &[u8]) -> Result<Vec<CertificateDer<'static>>, CaError> {
+        let patience = self.patience;
+        let steps = async {
+            self.send(request).await?;
+            self.receive(wire::chain).await
+        };
+        let chain = patience.wait(patience.answer, steps).await?;
+        chain.map_err(|text| CaError::Misbehaved(format!("it could not sign: {text}")))
+    }
+
+    async fn send(&mut self, record: &[u8]) -> io::Result<()> {
+        self.stream.write_all(record).await?;
+        self.stream.flush().await
+    }
+
+    /// Stops at the end of the message, so it never meets the missing `close_notify` unless the
+    /// message is cut short.
+    async fn receive<T>(&mut self, parse: fn(&[u8]) -> Parsed<T>) -> Result<T, CaError> {
+        let mut received = Vec::with_capacity(4096);
+        loop {
+            if self.stream.read_buf(&mut received).await? == 0 {
+                return Err(io::Error::from(io::ErrorKind::UnexpectedEof).into());
+            }
+            if let Some(message) =
+                parse(&received).map_err(|error| CaError::Misbehaved(error.to_string()))?
+            {
+                return Ok(message);
+            }
+        }
+    }
+}
+
+impl From<io::Error> for CaError {
+    fn from(error: io::Error) -> Self {
+        Self::Unreachable(match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+            Some(rustls::Error::General(why)) => why.clone(),
+            _ if error.kind() == io::ErrorKind::UnexpectedEof => "it hung up".to_owned(),
+            _ => error.to_string(),
+        })
+    }
+}
