@@ -1,1 +1,159 @@
+//! The public protocols and pages. The edge keeps no state, and has no database and no CA code.
 
+mod account;
+mod callback;
+mod oauth1;
+mod oauth2;
+mod register;
+mod sign_in;
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use axum::{
+    extract::Request,
+    http::StatusCode,
+    middleware::{self, Next},
+    response::{IntoResponse, Response},
+    routing::get,
+};
+use gatepass_pages::{Refusal, Site, SiteConfig, WebConfig};
+use gatepass_proto::{
+    Fault,
+    registry::{LookupRequest, LookupResponse, lookup_service_client::LookupServiceClient},
+    transactions::{
+        ReportBadSignatureRequest, access_service_client::AccessServiceClient,
+        flow_service_client::FlowServiceClient,
+    },
+};
+use gatepass_runtime::{
+    Component, Readiness,
+    config::{Features, PublicUrl, Services},
+    grpc::{Channel, Dialer, Role},
+};
+use maud::html;
+
+struct Edge {
+    site: Site,
+    url: PublicUrl,
+    features: Features,
+    registry: Channel,
+    transactions: Channel,
+    issuer: Channel,
+}
+
+type Shared = axum::extract::State<Arc<Edge>>;
+
+/// Loads every file, and connects to nothing until it serves.
+pub fn prepare(
+    config: &WebConfig,
+    services: &Services,
+    features: &Features,
+    site: &SiteConfig,
+) -> Result<Component> {
+    let dialer = Dialer::new(Role::Edge, services, &config.identity)?;
+    let edge = Arc::new(Edge {
+        site: Site::new(site, config.public_url.path())?,
+        url: config.public_url.clone(),
+        features: features.clone(),
+        registry: dialer.channel(Role::Registry)?,
+        transactions: dialer.channel(Role::Transactions)?,
+        issuer: dialer.channel(Role::Issuer)?,
+    });
+
+    let base = config.local_path()?;
+    let endpoints = [
+        ("/initiate", get(oauth1::initiate).post(oauth1::initiate)),
+        ("/authorize", get(sign_in::show).post(sign_in::submit)),
+        ("/token", get(oauth1::token).post(oauth1::token)),
+        ("/getcert", get(oauth1::getcert).post(oauth1::getcert)),
+        ("/register", get(register::show).post(register::submit)),
+        ("/federated", get(sign_in::arrive)),
+    ];
+    let mut router = edge.site.router(base);
+    for (route, handler) in endpoints {
+        router = router.route(&format!("{base}{route}"), handler);
+    }
+    if let Some(base) = edge.oauth2_path(config)? {
+        for (route, handler) in oauth2::routes(features) {
+            router = router.route(&format!("{base}{route}"), handler);
+        }
+    }
+    let router = router.route_layer(middleware::from_fn(answer_ping)).with_state(Arc::clone(&edge));
+
+    // With the CA down the edge still has a job: to say so, and to hand over what was issued.
+    let readiness = Readiness::new(Arc::clone(&edge), async |edge| {
+        let Edge { registry, transactions, issuer, .. } = &*edge;
+        tokio::try_join!(registry.check_health(), transactions.check_health(), issuer.ask_health())
+            .map(drop)
+    });
+    let base = base.to_owned();
+    config.serve("edge", router, readiness, move |route, refusal| {
+        let (parent, endpoint) = route.rsplit_once('/').unwrap_or_default();
+        match endpoint {
+            "initiate" | "token" | "getcert" if parent == base => {
+                oauth1::Problem::from(refusal).into_response()
+            }
+            "token" | "getcert" | "sshcert" | "userinfo" | "revoke" => {
+                oauth2::Error::from(refusal).into_response()
+            }
+            _ => edge.refused(refusal),
+        }
+    })
+}
+
+async fn answer_ping(request: Request, next: Next) -> Response {
+    match request.uri().query() {
+        Some(query) if query.split('=').next() == Some("ping") && !query.contains('&') => {
+            StatusCode::NO_CONTENT.into_response()
+        }
+        _ => next.run(request).await,
+    }
+}
+
+impl Edge {
+    /// Where OAuth 2 requests arrive. A proxy that moves `/oauth` moves its neighbour with it.
+    fn oauth2_path(&self, config: &WebConfig) -> Result<Option<String>> {
+        let Some(oauth2) = &self.features.oauth2 else { return Ok(None) };
+        let parent = |path: &str| {
+            path.rsplit_once('/').map_or(String::new(), |(parent, _)| parent.to_owned())
+        };
+        let beside = oauth2.url.path().strip_prefix(&parent(self.url.path()));
+        let beside = beside.filter(|_| oauth2.url.origin() == self.url.origin());
+        let beside = beside.with_context(|| {
+            format!(
+                "`oauth2.url` must be beside `edge.public_url`, such as {}",
+                self.url.sibling("oauth2")
+            )
+        })?;
+        let path = format!("{}{beside}", parent(config.local_path()?));
+        ensure!(path != config.local_path()?, "`oauth2.url` must differ from `edge.public_url`");
+        Ok(Some(path))
+    }
+
+    /// Asked on every request, never cached, so that a revocation holds at once.
+    async fn lookup(&self, consumer_key: &str) -> Result<LookupResponse, Fault> {
+        let request = LookupRequest { consumer_key: consumer_key.to_owned() };
+        Ok(LookupServiceClient::new(self.registry.clone()).lookup(request).await?.into_inner())
+    }
+
+    async fn report_bad_signature(&self, consumer_key: &str) {
+        let request = ReportBadSignatureRequest { consumer_key: consumer_key.to_owned() };
+        if let Err(status) = self.flow().report_bad_signature(request).await {
+            tracing::warn!(error = status.message(), "a bad signature was not counted");
+        }
+    }
+
+    fn flow(&self) -> FlowServiceClient<Channel> {
+        FlowServiceClient::new(self.transactions.clone())
+    }
+
+    fn access(&self) -> AccessServiceClient<Channel> {
+        AccessServiceClient::new(self.transactions.clone())
+    }
+
+    fn refused(&self, refusal: &Refusal) -> Response {
+        let title = refusal.status.canonical_reason().unwrap_or_default();
+        self.site.problem(title, &refusal.message, &html! {}).into_response()
+    }
+}

@@ -1,1 +1,12 @@
+//! What the web front ends share: one look, one set of security headers, one set of limits.
 
+mod cookies;
+mod form;
+mod guard;
+mod site;
+pub mod widgets;
+
+pub use cookies::HostCookie;
+pub use form::{Fields, Posted};
+pub use guard::{ClientAddress, Refusal, WebConfig, form_to_any_https, see_other, with_status};
+pub use site::{Site, SiteConfig};

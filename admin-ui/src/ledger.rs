@@ -1,0 +1,130 @@
+use axum::{
+    body::Body,
+    http::header,
+    response::{IntoResponse, Response},
+};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use gatepass_pages::{
+    Fields,
+    widgets::{Field, name, notice, select, table, time},
+    with_status,
+};
+use gatepass_proto::{
+    Fault,
+    transactions::{EntryKind, LedgerEntry, QueryLedgerRequest, QueryLedgerResponse},
+};
+use maud::{Markup, html};
+
+use crate::{
+    App, export,
+    search::{self, Search},
+    session::{Failed, Staff},
+};
+
+const FILTERS: [&str; 7] = ["user", "gateway", "serial", "kind", "since", "until", "entry"];
+
+pub async fn show(staff: Staff, query: Fields) -> Response {
+    let app = &staff.app;
+    let found = async {
+        let request = QueryLedgerRequest {
+            page_token: query.get("page").to_owned(),
+            ..request(&staff, &query).await?
+        };
+        Ok::<_, Fault>(app.ledger().query_ledger(request).await?.into_inner())
+    };
+    let found = found.await;
+    let fault = found.as_ref().err();
+    let filters = FILTERS.map(|name| (name, query.get(name)));
+    let field = |name, label, kind| Field {
+        name,
+        label,
+        kind,
+        value: query.get(name),
+        fault,
+        ..Field::default()
+    };
+    let page = staff.page("/ledger", "Ledger", &html! {
+        h1 { "Ledger" }
+        section {
+            form.filters role="search" {
+                (field("user", "User", ""))
+                (field("gateway", "Gateway", ""))
+                (field("serial", "Serial", ""))
+                (select("kind", "Kind", EntryKind::ALL.iter().map(|kind| kind.label()), query.get("kind")))
+                (field("since", "From (UTC)", "date"))
+                (field("until", "To (UTC)", "date"))
+                button.primary type="submit" { "Search" }
+            }
+            (notice(fault, &["user", "gateway", "serial", "since", "until"]))
+            @if let Ok(QueryLedgerResponse { entries: rows, next_page_token }) = &found {
+                (entries(app, rows))
+                .actions {
+                    @if !next_page_token.is_empty() {
+                        a.button rel="next" href=(app.link("/ledger", &[&filters[..], &[("page", next_page_token)]].concat())) { "Older entries" }
+                    }
+                    a.button href=(app.link("/ledger.csv", &filters)) { "Export as CSV" }
+                }
+            }
+        }
+    });
+    match fault {
+        Some(fault) => with_status(fault, page),
+        None => page.into_response(),
+    }
+}
+
+/// Streams page by page. A failure breaks the download off, so a short file never looks whole.
+pub async fn download(staff: Staff, query: Fields) -> Result<Response, Failed> {
+    let mut pages =
+        Box::pin(search::pages(staff.app.transactions.clone(), request(&staff, &query).await?));
+    let first = pages.try_next().await?.unwrap_or_default();
+    let start = [export::heading(), export::rows(&first)].concat();
+    let body = stream::iter([Ok(start)]).chain(pages.map_ok(|entries| export::rows(&entries)));
+    let headers = [
+        (header::CONTENT_TYPE, "text/csv; charset=utf-8"),
+        (header::CONTENT_DISPOSITION, "attachment; filename=\"ledger.csv\""),
+    ];
+    Ok((headers, Body::from_stream(body)).into_response())
+}
+
+async fn request(staff: &Staff, query: &Fields) -> Result<QueryLedgerRequest, Fault> {
+    let [user, gateway, serial, kind, since, until, entry] = FILTERS.map(|name| query.get(name));
+    Search { user, gateway, serial, kind, since, until, entry }
+        .request(staff.app.registry.clone(), &staff.session)
+        .await
+}
+
+pub fn entries(app: &App, entries: &[LedgerEntry]) -> Markup {
+    let rows = entries.iter().map(|entry| {
+        let tone = match entry.kind() {
+            EntryKind::Issued | EntryKind::SshIssued | EntryKind::Granted => "good",
+            EntryKind::FailedSignIn | EntryKind::Unfinished => "bad",
+            _ => "",
+        };
+        html! {
+            td { (time(entry.at)) div.quiet { "Entry " (entry.id) } }
+            td { span.badge.(tone) { (entry.kind().label().replace('_', " ")) } }
+            td { (name(&entry.username)) div.quiet { (entry.user_address) } }
+            td {
+                @if !entry.consumer_key.is_empty() { a href=(app.link("/gateway", &[("key", &entry.consumer_key)])) { (name(&entry.gateway_name)) } }
+                div.quiet { (entry.gateway_address) }
+            }
+            td {
+                @if !entry.serial.is_empty() {
+                    div { (name(&entry.subject)) }
+                    div.quiet { "Serial " code { (entry.serial) } ", until " (time(entry.not_after)) }
+                }
+                div.quiet[!entry.serial.is_empty()] {
+                    @if !entry.actor.is_empty() { b { (name(&entry.actor)) } " " }
+                    (name(&entry.detail))
+                }
+            }
+        }
+    });
+    table(
+        "Ledger entries",
+        &["When", "Kind", "User", "Gateway", "Detail"],
+        rows,
+        "There are no entries.",
+    )
+}

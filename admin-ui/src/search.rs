@@ -1,0 +1,92 @@
+//! A search of the ledger as people type it, here or on the command line.
+
+use futures_util::{Stream, stream};
+use gatepass_proto::{
+    Fault, in_session,
+    registry::{ListGatewaysRequest, gateway_admin_service_client::GatewayAdminServiceClient},
+    transactions::{
+        EntryKind, LedgerEntry, QueryLedgerRequest, ledger_service_client::LedgerServiceClient,
+    },
+};
+use gatepass_runtime::{clock::parse_span, grpc::Channel, paging::MAX_PAGE_SIZE, text::trim};
+
+/// An empty field matches everything.
+pub struct Search<'a> {
+    pub user: &'a str,
+    /// A consumer key, or part of a name.
+    pub gateway: &'a str,
+    pub serial: &'a str,
+    pub kind: &'a str,
+    pub since: &'a str,
+    /// A date includes its whole day.
+    pub until: &'a str,
+    pub entry: &'a str,
+}
+
+impl Search<'_> {
+    /// An administrator has no `session`.
+    pub async fn request(
+        &self,
+        registry: Channel,
+        session: &str,
+    ) -> Result<QueryLedgerRequest, Fault> {
+        let span =
+            |field, text| if trim(text).is_empty() { Ok((0, 0)) } else { parse_span(field, text) };
+        let id = Some(trim(self.entry)).filter(|id| !id.is_empty()).map_or(Ok(0), str::parse);
+        Ok(QueryLedgerRequest {
+            username: trim(self.user).to_owned(),
+            consumer_keys: self.consumer_keys(registry, session).await?,
+            serial: self.serial.to_owned(),
+            kind: trim(self.kind).replace([' ', '-'], "_").parse::<EntryKind>()?.into(),
+            since: span("since", self.since)?.0,
+            until: span("until", self.until)?.1,
+            id: id.map_err(|_| Fault::invalid("entry", "An entry's id is a number."))?,
+            ..QueryLedgerRequest::default()
+        })
+    }
+
+    async fn consumer_keys(&self, registry: Channel, session: &str) -> Result<Vec<String>, Fault> {
+        let search = trim(self.gateway).to_owned();
+        if search.is_empty() {
+            return Ok(Vec::new());
+        }
+        let request = ListGatewaysRequest {
+            search: search.clone(),
+            page_size: MAX_PAGE_SIZE,
+            ..Default::default()
+        };
+        let found = GatewayAdminServiceClient::new(registry)
+            .list_gateways(in_session(request, session))
+            .await?
+            .into_inner();
+        let keys: Vec<_> = found.gateways.into_iter().map(|gateway| gateway.consumer_key).collect();
+        // With no match, the text itself is the key, and finds nothing rather than everything.
+        if keys.is_empty() || keys.contains(&search) {
+            return Ok(vec![search]);
+        }
+        if !found.next_page_token.is_empty() {
+            return Err(Fault::invalid(
+                "gateway",
+                "More than 500 gateways match. Give more of the name.",
+            ));
+        }
+        Ok(keys)
+    }
+}
+
+/// Every page of a query, newest first.
+pub fn pages(
+    transactions: Channel,
+    request: QueryLedgerRequest,
+) -> impl Stream<Item = Result<Vec<LedgerEntry>, Fault>> {
+    let first = QueryLedgerRequest { page_size: MAX_PAGE_SIZE, ..request };
+    stream::try_unfold(
+        (LedgerServiceClient::new(transactions), Some(first)),
+        |(mut client, request)| async move {
+            let Some(request) = request else { return Ok(None) };
+            let page = client.query_ledger(request.clone()).await?.into_inner();
+            let next = Some(QueryLedgerRequest { page_token: page.next_page_token, ..request });
+            Ok(Some((page.entries, (client, next.filter(|next| !next.page_token.is_empty())))))
+        },
+    )
+}

@@ -1,0 +1,107 @@
+//! Standing grants and suspended users.
+
+use axum::response::Response;
+use gatepass_pages::{
+    Fields, see_other,
+    widgets::{Field, name, notice, scope, table, time},
+    with_status,
+};
+use gatepass_proto::{
+    Fault,
+    registry::{ActOnUserRequest, user_admin_service_client::UserAdminServiceClient},
+    transactions::{ListGrantsRequest, ListSuspensionsRequest, UserAction, user_action::Kind},
+};
+use maud::{Markup, html};
+
+use crate::session::{Failed, Staff, Submitted};
+
+pub async fn show(staff: Staff, query: Fields) -> Result<Markup, Failed> {
+    page(&staff, &query, &Fields::default(), None).await
+}
+
+pub async fn act(query: Fields, Submitted(staff, form): Submitted) -> Result<Response, Failed> {
+    let field = |name| form.get(name).to_owned();
+    let kind = match form.get("action") {
+        "end_all" => Kind::EndGrantsOf(field("username")),
+        "suspend" => Kind::Suspend(field("username")),
+        _ if form.has("resume") => Kind::Resume(field("resume")),
+        _ => Kind::EndGrant(field("end")),
+    };
+    let request = staff.request(ActOnUserRequest {
+        action: Some(UserAction { kind: Some(kind), reason: field("reason") }),
+    });
+    match UserAdminServiceClient::new(staff.app.registry.clone())
+        .act_on_user(request)
+        .await
+        .map_err(Fault::from)
+    {
+        Ok(done) => Ok(see_other(&here(&staff, &query, &done.get_ref().grants_ended.to_string()))),
+        Err(fault) => Ok(with_status(&fault, page(&staff, &query, &form, Some(&fault)).await?)),
+    }
+}
+
+fn here(staff: &Staff, query: &Fields, ended: &str) -> String {
+    staff.app.link(
+        "/users",
+        &[("user", query.get("user")), ("gateway", query.get("gateway")), ("ended", ended)],
+    )
+}
+
+async fn page(
+    staff: &Staff,
+    query: &Fields,
+    typed: &Fields,
+    fault: Option<&Fault>,
+) -> Result<Markup, Failed> {
+    let app = &staff.app;
+    let request = ListGrantsRequest {
+        username: query.get("user").to_owned(),
+        consumer_key: query.get("gateway").to_owned(),
+    };
+    let grants = app.ledger().list_grants(request).await?.into_inner().grants;
+    let suspensions =
+        app.ledger().list_suspensions(ListSuspensionsRequest {}).await?.into_inner().suspensions;
+
+    let here = here(staff, query, "");
+    let grant_rows = grants.iter().map(|grant| html! {
+        td { a href=(app.link("/ledger", &[("user", &grant.username)])) { (name(&grant.username)) } }
+        td { a href=(app.link("/gateway", &[("key", &grant.consumer_key)])) { (name(&grant.gateway_name)) } }
+        td { (scope(grant.scope)) }
+        td { (time(grant.created_at)) }
+        td { (time(grant.matters_until)) }
+        td { (staff.form(&here, &html! { button.danger type="submit" name="end" value=(grant.id) { "End" } })) }
+    });
+    let suspended_rows = suspensions.iter().map(|each| html! {
+        td { (name(&each.username)) }
+        td { (time(each.at)) " by " (name(&each.actor)) }
+        td { (name(&each.reason)) }
+        td { (staff.form(&here, &html! { button type="submit" name="resume" value=(each.username) { "Resume" } })) }
+    });
+    let field = |name, label, from: &'_ Fields| html! { (Field { name, label, value: from.get(name), fault, ..Field::default() }) };
+    Ok(staff.page("/users", "Users", &html! {
+        h1 { "Users" }
+        (notice(fault, &["username", "reason"]))
+        @if let Ok(ended) = query.get("ended").parse::<u32>() { p.notice.good role="status" { "Done. Grants ended: " (ended) "." } }
+        section #grants {
+            h2 { "Standing grants" }
+            form.filters role="search" {
+                (field("user", "User", query))
+                (field("gateway", "Consumer key", query))
+                button.primary type="submit" { "Search" }
+            }
+            (table("Standing grants", &["User", "Gateway", "Access", "Approved", "Until", "Action"], grant_rows, "No grant matches."))
+            @if grants.len() == 500 { p.quiet { "These are the newest 500. Search to see others." } }
+        }
+        section #suspensions {
+            h2 { "Stop a user" }
+            p.quiet { "A suspended user cannot sign in, and their grants end. X.509 certificates already issued work until they expire." }
+            (staff.form(&here, &html! { .filters {
+                (field("username", "User name", typed))
+                (field("reason", "Reason", typed))
+                button.danger type="submit" name="action" value="end_all" { "End all grants" }
+                button.danger type="submit" name="action" value="suspend" { "Suspend" }
+            } }))
+            (table("Suspended users", &["User", "Suspended", "Reason", "Action"], suspended_rows, "Nobody is suspended."))
+        }
+    }))
+}

@@ -1,0 +1,92 @@
+//! A gateway on the command line. Each step is a process of its own, and a file holds the state.
+//!
+//! ```text
+//! export GATEPASS_URL=https://localhost:8443/oauth GATEPASS_CA_FILE=gatepass-dev/ca.pem
+//! export GATEPASS_CONSUMER_KEY=gatepass-… GATEPASS_KEY_FILE=private.pem
+//! gateway request STATE CALLBACK       # prints the URL for the browser
+//! gateway collect STATE RETURNED_URL OUT
+//! ```
+//!
+//! With the `/oauth2` URL, the steps are `authorize`, `finish` and `renew`.
+
+use std::{env, error::Error, fs, io::Write, os::unix::fs::OpenOptionsExt};
+
+use gatepass_client::{Client, Options, SignatureMethod, oauth2};
+use serde::{Serialize, de::DeserializeOwned};
+
+type Result<T> = std::result::Result<T, Box<dyn Error>>;
+
+#[tokio::main]
+async fn main() -> Result<()> {
+    let setting = |name| env::var(name).map_err(|_| format!("set {name}"));
+    let (url, id) = (setting("GATEPASS_URL")?, setting("GATEPASS_CONSUMER_KEY")?);
+    let key = fs::read(setting("GATEPASS_KEY_FILE")?)?;
+    let options = Options {
+        ca_file: env::var_os("GATEPASS_CA_FILE").map(Into::into),
+        signature_method: setting("GATEPASS_SIGNATURE")
+            .map_or(Ok(SignatureMethod::RsaSha256), |name| name.parse())?,
+        ..Options::default()
+    };
+    let one = Client::new(&url, &id, &key, options.clone())?;
+    let two = oauth2::Client::new(&url, &id, &key, options)?;
+
+    let arguments: Vec<_> = env::args().skip(1).collect();
+    match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        ["request", state, callback] => {
+            let pending = one.request_certificate(callback, None).await?;
+            save(state, &pending)?;
+            println!("{}", pending.url);
+        }
+        ["collect", state, returned, out] => {
+            let returned = url::Url::parse(returned)?;
+            let get =
+                |name| returned.query_pairs().find(|(key, _)| key == name).unwrap_or_default().1;
+            let credential = one
+                .get_certificate(&load(state)?, &get("oauth_token"), &get("oauth_verifier"))
+                .await?;
+            credential.write(out)?;
+            println!("{}", credential.username);
+        }
+        ["authorize", state, redirect_uri] => {
+            let pending = two.request_authorization(
+                redirect_uri,
+                &[oauth2::GETCERT, oauth2::SSH, oauth2::OFFLINE_ACCESS],
+            )?;
+            save(state, &pending)?;
+            println!("{}", pending.url);
+        }
+        ["finish", state, returned, out] => {
+            fetch(&two, &two.get_grant(&load(state)?, returned).await?, state, out).await?;
+        }
+        ["renew", state, out] => {
+            let mut grant = load(state)?;
+            two.renew(&mut grant).await?;
+            fetch(&two, &grant, state, out).await?;
+        }
+        _ => return Err("expected request, collect, authorize, finish or renew".into()),
+    }
+    Ok(())
+}
+
+async fn fetch(
+    client: &oauth2::Client,
+    grant: &oauth2::Grant,
+    state: &str,
+    out: &str,
+) -> Result<()> {
+    save(state, grant)?;
+    client.get_certificate(grant, None).await?.write(out)?;
+    client.get_ssh_certificate(grant, None).await?.write(format!("{out}.ssh"))?;
+    println!("{}", grant.username);
+    Ok(())
+}
+
+fn save(path: &str, state: &impl Serialize) -> Result<()> {
+    let mut file =
+        fs::File::options().write(true).create(true).truncate(true).mode(0o600).open(path)?;
+    Ok(file.write_all(&serde_json::to_vec(state)?)?)
+}
+
+fn load<T: DeserializeOwned>(path: &str) -> Result<T> {
+    Ok(serde_json::from_slice(&fs::read(path)?)?)
+}

@@ -1,0 +1,243 @@
+//! OAuth 2: one approval, then certificates that can be renewed with no user.
+
+use std::{fmt, time::Duration};
+
+use aws_lc_rs::digest::{SHA256, digest};
+use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD as BASE64};
+use gatepass_oauth1::Parameters;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::{
+    Credential, Error, Options, SshCredential, UserKey,
+    gateway::{Gateway, random_text, send},
+    oauth1::{seconds, unix_time},
+    ssh::SshKey,
+};
+
+/// The scope for X.509 certificates.
+pub const GETCERT: &str = "edu.uiuc.ncsa.myproxy.getcert";
+/// The scope for SSH certificates.
+pub const SSH: &str = "ssh";
+/// The scope for renewal.
+pub const OFFLINE_ACCESS: &str = "offline_access";
+
+/// Authenticates by `private_key_jwt`, with the gateway's registered key.
+pub struct Client(Gateway);
+
+/// The state while the user is away. Store it as a secret.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct PendingAuthorization {
+    /// Where to send the user's browser.
+    pub url: String,
+    pub state: String,
+    nonce: String,
+    code_verifier: String,
+    redirect_uri: String,
+}
+
+/// What the user approved. Store it as a secret, and again after each [`Client::renew`]: using a
+/// refresh token twice ends the grant.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Grant {
+    pub username: String,
+    /// What was granted, which may be less than was asked.
+    pub scope: Vec<String>,
+    access_token: String,
+    refresh_token: Option<String>,
+}
+
+impl Grant {
+    pub fn is_renewable(&self) -> bool {
+        self.refresh_token.is_some()
+    }
+}
+
+impl Client {
+    /// `url` is the issuer's, such as `https://portal.example.org/oauth2`.
+    #[expect(clippy::needless_pass_by_value, reason = "callers build it in place")]
+    pub fn new(
+        url: &str,
+        consumer_key: &str,
+        private_key: &[u8],
+        options: Options,
+    ) -> Result<Self, Error> {
+        Gateway::new(url, consumer_key, private_key, &options).map(Self)
+    }
+
+    /// `redirect_uri` must be exactly one that staff have registered.
+    pub fn request_authorization(
+        &self,
+        redirect_uri: &str,
+        scopes: &[&str],
+    ) -> Result<PendingAuthorization, Error> {
+        let (state, nonce, code_verifier) = (random_text()?, random_text()?, random_text()?);
+        let query = Parameters::from_iter([
+            ("response_type", "code"),
+            ("client_id", &self.0.consumer_key),
+            ("redirect_uri", redirect_uri),
+            ("scope", &[&["openid"], scopes].concat().join(" ")),
+            ("state", &state),
+            ("nonce", &nonce),
+            ("code_challenge", &BASE64.encode(digest(&SHA256, code_verifier.as_bytes()))),
+            ("code_challenge_method", "S256"),
+        ]);
+        let url = format!("{}/authorize?{}", self.0.url, query.to_form());
+        Ok(PendingAuthorization {
+            url,
+            state,
+            nonce,
+            code_verifier,
+            redirect_uri: redirect_uri.to_owned(),
+        })
+    }
+
+    /// `callback` is the URL at which the browser came back, or just its query.
+    pub async fn get_grant(
+        &self,
+        pending: &PendingAuthorization,
+        callback: &str,
+    ) -> Result<Grant, Error> {
+        let answer = Parameters::from_form(
+            callback.split_once('?').map_or(callback, |(_, query)| query).as_bytes(),
+        );
+        if answer.text("state") != Some(&pending.state) || answer.text("iss") != Some(&self.0.url) {
+            return Err(Error::CallbackMismatch);
+        }
+        let code = answer.text("code").ok_or_else(|| Error::Refused {
+            problem: answer.text("error").unwrap_or("invalid_request").to_owned(),
+            advice: answer
+                .text("error_description")
+                .unwrap_or("The request was not approved.")
+                .to_owned(),
+            status: None,
+            retry_after: None,
+        })?;
+        let form = [
+            ("grant_type", "authorization_code"),
+            ("code", code),
+            ("redirect_uri", &pending.redirect_uri),
+            ("code_verifier", &pending.code_verifier),
+        ];
+        self.redeem(&form, Some(&pending.nonce)).await
+    }
+
+    /// Gets a new access token, which is good for one more certificate of each kind.
+    pub async fn renew(&self, grant: &mut Grant) -> Result<(), Error> {
+        let token = grant
+            .refresh_token
+            .as_deref()
+            .ok_or_else(|| Error::Config("this grant is not renewable".to_owned()))?;
+        *grant =
+            self.redeem(&[("grant_type", "refresh_token"), ("refresh_token", token)], None).await?;
+        Ok(())
+    }
+
+    pub async fn get_certificate(
+        &self,
+        grant: &Grant,
+        lifetime: Option<Duration>,
+    ) -> Result<Credential, Error> {
+        self.get_certificate_for(UserKey::generate().await?, grant, lifetime).await
+    }
+
+    /// The same, for a key that was made ahead of time.
+    pub async fn get_certificate_for(
+        &self,
+        key: UserKey,
+        grant: &Grant,
+        lifetime: Option<Duration>,
+    ) -> Result<Credential, Error> {
+        let form = [
+            ("access_token", &*grant.access_token),
+            ("certreq", &key.request),
+            ("certlifetime", &seconds(lifetime)),
+        ];
+        Credential::new(&grant.username, &self.post("/getcert", &form).await?, key)
+    }
+
+    /// Makes an Ed25519 key, and gets a certificate for it.
+    pub async fn get_ssh_certificate(
+        &self,
+        grant: &Grant,
+        lifetime: Option<Duration>,
+    ) -> Result<SshCredential, Error> {
+        let key = SshKey::generate()?;
+        let form = [
+            ("access_token", &*grant.access_token),
+            ("public_key", &key.public_line()?),
+            ("lifetime", &seconds(lifetime)),
+        ];
+        key.with_certificate(&grant.username, &self.post("/sshcert", &form).await?)
+    }
+
+    /// Ends the grant, and so revokes its SSH certificates.
+    pub async fn revoke(&self, grant: &Grant) -> Result<(), Error> {
+        self.post(
+            "/revoke",
+            &[("token", grant.refresh_token.as_ref().unwrap_or(&grant.access_token))],
+        )
+        .await
+        .map(drop)
+    }
+
+    async fn redeem(&self, form: &[(&str, &str)], nonce: Option<&str>) -> Result<Grant, Error> {
+        let tokens: Value =
+            serde_json::from_str(&self.post("/token", form).await?).unwrap_or_default();
+        let text = |value: &Value, name| {
+            value[name]
+                .as_str()
+                .map(str::to_owned)
+                .ok_or_else(|| Error::Protocol(format!("it holds no {name}")))
+        };
+        // OpenID Connect Core §3.1.3.7: straight from the token endpoint, TLS vouches for it.
+        let claims = text(&tokens, "id_token")?
+            .split('.')
+            .nth(1)
+            .and_then(|claims| BASE64.decode(claims).ok());
+        let claims: Value = serde_json::from_slice(&claims.unwrap_or_default()).unwrap_or_default();
+        let ours = claims["iss"] == self.0.url
+            && claims["aud"] == self.0.consumer_key
+            && nonce.is_none_or(|nonce| claims["nonce"] == nonce);
+        if !ours || claims["exp"].as_u64().is_none_or(|end| end <= unix_time()) {
+            return Err(Error::Protocol(
+                "the ID token has expired, or is not for this request".to_owned(),
+            ));
+        }
+        Ok(Grant {
+            username: text(&claims, "sub")?,
+            scope: text(&tokens, "scope")?.split(' ').map(str::to_owned).collect(),
+            access_token: text(&tokens, "access_token")?,
+            refresh_token: text(&tokens, "refresh_token").ok(),
+        })
+    }
+
+    async fn post(&self, route: &str, form: &[(&str, &str)]) -> Result<String, Error> {
+        let Gateway { url, consumer_key, http, .. } = &self.0;
+        let claims = json!({ "iss": consumer_key, "sub": consumer_key, "aud": url, "jti": random_text()?, "exp": unix_time() + 300 });
+        let signed = [json!({ "alg": "RS256" }), claims]
+            .map(|part| BASE64.encode(part.to_string()))
+            .join(".");
+        let assertion = format!("{signed}.{}", BASE64.encode(self.0.sign_sha256(&signed)?));
+        let proof = [
+            ("client_assertion_type", "urn:ietf:params:oauth:client-assertion-type:jwt-bearer"),
+            ("client_assertion", &assertion),
+        ];
+        send(http.post(format!("{url}{route}")).form(&[form, &proof].concat())).await
+    }
+}
+
+impl fmt::Debug for PendingAuthorization {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("PendingAuthorization").finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for Grant {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Grant")
+            .field("username", &self.username)
+            .field("scope", &self.scope)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,46 @@
+use gatepass_client::oauth2::Grant;
+use gatepass_pages::widgets::{name, time};
+use gatepass_pkix::CertificateSummary;
+use maud::{Markup, html};
+
+use crate::{Demo, Session};
+
+pub fn home(demo: &Demo, session: &Session) -> Markup {
+    let username = session
+        .credential
+        .as_ref()
+        .map(|credential| &credential.username)
+        .or(session.grant.as_ref().map(|grant| &grant.username));
+    demo.site.card("Home", &html! {
+        @if let Some(username) = username {
+            h1 { "Acting for " span #username { (name(username)) } }
+            p.notice.good { "This gateway holds the private key, and never saw the password." }
+        } @else {
+            h1 { "A science gateway, in miniature" }
+            p { "To run jobs for you, a gateway needs your certificate. It sends you to Gatepass to approve that, and never sees your password." }
+        }
+        @if let Some(credential) = &session.credential {
+            h2 { "X.509 certificate" }
+            @if let Ok(leaf) = CertificateSummary::from_der(&credential.chain[0]) {
+                dl {
+                    dt { "Subject" } dd #subject { (leaf.subject) }
+                    dt { "Serial" } dd { code #serial { (leaf.serial) } }
+                    dt { "Expires" } dd { (time(leaf.not_after)) }
+                }
+            }
+            details { summary { "Show the PEM" } pre #certificate { (credential.chain_pem()) } }
+        }
+        @if let Some(ssh) = &session.ssh {
+            h2 { "SSH certificate" }
+            details { summary { "Show the line" } pre #ssh-certificate { (ssh.certificate) } }
+        }
+        @if session.grant.as_ref().is_some_and(Grant::is_renewable) {
+            form.actions.stacked method="post" action="/renew" { button.primary type="submit" { "Renew with no sign-in" } }
+        }
+        form.actions.stacked method="post" action="/start" {
+            button.primary[username.is_none()] type="submit" { "Get a certificate" }
+            button type="submit" name="oauth2" value="1" { "Use OAuth 2, with SSH" }
+        }
+        p.quiet { a href=(demo.clients.account_url) { "See what has been issued in your name" } }
+    })
+}

@@ -1,0 +1,141 @@
+//! `/account`: users see what was issued in their name, and end grants.
+
+use axum::{
+    Extension,
+    extract::State,
+    http::HeaderMap,
+    response::{IntoResponse, Response},
+};
+use gatepass_pages::{
+    ClientAddress, Fields, HostCookie, Posted, see_other,
+    widgets::{self, hidden, name, table, time},
+    with_status,
+};
+use gatepass_proto::{
+    Fault, Reason,
+    transactions::{
+        BeginAccountRequest, EndOwnGrantRequest, EntryKind, LeaveAccountRequest,
+        ViewAccountRequest, ViewAccountResponse,
+    },
+};
+use gatepass_runtime::{clock::MINUTE, token};
+use maud::{Markup, html};
+
+use crate::{Edge, Shared, sign_in};
+
+impl Edge {
+    pub(crate) fn account_url(&self) -> Option<String> {
+        Some(self.features.oauth2.as_ref()?.url.join("/account").into())
+    }
+}
+
+/// The session opens this page and nothing else: a certificate always needs its own sign-in.
+pub fn enter(edge: &Edge, session: &str) -> Response {
+    cookie().set(see_other(&edge.account_url().unwrap_or_default()), session, 15 * MINUTE)
+}
+
+pub async fn show(
+    State(edge): Shared,
+    Extension(address): ClientAddress,
+    headers: HeaderMap,
+    query: Fields,
+) -> Response {
+    let session = cookie().read(&headers).unwrap_or_default();
+    let view = async {
+        let request = ViewAccountRequest {
+            session: session.clone(),
+            page_token: query.get("page").to_owned(),
+        };
+        match edge.access().view_account(request).await.map_err(Fault::from) {
+            Ok(account) => {
+                Ok(page(&edge, account.get_ref(), &session, query.has("ended")).into_response())
+            }
+            Err(fault) if fault.reason == Reason::SessionEnded => {
+                let begun = edge
+                    .flow()
+                    .begin_account(BeginAccountRequest { address: address.to_string() })
+                    .await?;
+                Ok(sign_in::redirect(&edge, &begun.get_ref().token))
+            }
+            Err(fault) => Err(fault),
+        }
+    };
+    view.await.unwrap_or_else(|fault| failed(&edge, &fault))
+}
+
+pub async fn submit(State(edge): Shared, headers: HeaderMap, Posted(form): Posted) -> Response {
+    let session = cookie().read(&headers).unwrap_or_default();
+    let url = edge.account_url().unwrap_or_default();
+    let act = async {
+        if !token::same(form.get("csrf"), &csrf(&session)) {
+            return Err(Fault::new(
+                Reason::SessionEnded,
+                "You are no longer signed in, so nothing was changed.",
+            ));
+        }
+        if form.has("end") {
+            edge.access()
+                .end_own_grant(EndOwnGrantRequest { session, grant_id: form.get("end").to_owned() })
+                .await?;
+            return Ok(see_other(&format!("{url}?ended=1")));
+        }
+        edge.access().leave_account(LeaveAccountRequest { session }).await?;
+        let page = edge.site.card(
+            "Signed out",
+            &html! { h1 { "You have signed out" } p { a href=(url) { "Sign in again" } } },
+        );
+        Ok(cookie().clear(page.into_response()))
+    };
+    act.await.unwrap_or_else(|fault| failed(&edge, &fault))
+}
+
+fn page(edge: &Edge, account: &ViewAccountResponse, session: &str, ended: bool) -> Markup {
+    let form = |content: Markup| html! { form method="post" action=[edge.account_url()] { (hidden("csrf", &csrf(session))) (content) } };
+    let grants = account.grants.iter().map(|grant| html! {
+        td { (name(&grant.gateway_name)) }
+        td { (widgets::scope(grant.scope)) }
+        td { (time(grant.created_at)) }
+        td { (time(grant.matters_until)) }
+        td { (form(html! { button.danger type="submit" name="end" value=(grant.id) { "End access" } })) }
+    });
+    let certificates = account.certificates.iter().map(|entry| {
+        html! {
+            td { (name(&entry.gateway_name)) }
+            td { @if entry.kind() == EntryKind::SshIssued { "SSH" } @else { "X.509" } }
+            td { (time(entry.at)) }
+            td { (time(entry.not_after)) }
+            td { code { (entry.serial) } }
+        }
+    });
+    let sign_out = form(html! { (name(&account.username)) button type="submit" { "Sign out" } });
+    edge.site.wide("Your certificates", &sign_out, &html! {
+        h1 { "Your certificates" }
+        @if ended { p.notice.good role="status" { "That access has ended." } }
+        section #grants {
+            h2 { "Gateways with access" }
+            p.quiet {
+                "Ending access stops renewal and revokes the gateway's SSH certificates. "
+                "An X.509 certificate that it already has works until it expires."
+            }
+            (table("Gateways with access", &["Gateway", "Access", "Approved", "Until", "Action"], grants, "No gateway has standing access."))
+        }
+        section #certificates {
+            h2 { "Issued in your name" }
+            (table("Issued in your name", &["Gateway", "Kind", "Issued", "Expires", "Serial"], certificates, "Nothing has been issued."))
+            @if !account.next_page_token.is_empty() { p { a href={ "?page=" (account.next_page_token) } { "Older certificates" } } }
+        }
+    })
+}
+
+fn failed(edge: &Edge, fault: &Fault) -> Response {
+    let back = html! { p { a href=[edge.account_url()] { "Go to your certificates" } } };
+    with_status(fault, edge.site.problem("That did not work", &fault.message, &back))
+}
+
+fn cookie() -> HostCookie {
+    HostCookie::strict("gatepass-account")
+}
+
+fn csrf(session: &str) -> String {
+    token::derive(session, &[b"csrf"])
+}

@@ -1,0 +1,43 @@
+use axum::{
+    extract::{Request, State},
+    response::Response,
+};
+use gatepass_pkix::CheckedCsr;
+use gatepass_proto::transactions::BeginRequest;
+use gatepass_runtime::{clock, text};
+
+use super::{Problem, token_reply, verify::VerifiedRequest};
+use crate::{Shared, callback::Callback};
+
+pub async fn initiate(State(edge): Shared, request: Request) -> Result<Response, Problem> {
+    let request = VerifiedRequest::new(&edge, "/initiate", request).await?;
+    let settings = request.gateway.settings.clone().unwrap_or_default();
+
+    let callback = Callback::new(request.require("oauth_callback")?).map_err(Problem::rejected)?;
+    if !settings.callback_origins.is_empty()
+        && !settings.callback_origins.contains(&callback.origin())
+    {
+        let allowed = settings.callback_origins.join(", ");
+        return Err(Problem::rejected(format!(
+            "This gateway's oauth_callback must be at: {allowed}."
+        )));
+    }
+    // Checked now, so that nobody types a password for a request that the CA would refuse.
+    let certreq = CheckedCsr::from_text(request.require("certreq")?);
+    let certreq = certreq.map_err(|error| {
+        Problem::rejected(format!("certreq is refused. {}", text::sentence(error)))
+    })?;
+    let lifetime =
+        String::from_utf8_lossy(request.parameters.get("certlifetime").unwrap_or_default());
+
+    let begin = BeginRequest {
+        callback: callback.as_str().to_owned(),
+        certificate_request: certreq.der().to_vec(),
+        lifetime_seconds: clock::parse_seconds("certlifetime", &lifetime)?,
+        max_lifetime_seconds: settings.max_lifetime_seconds,
+        gateway_name: request.gateway.name,
+        signed: Some(request.signed),
+    };
+    let token = edge.flow().begin(begin).await?.into_inner().token;
+    Ok(token_reply(&token, &[("oauth_callback_confirmed", "true")], &request.parameters))
+}

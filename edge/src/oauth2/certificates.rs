@@ -1,0 +1,41 @@
+//! What an access token buys.
+
+use axum::extract::State;
+use gatepass_pkix::CheckedCsr;
+use gatepass_proto::issuer::{GetCertificateRequest, GetSshCertificateRequest};
+use gatepass_runtime::{clock::parse_seconds, text};
+
+use super::{Error, client::authenticate, request::Call};
+use crate::Shared;
+
+/// As in OA4MP's profile: the PEM chain, with no line for the user name.
+pub async fn getcert(State(edge): Shared, call: Call) -> Result<String, Error> {
+    let client = authenticate(&edge, &call, "/getcert").await?;
+    let access_token = call.access_token()?;
+    let certreq = CheckedCsr::from_text(&call.require("certreq")?)
+        .map_err(|error| Error::request(text::sentence(error)))?;
+    let request = GetCertificateRequest {
+        client,
+        access_token,
+        certificate_request: certreq.der().to_vec(),
+        lifetime_seconds: parse_seconds("certlifetime", call.fields.get("certlifetime"))?,
+    };
+    Ok(edge.tokens().get_certificate(request).await.map_err(Error::bearer)?.into_inner().chain_pem)
+}
+
+pub async fn sshcert(State(edge): Shared, call: Call) -> Result<String, Error> {
+    let request = GetSshCertificateRequest {
+        client: authenticate(&edge, &call, "/sshcert").await?,
+        access_token: call.access_token()?,
+        public_key: call.require("public_key")?,
+        lifetime_seconds: parse_seconds("lifetime", call.fields.get("lifetime"))?,
+    };
+    Ok(edge
+        .tokens()
+        .get_ssh_certificate(request)
+        .await
+        .map_err(Error::bearer)?
+        .into_inner()
+        .certificate
+        + "\n")
+}

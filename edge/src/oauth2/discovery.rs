@@ -1,0 +1,42 @@
+//! OpenID Connect Discovery.
+
+use axum::{extract::State, response::Response};
+use gatepass_proto::issuer::{GetKeysRequest, key_service_client::KeyServiceClient};
+use serde_json::json;
+
+use super::{Error, client::ALGORITHMS, json_reply};
+use crate::Shared;
+
+pub async fn metadata(State(edge): Shared) -> Response {
+    let methods = ["private_key_jwt", "client_secret_basic", "client_secret_post"];
+    let offered = edge.offered_scope();
+    let grant_types =
+        &["authorization_code", "refresh_token"][..=usize::from(offered.offline_access)];
+    json_reply(&json!({
+        "issuer": edge.oauth2_url(""),
+        "authorization_endpoint": edge.oauth2_url("/authorize"),
+        "token_endpoint": edge.oauth2_url("/token"),
+        "userinfo_endpoint": edge.oauth2_url("/userinfo"),
+        "revocation_endpoint": edge.oauth2_url("/revoke"),
+        "jwks_uri": edge.oauth2_url("/jwks"),
+        "scopes_supported": offered.names().collect::<Vec<_>>(),
+        "response_types_supported": ["code"],
+        "response_modes_supported": ["query"],
+        "grant_types_supported": grant_types,
+        "subject_types_supported": ["public"],
+        "id_token_signing_alg_values_supported": ["RS256"],
+        "code_challenge_methods_supported": ["S256"],
+        "token_endpoint_auth_methods_supported": methods,
+        "token_endpoint_auth_signing_alg_values_supported": ALGORITHMS,
+        "revocation_endpoint_auth_methods_supported": methods,
+        "revocation_endpoint_auth_signing_alg_values_supported": ALGORITHMS,
+        "claims_supported": ["sub", "preferred_username", "auth_time", "acr"],
+        "authorization_response_iss_parameter_supported": true,
+        "request_uri_parameter_supported": false,
+    }))
+}
+
+pub async fn jwks(State(edge): Shared) -> Result<Response, Error> {
+    let keys = KeyServiceClient::new(edge.issuer.clone()).get_keys(GetKeysRequest {}).await?;
+    Ok(json_reply(&keys.get_ref().jwks))
+}

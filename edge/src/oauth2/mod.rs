@@ -1,0 +1,69 @@
+//! OAuth 2.0 with OpenID Connect: the authorization code flow, as RFC 9700 advises.
+
+mod authorize;
+mod certificates;
+mod client;
+mod discovery;
+mod error;
+mod krl;
+mod request;
+mod token;
+
+use std::sync::Arc;
+
+use axum::{
+    http::header,
+    response::{IntoResponse, Response},
+    routing::{MethodRouter, get, post},
+};
+pub use error::Error;
+use gatepass_proto::{issuer::token_service_client::TokenServiceClient, transactions::Scope};
+use gatepass_runtime::{config::Features, grpc::Channel};
+
+use crate::{Edge, account};
+
+pub fn routes(features: &Features) -> Vec<(&'static str, MethodRouter<Arc<Edge>>)> {
+    let mut routes = vec![
+        ("/.well-known/openid-configuration", get(discovery::metadata)),
+        ("/jwks", get(discovery::jwks)),
+        ("/authorize", get(authorize::authorize).post(authorize::authorize)),
+        ("/token", post(token::token)),
+        ("/userinfo", get(token::userinfo).post(token::userinfo)),
+        ("/revoke", post(token::revoke)),
+        ("/getcert", get(certificates::getcert).post(certificates::getcert)),
+        ("/account", get(account::show).post(account::submit)),
+    ];
+    if features.ssh.is_some() {
+        routes.extend([("/sshcert", post(certificates::sshcert)), ("/krl", get(krl::krl))]);
+    }
+    routes
+}
+
+impl Edge {
+    /// The URL of an endpoint. With no route, it is the issuer's identifier.
+    fn oauth2_url(&self, route: &str) -> String {
+        self.features
+            .oauth2
+            .as_ref()
+            .map(|oauth2| format!("{}{route}", oauth2.url))
+            .unwrap_or_default()
+    }
+
+    fn offered_scope(&self) -> Scope {
+        let (getcert, offline_access) = self
+            .features
+            .oauth2
+            .as_ref()
+            .map_or((false, false), |oauth2| (oauth2.getcert, oauth2.renewal));
+        Scope { openid: true, getcert, ssh: self.features.ssh.is_some(), offline_access }
+    }
+
+    fn tokens(&self) -> TokenServiceClient<Channel> {
+        TokenServiceClient::new(self.issuer.clone())
+    }
+}
+
+fn json_reply(body: &impl ToString) -> Response {
+    ([(header::CONTENT_TYPE, "application/json"), (header::PRAGMA, "no-cache")], body.to_string())
+        .into_response()
+}

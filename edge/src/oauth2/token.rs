@@ -1,0 +1,66 @@
+//! A token's life: made, shown, given up.
+
+use axum::{extract::State, response::Response};
+use gatepass_proto::{
+    issuer::{RedeemRequest, RedeemResponse, redeem_request::Proof},
+    transactions::{Code, IdentifyRequest, Refresh, RevokeRequest, Scope},
+};
+use serde_json::json;
+
+use super::{Error, client::authenticate, json_reply, request::Call};
+use crate::Shared;
+
+/// RFC 6749 §4.1.3 and §6.
+pub async fn token(State(edge): Shared, call: Call) -> Result<Response, Error> {
+    let client = authenticate(&edge, &call, "/token").await?;
+    let proof = match &*call.require("grant_type")? {
+        "authorization_code" => Proof::Code(Code {
+            code: call.require("code")?,
+            redirect_uri: call.require("redirect_uri")?,
+            code_verifier: call.require("code_verifier")?,
+        }),
+        "refresh_token" => Proof::Refresh(Refresh {
+            refresh_token: call.require("refresh_token")?,
+            scope: call.fields.has("scope").then(|| Scope::from_names(call.fields.get("scope"))),
+        }),
+        _ => {
+            return Err(Error::new(
+                "unsupported_grant_type",
+                "grant_type must be authorization_code or refresh_token.",
+            ));
+        }
+    };
+    let RedeemResponse { tokens, id_token } =
+        edge.tokens().redeem(RedeemRequest { client, proof: Some(proof) }).await?.into_inner();
+    let tokens = tokens.unwrap_or_default();
+    let mut reply = json!({
+        "token_type": "Bearer",
+        "access_token": tokens.access_token,
+        "expires_in": tokens.expires_in,
+        "scope": tokens.scope.unwrap_or_default().to_string(),
+    });
+    if !id_token.is_empty() {
+        reply["id_token"] = id_token.into();
+    }
+    if !tokens.refresh_token.is_empty() {
+        reply["refresh_token"] = tokens.refresh_token.into();
+        reply["refresh_expires_in"] = tokens.refresh_expires_in.into();
+    }
+    Ok(json_reply(&reply))
+}
+
+/// OpenID Connect Core §5.3.
+pub async fn userinfo(State(edge): Shared, call: Call) -> Result<Response, Error> {
+    let request = IdentifyRequest { access_token: call.access_token()? };
+    let owner = edge.access().identify(request).await.map_err(Error::bearer)?.into_inner();
+    let approved = edge.lookup(&owner.consumer_key).await?.check_approved();
+    approved.map_err(|fault| Error::new("invalid_token", fault.message))?;
+    Ok(json_reply(&json!({ "sub": owner.username, "preferred_username": owner.username })))
+}
+
+/// RFC 7009.
+pub async fn revoke(State(edge): Shared, call: Call) -> Result<(), Error> {
+    let client = authenticate(&edge, &call, "/revoke").await?;
+    edge.access().revoke(RevokeRequest { client, token: call.require("token")? }).await?;
+    Ok(())
+}

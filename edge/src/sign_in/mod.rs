@@ -1,0 +1,157 @@
+//! `/authorize`: the one page on which a user signs in, for both protocols.
+
+mod federated;
+mod page;
+
+use axum::{
+    Extension,
+    extract::State,
+    response::{IntoResponse, Response},
+};
+pub use federated::arrive;
+use gatepass_pages::{ClientAddress, Fields, Posted, see_other, with_status};
+use gatepass_proto::{
+    Fault, Reason,
+    issuer::{
+        SignInRequest, SignInResponse,
+        issuer_service_client::IssuerServiceClient,
+        sign_in_request::{IdToken, Password, Proof},
+    },
+    registry::LookupResponse,
+    transactions::{
+        DenyRequest, DescribeRequest, DescribeResponse, Purpose, describe_response::Standing,
+    },
+};
+use gatepass_runtime::{text, token};
+use page::Page;
+pub use page::dead_end;
+
+use crate::{Edge, Shared, account, callback::with_parameters};
+
+pub async fn show(State(edge): Shared, query: Fields) -> Response {
+    let token = text::trim(query.get("oauth_token"));
+    match Page::load(&edge, token).await {
+        Ok(page) => page.form(&token::secret(), "", None),
+        Err(dead_end) => dead_end,
+    }
+}
+
+pub async fn submit(
+    State(edge): Shared,
+    Extension(address): ClientAddress,
+    query: Fields,
+    Posted(form): Posted,
+) -> Response {
+    let token = text::trim(if form.has("oauth_token") { &form } else { &query }.get("oauth_token"));
+    // Never from the query: the page's URL must not be enough to learn the verifier.
+    let page_secret = Some(form.get("page_secret").to_owned())
+        .filter(|secret| token::is_secret(secret))
+        .unwrap_or_else(token::secret);
+    let field = |name| form.get(name).to_owned();
+
+    let outcome = if form.has("deny") {
+        deny(&edge, token, address.to_string()).await
+    } else if form.has("depart") {
+        federated::depart(&edge, form.get("depart"), token).await
+    } else {
+        let proof = if form.has("id_token") {
+            Proof::IdToken(IdToken { provider: field("provider"), id_token: field("id_token") })
+        } else {
+            Proof::Password(Password { username: field("username"), password: field("password") })
+        };
+        let request = SignInRequest {
+            token: token.to_owned(),
+            page_secret: page_secret.clone(),
+            address: address.to_string(),
+            proof: Some(proof),
+        };
+        let answer = IssuerServiceClient::new(edge.issuer.clone()).sign_in(request).await;
+        answer.map(|approval| approved(&edge, token, approval.get_ref())).map_err(Fault::from)
+    };
+    match outcome {
+        Ok(response) => response,
+        Err(fault) => again(&edge, token, &page_secret, form.get("username"), &fault).await,
+    }
+}
+
+/// Where the sign-in for a transaction is.
+pub fn redirect(edge: &Edge, token: &str) -> Response {
+    see_other(&with_parameters(edge.url.join("/authorize").as_str(), &[("oauth_token", token)]))
+}
+
+/// The form once more, with what went wrong, if the transaction is still of use.
+async fn again(
+    edge: &Edge,
+    token: &str,
+    page_secret: &str,
+    username: &str,
+    fault: &Fault,
+) -> Response {
+    match Page::load(edge, token).await {
+        Ok(page) => with_status(fault, page.form(page_secret, username, Some(fault))),
+        Err(dead_end) => dead_end,
+    }
+}
+
+fn approved(edge: &Edge, token: &str, approval: &SignInResponse) -> Response {
+    let SignInResponse { callback, verifier, .. } = approval;
+    match approval.purpose() {
+        Purpose::Oauth2 => see_other(&with_parameters(callback, &[("code", verifier)])),
+        Purpose::Account => account::enter(edge, verifier),
+        Purpose::Oauth1 | Purpose::Unspecified => see_other(&with_parameters(
+            callback,
+            &[("oauth_token", token), ("oauth_verifier", verifier)],
+        )),
+    }
+}
+
+async fn deny(edge: &Edge, token: &str, address: String) -> Result<Response, Fault> {
+    let (transaction, gateway) = describe(edge, token).await?;
+    let gateway = gateway.ok_or_else(|| Fault::invalid("deny", "There is no request to deny."))?;
+    gateway.check_approved()?;
+    edge.flow().deny(DenyRequest { token: token.to_owned(), address }).await?;
+    Ok(match transaction.purpose() {
+        Purpose::Oauth2 => {
+            see_other(&with_parameters(&transaction.callback, &[("error", "access_denied")]))
+        }
+        // Old gateways crash on a callback that has no verifier.
+        _ => page::denied(edge, &gateway).into_response(),
+    })
+}
+
+/// A transaction, and its gateway unless it is for the user's own page.
+async fn describe(
+    edge: &Edge,
+    token: &str,
+) -> Result<(DescribeResponse, Option<LookupResponse>), Fault> {
+    if token.is_empty() {
+        return Err(Fault::new(
+            Reason::TokenUnknown,
+            "This address has no oauth_token. The gateway that sent you here could not start its request.",
+        ));
+    }
+    let transaction =
+        edge.flow().describe(DescribeRequest { token: token.to_owned() }).await?.into_inner();
+    let gateway = match transaction.purpose() {
+        Purpose::Account => None,
+        _ => Some(edge.lookup(&transaction.consumer_key).await?),
+    };
+    Ok((transaction, gateway))
+}
+
+fn check_open(transaction: &DescribeResponse) -> Result<(), Fault> {
+    let (reason, message) = match transaction.standing() {
+        Standing::Open => return Ok(()),
+        Standing::Approved => {
+            (Reason::TokenUsed, "This request has already been approved. Each sign-in works once.")
+        }
+        Standing::Denied => (Reason::Denied, "This request was denied."),
+        Standing::AttemptsExhausted => {
+            (Reason::AttemptsExhausted, "This request ended after five failed sign-ins.")
+        }
+        Standing::Expired | Standing::Unspecified => {
+            (Reason::TokenExpired, "This request has expired: it must finish within 15 minutes.")
+        }
+    };
+    Err(Fault::new(reason, message))
+}
