@@ -1,0 +1,278 @@
+use std::{
+    io::Read,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result};
+use clap::{Args, Subcommand};
+use gatepass_proto::registry::{
+    AddGatewayRequest, DecideRequest, Decision, Gateway, GatewayDetails, GatewayStatus,
+    GetGatewayRequest, ListGatewaysRequest, ResetSecretRequest, RotateKeyRequest,
+    gateway_admin_service_client::GatewayAdminServiceClient,
+};
+use gatepass_runtime::{grpc::Channel, paging::MAX_PAGE_SIZE};
+use serde_json::{Value, json};
+
+use super::{
+    Admin,
+    settings::{Settings, duration},
+};
+use crate::output::{self, time};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Add a gateway, and print its consumer key
+    Add {
+        #[arg(long, allow_hyphen_values = true)]
+        name: String,
+        #[arg(long, value_name = "URL")]
+        home_url: String,
+        /// Where the gateway's users can get help
+        #[arg(long, value_name = "URL")]
+        error_url: String,
+        #[arg(long)]
+        email: String,
+        /// An RSA public key or a certificate, as PEM, DER or an ssh-rsa line. "-" is standard input
+        #[arg(long, value_name = "FILE")]
+        public_key: PathBuf,
+        /// Approve it at once
+        #[arg(long)]
+        approve: bool,
+    },
+    /// List gateways, newest first
+    List {
+        /// Part of a name, consumer key, home URL or email address
+        #[arg(long)]
+        search: Option<String>,
+        /// pending, approved, rejected or revoked
+        #[arg(long)]
+        status: Option<GatewayStatus>,
+    },
+    /// Show a gateway and its history
+    Show { key: String },
+    /// Approve a pending or rejected gateway
+    Approve(Verdict),
+    /// Reject a pending gateway
+    Reject(Verdict),
+    /// Stop an approved gateway at once, and end its grants
+    Revoke(Verdict),
+    /// Approve a revoked gateway again
+    Reinstate(Verdict),
+    /// Replace a gateway's key
+    RotateKey {
+        key: String,
+        #[arg(long, value_name = "FILE")]
+        public_key: PathBuf,
+        /// For how long the old key still works, such as 7d. By default it ends at once
+        #[arg(long, value_name = "TIME", value_parser = duration)]
+        overlap: Option<u32>,
+    },
+    /// Change a gateway's details and settings
+    Set(Box<Settings>),
+    /// Make a new OAuth 2 client secret, and print it this once
+    Secret {
+        key: String,
+        /// Leave the gateway with no secret
+        #[arg(long)]
+        remove: bool,
+    },
+}
+
+#[derive(Args)]
+pub struct Verdict {
+    key: String,
+    /// Kept in the history, and mailed to the operator
+    #[arg(long)]
+    reason: Option<String>,
+}
+
+const SHOWN: [&str; 25] = [
+    "consumer_key",
+    "name",
+    "warning",
+    "status",
+    "approver",
+    "decided_at",
+    "created_at",
+    "home_url",
+    "error_url",
+    "email",
+    "key_fingerprint",
+    "key_bits",
+    "previous_key_until",
+    "has_secret",
+    "max_lifetime_seconds",
+    "callback_origins",
+    "refuse_sha1",
+    "proxy_limited",
+    "redirect_uris",
+    "renewal_days",
+    "ssh",
+    "ssh_source_address",
+    "ssh_force_command",
+    "ssh_permit_pty",
+    "ssh_permit_forwarding",
+];
+
+impl Admin {
+    pub async fn gateway(&self, command: Command) -> Result<()> {
+        let mut client = self.gateways();
+        let gateway = match command {
+            Command::List { search, status } => {
+                return self
+                    .list_gateways(search.unwrap_or_default(), status.unwrap_or_default())
+                    .await;
+            }
+            Command::Show { key } => return self.show_gateway(key).await,
+            Command::Secret { key, remove } => {
+                let secret = client
+                    .reset_secret(ResetSecretRequest { consumer_key: key.clone(), remove })
+                    .await?
+                    .into_inner()
+                    .secret;
+                let data =
+                    json!({ "consumer_key": key, "client_secret": (!remove).then_some(&secret) });
+                return self
+                    .output
+                    .done(&data, if remove { "The secret is removed." } else { &secret });
+            }
+            Command::Add { name, home_url, error_url, email, public_key, approve } => {
+                let details = Some(GatewayDetails { name, home_url, error_url, email });
+                client
+                    .add_gateway(AddGatewayRequest {
+                        details,
+                        public_key: read_key(&public_key)?,
+                        approve,
+                    })
+                    .await?
+                    .into_inner()
+                    .gateway
+            }
+            Command::Approve(verdict) => self.decide(Decision::Approve, verdict).await?,
+            Command::Reject(verdict) => self.decide(Decision::Reject, verdict).await?,
+            Command::Revoke(verdict) => self.decide(Decision::Revoke, verdict).await?,
+            Command::Reinstate(verdict) => self.decide(Decision::Reinstate, verdict).await?,
+            Command::RotateKey { key, public_key, overlap } => {
+                let request = RotateKeyRequest {
+                    consumer_key: key,
+                    public_key: read_key(&public_key)?,
+                    overlap_seconds: overlap.unwrap_or(0),
+                };
+                client.rotate_key(request).await?.into_inner().gateway
+            }
+            Command::Set(settings) => {
+                client.edit_gateway(settings.into_request()).await?.into_inner().gateway
+            }
+        };
+        self.output.record(&record(gateway.unwrap_or_default()), &SHOWN)
+    }
+
+    pub fn gateways(&self) -> GatewayAdminServiceClient<Channel> {
+        // A page of gateways with many long URLs can pass the default of 4 MiB.
+        GatewayAdminServiceClient::new(self.registry.clone()).max_decoding_message_size(usize::MAX)
+    }
+
+    async fn decide(
+        &self,
+        decision: Decision,
+        Verdict { key, reason }: Verdict,
+    ) -> Result<Option<Gateway>> {
+        let request = DecideRequest {
+            consumer_key: key,
+            decision: decision.into(),
+            reason: reason.unwrap_or_default(),
+        };
+        Ok(self.gateways().decide(request).await?.into_inner().gateway)
+    }
+
+    async fn list_gateways(&self, search: String, status: GatewayStatus) -> Result<()> {
+        let mut request = ListGatewaysRequest {
+            search,
+            status: status.into(),
+            page_size: MAX_PAGE_SIZE,
+            page_token: String::new(),
+        };
+        let mut records = Vec::new();
+        loop {
+            let page = self.gateways().list_gateways(request.clone()).await?.into_inner();
+            records.extend(page.gateways.into_iter().map(record));
+            request.page_token = page.next_page_token;
+            if request.page_token.is_empty() {
+                return self.output.list(
+                    records,
+                    &["consumer_key", "status", "created_at", "name", "warning"],
+                    "No gateway matches.",
+                );
+            }
+        }
+    }
+
+    async fn show_gateway(&self, consumer_key: String) -> Result<()> {
+        let found =
+            self.gateways().get_gateway(GetGatewayRequest { consumer_key }).await?.into_inner();
+        let history = found.history.iter().map(|each| json!({ "at": time(each.at), "actor": each.actor, "action": each.action, "note": each.note }));
+        let mut record = record(found.gateway.unwrap_or_default());
+        record["history"] = history.clone().collect();
+        self.output.record(&record, &SHOWN)?;
+        if !self.output.json {
+            output::line("")?;
+            self.output.list(
+                history.collect(),
+                &["at", "actor", "action", "note"],
+                "Staff have done nothing to it yet.",
+            )?;
+        }
+        Ok(())
+    }
+}
+
+fn record(gateway: Gateway) -> Value {
+    let status = gateway.status().label();
+    let (details, settings) =
+        (gateway.details.unwrap_or_default(), gateway.settings.unwrap_or_default());
+    let ssh = settings.ssh.unwrap_or_default();
+    json!({
+        "consumer_key": gateway.consumer_key,
+        "name": details.name,
+        "name_repeated": gateway.name_repeated,
+        "warning": gateway.name_repeated.then_some("another gateway has this name"),
+        "home_url": details.home_url,
+        "error_url": details.error_url,
+        "email": details.email,
+        "status": status,
+        "approver": gateway.approver,
+        "decided_at": time(gateway.decided_at),
+        "created_at": time(gateway.created_at),
+        "public_key": gateway.public_key_pem,
+        "key_fingerprint": gateway.key_fingerprint,
+        "key_bits": gateway.key_bits,
+        "previous_key_until": time(gateway.previous_key_until),
+        "has_secret": gateway.has_secret,
+        "max_lifetime_seconds": settings.max_lifetime_seconds,
+        "callback_origins": settings.callback_origins,
+        "refuse_sha1": settings.refuse_sha1,
+        "proxy_limited": settings.proxy_limited,
+        "redirect_uris": settings.redirect_uris,
+        "renewal_days": settings.renewal_days,
+        "ssh": ssh.enabled,
+        "ssh_source_address": ssh.source_address,
+        "ssh_force_command": ssh.force_command,
+        "ssh_permit_pty": ssh.permit_pty,
+        "ssh_permit_forwarding": ssh.permit_forwarding,
+    })
+}
+
+/// Checked here as well as by the registry, so that a private key never leaves this machine.
+fn read_key(path: &Path) -> Result<Vec<u8>> {
+    let read = || -> Result<_> {
+        let source: Box<dyn Read> = if path == "-" {
+            Box::new(std::io::stdin())
+        } else {
+            Box::new(std::fs::File::open(path)?)
+        };
+        let mut content = Vec::new();
+        source.take(1 << 20).read_to_end(&mut content)?;
+        Ok(gatepass_pkix::RsaKey::find(&content)?.der().to_vec())
+    };
+    read().with_context(|| format!("cannot use {}", path.display()))
+}

@@ -1,0 +1,104 @@
+use std::pin::pin;
+
+use anyhow::Result;
+use clap::Args;
+use futures_util::TryStreamExt;
+use gatepass_admin_ui::{
+    export,
+    search::{Search, pages},
+};
+use gatepass_proto::transactions::LedgerEntry;
+use serde_json::Value;
+
+use super::Admin;
+use crate::output;
+
+const DEFAULT_LIMIT: usize = 50;
+
+#[derive(Args)]
+pub struct Arguments {
+    #[arg(long, value_name = "NAME")]
+    user: Option<String>,
+    /// A consumer key, or part of a name
+    #[arg(long)]
+    gateway: Option<String>,
+    /// A certificate's serial number, in hexadecimal
+    #[arg(long)]
+    serial: Option<String>,
+    /// issued, ssh-issued, denied, failed-sign-in, unfinished, granted, grant-ended or staff-action
+    #[arg(long)]
+    kind: Option<String>,
+    /// A UTC date such as 2026-03-01, or an RFC 3339 time
+    #[arg(long, value_name = "DATE")]
+    since: Option<String>,
+    /// The last day or second to include
+    #[arg(long, value_name = "DATE")]
+    until: Option<String>,
+    /// One entry, as an SSH certificate's key id names it
+    #[arg(long, value_name = "ID")]
+    entry: Option<String>,
+    /// At most this many. By default a table has 50, and JSON and CSV have all
+    #[arg(long, value_name = "N")]
+    limit: Option<usize>,
+    /// Print CSV that is safe to open in a spreadsheet
+    #[arg(long, conflicts_with = "json")]
+    csv: bool,
+}
+
+impl Admin {
+    pub async fn ledger(&self, arguments: Arguments) -> Result<()> {
+        let Arguments { user, gateway, serial, kind, since, until, entry, limit, csv } = &arguments;
+        let [user, gateway, serial, kind, since, until, entry] =
+            [user, gateway, serial, kind, since, until, entry]
+                .map(|flag| flag.as_deref().unwrap_or_default());
+        let request = Search { user, gateway, serial, kind, since, until, entry }
+            .request(self.registry.clone(), "")
+            .await?;
+        let mut pages = pin!(pages(self.transactions.clone(), request));
+        let for_people = !csv && !self.output.json;
+        let mut left = limit.unwrap_or(if for_people { DEFAULT_LIMIT } else { usize::MAX });
+
+        // JSON and CSV go out page by page, since the whole ledger may not fit in memory.
+        let (mut table, mut opening) =
+            (Vec::new(), if *csv { export::heading() } else { "[".to_owned() });
+        while let Some(mut entries) = pages.try_next().await? {
+            let cut = entries.len() > left;
+            entries.truncate(left);
+            left -= entries.len();
+            if for_people {
+                table.extend(entries.iter().map(record));
+            } else if *csv {
+                output::raw(&(std::mem::take(&mut opening) + &export::rows(&entries)))?;
+            } else {
+                for entry in &entries {
+                    output::raw(&format!(
+                        "{}\n{}",
+                        std::mem::replace(&mut opening, ",".to_owned()),
+                        record(entry)
+                    ))?;
+                }
+            }
+            if cut {
+                eprintln!("There are older entries too. Raise --limit to see them.");
+                break;
+            }
+        }
+        if for_people {
+            self.output.list(
+                table,
+                &["id", "at", "kind", "username", "gateway_name", "serial", "actor", "detail"],
+                "No entry matches.",
+            )
+        } else if *csv {
+            Ok(())
+        } else {
+            output::line(if opening == "[" { "[]" } else { "\n]" })
+        }
+    }
+}
+
+fn record(entry: &LedgerEntry) -> Value {
+    let mut record: Value = export::COLUMNS.into_iter().zip(export::cells(entry)).collect();
+    record["id"] = entry.id.into();
+    record
+}

@@ -1,0 +1,44 @@
+//! The commands that are clients of the admin gRPC API.
+
+pub mod alert;
+pub mod gateway;
+pub mod ledger;
+pub mod password;
+mod settings;
+pub mod staff;
+pub mod user;
+
+use anyhow::{Result, anyhow};
+use gatepass_runtime::grpc::{Channel, Role};
+use tonic::{Code, Status};
+
+use crate::{config::Config, output::Output};
+
+pub struct Admin {
+    pub registry: Channel,
+    transactions: Channel,
+    pub output: Output,
+}
+
+impl Admin {
+    pub fn new(config: &Config, output: Output) -> Result<Self> {
+        let dialer = config.dialer(Role::Admin)?;
+        Ok(Self {
+            registry: dialer.channel(Role::Registry)?,
+            transactions: dialer.channel(Role::Transactions)?,
+            output,
+        })
+    }
+}
+
+/// Turns a gRPC status into its sentence.
+pub fn explain(result: Result<()>) -> Result<()> {
+    result.map_err(|error| match error.downcast_ref::<Status>() {
+        Some(status) if status.code() == Code::Unavailable => anyhow!(
+            "{}. Is it running? `gatepass doctor` can tell more.",
+            status.message().trim_end_matches('.')
+        ),
+        Some(status) => anyhow!("{}", status.message()),
+        None => error,
+    })
+}

@@ -1,0 +1,67 @@
+use anyhow::Result;
+use clap::Subcommand;
+use gatepass_proto::registry::{
+    AddStaffRequest, ListStaffRequest, RemoveStaffRequest, SetStaffPasswordRequest,
+    staff_admin_service_client::StaffAdminServiceClient,
+};
+use secrecy::ExposeSecret;
+use serde_json::json;
+
+use super::{Admin, password::PasswordSource};
+use crate::output::time;
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Add an account
+    Add {
+        name: String,
+        #[command(flatten)]
+        source: PasswordSource,
+    },
+    /// List the accounts
+    List,
+    /// Remove an account, and end its sessions
+    Remove { name: String },
+    /// Set an account's password, and end its sessions
+    Password {
+        name: String,
+        #[command(flatten)]
+        source: PasswordSource,
+    },
+}
+
+impl Admin {
+    pub async fn staff(&self, command: Command) -> Result<()> {
+        let mut client = StaffAdminServiceClient::new(self.registry.clone());
+        let (name, done) = match command {
+            Command::List => {
+                let staff = client.list_staff(ListStaffRequest {}).await?.into_inner().staff;
+                let records = staff
+                    .iter()
+                    .map(|each| json!({ "name": each.name, "created_at": time(each.created_at) }));
+                return self.output.list(
+                    records.collect(),
+                    &["name", "created_at"],
+                    "There are no staff accounts.",
+                );
+            }
+            Command::Add { name, source } => {
+                let password = source.read()?.expose_secret().to_owned();
+                client.add_staff(AddStaffRequest { name: name.clone(), password }).await?;
+                (name, "Added")
+            }
+            Command::Remove { name } => {
+                client.remove_staff(RemoveStaffRequest { name: name.clone() }).await?;
+                (name, "Removed")
+            }
+            Command::Password { name, source } => {
+                let password = source.read()?.expose_secret().to_owned();
+                client
+                    .set_staff_password(SetStaffPasswordRequest { name: name.clone(), password })
+                    .await?;
+                (name, "Set the password of")
+            }
+        };
+        self.output.done(&json!({ "name": name }), &format!("{done} {name}."))
+    }
+}

@@ -1,0 +1,119 @@
+//! `gatepass grant` and `gatepass user`.
+
+use anyhow::Result;
+use clap::Subcommand;
+use gatepass_proto::{
+    registry::{ActOnUserRequest, user_admin_service_client::UserAdminServiceClient},
+    transactions::{
+        ListGrantsRequest, ListSuspensionsRequest, UserAction,
+        ledger_service_client::LedgerServiceClient, user_action::Kind,
+    },
+};
+use serde_json::json;
+
+use super::Admin;
+use crate::output::time;
+
+#[derive(Subcommand)]
+pub enum GrantCommand {
+    /// List the newest 500 standing grants
+    List {
+        #[arg(long, value_name = "NAME")]
+        user: Option<String>,
+        #[arg(long, value_name = "KEY")]
+        gateway: Option<String>,
+    },
+    /// End one grant, or all of a user's
+    End {
+        #[arg(required_unless_present = "user", conflicts_with = "user")]
+        id: Option<String>,
+        #[arg(long, value_name = "NAME")]
+        user: Option<String>,
+        #[arg(long)]
+        reason: Option<String>,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum UserCommand {
+    /// List the suspended users
+    List,
+    /// Refuse a user's sign-ins, and end their grants
+    Suspend {
+        name: String,
+        #[arg(long)]
+        reason: Option<String>,
+    },
+    /// Let a suspended user sign in again
+    Resume { name: String },
+}
+
+impl Admin {
+    pub async fn grant(&self, command: GrantCommand) -> Result<()> {
+        match command {
+            GrantCommand::End { id, user, reason } => {
+                self.act(id.map(Kind::EndGrant).or(user.map(Kind::EndGrantsOf)), reason).await
+            }
+            GrantCommand::List { user, gateway } => {
+                let request = ListGrantsRequest {
+                    username: user.unwrap_or_default(),
+                    consumer_key: gateway.unwrap_or_default(),
+                };
+                let grants = LedgerServiceClient::new(self.transactions.clone())
+                    .list_grants(request)
+                    .await?
+                    .into_inner()
+                    .grants;
+                let records = grants.iter().map(|grant| {
+                    json!({
+                        "id": grant.id,
+                        "username": grant.username,
+                        "consumer_key": grant.consumer_key,
+                        "gateway_name": grant.gateway_name,
+                        "scope": grant.scope.unwrap_or_default().names().collect::<Vec<_>>(),
+                        "created_at": time(grant.created_at),
+                        "expires_at": time(grant.expires_at),
+                    })
+                });
+                self.output.list(
+                    records.collect(),
+                    &["id", "username", "gateway_name", "expires_at", "scope"],
+                    "No grant matches.",
+                )
+            }
+        }
+    }
+
+    pub async fn user(&self, command: UserCommand) -> Result<()> {
+        match command {
+            UserCommand::Suspend { name, reason } => {
+                self.act(Some(Kind::Suspend(name)), reason).await
+            }
+            UserCommand::Resume { name } => self.act(Some(Kind::Resume(name)), None).await,
+            UserCommand::List => {
+                let found = LedgerServiceClient::new(self.transactions.clone())
+                    .list_suspensions(ListSuspensionsRequest {})
+                    .await?;
+                let records = found.get_ref().suspensions.iter().map(|each| json!({ "username": each.username, "at": time(each.at), "actor": each.actor, "reason": each.reason }));
+                self.output.list(
+                    records.collect(),
+                    &["username", "at", "actor", "reason"],
+                    "Nobody is suspended.",
+                )
+            }
+        }
+    }
+
+    async fn act(&self, kind: Option<Kind>, reason: Option<String>) -> Result<()> {
+        let request = ActOnUserRequest {
+            action: Some(UserAction { kind, reason: reason.unwrap_or_default() }),
+        };
+        let ended = UserAdminServiceClient::new(self.registry.clone())
+            .act_on_user(request)
+            .await?
+            .get_ref()
+            .grants_ended;
+        self.output
+            .done(&json!({ "grants_ended": ended }), &format!("Done. Grants ended: {ended}."))
+    }
+}

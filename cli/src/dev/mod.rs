@@ -1,0 +1,221 @@
+//! `gatepass dev`: the production components, on loopback, with keys of their own.
+
+mod config_file;
+mod demo;
+
+use std::{
+    collections::BTreeMap,
+    fs::File,
+    net::Ipv4Addr,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result};
+use clap::Args;
+use config_file::ConfigFile;
+use gatepass_issuer::ca::builtin::Accounts;
+use gatepass_proto::registry::{
+    AddStaffRequest, staff_admin_service_client::StaffAdminServiceClient,
+};
+use gatepass_runtime::{bind, files, grpc::Role, password, stop_signal, token};
+use serde_json::json;
+use tokio::net::TcpListener;
+
+use crate::{
+    admin::Admin,
+    config::Config,
+    output::{self, Output},
+    serve::Process,
+    setup::{Backends, CONFIG, Plan, identity::Holder, once},
+};
+
+const USER: &str = "demo";
+const STAFF: &str = "staff";
+
+#[derive(Args)]
+pub struct Arguments {
+    /// Where the keys, the config and the data are kept
+    #[arg(long, default_value = "gatepass-dev")]
+    dir: PathBuf,
+    /// The edge's port, or 0 for any [default: as last time, or 8443]
+    #[arg(long)]
+    port: Option<u16>,
+    /// Exit after the first certificate
+    #[arg(long)]
+    once: bool,
+    #[command(flatten)]
+    backends: Backends,
+}
+
+pub async fn run(
+    Arguments { dir, port, once: only_once, backends }: Arguments,
+    output: Output,
+) -> Result<()> {
+    let stop = stop_signal()?;
+    files::create_private_dir(&dir)?;
+    let lock = File::open(&dir)?;
+    lock.try_lock()
+        .ok()
+        .with_context(|| format!("another `gatepass dev` is using {}", dir.display()))?;
+
+    let file = ConfigFile::read(&dir.join(CONFIG))?;
+    let mut listeners = BTreeMap::new();
+    for role in Role::COMPONENTS {
+        listeners.insert(
+            role,
+            match (role, port) {
+                (Role::Edge, Some(port)) => bind((Ipv4Addr::LOCALHOST, port).into())?,
+                (Role::Edge, None) => bind_if_free(file.port(role).or(Some(8443)))?,
+                _ => bind_if_free(file.port(role))?,
+            },
+        );
+    }
+    let plan = plan(dir, &listeners, backends)?;
+    plan.make_files()?;
+    file.update(&plan)?;
+    let config = Config::load(&plan.dir.join(CONFIG))?;
+    let secrets = Secrets::open(&plan.dir)?;
+    let builtin = config.issuer.as_ref().and_then(|issuer| issuer.builtin.as_ref());
+    if let Some(builtin) = builtin {
+        let hash = Some(password::hash(secrets.derive(USER).into()).await?);
+        Accounts::edit(&builtin.accounts, |accounts| {
+            if accounts.contains(USER) {
+                accounts.remove(USER)?;
+            }
+            accounts.add(USER, hash)
+        })?;
+    }
+
+    let process = Process::start(&config, listeners).await?;
+    let session = async {
+        let admin = Admin::new(&config, output)?;
+        let account = AddStaffRequest { name: STAFF.to_owned(), password: secrets.derive(STAFF) };
+        match StaffAdminServiceClient::new(admin.registry.clone()).add_staff(account).await {
+            Err(status) if status.code() != tonic::Code::FailedPrecondition => {
+                return Err(status.into());
+            }
+            _ => {}
+        }
+        let demo =
+            demo::Demo::start(&config, &plan.dir, &admin, &secrets.derive("gateway")).await?;
+        let mut certificate = None;
+        if builtin.is_some() {
+            match demo.first_certificate(USER, &secrets.derive(USER)).await {
+                Ok(text) => certificate = Some(text),
+                // Staff may have revoked the demo gateway, to see what happens.
+                Err(error) if !only_once => {
+                    eprintln!("The demo gateway got no certificate: {}", output::causes(&error))
+                }
+                Err(error) => return Err(error.context("the demo gateway got no certificate")),
+            }
+        }
+        announce(&plan, &demo.url, &secrets, certificate.as_deref(), only_once, output)?;
+        if !only_once {
+            stop.await;
+        }
+        demo.running.drain().await;
+        Ok(())
+    };
+    let result = crate::admin::explain(session.await);
+    process.drain().await.and(result)
+}
+
+fn plan(dir: PathBuf, listeners: &BTreeMap<Role, TcpListener>, backends: Backends) -> Result<Plan> {
+    let listen: BTreeMap<_, _> = listeners
+        .iter()
+        .map(|(role, listener)| Ok((*role, listener.local_addr()?)))
+        .collect::<Result<_>>()?;
+    let url = |role, path| {
+        format!("https://localhost:{}{path}", listen[role].port())
+            .parse()
+            .map_err(anyhow::Error::msg)
+    };
+    Ok(Plan {
+        dir,
+        public_url: url(&Role::Edge, "/oauth")?,
+        admin_url: url(&Role::AdminUi, "")?,
+        addresses: [Role::Registry, Role::Transactions, Role::Issuer]
+            .map(|role| (role, vec![listen[&role].to_string()]))
+            .into(),
+        listen,
+        backends,
+        admins: vec![Holder::admin("dev")?],
+        oauth2: true,
+        ssh: true,
+    })
+}
+
+/// Keeps a port from last time if it can, so that bookmarks and running clients still work.
+fn bind_if_free(port: Option<u16>) -> Result<TcpListener> {
+    bind((Ipv4Addr::LOCALHOST, port.unwrap_or(0)).into())
+        .or_else(|_| bind((Ipv4Addr::LOCALHOST, 0).into()))
+}
+
+fn announce(
+    plan: &Plan,
+    demo_url: &str,
+    secrets: &Secrets,
+    certificate: Option<&str>,
+    only_once: bool,
+    output: Output,
+) -> Result<()> {
+    let Plan { public_url, admin_url, dir, .. } = plan;
+    let user_password = plan.backends.myproxy.is_empty().then(|| secrets.derive(USER));
+    let staff_password = secrets.derive(STAFF);
+    if output.json {
+        output::line(
+            &json!({
+                "url": public_url.to_string(),
+                "admin_url": admin_url.to_string(),
+                "demo_url": demo_url,
+                "config": dir.join(CONFIG),
+                "ca_file": dir.join("ca.pem"),
+                "user": user_password.map(|password| json!({ "name": USER, "password": password })),
+                "staff": { "name": STAFF, "password": staff_password },
+                "certificate": certificate,
+            })
+            .to_string(),
+        )?;
+    } else {
+        output::raw(certificate.unwrap_or_default())?;
+        if !only_once {
+            let user = user_password.map_or("with a MyProxy account".to_owned(), |password| {
+                format!("as {USER}, password {password}")
+            });
+            output::line(&format!(
+                "
+Demo gateway   {demo_url}
+               sign in {user}
+Staff pages    {admin_url}
+               sign in as {STAFF}, password {staff_password}
+Registration   {public_url}/register
+Commands       gatepass --config {dir}/{CONFIG} gateway list
+Mail           {dir}/mail
+
+Your browser will warn of an unknown CA. It is {dir}/ca.pem.
+",
+                dir = dir.display()
+            ))?;
+        }
+    }
+    output::line(&if only_once {
+        "ready: everything started, and now stops".to_owned()
+    } else {
+        format!("ready at {public_url}")
+    })
+}
+
+/// The demo's passwords come from a seed, so they are the same at each start and stored nowhere.
+struct Secrets(String);
+
+impl Secrets {
+    fn open(dir: &Path) -> Result<Self> {
+        let path = dir.join("seed");
+        once(&path, |path| files::write_private(path, token::secret()))?;
+        files::read_text(&path).map(Self)
+    }
+
+    fn derive(&self, name: &str) -> String {
+        format!("{:.16}", token::derive(&self.0, &[name.as_bytes()]))
+    }
+}

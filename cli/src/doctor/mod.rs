@@ -1,0 +1,197 @@
+//! `gatepass doctor`: tests what this config's roles depend on, from this host.
+
+mod network;
+
+use anyhow::{Result, ensure};
+use clap::Args;
+use gatepass_registry::Mailer;
+use gatepass_runtime::{
+    clock::{self, Clock},
+    database::{Database, DatabaseConfig},
+    grpc::Role,
+    text::printable,
+};
+use sea_orm_migration::MigratorTrait;
+use serde_json::json;
+
+use crate::{
+    config::{Config, section_name},
+    output::{self, Output},
+    setup::pki,
+};
+
+#[derive(Args)]
+pub struct Arguments {
+    /// Check that each CA refuses a wrong password for this user, which counts as a failed login there
+    #[arg(long, value_name = "NAME")]
+    user: Option<String>,
+}
+
+pub async fn run(config: &Config, Arguments { user }: Arguments, output: Output) -> Result<()> {
+    ensure!(
+        user.is_none() || config.issuer.is_some(),
+        "--user needs the issuer's config, on the issuer's host"
+    );
+    let mut report = Report { output, findings: Vec::new() };
+    report.check(
+        "config",
+        config.check().map(|roles| roles.join(", ")),
+        "Correct the config, or the file that it names.",
+    )?;
+    certificates(config, &mut report)?;
+    if let Some(registry) = &config.registry {
+        database::<gatepass_registry::Migrator>(Role::Registry, &registry.database, &mut report)
+            .await?;
+        let advice = "Check `[registry.mail]`: the server, its TLS and the password. Messages wait in the outbox meanwhile.";
+        match &registry.mail {
+            Some(mail) => report.check(
+                "mail",
+                async { Mailer::new(mail)?.probe().await.map(|()| "takes mail".to_owned()) }.await,
+                advice,
+            )?,
+            None => report.add(
+                Verdict::Warning,
+                "mail",
+                "not configured",
+                "Add `[registry.mail]`, or nobody hears of registrations and alerts.",
+            )?,
+        }
+    }
+    if let Some(transactions) = &config.transactions {
+        database::<gatepass_transactions::Migrator>(
+            Role::Transactions,
+            &transactions.database,
+            &mut report,
+        )
+        .await?;
+    }
+    network::services(config, &mut report).await?;
+    network::front_ends(config, &mut report).await?;
+    if let Some(issuer) = &config.issuer {
+        network::authorities(issuer, user.as_deref(), &mut report).await?;
+        network::providers(config, &mut report).await?;
+    }
+    report.finish()
+}
+
+fn certificates(config: &Config, report: &mut Report) -> Result<()> {
+    let renew = "Run `gatepass identity renew`, and copy the new files here.";
+    let replace = "Put a new certificate and key in its place. No restart is needed.";
+    let mut files = vec![(
+        &config.services.ca,
+        "Run `gatepass init` for a new internal CA, and copy the new identities to every host.",
+    )];
+    files.extend(config.roles().map(|(_, identity)| (&identity.cert, renew)));
+    files.extend(
+        [&config.edge, &config.admin_ui]
+            .into_iter()
+            .flatten()
+            .filter_map(|web| Some((&web.tls.as_ref()?.cert, replace))),
+    );
+    if let Some(issuer) = &config.issuer {
+        files.extend(issuer.builtin.iter().map(|builtin| (&builtin.ca.cert, replace)));
+        files.extend(
+            issuer
+                .myproxy
+                .iter()
+                .filter_map(|myproxy| Some((&myproxy.retriever.as_ref()?.cert, replace))),
+        );
+    }
+    let now = Clock::system().now();
+    for (path, advice) in files {
+        let name = format!("certificate {}", path.display());
+        match pki::summary(path).map(|certificate| certificate.not_after) {
+            Ok(end) if end <= now => report.add(
+                Verdict::Failed,
+                &name,
+                &format!("expired at {}", clock::minute(end)),
+                advice,
+            )?,
+            Ok(end) if end <= now + pki::NOTICE => report.add(
+                Verdict::Warning,
+                &name,
+                &format!("expires at {}", clock::minute(end)),
+                advice,
+            )?,
+            result => report.check(
+                &name,
+                result.map(|end| format!("valid until {}", clock::minute(end))),
+                advice,
+            )?,
+        }
+    }
+    Ok(())
+}
+
+async fn database<M: MigratorTrait>(
+    role: Role,
+    config: &DatabaseConfig,
+    report: &mut Report,
+) -> Result<()> {
+    let test = async {
+        // Opening it would make the file, and perhaps as the wrong user.
+        if let Some(path) = config.sqlite_path()? {
+            ensure!(path.exists(), "{} does not exist yet", path.display());
+        }
+        let pending = Database::connect(config).await?.pending_migrations::<M>().await?;
+        ensure!(pending == 0, "its schema is not up to date");
+        Ok("answers, and its schema is up to date".to_owned())
+    };
+    let advice = format!(
+        "Check `{}.database`, and that the server is running and admits this host. Then start {role}, or run `gatepass migrate`.",
+        section_name(role)
+    );
+    report.check(&format!("database of {role}"), test.await, &advice)
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Verdict {
+    Passed,
+    Warning,
+    Failed,
+}
+
+/// People see each finding as it is made, since one check may wait for a time-out.
+struct Report {
+    output: Output,
+    findings: Vec<(Verdict, serde_json::Value)>,
+}
+
+impl Report {
+    fn check(&mut self, name: &str, result: Result<String>, advice: &str) -> Result<()> {
+        match result {
+            Ok(detail) => self.add(Verdict::Passed, name, &detail, ""),
+            Err(error) => self.add(Verdict::Failed, name, &output::causes(&error), advice),
+        }
+    }
+
+    fn add(&mut self, verdict: Verdict, name: &str, detail: &str, advice: &str) -> Result<()> {
+        let status = match verdict {
+            Verdict::Passed => "ok",
+            Verdict::Warning => "warning",
+            Verdict::Failed => "failed",
+        };
+        self.findings.push((
+            verdict,
+            json!({ "check": name, "status": status, "detail": detail, "advice": advice }),
+        ));
+        if self.output.json {
+            return Ok(());
+        }
+        let advice = if advice.is_empty() { String::new() } else { format!("\n         {advice}") };
+        output::line(&format!("{status:8} {name}: {}{advice}", printable(detail)))
+    }
+
+    fn finish(self) -> Result<()> {
+        let (total, failed) = (
+            self.findings.len(),
+            self.findings.iter().filter(|(verdict, _)| *verdict == Verdict::Failed).count(),
+        );
+        if self.output.json {
+            self.output
+                .done(&self.findings.into_iter().map(|(_, finding)| finding).collect(), "")?;
+        }
+        ensure!(failed == 0, "{failed} of {total} checks failed");
+        Ok(())
+    }
+}

@@ -1,0 +1,73 @@
+//! OA4MP's file store: a record to a file, in Java's Properties XML.
+
+use std::{collections::HashMap, fs, path::Path};
+
+use anyhow::{Context, Result, ensure};
+use gatepass_runtime::files;
+use roxmltree::{Document, ParsingOptions};
+
+use super::{
+    Note,
+    records::{Record, Store},
+};
+use crate::output::causes;
+
+pub fn read(root: &Path) -> Result<Store> {
+    let (clients, approvals) =
+        (root.join("clients/dataPath"), root.join("clientApprovals/dataPath"));
+    ensure!(
+        clients.is_dir(),
+        "{} is not an OA4MP file store: it has no clients/dataPath",
+        root.display()
+    );
+    let mut store = Store::default();
+    store.clients = read_folder(&clients, &mut store.unreadable)?;
+    if approvals.exists() {
+        store.approvals = read_folder(&approvals, &mut store.unreadable)?;
+    }
+    Ok(store)
+}
+
+fn read_folder(folder: &Path, unreadable: &mut Vec<Note>) -> Result<Vec<Record>> {
+    let entries = fs::read_dir(folder).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+    let mut paths: Vec<_> = entries
+        .with_context(|| format!("cannot read {}", folder.display()))?
+        .iter()
+        .map(fs::DirEntry::path)
+        .collect();
+    paths.sort();
+    let mut records = Vec::new();
+    for path in paths {
+        let origin = path.display().to_string();
+        match files::read(&path).and_then(|content| properties(&content)) {
+            Ok(fields) => records.push(Record { origin, fields }),
+            Err(error) => unreadable.push(Note {
+                record: origin,
+                reason: gatepass_runtime::text::sentence(causes(&error)),
+            }),
+        }
+    }
+    Ok(records)
+}
+
+fn properties(content: &[u8]) -> Result<HashMap<String, String>> {
+    let text = gatepass_pkix::decode_text(content);
+    let text = text.trim_matches(|c: char| c.is_whitespace() || "\0\u{1a}\u{feff}".contains(c));
+    ensure!(!text.is_empty(), "the file is empty");
+    // The parser skips over the DOCTYPE. It has no way to fetch what that names.
+    let document = Document::parse_with_options(
+        text,
+        ParsingOptions { allow_dtd: true, ..ParsingOptions::default() },
+    );
+    let document = document.context("the file is not XML")?;
+    ensure!(
+        document.root_element().has_tag_name("properties"),
+        "the file is not Java's Properties XML"
+    );
+    let entries = document.root_element().children().filter(|node| node.has_tag_name("entry"));
+    Ok(entries
+        .filter_map(|entry| {
+            Some((entry.attribute("key")?.to_lowercase(), entry.text()?.to_owned()))
+        })
+        .collect())
+}

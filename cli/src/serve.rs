@@ -1,0 +1,98 @@
+//! Running components.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Result, ensure};
+use gatepass_runtime::{
+    Running, bind,
+    database::Database,
+    grpc::Role,
+    stop_signal,
+    telemetry::{logs, private_port, traces},
+};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use serde_json::json;
+use tokio::net::TcpListener;
+
+use crate::{config::Config, output::Output};
+
+pub async fn run(config: &Config, component: &str) -> Result<()> {
+    let stop = stop_signal()?;
+    let wanted = |role: &Role| {
+        if component == "all" { config.listen(*role).is_ok() } else { role.name() == component }
+    };
+    let listeners = Role::COMPONENTS
+        .into_iter()
+        .filter(wanted)
+        .map(|role| Ok((role, bind(config.listen(role)?)?)));
+    let process = Process::start(config, listeners.collect::<Result<_>>()?).await?;
+    stop.await;
+    process.drain().await
+}
+
+pub async fn migrate(config: &Config, output: Output) -> Result<()> {
+    let mut done = Vec::new();
+    if let Some(registry) = &config.registry {
+        Database::open::<gatepass_registry::Migrator>(&registry.database).await?;
+        done.push("registry");
+    }
+    if let Some(transactions) = &config.transactions {
+        Database::open::<gatepass_transactions::Migrator>(&transactions.database).await?;
+        done.push("transactions");
+    }
+    ensure!(!done.is_empty(), "the config has neither `[registry]` nor `[transactions]`");
+    output.done(
+        &json!({ "migrated": done }),
+        &format!("The schema is up to date for: {}.", done.join(", ")),
+    )
+}
+
+/// The components of this process, with its telemetry.
+pub struct Process {
+    /// In the order in which to stop them.
+    running: Vec<Running>,
+    exporter: Option<traces::Exporter>,
+}
+
+impl Process {
+    pub async fn start(config: &Config, listeners: BTreeMap<Role, TcpListener>) -> Result<Self> {
+        ensure!(!listeners.is_empty(), "the config has no component's section");
+        logs::init(config.log);
+        // The usual soft limit of 1024 files is below our own limit on connections.
+        let maximum = getrlimit(Resource::Nofile).maximum;
+        if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
+            tracing::debug!(%error, "cannot raise the limit on open files");
+        }
+        let service = match listeners.keys().collect::<Vec<_>>()[..] {
+            [only] => format!("gatepass-{only}"),
+            _ => "gatepass".to_owned(),
+        };
+        let collector = config.telemetry.otlp_endpoint.clone();
+        let exporter = tokio::task::spawn_blocking(move || {
+            collector.map(|url| traces::export_to(&url, &service)).transpose()
+        })
+        .await??;
+
+        let (mut running, mut checks) = (Vec::new(), Vec::new());
+        // Those who are called come up before their callers.
+        for (role, listener) in listeners.into_iter().rev() {
+            let address = listener.local_addr()?;
+            let component = config.prepare(role).await?.serve(listener);
+            tracing::info!(component = %role, %address, "listening");
+            checks.push((role, component.readiness()));
+            running.insert(0, component);
+        }
+        if let Some(address) = config.telemetry.listen {
+            running.insert(0, private_port(checks).serve(bind(address)?));
+        }
+        Ok(Self { running, exporter })
+    }
+
+    pub async fn drain(self) -> Result<()> {
+        tracing::info!("stopping");
+        for component in self.running {
+            component.drain().await;
+        }
+        Ok(tokio::task::spawn_blocking(move || drop(self.exporter)).await?)
+    }
+}

@@ -1,0 +1,136 @@
+//! `gatepass init`
+
+use std::{
+    collections::BTreeMap,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    path::PathBuf,
+};
+
+use anyhow::{Context, Result, ensure};
+use clap::Args;
+use gatepass_runtime::{
+    config::{HostPort, PublicUrl},
+    files,
+    grpc::Role,
+};
+use serde_json::json;
+
+use super::{Backends, CONFIG, Plan, identity::Holder, pki::is_loopback};
+use crate::output::{self, Output};
+
+const SERVICE_PORTS: [(Role, u16); 3] =
+    [(Role::Registry, 7401), (Role::Transactions, 7402), (Role::Issuer, 7403)];
+
+#[derive(Args)]
+pub struct Arguments {
+    /// A new or empty folder
+    #[arg(long, default_value = "gatepass")]
+    dir: PathBuf,
+    /// Where gateways and users reach the edge
+    #[arg(long, value_name = "URL", default_value = "https://localhost:8443/oauth")]
+    public_url: PublicUrl,
+    /// Where staff reach admin-ui
+    #[arg(long, value_name = "URL", default_value = "https://localhost:8444")]
+    admin_url: PublicUrl,
+    /// Where the registry, transactions or the issuer runs. Repeat it for replicas [default: this host]
+    #[arg(long, value_name = "SERVICE=HOST[:PORT]", value_parser = host)]
+    host: Vec<(Role, HostPort)>,
+    /// An administrator, under whose name changes are recorded. Repeat it for more
+    #[arg(long, value_name = "NAME", default_value = "admin", value_parser = Holder::admin)]
+    admin: Vec<Holder>,
+    /// Turn on OAuth 2 and renewal
+    #[arg(long)]
+    oauth2: bool,
+    /// Turn on SSH certificates, and so OAuth 2
+    #[arg(long)]
+    ssh: bool,
+    #[command(flatten)]
+    backends: Backends,
+}
+
+pub fn run(arguments: Arguments, output: Output) -> Result<()> {
+    let Arguments { dir, public_url, admin_url, host, admin, oauth2, ssh, backends } = arguments;
+    let in_use = dir.read_dir().is_ok_and(|mut entries| entries.next().is_some());
+    ensure!(
+        !in_use,
+        "{} is not empty; `gatepass identity` changes an existing set-up",
+        dir.display()
+    );
+
+    let (mut listen, mut addresses) = (BTreeMap::new(), BTreeMap::new());
+    for (role, url) in [(Role::Edge, &public_url), (Role::AdminUi, &admin_url)] {
+        listen.insert(role, listen_for(&url.host(), url.port()));
+    }
+    for (role, port) in SERVICE_PORTS {
+        let mut hosts: Vec<_> =
+            host.iter().filter(|(each, _)| *each == role).map(|(_, host)| host.clone()).collect();
+        if hosts.is_empty() {
+            hosts.push(HostPort { host: "127.0.0.1".to_owned(), port });
+        }
+        let needs_server = hosts.len() > 1 && role != Role::Issuer;
+        ensure!(
+            !needs_server || backends.database.is_some(),
+            "replicas of {role} share a PostgreSQL server; give --database"
+        );
+        listen.insert(role, listen_for(&hosts[0].host, hosts[0].port));
+        addresses.insert(role, hosts.iter().map(ToString::to_string).collect());
+    }
+    let plan = Plan {
+        dir,
+        public_url,
+        admin_url,
+        listen,
+        addresses,
+        backends,
+        admins: admin,
+        oauth2: oauth2 || ssh,
+        ssh,
+    };
+    plan.make_files()?;
+    files::write_public(&plan.dir.join(CONFIG), plan.config_for_all()?)?;
+    let mut configs = BTreeMap::new();
+    for holder in Role::COMPONENTS.map(Holder::Component).iter().chain(&plan.admins) {
+        let path = plan.dir.join(holder.folder()).join(CONFIG);
+        files::write_public(&path, plan.config_for(holder)?)?;
+        configs.insert(holder.to_string(), path);
+    }
+
+    if output.json {
+        return output.done(&json!({ "config": plan.dir.join(CONFIG), "configs": configs }), "");
+    }
+    output::line(&format!(
+        "\
+Made {dir}, with a folder for each component and each administrator.
+
+On one host:    gatepass --config {dir}/{CONFIG} serve all
+On several:     copy each folder to its host, and run
+                gatepass --config FOLDER/{CONFIG} serve COMPONENT
+
+Before users come:
+  - Replace https.pem and https.key, in edge/ and admin-ui/, with ones that browsers trust.
+  - Add [registry.mail], or no mail is sent.
+  - Keep authority/ca.key off the servers. Whoever has it can be anyone.
+  - Run `gatepass doctor` on each host.",
+        dir = plan.dir.display()
+    ))
+}
+
+fn listen_for(host: &str, port: u16) -> SocketAddr {
+    let address = match host.parse::<IpAddr>() {
+        Ok(address) if address.is_loopback() => address,
+        Ok(IpAddr::V6(_)) => Ipv6Addr::UNSPECIFIED.into(),
+        _ if is_loopback(host) => Ipv4Addr::LOCALHOST.into(),
+        _ => Ipv4Addr::UNSPECIFIED.into(),
+    };
+    SocketAddr::new(address, port)
+}
+
+fn host(flag: &str) -> Result<(Role, HostPort)> {
+    let (name, address) = flag.split_once('=').unwrap_or_default();
+    let (role, port) = SERVICE_PORTS
+        .into_iter()
+        .find(|(role, _)| role.name() == name)
+        .context("expected registry=, transactions= or issuer=, and then a host")?;
+    let with_port = address.parse().or_else(|_| format!("[{address}]:{port}").parse());
+    Ok((role, with_port.map_err(anyhow::Error::msg)?))
+}

@@ -1,0 +1,132 @@
+//! The folder that `init` and `dev` make: one subfolder for each host.
+
+pub mod identity;
+pub mod init;
+pub mod pki;
+mod template;
+
+use std::{
+    collections::BTreeMap,
+    net::SocketAddr,
+    path::{Path, PathBuf},
+};
+
+use anyhow::Result;
+use clap::Args;
+use gatepass_issuer::{ca::builtin::Accounts, id_tokens, ssh::CaKey};
+use gatepass_runtime::{
+    config::{HostPort, PublicUrl},
+    files,
+    grpc::Role,
+    token,
+};
+use identity::{Authority, Holder};
+
+pub const CONFIG: &str = "gatepass.toml";
+
+/// The flags that `init` and `dev` share.
+#[derive(Args)]
+pub struct Backends {
+    /// PostgreSQL's URL, in place of SQLite files
+    #[arg(long, value_name = "URL")]
+    pub database: Option<String>,
+    /// A MyProxy server, in place of the built-in CA. Repeat it for fail-over
+    #[arg(long, value_name = "HOST:PORT")]
+    pub myproxy: Vec<HostPort<7512>>,
+    /// MyProxy's trust roots [default: /etc/grid-security/certificates]
+    #[arg(long, value_name = "FILE_OR_DIR", requires = "myproxy")]
+    pub myproxy_trust: Option<PathBuf>,
+    /// A credential that MyProxy trusts to retrieve without a password
+    #[arg(long, value_name = "FILE", requires_all = ["myproxy", "myproxy_retriever_key"])]
+    pub myproxy_retriever_cert: Option<PathBuf>,
+    #[arg(long, value_name = "FILE", requires = "myproxy_retriever_cert")]
+    pub myproxy_retriever_key: Option<PathBuf>,
+}
+
+/// Everything that the config files will say.
+pub struct Plan {
+    pub dir: PathBuf,
+    pub public_url: PublicUrl,
+    pub admin_url: PublicUrl,
+    pub listen: BTreeMap<Role, SocketAddr>,
+    /// Where each service's replicas are.
+    pub addresses: BTreeMap<Role, Vec<String>>,
+    pub backends: Backends,
+    /// Never empty.
+    pub admins: Vec<Holder>,
+    pub oauth2: bool,
+    pub ssh: bool,
+}
+
+impl Plan {
+    /// Makes each key and secret that is missing, and renews certificates that are about to expire.
+    pub fn make_files(&self) -> Result<()> {
+        let authority = Authority::open_or_create(&self.dir)?;
+        for holder in Role::COMPONENTS.map(Holder::Component).iter().chain(&self.admins) {
+            if pki::needs_renewal(&authority.folder(holder).join(identity::CERTIFICATE)) {
+                authority.issue(holder, identity::DAYS)?;
+            }
+        }
+        let file = |role: Role, name: &str| self.dir.join(role.name()).join(name);
+        if [
+            self.dir.join("ca.pem"),
+            file(Role::Edge, "https.pem"),
+            file(Role::AdminUi, "https.pem"),
+        ]
+        .iter()
+        .any(|path| pki::needs_renewal(path))
+        {
+            self.make_https()?;
+        }
+
+        once(&file(Role::Transactions, "name.key"), |path| {
+            files::write_private(path, token::secret())
+        })?;
+        if let Some(url) = &self.backends.database {
+            // A config file finds `sqlite:PATH` from its own folder, and the flag from this one.
+            let url = match url.strip_prefix("sqlite:") {
+                Some(path) => format!(
+                    "sqlite:{}",
+                    std::path::absolute(path.strip_prefix("//").unwrap_or(path))?.display()
+                ),
+                None => url.clone(),
+            };
+            for role in [Role::Registry, Role::Transactions] {
+                files::write_private(&file(role, "database.url"), &url)?;
+            }
+        }
+        if self.backends.myproxy.is_empty() {
+            once(&file(Role::Issuer, "accounts"), |path| Accounts::edit(path, |_| Ok(())))?;
+            once(&file(Role::Issuer, "user-ca.pem"), |path| {
+                pki::Ca::new("Gatepass User CA", pki::Key::Rsa)?.write(path)
+            })?;
+        }
+        if self.oauth2 {
+            once(&file(Role::Issuer, "id-token.key"), |path| id_tokens::rotate(path).map(drop))?;
+        }
+        if self.ssh {
+            once(&file(Role::Issuer, "ssh-ca.key"), CaKey::create)?;
+        }
+        Ok(())
+    }
+
+    /// The CA's key is thrown away, so a browser that is told to trust `ca.pem` trusts only these.
+    fn make_https(&self) -> Result<()> {
+        let ca = pki::Ca::new("Gatepass HTTPS CA", pki::Key::Ecdsa)?;
+        for (role, url) in [(Role::Edge, &self.public_url), (Role::AdminUi, &self.admin_url)] {
+            let host = url.host();
+            let mut leaf = ca.issue(
+                &host,
+                [host.as_str()].into_iter().chain(pki::loopback_names(&host)),
+                825,
+            )?;
+            leaf.certificate.push_str(&ca.certificate);
+            leaf.write(&self.dir.join(role.name()).join("https.pem"))?;
+        }
+        files::write_public(&self.dir.join("ca.pem"), &ca.certificate)
+    }
+}
+
+pub fn once(path: &Path, make: impl FnOnce(&Path) -> Result<()>) -> Result<()> {
+    if path.exists() { Ok(()) } else { make(path) }
+}
