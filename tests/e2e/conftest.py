@@ -1,0 +1,57 @@
+"""Servers that many tests share. A test that would disturb one starts its own."""
+
+import shutil
+
+import pytest
+from harness.myproxy import MyProxy
+from harness.postgres import Postgres
+from harness.site import Dev
+from playwright.sync_api import sync_playwright
+
+
+@pytest.fixture(scope="session")
+def myproxy(tmp_path_factory):
+    with MyProxy(tmp_path_factory.mktemp("myproxy")) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def site(tmp_path_factory, myproxy):
+    """`gatepass dev` on the real MyProxy, with the retriever's credential."""
+    # Every test comes from one address and a few names, so their failures must not add up.
+    env = {
+        "GATEPASS_LOG__LEVEL": "debug",
+        "GATEPASS_TRANSACTIONS__LIMITS__FAILURES_PER_NAME": 10_000,
+        "GATEPASS_TRANSACTIONS__LIMITS__FAILURES_PER_ADDRESS": 10_000,
+    }
+    with Dev(tmp_path_factory.mktemp("site") / "dev", *myproxy.flags(True), env=env) as dev:
+        yield dev
+
+
+@pytest.fixture
+def gateway(site):
+    return site.add_gateway()
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    with Postgres() as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def chromium():
+    path = shutil.which("chromium")
+    assert path, "chromium is not on PATH; tests/run installs it"
+    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+    # No name but localhost resolves, so no test can reach another machine.
+    quiet += ["--disable-quic", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE localhost"]
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=quiet)
+
+
+@pytest.fixture
+def page(chromium):
+    """A tab in a browser with no cookies."""
+    with chromium.new_context(ignore_https_errors=True) as context:
+        yield context.new_page()

@@ -1,0 +1,1 @@
+"""Real servers and outside clients for the end-to-end tests."""
