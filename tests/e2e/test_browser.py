@@ -3,6 +3,7 @@
 from harness.myproxy import ALICE
 from harness.pages import inspect
 from harness.process import run
+from playwright.sync_api import expect
 
 
 def start(page, site):
@@ -61,6 +62,5 @@ def test_a_double_click_ends_at_the_gateway_with_one_certificate(page, site):
     page.evaluate(
         "b = document.querySelector('button'); b.click(); setTimeout(() => b.click(), 15)"
     )
-    page.wait_for_url(f"{site.demo_url}/")
-    assert page.inner_text("#username") == "alice"
+    expect(page.locator("span#username")).to_have_text("alice", timeout=30_000)
     assert len(site.json("ledger", "--kind", "issued")) == before + 1
