@@ -1,0 +1,142 @@
+import static gatepass.client.OAuth2Client.GETCERT;
+import static gatepass.client.OAuth2Client.OFFLINE_ACCESS;
+import static gatepass.client.OAuth2Client.SSH;
+import static java.nio.charset.StandardCharsets.UTF_8;
+
+import gatepass.client.Client;
+import gatepass.client.GatepassException;
+import gatepass.client.Grant;
+import gatepass.client.OAuth2Client;
+import gatepass.client.Options;
+import gatepass.client.PendingAuthorization;
+import gatepass.client.PendingRequest;
+import gatepass.client.SignatureMethod;
+import java.io.IOException;
+import java.net.URLDecoder;
+import java.nio.file.Files;
+import java.nio.file.Path;
+import java.nio.file.StandardCopyOption;
+import java.time.Duration;
+import java.util.Optional;
+import java.util.regex.Pattern;
+
+/**
+ * A gateway on the command line. Each step is a process of its own, and a file holds the state.
+ *
+ * <pre>
+ * export GATEPASS_URL=https://localhost:8443/oauth GATEPASS_CA_FILE=gatepass-dev/ca.pem
+ * export GATEPASS_CONSUMER_KEY=gatepass-... GATEPASS_KEY_FILE=private.pem
+ * export CLASSPATH=gatepass-client-0.1.0.jar
+ * java Gateway.java request STATE CALLBACK       # prints the URL for the browser
+ * java Gateway.java collect STATE RETURNED_URL OUT
+ * </pre>
+ *
+ * <p>With the /oauth2 URL, the steps are authorize, finish, renew and revoke. Each logs the
+ * library's objects, which show no secret.
+ */
+public final class Gateway {
+  private final String url = required("GATEPASS_URL");
+  private final String id = required("GATEPASS_CONSUMER_KEY");
+  private final byte[] key = Files.readAllBytes(Path.of(required("GATEPASS_KEY_FILE")));
+  private final Duration lifetime = duration("GATEPASS_LIFETIME").orElse(null);
+  private final Options options =
+      new Options(
+          setting("GATEPASS_CA_FILE").map(Path::of).orElse(null),
+          duration("GATEPASS_TIMEOUT").orElse(Options.DEFAULT.timeout()),
+          setting("GATEPASS_SIGNATURE")
+              .map(name -> SignatureMethod.valueOf(name.replace('-', '_')))
+              .orElse(Options.DEFAULT.signatureMethod()));
+
+  private Gateway() throws IOException {}
+
+  public static void main(String[] arguments) {
+    try {
+      new Gateway().run(arguments);
+      return;
+    } catch (GatepassException.Refused e) {
+      System.err.printf("Error: Refused: %s %s %s%n", e.getMessage(), e.status(), e.retryAfter());
+    } catch (GatepassException | IOException | IllegalArgumentException e) {
+      System.err.printf("Error: %s: %s%n", e.getClass().getSimpleName(), e.getMessage());
+    }
+    System.exit(1);
+  }
+
+  private void run(String[] words) throws GatepassException, IOException {
+    var usage = "expected request, collect, authorize, finish, renew or revoke";
+    if (words.length < 2) {
+      throw new IllegalArgumentException(usage);
+    }
+    var state = Path.of(words[1]);
+    switch (words[0] + "/" + (words.length - 1)) {
+      case "request/2" -> {
+        var pending = new Client(url, id, key, options).requestCertificate(words[2], lifetime);
+        save(state, pending.toJson());
+        System.err.println(pending);
+        System.out.println(pending.url());
+      }
+      case "collect/3" -> {
+        var pending = PendingRequest.fromJson(Files.readString(state));
+        var token = parameter(words[2], "oauth_token");
+        var verifier = parameter(words[2], "oauth_verifier");
+        var credential = new Client(url, id, key, options).getCertificate(pending, token, verifier);
+        credential.write(Path.of(words[3]));
+        System.err.println(credential);
+        System.out.println(credential.username());
+      }
+      case "authorize/2" -> {
+        var client = new OAuth2Client(url, id, key, options);
+        var pending = client.requestAuthorization(words[2], GETCERT, SSH, OFFLINE_ACCESS);
+        save(state, pending.toJson());
+        System.err.println(pending);
+        System.out.println(pending.url());
+      }
+      case "finish/3" -> {
+        var client = new OAuth2Client(url, id, key, options);
+        var pending = PendingAuthorization.fromJson(Files.readString(state));
+        fetch(client, client.getGrant(pending, words[2]), state, words[3]);
+      }
+      case "renew/2" -> {
+        var client = new OAuth2Client(url, id, key, options);
+        fetch(client, client.renew(Grant.fromJson(Files.readString(state))), state, words[2]);
+      }
+      case "revoke/1" ->
+          new OAuth2Client(url, id, key, options).revoke(Grant.fromJson(Files.readString(state)));
+      default -> throw new IllegalArgumentException(usage);
+    }
+  }
+
+  private void fetch(OAuth2Client client, Grant grant, Path state, String out)
+      throws GatepassException, IOException {
+    // First, since the old refresh token is spent even if what follows fails.
+    save(state, grant.toJson());
+    var credential = client.getCertificate(grant, lifetime);
+    credential.write(Path.of(out));
+    var ssh = client.getSshCertificate(grant, lifetime);
+    ssh.write(Path.of(out + ".ssh"));
+    System.err.printf("%s%n%s%n%s%n", grant, credential, ssh);
+    System.out.println(grant.username());
+  }
+
+  private static void save(Path path, String json) throws IOException {
+    // A temporary file has mode 0600.
+    var draft = Files.createTempFile(path.toAbsolutePath().getParent(), null, null);
+    Files.move(Files.writeString(draft, json), path, StandardCopyOption.ATOMIC_MOVE);
+  }
+
+  private static String parameter(String url, String name) {
+    var match = Pattern.compile("[?&]" + name + "=([^&#]*)").matcher(url);
+    return match.find() ? URLDecoder.decode(match.group(1), UTF_8) : null;
+  }
+
+  private static Optional<String> setting(String name) {
+    return Optional.ofNullable(System.getenv(name));
+  }
+
+  private static String required(String name) {
+    return setting(name).orElseThrow(() -> new IllegalArgumentException("set " + name));
+  }
+
+  private static Optional<Duration> duration(String name) {
+    return setting(name).map(Long::parseLong).map(Duration::ofSeconds);
+  }
+}

@@ -1,0 +1,195 @@
+package gatepass.client;
+
+import static java.nio.charset.StandardCharsets.UTF_8;
+
+import java.security.MessageDigest;
+import java.security.NoSuchAlgorithmException;
+import java.time.Duration;
+import java.time.Instant;
+import java.util.Base64;
+import java.util.HashMap;
+import java.util.List;
+import java.util.Map;
+import java.util.Objects;
+
+/**
+ * OAuth 2: one approval, then certificates that can be renewed with no user. It authenticates by
+ * {@code private_key_jwt}, with the gateway's registered key. Threads can share one client.
+ */
+public final class OAuth2Client {
+  /** The scope for X.509 certificates. */
+  public static final String GETCERT = "edu.uiuc.ncsa.myproxy.getcert";
+
+  /** The scope for SSH certificates. */
+  public static final String SSH = "ssh";
+
+  /** The scope for renewal. */
+  public static final String OFFLINE_ACCESS = "offline_access";
+
+  private final Gateway gateway;
+
+  /**
+   * Makes a client, and sends nothing.
+   *
+   * @param url the issuer's, such as {@code https://portal.example.org/oauth2}
+   * @param privateKey the content of the gateway's key file
+   */
+  public OAuth2Client(String url, String consumerKey, byte[] privateKey, Options options)
+      throws GatepassException.Config {
+    gateway = new Gateway(url, consumerKey, privateKey, options);
+  }
+
+  /** The redirect URI must be exactly one that staff have registered. */
+  public PendingAuthorization requestAuthorization(String redirectUri, String... scopes) {
+    var state = Gateway.randomText();
+    var nonce = Gateway.randomText();
+    var codeVerifier = Gateway.randomText();
+    var query =
+        Map.of(
+            "response_type", "code",
+            "client_id", gateway.consumerKey,
+            "redirect_uri", redirectUri,
+            "scope", ("openid " + String.join(" ", scopes)).strip(),
+            "state", state,
+            "nonce", nonce,
+            "code_challenge", base64Url(sha256(codeVerifier)),
+            "code_challenge_method", "S256");
+    var url = gateway.url + "/authorize?" + Form.write(query);
+    return new PendingAuthorization(url, state, nonce, codeVerifier, redirectUri);
+  }
+
+  /** The callback is the URL at which the browser came back, or just its query. */
+  public Grant getGrant(PendingAuthorization pending, String callback) throws GatepassException {
+    var address = Objects.toString(callback, "").split("#", 2)[0];
+    var answer = Form.read(address.substring(address.indexOf('?') + 1));
+    if (!pending.state().equals(answer.get("state")) || !gateway.url.equals(answer.get("iss"))) {
+      throw new GatepassException.CallbackMismatch();
+    }
+    if (!answer.containsKey("code")) {
+      var problem = answer.getOrDefault("error", "invalid_request");
+      var advice = answer.getOrDefault("error_description", "The request was not approved.");
+      throw new GatepassException.Refused(problem, advice, null, null);
+    }
+    var form =
+        Map.of(
+            "grant_type", "authorization_code",
+            "code", answer.get("code"),
+            "redirect_uri", pending.redirectUri(),
+            "code_verifier", pending.codeVerifier());
+    return redeem(form, pending.nonce());
+  }
+
+  /**
+   * Gives a grant that is good for one more certificate of each kind. Store it in place of the old
+   * one: renewing the old one again ends the grant.
+   */
+  public Grant renew(Grant grant) throws GatepassException {
+    if (!grant.isRenewable()) {
+      throw new GatepassException.Config("this grant is not renewable");
+    }
+    var form = Map.of("grant_type", "refresh_token", "refresh_token", grant.refreshToken());
+    return redeem(form, null);
+  }
+
+  /** Makes a key, and gets a certificate for it. The service chooses the lifetime. */
+  public Credential getCertificate(Grant grant) throws GatepassException {
+    return getCertificate(grant, null);
+  }
+
+  /** The same, with a lifetime or null. */
+  public Credential getCertificate(Grant grant, Duration lifetime) throws GatepassException {
+    return getCertificate(grant, lifetime, UserKey.generate());
+  }
+
+  /** The same, for a key that was made ahead of time. */
+  public Credential getCertificate(Grant grant, Duration lifetime, UserKey key)
+      throws GatepassException {
+    var form =
+        Map.of(
+            "access_token", grant.accessToken(),
+            "certreq", key.request(),
+            "certlifetime", Gateway.seconds(lifetime));
+    return Credential.checked(grant.username(), post("/getcert", form), key);
+  }
+
+  /** Makes an Ed25519 key, and gets a certificate for it. The service chooses the lifetime. */
+  public SshCredential getSshCertificate(Grant grant) throws GatepassException {
+    return getSshCertificate(grant, null);
+  }
+
+  /** The same, with a lifetime or null. */
+  public SshCredential getSshCertificate(Grant grant, Duration lifetime) throws GatepassException {
+    var key = new SshKey();
+    var form =
+        Map.of(
+            "access_token", grant.accessToken(),
+            "public_key", key.publicLine(),
+            "lifetime", Gateway.seconds(lifetime));
+    return key.withCertificate(grant.username(), post("/sshcert", form));
+  }
+
+  /** Ends the grant, and so revokes its SSH certificates. */
+  public void revoke(Grant grant) throws GatepassException {
+    var token = grant.isRenewable() ? grant.refreshToken() : grant.accessToken();
+    post("/revoke", Map.of("token", token));
+  }
+
+  private Grant redeem(Map<String, String> form, String nonce) throws GatepassException {
+    var tokens = Json.read(post("/token", form));
+    // OpenID Connect Core section 3.1.3.7: straight from the token endpoint, TLS vouches for it.
+    var claims = claims(tokens.answered("id_token"));
+    var ours =
+        claims.answered("iss").equals(gateway.url)
+            && claims.answered("aud").equals(gateway.consumerKey)
+            && (nonce == null || claims.answered("nonce").equals(nonce));
+    var end = claims.get("exp", Number.class).orElse(0).doubleValue();
+    if (!ours || end <= Instant.now().getEpochSecond()) {
+      throw new GatepassException.Protocol("the ID token has expired, or is not for this request");
+    }
+    return new Grant(
+        claims.answered("sub"),
+        List.of(tokens.answered("scope").split(" ")),
+        tokens.answered("access_token"),
+        tokens.text("refresh_token").orElse(null));
+  }
+
+  private String post(String route, Map<String, String> own) throws GatepassException {
+    var claims =
+        Map.of(
+            "iss", gateway.consumerKey,
+            "sub", gateway.consumerKey,
+            "aud", gateway.url,
+            "jti", Gateway.randomText(),
+            "exp", Instant.now().getEpochSecond() + 300);
+    var signed = jwtPart(Map.of("alg", "RS256")) + "." + jwtPart(claims);
+    var signature = base64Url(gateway.sign(SignatureMethod.RSA_SHA256, signed));
+    var form = new HashMap<>(own);
+    form.put("client_assertion_type", "urn:ietf:params:oauth:client-assertion-type:jwt-bearer");
+    form.put("client_assertion", signed + "." + signature);
+    return gateway.post(route, form);
+  }
+
+  private static Json claims(String jwt) throws GatepassException.Protocol {
+    try {
+      return Json.read(new String(Base64.getUrlDecoder().decode(jwt.split("\\.")[1]), UTF_8));
+    } catch (IllegalArgumentException | IndexOutOfBoundsException e) {
+      throw new GatepassException.Protocol("the ID token is not a JWT");
+    }
+  }
+
+  private static String jwtPart(Map<String, ?> members) {
+    return base64Url(Json.write(members).getBytes(UTF_8));
+  }
+
+  private static String base64Url(byte[] bytes) {
+    return Base64.getUrlEncoder().withoutPadding().encodeToString(bytes);
+  }
+
+  private static byte[] sha256(String text) {
+    try {
+      return MessageDigest.getInstance("SHA-256").digest(text.getBytes(UTF_8));
+    } catch (NoSuchAlgorithmException e) {
+      throw new IllegalStateException("every JDK has SHA-256", e);
+    }
+  }
+}

@@ -1,0 +1,103 @@
+"""A gateway on the command line. Each step is a process of its own, and a file holds the state.
+
+    export GATEPASS_URL=https://localhost:8443/oauth GATEPASS_CA_FILE=gatepass-dev/ca.pem
+    export GATEPASS_CONSUMER_KEY=gatepass-… GATEPASS_KEY_FILE=private.pem
+    python gateway.py request STATE CALLBACK       # prints the URL for the browser
+    python gateway.py collect STATE RETURNED_URL OUT
+
+With the `/oauth2` URL, the steps are `authorize`, `finish`, `renew` and `revoke`.
+"""
+
+import os
+import sys
+from datetime import timedelta
+from pathlib import Path
+from urllib.parse import parse_qsl, urlsplit
+
+from gatepass_client import Client, GatepassError, PendingRequest, SignatureMethod, oauth2
+
+
+def main() -> None:
+    url, consumer_key = setting("GATEPASS_URL"), setting("GATEPASS_CONSUMER_KEY")
+    key, ca_file = Path(setting("GATEPASS_KEY_FILE")).read_bytes(), os.getenv("GATEPASS_CA_FILE")
+    timeout = duration("GATEPASS_TIMEOUT") or timedelta(minutes=1)
+    method = SignatureMethod(os.getenv("GATEPASS_SIGNATURE", "RSA-SHA256"))
+
+    def one() -> Client:
+        return Client(
+            url, consumer_key, key, ca_file=ca_file, timeout=timeout, signature_method=method
+        )
+
+    def two() -> oauth2.Client:
+        return oauth2.Client(url, consumer_key, key, ca_file=ca_file, timeout=timeout)
+
+    match sys.argv[1:]:
+        case ["request", state, callback]:
+            pending = one().request_certificate(callback, duration("GATEPASS_LIFETIME"))
+            save(state, pending)
+            print(pending.url)
+        case ["collect", state, returned, out]:
+            query = dict(parse_qsl(urlsplit(returned).query))
+            credential = one().get_certificate(
+                PendingRequest.from_json(Path(state).read_bytes()),
+                query.get("oauth_token", ""),
+                query.get("oauth_verifier", ""),
+            )
+            credential.write(out)
+            log(credential)
+            print(credential.username)
+        case ["authorize", state, redirect_uri]:
+            scopes = [oauth2.GETCERT, oauth2.SSH, oauth2.OFFLINE_ACCESS]
+            authorization = two().request_authorization(redirect_uri, scopes)
+            save(state, authorization)
+            print(authorization.url)
+        case ["finish", state, returned, out]:
+            client = two()
+            authorization = oauth2.PendingAuthorization.from_json(Path(state).read_bytes())
+            fetch(client, client.get_grant(authorization, returned), state, out)
+        case ["renew", state, out]:
+            client, grant = two(), oauth2.Grant.from_json(Path(state).read_bytes())
+            fetch(client, client.renew(grant), state, out)
+        case ["revoke", state]:
+            two().revoke(oauth2.Grant.from_json(Path(state).read_bytes()))
+        case _:
+            sys.exit("Error: expected request, collect, authorize, finish, renew or revoke")
+
+
+def fetch(client: oauth2.Client, grant: oauth2.Grant, state: str, out: str) -> None:
+    # First, since the old refresh token is spent even if what follows fails.
+    save(state, grant)
+    credential = client.get_certificate(grant, duration("GATEPASS_LIFETIME"))
+    credential.write(out)
+    ssh = client.get_ssh_certificate(grant, duration("GATEPASS_LIFETIME"))
+    ssh.write(f"{out}.ssh")
+    log(credential, ssh)
+    print(grant.username)
+
+
+def save(path: str, state: PendingRequest | oauth2.PendingAuthorization | oauth2.Grant) -> None:
+    with open(path, "w", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+        file.write(state.to_json())
+    log(state)
+
+
+def log(*values: object) -> None:
+    """The library's objects show no secret."""
+    print(*values, sep="\n", file=sys.stderr)
+
+
+def setting(name: str) -> str:
+    return os.getenv(name) or sys.exit(f"Error: set {name}")
+
+
+def duration(name: str) -> timedelta | None:
+    return timedelta(seconds=int(os.environ[name])) if name in os.environ else None
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except GatepassError as error:
+        sys.exit(f"Error: {error!r}")
+    except (OSError, ValueError) as error:
+        sys.exit(f"Error: {error}")

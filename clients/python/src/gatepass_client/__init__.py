@@ -1,0 +1,44 @@
+"""A science gateway's side of Gatepass.
+
+    client = Client("https://portal.example.org/oauth", consumer_key, private_key)
+
+    pending = client.request_certificate("https://gateway.example.org/back")
+    # Store `pending.to_json()` in the user's session, and send the browser to `pending.url`.
+
+    # The callback brings `oauth_token` and `oauth_verifier`.
+    credential = client.get_certificate(PendingRequest.from_json(stored), token, verifier)
+    credential.write("x509up_alice")
+
+`oauth2.Client` adds renewal and SSH certificates.
+"""
+
+from . import oauth2
+from ._credential import Credential, UserKey
+from ._errors import (
+    CallbackMismatchError,
+    ConfigError,
+    GatepassError,
+    KeyMismatchError,
+    ProtocolError,
+    RefusedError,
+    TransportError,
+)
+from ._oauth1 import Client, PendingRequest, SignatureMethod
+from ._ssh import SshCredential
+
+__all__ = [
+    "CallbackMismatchError",
+    "Client",
+    "ConfigError",
+    "Credential",
+    "GatepassError",
+    "KeyMismatchError",
+    "PendingRequest",
+    "ProtocolError",
+    "RefusedError",
+    "SignatureMethod",
+    "SshCredential",
+    "TransportError",
+    "UserKey",
+    "oauth2",
+]

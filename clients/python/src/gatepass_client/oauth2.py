@@ -1,0 +1,203 @@
+"""OAuth 2: one approval, then certificates that can be renewed with no user."""
+
+import base64
+import hashlib
+import json
+import secrets
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from datetime import timedelta
+from typing import Any
+from urllib.parse import parse_qsl, urlencode
+
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+from ._credential import Credential, UserKey, checked_credential
+from ._errors import CallbackMismatchError, ConfigError, ProtocolError, RefusedError
+from ._gateway import DEFAULT_TIMEOUT, Gateway, StrPath, seconds
+from ._ssh import SshCredential, checked_ssh_credential, public_line
+from ._state import State, json_object
+
+__all__ = ["GETCERT", "OFFLINE_ACCESS", "SSH", "Client", "Grant", "PendingAuthorization"]
+
+GETCERT = "edu.uiuc.ncsa.myproxy.getcert"
+"""The scope for X.509 certificates."""
+SSH = "ssh"
+"""The scope for SSH certificates."""
+OFFLINE_ACCESS = "offline_access"
+"""The scope for renewal."""
+
+
+@dataclass(frozen=True)
+class PendingAuthorization(State):
+    """The state while the user is away. Store it as a secret."""
+
+    url: str = field(repr=False)
+    """Where to send the user's browser."""
+    state: str = field(repr=False)
+    nonce: str = field(repr=False)
+    code_verifier: str = field(repr=False)
+    redirect_uri: str = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Grant(State):
+    """What the user approved. Store it as a secret."""
+
+    username: str
+    scope: list[str]
+    """What was granted, which may be less than was asked."""
+    access_token: str = field(repr=False)
+    refresh_token: str | None = field(repr=False)
+
+    @property
+    def is_renewable(self) -> bool:
+        return self.refresh_token is not None
+
+
+class Client:
+    """Authenticates by `private_key_jwt`, with the gateway's key. Threads can share one client."""
+
+    def __init__(
+        self,
+        url: str,
+        consumer_key: str,
+        private_key: bytes | str,
+        *,
+        ca_file: StrPath | None = None,
+        timeout: timedelta = DEFAULT_TIMEOUT,
+    ) -> None:
+        """`url` is the issuer's, such as `https://portal.example.org/oauth2`.
+
+        The rest is as for `gatepass_client.Client`.
+        """
+        self._gateway = Gateway(url, consumer_key, private_key, ca_file, timeout)
+
+    def request_authorization(
+        self, redirect_uri: str, scopes: Iterable[str]
+    ) -> PendingAuthorization:
+        """`redirect_uri` must be exactly one that staff have registered."""
+        state, nonce, code_verifier = (secrets.token_hex(32) for _ in range(3))
+        query = {
+            "response_type": "code",
+            "client_id": self._gateway.consumer_key,
+            "redirect_uri": redirect_uri,
+            "scope": " ".join(["openid", *([scopes] if isinstance(scopes, str) else scopes)]),
+            "state": state,
+            "nonce": nonce,
+            "code_challenge": _base64url(hashlib.sha256(code_verifier.encode()).digest()),
+            "code_challenge_method": "S256",
+        }
+        url = f"{self._gateway.url}/authorize?{urlencode(query)}"
+        return PendingAuthorization(url, state, nonce, code_verifier, redirect_uri)
+
+    def get_grant(self, pending: PendingAuthorization, callback: str) -> Grant:
+        """`callback` is the URL at which the browser came back, or just its query."""
+        answer = dict(parse_qsl(callback.split("#")[0].split("?", 1)[-1]))
+        if answer.get("state") != pending.state or answer.get("iss") != self._gateway.url:
+            raise CallbackMismatchError("the callback does not belong to this request")
+        if "code" not in answer:
+            raise RefusedError(
+                answer.get("error", "invalid_request"),
+                answer.get("error_description", "The request was not approved."),
+            )
+        return self._redeem(
+            pending.nonce,
+            grant_type="authorization_code",
+            code=answer["code"],
+            redirect_uri=pending.redirect_uri,
+            code_verifier=pending.code_verifier,
+        )
+
+    def renew(self, grant: Grant) -> Grant:
+        """Gives a grant that is good for one more certificate of each kind.
+
+        Store it in place of the old one: renewing the old one again ends the grant.
+        """
+        if grant.refresh_token is None:
+            raise ConfigError("this grant is not renewable")
+        return self._redeem(None, grant_type="refresh_token", refresh_token=grant.refresh_token)
+
+    def get_certificate(
+        self, grant: Grant, lifetime: timedelta | None = None, *, key: UserKey | None = None
+    ) -> Credential:
+        """Makes a key, unless one is given, and gets a certificate for it."""
+        key = key or UserKey.generate()
+        chain = self._post(
+            "/getcert",
+            access_token=grant.access_token,
+            certreq=key.request,
+            certlifetime=seconds(lifetime),
+        )
+        return checked_credential(grant.username, chain, key)
+
+    def get_ssh_certificate(self, grant: Grant, lifetime: timedelta | None = None) -> SshCredential:
+        """Makes an Ed25519 key, and gets a certificate for it."""
+        key = Ed25519PrivateKey.generate()
+        line = self._post(
+            "/sshcert",
+            access_token=grant.access_token,
+            public_key=public_line(key),
+            lifetime=seconds(lifetime),
+        )
+        return checked_ssh_credential(grant.username, line, key)
+
+    def revoke(self, grant: Grant) -> None:
+        """Ends the grant, and so revokes its SSH certificates."""
+        self._post("/revoke", token=grant.refresh_token or grant.access_token)
+
+    def _redeem(self, nonce: str | None, **form: str) -> Grant:
+        tokens = json_object(self._post("/token", **form))
+        # OpenID Connect Core §3.1.3.7: straight from the token endpoint, TLS vouches for it.
+        claims = _claims(_text(tokens, "id_token"))
+        end = claims.get("exp")
+        if not (
+            claims.get("iss") == self._gateway.url
+            and claims.get("aud") == self._gateway.consumer_key
+            and nonce in (None, claims.get("nonce"))
+            and isinstance(end, int)
+            and end > time.time()
+        ):
+            raise ProtocolError("the ID token has expired, or is not for this request")
+        return Grant(
+            _text(claims, "sub"),
+            _text(tokens, "scope").split(),
+            _text(tokens, "access_token"),
+            _text(tokens, "refresh_token") if tokens.get("refresh_token") else None,
+        )
+
+    def _post(self, route: str, **form: str) -> str:
+        gateway = self._gateway
+        claims = {
+            "iss": gateway.consumer_key,
+            "sub": gateway.consumer_key,
+            "aud": gateway.url,
+            "jti": secrets.token_hex(),
+            "exp": int(time.time()) + 300,
+        }
+        parts = [{"alg": "RS256"}, claims]
+        signed = ".".join(_base64url(json.dumps(part).encode()) for part in parts)
+        proof = {
+            "client_assertion_type": "urn:ietf:params:oauth:client-assertion-type:jwt-bearer",
+            "client_assertion": f"{signed}.{_base64url(gateway.sign(signed, hashes.SHA256()))}",
+        }
+        return gateway.post(route, form | proof)
+
+
+def _base64url(data: bytes) -> str:
+    return base64.urlsafe_b64encode(data).decode().rstrip("=")
+
+
+def _claims(jwt: str) -> dict[str, Any]:
+    try:
+        return json_object(base64.urlsafe_b64decode(jwt.split(".")[1] + "=="))
+    except (IndexError, ValueError):
+        return {}
+
+
+def _text(members: dict[str, Any], name: str) -> str:
+    if isinstance(value := members.get(name), str):
+        return value
+    raise ProtocolError(f"the answer holds no {name}")
