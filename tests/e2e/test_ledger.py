@@ -1,0 +1,158 @@
+"""What the ledger records, and `gatepass ledger`."""
+
+import csv
+import datetime
+import io
+import re
+import sqlite3
+import time
+
+import pytest
+from harness.gateway import form, query
+from harness.myproxy import ALICE, BOB
+from harness.process import wait_until
+from harness.staff import Office, StaffClient, coming_from, initiate_from
+from harness.user import Form, sign_in
+
+pytest_plugins = ["harness.staff"]
+
+DAY = 86400
+
+
+def seconds(text):
+    return int(datetime.datetime.fromisoformat(text).timestamp())
+
+
+def test_a_certificate_is_recorded_with_both_addresses_and_no_secret(office):
+    gateway = office.add_gateway(name="Recorded")
+    token = form(initiate_from(gateway, "192.0.2.7").text)["oauth_token"]
+    page = Form(office, f"{office.url}/authorize?oauth_token={token}")
+    answer = page.submit(coming_from("2001:db8::9"), username=ALICE[0], password=ALICE[1])
+    verifier = query(answer.headers["Location"])["oauth_verifier"]
+    _, [leaf, *_] = gateway.collect(token, verifier)
+
+    [entry] = office.ledger(gateway, "--kind", "issued")
+    assert (entry["username"], entry["gateway_name"]) == ("alice", "Recorded")
+    assert (entry["user_address"], entry["gateway_address"]) == ("2001:db8::9", "192.0.2.7")
+    assert entry["subject"] == "/DC=org/DC=example/CN=Alice Example"
+    assert int(entry["serial"], 16) == leaf.serial_number
+    assert seconds(entry["not_before"]) == leaf.not_valid_before_utc.timestamp()
+    assert seconds(entry["not_after"]) == leaf.not_valid_after_utc.timestamp()
+    kept = office.everything_kept()
+    assert not [secret for secret in (token, verifier, ALICE[1]) if secret.encode() in kept]
+
+
+def test_denials_failures_and_staff_actions_are_recorded(office):
+    gateway = office.add_gateway()
+    gateway.flow(BOB)
+    sign_in(office, gateway.begin(), (BOB[0], "not it"))
+    Form(office, gateway.begin()).submit(deny="1")
+    office.cli("gateway", "revoke", gateway.consumer_key, "--reason", "Retired")
+
+    entries = office.ledger(gateway)
+    assert [(each["kind"], each["username"]) for each in entries[1:4]] == [
+        ("denied", ""),
+        ("failed_sign_in", "bob"),
+        ("issued", "bob"),
+    ]
+    actions = [each for each in entries if each["kind"] == "staff_action"]
+    assert [each["detail"] for each in actions] == ["revoked: Retired", "approved", "added"]
+    assert {each["actor"] for each in actions} == {office.show(gateway)["approver"]}
+
+
+def test_a_password_typed_as_a_name_is_kept_nowhere(office):
+    gateway, typed = office.add_gateway(), "tr0ub4dor-and-3"
+    assert sign_in(office, gateway.begin(), (typed, "alice")).status_code == 403
+    assert StaffClient(office, (typed, "staff")).answer.status_code == 403
+    [entry] = office.ledger(gateway, "--kind", "failed-sign-in")
+    assert entry["username"] == ""
+    assert typed.encode() not in office.everything_kept()
+
+
+@pytest.fixture(scope="module")
+def past(office):
+    """Three entries around one day, in 2020."""
+    keys = [office.add_gateway(name=name).consumer_key for name in ("Old North", "Old South")]
+    rows = [
+        ("2020-02-29T23:59:59Z", "alice", keys[0], "FEED01"),
+        ("2020-03-01T00:00:00Z", "bob", keys[0], "0FEED2"),
+        ("2020-03-01T23:59:59Z", "alice", keys[1], "FEED03"),
+    ]
+    office.add_past_entries(
+        {"at": seconds(at), "username": user, "consumer_key": key, "serial": serial}
+        for at, user, key, serial in rows
+    )
+    return [serial for *_, serial in rows]
+
+
+@pytest.mark.parametrize(
+    ("flags", "found"),
+    [
+        ([], [2, 1, 0]),
+        (["--user", " alice "], [2, 0]),
+        (["--gateway", "old north"], [1, 0]),
+        (["--gateway", "no such gateway"], []),
+        (["--gateway", "Old North", "--user", "alice"], [0]),
+        (["--serial", "0f:ee:d2"], [1]),
+        (["--serial", "serial=FEED2"], [1]),
+        (["--since", "2020-03-01"], [2, 1]),
+        (["--since", "2020-03-01T01:00:01+01:00"], [2]),
+        (["--kind", "denied"], []),
+        (["--limit", "2"], [2, 1]),
+    ],
+)
+def test_a_search_narrows_the_ledger(office, past, flags, found):
+    entries = office.json("ledger", "--until", "2020-03-01", *flags)
+    assert [entry["serial"] for entry in entries] == [past[index] for index in found]
+
+
+@pytest.mark.parametrize(
+    ("flag", "value", "advice"),
+    [
+        ("--since", "01/03/2020", "2026-03-01"),
+        ("--serial", "xyz", "hex"),
+        ("--kind", "x", "issued"),
+    ],
+)
+def test_a_search_that_cannot_be_read_is_refused(office, flag, value, advice):
+    refused = office.cli("ledger", flag, value, check=False)
+    assert (refused.returncode, refused.stdout) == (1, "")
+    assert advice in refused.stderr
+
+
+def test_a_table_is_cut_with_a_warning_but_json_and_csv_are_whole(office):
+    serials = [f"AB{number:04X}" for number in range(1100)]
+    at = seconds("2021-06-01T00:00:00Z")
+    office.add_past_entries({"at": at, "username": "busy", "serial": each} for each in serials)
+
+    table = office.cli("ledger", "--user", "busy")
+    assert re.findall(r"AB\w{4}", table.stdout) == serials[:-51:-1]
+    assert "--limit" in table.stderr
+    entries = office.json("ledger", "--user", "busy")
+    assert [entry["serial"] for entry in entries] == serials[::-1]
+
+    download = StaffClient(office).send("GET", "/ledger.csv?user=busy")
+    assert download.headers["Content-Disposition"].startswith("attachment")
+    for text in download.text, office.cli("ledger", "--user", "busy", "--csv").stdout:
+        assert text.startswith("\ufeff")
+        rows = list(csv.DictReader(io.StringIO(text[1:])))
+        assert rows == [entry | {"id": str(entry["id"])} for entry in entries]
+
+
+def test_the_database_refuses_to_change_an_entry(office, past):
+    with pytest.raises(sqlite3.IntegrityError, match="append-only"):
+        office.sql("transactions", "UPDATE ledger SET username = 'bob'")
+
+
+def test_entries_outlive_transactions_and_end_with_the_retention(tmp_path):
+    with Office(tmp_path, env={"GATEPASS_TRANSACTIONS__LIMITS__LEDGER_DAYS": 90}) as site:
+        now = int(time.time())
+        site.add_past_entries({"at": now - days * DAY, "username": f"{days}"} for days in (91, 89))
+        assert site.sql("transactions", "UPDATE transactions SET expires_at = 1 RETURNING 1")
+
+        def users():
+            return [entry["username"] for entry in site.json("ledger", "--kind", "issued")]
+
+        wait_until(lambda: not site.sql("transactions", "SELECT 1 FROM transactions"), "a sweep")
+        wait_until(lambda: "91" not in users(), "the old entry to go")
+        assert users() == ["89", "demo"]
