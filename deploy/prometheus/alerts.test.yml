@@ -1,0 +1,145 @@
+# promtool test rules alerts.test.yml
+rule_files: [alerts.yml]
+
+tests:
+  - name: one replica's trouble is a warning, and the last one's is critical
+    interval: 1m
+    input_series:
+      - { series: 'up{job="gatepass", instance="a"}', values: 1x30 }
+      - { series: 'up{job="gatepass", instance="b"}', values: 1x4 0x25 }
+      - { series: 'up{job="other", instance="c"}', values: 0x30 }
+      - { series: 'gatepass_ready{component="edge", instance="a"}', values: 1x30 }
+      - { series: 'gatepass_ready{component="registry", instance="a"}', values: 1x14 0x15 }
+      - { series: 'gatepass_ready{component="registry", instance="b"}', values: 1x4 stale }
+      - { series: 'gatepass_ready{component="transactions", instance="a"}', values: 1x30 }
+      - { series: 'gatepass_ready{component="issuer", instance="a"}', values: 1x24 stale }
+    alert_rule_test:
+      - { eval_time: 9m, alertname: GatepassReplicaDown }
+      - eval_time: 10m
+        alertname: GatepassReplicaDown
+        exp_alerts:
+          - exp_labels: { severity: warning, job: gatepass, instance: b }
+            exp_annotations: { summary: b does not answer. Read its log. }
+      - { eval_time: 19m, alertname: GatepassReplicaNotReady }
+      - eval_time: 20m
+        alertname: GatepassReplicaNotReady
+        exp_alerts:
+          - exp_labels: { severity: warning, component: registry, instance: a }
+            exp_annotations: { summary: registry on a is not ready. /readyz says why. }
+      - { eval_time: 16m, alertname: GatepassComponentUnavailable }
+      - eval_time: 27m
+        alertname: GatepassComponentUnavailable
+        exp_alerts:
+          - exp_labels: { severity: critical, component: registry }
+            exp_annotations: { summary: No replica of registry is ready. Run gatepass doctor. }
+          - exp_labels: { severity: critical, component: issuer }
+            exp_annotations: { summary: No replica of issuer is ready. Run gatepass doctor. }
+
+  - name: a CA that stays down is named, and one that blinks is not
+    interval: 1m
+    input_series:
+      - { series: 'gatepass_ca_up{ca="one:7512", instance="a"}', values: 0x10 }
+      - { series: 'gatepass_ca_up{ca="two:7512", instance="a"}', values: 1x7 0x2 }
+    alert_rule_test:
+      - eval_time: 10m
+        alertname: GatepassCaDown
+        exp_alerts:
+          - exp_labels: { severity: warning, ca: "one:7512", instance: a }
+            exp_annotations: { summary: "The issuer on a cannot use the CA one:7512." }
+
+  - name: every bad answer from a CA is reported, the first one too
+    interval: 1m
+    input_series:
+      - { series: 'gatepass_requests_total{outcome="ca_misbehaved"}', values: _x5 1x34 2x10 }
+    alert_rule_test:
+      - { eval_time: 4m, alertname: GatepassCaMisbehaved }
+      - eval_time: 6m
+        alertname: GatepassCaMisbehaved
+        exp_alerts: &misbehaved
+          - exp_labels: { severity: warning }
+            exp_annotations:
+              summary: A CA's answer failed the issuer's checks. Read the issuer's log.
+      - { eval_time: 30m, alertname: GatepassCaMisbehaved }
+      - { eval_time: 45m, alertname: GatepassCaMisbehaved, exp_alerts: *misbehaved }
+
+  - name: our failures count, and the callers' mistakes do not
+    interval: 1m
+    input_series:
+      - { series: 'gatepass_requests_total{component="edge", outcome="200"}', values: 0+90x20 }
+      - { series: 'gatepass_requests_total{component="edge", outcome="503"}', values: 0+10x20 }
+      - { series: 'gatepass_requests_total{component="admin-ui", outcome="403"}', values: 0+9x20 }
+      - series: gatepass_requests_total{component="issuer", outcome="wrong_password"}
+        values: 0+50x20
+      - series: gatepass_requests_total{component="issuer", outcome="provider_unreachable"}
+        values: 0+1x20
+    alert_rule_test:
+      - { eval_time: 9m, alertname: GatepassErrors }
+      - eval_time: 15m
+        alertname: GatepassErrors
+        exp_alerts:
+          - exp_labels: { severity: critical, component: edge }
+            exp_annotations: { summary: edge fails 10% of its requests. }
+      - { eval_time: 9m, alertname: GatepassProviderUnreachable }
+      - eval_time: 15m
+        alertname: GatepassProviderUnreachable
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations:
+              summary: The issuer cannot reach an OpenID provider. Check the firewall's list of them.
+
+  - name: a slow database is reported, and a slow sign-in is not
+    interval: 1m
+    input_series:
+      - series: gatepass_request_duration_seconds_bucket{component="registry", le="1.5"}
+        values: 0+1x20
+      - series: gatepass_request_duration_seconds_bucket{component="registry", le="+Inf"}
+        values: 0+9x20
+      - series: gatepass_request_duration_seconds_bucket{component="transactions", le="0.1"}
+        values: 0+9x20
+      - series: gatepass_request_duration_seconds_bucket{component="transactions", le="+Inf"}
+        values: 0+9x20
+      - series: gatepass_request_duration_seconds_bucket{component="issuer", le="1.5"}
+        values: 0+1x20
+      - series: gatepass_request_duration_seconds_bucket{component="issuer", le="+Inf"}
+        values: 0+9x20
+    alert_rule_test:
+      - eval_time: 15m
+        alertname: GatepassSlow
+        exp_alerts:
+          - exp_labels: { severity: warning, component: registry }
+            exp_annotations:
+              summary: registry takes over a second to answer. Look at its database.
+
+  - name: a certificate is reported at 21 days, and again at 3
+    interval: 1m
+    input_series:
+      # 21 days and 3 days after the fifth minute.
+      - series: gatepass_certificate_expiry_timestamp_seconds{file="far.pem", instance="a"}
+        values: 1814700x10
+      - series: gatepass_certificate_expiry_timestamp_seconds{file="near.pem", instance="a"}
+        values: 259500x10
+    alert_rule_test:
+      - eval_time: 4m
+        alertname: GatepassCertificateExpiring
+        exp_alerts:
+          - exp_labels: { severity: warning, file: near.pem, instance: a }
+            exp_annotations: { summary: near.pem on a has under 21 days left. }
+      - { eval_time: 4m, alertname: GatepassCertificateAboutToExpire }
+      - eval_time: 6m
+        alertname: GatepassCertificateAboutToExpire
+        exp_alerts:
+          - exp_labels: { severity: critical, file: near.pem, instance: a }
+            exp_annotations: { summary: near.pem on a has under 3 days left. }
+
+  - name: mail is stuck only if the outbox never empties
+    interval: 1m
+    input_series:
+      - { series: gatepass_mail_waiting, values: 2x19 0 1x40 }
+    alert_rule_test:
+      - { eval_time: 45m, alertname: GatepassMailStuck }
+      - eval_time: 55m
+        alertname: GatepassMailStuck
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations:
+              summary: Mail has waited for 30 minutes. Run gatepass doctor on the registry's host.

@@ -1,0 +1,96 @@
+# `critical` means that users are being turned away, or soon will be.
+groups:
+  - name: gatepass
+    rules:
+      - alert: GatepassReplicaDown
+        expr: up{job="gatepass"} == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} does not answer. Read its log."
+
+      - alert: GatepassReplicaNotReady
+        expr: gatepass_ready == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.component }} on {{ $labels.instance }} is not ready. /readyz says why."
+
+      # A replica that is down exports nothing, so the components that must exist are named.
+      - alert: GatepassComponentUnavailable
+        expr: |
+          (
+               label_replace(vector(1), "component", "edge", "", "")
+            or label_replace(vector(1), "component", "registry", "", "")
+            or label_replace(vector(1), "component", "transactions", "", "")
+            or label_replace(vector(1), "component", "issuer", "", "")
+          ) unless on (component) gatepass_ready == 1
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "No replica of {{ $labels.component }} is ready. Run gatepass doctor."
+
+      - alert: GatepassCaDown
+        expr: gatepass_ca_up == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The issuer on {{ $labels.instance }} cannot use the CA {{ $labels.ca }}."
+
+      # A counter first appears at 1, which increase() misses. The second half catches that.
+      - alert: GatepassCaMisbehaved
+        expr: |
+          sum(increase(gatepass_requests_total{outcome="ca_misbehaved"}[15m])) > 0
+          or count(
+            gatepass_requests_total{outcome="ca_misbehaved"}
+            unless last_over_time(gatepass_requests_total[1d] offset 15m)
+          )
+        labels: { severity: warning }
+        annotations:
+          summary: A CA's answer failed the issuer's checks. Read the issuer's log.
+
+      - alert: GatepassProviderUnreachable
+        expr: sum(rate(gatepass_requests_total{outcome="provider_unreachable"}[5m])) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: The issuer cannot reach an OpenID provider. Check the firewall's list of them.
+
+      - alert: GatepassErrors
+        expr: |
+          sum by (component) (rate(gatepass_requests_total{outcome=~"5..|internal|unavailable"}[5m]))
+            / sum by (component) (rate(gatepass_requests_total[5m])) > 0.05
+        for: 10m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.component }} fails {{ $value | humanizePercentage }} of its requests."
+
+      # The edge and the issuer are left out: a sign-in may wait for a second factor.
+      - alert: GatepassSlow
+        expr: |
+          histogram_quantile(0.95, sum by (component, le) (
+            rate(gatepass_request_duration_seconds_bucket{component=~"registry|transactions"}[5m])
+          )) > 1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.component }} takes over a second to answer. Look at its database."
+
+      - alert: GatepassCertificateExpiring
+        expr: gatepass_certificate_expiry_timestamp_seconds - time() < 21 * 86400
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.file }} on {{ $labels.instance }} has under 21 days left."
+
+      - alert: GatepassCertificateAboutToExpire
+        expr: gatepass_certificate_expiry_timestamp_seconds - time() < 3 * 86400
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.file }} on {{ $labels.instance }} has under 3 days left."
+
+      - alert: GatepassMailStuck
+        expr: max(gatepass_mail_waiting) > 0
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: Mail has waited for 30 minutes. Run gatepass doctor on the registry's host.

@@ -1,0 +1,372 @@
+"""Each file in deploy/, checked by its own tool and, where it can be, against the real binary."""
+
+import ipaddress
+import itertools
+import json
+import re
+import resource
+import shutil
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+import requests
+import yaml
+from harness.deploy import BACKEND_PORTS, CALLS, COMPONENTS, DEPLOY, PORTS, SERVICES
+from harness.gateway import CALLBACK, problem
+from harness.myproxy import ALICE
+from harness.process import BINARY, Process, free_port, is_listening, run, wait_until
+from harness.site import Dev, Site
+
+PYTHON_TOOLS = Path(sys.executable).parent
+UNIT = (DEPLOY / "systemd/gatepass@.service").read_text()
+DRAIN_SECONDS = 65
+# An empty network of its own: `nft -c` needs rights over one, and some kubectls look for a cluster.
+OFFLINE = ["unshare", "--net", "--map-root-user"]
+
+
+@pytest.fixture(scope="module")
+def folders(tmp_path_factory, myproxy):
+    """What `gatepass init` makes."""
+    folder = tmp_path_factory.mktemp("init")
+    flags = ["--public-url", "https://gatepass.example.org/oauth", "--ssh", *myproxy.flags(True)]
+    run(BINARY, "init", "--dir", folder, *flags, "--database", "postgres://gatepass@db/gatepass")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def dev(tmp_path_factory):
+    port = free_port()
+    env = {"GATEPASS_TELEMETRY__LISTEN": f"127.0.0.1:{port}"}
+    with Dev(tmp_path_factory.mktemp("deploy") / "dev", env=env) as dev:
+        dev.private_port = port
+        yield dev
+
+
+def check_config(folder, env=None):
+    run(BINARY, "--config", folder / "gatepass.toml", "config", "check", env=env)
+
+
+def localised(text, replacements):
+    for old, new in replacements.items():
+        assert old in text
+        text = text.replace(old, str(new))
+    return text
+
+
+# systemd
+
+
+def settings(key):
+    return re.findall(rf"^{key}=(.*)", UNIT, re.M)
+
+
+def test_systemd_verifies_every_unit(tmp_path):
+    units = [path for kind in ["service", "timer"] for path in DEPLOY.rglob(f"*.{kind}")]
+    assert len(units) >= 4
+    # The commands must exist, and ours are not installed.
+    ours = {path.name: path for path in DEPLOY.rglob("*") if path.is_file()} | {"gatepass": BINARY}
+    for unit in units:
+        text = re.sub(
+            r"(?<==)/\S+/([\w.-]+)", lambda path: str(ours.get(path[1], path[0])), unit.read_text()
+        )
+        (tmp_path / unit.name).write_text(text)
+    names = [tmp_path / unit.name.replace("@", "@edge") for unit in units]
+    done = run("systemd-analyze", "verify", "--man=no", *names)
+    # A misspelt setting is only a warning.
+    assert str(tmp_path) not in done.stderr and "gatepass" not in done.stderr, done.stderr
+
+
+def test_systemd_rates_the_sandbox_as_tight():
+    unit = DEPLOY / "systemd/gatepass@.service"
+    run("systemd-analyze", "security", "--offline=true", "--threshold=20", unit)
+    assert settings("LimitCORE") == settings("MemorySwapMax") == ["0"]
+    assert int(settings("TimeoutStopSec")[0]) > DRAIN_SECONDS
+
+
+def test_the_sandbox_allows_every_system_call_of_a_whole_flow(tmp_path, myproxy):
+    listing = run("systemd-analyze", "syscall-filter").stdout
+    groups = dict(re.findall(r"^(@\S+)\n((?: .*\n)+)", listing, re.M))
+
+    def expand(text):
+        words = re.sub("#.*", "", text).split()
+        return set().union(*[expand(groups[w]) if w in groups else {w} for w in words])
+
+    allowed = set()
+    for line in settings("SystemCallFilter"):
+        allowed = allowed - expand(line[1:]) if line[0] == "~" else allowed | expand(line)
+
+    # Not as root, for whom SQLite makes more calls.
+    user, trace = ["unshare", "--map-user=1000", "--map-group=1000"], tmp_path / "trace"
+    strace = ["strace", "--daemonize", "--follow-forks", "--output", trace]
+    with Dev(tmp_path / "dev", *myproxy.flags()) as dev:
+        gateway = dev.add_gateway()
+    serve = [BINARY, "--config", dev.config, "serve", "all"]
+    with Process(tmp_path / "serve", *user, *strace, *serve) as server:
+        server.wait_for(lambda: server.log.count("listening") == len(COMPONENTS), "the components")
+        assert gateway.flow(ALICE)[0] == "alice"
+    wait_until(lambda: "exit_group(" in trace.read_text(), "the end of the trace")
+    made = set(re.findall(r"^\d+ +(\w+)\(", trace.read_text(), re.M))
+    assert "accept4" in made
+    assert made - allowed == set()
+    families = set(re.findall(r" socket\((\w+)", trace.read_text()))
+    assert families <= set(settings("RestrictAddressFamilies")[0].split())
+
+
+@pytest.mark.parametrize("name", COMPONENTS)
+def test_the_unit_names_a_config_that_init_makes(folders, name):
+    command = settings("ExecStart")[0].replace("%i", name).replace("/etc/gatepass", str(folders))
+    arguments = localised(command, {f"serve {name}": "config check"}).split()[1:]
+    assert name in run(BINARY, *arguments).stdout
+
+
+def test_a_component_forbids_its_own_core_dumps(tmp_path):
+    """Kubernetes has no setting for it."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_CORE)
+    resource.setrlimit(resource.RLIMIT_CORE, (hard, hard))
+    try:
+        with Dev(tmp_path / "dev") as dev:
+            limits = Path(f"/proc/{dev.process.child.pid}/limits").read_text()
+    finally:
+        resource.setrlimit(resource.RLIMIT_CORE, (soft, hard))
+    assert re.search(r"Max core file size +(\w+)", limits)[1] == "0"
+
+
+# nftables, which test_isolation.py runs
+
+
+@pytest.mark.parametrize("host", [*COMPONENTS, "myproxy", "database"])
+@pytest.mark.parametrize("form", [r"\1", r"{ \1, 198.51.100.0/24 }"], ids=["single", "lists"])
+def test_nft_accepts_the_rules(tmp_path, host, form):
+    rules = shutil.copytree(DEPLOY / "nftables", tmp_path / "rules")
+    site = rules / "site.nft"
+    site.write_text(re.sub(r"(?<== )([\d.]+)", form, site.read_text()))
+    run(*OFFLINE, "nft", "--check", "-I", rules, "-f", rules / f"{host}.nft")
+
+
+# Docker
+
+
+@pytest.fixture(scope="module")
+def compose(folders):
+    command = ["docker-compose", "-f", DEPLOY / "docker/compose.yaml", "--profile", "tools"]
+    return yaml.safe_load(run(*command, "config", env={"GATEPASS_DIR": folders}).stdout)
+
+
+def test_hadolint_accepts_the_dockerfile_and_its_user_is_not_root():
+    dockerfile = DEPLOY / "docker/Dockerfile"
+    run(PYTHON_TOOLS / "hadolint", dockerfile)
+    assert re.findall("^USER (.*)", dockerfile.read_text(), re.M) == ["10001:10001"]
+    workspace = (DEPLOY.parent / "Cargo.toml").read_text()
+    assert (
+        f"FROM rust:{re.search('rust-version = .(.*).', workspace)[1]}-" in dockerfile.read_text()
+    )
+
+
+@pytest.mark.parametrize("name", [*COMPONENTS, "admin"])
+def test_each_container_has_a_valid_config_and_no_privilege(compose, name):
+    service = compose["services"][name]
+    source, target, mode = service["volumes"][0].split(":")
+    assert (target, mode) == ("/etc/gatepass", "ro") and Path(source).name == name
+    check_config(Path(source), service["environment"])
+    assert service["read_only"] and service["cap_drop"] == ["ALL"]
+    assert service["ulimits"]["core"] == 0
+
+
+def test_compose_joins_callers_and_lets_only_the_issuer_and_the_registry_out(compose):
+    joined = {name: set(compose["services"][name]["networks"]) for name in COMPONENTS}
+    for caller, callees in CALLS.items():
+        assert all(joined[caller] & joined[callee] for callee in callees & set(COMPONENTS))
+    assert not joined["admin-ui"] & (joined["issuer"] | joined["edge"])
+
+    def leads_out(network):
+        masquerade = "com.docker.network.bridge.enable_ip_masquerade"
+        options = network.get("driver_opts", {})
+        return not network.get("internal") and options.get(masquerade) != "false"
+
+    ways_out = {name for name, network in compose["networks"].items() if leads_out(network)}
+    assert {name for name in COMPONENTS if joined[name] & ways_out} == {"issuer", "registry"}
+
+
+def test_the_health_check_tells_a_ready_component_from_none(compose, dev):
+    def passes(port):
+        _, *shell, script = compose["services"]["edge"]["healthcheck"]["test"]
+        return run(*shell, localised(script, {"9400": port}), check=False).returncode == 0
+
+    wait_until(lambda: passes(dev.private_port), "the health check to pass")
+    assert not passes(free_port())
+
+
+# Kubernetes
+
+
+@pytest.fixture(scope="module")
+def manifests():
+    return run(*OFFLINE, "kubectl", "kustomize", DEPLOY / "kubernetes").stdout
+
+
+def of_kind(manifests, kind):
+    documents = yaml.load_all(manifests, yaml.CSafeLoader)
+    return {each["metadata"]["name"]: each["spec"] for each in documents if each["kind"] == kind}
+
+
+def selects(selector, labels):
+    expressions = selector.get("matchExpressions", [])
+    assert all(each["operator"] == "In" for each in expressions)
+    return selector.get("matchLabels", {}).items() <= labels.items() and all(
+        labels.get(each["key"]) in each["values"] for each in expressions
+    )
+
+
+@pytest.mark.parametrize("version", ["1.30", "1.37"])
+def test_the_manifests_fit_the_kubernetes_schemas(manifests, tmp_path, version):
+    (tmp_path / "all.yaml").write_text(manifests)
+    done = run(
+        PYTHON_TOOLS / "kubernetes-validate", "--strict", "-k", version, tmp_path / "all.yaml"
+    )
+    # A kind that it does not know is only a warning.
+    assert done.stdout.count(" passed ") == len(re.findall("^kind:", manifests, re.M))
+
+
+@pytest.mark.parametrize("name", COMPONENTS)
+def test_each_pod_has_a_valid_config_working_probes_and_a_budget(manifests, folders, dev, name):
+    deployment, service = (of_kind(manifests, kind)[name] for kind in ["Deployment", "Service"])
+    labels, pod = deployment["template"]["metadata"]["labels"], deployment["template"]["spec"]
+    [container] = pod["containers"]
+    env = {each["name"]: each["value"] for each in container["env"]}
+    assert container["args"] == ["serve", name]
+    check_config(folders / pod["volumes"][0]["secret"]["secretName"], env)
+
+    ports = {each["name"]: f"0.0.0.0:{each['containerPort']}" for each in container["ports"]}
+    listen = env[f"GATEPASS_{name.upper().replace('-', '_')}__LISTEN"]
+    assert ports[service["ports"][0]["targetPort"]] == listen
+    for probe in ["startupProbe", "livenessProbe", "readinessProbe"]:
+        get = container[probe]["httpGet"]
+        assert ports[get["port"]] == env["GATEPASS_TELEMETRY__LISTEN"]
+        assert requests.get(f"http://127.0.0.1:{dev.private_port}{get['path']}", timeout=30).ok
+
+    budget = of_kind(manifests, "PodDisruptionBudget")[name]
+    assert selects(budget["selector"], labels) and service["selector"].items() <= labels.items()
+    assert deployment["replicas"] > budget["maxUnavailable"]
+    pause = int(container["lifecycle"]["preStop"]["exec"]["command"][1])
+    assert pod["terminationGracePeriodSeconds"] > pause + DRAIN_SECONDS
+
+
+def test_the_network_policies_allow_what_the_design_needs_and_nothing_else(manifests):
+    """No cluster enforces them here, so this evaluates them as the API's reference says to."""
+    policies = of_kind(manifests, "NetworkPolicy").values()
+    deployments = of_kind(manifests, "Deployment").items()
+    pods = {name: each["template"]["metadata"]["labels"] for name, each in deployments}
+    site = (DEPLOY / "nftables/site.nft").read_text().lower()
+    outside = dict(re.findall(r"define (\w+) = (.+)", site)) | {"stranger": "203.0.113.1"}
+
+    def matches(peer, other):
+        if "ipBlock" in peer:
+            network = ipaddress.ip_network(peer["ipBlock"]["cidr"])
+            return other not in pods and ipaddress.ip_address(outside[other]) in network
+        in_namespace = other in pods and "namespaceSelector" not in peer
+        return in_namespace and selects(peer["podSelector"], pods[other])
+
+    def permits(pod, direction, side, other, port):
+        own = [each for each in policies if pod in pods and selects(each["podSelector"], pods[pod])]
+        own = [each for each in own if direction in each["policyTypes"]]
+        return not own or any(
+            any(each["port"] == port for each in rule["ports"])
+            and (not rule.get(side) or any(matches(peer, other) for peer in rule[side]))
+            for policy in own
+            for rule in policy.get(direction.lower(), [])
+        )
+
+    ports = PORTS | BACKEND_PORTS | {"edge": 8443, "stranger": 443}
+    allowed = {
+        (source, target)
+        for source, target in itertools.product([*pods, "staff", "stranger"], ports)
+        if (source in pods or target in pods)
+        and permits(source, "Egress", "to", target, ports[target])
+        and permits(target, "Ingress", "from", source, ports[target])
+    }
+    inbound = {("stranger", "edge"), ("staff", "edge"), ("staff", "admin-ui")}
+    assert allowed == {(source, target) for source in CALLS for target in CALLS[source]} | inbound
+
+
+# nginx
+
+
+def test_every_shipped_config_passes_config_check(folders, tmp_path):
+    configs = list(DEPLOY.rglob("*.toml"))
+    assert configs
+    for config in configs:
+        folder = shutil.copytree(folders / config.stem, tmp_path / config.stem, dirs_exist_ok=True)
+        shutil.copy(config, folder / "gatepass.toml")
+        check_config(folder)
+
+
+def test_a_flow_works_through_nginx_and_its_logs_hold_no_token(dev, tmp_path):
+    public, private = free_port(), free_port()
+    url, keys = f"https://localhost:{public}/oauth", dev.folder / "edge"
+    services = tomllib.loads(dev.config.read_text())["services"]
+    shared = {"127.0.0.1:8080": f"127.0.0.1:{private}"}
+    edge = shared | {"https://gatepass.example.org/oauth": url, "0.0.0.0:9401": "127.0.0.1:0"}
+    for number, name in enumerate(SERVICES, 13):
+        edge[f'["192.0.2.{number}:{PORTS[name]}"]'] = json.dumps(services[name])
+    (keys / "proxied.toml").write_text(localised((DEPLOY / "nginx/edge.toml").read_text(), edge))
+    shutil.copy(dev.folder / "authority/ca.pem", keys)
+
+    paths = {"/etc/gatepass/edge": keys, "/var/log/nginx": tmp_path}
+    server = shared | paths | {"listen 443": f"listen 127.0.0.1:{public}"}
+    server = localised((DEPLOY / "nginx/gatepass.conf").read_text(), server)
+    spools = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+    spools = "".join(f"{each}_temp_path spool;" for each in spools)
+    main = f"daemon off; pid nginx.pid; events {{}} http {{ {spools}\n{server} }}"
+    (tmp_path / "nginx.conf").write_text(main)
+    nginx = ["nginx", "-e", "stderr", "-p", tmp_path, "-c", "nginx.conf"]
+    run(*nginx, "-t")
+
+    gateway = Site(dev.config, url, dev.ca).add_gateway()
+    with Process(tmp_path / "nginx", *nginx) as proxy:
+        with Process(tmp_path / "edge", BINARY, "--config", keys / "proxied.toml", "serve", "edge"):
+            proxy.wait_for(lambda: is_listening(public) and is_listening(private), "both ports")
+            # Long enough to overflow nginx's default buffers on the way in and on the way out.
+            long = {"callback": f"{CALLBACK}?state={'s' * 1900}"}
+            token, verifier = gateway.approve(dev.user, {"extra": "x" * 20_000}, **long)
+            assert gateway.collect(token, verifier)[0] == dev.user[0]
+            assert problem(gateway.token(token, verifier)) == (401, "token_used")
+        assert gateway.token(token, verifier).status_code == 502
+    logs = "".join(path.read_text() for path in tmp_path.glob("*.log"))
+    assert '"GET /oauth/token" 502' in logs
+    assert token not in logs and verifier not in logs
+
+
+# Prometheus
+
+
+def test_promtool_accepts_the_rules_and_their_tests_cover_every_alert():
+    folder = DEPLOY / "prometheus"
+    run("promtool", "check", "config", folder / "prometheus.yml")
+    run("promtool", "test", "rules", folder / "alerts.test.yml")
+    tests = yaml.safe_load((folder / "alerts.test.yml").read_text())["tests"]
+    cases = [case for test in tests for case in test["alert_rule_test"]]
+    fired = {case["alertname"] for case in cases if case.get("exp_alerts")}
+    assert fired == set(re.findall(r"alert: (\w+)", (folder / "alerts.yml").read_text()))
+
+
+def test_the_rules_use_only_metrics_and_outcomes_that_exist(dev):
+    rules = (DEPLOY / "prometheus/alerts.yml").read_text()
+    scrape = requests.get(f"http://127.0.0.1:{dev.private_port}/metrics", timeout=30).text
+    exported = set(re.findall(r"^\w+", scrape, re.M))
+    assert set(re.findall(r"gatepass_\w+", rules)) - exported == set()
+    for component in re.findall(r'"component", "(\w+)"', rules):
+        assert f'gatepass_ready{{component="{component}"}}' in scrape
+
+    reasons = (DEPLOY.parent / "proto/gatepass/fault/v1/reason.proto").read_text().lower()
+    outcomes = "|".join(re.findall(r'outcome=~?"(.*?)"', rules)).split("|")
+    assert set(outcomes) - set(re.findall(r"reason_(\w+)", reasons)) == {"5..", "internal"}
+
+
+def test_prometheus_scrapes_the_ports_that_init_chooses(folders):
+    scrapes = (DEPLOY / "prometheus/prometheus.yml").read_text()
+    for name in COMPONENTS:
+        config = tomllib.loads((folders / name / "gatepass.toml").read_text())
+        port = config["telemetry"]["listen"].split(":")[1]
+        assert f":{port} # {name}\n" in scrapes
