@@ -82,9 +82,9 @@ def advice(reply):
 
 def alert(page):
     """What a page says went wrong."""
-    found = re.search(r'role="alert"[^>]*>(.*?)</', page.text)
+    found = re.search(r'role="alert"[^>]*>([^<]*)', page.text)
     assert found, f"no alert in {page.status_code} {page.text}"
-    return html.unescape(found[1])
+    return html.unescape(found[1]).removesuffix("Request id ").strip()
 
 
 def asks_for_password(page):
