@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use gatepass_pages::{SiteConfig, WebConfig};
 use gatepass_runtime::{
     Component,
-    config::{self, Features, Federation, Identity, Lifetimes, Oauth2, Services, Ssh},
+    config::{self, Features, Federation, Identity, Lifetimes, Oauth2, PublicUrl, Services, Ssh},
     grpc::{Dialer, Role},
     telemetry::{self, logs::LogConfig},
 };
@@ -50,6 +50,9 @@ impl Config {
         });
         let config: Self = config::load(path, environment)?;
         config.features().check().with_context(|| path.display().to_string())?;
+        if let (Some(edge), Some(admin_ui)) = (&config.edge, &config.admin_ui) {
+            check_hosts_differ(&edge.public_url, &admin_ui.public_url)?;
+        }
         Ok(config)
     }
 
@@ -144,6 +147,16 @@ impl Config {
             federation: self.federation.clone(),
         }
     }
+}
+
+/// Cookies ignore ports and paths, so on one host name the edge would be sent staff's sessions.
+pub fn check_hosts_differ(edge: &PublicUrl, admin_ui: &PublicUrl) -> Result<()> {
+    let host = edge.host();
+    ensure!(
+        host != admin_ui.host() || crate::setup::pki::is_loopback(&host),
+        "admin-ui needs a host name of its own, or browsers would send staff's cookies to the edge at {host}"
+    );
+    Ok(())
 }
 
 /// The name of a role's section.

@@ -58,11 +58,7 @@ impl Process {
     pub async fn start(config: &Config, listeners: BTreeMap<Role, TcpListener>) -> Result<Self> {
         ensure!(!listeners.is_empty(), "the config has no component's section");
         logs::init(config.log);
-        // The usual soft limit of 1024 files is below our own limit on connections.
-        let maximum = getrlimit(Resource::Nofile).maximum;
-        if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
-            tracing::debug!(%error, "cannot raise the limit on open files");
-        }
+        set_limits()?;
         let service = match listeners.keys().collect::<Vec<_>>()[..] {
             [only] => format!("gatepass-{only}"),
             _ => "gatepass".to_owned(),
@@ -95,4 +91,18 @@ impl Process {
         }
         Ok(tokio::task::spawn_blocking(move || drop(self.exporter)).await?)
     }
+}
+
+fn set_limits() -> Result<()> {
+    // A core dump would put passwords and keys on disk. One piped to a program ignores the limit.
+    setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) })?;
+    #[cfg(target_os = "linux")]
+    rustix::process::set_dumpable_behavior(rustix::process::DumpableBehavior::NotDumpable)?;
+
+    // The usual soft limit of 1024 files is below our own limit on connections.
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
+        tracing::debug!(%error, "cannot raise the limit on open files");
+    }
+    Ok(())
 }

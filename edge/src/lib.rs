@@ -149,7 +149,8 @@ impl Edge {
     }
 
     fn access(&self) -> AccessServiceClient<Channel> {
-        AccessServiceClient::new(self.transactions.clone())
+        // The revocation list must arrive however long it is.
+        AccessServiceClient::new(self.transactions.clone()).max_decoding_message_size(usize::MAX)
     }
 
     fn refused(&self, refusal: &Refusal) -> Response {

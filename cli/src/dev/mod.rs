@@ -104,7 +104,7 @@ pub async fn run(
                 Ok(text) => certificate = Some(text),
                 // Staff may have revoked the demo gateway, to see what happens.
                 Err(error) if !only_once => {
-                    eprintln!("The demo gateway got no certificate: {}", output::causes(&error))
+                    eprintln!("The demo gateway got no certificate: {}", output::causes(&error));
                 }
                 Err(error) => return Err(error.context("the demo gateway got no certificate")),
             }
@@ -142,6 +142,7 @@ fn plan(dir: PathBuf, listeners: &BTreeMap<Role, TcpListener>, backends: Backend
         admins: vec![Holder::admin("dev")?],
         oauth2: true,
         ssh: true,
+        names_are_accounts: true,
     })
 }
 

@@ -112,7 +112,7 @@ pub async fn run(
                     tonic::Code::InvalidArgument | tonic::Code::OutOfRange
                 ) =>
             {
-                summary.skipped.push(note(status.message().to_owned()))
+                summary.skipped.push(note(status.message().to_owned()));
             }
             Err(status) => return Err(status.into()),
         }

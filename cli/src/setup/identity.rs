@@ -95,8 +95,7 @@ pub fn run(Arguments { dir, command }: Arguments, output: Output) -> Result<()> 
         }
         Command::Revoke { name } => {
             let serials = authority.revoke(&name)?;
-            let advice =
-                "to every host of the registry, transactions and the issuer. No restart is needed.";
+            let advice = "to every host. No restart is needed.";
             output.done(
                 &json!({ "revoked": serials }),
                 &format!("Shut out {name}. Copy {} {advice}", authority.own(REVOKED).display()),
@@ -242,10 +241,6 @@ impl Authority {
     }
 
     fn share_revocations(&self, holder: &Holder) -> Result<()> {
-        if !matches!(holder, Holder::Component(Role::Registry | Role::Transactions | Role::Issuer))
-        {
-            return Ok(());
-        }
         files::write_public(&self.folder(holder).join(REVOKED), files::read(&self.own(REVOKED))?)
     }
 

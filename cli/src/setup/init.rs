@@ -44,18 +44,38 @@ pub struct Arguments {
     /// Turn on SSH certificates, and so OAuth 2
     #[arg(long)]
     ssh: bool,
+    /// Needed for OAuth 2 on MyProxy: say that nobody can store a credential there under another's name
+    #[arg(long, requires = "myproxy")]
+    myproxy_names_are_accounts: bool,
     #[command(flatten)]
     backends: Backends,
 }
 
 pub fn run(arguments: Arguments, output: Output) -> Result<()> {
-    let Arguments { dir, public_url, admin_url, host, admin, oauth2, ssh, backends } = arguments;
+    let Arguments {
+        dir,
+        public_url,
+        admin_url,
+        host,
+        admin,
+        oauth2,
+        ssh,
+        myproxy_names_are_accounts: names_are_accounts,
+        backends,
+    } = arguments;
     let in_use = dir.read_dir().is_ok_and(|mut entries| entries.next().is_some());
     ensure!(
         !in_use,
         "{} is not empty; `gatepass identity` changes an existing set-up",
         dir.display()
     );
+
+    let oauth2 = oauth2 || ssh;
+    ensure!(
+        !oauth2 || backends.myproxy.is_empty() || names_are_accounts,
+        "OAuth 2 on MyProxy needs --myproxy-names-are-accounts; give it only if MyProxy stores no credentials, or has `accepted_credentials_mapfile`"
+    );
+    crate::config::check_hosts_differ(&public_url, &admin_url)?;
 
     let (mut listen, mut addresses) = (BTreeMap::new(), BTreeMap::new());
     for (role, url) in [(Role::Edge, &public_url), (Role::AdminUi, &admin_url)] {
@@ -83,8 +103,9 @@ pub fn run(arguments: Arguments, output: Output) -> Result<()> {
         addresses,
         backends,
         admins: admin,
-        oauth2: oauth2 || ssh,
+        oauth2,
         ssh,
+        names_are_accounts,
     };
     plan.make_files()?;
     files::write_public(&plan.dir.join(CONFIG), plan.config_for_all()?)?;

@@ -56,6 +56,7 @@ pub struct Plan {
     pub admins: Vec<Holder>,
     pub oauth2: bool,
     pub ssh: bool,
+    pub names_are_accounts: bool,
 }
 
 impl Plan {

@@ -15,7 +15,7 @@ const TELEMETRY_PORT: u16 = 9400;
 impl Plan {
     /// One file for every component and the first administrator, at the top of the folder.
     pub fn config_for_all(&self) -> Result<String> {
-        let mut parts = vec![self.services("authority/", true), self.features("issuer/")];
+        let mut parts = vec![self.services("authority/"), self.features("issuer/")];
         for holder in Role::COMPONENTS.map(Holder::Component).iter().chain(&self.admins[..1]) {
             parts.push(self.section(holder, &format!("{}/", holder.folder()))?);
         }
@@ -25,14 +25,14 @@ impl Plan {
     /// The file in one holder's own folder.
     pub fn config_for(&self, holder: &Holder) -> Result<String> {
         let Holder::Component(role) = *holder else {
-            return Ok(join(&[self.services("", false), admin("")]));
+            return Ok(join(&[self.services(""), admin("")]));
         };
         let port = (TELEMETRY_PORT + 1..)
             .zip(Role::COMPONENTS)
             .find(|(_, each)| *each == role)
             .map_or(0, |(port, _)| port);
         Ok(join(&[
-            self.services("", self.addresses.contains_key(&role)),
+            self.services(""),
             format!("[telemetry]\nlisten = \"127.0.0.1:{port}\"\n"),
             if matches!(role, Role::Edge | Role::Issuer) {
                 self.features("")
@@ -43,14 +43,15 @@ impl Plan {
         ]))
     }
 
-    fn services(&self, at: &str, serves: bool) -> String {
-        let revoked =
-            if serves { format!("revoked = \"{at}revoked.txt\"\n") } else { String::new() };
+    fn services(&self, at: &str) -> String {
         let lists = self
             .addresses
             .iter()
             .map(|(role, addresses)| format!("{role} = {}\n", Value::from_iter(addresses)));
-        format!("[services]\nca = \"{at}ca.pem\"\n{revoked}{}", lists.collect::<Vec<_>>().concat())
+        format!(
+            "[services]\nca = \"{at}ca.pem\"\nrevoked = \"{at}revoked.txt\"\n{}",
+            lists.collect::<Vec<_>>().concat()
+        )
     }
 
     fn features(&self, at: &str) -> String {
@@ -116,7 +117,8 @@ impl Plan {
             }
             _ => String::new(),
         };
-        Ok(format!("\n[issuer.myproxy]\nservers = {servers}\ntrust = {trust}\n{retriever}"))
+        let names = format!("names_are_accounts = {}\n", self.names_are_accounts);
+        Ok(format!("\n[issuer.myproxy]\nservers = {servers}\ntrust = {trust}\n{names}{retriever}"))
     }
 }
 
@@ -132,7 +134,7 @@ pub fn for_new_admin(config_for_all: &str) -> Result<String> {
         .and_then(|item| item.as_table())
         .context("gatepass.toml has no `[services]`")?
         .clone();
-    services.remove("revoked");
+    services["revoked"] = "revoked.txt".into();
     services["ca"] = "ca.pem".into();
     Ok(format!("[services]\n{services}\n{}", admin("")))
 }

@@ -7,9 +7,11 @@
 //! gateway collect STATE RETURNED_URL OUT
 //! ```
 //!
-//! With the `/oauth2` URL, the steps are `authorize`, `finish` and `renew`.
+//! With the `/oauth2` URL, the steps are `authorize`, `finish`, `renew` and `revoke`.
 
-use std::{env, error::Error, fs, io::Write, os::unix::fs::OpenOptionsExt};
+use std::{
+    env, error::Error, fmt::Debug, fs, io::Write, os::unix::fs::OpenOptionsExt, time::Duration,
+};
 
 use gatepass_client::{Client, Options, SignatureMethod, oauth2};
 use serde::{Serialize, de::DeserializeOwned};
@@ -25,7 +27,7 @@ async fn main() -> Result<()> {
         ca_file: env::var_os("GATEPASS_CA_FILE").map(Into::into),
         signature_method: setting("GATEPASS_SIGNATURE")
             .map_or(Ok(SignatureMethod::RsaSha256), |name| name.parse())?,
-        ..Options::default()
+        timeout: seconds("GATEPASS_TIMEOUT")?.unwrap_or(Options::default().timeout),
     };
     let one = Client::new(&url, &id, &key, options.clone())?;
     let two = oauth2::Client::new(&url, &id, &key, options)?;
@@ -33,7 +35,7 @@ async fn main() -> Result<()> {
     let arguments: Vec<_> = env::args().skip(1).collect();
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["request", state, callback] => {
-            let pending = one.request_certificate(callback, None).await?;
+            let pending = one.request_certificate(callback, seconds("GATEPASS_LIFETIME")?).await?;
             save(state, &pending)?;
             println!("{}", pending.url);
         }
@@ -44,6 +46,7 @@ async fn main() -> Result<()> {
             let credential = one
                 .get_certificate(&load(state)?, &get("oauth_token"), &get("oauth_verifier"))
                 .await?;
+            eprintln!("{credential:?}");
             credential.write(out)?;
             println!("{}", credential.username);
         }
@@ -63,7 +66,8 @@ async fn main() -> Result<()> {
             two.renew(&mut grant).await?;
             fetch(&two, &grant, state, out).await?;
         }
-        _ => return Err("expected request, collect, authorize, finish or renew".into()),
+        ["revoke", state] => two.revoke(&load(state)?).await?,
+        _ => return Err("expected request, collect, authorize, finish, renew or revoke".into()),
     }
     Ok(())
 }
@@ -75,13 +79,23 @@ async fn fetch(
     out: &str,
 ) -> Result<()> {
     save(state, grant)?;
-    client.get_certificate(grant, None).await?.write(out)?;
-    client.get_ssh_certificate(grant, None).await?.write(format!("{out}.ssh"))?;
+    let lifetime = seconds("GATEPASS_LIFETIME")?;
+    let credential = client.get_certificate(grant, lifetime).await?;
+    credential.write(out)?;
+    let ssh = client.get_ssh_certificate(grant, lifetime).await?;
+    ssh.write(format!("{out}.ssh"))?;
+    eprintln!("{credential:?}\n{ssh:?}");
     println!("{}", grant.username);
     Ok(())
 }
 
-fn save(path: &str, state: &impl Serialize) -> Result<()> {
+fn seconds(name: &str) -> Result<Option<Duration>> {
+    Ok(env::var(name).ok().map(|text| text.parse()).transpose()?.map(Duration::from_secs))
+}
+
+fn save(path: &str, state: &(impl Serialize + Debug)) -> Result<()> {
+    // The library's types print no secret, so they are safe to log.
+    eprintln!("{state:?}");
     let mut file =
         fs::File::options().write(true).create(true).truncate(true).mode(0o600).open(path)?;
     Ok(file.write_all(&serde_json::to_vec(state)?)?)

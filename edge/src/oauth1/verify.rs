@@ -176,7 +176,7 @@ fn bad_signature(verb: &Method, url: &Url, parameters: &Parameters) -> Problem {
     let note = if shown == *parameters { "" } else { ", with secrets written as HIDDEN," };
     let base = BaseString::new(verb.as_str(), url, &shown);
     let advice = format!(
-        "The signature does not match the gateway's key. The server took the URL to be {url} and the base string{note} to be {}",
+        "The signature does not match the gateway's key. The server took the URL to be {url} and the base string{note} to be {:.16384}",
         base.as_str()
     );
     Problem::unauthorized("signature_invalid", advice)

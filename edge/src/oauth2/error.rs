@@ -83,7 +83,11 @@ impl From<Fault> for Error {
             | Reason::ProviderUnreachable => "temporarily_unavailable",
             Reason::Unspecified | Reason::Forbidden => "server_error",
         };
-        Self { retry_after, ..Self::new(code, message) }
+        let error = Self { retry_after, ..Self::new(code, message) };
+        match reason {
+            Reason::RateLimited => Self { status: StatusCode::TOO_MANY_REQUESTS, ..error },
+            _ => error,
+        }
     }
 }
 

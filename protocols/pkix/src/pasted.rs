@@ -115,9 +115,10 @@ fn der_starts(text: &str) -> impl Iterator<Item = &str> {
 
 /// Each whole SEQUENCE that opens as a key or a certificate does, other than those inside another.
 fn der_values(text: &str) -> impl Iterator<Item = Vec<u8>> {
-    let mut unread = text.len();
+    let (mut unread, mut false_starts) = (text.len(), 0);
     der_starts(text).filter_map(move |start| {
-        if start.len() > unread {
+        // Each false start decodes the rest of the text, so there must not be many.
+        if start.len() > unread || false_starts == 16 {
             return None;
         }
         let head = decode_prefix(start, 12);
@@ -131,7 +132,12 @@ fn der_values(text: &str) -> impl Iterator<Item = Vec<u8>> {
         else {
             return None;
         };
-        let der = decode_prefix(start, length.div_ceil(3) * 4).get(..length)?.to_vec();
+        let mut der = decode_prefix(start, length.div_ceil(3) * 4);
+        if der.len() < length {
+            false_starts += 1;
+            return None;
+        }
+        der.truncate(length);
         unread = start.len() - length * 4 / 3;
         Some(der)
     })

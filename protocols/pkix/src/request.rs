@@ -2,7 +2,7 @@ use rsa::{BoxedUint, Pkcs1v15Sign, pkcs8::AssociatedOid, traits::PublicKeyParts}
 use sha1::{Digest, Sha1};
 use sha2::{Sha224, Sha256, Sha384, Sha512};
 use x509_parser::{
-    asn1_rs::{Any, BitString, Tag},
+    asn1_rs::{Any, BitString, Oid},
     prelude::{AlgorithmIdentifier, FromDer, X509Name},
 };
 
@@ -96,8 +96,10 @@ struct Parts<'a> {
 impl<'a> Parts<'a> {
     fn read(der: &'a [u8]) -> Option<Self> {
         let [signed, algorithm, signature] = elements(der)?[..] else { return None };
-        let ([version, subject, key] | [version, subject, key, _]) = elements(signed)?[..] else {
-            return None;
+        let (version, subject, key) = match elements(signed)?[..] {
+            [version, subject, key] => (version, subject, key),
+            [version, subject, key, more] if are_attributes(more) => (version, subject, key),
+            _ => return None,
         };
         X509Name::from_der(subject).ok().filter(|_| version == b"\x02\x01\x00")?;
         Some(Self {
@@ -111,8 +113,23 @@ impl<'a> Parts<'a> {
 
 /// The encoding of each element of a SEQUENCE that fills `der`.
 fn elements(der: &[u8]) -> Option<Vec<&[u8]>> {
-    let Ok(([], sequence)) = Any::from_der(der) else { return None };
-    let mut rest = (sequence.tag() == Tag::Sequence).then_some(sequence.data)?;
+    elements_under(0x30, der)
+}
+
+/// What they say is ignored, but the CA has to be able to parse them.
+fn are_attributes(der: &[u8]) -> bool {
+    let is_attribute = |der: &&[u8]| match elements(der).as_deref() {
+        Some([kind @ [0x06, ..], values]) => {
+            Oid::from_der(kind).is_ok() && elements_under(0x31, values).is_some()
+        }
+        _ => false,
+    };
+    elements_under(0xa0, der).is_some_and(|attributes| attributes.iter().all(is_attribute))
+}
+
+fn elements_under(tag: u8, der: &[u8]) -> Option<Vec<&[u8]>> {
+    let Ok(([], outer)) = Any::from_der(der) else { return None };
+    let mut rest = der.starts_with(&[tag]).then_some(outer.data)?;
     let mut elements = Vec::new();
     while !rest.is_empty() {
         let (after, _) = Any::from_der(rest).ok()?;

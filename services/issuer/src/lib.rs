@@ -57,6 +57,12 @@ pub fn prepare(config: &Config, services: &Services, features: &Features) -> Res
             || !features.oauth2.as_ref().is_some_and(|oauth2| oauth2.getcert),
         "X.509 certificates over OAuth 2 need `issuer.myproxy.retriever`; give it, or set `oauth2.getcert = false`"
     );
+    // An X.509 subject is the CA's own word. An ID token and an SSH principal rest on the name.
+    let names_matter = features.oauth2.is_some() && features.federation.passwords;
+    ensure!(
+        !names_matter || config.myproxy.as_ref().is_none_or(|myproxy| myproxy.names_are_accounts),
+        "OAuth 2 needs `issuer.myproxy.names_are_accounts = true`; set it only if MyProxy stores no credentials, or has `accepted_credentials_mapfile`"
+    );
     let transactions = dialer.channel(Role::Transactions)?;
     let issuer = Arc::new(Issuer {
         ca: config.open_ca()?,

@@ -2,6 +2,7 @@
 //! telemetry and shutdown.
 
 pub mod address;
+mod census;
 pub mod clock;
 mod component;
 pub mod config;

@@ -22,9 +22,8 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use tower::ServiceExt;
 
-use crate::Reloading;
+use crate::{Reloading, census::Place};
 
-const MAX_CONNECTIONS: usize = 4096;
 /// The request line and the headers together.
 const MAX_HEAD_BYTES: usize = 48 * 1024;
 /// For a TLS handshake, and for each request's head. It also ends idle connections.
@@ -69,14 +68,14 @@ pub(crate) async fn accept(
     stop: CancellationToken,
     tasks: TaskTracker,
 ) {
-    let connections = Arc::new(());
+    let census = Arc::default();
     while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
         match accepted {
-            Ok(_) if Arc::strong_count(&connections) > MAX_CONNECTIONS => {}
             Ok((stream, from)) => {
+                let Some(counted) = Place::take(&census, from.ip()) else { continue };
                 let peer = Peer { address: from.ip().to_canonical(), certificate: None };
                 let connection = Connection { peer, router: router.clone(), stop: stop.clone() };
-                let (transport, counted) = (transport.clone(), Arc::clone(&connections));
+                let transport = transport.clone();
                 tasks.spawn(async move {
                     if let Err(error) = connection.run(stream, transport).await {
                         tracing::debug!(%error, %from, "a connection failed");

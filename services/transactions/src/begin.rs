@@ -70,7 +70,10 @@ impl Transactions {
         let opener = address::limit_key(address::parse(address)?);
         let db = self.database.write().await?;
         let limit = self.limits.pending_per_address.get();
-        self.check_room(&db, Column::Opener.eq(&opener), limit, "Your address").await?;
+        // Denied ones count too, or anyone could fill the ledger by denying their own requests.
+        let own =
+            Condition::all().add(Column::Opener.eq(&opener)).add(Column::State.ne(State::Approved));
+        self.check_room(&db, own, limit, "Your address").await?;
         let token = self.add(&db, Model { opener: Some(opener), ..row }).await?;
         db.commit().await?;
         Ok(token)
@@ -80,7 +83,8 @@ impl Transactions {
         // Each purpose has its own room, so unsigned requests cannot crowd out signed ones.
         let same = Condition::all()
             .add(Column::ConsumerKey.eq(&row.consumer_key))
-            .add(Column::Purpose.eq(row.purpose));
+            .add(Column::Purpose.eq(row.purpose))
+            .add(Column::State.eq(State::Pending));
         self.check_room(db, same, self.limits.pending_per_gateway.get(), "This gateway").await?;
         let token = token::secret();
         let row = Model {
@@ -97,17 +101,13 @@ impl Transactions {
     async fn check_room(
         &self,
         db: &DatabaseTransaction,
-        whose: impl Into<Condition>,
+        which: Condition,
         limit: u32,
         who: &str,
     ) -> Result<(), ServiceError> {
-        let pending = Entity::find()
-            .filter(whose.into())
-            .filter(Column::State.eq(State::Pending))
-            .filter(Column::ExpiresAt.gt(self.clock.now()));
+        let pending = Entity::find().filter(which).filter(Column::ExpiresAt.gt(self.clock.now()));
         if pending.count(db).await? >= limit.into() {
-            let message =
-                format!("{who} has {limit} requests waiting for a sign-in, which is the limit.");
+            let message = format!("{who} has {limit} unfinished requests, which is the limit.");
             return Err(Fault::rate_limited(message, MINUTE).into());
         }
         Ok(())

@@ -126,3 +126,15 @@ proptest! {
         prop_assert_eq!(RsaKey::find(format!("{before}\n{text}\n{after}").as_bytes()), Ok(key()));
     }
 }
+
+#[test]
+fn text_that_looks_like_thousands_of_keys_is_refused_quickly() {
+    let time = |pasted: String| {
+        let started = std::time::Instant::now();
+        assert!(RsaKey::find(pasted.as_bytes()).is_err());
+        started.elapsed()
+    };
+    // Quadratic work on the first would take some forty times as long as the second.
+    let fastest = |unit: &str| (0..3).map(|_| time(unit.repeat(4000))).min().unwrap();
+    assert!(fastest("MIL//zCC") < fastest("MAAAAAAA") * 10);
+}

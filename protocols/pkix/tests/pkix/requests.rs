@@ -72,3 +72,12 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn attributes_that_the_ca_could_not_parse_are_refused() {
+    let mut der = check("accept-empty-subject.txt").unwrap().der().to_vec();
+    // The empty attributes stand between the key's exponent and the signature's algorithm.
+    let at = der.windows(5).position(|bytes| bytes == b"\x01\x00\x01\xa0\x00").unwrap() + 3;
+    der[at] = 0x04;
+    assert_eq!(CheckedCsr::from_der(der).unwrap_err(), CsrError::Malformed);
+}

@@ -71,8 +71,13 @@ impl UserKey {
                     .map(drop)
                     .map_err(|_| UserKeyError::Unreadable)
             }
-            KeyData::Rsa(key) if RSA_BITS.contains(&key.key_size()) => Ok(()),
-            KeyData::Rsa(key) => Err(UserKeyError::WrongSize(key.key_size())),
+            KeyData::Rsa(key) => {
+                // The library counts whole bytes.
+                let top = key.n().as_bytes().iter().find(|&&byte| byte != 0);
+                let bits =
+                    key.key_size().saturating_sub(top.map_or(0, |byte| byte.leading_zeros()));
+                if RSA_BITS.contains(&bits) { Ok(()) } else { Err(UserKeyError::WrongSize(bits)) }
+            }
             _ => Err(UserKeyError::WrongKind),
         }
     }

@@ -39,9 +39,11 @@ fn will_pass(error: &DbErr) -> bool {
         DbErr::ConnectionAcquire(_) | DbErr::Conn(_) => true,
         DbErr::Exec(RuntimeErr::SqlxError(error)) | DbErr::Query(RuntimeErr::SqlxError(error)) => {
             match &**error {
-                // PostgreSQL's classes for connections, deadlocks, resources and shutdown; SQLITE_BUSY.
+                // SQLITE_BUSY, PostgreSQL's two time-outs, and its classes for connections,
+                // deadlocks, resources and shutdown.
                 sqlx::Error::Database(error) => error.code().is_some_and(|code| {
-                    code == "5" || code.len() == 5 && ["08", "40", "53", "57"].contains(&&code[..2])
+                    ["5", "25P03", "55P03"].contains(&&*code)
+                        || code.len() == 5 && ["08", "40", "53", "57"].contains(&&code[..2])
                 }),
                 sqlx::Error::Io(_)
                 | sqlx::Error::Tls(_)

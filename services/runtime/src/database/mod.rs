@@ -49,7 +49,15 @@ impl Database {
         let connected = match &location {
             Location::Sqlite(path) => Self::connect_sqlite(path).await,
             Location::Postgres(url) => {
-                let pool = sea_orm::Database::connect(options(url.expose_secret(), 10)).await;
+                let mut options = options(url.expose_secret(), 10);
+                // A replica that freezes in a transaction must not keep its locks, nor the others wait for them for ever.
+                options.map_sqlx_postgres_opts(|postgres| {
+                    postgres.options([
+                        ("idle_in_transaction_session_timeout", "4s"),
+                        ("lock_timeout", "5s"),
+                    ])
+                });
+                let pool = sea_orm::Database::connect(options).await;
                 // One of the driver's errors quotes the URL.
                 let pool = pool.map_err(|error| {
                     anyhow::anyhow!(error.to_string().replace(url.expose_secret(), "the URL"))
@@ -98,6 +106,9 @@ impl Database {
         }
         let apply = async {
             let transaction = self.write().await?;
+            if transaction.get_database_backend() == DbBackend::Postgres {
+                transaction.execute_unprepared("SET LOCAL lock_timeout = 0").await?;
+            }
             // Replicas that start together wait here, and then find nothing to do.
             serialize_on(&transaction, b"migrations").await?;
             M::up(&transaction, None).await?;

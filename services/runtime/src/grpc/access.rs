@@ -7,7 +7,7 @@ use gatepass_pkix::CertificateSummary;
 use gatepass_proto::{Fault, Reason, issuer, registry, transactions};
 
 use self::Role::{Admin, AdminUi, Edge, Issuer, Registry, Transactions};
-use crate::files;
+use crate::{Reloading, config::Services, files};
 
 /// Each gRPC service, and the roles that may call it. Everything else is refused.
 const ACCESS: &[(&str, &[Role])] = &[
@@ -124,6 +124,12 @@ impl Caller {
 pub struct Revoked(HashSet<String>);
 
 impl Revoked {
+    pub(super) fn watch(services: &Services) -> Result<Reloading<Self>> {
+        let list = services.revoked.clone();
+        let paths = list.iter().map(|path| path.to_path_buf()).collect();
+        Reloading::new(paths, move || list.as_deref().map_or(Ok(Self::default()), Self::read))
+    }
+
     /// Reads one hexadecimal serial to a line. `#` begins a comment.
     pub fn read(path: &Path) -> Result<Self> {
         let mut serials = HashSet::new();

@@ -15,7 +15,7 @@ use futures_util::future::{BoxFuture, join_all};
 use gatepass_pkix::CertificateSummary;
 use gatepass_proto::REPEATABLE_METHODS;
 use http_body_util::{BodyExt, Full};
-use rustls::{ClientConfig, pki_types::ServerName};
+use rustls::pki_types::ServerName;
 use tokio::{net::lookup_host, time::timeout};
 use tonic::{Status, body::Body};
 use tonic_health::pb::{
@@ -25,10 +25,10 @@ use tonic_health::pb::{
 
 use super::{
     Caller, Role,
-    replica::{Answer, Call, Failure, Replica},
+    access::Revoked,
+    replica::{Answer, Call, Failure, Replica, Tls},
 };
 use crate::{
-    Reloading,
     config::{HostPort, Identity, Services},
     lock, request,
     telemetry::traces,
@@ -44,13 +44,17 @@ const REFRESH: Duration = Duration::from_secs(1);
 /// Makes channels under one identity.
 pub struct Dialer {
     services: Services,
-    tls: Reloading<ClientConfig>,
+    tls: Tls,
 }
 
 impl Dialer {
     pub fn new(role: Role, services: &Services, identity: &Identity) -> Result<Self> {
         check_role(role, identity)?;
-        Ok(Self { services: services.clone(), tls: tls::mutual_client(&services.ca, identity)? })
+        let tls = Tls {
+            config: tls::mutual_client(&services.ca, identity)?,
+            revoked: Revoked::watch(services)?,
+        };
+        Ok(Self { services: services.clone(), tls })
     }
 
     /// The configured addresses of a service.
@@ -176,7 +180,7 @@ struct Pool {
     service: Role,
     name: ServerName<'static>,
     addresses: Vec<HostPort>,
-    tls: Reloading<ClientConfig>,
+    tls: Tls,
     replicas: Mutex<Vec<Arc<Replica>>>,
     turn: AtomicUsize,
 }

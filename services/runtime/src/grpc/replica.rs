@@ -3,10 +3,15 @@
 use std::{
     error::Error,
     net::SocketAddr,
-    sync::atomic::{AtomicBool, Ordering},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
     time::Duration,
 };
 
+use anyhow::{Context, ensure};
+use gatepass_pkix::CertificateSummary;
 use http_body_util::{BodyExt, Collected, Full};
 use hyper::{body::Bytes, client::conn::http2};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
@@ -14,6 +19,7 @@ use rustls::{ClientConfig, pki_types::ServerName};
 use tokio::{net::TcpStream, sync::Mutex, time::timeout};
 use tokio_rustls::TlsConnector;
 
+use super::access::Revoked;
 use crate::Reloading;
 
 const CONNECT: Duration = Duration::from_secs(2);
@@ -31,21 +37,24 @@ pub(super) enum Failure {
     NoAnswer(anyhow::Error),
 }
 
+/// Who the caller is, and whom it trusts.
+#[derive(Clone)]
+pub(super) struct Tls {
+    pub config: Reloading<ClientConfig>,
+    pub revoked: Reloading<Revoked>,
+}
+
 pub(super) struct Replica {
     pub address: SocketAddr,
     name: ServerName<'static>,
-    tls: Reloading<ClientConfig>,
-    sender: Mutex<Option<http2::SendRequest<Full<Bytes>>>>,
+    tls: Tls,
+    connection: Mutex<Option<Connection>>,
     healthy: AtomicBool,
 }
 
 impl Replica {
-    pub fn new(
-        address: SocketAddr,
-        name: ServerName<'static>,
-        tls: Reloading<ClientConfig>,
-    ) -> Self {
-        Self { address, name, tls, sender: Mutex::default(), healthy: true.into() }
+    pub fn new(address: SocketAddr, name: ServerName<'static>, tls: Tls) -> Self {
+        Self { address, name, tls, connection: Mutex::default(), healthy: true.into() }
     }
 
     pub fn is_healthy(&self) -> bool {
@@ -64,7 +73,7 @@ impl Replica {
             Ok(response) => response.into_parts(),
             Err(error) if error.message().is_some() || was_turned_away(error.error()) => {
                 // The connection may be draining, in which case it is neither closed nor usable.
-                *self.sender.lock().await = None;
+                *self.connection.lock().await = None;
                 return Err(Failure::NotSent(error.into_error().into()));
             }
             Err(error) => return Err(Failure::NoAnswer(error.into_error().into())),
@@ -74,13 +83,30 @@ impl Replica {
     }
 
     async fn connect(&self) -> anyhow::Result<http2::SendRequest<Full<Bytes>>> {
-        let mut current = self.sender.lock().await;
-        if let Some(sender) = current.as_ref().filter(|sender| !sender.is_closed()) {
-            return Ok(sender.clone());
-        }
+        let mut current = self.connection.lock().await;
+        let config = self.tls.config.get();
+        // A connection would otherwise go on showing an identity long after its renewal.
+        let usable = current
+            .take()
+            .filter(|old| !old.sender.is_closed() && Arc::ptr_eq(&old.config, &config));
+        let connection = match usable {
+            Some(connection) => connection,
+            None => self.dial(config).await?,
+        };
+        ensure!(
+            !self.tls.revoked.get().contains(&connection.server),
+            "its identity has been revoked"
+        );
+        Ok(current.insert(connection).sender.clone())
+    }
+
+    async fn dial(&self, config: Arc<ClientConfig>) -> anyhow::Result<Connection> {
         let stream = TcpStream::connect(self.address).await?;
         stream.set_nodelay(true)?;
-        let stream = TlsConnector::from(self.tls.get()).connect(self.name.clone(), stream).await?;
+        let stream =
+            TlsConnector::from(Arc::clone(&config)).connect(self.name.clone(), stream).await?;
+        let leaf = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
+        let server = CertificateSummary::from_der(leaf.context("it has no certificate")?)?;
         let (sender, connection) = http2::Builder::new(TokioExecutor::new())
             .timer(TokioTimer::new())
             .keep_alive_interval(PING)
@@ -88,8 +114,14 @@ impl Replica {
             .handshake(TokioIo::new(stream))
             .await?;
         tokio::spawn(connection);
-        Ok(current.insert(sender).clone())
+        Ok(Connection { sender, config, server })
     }
+}
+
+struct Connection {
+    sender: http2::SendRequest<Full<Bytes>>,
+    config: Arc<ClientConfig>,
+    server: CertificateSummary,
 }
 
 /// RFC 9113 §8.7: a refused stream, or one past the last that a GOAWAY admits, was not processed.

@@ -36,14 +36,10 @@ pub struct Server {
 impl Server {
     pub fn new(role: Role, services: &Services, identity: &Identity) -> Result<Self> {
         super::channel::check_role(role, identity)?;
-        let list = services.revoked.clone();
-        let paths = list.iter().map(|path| path.to_path_buf()).collect();
         Ok(Self {
             role,
             transport: Transport::Grpc(tls::mutual_server(&services.ca, identity)?),
-            revoked: Reloading::new(paths, move || {
-                list.as_deref().map_or(Ok(Revoked::default()), Revoked::read)
-            })?,
+            revoked: Revoked::watch(services)?,
             routes: Routes::default(),
             names: Vec::new(),
         })

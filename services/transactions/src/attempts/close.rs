@@ -113,7 +113,10 @@ impl Closing<'_> {
             (Some(attempt), Some(row)) if attempt.holds(row) => (attempt, row),
             (_, Some(row)) if !row.state.is_open() => return Ok(Err(row.state.refusal())),
             (_, Some(_)) => {
-                return Ok(Err(Fault::unavailable("an attempt was closed after it had lapsed")));
+                return Ok(Err(Fault::new(
+                    Reason::Conflict,
+                    "The sign-in was interrupted. Please try again.",
+                )));
             }
             (_, None) => return Ok(Err(state::unknown())),
         };
@@ -133,7 +136,7 @@ impl Closing<'_> {
         }
         if chain_pem.is_some() != (row.purpose() == Purpose::Oauth1) {
             release(self.db, attempt, 0).await?;
-            return Ok(Err(Fault::unavailable("an outcome does not fit its transaction")));
+            return Ok(Err(Fault::internal("an outcome does not fit its transaction")));
         }
         let approval = row.approval(&self.claim);
         let changes = transaction::ActiveModel {

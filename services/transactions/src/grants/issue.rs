@@ -28,6 +28,9 @@ use crate::{
 /// on the revocation list this much late.
 pub(crate) const SSH_SKEW: i64 = 5 * MINUTE;
 
+/// Unexpired, for one grant. Each may come to be on the list that every SSH server fetches.
+const MAX_SSH_CERTIFICATES: u64 = 1000;
+
 /// An access token that may buy a credential.
 struct Purchase {
     token_hash: Vec<u8>,
@@ -125,6 +128,11 @@ impl Transactions {
         let step = async {
             let scope = Scope { ssh: true, ..Scope::default() };
             let purchase = self.purchase(db, &holder, &request.access_token, scope).await?;
+            let held = ssh_certificate::Entity::find().filter(ssh_certificate::Column::GrantId.eq(&purchase.grant.id));
+            if held.count(db).await? >= MAX_SSH_CERTIFICATES {
+                let message = format!("This grant has {MAX_SSH_CERTIFICATES} unexpired SSH certificates, which is the limit.");
+                return Err(Fault::rate_limited(message, 10 * MINUTE).into());
+            }
             let unspent = access_token::Column::SshTaken.eq(false);
             purchase.spend(db, unspent, access_token::Column::SshTaken, Expr::value(true)).await?;
 

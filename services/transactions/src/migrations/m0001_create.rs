@@ -124,6 +124,7 @@ async fn create_grants(schema: &Schema<'_>) -> Result<(), DbErr> {
         big_integer("expires_at"),
     ];
     schema.table("ssh_certificates", columns).await?;
+    schema.index("ssh_certificates", &["grant_id"]).await?;
     schema.index("ssh_certificates", &["expires_at"]).await?;
 
     let columns = vec![

@@ -135,7 +135,7 @@ async fn an_attempt_whose_issuer_goes_quiet_is_recorded_and_the_user_can_retry()
     h.clock.advance(1);
     assert!(matches!(h.open(&claim).await, Ok(Opening::Busy(_))));
     let retry = h.attempt(&claim).await;
-    assert_eq!(reason(h.close(&lost, &claim, issued()).await), Reason::Unavailable);
+    assert_eq!(reason(h.close(&lost, &claim, issued()).await), Reason::Conflict);
     h.close(&retry, &claim, issued()).await.unwrap();
     assert_eq!(h.kinds().await, [EntryKind::Unfinished, EntryKind::Unfinished, EntryKind::Issued]);
     assert_eq!(h.entries().await[1].serial, "0A3F");

@@ -3,6 +3,7 @@
 
 mod attempts;
 mod flow;
+mod grants;
 mod harness;
 mod ledger;
 mod monitor;

@@ -35,6 +35,10 @@ pub struct Config {
     pub trust: ConfigPath,
     /// A credential in the servers' `trusted_retrievers`, for issuing without a password.
     pub retriever: Option<Identity>,
+    /// The operator's word that nobody can store a credential under another's name. Whoever stores
+    /// one chooses its password, so otherwise a right password says nothing of who the user is.
+    #[serde(default)]
+    pub names_are_accounts: bool,
     /// For connecting and the TLS handshake.
     #[serde(default = "seconds::<3>")]
     pub connect_seconds: NonZeroU8,

@@ -1,0 +1,214 @@
+use futures_util::future::join_all;
+use gatepass_proto::{
+    Reason,
+    transactions::{
+        ApplyUserActionRequest, Authorization, BeginAuthorizationRequest, Claim, Client,
+        CloseIssueRequest, Code, EntryKind, Holder, IssuedCertificate, OpenIssueRequest,
+        RecordSshCertificateRequest, RedeemRequest, Refresh, Scope, Tokens, UserAction,
+        ViewAccountRequest,
+        close_attempt_request::{Authenticated, Outcome},
+        redeem_request::Proof,
+        user_action::Kind,
+    },
+};
+use gatepass_runtime::{
+    clock::{DAY, HOUR, MINUTE},
+    database::ServiceError,
+    token,
+};
+
+use crate::harness::{BROWSER, GATEWAY, Harness, issued, reason};
+
+const EVERYTHING: &str = "openid edu.uiuc.ncsa.myproxy.getcert ssh offline_access";
+
+fn holder(renewal_days: u32) -> Holder {
+    let client = Client {
+        consumer_key: GATEWAY.into(),
+        address: "198.51.100.1".into(),
+        ..Client::default()
+    };
+    Holder { client: Some(client), renewal_days }
+}
+
+fn by_code(code: &str) -> RedeemRequest {
+    let code = Code { code: code.into(), code_verifier: "pkce".into(), ..Code::default() };
+    RedeemRequest { holder: Some(holder(7)), proof: Some(Proof::Code(code)) }
+}
+
+fn by_refresh(tokens: &Tokens, renewal_days: u32) -> RedeemRequest {
+    let refresh = Refresh { refresh_token: tokens.refresh_token.clone(), scope: None };
+    RedeemRequest { holder: Some(holder(renewal_days)), proof: Some(Proof::Refresh(refresh)) }
+}
+
+fn opening(tokens: &Tokens) -> OpenIssueRequest {
+    OpenIssueRequest {
+        holder: Some(holder(7)),
+        access_token: tokens.access_token.clone(),
+        lifetime_seconds: 43_200,
+    }
+}
+
+fn for_ssh(tokens: &Tokens) -> RecordSshCertificateRequest {
+    let OpenIssueRequest { holder, access_token, lifetime_seconds } = opening(tokens);
+    RecordSshCertificateRequest { holder, access_token, lifetime_seconds, ..Default::default() }
+}
+
+impl Harness {
+    /// Signs in to the transaction `token`, and gives the verifier.
+    async fn authenticate(&self, token: String) -> Result<String, ServiceError> {
+        let claim = Claim { token, page_secret: token::secret(), username: "alice".into() };
+        let outcome = Outcome::Authenticated(Authenticated::default());
+        Ok(self.close(&self.attempt(&claim).await, &claim, outcome).await?.unwrap().verifier)
+    }
+
+    async fn code(&self, scope: &str) -> String {
+        let authorization = Authorization {
+            scope: Some(Scope::from_names(scope)),
+            code_challenge: token::pkce_challenge("pkce"),
+            renew_until: self.clock.now() + 7 * DAY,
+            ..Authorization::default()
+        };
+        let request = BeginAuthorizationRequest {
+            consumer_key: GATEWAY.into(),
+            authorization: Some(authorization),
+            address: BROWSER.into(),
+            ..Default::default()
+        };
+        self.authenticate(self.begin_authorization(request).await.unwrap()).await.unwrap()
+    }
+
+    async fn tokens(&self, request: RedeemRequest) -> Tokens {
+        self.redeem(request).await.unwrap().tokens.unwrap()
+    }
+
+    async fn grant(&self, scope: &str) -> Tokens {
+        self.tokens(by_code(&self.code(scope).await)).await
+    }
+
+    async fn staff(&self, kind: Kind) {
+        let action = Some(UserAction { kind: Some(kind), reason: String::new() });
+        self.apply_user_action(ApplyUserActionRequest { actor: "staff".into(), action })
+            .await
+            .unwrap();
+    }
+}
+
+#[tokio::test]
+async fn a_code_lasts_five_minutes_and_an_access_token_fifteen() {
+    let h = Harness::new().await;
+    let (late, tokens) = (h.code(EVERYTHING).await, h.grant(EVERYTHING).await);
+    h.clock.advance(5 * MINUTE);
+    assert_eq!(reason(h.redeem(by_code(&late)).await), Reason::GrantInvalid);
+    h.clock.advance(10 * MINUTE - 1);
+    assert_eq!(h.identify(&tokens.access_token).await.unwrap().username, "alice");
+    h.clock.advance(1);
+    assert_eq!(reason(h.open_issue(opening(&tokens)).await), Reason::GrantInvalid);
+}
+
+#[tokio::test]
+async fn a_refresh_token_works_once_across_replicas_and_reuse_ends_the_grant() {
+    let h = Harness::new().await;
+    let tokens = h.grant(EVERYTHING).await;
+    let uses =
+        h.replicas.iter().cycle().take(20).map(|replica| replica.redeem(by_refresh(&tokens, 7)));
+    let winners: Vec<_> = join_all(uses).await.into_iter().flatten().collect();
+    assert_eq!(winners.len(), 1);
+    let next = winners[0].tokens.as_ref().unwrap();
+    assert_eq!(reason(h.redeem(by_refresh(next, 7)).await), Reason::GrantInvalid);
+    assert_eq!(h.kinds().await, [EntryKind::Granted, EntryKind::GrantEnded]);
+}
+
+#[tokio::test]
+async fn no_certificate_outlives_a_renewable_grant() {
+    let h = Harness::new().await;
+    let (tokens, end) = (h.grant(EVERYTHING).await, h.clock.now() + 7 * DAY);
+    h.clock.advance(7 * DAY - HOUR);
+    h.sweep().await.unwrap();
+    let tokens = h.tokens(by_refresh(&tokens, 7)).await;
+    let opened = h.open_issue(opening(&tokens)).await.unwrap();
+    assert_eq!((opened.lifetime_seconds, opened.not_after), (3600, end));
+    assert_eq!(h.record_ssh_certificate(for_ssh(&tokens)).await.unwrap().not_after, end);
+    h.clock.advance(HOUR);
+    assert_eq!(reason(h.redeem(by_refresh(&tokens, 7)).await), Reason::GrantInvalid);
+}
+
+#[tokio::test]
+async fn a_lowered_limit_holds_for_older_grants_and_a_raised_one_does_not() {
+    let h = Harness::new().await;
+    let tokens = h.grant(EVERYTHING).await;
+    h.clock.advance(2 * DAY);
+    assert_eq!(reason(h.redeem(by_refresh(&tokens, 2)).await), Reason::GrantInvalid);
+    assert_eq!(i64::from(h.tokens(by_refresh(&tokens, 30)).await.refresh_expires_in), 5 * DAY);
+}
+
+#[tokio::test]
+async fn an_access_token_is_handed_back_only_if_nothing_was_delivered() {
+    let h = Harness::new().await;
+    let tokens = h.grant(EVERYTHING).await;
+    for issued in [None, Some(IssuedCertificate::default())] {
+        let opened = h.open_issue(opening(&tokens)).await.unwrap();
+        assert_eq!(reason(h.open_issue(opening(&tokens)).await), Reason::GrantInvalid);
+        let closing = CloseIssueRequest {
+            attempt_id: opened.attempt_id,
+            grant: opened.grant,
+            issued,
+            unfinished: vec![],
+        };
+        h.close_issue(closing.clone()).await.unwrap();
+        h.close_issue(closing).await.unwrap();
+    }
+    assert_eq!(reason(h.open_issue(opening(&tokens)).await), Reason::GrantInvalid);
+    assert_eq!(h.kinds().await, [EntryKind::Granted, EntryKind::Issued]);
+}
+
+#[tokio::test]
+async fn a_certificate_signed_while_its_user_is_suspended_is_recorded_and_withheld() {
+    let h = Harness::new().await;
+    let opened = h.open_issue(opening(&h.grant(EVERYTHING).await)).await.unwrap();
+    let claim = h.start("alice").await;
+    let attempt = h.attempt(&claim).await;
+    h.staff(Kind::Suspend("ALICE".into())).await;
+
+    let closing = CloseIssueRequest {
+        attempt_id: opened.attempt_id,
+        grant: opened.grant,
+        issued: Some(IssuedCertificate::default()),
+        unfinished: vec![],
+    };
+    assert_eq!(reason(h.close_issue(closing).await), Reason::GrantInvalid);
+    assert_eq!(reason(h.close(&attempt, &claim, issued()).await), Reason::UserSuspended);
+    let kinds = h.kinds().await;
+    assert_eq!(kinds.iter().filter(|kind| **kind == EntryKind::Unfinished).count(), 2);
+    assert!(!kinds.contains(&EntryKind::Issued));
+}
+
+#[tokio::test]
+async fn an_ssh_certificate_can_be_revoked_until_it_expires() {
+    let h = Harness::new().await;
+    let serial = h.record_ssh_certificate(for_ssh(&h.grant("ssh").await)).await.unwrap().serial;
+    h.clock.advance(11 * HOUR);
+    h.sweep().await.unwrap();
+    assert!(h.list_revoked_serials().await.unwrap().is_empty());
+    h.staff(Kind::EndGrantsOf("alice".into())).await;
+    h.clock.advance(HOUR);
+    h.sweep().await.unwrap();
+    assert_eq!(h.list_revoked_serials().await.unwrap(), [serial]);
+    h.clock.advance(5 * MINUTE);
+    assert!(h.list_revoked_serials().await.unwrap().is_empty());
+}
+
+#[tokio::test]
+async fn only_an_account_sign_in_opens_the_users_page_and_only_for_a_while() {
+    let h = Harness::new().await;
+    let view = async |session: &str| {
+        h.view_account(ViewAccountRequest { session: session.into(), ..Default::default() }).await
+    };
+    for verifier in [h.code(EVERYTHING).await, h.sign_in(&h.start("alice").await).await] {
+        assert_eq!(reason(view(&verifier).await), Reason::SessionEnded);
+    }
+    let session = h.authenticate(h.begin_account(BROWSER).await.unwrap()).await.unwrap();
+    let account = view(&session).await.unwrap();
+    assert_eq!((account.grants.len(), account.certificates.len()), (1, 1));
+    h.clock.advance(15 * MINUTE);
+    assert_eq!(reason(view(&session).await), Reason::SessionEnded);
+}
