@@ -31,7 +31,8 @@ def folders(tmp_path_factory, myproxy):
     """What `gatepass init` makes."""
     folder = tmp_path_factory.mktemp("init")
     flags = ["--public-url", "https://gatepass.example.org/oauth", "--ssh", *myproxy.flags(True)]
-    run(BINARY, "init", "--dir", folder, *flags, "--database", "postgres://gatepass@db/gatepass")
+    flags += ["--myproxy-names-are-accounts", "--database", "postgres://gatepass@db/gatepass"]
+    run(BINARY, "init", "--dir", folder, *flags)
     return folder
 
 
