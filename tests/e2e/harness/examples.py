@@ -25,7 +25,7 @@ def install_python(folder):
 def install_java(folder):
     source = folder / "source"
     shutil.copytree(ROOT / "clients/java", source, ignore=shutil.ignore_patterns("target"))
-    # These halve the cost of starting a JVM.
+    # Each JVM lives for about a second, too short for its optimising compiler to pay.
     quick = ["-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC"]
     maven = ["mvn", "--batch-mode", "--offline", "-Dmaven.repo.local=/usr/share/maven-repo"]
     run(*maven, "package", cwd=source, env={"MAVEN_OPTS": " ".join(quick)})
