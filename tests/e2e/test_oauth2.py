@@ -10,7 +10,7 @@ import requests
 from harness.gateway import CALLBACK, certreq, form, problem, query, rsa_key
 from harness.myproxy import ALICE, BOB, MyProxy
 from harness.oauth2 import GETCERT, RENEWABLE, Client, error, get, leaf, refusal
-from harness.process import ROOT, run
+from harness.process import BINARY, ROOT, run
 from harness.site import Dev
 from harness.user import Form, sign_in
 
@@ -260,6 +260,20 @@ def test_doctor_fails_on_a_myproxy_that_takes_any_password(site, myproxy, tmp_pa
         done = site.cli("doctor", "--user", "alice", env=servers, check=False)
     assert done.returncode != 0
     assert "ACCEPTS a wrong password for alice" in done.stdout
+
+
+def test_oauth2_on_myproxy_needs_the_retriever_and_trustworthy_names(myproxy, tmp_path):
+    def check(**overrides):
+        env = {f"GATEPASS_{key.upper()}": value for key, value in overrides.items()}
+        config = tmp_path / "gatepass.toml"
+        return run(BINARY, "--config", config, "config", "check", env=env, check=False)
+
+    init = [BINARY, "init", "--dir", tmp_path, "--oauth2", *myproxy.flags()]
+    assert "--myproxy-names-are-accounts" in run(*init, check=False).stderr
+    run(*init, "--myproxy-names-are-accounts")
+    assert check().returncode == 0
+    assert "names_are_accounts" in check(issuer__myproxy__names_are_accounts="false").stderr
+    assert "issuer.myproxy.retriever" in check(oauth2__getcert="true").stderr
 
 
 def test_each_feature_is_off_until_configured(tmp_path):
