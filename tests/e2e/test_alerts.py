@@ -53,6 +53,8 @@ def settle(office):
     marker = office.add_gateway()
     move(marker, 2)
     wait_until(lambda: office.alerts(marker), "the marker's alert")
+    waiting = "SELECT id FROM findings WHERE NOT delivered"
+    wait_until(lambda: not office.sql("transactions", waiting), "the findings beside it")
     office.wait_for_empty_outbox()
 
 
@@ -63,7 +65,7 @@ def alert_mail(office, gateway):
 def keep_within_the_hour():
     """Some rules count by the hour of the clock."""
     left = HOUR - time.time() % HOUR
-    if left < 45:
+    if left < 60:
         time.sleep(left)
 
 

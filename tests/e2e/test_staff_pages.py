@@ -79,7 +79,8 @@ def test_the_overview_has_the_chart_and_alerts_to_dismiss(page, site):
     wait_until(lambda: len(site.json("alert", "list")) == 2, "the alerts")
     page.goto("/")
     inspect(page, "staff-overview")
-    expect(page.locator(".figures section").nth(2)).to_have_text("2Waiting for review")
+    pending = len(site.json("gateway", "list", "--status", "pending"))
+    expect(page.locator(".figures section").nth(2)).to_have_text(f"{pending}Waiting for review")
     for kind, count in ("issued", issued), ("failed", failed):
         bars = page.locator(f"svg rect.{kind}")
         counts = [int(title.split()[2]) for title in bars.locator("title").all_text_contents()]
@@ -152,7 +153,7 @@ def test_gateways_are_searched(page, site):
     page.get_by_label("Name, key").fill("FLOOD")
     page.get_by_label("Status").select_option("approved")
     press(page, "Search")
-    expect(rows(page, "Gateways")).to_have_text([re.compile("Flood Portal repeated name")])
+    expect(rows(page, "Gateways")).to_have_text([re.compile("Coastal Flood Portal")])
 
 
 def test_a_gateways_page_has_its_activity_and_history(page, flood):
@@ -256,8 +257,9 @@ def test_grants_are_ended_and_users_suspended(page, site, flood):
 
 
 def test_an_unknown_gateway_leads_back_to_the_overview(page):
-    assert page.goto("/gateway?key=nobody").status == 404
+    answer = page.goto("/gateway?key=nobody")
     inspect(page, "staff-error")
+    assert answer.status == 404
     page.get_by_role("link", name="Go to the overview").click()
     expect(page.get_by_role("heading", level=1)).to_have_text("Overview")
 

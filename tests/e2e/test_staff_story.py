@@ -12,6 +12,9 @@ from harness.staff import Office
 from playwright.sync_api import expect
 
 NAME = "Coastal Flood Portal"
+FINGERPRINT = (
+    "openssl pkey -pubin -in public.pem -outform DER | openssl dgst -sha256 -binary | base64"
+)
 
 
 def register(page, site, folder):
@@ -41,7 +44,8 @@ def register(page, site, folder):
 def test_a_gateway_registers_is_approved_gets_a_certificate_and_is_revoked(page, tmp_path, myproxy):
     with Smtp(tmp_path) as smtp, Office(tmp_path, *myproxy.flags(), env=smtp.env) as site:
         consumer_key = register(page, site, tmp_path)
-        fingerprint = page.get_by_text("SHA256:").inner_text()
+        fingerprint = "SHA256:" + run("sh", "-ec", FINGERPRINT, cwd=tmp_path).stdout.strip()
+        assert fingerprint in page.inner_text("main")
         key = load_pem_private_key((tmp_path / "private.pem").read_bytes(), None)
         gateway = Gateway(site, consumer_key, key)
         assert problem(gateway.initiate()) == (401, "consumer_key_refused")
@@ -56,7 +60,6 @@ def test_a_gateway_registers_is_approved_gets_a_certificate_and_is_revoked(page,
         assert message.recipients == ["ops@gateway.example"]
 
         page.goto(gateway.begin(callback=f"{site.url}/back"))
-        inspect(page, "story-sign-in")
         page.get_by_label("User name").fill(ALICE[0])
         page.get_by_label("Password").fill(ALICE[1])
         page.get_by_role("button", name="Sign In").click()
