@@ -1,0 +1,26 @@
+-- What each service may do, and no more. Run this with psql as gatepass_owner, in Gatepass's
+-- database, after each `gatepass migrate` and each restore. It is safe while the services run.
+
+\set ON_ERROR_STOP on
+BEGIN;
+
+REVOKE ALL ON DATABASE :"DBNAME" FROM PUBLIC;
+GRANT CONNECT ON DATABASE :"DBNAME" TO gatepass_registry, gatepass_transactions;
+REVOKE ALL ON ALL TABLES IN SCHEMA public FROM gatepass_registry, gatepass_transactions;
+
+GRANT SELECT ON registry_migrations TO gatepass_registry;
+GRANT SELECT, INSERT, UPDATE ON clients, approvals TO gatepass_registry;
+GRANT SELECT, INSERT, UPDATE (relay_id) ON staff_actions TO gatepass_registry;
+GRANT SELECT, INSERT, UPDATE (open) ON alerts TO gatepass_registry;
+GRANT SELECT, INSERT, DELETE ON staff_guesses TO gatepass_registry;
+GRANT SELECT, INSERT, UPDATE, DELETE ON staff, staff_sessions, outbox TO gatepass_registry;
+
+GRANT SELECT ON transactions_migrations TO gatepass_transactions;
+GRANT SELECT, INSERT ON ledger, gateway_networks TO gatepass_transactions;
+GRANT SELECT, INSERT, DELETE ON nonces, sign_in_failures, ssh_certificates, suspensions
+    TO gatepass_transactions;
+GRANT SELECT, INSERT, UPDATE, DELETE
+    ON transactions, attempts, grants, access_tokens, tallies, findings
+    TO gatepass_transactions;
+
+COMMIT;
