@@ -1,0 +1,137 @@
+"""Fills a site with one of everything that it stores, and reads it all back."""
+
+import base64
+import hashlib
+from urllib.parse import urlencode
+
+import requests
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric import ed25519
+
+from .cluster import OWNER, STORES
+from .gateway import CALLBACK, Gateway, certreq, query, rsa_key
+from .myproxy import ALICE, BOB
+from .postgres import tool
+from .process import run, wait_until
+from .user import Form, sign_in
+
+STAFF = ("alice", "a long staff password")
+PORTAL = "Climate Portal"
+# Settings that switch on the outbox.
+MAIL = {
+    "GATEPASS_REGISTRY__MAIL__FROM": "gatepass@example.org",
+    "GATEPASS_REGISTRY__MAIL__STAFF": '["staff@example.org"]',
+    "GATEPASS_REGISTRY__MAIL__FOLDER": "mail",
+}
+
+
+class Grant:
+    """An OAuth 2 grant with every scope, to a gateway that has `secret`."""
+
+    def __init__(self, gateway, secret, user):
+        self.site, self.auth, verifier = gateway.site, (gateway.consumer_key, secret), "v" * 43
+        challenge = base64.urlsafe_b64encode(hashlib.sha256(verifier.encode()).digest())
+        asked = {
+            "response_type": "code",
+            "client_id": gateway.consumer_key,
+            "redirect_uri": CALLBACK,
+            "scope": "openid offline_access ssh edu.uiuc.ncsa.myproxy.getcert",
+            "code_challenge": challenge.rstrip(b"="),
+            "code_challenge_method": "S256",
+        }
+        answer = sign_in(self.site, f"{self.site.oauth2_url}/authorize?{urlencode(asked)}", user)
+        self.code = query(answer.headers["Location"])["code"]
+        proof = {"code": self.code, "redirect_uri": CALLBACK, "code_verifier": verifier}
+        self.tokens = self.post("token", grant_type="authorization_code", **proof).json()
+
+    def post(self, endpoint, **fields):
+        url = f"{self.site.oauth2_url}/{endpoint}"
+        reply = requests.post(url, fields, auth=self.auth, verify=self.site.ca, timeout=70)
+        assert reply.status_code == 200, reply.text
+        return reply
+
+    def renew(self):
+        token = self.tokens["refresh_token"]
+        self.tokens = self.post("token", grant_type="refresh_token", refresh_token=token).json()
+
+    def take_certificates(self):
+        key = ed25519.Ed25519PrivateKey.generate().public_key()
+        line = key.public_bytes(serialization.Encoding.OpenSSH, serialization.PublicFormat.OpenSSH)
+        self.post("getcert", access_token=self.tokens["access_token"], certreq=certreq())
+        self.post("sshcert", access_token=self.tokens["access_token"], public_key=line)
+
+
+def add_oauth2_gateway(site, **options):
+    """Gives the gateway and its client secret."""
+    settings = ["--redirect-uri", CALLBACK, "--renewal-days", "30", "--ssh", "true"]
+    gateway = site.add_gateway(*settings, **options)
+    return gateway, site.json("gateway", "secret", gateway.consumer_key)["client_secret"]
+
+
+def fill(cluster):
+    """The cluster needs a MyProxy server of its own."""
+    gateway, secret = add_oauth2_gateway(cluster, name=PORTAL)
+    settings = ["--max-lifetime", "48h", "--callback-origin", "https://gateway.example"]
+    cluster.cli("gateway", "set", gateway.consumer_key, *settings, "--ssh-force-command", "sbatch")
+    cluster.add_gateway(name="Génome Workbench", approve=False)
+    for decision, name in (("reject", "Unknown Portal"), ("revoke", "Retired Portal")):
+        key = cluster.add_gateway(name=name, approve=decision == "revoke").consumer_key
+        cluster.cli("gateway", decision, key, "--reason", "Nobody answers its mail.")
+
+    cluster.cli("staff", "add", STAFF[0], input="the first staff password")
+    cluster.cli("staff", "password", STAFF[0], input=STAFF[1])
+    cluster.cli("staff", "add", "bob", input=STAFF[1])
+    cluster.staff_browser("bob", STAFF[1]).get(cluster.admin_url, verify=cluster.ca, timeout=70)
+    cluster.cli("staff", "remove", "bob")
+
+    gateway.flow(ALICE)
+    gateway.flow(BOB)
+    Form(cluster, gateway.begin()).submit(deny="1")
+    sign_in(cluster, gateway.begin(), (ALICE[0], "not her password"))
+    # Without its key the CA takes the password and the request, and then fails.
+    key = cluster.myproxy[0].folder / "ca.key"
+    hidden = key.rename(key.with_suffix(".hidden"))
+    sign_in(cluster, gateway.begin(), ALICE)
+    hidden.rename(key)
+
+    for user in (ALICE, BOB):
+        grant = Grant(gateway, secret, user)
+        grant.renew()
+        grant.take_certificates()
+    cluster.cli("user", "suspend", "bob")
+    cluster.cli("user", "resume", "bob")
+    cluster.cli("user", "suspend", "bob", "--reason", "Left the project.")
+
+    wrong_key = Gateway(cluster, gateway.consumer_key, rsa_key("another"))
+    replayed = gateway.sign("initiate", {"certreq": certreq()}, callback_uri=CALLBACK)
+    for _ in range(10):
+        wrong_key.initiate()
+        gateway.send(replayed)
+    wait_until(lambda: len(cluster.json("alert", "list")) == 2, "two alerts")
+    cluster.cli("alert", "dismiss", cluster.json("alert", "list")[0]["id"])
+    actions = ("ledger", "--kind", "staff-action", "--limit", "1")
+    wait_until(lambda: "dismiss" in cluster.json(*actions)[0]["detail"], "the last staff action")
+
+
+def read(site):
+    """What each command that shows stored data prints."""
+    commands = [f"{noun} list" for noun in ("gateway", "staff", "grant", "user", "alert")]
+    commands += [f"gateway show {each['consumer_key']}" for each in site.json("gateway", "list")]
+    return {command: site.json(*command.split()) for command in [*commands, "ledger"]}
+
+
+def sqlite_file(cluster, store):
+    return cluster[store][0].folder / f"{store}.db"
+
+
+def dump(cluster):
+    """Gives plain SQL by file name."""
+    if not cluster.postgres:
+        dumps = {store: run("sqlite3", sqlite_file(cluster, store), ".dump") for store in STORES}
+        return {f"sqlite-{store}.sql": done.stdout for store, done in dumps.items()}
+    url = cluster.postgres.url(cluster.database, OWNER)
+    lines = run(tool("pg_dump"), "--no-owner", "--no-privileges", url).stdout.splitlines()
+    # Comments name the versions, and only recent releases of psql know `\restrict`.
+    noise = ("--", "\\restrict", "\\unrestrict")
+    kept = [f"{line}\n" for line in lines if line and not line.startswith(noise)]
+    return {"postgres.sql": "".join(kept)}
