@@ -21,11 +21,11 @@ pub async fn show(staff: Staff, query: Fields) -> Result<Markup, Failed> {
 
 pub async fn act(query: Fields, Submitted(staff, form): Submitted) -> Result<Response, Failed> {
     let field = |name| form.get(name).to_owned();
-    let kind = match form.get("action") {
-        "end_all" => Kind::EndGrantsOf(field("username")),
-        "suspend" => Kind::Suspend(field("username")),
-        _ if form.has("resume") => Kind::Resume(field("resume")),
-        _ => Kind::EndGrant(field("end")),
+    let (kind, done) = match form.get("action") {
+        "end_all" => (Kind::EndGrantsOf(field("username")), ""),
+        "suspend" => (Kind::Suspend(field("username")), "suspend"),
+        _ if form.has("resume") => (Kind::Resume(field("resume")), "resume"),
+        _ => (Kind::EndGrant(field("end")), ""),
     };
     let request = staff.request(ActOnUserRequest {
         action: Some(UserAction { kind: Some(kind), reason: field("reason") }),
@@ -35,15 +35,22 @@ pub async fn act(query: Fields, Submitted(staff, form): Submitted) -> Result<Res
         .await
         .map_err(Fault::from)
     {
-        Ok(done) => Ok(see_other(&here(&staff, &query, &done.get_ref().grants_ended.to_string()))),
+        Ok(answer) => {
+            Ok(see_other(&here(&staff, &query, done, &answer.get_ref().grants_ended.to_string())))
+        }
         Err(fault) => Ok(with_status(&fault, page(&staff, &query, &form, Some(&fault)).await?)),
     }
 }
 
-fn here(staff: &Staff, query: &Fields, ended: &str) -> String {
+fn here(staff: &Staff, query: &Fields, done: &str, ended: &str) -> String {
     staff.app.link(
         "/users",
-        &[("user", query.get("user")), ("gateway", query.get("gateway")), ("ended", ended)],
+        &[
+            ("user", query.get("user")),
+            ("gateway", query.get("gateway")),
+            ("done", done),
+            ("ended", ended),
+        ],
     )
 }
 
@@ -62,7 +69,7 @@ async fn page(
     let suspensions =
         app.ledger().list_suspensions(ListSuspensionsRequest {}).await?.into_inner().suspensions;
 
-    let here = here(staff, query, "");
+    let here = here(staff, query, "", "");
     let grant_rows = grants.iter().map(|grant| html! {
         td { a href=(app.link("/ledger", &[("user", &grant.username)])) { (name(&grant.username)) } }
         td { a href=(app.link("/gateway", &[("key", &grant.consumer_key)])) { (name(&grant.gateway_name)) } }
@@ -81,7 +88,15 @@ async fn page(
     Ok(staff.page("/users", "Users", &html! {
         h1 { "Users" }
         (notice(fault, &["username", "reason"]))
-        @if let Ok(ended) = query.get("ended").parse::<u32>() { p.notice.good role="status" { "Done. Grants ended: " (ended) "." } }
+        @if let Ok(ended) = query.get("ended").parse::<u32>() {
+            p.notice.good role="status" {
+                @match query.get("done") {
+                    "resume" => "The user can sign in again.",
+                    "suspend" => { "The user is suspended. Grants ended: " (ended) "." },
+                    _ => { "Grants ended: " (ended) "." },
+                }
+            }
+        }
         section #grants {
             h2 { "Standing grants" }
             form.filters role="search" {
@@ -98,8 +113,8 @@ async fn page(
             (staff.form(&here, &html! { .filters {
                 (field("username", "User name", typed))
                 (field("reason", "Reason", typed))
-                button.danger type="submit" name="action" value="end_all" { "End all grants" }
                 button.danger type="submit" name="action" value="suspend" { "Suspend" }
+                button.danger type="submit" name="action" value="end_all" { "End all grants" }
             } }))
             (table("Suspended users", &["User", "Suspended", "Reason", "Action"], suspended_rows, "Nobody is suspended."))
         }

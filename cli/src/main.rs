@@ -11,13 +11,18 @@ mod output;
 mod serve;
 mod setup;
 
-use std::{path::PathBuf, process::ExitCode};
+use std::{alloc::System, path::PathBuf, process::ExitCode};
 
 use anyhow::{Context, Result};
 use clap::{Parser, Subcommand};
 use config::Config;
 use gatepass_runtime::text;
 use output::Output;
+use zeroizing_alloc::ZeroAlloc;
+
+/// A password also passes through the buffers of HTTP, gRPC and TLS, which `secrecy` cannot reach.
+#[global_allocator]
+static WIPE_ON_FREE: ZeroAlloc<System> = ZeroAlloc(System);
 
 /// Gives science gateways their users' short-lived certificates, and never their passwords.
 #[derive(Parser)]

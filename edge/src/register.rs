@@ -86,7 +86,10 @@ fn done(edge: &Edge, registered: &RegisterResponse) -> Markup {
             }
             h2 { "What happens next" }
             ol {
-                li { "Staff review the registration. They may ask you to confirm the fingerprint." }
+                li {
+                "Staff review the registration. They may ask you to confirm the fingerprint:"
+                pre { "openssl pkey -pubin -in public.pem -outform DER | openssl sha256 -binary | base64" }
+            }
                 li { "You get an email when they have decided." }
                 li { "Until the gateway is approved, its requests are refused." }
             }

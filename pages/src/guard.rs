@@ -261,7 +261,7 @@ pub fn with_status(fault: &Fault, page: impl IntoResponse) -> Response {
         | Reason::CaMisbehaved
         | Reason::ProviderUnreachable => StatusCode::SERVICE_UNAVAILABLE,
         Reason::RateLimited => StatusCode::TOO_MANY_REQUESTS,
-        Reason::NotFound => StatusCode::NOT_FOUND,
+        Reason::NotFound | Reason::GatewayUnknown => StatusCode::NOT_FOUND,
         Reason::Conflict => StatusCode::CONFLICT,
         Reason::Forbidden
         | Reason::GatewayNotApproved
@@ -273,7 +273,6 @@ pub fn with_status(fault: &Fault, page: impl IntoResponse) -> Response {
         | Reason::NotOffered
         | Reason::ScopeMissing => StatusCode::FORBIDDEN,
         Reason::InvalidField
-        | Reason::GatewayUnknown
         | Reason::NonceUsed
         | Reason::TimestampRefused
         | Reason::TokenUnknown

@@ -110,7 +110,7 @@ pub fn time(at: i64) -> Markup {
     html! { @if at != 0 { time datetime=(clock::rfc3339(at)) { (clock::minute(at)) } } }
 }
 
-/// A table that scrolls sideways on a phone, or `empty` if there are no rows.
+/// A table, or `empty` if there are no rows.
 pub fn table(
     label: &str,
     headings: &[&str],

@@ -55,7 +55,7 @@ async fn apply(staff: &Staff, key: &str, form: &Fields) -> Result<String, Fault>
     let (mut client, consumer_key) = (staff.app.gateways(), key.to_owned());
     match form.get("action") {
         "edit" => {
-            drop(client.edit_gateway(staff.request(settings::read(consumer_key, form)?)).await?)
+            drop(client.edit_gateway(staff.request(settings::read(consumer_key, form)?)).await?);
         }
         "rotate" => {
             let overlap_seconds = parse_duration("overlap", form.get("overlap"))?;

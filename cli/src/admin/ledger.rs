@@ -25,8 +25,10 @@ pub struct Arguments {
     /// A certificate's serial number, in hexadecimal
     #[arg(long)]
     serial: Option<String>,
-    /// issued, ssh-issued, denied, failed-sign-in, unfinished, granted, grant-ended or staff-action
-    #[arg(long)]
+    #[arg(
+        long,
+        help = "issued, ssh_issued, denied, failed_sign_in, unfinished, granted, grant_ended or staff_action"
+    )]
     kind: Option<String>,
     /// A UTC date such as 2026-03-01, or an RFC 3339 time
     #[arg(long, value_name = "DATE")]

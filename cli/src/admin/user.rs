@@ -105,6 +105,11 @@ impl Admin {
     }
 
     async fn act(&self, kind: Option<Kind>, reason: Option<String>) -> Result<()> {
+        let news = match kind {
+            Some(Kind::Suspend(_)) => "The user is suspended. ",
+            Some(Kind::Resume(_)) => "The user can sign in again. ",
+            _ => "",
+        };
         let request = ActOnUserRequest {
             action: Some(UserAction { kind, reason: reason.unwrap_or_default() }),
         };
@@ -114,6 +119,6 @@ impl Admin {
             .get_ref()
             .grants_ended;
         self.output
-            .done(&json!({ "grants_ended": ended }), &format!("Done. Grants ended: {ended}."))
+            .done(&json!({ "grants_ended": ended }), &format!("{news}Grants ended: {ended}."))
     }
 }

@@ -21,14 +21,27 @@ pub fn read(root: &Path) -> Result<Store> {
         root.display()
     );
     let mut store = Store::default();
-    store.clients = read_folder(&clients, &mut store.unreadable)?;
+    (store.clients, _) = read_folder(&clients, &mut store.unreadable)?;
     if approvals.exists() {
-        store.approvals = read_folder(&approvals, &mut store.unreadable)?;
+        let damaged;
+        (store.approvals, damaged) = read_folder(&approvals, &mut store.unreadable)?;
+        // A damaged file may be the one that took an approval away, so it counts as a refusal.
+        for key in store.clients.iter().map(Record::consumer_key).filter(|key| !key.is_empty()) {
+            if damaged.iter().any(|text| names(text, key)) {
+                let fields = HashMap::from([("oauth_consumer_key".to_owned(), key.to_owned())]);
+                store.approvals.push(Record { origin: String::new(), fields });
+            }
+        }
     }
     Ok(store)
 }
 
-fn read_folder(folder: &Path, unreadable: &mut Vec<Note>) -> Result<Vec<Record>> {
+fn names(damaged: &str, consumer_key: &str) -> bool {
+    damaged.split(['<', '>']).any(|piece| piece.trim() == consumer_key)
+}
+
+/// Gives the records, and the text of each file that is not one.
+fn read_folder(folder: &Path, unreadable: &mut Vec<Note>) -> Result<(Vec<Record>, Vec<String>)> {
     let entries = fs::read_dir(folder).and_then(Iterator::collect::<Result<Vec<_>, _>>);
     let mut paths: Vec<_> = entries
         .with_context(|| format!("cannot read {}", folder.display()))?
@@ -36,22 +49,24 @@ fn read_folder(folder: &Path, unreadable: &mut Vec<Note>) -> Result<Vec<Record>>
         .map(fs::DirEntry::path)
         .collect();
     paths.sort();
-    let mut records = Vec::new();
+    let (mut records, mut damaged) = (Vec::new(), Vec::new());
     for path in paths {
         let origin = path.display().to_string();
-        match files::read(&path).and_then(|content| properties(&content)) {
+        match files::read_text(&path).and_then(|text| properties(&text)) {
             Ok(fields) => records.push(Record { origin, fields }),
-            Err(error) => unreadable.push(Note {
-                record: origin,
-                reason: gatepass_runtime::text::sentence(causes(&error)),
-            }),
+            Err(error) => {
+                damaged.extend(files::read_text(&path));
+                unreadable.push(Note {
+                    record: origin,
+                    reason: gatepass_runtime::text::sentence(causes(&error)),
+                });
+            }
         }
     }
-    Ok(records)
+    Ok((records, damaged))
 }
 
-fn properties(content: &[u8]) -> Result<HashMap<String, String>> {
-    let text = gatepass_pkix::decode_text(content);
+fn properties(text: &str) -> Result<HashMap<String, String>> {
     let text = text.trim_matches(|c: char| c.is_whitespace() || "\0\u{1a}\u{feff}".contains(c));
     ensure!(!text.is_empty(), "the file is empty");
     // The parser skips over the DOCTYPE. It has no way to fetch what that names.

@@ -15,7 +15,8 @@ use anyhow::Result;
 use clap::Args;
 use gatepass_issuer::{ca::builtin::Accounts, id_tokens, ssh::CaKey};
 use gatepass_runtime::{
-    config::{HostPort, PublicUrl},
+    config::{HostPort, PublicUrl, Secret},
+    database::DatabaseConfig,
     files,
     grpc::Role,
     token,
@@ -62,6 +63,9 @@ pub struct Plan {
 impl Plan {
     /// Makes each key and secret that is missing, and renews certificates that are about to expire.
     pub fn make_files(&self) -> Result<()> {
+        if let Some(url) = &self.backends.database {
+            DatabaseConfig::from(Secret::Text(url.as_str().into())).check()?;
+        }
         let authority = Authority::open_or_create(&self.dir)?;
         for holder in Role::COMPONENTS.map(Holder::Component).iter().chain(&self.admins) {
             if pki::needs_renewal(&authority.folder(holder).join(identity::CERTIFICATE)) {

@@ -3,7 +3,7 @@
 use axum::{extract::State, response::Response};
 use gatepass_pages::{Fields, see_other};
 use gatepass_proto::{
-    Fault,
+    Fault, Reason,
     registry::{GatewaySettings, LookupResponse},
     transactions::{Authorization, BeginAuthorizationRequest, Scope},
 };
@@ -28,6 +28,9 @@ pub async fn authorize(State(edge): Shared, call: Result<Call, Error>) -> Respon
     // §4.1.2.1: until the redirect URI is known to be the gateway's, no error is sent to it.
     let gateway = match edge.lookup(fields.get("client_id")).await {
         Ok(gateway) => gateway,
+        Err(fault) if fault.reason == Reason::GatewayUnknown => {
+            return dead_end(&edge, &Fault::invalid("client_id", fault.message), None);
+        }
         Err(fault) => return dead_end(&edge, &fault, None),
     };
     if let Err(fault) = check_destination(&gateway, &fields) {

@@ -58,7 +58,7 @@ impl<'a> Page<'a> {
                 @if federation.passwords {
                     (widgets::credentials(username, fault))
                     .actions { button.primary type="submit" { "Sign In" } (self.deny_button()) }
-                    @if !federation.providers.is_empty() { .actions.stacked { (providers) } }
+                    @if !federation.providers.is_empty() { p.or.quiet { "or" } .actions.stacked { (providers) } }
                 } @else {
                     .actions.stacked { (providers) (self.deny_button()) }
                 }
@@ -129,7 +129,7 @@ impl<'a> Page<'a> {
         };
         let ssh = self.edge.features.ssh.as_ref().filter(|_| scope.ssh);
         html! {
-            p { "If you approve, it can:" }
+            p { "If you go ahead, it can:" }
             ul #terms {
                 li { "Learn your " (self.edge.site.name) " user name." }
                 @if scope.getcert { li { "Get " (certificate) " that lets it use your account for up to " b { (lifetime) } "." } }

@@ -24,6 +24,9 @@ use tower::ServiceExt;
 
 use crate::{Reloading, census::Place};
 
+const BACKLOG: u32 = 1024;
+/// When stopping, how long a new connection has to send its first request.
+const FIRST_REQUEST: Duration = Duration::from_secs(2);
 /// The request line and the headers together.
 const MAX_HEAD_BYTES: usize = 48 * 1024;
 /// For a TLS handshake, and for each request's head. It also ends idle connections.
@@ -55,7 +58,7 @@ pub fn bind(address: SocketAddr) -> Result<TcpListener> {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_reuseaddr(true)?;
         socket.bind(address)?;
-        socket.listen(1024)
+        socket.listen(BACKLOG)
     };
     listen().with_context(|| format!("cannot listen on {address}"))
 }
@@ -68,8 +71,14 @@ pub(crate) async fn accept(
     stop: CancellationToken,
     tasks: TaskTracker,
 ) {
-    let census = Arc::default();
-    while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
+    let (census, mut queued) = (Arc::default(), 0..BACKLOG);
+    loop {
+        // Closing the listener would reset the connections in its queue, so they come first.
+        let accepted = tokio::select! {
+            biased;
+            accepted = listener.accept(), if !stop.is_cancelled() || queued.next().is_some() => accepted,
+            () = stop.cancelled() => return,
+        };
         match accepted {
             Ok((stream, from)) => {
                 let Some(counted) = Place::take(&census, from.ip()) else { continue };
@@ -117,7 +126,10 @@ impl Connection {
         grpc: bool,
     ) -> Result<()> {
         let Self { peer, router, stop } = self;
+        let used = CancellationToken::new();
+        let first_request = used.clone().cancelled_owned();
         let service = hyper::service::service_fn(move |mut request: http::Request<_>| {
+            used.cancel();
             request.extensions_mut().insert(peer.clone());
             router.clone().oneshot(request)
         });
@@ -136,12 +148,13 @@ impl Connection {
                 .header_read_timeout(SLOW_CLIENT)
                 .max_buf_size(MAX_HEAD_BYTES)
                 .serve_connection(stream, service);
-            drain(
-                connection,
-                timeout(MAX_HTTP_AGE, stop.cancelled()),
-                http1::Connection::graceful_shutdown,
-            )
-            .await
+            // hyper would close a connection whose first request is still on its way.
+            let stopping = async {
+                stop.cancelled().await;
+                timeout(FIRST_REQUEST, first_request).await
+            };
+            drain(connection, timeout(MAX_HTTP_AGE, stopping), http1::Connection::graceful_shutdown)
+                .await
         }
     }
 }

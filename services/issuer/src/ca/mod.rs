@@ -91,7 +91,7 @@ impl From<CaError> for Fault {
                 tracing::warn!(%error, "the CA declined");
                 (
                     Reason::NotOffered,
-                    "The certificate authority will not issue for this account without its password.",
+                    "The certificate authority will not issue for this account. It may not exist there: ask this site's support.",
                 )
             }
             CaError::Unreachable(_) => (

@@ -73,7 +73,7 @@ impl Provider {
         let subject = text::printable(claim("sub"));
         let username = self.mapping.username(&claims).map_err(|why| {
             let message = format!(
-                "You signed in at {}, but that identity is not linked to an account here{why}. Ask this site's support to link it, and give them this identifier: {subject}",
+                "You signed in at {}, but that identity is not linked to an account here{why}. If you need help, ask this site's support, and give them this identifier: {subject}",
                 config.name
             );
             Fault::new(Reason::IdentityRefused, message)

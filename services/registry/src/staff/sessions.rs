@@ -36,6 +36,11 @@ impl Registry {
         let hash = account.map(|account| account.password_hash);
         let wrong = || Fault::new(Reason::WrongPassword, "The name or password is not right.");
         if !password::verify(request.password.into(), hash.clone()).await? {
+            tracing::warn!(
+                account = hash.map(|_| name),
+                address = request.address,
+                "a staff sign-in failed"
+            );
             return Err(wrong().into());
         }
         let (session, now) = (token::secret(), self.clock.now());

@@ -49,7 +49,7 @@ pub struct Dialer {
 
 impl Dialer {
     pub fn new(role: Role, services: &Services, identity: &Identity) -> Result<Self> {
-        check_role(role, identity)?;
+        check_identity(role, services, identity)?;
         let tls = Tls {
             config: tls::mutual_client(&services.ca, identity)?,
             revoked: Revoked::watch(services)?,
@@ -88,9 +88,18 @@ impl Dialer {
 }
 
 /// Catches a mixed-up identity at start-up, rather than as a refusal on every call.
-pub(super) fn check_role(role: Role, identity: &Identity) -> Result<()> {
-    let certificate = CertificateSummary::from_der(&tls::read_certificates(&identity.cert)?[0])?;
-    let fits = Caller::from_certificate(&certificate).is_some_and(|caller| caller.role == role);
+pub(super) fn check_identity(role: Role, services: &Services, identity: &Identity) -> Result<()> {
+    let read = |path| -> Result<Vec<_>> {
+        tls::read_certificates(path)?
+            .iter()
+            .map(|der| Ok(CertificateSummary::from_der(der)?))
+            .collect()
+    };
+    let (chain, roots) = (read(&identity.cert)?, read(&services.ca)?);
+    let known = chain.iter().any(|link| roots.iter().any(|root| root.subject == link.issuer));
+    ensure!(known, "{} is not from the CA in {}", identity.cert.display(), services.ca.display());
+    let certificate = &chain[0];
+    let fits = Caller::from_certificate(certificate).is_some_and(|caller| caller.role == role);
     ensure!(
         fits,
         "{} is the identity of {}, not of {role}",

@@ -35,7 +35,7 @@ pub struct Server {
 
 impl Server {
     pub fn new(role: Role, services: &Services, identity: &Identity) -> Result<Self> {
-        super::channel::check_role(role, identity)?;
+        super::channel::check_identity(role, services, identity)?;
         Ok(Self {
             role,
             transport: Transport::Grpc(tls::mutual_server(&services.ca, identity)?),

@@ -18,7 +18,7 @@ use sea_orm::{
 use super::{end, newest_standing};
 use crate::{
     Transactions,
-    tables::{entry, grant::Column, suspension},
+    tables::{entry, grant::Column, suspension, transaction},
 };
 
 impl Transactions {
@@ -96,6 +96,7 @@ impl Transactions {
                         .append(&db, EntryKind::StaffAction)
                         .await?;
                 }
+                withhold_certificates(&db, &username).await?;
                 end(&db, Column::FoldedUsername.eq(username), now, &actor, "the user was suspended")
                     .await?
             }
@@ -119,6 +120,22 @@ pub(crate) async fn is_suspended(db: &DatabaseTransaction, username: &str) -> Re
     let username = username.to_lowercase();
     lock(db, &username).await?;
     Ok(suspension::Entity::find_by_id(username).one(db).await?.is_some())
+}
+
+/// Stops those that were signed, but that no gateway has collected yet.
+async fn withhold_certificates(db: &DatabaseTransaction, folded: &str) -> Result<(), DbErr> {
+    let waiting =
+        transaction::Entity::find().filter(transaction::Column::Certificate.is_not_null());
+    let waiting: Vec<(Vec<u8>, String)> = waiting
+        .select_only()
+        .columns([transaction::Column::TokenHash, transaction::Column::Username])
+        .into_tuple()
+        .all(db)
+        .await?;
+    for (token_hash, _) in waiting.into_iter().filter(|(_, name)| name.to_lowercase() == folded) {
+        transaction::Entity::delete_by_id(token_hash).exec(db).await?;
+    }
+    Ok(())
 }
 
 async fn lock(db: &DatabaseTransaction, folded: &str) -> Result<(), DbErr> {

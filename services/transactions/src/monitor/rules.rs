@@ -1,4 +1,4 @@
-//! The rules themselves. `docs/security.md` states them for staff.
+//! The rules themselves. `docs/staff.md` states them for staff.
 
 use gatepass_runtime::{
     clock::{DAY, HOUR, MINUTE},

@@ -212,3 +212,13 @@ async fn only_an_account_sign_in_opens_the_users_page_and_only_for_a_while() {
     h.clock.advance(15 * MINUTE);
     assert_eq!(reason(view(&session).await), Reason::SessionEnded);
 }
+
+#[tokio::test]
+async fn a_suspension_stops_a_certificate_that_has_not_been_collected() {
+    let h = Harness::new().await;
+    let (stopped, other) =
+        (h.sign_in(&h.start("Alice").await).await, h.sign_in(&h.start("bob").await).await);
+    h.staff(Kind::Suspend("alice".into())).await;
+    assert_eq!(reason(h.exchange(h.exchanging(&stopped)).await), Reason::TokenUnknown);
+    assert_eq!(h.finish(&other).await.username, "bob");
+}
