@@ -239,8 +239,8 @@ def test_grants_are_ended_and_users_suspended(page, site, flood):
     expect(page.locator("#username-error")).to_be_visible()
     page.get_by_label("User name").fill("Alice")
     page.get_by_label("Reason").fill("Laptop stolen")
-    press(page, "Suspend")
-    expect(page.get_by_role("status")).to_contain_text("Grants ended: 1.")
+    page.get_by_label("Reason").press("Enter")
+    expect(page.get_by_role("status")).to_have_text("The user is suspended. Grants ended: 1.")
     expect(rows(page, "Suspended users")).to_contain_text("by staffLaptop stolen")
     inspect(page, "staff-users")
     assert sign_in(site, gateway.begin(), ALICE).status_code == 403
