@@ -9,7 +9,9 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         assert_eq!(RsaKey::from_der(key.der()), Ok(key));
     }
     let text = String::from_utf8_lossy(bytes);
-    for request in [CheckedCsr::from_text(&text), CheckedCsr::from_der(bytes.to_vec())].iter().flatten() {
+    for request in
+        [CheckedCsr::from_text(&text), CheckedCsr::from_der(bytes.to_vec())].iter().flatten()
+    {
         assert!(request.key().bits() >= 2048);
     }
     if let Ok(key) = UserKey::find(&text) {

@@ -9,7 +9,9 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         assert_eq!(wire::chain(bytes), Ok(Some(early)));
     }
     match wire::response(bytes) {
-        Ok(Some(Response::Ok)) => assert!(bytes.windows(10).any(|start| start.starts_with(b"\nRESPONSE="))),
+        Ok(Some(Response::Ok)) => {
+            assert!(bytes.windows(10).any(|start| start.starts_with(b"\nRESPONSE=")))
+        }
         Ok(Some(Response::Refused(text))) => assert!(!text.contains(char::is_control)),
         _ => {}
     }

@@ -42,10 +42,8 @@ impl Client {
         let mut stream = self.tls.connect("localhost".try_into()?, stream).await?;
         stream.read_u8().await?;
         stream.write_all(b"0").await?;
-        ensure!(
-            ask(&mut stream, self.request.as_bytes(), wire::response).await? == Response::Ok,
-            "refused"
-        );
+        let response = ask(&mut stream, self.request.as_bytes(), wire::response).await?;
+        ensure!(response == Response::Ok, "{response:?}");
         Ok(ask(&mut stream, certificate_request, wire::chain).await?.map_err(anyhow::Error::msg)?
             [0]
         .to_vec())

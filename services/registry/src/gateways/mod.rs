@@ -6,18 +6,29 @@ mod edit;
 mod import;
 mod read;
 
+use std::sync::LazyLock;
+
 use gatepass_pkix::{RsaKey, to_pem};
 use gatepass_proto::{
     Fault, Reason,
     registry::{Gateway, GatewayDetails, GatewaySettings, GatewayStatus, SshSettings},
 };
 use gatepass_runtime::database::{ServiceError, serialize_on};
-use sea_orm::{DatabaseTransaction, entity::prelude::*};
+use sea_orm::{
+    DatabaseTransaction, DbBackend, FromQueryResult, QueryTrait, Statement, entity::prelude::*,
+};
 
 use crate::{
     Registry, fields,
     tables::{approval, client},
 };
+
+/// Each flow looks its gateway up five times, so the query's text is built once. SQLite reads
+/// PostgreSQL's form of it. The two tables' columns come back as `A_…` and `B_…`.
+static FIND: LazyLock<String> = LazyLock::new(|| {
+    let query = client::Entity::find().filter(client::Column::ConsumerKey.eq(""));
+    query.find_also_related(approval::Entity).build(DbBackend::Postgres).sql
+});
 
 /// A gateway's two rows.
 pub(crate) struct Record {
@@ -31,13 +42,14 @@ impl Record {
         if !fields::is_consumer_key(consumer_key) {
             return Err(unknown().into());
         }
-        let query = client::Entity::find().filter(client::Column::ConsumerKey.eq(consumer_key));
-        Ok(query
-            .find_also_related(approval::Entity)
-            .one(db)
-            .await?
-            .map(Self::from)
-            .ok_or_else(unknown)?)
+        let find = Statement::from_sql_and_values(
+            db.get_database_backend(),
+            &*FIND,
+            [consumer_key.into()],
+        );
+        let row = db.query_one_raw(find).await?.ok_or_else(unknown)?;
+        let approval = approval::Model::from_query_result_optional(&row, "B_")?;
+        Ok((client::Model::from_query_result(&row, "A_")?, approval).into())
     }
 
     fn status(&self) -> GatewayStatus {

@@ -123,7 +123,7 @@ async fn mail_waits_out_a_failure_and_trouble_that_goes_on_sends_one_message() {
     h.send_mail().await.unwrap();
     fs::remove_file(&out).unwrap();
     h.clock.advance(MINUTE);
-    for sent in join_all(h.replicas.iter().map(|replica| replica.send_mail())).await {
+    for sent in join_all(h.replicas.iter().map(gatepass_registry::Registry::send_mail)).await {
         sent.unwrap();
     }
     assert_eq!(fs::read_dir(out).unwrap().count(), 2);

@@ -145,7 +145,7 @@ impl Channel {
         };
         // A connection that went stale while idle fails once, and the next one may work.
         replicas.extend(replicas.first().filter(|first| first.is_healthy()).cloned());
-        let mut last = anyhow!("none of its names resolves");
+        let mut last = None;
         for replica in replicas {
             let (error, may_retry) =
                 match replica.send(Call::from_parts(head.clone(), body.clone())).await {
@@ -154,12 +154,12 @@ impl Channel {
                     Err(Failure::NoAnswer(error)) => (error, repeatable),
                 };
             replica.set_healthy(false);
-            last = error.context(replica.address);
+            last = Some(error.context(replica.address));
             if !may_retry {
                 break;
             }
         }
-        Err(last)
+        Err(last.unwrap_or_else(|| anyhow!("none of its names resolves")))
     }
 }
 
