@@ -155,6 +155,8 @@ async fn create_ledger(schema: &Schema<'_>) -> Result<(), DbErr> {
         text("detail"),
     ];
     schema.table("ledger", columns).await?;
+    // Before the others: between equal indexes SQLite takes the newest, and this is the least selective.
+    schema.index("ledger", &["kind", "id", "at"]).await?;
     for columns in
         [&["username", "id"], &["consumer_key", "id"], &["serial", "id"], &["kind", "at"]]
     {
