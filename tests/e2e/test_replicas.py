@@ -13,11 +13,11 @@ from functools import partial
 from pathlib import Path
 
 import pytest
-from harness.cluster import SERVICES, Cluster, spare_port
+from harness.cluster import SERVICES, Cluster
 from harness.gateway import CALLBACK, certreq, form, problem
 from harness.myproxy import ALICE, MyProxy
 from harness.postgres import Postgres, tool
-from harness.process import is_listening, wait_until
+from harness.process import free_port, is_listening, wait_until
 from harness.user import Form
 
 
@@ -95,7 +95,7 @@ def test_a_revocation_holds_at_once_on_every_replica(cluster, gateway):
 
 
 def test_a_dns_name_finds_replicas_as_they_come_and_go(cluster, gateway, tmp_path):
-    port, hosts = spare_port(), tmp_path / "hosts"
+    port, hosts = free_port(), tmp_path / "hosts"
     old, new, edge = (cluster.add_replica(name) for name in ("registry", "registry", "edge"))
     old.env["GATEPASS_REGISTRY__LISTEN"] = f"127.0.0.2:{port}"
     new.env["GATEPASS_REGISTRY__LISTEN"] = f"127.0.0.3:{port}"

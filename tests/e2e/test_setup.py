@@ -7,9 +7,9 @@ import time
 from datetime import datetime
 
 import pytest
-from harness.cluster import COMPONENTS, SERVICES, Cluster, spare_port
+from harness.cluster import COMPONENTS, SERVICES, Cluster
 from harness.myproxy import ALICE, MyProxy
-from harness.process import BINARY, Process, run, wait_until
+from harness.process import BINARY, Process, free_port, run, wait_until
 from harness.site import Site
 
 PASSWORD = "hunter2-hunter2"
@@ -59,7 +59,7 @@ def test_each_host_s_folder_is_complete_and_holds_only_its_own_keys(unused):
 
 
 def test_secrets_are_private_and_stay_out_of_the_configs(tmp_path):
-    url = f"postgres://gatepass:{PASSWORD}@127.0.0.1:{spare_port()}/gatepass"
+    url = f"postgres://gatepass:{PASSWORD}@127.0.0.1:{free_port()}/gatepass"
     assert PASSWORD not in run(BINARY, "init", "--dir", tmp_path, "--database", url).stdout
     files = {path: path.read_text() for path in tmp_path.rglob("*") if path.is_file()}
     secret = [path for path, text in files.items() if PASSWORD in text or "PRIVATE KEY" in text]
@@ -222,7 +222,7 @@ MAIL = {"REGISTRY__MAIL__FROM": "a@example.org", "REGISTRY__MAIL__STAFF": '["b@e
 )
 def test_doctor_finds_the_one_thing_that_is_wrong(cluster, postgres, settings, subject, advice):
     places = {
-        "dead": f"127.0.0.1:{spare_port()}",
+        "dead": f"127.0.0.1:{free_port()}",
         "issuer": f"127.0.0.1:{cluster['issuer'][0].port}",
         "myproxy": cluster.myproxy[0].address,
         "empty": postgres.url(),

@@ -14,7 +14,7 @@ use hyper::server::conn::{http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use rustls::ServerConfig;
 use tokio::{
-    io::{AsyncRead, AsyncWrite},
+    io::{AsyncRead, AsyncWrite, AsyncWriteExt},
     net::{TcpListener, TcpSocket, TcpStream},
     time::timeout,
 };
@@ -27,6 +27,7 @@ use crate::{Reloading, census::Place};
 const BACKLOG: u32 = 1024;
 /// When stopping, how long a new connection has to send its first request.
 const FIRST_REQUEST: Duration = Duration::from_secs(2);
+const LINGER: Duration = Duration::from_millis(500);
 /// The request line and the headers together.
 const MAX_HEAD_BYTES: usize = 48 * 1024;
 /// For a TLS handshake, and for each request's head. It also ends idle connections.
@@ -108,8 +109,19 @@ struct Connection {
 }
 
 impl Connection {
-    async fn run(mut self, stream: TcpStream, transport: Transport) -> Result<()> {
+    async fn run(self, mut stream: TcpStream, transport: Transport) -> Result<()> {
         stream.set_nodelay(true)?;
+        let is_public = !matches!(transport, Transport::Grpc(_));
+        let result = self.secure(&mut stream, transport).await;
+        // RFC 9112 §9.6: closing with bytes unread resets the connection, and a client that has
+        // sent too much would never see the refusal.
+        if is_public && stream.shutdown().await.is_ok() {
+            drop(timeout(LINGER, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await);
+        }
+        result
+    }
+
+    async fn secure(mut self, stream: &mut TcpStream, transport: Transport) -> Result<()> {
         let (Transport::Https(tls) | Transport::Grpc(tls)) = &transport else {
             return self.speak(stream, false).await;
         };
@@ -122,7 +134,7 @@ impl Connection {
 
     async fn speak(
         self,
-        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+        stream: impl AsyncRead + AsyncWrite + Unpin + Send,
         grpc: bool,
     ) -> Result<()> {
         let Self { peer, router, stop } = self;

@@ -1,17 +1,14 @@
 """A site as an operator deploys it: `gatepass init`, then a folder and a process to a replica."""
 
-import itertools
 import json
-import random
 import shutil
 import signal
-import socket
 from pathlib import Path
 
 import requests
 
 from .balancer import BalancedGateway, balanced
-from .process import BINARY, ROOT, Process, run
+from .process import BINARY, ROOT, Process, free_port, run
 from .site import Site
 from .user import Form
 
@@ -20,19 +17,6 @@ COMPONENTS = (*SERVICES, "admin-ui", "edge")
 STORES = ("registry", "transactions")
 OWNER = "gatepass_owner"
 SQL = ROOT / "deploy/postgres"
-
-# Below the range that the kernel hands out, so nothing takes a port while its replica is down.
-_ports = itertools.count(random.randrange(12_000, 30_000))
-
-
-def spare_port():
-    for port in _ports:
-        with socket.socket() as probe:
-            try:
-                probe.bind(("127.0.0.1", port))
-            except OSError:
-                continue
-        return port
 
 
 def new_database(postgres):
@@ -49,7 +33,7 @@ class Replica:
     def __init__(self, name, source, folder, port, env):
         self.name, self.folder, self.port = name, shutil.copytree(source, folder), port
         self.config, self.process = folder / "gatepass.toml", None
-        private = f"127.0.0.1:{spare_port()}"
+        private = f"127.0.0.1:{free_port()}"
         self.private_url = f"http://{private}"
         listen = f"GATEPASS_{name.upper().replace('-', '_')}__LISTEN"
         self.env = {listen: f"127.0.0.1:{port}", "GATEPASS_TELEMETRY__LISTEN": private, **env}
@@ -105,7 +89,7 @@ class Cluster(Site):
     def __init__(self, folder, postgres=None, myproxy=(), replicas=2, env=None):
         self.folder, self.postgres, self.myproxy = Path(folder), postgres, myproxy
         self.setup = self.folder / "setup"
-        ports = {name: [spare_port() for _ in range(replicas)] for name in COMPONENTS}
+        ports = {name: [free_port() for _ in range(replicas)] for name in COMPONENTS}
         url = f"https://localhost:{ports['edge'][0]}/oauth"
         self.admin_url = f"https://localhost:{ports['admin-ui'][0]}"
         super().__init__(self.setup / "gatepass.toml", url, self.setup / "ca.pem")
@@ -127,7 +111,7 @@ class Cluster(Site):
 
     def add_replica(self, name, port=None):
         folder = self.folder / f"{name}-{len(self[name]) + 1}"
-        replica = Replica(name, self.setup / name, folder, port or spare_port(), self.env)
+        replica = Replica(name, self.setup / name, folder, port or free_port(), self.env)
         if self.postgres and name in STORES:
             url = self.postgres.url(self.database, f"gatepass_{name}")
             (folder / "database.url").write_text(url)

@@ -1,5 +1,7 @@
 """Child processes, ports and waiting."""
 
+import contextlib
+import itertools
 import os
 import signal
 import socket
@@ -29,10 +31,17 @@ def run(*command, check=True, env=None, timeout=120, **options):
     return done
 
 
+# Below the ports that the system hands out, and apart from the other test workers', so that
+# nothing takes a port between its choice and its use, or while its server restarts.
+_first = 10_000 + int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % 10 * 2000
+_ports = itertools.cycle(range(_first, _first + 2000))
+
+
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    for port in _ports:
+        with socket.socket() as probe, contextlib.suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return port
 
 
 def is_listening(port):
