@@ -226,6 +226,19 @@ def test_the_user_can_retry_a_sign_in_whose_issuer_died(cluster, gateway):
     assert [int(e["serial"], 16) for e in ledger(gateway, "issued")] == [certificate.serial_number]
 
 
+def test_a_sign_in_whose_answer_died_with_the_issuer_can_be_sent_again(cluster, gateway):
+    page = Form(cluster, gateway.begin(), cluster.browser())
+    submit = partial(page.submit, username=ALICE[0], password=ALICE[1])
+    lost = submit()
+    with killed(cluster, "issuer"):
+        answer = submit()
+    assert answer.status_code == 503
+    assert page.hidden["page_secret"] in answer.text
+    cluster.wait_ready()
+    assert submit().headers["Location"] == lost.headers["Location"]
+    assert len(ledger(gateway, "issued")) == 1
+
+
 def thaw_and_wait_for_a_signature(cluster):
     before = signed(cluster)
     for server in cluster.myproxy:

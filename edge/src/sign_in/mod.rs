@@ -87,7 +87,7 @@ async fn again(
     username: &str,
     fault: &Fault,
 ) -> Response {
-    match Page::load(edge, token).await {
+    match Page::load_after(edge, token, Some(fault)).await {
         Ok(page) => with_status(fault, page.form(page_secret, username, Some(fault))),
         Err(dead_end) => dead_end,
     }

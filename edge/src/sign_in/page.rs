@@ -9,7 +9,7 @@ use gatepass_pages::{
 use gatepass_proto::{
     Fault, Reason,
     registry::{LookupResponse, SshSettings},
-    transactions::{Authorization, DescribeResponse},
+    transactions::{Authorization, DescribeResponse, describe_response::Standing},
 };
 use gatepass_runtime::clock::in_words;
 use maud::{Markup, html};
@@ -29,10 +29,23 @@ pub struct Page<'a> {
 impl<'a> Page<'a> {
     /// The error is the page to show instead.
     pub async fn load(edge: &'a Edge, token: &'a str) -> Result<Self, Response> {
+        Self::load_after(edge, token, None).await
+    }
+
+    /// A sign-in may have been recorded though its answer was lost. The same form, sent again, then
+    /// gets the verifier, so it has to be offered.
+    pub async fn load_after(
+        edge: &'a Edge,
+        token: &'a str,
+        fault: Option<&Fault>,
+    ) -> Result<Self, Response> {
         let (transaction, gateway) =
             super::describe(edge, token).await.map_err(|fault| dead_end(edge, &fault, None))?;
         let approved = gateway.as_ref().map_or(Ok(()), LookupResponse::check_approved);
-        match approved.and_then(|()| super::check_open(&transaction)) {
+        let answer_lost = transaction.standing() == Standing::Approved
+            && fault.is_some_and(|fault| fault.reason == Reason::Unavailable);
+        let open = if answer_lost { Ok(()) } else { super::check_open(&transaction) };
+        match approved.and(open) {
             Ok(()) => Ok(Self { edge, token, transaction, gateway }),
             Err(fault) => Err(dead_end(edge, &fault, gateway.as_ref())),
         }
