@@ -233,6 +233,7 @@ impl Pool {
             let replicas = lock(&pool.replicas).clone();
             let alone = replicas.len() == 1;
             let checks = replicas.into_iter().map(async |replica| {
+                replica.retire_old_connection();
                 let channel = Channel { pool: Arc::clone(&pool), only: Some(Arc::clone(&replica)) };
                 // With no other replica to prefer, there is nothing to learn.
                 replica.set_healthy(

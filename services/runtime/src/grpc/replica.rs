@@ -7,7 +7,7 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, ensure};
@@ -25,6 +25,10 @@ use crate::Reloading;
 const CONNECT: Duration = Duration::from_secs(2);
 /// A host that dies without closing its connections is noticed after two of these.
 const PING: Duration = Duration::from_secs(2);
+
+/// A connection's buffers, at both ends, keep what last passed through, such as a password. Closing
+/// it frees them, which wipes them.
+const MAX_AGE: Duration = Duration::from_secs(10);
 
 /// Every call is unary, so both directions are whole messages.
 pub(super) type Call = http::Request<Full<Bytes>>;
@@ -63,6 +67,13 @@ impl Replica {
 
     pub fn set_healthy(&self, healthy: bool) {
         self.healthy.store(healthy, Ordering::Relaxed);
+    }
+
+    /// Calls that are under way finish on the old connection.
+    pub fn retire_old_connection(&self) {
+        if let Ok(mut current) = self.connection.try_lock() {
+            current.take_if(|connection| connection.opened_at.elapsed() > MAX_AGE);
+        }
     }
 
     pub async fn send(&self, call: Call) -> Result<Answer, Failure> {
@@ -114,7 +125,7 @@ impl Replica {
             .handshake(TokioIo::new(stream))
             .await?;
         tokio::spawn(connection);
-        Ok(Connection { sender, config, server })
+        Ok(Connection { sender, config, server, opened_at: Instant::now() })
     }
 }
 
@@ -122,6 +133,7 @@ struct Connection {
     sender: http2::SendRequest<Full<Bytes>>,
     config: Arc<ClientConfig>,
     server: CertificateSummary,
+    opened_at: Instant,
 }
 
 /// RFC 9113 §8.7: a refused stream, or one past the last that a GOAWAY admits, was not processed.
