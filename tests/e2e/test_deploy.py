@@ -299,6 +299,11 @@ def test_every_shipped_config_passes_config_check(folders, tmp_path):
     assert configs
     for config in configs:
         folder = shutil.copytree(folders / config.stem, tmp_path / config.stem, dirs_exist_ok=True)
+        made, shipped = (
+            tomllib.loads(each.read_text()) for each in (folder / "gatepass.toml", config)
+        )
+        # Without `revoked`, for one, a host would go on trusting what has been shut out.
+        assert shipped["services"].keys() == made["services"].keys()
         shutil.copy(config, folder / "gatepass.toml")
         check_config(folder)
 
@@ -312,7 +317,8 @@ def test_a_flow_works_through_nginx_and_its_logs_hold_no_token(dev, tmp_path):
     for number, name in enumerate(SERVICES, 13):
         edge[f'["192.0.2.{number}:{PORTS[name]}"]'] = json.dumps(services[name])
     (keys / "proxied.toml").write_text(localised((DEPLOY / "nginx/edge.toml").read_text(), edge))
-    shutil.copy(dev.folder / "authority/ca.pem", keys)
+    for name in ("ca", "revoked"):
+        shutil.copy(dev.folder / services[name], keys)
 
     paths = {"/etc/gatepass/edge": keys, "/var/log/nginx": tmp_path}
     server = shared | paths | {"listen 443": f"listen 127.0.0.1:{public}"}

@@ -1,7 +1,7 @@
 use std::{fmt, io::Write, path::Path};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
-use gatepass_pkix::{CheckedCsr, to_pem};
+use gatepass_pkix::{CertificateSummary, CheckedCsr, to_pem};
 use rcgen::{CertificateParams, KeyPair, PKCS_RSA_SHA256};
 use rsa::pkcs8::PrivateKeyInfoRef;
 use serde::{Deserialize, Serialize};
@@ -46,7 +46,7 @@ impl fmt::Debug for UserKey {
 }
 
 /// A user's certificate with its key.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Credential {
     pub username: String,
     /// DER, leaf first.
@@ -81,6 +81,16 @@ impl Credential {
         let mut blocks: Vec<_> = self.chain.iter().map(|der| to_pem("CERTIFICATE", der)).collect();
         blocks.insert(blocks.len().min(1), self.key.pem.clone());
         write_private(path.as_ref(), &blocks.concat())
+    }
+}
+
+impl fmt::Debug for Credential {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let leaf = self.chain.first().and_then(|der| CertificateSummary::from_der(der).ok());
+        f.debug_struct("Credential")
+            .field("username", &self.username)
+            .field("subject", &leaf.map(|leaf| leaf.subject.to_string()).unwrap_or_default())
+            .finish_non_exhaustive()
     }
 }
 

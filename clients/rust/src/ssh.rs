@@ -1,4 +1,4 @@
-use std::path::Path;
+use std::{fmt, path::Path};
 
 use aws_lc_rs::{
     rand,
@@ -13,7 +13,7 @@ use ssh_key::{
 use crate::{Error, credential::write_private};
 
 /// A user's SSH certificate with its key.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct SshCredential {
     pub username: String,
     /// One OpenSSH line.
@@ -31,6 +31,12 @@ impl SshCredential {
             &self.key.to_openssh(LineEnding::LF).map_err(|_| Error::Crypto)?,
         )?;
         write_private(beside.as_ref(), &format!("{}\n", self.certificate))
+    }
+}
+
+impl fmt::Debug for SshCredential {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SshCredential").field("username", &self.username).finish_non_exhaustive()
     }
 }
 

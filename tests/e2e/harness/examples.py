@@ -86,6 +86,7 @@ class Example:
         done = run(*command, check=False, env=self.env | env, cwd=self.folder)
         for secret in [*secrets, *self._secrets(), "PRIVATE KEY"]:
             assert secret not in done.stderr
+        assert not re.search(r"(\d+, ){16}", done.stderr), "it logged raw bytes"
         return done
 
     def _secrets(self):
