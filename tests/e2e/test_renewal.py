@@ -142,7 +142,8 @@ def test_a_suspended_user_gets_nothing_on_either_protocol(site, client):
             answer = sign_in(site, url, BOB)
             assert (answer.status_code, "suspended" in answer.text) == (403, True)
     finally:
-        site.cli("user", "resume", "bob")
+        resumed = site.cli("user", "resume", "bob").stdout
+    assert resumed == "The user can sign in again.\n"
     assert refusal(client.renew, tokens) == "invalid_grant"
     assert client.getcert(client.grant(BOB)).status_code == 200
 

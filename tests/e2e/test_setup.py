@@ -84,6 +84,12 @@ def test_init_refuses_what_could_not_work_and_leaves_nothing(tmp_path, flags, me
     assert not list(tmp_path.iterdir())
 
 
+def test_dev_names_the_flag_for_missing_trust_roots(tmp_path):
+    flags = ["--myproxy", f"localhost:{free_port()}", "--myproxy-trust", tmp_path / "roots"]
+    assert "--myproxy-trust" in fails("dev", "--dir", tmp_path / "dev", *flags)
+    assert not list(tmp_path.iterdir())
+
+
 def test_init_never_overwrites_a_set_up(unused):
     assert "is not empty" in fails("init", "--dir", unused.setup)
 

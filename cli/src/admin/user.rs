@@ -105,10 +105,12 @@ impl Admin {
     }
 
     async fn act(&self, kind: Option<Kind>, reason: Option<String>) -> Result<()> {
-        let news = match kind {
-            Some(Kind::Suspend(_)) => "The user is suspended. ",
-            Some(Kind::Resume(_)) => "The user can sign in again. ",
-            _ => "",
+        let news: fn(u32) -> String = match kind {
+            Some(Kind::Suspend(_)) => {
+                |ended| format!("The user is suspended. Grants ended: {ended}.")
+            }
+            Some(Kind::Resume(_)) => |_| "The user can sign in again.".to_owned(),
+            _ => |ended| format!("Grants ended: {ended}."),
         };
         let request = ActOnUserRequest {
             action: Some(UserAction { kind, reason: reason.unwrap_or_default() }),
@@ -118,7 +120,6 @@ impl Admin {
             .await?
             .get_ref()
             .grants_ended;
-        self.output
-            .done(&json!({ "grants_ended": ended }), &format!("{news}Grants ended: {ended}."))
+        self.output.done(&json!({ "grants_ended": ended }), &news(ended))
     }
 }

@@ -10,7 +10,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::Args;
 use config_file::ConfigFile;
 use gatepass_issuer::ca::builtin::Accounts;
@@ -51,6 +51,12 @@ pub async fn run(
     Arguments { dir, port, once: only_once, backends }: Arguments,
     output: Output,
 ) -> Result<()> {
+    let trust = backends.myproxy_trust();
+    ensure!(
+        backends.myproxy.is_empty() || trust.exists(),
+        "{} does not exist; name MyProxy's trust roots with --myproxy-trust",
+        trust.display()
+    );
     let stop = stop_signal()?;
     files::create_private_dir(&dir)?;
     let lock = File::open(&dir)?;

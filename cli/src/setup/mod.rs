@@ -44,6 +44,12 @@ pub struct Backends {
     pub myproxy_retriever_key: Option<PathBuf>,
 }
 
+impl Backends {
+    pub fn myproxy_trust(&self) -> &Path {
+        self.myproxy_trust.as_deref().unwrap_or(Path::new("/etc/grid-security/certificates"))
+    }
+}
+
 /// Everything that the config files will say.
 pub struct Plan {
     pub dir: PathBuf,

@@ -105,12 +105,7 @@ impl Plan {
             Ok(Value::from(absolute(path)?.to_str().context("a path is not UTF-8")?))
         };
         let servers: Value = backends.myproxy.iter().map(ToString::to_string).collect();
-        let trust = path(
-            backends
-                .myproxy_trust
-                .as_deref()
-                .unwrap_or(Path::new("/etc/grid-security/certificates")),
-        )?;
+        let trust = path(backends.myproxy_trust())?;
         let retriever = match (&backends.myproxy_retriever_cert, &backends.myproxy_retriever_key) {
             (Some(cert), Some(key)) => {
                 format!("retriever = {{ cert = {}, key = {} }}\n", path(cert)?, path(key)?)
