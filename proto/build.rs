@@ -87,6 +87,7 @@ fn main() -> Result<(), Box<dyn Error>> {
 
     tonic_prost_build::configure()
         .build_transport(false)
+        .codec_path("crate::codec::SmallBuffers")
         .skip_debug(SECRET_MESSAGES.iter().map(|name| format!(".gatepass.{name}")))
         .compile_fds(descriptors)?;
     Ok(())

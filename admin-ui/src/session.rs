@@ -9,7 +9,7 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use gatepass_pages::{
-    ClientAddress, Fields, HostCookie, Posted, Refusal, see_other,
+    ClientAddress, Fields, HostCookie, Posted, Refusal, csrf, see_other,
     widgets::{credentials, hidden, name, notice},
     with_status,
 };
@@ -200,8 +200,4 @@ fn session_cookie() -> HostCookie {
 
 fn visitor_cookie() -> HostCookie {
     HostCookie::strict("gatepass-visitor")
-}
-
-fn csrf(cookie: &str) -> String {
-    token::derive(cookie, &[b"csrf"])
 }

@@ -11,18 +11,20 @@ mod output;
 mod serve;
 mod setup;
 
-use std::{alloc::System, path::PathBuf, process::ExitCode};
+use std::{num::NonZeroU8, path::PathBuf, process::ExitCode};
 
 use anyhow::{Context, Result};
 use clap::{Parser, Subcommand};
 use config::Config;
 use gatepass_runtime::text;
+use mimalloc::MiMalloc;
 use output::Output;
+use tokio::runtime::Builder;
 use zeroizing_alloc::ZeroAlloc;
 
 /// A password also passes through the buffers of HTTP, gRPC and TLS, which `secrecy` cannot reach.
 #[global_allocator]
-static WIPE_ON_FREE: ZeroAlloc<System> = ZeroAlloc(System);
+static WIPE_ON_FREE: ZeroAlloc<MiMalloc> = ZeroAlloc(MiMalloc);
 
 /// Gives science gateways their users' short-lived certificates, and never their passwords.
 #[derive(Parser)]
@@ -50,6 +52,9 @@ enum Command {
     Serve {
         #[arg(value_parser = ["edge", "registry", "transactions", "issuer", "admin-ui", "all"])]
         component: String,
+        /// Threads that answer requests. One costs the least CPU; add more when it is always busy
+        #[arg(long, default_value = "1", value_name = "N")]
+        threads: NonZeroU8,
     },
     /// Work with the config file
     #[command(subcommand)]
@@ -95,9 +100,15 @@ enum ConfigCommand {
     Check,
 }
 
-#[tokio::main]
-async fn main() -> ExitCode {
-    match Box::pin(run(Cli::parse())).await {
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let runtime = match cli.command {
+        Command::Serve { threads, .. } if threads.get() > 1 => {
+            Builder::new_multi_thread().worker_threads(threads.get().into()).enable_all().build()
+        }
+        _ => Builder::new_current_thread().enable_all().build(),
+    };
+    match runtime.context("cannot start").and_then(|runtime| runtime.block_on(Box::pin(run(cli)))) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("gatepass: {}", text::printable(&output::causes(&error)));
@@ -118,7 +129,7 @@ async fn run(Cli { config, json, command }: Cli) -> Result<()> {
         Command::Dev(arguments) => dev::run(arguments, output).await,
         Command::Init(arguments) => setup::init::run(arguments, output),
         Command::Identity(arguments) => setup::identity::run(arguments, output),
-        Command::Serve { component } => serve::run(&config()?, &component).await,
+        Command::Serve { component, .. } => serve::run(&config()?, &component).await,
         Command::Config(ConfigCommand::Check) => {
             let sections = config()?.check()?;
             output.done(

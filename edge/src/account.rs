@@ -7,7 +7,7 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use gatepass_pages::{
-    ClientAddress, Fields, HostCookie, Posted, see_other,
+    ClientAddress, Fields, HostCookie, Posted, csrf, see_other,
     widgets::{self, hidden, name, table, time},
     with_status,
 };
@@ -134,8 +134,4 @@ fn failed(edge: &Edge, fault: &Fault) -> Response {
 
 fn cookie() -> HostCookie {
     HostCookie::strict("gatepass-account")
-}
-
-fn csrf(session: &str) -> String {
-    token::derive(session, &[b"csrf"])
 }

@@ -2,6 +2,7 @@
 
 mod account;
 mod callback;
+mod keys;
 mod oauth1;
 mod oauth2;
 mod register;
@@ -40,6 +41,7 @@ struct Edge {
     registry: Channel,
     transactions: Channel,
     issuer: Channel,
+    keys: keys::Keys,
 }
 
 type Shared = axum::extract::State<Arc<Edge>>;
@@ -59,6 +61,7 @@ pub fn prepare(
         registry: dialer.channel(Role::Registry)?,
         transactions: dialer.channel(Role::Transactions)?,
         issuer: dialer.channel(Role::Issuer)?,
+        keys: keys::Keys::default(),
     });
 
     let base = config.local_path()?;

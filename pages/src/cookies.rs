@@ -3,6 +3,7 @@ use axum::{
     response::Response,
 };
 use cookie::{Cookie, SameSite, time::Duration};
+use gatepass_runtime::token;
 
 /// A cookie that no script, no other host and no plain HTTP page can read or set.
 pub struct HostCookie {
@@ -43,4 +44,9 @@ impl HostCookie {
     pub fn clear(&self, response: Response) -> Response {
         self.set(response, "", 0)
     }
+}
+
+/// The value that a form must send back, which only a holder of the cookie can know.
+pub fn csrf(cookie: &str) -> String {
+    token::derive(cookie, &[b"csrf"])
 }

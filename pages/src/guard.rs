@@ -17,7 +17,7 @@ use axum::{
 };
 use gatepass_proto::{Fault, Reason};
 use gatepass_runtime::{
-    Component, Peer, Readiness, Transport,
+    Component, Peer, Readiness,
     address::TrustedProxies,
     config::{Identity, PublicUrl},
     request::{self, Observed, Outcome},
@@ -29,7 +29,7 @@ use tokio::{sync::Semaphore, time::timeout};
 
 const MAX_URL: usize = 32 * 1024;
 const MAX_BODY: usize = 64 * 1024;
-const MAX_PARAMETERS: usize = 100;
+pub const MAX_PARAMETERS: usize = 100;
 const MAX_IN_FLIGHT: usize = 2048;
 const SLOW_BODY: Duration = Duration::from_secs(10);
 
@@ -89,12 +89,7 @@ impl WebConfig {
             self.tls.is_some() || !self.trusted_proxies.is_empty(),
             "{name} needs `tls`, or `trusted_proxies` that end TLS for it"
         );
-        let transport = self
-            .tls
-            .as_ref()
-            .map(tls::https_server)
-            .transpose()?
-            .map_or(Transport::Http, Transport::Https);
+        let tls = self.tls.as_ref().map(tls::https_server).transpose()?;
         let guard = Guard {
             name,
             proxies: self.trusted_proxies.clone(),
@@ -113,7 +108,7 @@ impl WebConfig {
                 )
             })
             .layer(middleware::from_fn_with_state(Arc::new(guard), pass));
-        Ok(Component::new(router, transport, readiness))
+        Ok(Component::web(router, tls, readiness))
     }
 }
 
@@ -151,7 +146,7 @@ struct Guard {
 
 async fn pass(
     State(guard): State<Arc<Guard>>,
-    Extension(peer): Extension<Peer>,
+    Extension(Peer(peer)): Extension<Peer>,
     request: Request,
     next: Next,
 ) -> Response {
@@ -159,7 +154,7 @@ async fn pass(
         request.extensions().get::<MatchedPath>().map_or("other", MatchedPath::as_str).to_owned();
     let observed = Observed::new(guard.name, route.clone());
     let serve = async {
-        let mut response = guard.admit(peer.address, request, next).await.into_response();
+        let mut response = guard.admit(peer, request, next).await.into_response();
         if let Some(refusal) = response.extensions_mut().remove::<Refusal>() {
             response = (refusal.status, (guard.explain)(&route, &refusal)).into_response();
         }

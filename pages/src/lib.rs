@@ -6,7 +6,9 @@ mod guard;
 mod site;
 pub mod widgets;
 
-pub use cookies::HostCookie;
+pub use cookies::{HostCookie, csrf};
 pub use form::{Fields, Posted};
-pub use guard::{ClientAddress, Refusal, WebConfig, form_to_any_https, see_other, with_status};
+pub use guard::{
+    ClientAddress, MAX_PARAMETERS, Refusal, WebConfig, form_to_any_https, see_other, with_status,
+};
 pub use site::{Site, SiteConfig};

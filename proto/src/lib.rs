@@ -1,5 +1,6 @@
 //! The gRPC interfaces between Gatepass's components, and the typed error that crosses them.
 
+mod codec;
 mod fault;
 mod gateway;
 mod labels;

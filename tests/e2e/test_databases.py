@@ -1,12 +1,13 @@
 """Roles, migrations, backups, and the databases of earlier releases."""
 
 import json
+import time
 
 import pytest
 from harness import records
 from harness.balancer import BalancedGateway
 from harness.cluster import OWNER, SQL, STORES, Cluster
-from harness.gateway import problem, public_pem, rsa_key
+from harness.gateway import Gateway, problem, public_pem, rsa_key
 from harness.myproxy import ALICE, BOB, MyProxy
 from harness.postgres import tool
 from harness.process import ROOT, run, wait_until
@@ -125,6 +126,23 @@ def test_old_entries_go_only_with_the_grant_for_retention(tmp_path, postgres):
 def test_a_service_that_may_not_migrate_says_who_can(tmp_path, postgres):
     registry = Cluster(tmp_path, postgres, replicas=1)["registry"][0]
     assert "run `gatepass migrate` as" in registry.cli("serve", "registry", check=False).stderr
+
+
+def test_a_refused_login_is_told_at_once_in_the_server_s_words(filled, postgres):
+    env, started = {"GATEPASS_REGISTRY__DATABASE": postgres.url("nowhere")}, time.monotonic()
+    error = filled["registry"][0].cli("migrate", env=env, check=False).stderr
+    assert error.endswith('database "nowhere" does not exist\n')
+    assert time.monotonic() - started < 4
+
+
+def test_connections_that_died_while_idle_cost_no_request(filled):
+    gateway = filled.add_gateway()
+    others = "pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()"
+    kill = f"SELECT pg_terminate_backend(pid) FROM {others} AND state = 'idle'"
+    assert "t" in filled.sql(kill, "postgres")
+    # A plain gateway, which does not try again.
+    plain = Gateway(filled, gateway.consumer_key, gateway.key)
+    assert [plain.initiate().status_code for _ in range(4)] == [200] * 4
 
 
 def test_replicas_that_start_together_migrate_once(tmp_path, postgres):

@@ -8,15 +8,14 @@ use axum::{
     http::{HeaderMap, Method, StatusCode, header},
 };
 use gatepass_oauth1::{BaseString, Parameters, SignatureMethod, body_hash_matches, encode};
-use gatepass_pages::Refusal;
-use gatepass_pkix::{RsaKey, holds_private_key};
+use gatepass_pages::{MAX_PARAMETERS, Refusal};
+use gatepass_pkix::holds_private_key;
 use gatepass_proto::{Fault, registry::LookupResponse, transactions::SignedRequest};
 use url::Url;
 
 use super::Problem;
 use crate::Edge;
 
-const MAX_PARAMETERS: usize = 100;
 /// As seconds this is in the year 5138, and as milliseconds in 1973.
 const MILLISECONDS_FROM: i64 = 100_000_000_000;
 
@@ -73,7 +72,7 @@ impl VerifiedRequest {
         // Never from `Host` or a forwarded header, which the sender chooses.
         let url = edge.url.join(route);
         let base = BaseString::new(verb.as_str(), &url, &parameters);
-        let mut keys = gateway.public_keys.iter().filter_map(|der| RsaKey::from_der(der).ok());
+        let mut keys = gateway.public_keys.iter().filter_map(|der| edge.keys.parse(der));
         if !keys.any(|key| base.is_signed_by(method, key.as_rsa(), signature)) {
             edge.report_bad_signature(consumer_key).await;
             return Err(bad_signature(&verb, &url, &parameters));

@@ -43,8 +43,10 @@ impl Issuer {
         };
         let _lease = self.attempts.hold(&opened.attempt_id);
         let mut unfinished = Vec::new();
-        let result = self.attempt(&opened, &proof, how, &mut unfinished).await;
-        drop((proof, slot));
+        // Boxed, so that the sign-ins which wait for a slot are small.
+        let result = Box::pin(self.attempt(&opened, &proof, how, &mut unfinished)).await;
+        drop(proof);
+        let _turn = self.slots.give_back(slot, result.as_ref().err()).await;
 
         let outcome = Some(match &result {
             Ok(outcome) => outcome.clone(),

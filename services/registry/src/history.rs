@@ -8,12 +8,12 @@ use gatepass_proto::{
     transactions::{RecordStaffActionsRequest, record_staff_actions_request::Action},
 };
 use gatepass_runtime::{
-    database::{ServiceError, insert},
+    database::{DbTransaction, ServiceError, insert},
     token,
 };
 use sea_orm::{
     ActiveValue::{NotSet, Set},
-    DatabaseTransaction, QueryOrder, QuerySelect,
+    QueryOrder, QuerySelect,
     entity::prelude::*,
 };
 
@@ -45,7 +45,7 @@ impl Actor {
 impl Registry {
     pub(crate) async fn record(
         &self,
-        db: &DatabaseTransaction,
+        db: &DbTransaction,
         actor: &Actor,
         gateway: Option<&client::Model>,
         action: &str,

@@ -5,6 +5,7 @@ use std::{sync::Arc, time::Duration};
 use anyhow::{Result, anyhow};
 use axum::Router;
 use futures_util::{FutureExt, future::BoxFuture};
+use rustls::ServerConfig;
 use tokio::{
     net::TcpListener,
     signal::unix::{SignalKind, signal},
@@ -12,20 +13,24 @@ use tokio::{
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use crate::listener::{self, Transport};
+use crate::{
+    Reloading,
+    listener::{self, Endpoint, Web},
+};
 
 /// A component that has loaded its files and could serve.
 pub struct Component {
-    pub(crate) router: Router,
-    pub(crate) transport: Transport,
+    pub(crate) endpoint: Endpoint,
     pub(crate) readiness: Readiness,
     pub(crate) tasks: TaskTracker,
     pub(crate) chores: Vec<BoxFuture<'static, ()>>,
 }
 
 impl Component {
-    pub fn new(router: Router, transport: Transport, readiness: Readiness) -> Self {
-        Self { router, transport, readiness, tasks: TaskTracker::new(), chores: Vec::new() }
+    /// Serves `router` over HTTP/1.1.
+    pub fn web(router: Router, tls: Option<Reloading<ServerConfig>>, readiness: Readiness) -> Self {
+        let endpoint = Endpoint::Web(Web { router, tls });
+        Self { endpoint, readiness, tasks: TaskTracker::new(), chores: Vec::new() }
     }
 
     /// Runs `work` every `period` for as long as the component serves. A failure is logged once,
@@ -66,9 +71,9 @@ impl Component {
     }
 
     pub fn serve(self, listener: TcpListener) -> Running {
-        let Self { router, transport, readiness, tasks, chores } = self;
+        let Self { endpoint, readiness, tasks, chores } = self;
         let stop = CancellationToken::new();
-        tasks.spawn(listener::accept(listener, transport, router, stop.clone(), tasks.clone()));
+        tasks.spawn(listener::accept(listener, Arc::new(endpoint), stop.clone(), tasks.clone()));
         Running { stop, tasks, readiness, _chores: chores.into_iter().collect() }
     }
 }

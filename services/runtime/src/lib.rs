@@ -2,7 +2,6 @@
 //! telemetry and shutdown.
 
 pub mod address;
-mod census;
 pub mod clock;
 mod component;
 pub mod config;
@@ -21,7 +20,7 @@ pub mod tls;
 pub mod token;
 
 pub use component::{Component, Readiness, Running, stop_signal};
-pub use listener::{Peer, Transport, bind};
+pub use listener::{Peer, bind};
 pub use reload::Reloading;
 
 /// Locks a mutex whose data stays valid even if a holder panicked.

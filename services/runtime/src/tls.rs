@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, ensure};
 use rustls::{
-    ClientConfig, ConfigBuilder, RootCertStore, ServerConfig, WantsVerifier,
+    ClientConfig, ConfigBuilder, NamedGroup, RootCertStore, ServerConfig, WantsVerifier,
     crypto::{CryptoProvider, aws_lc_rs},
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
     server::WebPkiClientVerifier,
@@ -17,8 +17,13 @@ use rustls::{
 
 use crate::{Reloading, config::Identity, files, telemetry::metrics};
 
-pub static PROVIDER: LazyLock<Arc<CryptoProvider>> =
-    LazyLock::new(|| Arc::new(aws_lc_rs::default_provider()));
+pub static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| {
+    let mut provider = aws_lc_rs::default_provider();
+    // A client offers a post-quantum key and its first classical one. X25519 comes free with the
+    // former, while P-384 would be the largest cost of an exchange with MyProxy.
+    provider.kx_groups.sort_by_key(|group| group.name() == NamedGroup::secp384r1);
+    Arc::new(provider)
+});
 
 /// Reads the PEM certificates in a file, of which there must be some.
 pub fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {

@@ -7,11 +7,11 @@ use gatepass_proto::{
 use gatepass_runtime::{
     address,
     clock::MINUTE,
-    database::{ServiceError, insert},
+    database::{DbTransaction, ServiceError, insert},
     token,
 };
 use prost::Message;
-use sea_orm::{Condition, DatabaseTransaction, IntoActiveModel, entity::prelude::*};
+use sea_orm::{Condition, IntoActiveModel, entity::prelude::*};
 
 use crate::{
     Transactions,
@@ -30,7 +30,7 @@ impl Transactions {
         self.monitor.count(&signed.consumer_key, Signal::Begun);
         let lifetime = self.lifetimes.grant(request.lifetime_seconds, request.max_lifetime_seconds);
         let row = Model {
-            purpose: Purpose::Oauth1.into(),
+            purpose: Purpose::Oauth1 as i64,
             consumer_key: signed.consumer_key,
             gateway_name: request.gateway_name,
             gateway_address: signed.address,
@@ -48,7 +48,7 @@ impl Transactions {
         request: BeginAuthorizationRequest,
     ) -> Result<String, ServiceError> {
         let row = Model {
-            purpose: Purpose::Oauth2.into(),
+            purpose: Purpose::Oauth2 as i64,
             consumer_key: request.consumer_key,
             gateway_name: request.gateway_name,
             callback: request.callback,
@@ -61,7 +61,7 @@ impl Transactions {
     }
 
     pub async fn begin_account(&self, address: &str) -> Result<String, ServiceError> {
-        let row = Model { purpose: Purpose::Account.into(), ..Model::default() };
+        let row = Model { purpose: Purpose::Account as i64, ..Model::default() };
         self.begin_unsigned(row, address).await
     }
 
@@ -79,7 +79,7 @@ impl Transactions {
         Ok(token)
     }
 
-    async fn add(&self, db: &DatabaseTransaction, row: Model) -> Result<String, ServiceError> {
+    async fn add(&self, db: &DbTransaction, row: Model) -> Result<String, ServiceError> {
         // Each purpose has its own room, so unsigned requests cannot crowd out signed ones.
         let same = Condition::all()
             .add(Column::ConsumerKey.eq(&row.consumer_key))
@@ -100,7 +100,7 @@ impl Transactions {
     /// Not under a lock: replicas may overshoot a limit by a few, and that does no harm.
     async fn check_room(
         &self,
-        db: &DatabaseTransaction,
+        db: &DbTransaction,
         which: Condition,
         limit: u32,
         who: &str,

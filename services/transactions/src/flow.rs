@@ -7,8 +7,12 @@ use gatepass_proto::{
         ExchangeResponse, Purpose, SignedRequest, describe_response::Standing,
     },
 };
-use gatepass_runtime::{address, database::ServiceError, token};
-use sea_orm::{ActiveValue::Set, DatabaseTransaction, entity::prelude::*};
+use gatepass_runtime::{
+    address,
+    database::{DbTransaction, ServiceError},
+    token,
+};
+use sea_orm::{ActiveValue::Set, entity::prelude::*};
 
 use crate::{
     Transactions,
@@ -21,7 +25,7 @@ use crate::{
 
 impl Transactions {
     pub async fn describe(&self, token: &str) -> Result<DescribeResponse, ServiceError> {
-        let row = Model::by_token(self.database.reader(), token).await?;
+        let row = Model::by_token(self.database.by_key(), token).await?;
         let standing = match row.state {
             _ if row.check_live(self.clock.now()).is_err() => Standing::Expired,
             State::Pending | State::SigningIn => Standing::Open,
@@ -31,7 +35,7 @@ impl Transactions {
         };
         Ok(DescribeResponse {
             authorization: row.authorization(),
-            purpose: row.purpose,
+            purpose: row.purpose().into(),
             callback: row.callback,
             consumer_key: row.consumer_key,
             standing: standing.into(),
@@ -47,7 +51,7 @@ impl Transactions {
         let now = self.clock.now();
         row.check_live(now)?;
         match row.state {
-            State::Denied => return Ok(()),
+            State::Denied => return Ok(db.commit().await?),
             state if !state.is_open() => return Err(state.refusal().into()),
             _ => {}
         }
@@ -125,7 +129,7 @@ impl Transactions {
     /// A live OAuth 1.0a transaction of the gateway that signed the request.
     async fn find_for(
         &self,
-        db: &DatabaseTransaction,
+        db: &DbTransaction,
         signed: &SignedRequest,
         key: Expr,
     ) -> Result<Model, ServiceError> {
@@ -139,7 +143,7 @@ impl Transactions {
 }
 
 async fn use_once(
-    db: &DatabaseTransaction,
+    db: &DbTransaction,
     row: &Model,
     from: State,
     to: State,

@@ -6,10 +6,10 @@ use gatepass_proto::Fault;
 use gatepass_runtime::{
     address,
     clock::{self, MINUTE},
-    database::{ServiceError, serialize_on},
+    database::{DbTransaction, ServiceError, serialize_on},
     token,
 };
-use sea_orm::{DatabaseTransaction, ExprTrait, QueryOrder, QuerySelect, entity::prelude::*};
+use sea_orm::{ExprTrait, QueryOrder, QuerySelect, entity::prelude::*};
 use secrecy::ExposeSecret;
 
 use crate::{
@@ -44,7 +44,7 @@ impl Transactions {
     /// never refused.
     pub(crate) async fn has_room(
         &self,
-        db: &DatabaseTransaction,
+        db: &DbTransaction,
         guesser: &Guesser,
     ) -> Result<bool, ServiceError> {
         let Guesser { name_digest, address_key } = guesser;

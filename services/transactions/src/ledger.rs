@@ -9,12 +9,11 @@ use gatepass_proto::{
 };
 use gatepass_runtime::{
     clock::DAY,
-    database::{ServiceError, insert, insert_new},
+    database::{DbTransaction, ServiceError, insert, insert_new},
     paging::{MAX_PAGE_SIZE, Page},
 };
 use sea_orm::{
-    ActiveValue::NotSet, Condition, DatabaseTransaction, IntoActiveModel, QueryOrder, QuerySelect,
-    entity::prelude::*,
+    ActiveValue::NotSet, Condition, IntoActiveModel, QueryOrder, QuerySelect, entity::prelude::*,
 };
 
 use crate::{
@@ -114,17 +113,13 @@ impl Model {
         }
     }
 
-    pub(crate) async fn append(
-        self,
-        db: &DatabaseTransaction,
-        kind: EntryKind,
-    ) -> Result<(), DbErr> {
+    pub(crate) async fn append(self, db: &DbTransaction, kind: EntryKind) -> Result<(), DbErr> {
         insert(db, self.of_kind(kind)).await
     }
 
     pub(crate) async fn append_for_id(
         self,
-        db: &DatabaseTransaction,
+        db: &DbTransaction,
         kind: EntryKind,
     ) -> Result<i64, DbErr> {
         Ok(Entity::insert(self.of_kind(kind)).exec(db).await?.last_insert_id)
@@ -133,7 +128,7 @@ impl Model {
     /// Writes an attempt's certificate once, and says whether this call wrote it as delivered.
     pub(crate) async fn append_certificate(
         self,
-        db: &DatabaseTransaction,
+        db: &DbTransaction,
         attempt_id: &str,
         certificate: IssuedCertificate,
         deliver: bool,
@@ -157,10 +152,7 @@ impl Model {
         Ok(insert_new(db, entry.of_kind(kind)).await? && deliver)
     }
 
-    pub(crate) async fn was_issued(
-        db: &DatabaseTransaction,
-        attempt_id: &str,
-    ) -> Result<bool, DbErr> {
+    pub(crate) async fn was_issued(db: &DbTransaction, attempt_id: &str) -> Result<bool, DbErr> {
         let entry = Entity::find().filter(Column::Source.eq(attempt_id)).one(db).await?;
         Ok(entry.is_some_and(|entry| entry.kind == EntryKind::Issued.label()))
     }
@@ -174,7 +166,7 @@ impl Model {
 }
 
 /// Whether a CA has accepted this name before. Until then it could be a password, and is not kept.
-pub(crate) async fn knows_user(db: &DatabaseTransaction, username: &str) -> Result<bool, DbErr> {
+pub(crate) async fn knows_user(db: &DbTransaction, username: &str) -> Result<bool, DbErr> {
     let any = Entity::find().select_only().column(Column::Id).filter(Column::Username.eq(username));
     Ok(any.into_tuple::<i64>().one(db).await?.is_some())
 }

@@ -7,10 +7,10 @@ use gatepass_proto::{
 use gatepass_runtime::{
     address,
     clock::{self, MINUTE},
-    database::{ServiceError, insert_new},
+    database::{DbTransaction, ServiceError, insert_new},
     token,
 };
-use sea_orm::{DatabaseTransaction, IntoActiveModel};
+use sea_orm::IntoActiveModel;
 
 use crate::{Transactions, monitor::Signal, tables::nonce};
 
@@ -89,7 +89,7 @@ struct Nonce<'a> {
 }
 
 /// A database transaction that holds a fresh nonce. The step shares its commit.
-pub(crate) struct Spent(pub DatabaseTransaction);
+pub(crate) struct Spent(pub DbTransaction);
 
 impl Spent {
     /// Commits after a refusal too, or the refused request could be replayed when it would succeed.

@@ -9,14 +9,17 @@ use gatepass_proto::{
     Fault, Reason,
     transactions::{Authorization, Purpose},
 };
-use gatepass_runtime::{database::ServiceError, token};
+use gatepass_runtime::{
+    database::{DbTransaction, ServiceError},
+    token,
+};
 use prost::Message;
-use sea_orm::{ActiveValue::Set, DatabaseTransaction, entity::prelude::*};
+use sea_orm::{ActiveValue::Set, entity::prelude::*};
 
 use crate::tables::transaction::{ActiveModel, Column, Entity, Model};
 
 /// Wrong passwords allowed in one transaction.
-pub const MAX_FAILURES: i32 = 5;
+pub const MAX_FAILURES: i64 = 5;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, EnumIter, DeriveActiveEnum)]
 #[sea_orm(rs_type = "String", db_type = "Text", rename_all = "snake_case")]
@@ -61,7 +64,7 @@ impl Model {
     }
 
     pub fn purpose(&self) -> Purpose {
-        self.purpose.try_into().unwrap_or_default()
+        i32::try_from(self.purpose).unwrap_or_default().try_into().unwrap_or_default()
     }
 
     pub fn authorization(&self) -> Option<Authorization> {
@@ -83,7 +86,7 @@ impl Model {
     #[must_use = "a lost race must not be reported as success"]
     pub async fn advance(
         &self,
-        transaction: &DatabaseTransaction,
+        transaction: &DbTransaction,
         next: State,
         changes: ActiveModel,
     ) -> Result<bool, DbErr> {

@@ -40,6 +40,8 @@ class Replica:
 
     def start(self):
         command = [BINARY, "--config", self.config, "serve", self.name]
+        # So that both of tokio's schedulers are tested.
+        command += ["--threads", "2"] if self.folder.name.endswith("-2") else []
         self.process = Process(self.folder, *command, env=self.env)
 
     def stop(self, sign=signal.SIGTERM):

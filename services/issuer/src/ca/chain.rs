@@ -39,7 +39,9 @@ pub(super) fn check(
     // A credential store answers with RFC 3820 proxies in front of the user's own certificate.
     let user = parsed.iter().position(|each| !is_proxy(each)).ok_or(ChainError::Unreadable)?;
 
-    if RsaKey::from_der(parsed[0].public_key().raw).ok().as_ref() != Some(order.request.key()) {
+    let (signed, asked) = (parsed[0].public_key().raw, order.request.key());
+    // Parsing is slow, and needed only when the CA has encoded the key in another way.
+    if signed != asked.der() && RsaKey::from_der(signed).ok().as_ref() != Some(asked) {
         return Err(ChainError::OtherKey);
     }
     if parsed[..=user].iter().any(|each| each.is_ca()) {

@@ -11,13 +11,10 @@ use gatepass_proto::{
 use gatepass_runtime::{
     address,
     clock::{self, HOUR},
-    database::{ServiceError, insert, serialize_on},
+    database::{DbTransaction, ServiceError, insert, serialize_on},
     token,
 };
-use sea_orm::{
-    ActiveValue::NotSet, DatabaseTransaction, IntoActiveModel, QueryOrder, QuerySelect,
-    entity::prelude::*,
-};
+use sea_orm::{ActiveValue::NotSet, IntoActiveModel, QueryOrder, QuerySelect, entity::prelude::*};
 
 use super::Record;
 use crate::{
@@ -56,6 +53,7 @@ impl Registry {
         if let Some(earlier) =
             same_name.all(&db).await?.into_iter().find(|earlier| earlier.is_same_form(&client))
         {
+            db.commit().await?;
             return Ok(answer(earlier.consumer_key));
         }
         // Gateways that staff added or imported do not use up the form's room.
@@ -78,11 +76,7 @@ impl Registry {
         Ok(answer(consumer_key))
     }
 
-    async fn check_pace(
-        &self,
-        db: &DatabaseTransaction,
-        address: &str,
-    ) -> Result<(), ServiceError> {
+    async fn check_pace(&self, db: &DbTransaction, address: &str) -> Result<(), ServiceError> {
         let (now, limit) = (self.clock.now(), self.limits.per_address.get());
         let recent = Entity::find()
             .filter(Column::RegisteredFrom.eq(address))
@@ -133,7 +127,7 @@ impl Record {
         Self { client, approval }
     }
 
-    pub(super) async fn insert(&self, db: &DatabaseTransaction) -> Result<(), DbErr> {
+    pub(super) async fn insert(&self, db: &DbTransaction) -> Result<(), DbErr> {
         insert(db, ActiveModel { id: NotSet, ..self.client.clone().into_active_model() }).await?;
         insert(db, self.approval.clone().into_active_model()).await
     }

@@ -5,8 +5,8 @@ use gatepass_proto::{
         GatewayStatus::{Approved, Pending, Rejected, Revoked},
     },
 };
-use gatepass_runtime::database::ServiceError;
-use sea_orm::{ActiveValue::Set, DatabaseTransaction, entity::prelude::*};
+use gatepass_runtime::database::{DbTransaction, ServiceError};
+use sea_orm::{ActiveValue::Set, entity::prelude::*};
 
 use super::Record;
 use crate::{
@@ -29,7 +29,7 @@ impl Registry {
 
     pub(super) async fn apply(
         &self,
-        db: &DatabaseTransaction,
+        db: &DbTransaction,
         actor: &Actor,
         record: &Record,
         decision: Decision,

@@ -8,10 +8,10 @@ use gatepass_proto::{
 };
 use gatepass_runtime::{
     clock::{self, DAY},
-    database::ServiceError,
+    database::{DbTransaction, ServiceError},
     token,
 };
-use sea_orm::{DatabaseTransaction, IntoActiveModel, entity::prelude::*};
+use sea_orm::{IntoActiveModel, entity::prelude::*};
 
 use crate::{Actor, Registry, fields, mail::Notice, tables::client::Model};
 
@@ -134,7 +134,7 @@ impl Registry {
 
     async fn save(
         &self,
-        db: &DatabaseTransaction,
+        db: &DbTransaction,
         actor: &Actor,
         client: &Model,
         action: &str,

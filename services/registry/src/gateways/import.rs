@@ -36,6 +36,7 @@ impl Registry {
             .await?
             > 0
         {
+            db.commit().await?;
             return Ok(ImportGatewayResponse { already_present: true, warnings: Vec::new() });
         }
 

@@ -13,10 +13,8 @@ use gatepass_proto::{
     Fault, Reason,
     registry::{Gateway, GatewayDetails, GatewaySettings, GatewayStatus, SshSettings},
 };
-use gatepass_runtime::database::{ServiceError, serialize_on};
-use sea_orm::{
-    DatabaseTransaction, DbBackend, FromQueryResult, QueryTrait, Statement, entity::prelude::*,
-};
+use gatepass_runtime::database::{DbTransaction, ServiceError, serialize_on};
+use sea_orm::{DbBackend, FromQueryResult, QueryTrait, Statement, entity::prelude::*};
 
 use crate::{
     Registry, fields,
@@ -113,10 +111,7 @@ impl From<(client::Model, Option<approval::Model>)> for Record {
 
 impl Registry {
     /// Begins a change to one gateway. Changes to it happen one at a time.
-    async fn change(
-        &self,
-        consumer_key: &str,
-    ) -> Result<(DatabaseTransaction, Record), ServiceError> {
+    async fn change(&self, consumer_key: &str) -> Result<(DbTransaction, Record), ServiceError> {
         let consumer_key = gatepass_runtime::text::trim(consumer_key);
         let db = self.database.write().await?;
         serialize_on(&db, format!("gateway {consumer_key}").as_bytes()).await?;
@@ -125,11 +120,7 @@ impl Registry {
     }
 
     /// Commits a change, and gives the gateway as it left it.
-    async fn finish(
-        &self,
-        db: DatabaseTransaction,
-        consumer_key: &str,
-    ) -> Result<Gateway, ServiceError> {
+    async fn finish(&self, db: DbTransaction, consumer_key: &str) -> Result<Gateway, ServiceError> {
         let gateway = self.show(&db, consumer_key).await?;
         db.commit().await?;
         Ok(gateway)

@@ -20,7 +20,7 @@ use crate::{
 
 impl Registry {
     pub async fn lookup(&self, consumer_key: &str) -> Result<LookupResponse, ServiceError> {
-        let record = Record::find(self.database.reader(), consumer_key).await?;
+        let record = Record::find(self.database.by_key(), consumer_key).await?;
         let (status, settings) = (record.status().into(), Some(record.settings()));
         let client = record.client;
         let previous = client.previous_key.filter(|_| self.clock.now() < client.previous_key_until);

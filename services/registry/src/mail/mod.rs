@@ -5,7 +5,7 @@ mod notice;
 
 use gatepass_runtime::{
     clock::{DAY, HOUR, MINUTE},
-    database::{ServiceError, insert},
+    database::{DbTransaction, ServiceError, insert},
     telemetry::metrics,
     token,
 };
@@ -13,7 +13,7 @@ pub use mailer::{MailConfig, Mailer};
 pub(crate) use notice::Notice;
 use sea_orm::{
     ActiveValue::{NotSet, Set},
-    DatabaseTransaction, QueryOrder, QuerySelect,
+    QueryOrder, QuerySelect,
     entity::prelude::*,
 };
 
@@ -30,11 +30,7 @@ const RETRY: (i64, i64) = (2, 5 * MINUTE);
 const GIVE_UP: i64 = 7 * DAY;
 
 impl Registry {
-    pub(crate) async fn post(
-        &self,
-        db: &DatabaseTransaction,
-        notice: Notice<'_>,
-    ) -> Result<(), DbErr> {
+    pub(crate) async fn post(&self, db: &DbTransaction, notice: Notice<'_>) -> Result<(), DbErr> {
         let Some(mailer) = &self.mailer else { return Ok(()) };
         let (subject, body) = notice.text();
         let recipients = match notice.operator() {

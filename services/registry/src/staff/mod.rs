@@ -4,10 +4,10 @@ mod sessions;
 
 use gatepass_proto::{Fault, Reason, registry::Staff};
 use gatepass_runtime::{
-    database::{ServiceError, insert_new},
+    database::{DbTransaction, ServiceError, insert_new},
     password, text,
 };
-use sea_orm::{DatabaseTransaction, IntoActiveModel, QueryOrder, entity::prelude::*};
+use sea_orm::{IntoActiveModel, QueryOrder, entity::prelude::*};
 use secrecy::SecretString;
 
 use crate::{
@@ -71,7 +71,7 @@ impl Registry {
 
     async fn finish_account_change(
         &self,
-        db: DatabaseTransaction,
+        db: DbTransaction,
         rows_changed: u64,
         actor: &Actor,
         action: &str,

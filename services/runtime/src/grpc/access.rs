@@ -111,12 +111,17 @@ impl Caller {
         }
         let caller = Self::from_certificate(certificate)
             .ok_or_else(|| refuse("This certificate names no role.".to_owned()))?;
-        let service = path.split('/').nth(1).unwrap_or_default();
+        let service = service_of(path);
         if !ACCESS.iter().any(|(name, roles)| *name == service && roles.contains(&caller.role)) {
             return Err(refuse(format!("The role {} may not call {service}.", caller.role)));
         }
         Ok(caller)
     }
+}
+
+/// From a method's path, `/package.Service/Method`.
+pub(super) fn service_of(path: &str) -> &str {
+    path.split('/').nth(1).unwrap_or_default()
 }
 
 /// The serial numbers of identities that have been shut out.

@@ -2,10 +2,14 @@
 
 pub mod access;
 mod channel;
+mod corked;
+mod gate;
 mod health;
 mod replica;
 mod server;
 
 pub use access::{Caller, Role};
 pub use channel::{Channel, Dialer};
+pub(crate) use corked::Corked;
+pub(crate) use gate::Gate;
 pub use server::Server;

@@ -19,7 +19,7 @@ use rustls::{ClientConfig, pki_types::ServerName};
 use tokio::{net::TcpStream, sync::Mutex, time::timeout};
 use tokio_rustls::TlsConnector;
 
-use super::access::Revoked;
+use super::{Corked, access::Revoked};
 use crate::Reloading;
 
 const CONNECT: Duration = Duration::from_secs(2);
@@ -122,7 +122,7 @@ impl Replica {
             .timer(TokioTimer::new())
             .keep_alive_interval(PING)
             .keep_alive_timeout(PING)
-            .handshake(TokioIo::new(stream))
+            .handshake(TokioIo::new(Corked::new(stream)))
             .await?;
         tokio::spawn(connection);
         Ok(Connection { sender, config, server, opened_at: Instant::now() })

@@ -14,13 +14,13 @@ const CROWDED: usize = 3072;
 const SHARE: usize = 32;
 
 #[derive(Default)]
-pub(crate) struct Census {
+pub(super) struct Census {
     total: usize,
     by_address: HashMap<String, usize>,
 }
 
 /// Counts one connection until it is dropped.
-pub(crate) struct Place(Arc<Mutex<Census>>, String);
+pub(super) struct Place(Arc<Mutex<Census>>, String);
 
 impl Place {
     pub fn take(census: &Arc<Mutex<Census>>, address: IpAddr) -> Option<Self> {

@@ -5,7 +5,7 @@ use futures_util::future::join_all;
 use http::{StatusCode, header::CONTENT_TYPE};
 
 use super::metrics;
-use crate::{Component, Readiness, Transport, grpc::Role};
+use crate::{Component, Readiness, grpc::Role};
 
 type Components = Arc<[(Role, Readiness)]>;
 
@@ -16,7 +16,7 @@ pub fn private_port(components: Vec<(Role, Readiness)>) -> Component {
         .route("/readyz", get(ready))
         .route("/metrics", get(scrape))
         .with_state(Components::from(components));
-    Component::new(router, Transport::Http, Readiness::always())
+    Component::web(router, None, Readiness::always())
 }
 
 async fn ready(State(components): State<Components>) -> (StatusCode, String) {

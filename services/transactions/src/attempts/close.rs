@@ -6,10 +6,10 @@ use gatepass_proto::{
     },
 };
 use gatepass_runtime::{
-    database::{ServiceError, insert},
+    database::{DbTransaction, ServiceError, insert},
     token,
 };
-use sea_orm::{ActiveValue::Set, DatabaseTransaction, IntoActiveModel, entity::prelude::*};
+use sea_orm::{ActiveValue::Set, IntoActiveModel, entity::prelude::*};
 
 use super::{release, take};
 use crate::{
@@ -21,7 +21,7 @@ use crate::{
 
 /// An attempt that is being closed.
 struct Closing<'a> {
-    db: &'a DatabaseTransaction,
+    db: &'a DbTransaction,
     /// Absent if it has lapsed, or if this call is a repeat.
     attempt: Option<attempt::Model>,
     claim: Claim,
@@ -65,7 +65,7 @@ impl Transactions {
 
     async fn record_failure(
         &self,
-        db: &DatabaseTransaction,
+        db: &DbTransaction,
         attempt: &attempt::Model,
     ) -> Result<(), DbErr> {
         let now = self.clock.now();

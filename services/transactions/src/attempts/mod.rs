@@ -4,8 +4,12 @@ mod close;
 mod open;
 
 use gatepass_proto::transactions::{Approval, Claim, EntryKind};
-use gatepass_runtime::{clock, database::ServiceError, token};
-use sea_orm::{ActiveValue::Set, DatabaseTransaction, entity::prelude::*};
+use gatepass_runtime::{
+    clock,
+    database::{DbTransaction, ServiceError},
+    token,
+};
+use sea_orm::{ActiveValue::Set, entity::prelude::*};
 
 use crate::{
     Transactions,
@@ -27,7 +31,7 @@ impl Transactions {
 
     /// Puts an attempt whose issuer has gone quiet on the ledger, and frees its transaction.
     /// False means that its lease has not run out, or that it is already closed.
-    pub(crate) async fn reap(&self, db: &DatabaseTransaction, id: &str) -> Result<bool, DbErr> {
+    pub(crate) async fn reap(&self, db: &DbTransaction, id: &str) -> Result<bool, DbErr> {
         let now = self.clock.now();
         let lapsed = attempt::Entity::delete_many()
             .filter(attempt::Column::Id.eq(id))
@@ -45,7 +49,7 @@ impl Transactions {
 
 /// Whoever deletes an attempt's row writes its result, so a repeated call writes nothing.
 pub(crate) async fn take(
-    db: &DatabaseTransaction,
+    db: &DbTransaction,
     id: &str,
     username: &str,
     unfinished: Vec<String>,
@@ -63,9 +67,9 @@ pub(crate) async fn take(
 
 /// Hands the access token or the transaction back for another attempt, unless it has had its last.
 pub(crate) async fn release(
-    db: &DatabaseTransaction,
+    db: &DbTransaction,
     attempt: &attempt::Model,
-    more_failures: i32,
+    more_failures: i64,
 ) -> Result<(), DbErr> {
     let free = access_token::Entity::update_many()
         .col_expr(access_token::Column::AttemptId, Expr::value(None::<String>))
@@ -112,7 +116,7 @@ impl transaction::Model {
             &claim.page_secret,
             &[&self.salt, claim.token.as_bytes(), claim.username.as_bytes()],
         );
-        Approval { callback: self.callback.clone(), verifier, purpose: self.purpose }
+        Approval { callback: self.callback.clone(), verifier, purpose: self.purpose().into() }
     }
 
     /// The approval that this very claim has already won, if it has.

@@ -36,6 +36,7 @@ impl Transactions {
         let now = self.clock.now();
         row.check_live(now)?;
         if let Some(approval) = row.earlier_approval(&claim) {
+            db.commit().await?;
             return Ok(Opening::Repeated(approval));
         }
         if let Some(holder) = &row.attempt_id {
@@ -60,6 +61,7 @@ impl Transactions {
         if !has_room || !row.advance(&db, State::SigningIn, hold).await? {
             return Ok(Opening::Busy(Busy {}));
         }
+        let purpose = row.purpose();
         let is_account = ledger::knows_user(&db, &claim.username).await?;
         let attempt = attempt::Model {
             id: id.clone(),
@@ -78,7 +80,7 @@ impl Transactions {
         db.commit().await?;
         Ok(Opening::Opened(Opened {
             attempt_id: id,
-            purpose: row.purpose,
+            purpose: purpose.into(),
             suspended,
             consumer_key: row.consumer_key,
             certificate_request: row.certreq,

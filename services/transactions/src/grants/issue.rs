@@ -9,12 +9,11 @@ use gatepass_proto::{
 };
 use gatepass_runtime::{
     clock::MINUTE,
-    database::{ServiceError, insert},
+    database::{DbTransaction, ServiceError, insert},
     token,
 };
 use sea_orm::{
-    Condition, DatabaseTransaction, IntoActiveModel, QueryOrder, QuerySelect, QueryTrait,
-    entity::prelude::*,
+    Condition, IntoActiveModel, QueryOrder, QuerySelect, QueryTrait, entity::prelude::*,
 };
 
 use super::{expired, invalid, tokens::unknown};
@@ -42,7 +41,7 @@ struct Purchase {
 
 impl Transactions {
     pub async fn inspect(&self, access_token: &str) -> Result<Grant, ServiceError> {
-        Ok(self.access(self.database.reader(), access_token).await?.1.into())
+        Ok(self.access(self.database.by_key(), access_token).await?.1.into())
     }
 
     pub async fn open_issue(
@@ -187,7 +186,7 @@ impl Transactions {
 
     async fn purchase(
         &self,
-        db: &DatabaseTransaction,
+        db: &DbTransaction,
         holder: &Holder,
         access_token: &str,
         scope: Scope,
@@ -217,7 +216,7 @@ impl Purchase {
 
     async fn spend(
         &self,
-        db: &DatabaseTransaction,
+        db: &DbTransaction,
         unspent: impl Into<Condition>,
         column: access_token::Column,
         mark: Expr,

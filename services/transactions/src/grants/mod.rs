@@ -11,11 +11,11 @@ use gatepass_proto::{
 };
 use gatepass_runtime::{
     clock::{self, DAY, MINUTE},
-    database::insert,
+    database::{DbTransaction, insert},
     token,
 };
 pub(crate) use issue::SSH_SKEW;
-use sea_orm::{Condition, DatabaseTransaction, IntoActiveModel, QueryOrder, entity::prelude::*};
+use sea_orm::{Condition, IntoActiveModel, QueryOrder, entity::prelude::*};
 pub(crate) use staff::is_suspended;
 
 use crate::tables::{
@@ -30,7 +30,7 @@ const ACCESS_TOKEN_LIFE: i64 = 15 * MINUTE;
 
 /// Makes the grant for an approved transaction. `entry` says who signed in, and from where.
 pub(crate) async fn create(
-    db: &DatabaseTransaction,
+    db: &DbTransaction,
     row: &transaction::Model,
     asked: Authorization,
     code: &str,
@@ -71,7 +71,7 @@ pub(crate) async fn create(
 
 /// Ends the matching grants, each with a ledger entry, and counts them.
 pub(crate) async fn end(
-    db: &DatabaseTransaction,
+    db: &DbTransaction,
     which: impl Into<Condition>,
     now: i64,
     actor: &str,

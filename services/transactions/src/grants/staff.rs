@@ -7,13 +7,11 @@ use gatepass_proto::{
     },
 };
 use gatepass_runtime::{
-    database::{ServiceError, insert_new, serialize_on},
+    database::{DbTransaction, ServiceError, insert_new, serialize_on},
     paging::MAX_PAGE_SIZE,
     text, token,
 };
-use sea_orm::{
-    Condition, DatabaseTransaction, IntoActiveModel, QueryOrder, QuerySelect, entity::prelude::*,
-};
+use sea_orm::{Condition, IntoActiveModel, QueryOrder, QuerySelect, entity::prelude::*};
 
 use super::{end, newest_standing};
 use crate::{
@@ -116,14 +114,14 @@ impl Transactions {
 }
 
 /// The answer holds until `db` commits, so a grant cannot slip in beside a suspension.
-pub(crate) async fn is_suspended(db: &DatabaseTransaction, username: &str) -> Result<bool, DbErr> {
+pub(crate) async fn is_suspended(db: &DbTransaction, username: &str) -> Result<bool, DbErr> {
     let username = username.to_lowercase();
     lock(db, &username).await?;
     Ok(suspension::Entity::find_by_id(username).one(db).await?.is_some())
 }
 
 /// Stops those that were signed, but that no gateway has collected yet.
-async fn withhold_certificates(db: &DatabaseTransaction, folded: &str) -> Result<(), DbErr> {
+async fn withhold_certificates(db: &DbTransaction, folded: &str) -> Result<(), DbErr> {
     let waiting =
         transaction::Entity::find().filter(transaction::Column::Certificate.is_not_null());
     let waiting: Vec<(Vec<u8>, String)> = waiting
@@ -138,7 +136,7 @@ async fn withhold_certificates(db: &DatabaseTransaction, folded: &str) -> Result
     Ok(())
 }
 
-async fn lock(db: &DatabaseTransaction, folded: &str) -> Result<(), DbErr> {
+async fn lock(db: &DbTransaction, folded: &str) -> Result<(), DbErr> {
     serialize_on(db, format!("suspension {folded}").as_bytes()).await
 }
 

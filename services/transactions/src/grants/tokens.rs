@@ -11,10 +11,10 @@ use gatepass_proto::{
     },
 };
 use gatepass_runtime::{
-    database::{ServiceError, insert},
+    database::{DbTransaction, ServiceError, insert},
     token,
 };
-use sea_orm::{ActiveValue::Set, DatabaseTransaction, IntoActiveModel, entity::prelude::*};
+use sea_orm::{ActiveValue::Set, IntoActiveModel, entity::prelude::*};
 
 use super::{ACCESS_TOKEN_LIFE, CODE_LIFE, end, expired, invalid};
 use crate::{
@@ -43,7 +43,7 @@ impl Transactions {
 
     async fn redeem_code(
         &self,
-        db: &DatabaseTransaction,
+        db: &DbTransaction,
         holder: &Holder,
         code: Code,
     ) -> Result<RedeemResponse, ServiceError> {
@@ -66,7 +66,7 @@ impl Transactions {
 
     async fn refresh(
         &self,
-        db: &DatabaseTransaction,
+        db: &DbTransaction,
         holder: &Holder,
         Refresh { refresh_token, scope }: Refresh,
     ) -> Result<RedeemResponse, ServiceError> {
@@ -86,7 +86,7 @@ impl Transactions {
     /// Spends the code or refresh token that `grant` was read with, and makes the next tokens.
     async fn rotate(
         &self,
-        db: &DatabaseTransaction,
+        db: &DbTransaction,
         holder: &Holder,
         grant: Model,
         family: &str,
@@ -141,7 +141,7 @@ impl Transactions {
     /// RFC 9700 §4.14.2: one of the two users was a thief, and there is no telling which.
     async fn reused<T>(
         &self,
-        db: &DatabaseTransaction,
+        db: &DbTransaction,
         grant: &Model,
         proof: &str,
     ) -> Result<T, ServiceError> {
@@ -154,7 +154,7 @@ impl Transactions {
     /// A live grant of the gateway that made the request.
     async fn held(
         &self,
-        db: &DatabaseTransaction,
+        db: &DbTransaction,
         holder: &Holder,
         key: Expr,
     ) -> Result<Model, ServiceError> {
@@ -179,7 +179,7 @@ impl Transactions {
     }
 
     pub async fn identify(&self, access_token: &str) -> Result<IdentifyResponse, ServiceError> {
-        let (row, grant) = self.access(self.database.reader(), access_token).await?;
+        let (row, grant) = self.access(self.database.by_key(), access_token).await?;
         row.require(Scope { openid: true, ..Scope::default() })?;
         Ok(IdentifyResponse { username: grant.username, consumer_key: grant.consumer_key })
     }

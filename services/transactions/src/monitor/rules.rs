@@ -2,12 +2,10 @@
 
 use gatepass_runtime::{
     clock::{DAY, HOUR, MINUTE},
-    database::{insert_new, serialize_on},
+    database::{DbTransaction, insert_new, serialize_on},
     token,
 };
-use sea_orm::{
-    DatabaseTransaction, IntoActiveModel, QuerySelect, entity::prelude::*, sea_query::OnConflict,
-};
+use sea_orm::{IntoActiveModel, QuerySelect, entity::prelude::*, sea_query::OnConflict};
 
 use super::Traffic;
 use crate::tables::{finding, network, tally};
@@ -29,7 +27,7 @@ pub enum Signal {
 }
 
 pub(super) struct Review<'a> {
-    pub db: &'a DatabaseTransaction,
+    pub db: &'a DbTransaction,
     pub consumer_key: &'a str,
     pub now: i64,
 }

@@ -10,7 +10,8 @@ pub struct Model {
     #[sea_orm(primary_key, auto_increment = false)]
     pub token_hash: Vec<u8>,
     /// A `Purpose`.
-    pub purpose: i32,
+    #[sea_orm(select_as = "bigint")]
+    pub purpose: i64,
     pub consumer_key: String,
     pub gateway_name: String,
     pub gateway_address: String,
@@ -22,7 +23,8 @@ pub struct Model {
     pub asked: Vec<u8>,
     pub lifetime_seconds: i64,
     pub state: State,
-    pub failures: i32,
+    #[sea_orm(select_as = "bigint")]
+    pub failures: i64,
     /// The attempt that holds the transaction while it is `SigningIn`.
     pub attempt_id: Option<String>,
     /// The server's share of the verifier's randomness.

@@ -2,6 +2,7 @@
 #![cfg(test)]
 
 mod attempts;
+mod database;
 mod flow;
 mod grants;
 mod harness;

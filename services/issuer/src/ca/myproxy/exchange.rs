@@ -2,7 +2,6 @@
 
 use std::{io, sync::Arc, time::Duration};
 
-use gatepass_runtime::config::HostPort;
 use rustls::{
     ClientConfig, ProtocolVersion,
     pki_types::{CertificateDer, ServerName},
@@ -17,6 +16,7 @@ use tokio_rustls::{TlsConnector, client::TlsStream};
 
 use super::{
     doors::Login,
+    resolved::Resolved,
     wire::{self, Parsed, Response},
 };
 use crate::ca::CaError;
@@ -46,13 +46,13 @@ pub(super) struct Exchange {
 
 impl Exchange {
     pub async fn open(
-        address: &HostPort<7512>,
+        address: &Resolved,
         tls: Arc<ClientConfig>,
         patience: Patience,
     ) -> Result<Self, CaError> {
         let open = async {
-            let name = ServerName::try_from(address.host.clone()).map_err(io::Error::other)?;
-            let stream = TcpStream::connect((address.host.as_str(), address.port)).await?;
+            let name = ServerName::try_from(address.name.host.clone()).map_err(io::Error::other)?;
+            let stream = address.connect().await?;
             stream.set_nodelay(true)?;
             let mut stream = TlsConnector::from(tls).connect(name, stream).await?;
             // Writing before this byte has come costs a delayed ACK.

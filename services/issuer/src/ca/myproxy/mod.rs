@@ -3,6 +3,7 @@
 mod doors;
 mod exchange;
 mod host;
+mod resolved;
 mod server;
 pub mod wire;
 

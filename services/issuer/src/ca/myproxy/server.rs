@@ -17,6 +17,7 @@ use super::{
     doors::{Doors, Login},
     exchange::{Exchange, Patience},
     host::HostCheck,
+    resolved::Resolved,
 };
 use crate::{
     Password, Proof,
@@ -46,7 +47,7 @@ impl Address {
 }
 
 pub(super) struct Server {
-    address: HostPort<7512>,
+    address: Resolved,
     name: String,
     doors: Doors,
     trust: Reloading<Trust>,
@@ -74,7 +75,7 @@ impl Server {
         };
         let seconds = |count: NonZeroU8| Duration::from_secs(count.get().into());
         Ok(Self {
-            address: address.host_port().clone(),
+            address: Resolved::new(address.host_port().clone()),
             name: address.host_port().to_string(),
             doors: Doors::new(
                 Arc::new(HostCheck { trust: trust.clone(), pinned }),

@@ -1,0 +1,40 @@
+//! A server's name, and the addresses that it had a moment ago.
+
+use std::{
+    io,
+    net::SocketAddr,
+    sync::Mutex,
+    time::{Duration, Instant},
+};
+
+use gatepass_runtime::{config::HostPort, lock};
+use tokio::net::{TcpStream, lookup_host};
+
+/// Short enough to follow a change in DNS, yet it spares most sign-ins a lookup at a busy site.
+const FRESH: Duration = Duration::from_secs(1);
+
+pub(super) struct Resolved {
+    pub name: HostPort<7512>,
+    last: Mutex<Option<(Instant, Vec<SocketAddr>)>>,
+}
+
+impl Resolved {
+    pub fn new(name: HostPort<7512>) -> Self {
+        Self { name, last: Mutex::default() }
+    }
+
+    pub async fn connect(&self) -> io::Result<TcpStream> {
+        TcpStream::connect(&self.addresses().await?[..]).await
+    }
+
+    async fn addresses(&self) -> io::Result<Vec<SocketAddr>> {
+        if let Some((at, addresses)) = &*lock(&self.last)
+            && at.elapsed() < FRESH
+        {
+            return Ok(addresses.clone());
+        }
+        let found: Vec<_> = lookup_host((self.name.host.as_str(), self.name.port)).await?.collect();
+        *lock(&self.last) = Some((Instant::now(), found.clone()));
+        Ok(found)
+    }
+}

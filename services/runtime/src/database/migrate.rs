@@ -1,0 +1,89 @@
+//! Keeping a schema up to date.
+
+use std::{fmt, sync::Arc};
+
+use anyhow::{Context, Result, ensure};
+use sea_orm::{
+    ConnectionTrait, DbBackend, DbErr, ProxyDatabaseTrait, ProxyExecResult, ProxyRow, Statement,
+    from_query_result_to_proxy_row, sea_query::Query,
+};
+use sea_orm_migration::MigratorTrait;
+use tonic::async_trait;
+
+use super::{Database, DbTransaction, error::plain, serialize_on};
+
+impl Database {
+    /// Runs no DDL when there is nothing to apply, so a role without that right can start.
+    pub(super) async fn migrate<M: MigratorTrait>(&self) -> Result<()> {
+        if self.pending_migrations::<M>().await? == 0 {
+            return Ok(());
+        }
+        self.apply::<M>().await.map_err(plain).context(
+            "cannot update the database's schema; run `gatepass migrate` as the tables' owner",
+        )
+    }
+
+    /// Fails if a later release has changed the schema.
+    pub async fn pending_migrations<M: MigratorTrait>(&self) -> Result<usize> {
+        let applied = self.applied(M::migration_table_name().to_string()).await;
+        let applied =
+            applied.map_err(plain).context("cannot read the database's schema version")?;
+        let known = M::migrations();
+        ensure!(
+            applied.iter().all(|name| known.iter().any(|known| known.name() == name)),
+            "the database's schema is newer than this release of Gatepass knows; upgrade Gatepass, or restore a backup"
+        );
+        Ok(known.len() - applied.len())
+    }
+
+    async fn applied(&self, table: String) -> Result<Vec<String>, DbErr> {
+        let (db, backend) = (self.by_key(), self.by_key().get_database_backend());
+        let exists = match backend {
+            DbBackend::Sqlite => "SELECT 1 FROM sqlite_master WHERE name = ?",
+            _ => "SELECT 1 WHERE to_regclass($1) IS NOT NULL",
+        };
+        let exists = Statement::from_sql_and_values(backend, exists, [(&table).into()]);
+        if db.query_one_raw(exists).await?.is_none() {
+            return Ok(Vec::new());
+        }
+        let rows = db.query_all(Query::select().column("version").from(table)).await?;
+        rows.iter().map(|row| row.try_get("", "version")).collect()
+    }
+
+    async fn apply<M: MigratorTrait>(&self) -> Result<(), DbErr> {
+        let transaction = Arc::new(self.write().await?);
+        let backend = transaction.get_database_backend();
+        if backend == DbBackend::Postgres {
+            transaction.execute_unprepared("SET LOCAL lock_timeout = 0").await?;
+        }
+        // Replicas that start together wait here, and then find nothing to do.
+        serialize_on(&transaction, b"migrations").await?;
+        let lent = Arc::new(Box::new(Lent(Arc::clone(&transaction))) as _);
+        let connection = sea_orm::Database::connect_proxy(backend, lent).await?;
+        M::up(&connection, None).await?;
+        drop(connection);
+        let kept = || DbErr::Migration("a migration kept its connection".to_owned());
+        Arc::into_inner(transaction).ok_or_else(kept)?.commit().await
+    }
+}
+
+/// A transaction, as the kind of connection that the migration library takes.
+struct Lent(Arc<DbTransaction>);
+
+#[async_trait]
+impl ProxyDatabaseTrait for Lent {
+    async fn query(&self, statement: Statement) -> Result<Vec<ProxyRow>, DbErr> {
+        let rows = self.0.query_all_raw(statement).await?;
+        Ok(rows.iter().map(from_query_result_to_proxy_row).collect())
+    }
+
+    async fn execute(&self, statement: Statement) -> Result<ProxyExecResult, DbErr> {
+        Ok(self.0.execute_raw(statement).await?.into())
+    }
+}
+
+impl fmt::Debug for Lent {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Lent")
+    }
+}

@@ -1,0 +1,109 @@
+//! What the services rely on in `gatepass_runtime::database`.
+
+use std::time::{Duration, Instant};
+
+use futures_util::future::join_all;
+use gatepass_runtime::database::{Database, Scratch};
+use gatepass_transactions::Migrator;
+use sea_orm::{ConnectionTrait, DbBackend, DbErr, Statement, TryGetableMany};
+
+/// Two replicas on one database, with a table of numbers.
+async fn open() -> (Scratch, Database, Database) {
+    let scratch = Scratch::new().await.unwrap();
+    let open = async || Database::open::<Migrator>(&scratch.config).await.unwrap();
+    let (one, other) = (open().await, open().await);
+    one.writer().execute_unprepared("CREATE TABLE numbers (n bigint PRIMARY KEY)").await.unwrap();
+    (scratch, one, other)
+}
+
+async fn add(db: &impl ConnectionTrait, n: i64) -> Result<(), DbErr> {
+    db.execute_unprepared(&format!("INSERT INTO numbers VALUES ({n})")).await.map(drop)
+}
+
+async fn select<T: TryGetableMany>(db: &impl ConnectionTrait, sql: &str) -> Vec<T> {
+    let rows = db.query_all_raw(Statement::from_string(db.get_database_backend(), sql)).await;
+    rows.unwrap().iter().map(|row| row.try_get_many_by_index().unwrap()).collect()
+}
+
+async fn numbers(database: &Database) -> Vec<i64> {
+    select(database.by_key(), "SELECT n FROM numbers ORDER BY n").await
+}
+
+#[tokio::test]
+async fn each_transaction_in_a_crowd_stands_or_falls_alone() {
+    let (_scratch, one, other) = open().await;
+    let kept = |n: &i64| n % 3 != 0;
+    join_all((0..60).map(async |n| {
+        let db = one.write().await.unwrap();
+        add(&db, n).await.unwrap();
+        tokio::task::yield_now().await;
+        if kept(&n) {
+            db.commit().await.unwrap();
+            assert!(numbers(&other).await.contains(&n), "{n} was reported before its commit");
+        }
+    }))
+    .await;
+    assert_eq!(numbers(&other).await, (0..60).filter(kept).collect::<Vec<_>>());
+}
+
+#[tokio::test]
+async fn a_commit_that_succeeds_has_lost_nothing_to_a_failure() {
+    let (_scratch, one, other) = open().await;
+    add(one.writer(), -1).await.unwrap();
+    // On SQLite this ends the whole batch, as a full disk would.
+    let fatal = match one.reader().get_database_backend() {
+        DbBackend::Sqlite => "INSERT OR ROLLBACK INTO numbers VALUES (-1)",
+        _ => "INSERT INTO numbers VALUES (-1)",
+    };
+    let committed = join_all((0..20).map(async |n| {
+        let db = one.write().await.unwrap();
+        add(&db, n).await.unwrap();
+        tokio::task::yield_now().await;
+        if n == 10 {
+            db.execute_unprepared(fatal).await.unwrap_err();
+            add(&db, 100).await.unwrap_err();
+        }
+        db.commit().await.is_ok().then_some(n)
+    }))
+    .await;
+    assert_eq!((committed[10], committed[19]), (None, Some(19)));
+    assert_eq!(numbers(&other).await[1..], committed.into_iter().flatten().collect::<Vec<_>>());
+}
+
+#[tokio::test]
+async fn waiting_for_another_replica_leaves_the_thread_free() {
+    let (_scratch, one, other) = open().await;
+    let (first, started) = (one.write().await.unwrap(), Instant::now());
+    add(&first, 1).await.unwrap();
+    let hold = async {
+        tokio::time::sleep(Duration::from_millis(100)).await;
+        drop(first);
+    };
+    let second = async {
+        let db = other.write().await.unwrap();
+        add(&db, 1).await.unwrap();
+        db.commit().await.unwrap();
+    };
+    tokio::join!(hold, second);
+    assert!(started.elapsed() < Duration::from_secs(3));
+    assert_eq!(numbers(&one).await, [1]);
+}
+
+#[tokio::test]
+async fn a_tuple_is_filled_in_the_order_of_the_columns() {
+    let (_scratch, one, _) = open().await;
+    let rows: Vec<(String, String)> = select(one.reader(), "SELECT 'one' AS z, 'two' AS a").await;
+    assert_eq!(rows, [("one".to_owned(), "two".to_owned())]);
+}
+
+#[tokio::test]
+async fn every_commit_is_flushed() {
+    let (_scratch, one, _) = open().await;
+    let db = one.write().await.unwrap();
+    if db.get_database_backend() == DbBackend::Sqlite {
+        assert_eq!(select::<i64>(&db, "PRAGMA synchronous").await, [2]);
+        assert_eq!(select::<String>(&db, "PRAGMA journal_mode").await, ["wal"]);
+    } else {
+        assert_eq!(select::<String>(&db, "SHOW synchronous_commit").await, ["on"]);
+    }
+}
