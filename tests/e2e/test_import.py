@@ -67,6 +67,18 @@ def test_a_client_keeps_what_it_had_and_works_unchanged(site, store):
         assert len(gateway.flow(ALICE, signature_method="RSA-SHA1")[1]) == certificates
 
 
+def test_a_status_can_take_an_approval_away_but_never_give_one(site, store):
+    cases = [(True, "approved"), (True, "REVOKED"), (True, "denied"), (False, "approved")]
+    clients = [client() for _ in cases]
+    approvals = [
+        approval(old, approved) | {"status": status}
+        for old, (approved, status) in zip(clients, cases, strict=True)
+    ]
+    bring(site, store(clients, approvals))
+    found = statuses(site)
+    assert [found[old[KEY]] for old in clients] == ["approved", "revoked", "rejected", "pending"]
+
+
 def test_the_latest_approval_decides_and_doubt_means_no(site, store):
     cases = [
         ("pending", []),

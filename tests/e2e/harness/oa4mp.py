@@ -68,13 +68,14 @@ def tables(schema, clients, approvals, moment="TIMESTAMP"):
             return "'" + value.replace("'", "''") + "'"
         return "NULL" if value is None else str(value)
 
+    status = ", status TEXT" if any("status" in each for each in approvals) else ""
     statements = [
         f"CREATE SCHEMA {schema}",
         f"""CREATE TABLE {schema}.clients (oauth_consumer_key VARCHAR(255),
             oauth_client_pubkey TEXT, name TEXT, home_url TEXT, error_url TEXT, email TEXT,
             proxy_limited BOOLEAN, creation_ts {moment} NULL, local_note INTEGER DEFAULT 7)""",
         f"""CREATE TABLE {schema}.client_approvals (oauth_consumer_key VARCHAR(255), approver TEXT,
-            approved BOOLEAN, approval_ts {moment} NULL)""",
+            approved BOOLEAN, approval_ts {moment} NULL{status})""",
     ]
     for table, records in [("clients", clients), ("client_approvals", approvals)]:
         for record in records:

@@ -18,6 +18,12 @@ fn an_error_may_stand_in_place_of_the_count() {
 }
 
 #[test]
+fn a_request_for_another_kind_of_proof_is_a_refusal() {
+    let challenge = b"VERSION=MYPROXYv2\nRESPONSE=2\nAUTHORIZATION_DATA=SASL:\n\0";
+    assert!(matches!(wire::response(challenge), Ok(Some(Response::Refused(_)))));
+}
+
+#[test]
 fn another_protocol_is_refused_at_its_first_byte() {
     assert_eq!(wire::response(b"H"), Err(WireError::NotAResponse));
     assert_eq!(wire::chain(b"\x01-"), Err(WireError::NotDer));

@@ -183,6 +183,21 @@ async fn a_certificate_signed_while_its_user_is_suspended_is_recorded_and_withhe
 }
 
 #[tokio::test]
+async fn a_grant_holds_at_most_a_thousand_ssh_certificates() {
+    let h = Harness::new().await;
+    let mut tokens = h.grant(EVERYTHING).await;
+    for _ in 0..1000 {
+        h.record_ssh_certificate(for_ssh(&tokens)).await.unwrap();
+        tokens = h.tokens(by_refresh(&tokens, 7)).await;
+    }
+    assert_eq!(reason(h.record_ssh_certificate(for_ssh(&tokens)).await), Reason::RateLimited);
+
+    h.clock.advance(DAY);
+    h.sweep().await.unwrap();
+    h.record_ssh_certificate(for_ssh(&h.tokens(by_refresh(&tokens, 7)).await)).await.unwrap();
+}
+
+#[tokio::test]
 async fn an_ssh_certificate_can_be_revoked_until_it_expires() {
     let h = Harness::new().await;
     let serial = h.record_ssh_certificate(for_ssh(&h.grant("ssh").await)).await.unwrap().serial;
