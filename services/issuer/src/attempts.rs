@@ -1,5 +1,5 @@
-//! The issuer's bookkeeping around a CA: room for the exchange, a lease on its recorded intent,
-//! and a result that reaches the ledger.
+//! The issuer's bookkeeping around a CA: a lease on its recorded intent, and a result that
+//! reaches the ledger.
 
 use std::{
     collections::HashMap,
@@ -12,60 +12,10 @@ use gatepass_proto::{
     transactions::{ExtendAttemptsRequest, attempt_service_client::AttemptServiceClient},
 };
 use gatepass_runtime::{grpc::Channel, lock};
-use tokio::sync::{Semaphore, SemaphorePermit};
 use tonic::{Response, Status};
 
-/// With the CA's own time, this stays within the edge's deadline.
-pub(crate) const MAX_WAIT: Duration = Duration::from_secs(15);
-const MAX_WAITING: usize = 1024;
-const BETWEEN_TURNS: Duration = Duration::from_millis(10);
-const MAX_TURN_WAIT: Duration = Duration::from_secs(1);
 /// For how long a result is offered to a transactions service that is away.
 const PERSISTENCE: Duration = Duration::from_secs(30);
-
-/// The bound on exchanges with the CA at once.
-pub(crate) struct Slots {
-    working: Semaphore,
-    waiting: Semaphore,
-    failing: Semaphore,
-}
-
-impl Slots {
-    pub fn new(count: usize) -> Self {
-        Self {
-            working: Semaphore::new(count),
-            waiting: Semaphore::new(MAX_WAITING),
-            failing: Semaphore::new(1),
-        }
-    }
-
-    pub async fn take(&self, deadline: Instant) -> Result<SemaphorePermit<'_>, Fault> {
-        let _place = self.waiting.try_acquire().map_err(|_| busy())?;
-        let slot = tokio::time::timeout_at(deadline.into(), self.working.acquire()).await;
-        slot.ok().and_then(Result::ok).ok_or_else(busy)
-    }
-
-    /// When a CA hangs, its exchanges all time out together. Recording them, and opening the next
-    /// ones, would then hold up every other request. So they take turns, each until it drops this.
-    pub async fn give_back(
-        &self,
-        slot: SemaphorePermit<'_>,
-        fault: Option<&Fault>,
-    ) -> Option<SemaphorePermit<'_>> {
-        fault.filter(|fault| fault.reason == Reason::CaUnreachable)?;
-        let turn = tokio::time::timeout(MAX_TURN_WAIT, self.failing.acquire()).await;
-        tokio::time::sleep(BETWEEN_TURNS).await;
-        drop(slot);
-        turn.ok()?.ok()
-    }
-}
-
-pub(crate) fn busy() -> Fault {
-    Fault::new(
-        Reason::CaUnreachable,
-        "The certificate authority is busy or not answering. Please try again in a moment.",
-    )
-}
 
 pub(crate) struct Attempts {
     transactions: Channel,

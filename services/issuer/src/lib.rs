@@ -11,6 +11,7 @@ pub mod id_tokens;
 mod order;
 mod proof;
 mod sign_in;
+mod slots;
 pub mod ssh;
 mod tokens;
 
@@ -38,7 +39,7 @@ pub use proof::{Password, Proof};
 
 struct Issuer {
     ca: Box<dyn ca::Ca>,
-    slots: attempts::Slots,
+    slots: slots::Slots,
     attempts: attempts::Attempts,
     registry: Channel,
     transactions: Channel,
@@ -66,7 +67,7 @@ pub fn prepare(config: &Config, services: &Services, features: &Features) -> Res
     let transactions = dialer.channel(Role::Transactions)?;
     let issuer = Arc::new(Issuer {
         ca: config.open_ca()?,
-        slots: attempts::Slots::new(config.connections.get().into()),
+        slots: slots::Slots::new(config.connections.get().into()),
         attempts: attempts::Attempts::new(transactions.clone()),
         registry: dialer.channel(Role::Registry)?,
         transactions,

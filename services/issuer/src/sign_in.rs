@@ -1,6 +1,6 @@
 //! The sign-in: record the intent, check the gateway, check the proof, record the result.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use gatepass_pkix::CheckedCsr;
 use gatepass_proto::{
@@ -12,12 +12,13 @@ use gatepass_proto::{
         open_attempt_response::{Opened, Result as Opening},
     },
 };
+use tokio::time::Instant;
 
 use crate::{
-    Issuer, Password, Proof,
-    attempts::{self, MAX_WAIT},
+    Issuer, Password, Proof, attempts,
     ca::Order,
     proof::VerifiedUser,
+    slots::{self, MAX_WAIT},
 };
 
 impl Issuer {
@@ -35,7 +36,7 @@ impl Issuer {
             match self.attempts.client().open_attempt(opening.clone()).await?.into_inner().result {
                 Some(Opening::Opened(opened)) => break (opened, slot),
                 Some(Opening::Repeated(approval)) => return Ok(approval),
-                _ if Instant::now() >= deadline => return Err(attempts::busy()),
+                _ if Instant::now() >= deadline => return Err(slots::busy()),
                 _ => drop(slot),
             }
             tokio::time::sleep(pause).await;
@@ -46,7 +47,7 @@ impl Issuer {
         // Boxed, so that the sign-ins which wait for a slot are small.
         let result = Box::pin(self.attempt(&opened, &proof, how, &mut unfinished)).await;
         drop(proof);
-        let _turn = self.slots.give_back(slot, result.as_ref().err()).await;
+        slot.leave(result.as_ref().err()).await;
 
         let outcome = Some(match &result {
             Ok(outcome) => outcome.clone(),

@@ -1,7 +1,5 @@
 //! OAuth 2: tokens for a code or a refresh token, and certificates for an access token.
 
-use std::time::Instant;
-
 use gatepass_pkix::CheckedCsr;
 use gatepass_proto::{
     Fault, Reason,
@@ -16,14 +14,9 @@ use gatepass_proto::{
     },
 };
 use gatepass_runtime::text;
+use tokio::time::Instant;
 
-use crate::{
-    Issuer, Proof,
-    attempts::{self, MAX_WAIT},
-    ca::Order,
-    proof::VerifiedUser,
-    ssh,
-};
+use crate::{Issuer, Proof, attempts, ca::Order, proof::VerifiedUser, slots::MAX_WAIT, ssh};
 
 impl Issuer {
     pub(crate) async fn redeem(&self, request: RedeemRequest) -> Result<RedeemResponse, Fault> {
@@ -67,10 +60,12 @@ impl Issuer {
         let not_after = (opened.not_after != 0).then_some(opened.not_after);
         let order = Order { request: checked, lifetime: opened.lifetime_seconds, not_after };
         let mut result = match VerifiedUser::by_access_token(&opened) {
-            Ok(user) => self.fill(order, &Proof::Verified(user), gateway, &mut unfinished).await,
+            Ok(user) => {
+                Box::pin(self.fill(order, &Proof::Verified(user), gateway, &mut unfinished)).await
+            }
             Err(fault) => Err(fault),
         };
-        drop(slot);
+        slot.leave(result.as_ref().err()).await;
 
         let chain_pem = result
             .as_mut()

@@ -32,7 +32,7 @@ pub struct Observed {
 impl Observed {
     /// A request from outside, whose own claim to an id is ignored.
     pub fn new(component: &'static str, route: String) -> Self {
-        Self { component, route, id: hex::encode(token::random::<8>()), parent: None }
+        Self { component, route, id: new_id(), parent: None }
     }
 
     /// A call from another component, which is part of that component's request.
@@ -41,15 +41,10 @@ impl Observed {
         route: String,
         headers: &http::HeaderMap,
     ) -> Self {
-        let mut observed =
-            Self { parent: Some(traces::parent(headers)), ..Self::new(component, route) };
         let id = headers.get(ID_HEADER).and_then(|id| id.to_str().ok());
-        if let Some(id) =
-            id.filter(|id| id.len() == 16 && id.bytes().all(|byte| byte.is_ascii_hexdigit()))
-        {
-            id.clone_into(&mut observed.id);
-        }
-        observed
+        let id = id.filter(|id| id.len() == 16 && id.bytes().all(|byte| byte.is_ascii_hexdigit()));
+        let id = id.map_or_else(new_id, str::to_owned);
+        Self { component, route, id, parent: Some(traces::parent(headers)) }
     }
 
     /// Runs `serve` under the request's id, and reports on it by `outcome`.
@@ -83,6 +78,10 @@ impl Observed {
         );
         ID.scope(id.clone(), served.instrument(span)).await
     }
+}
+
+fn new_id() -> String {
+    hex::encode(token::random::<8>())
 }
 
 pub struct Outcome {

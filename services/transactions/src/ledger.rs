@@ -78,7 +78,7 @@ impl Transactions {
     }
 
     pub async fn record_staff_actions(&self, actions: Vec<Action>) -> Result<(), ServiceError> {
-        let db = self.database.write().await?;
+        let db = self.database.write_many().await?;
         for Action { id, at, actor, consumer_key, gateway_name, detail, ends_grants } in actions {
             let its_grants = Condition::all()
                 .add(grant::Column::ConsumerKey.eq(&consumer_key))

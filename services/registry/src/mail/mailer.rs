@@ -121,9 +121,12 @@ impl Mailer {
             },
             Route::Folder(folder) => {
                 let path = folder.join(format!("{:06}-{}.eml", letter.id, letter.message_id));
-                files::create_private_dir(folder)
-                    .and_then(|()| files::write_private(&path, message.formatted()))
-                    .map_err(later)
+                let folder = folder.clone();
+                let written = tokio::task::spawn_blocking(move || {
+                    files::create_private_dir(&folder)?;
+                    files::write_private(&path, message.formatted())
+                });
+                written.await.map_err(anyhow::Error::from).flatten().map_err(later)
             }
         }
     }

@@ -29,7 +29,7 @@ pub trait Run: Send + Sync {
 
 #[async_trait]
 pub trait Begin: Run {
-    async fn begin(&self) -> Result<Box<dyn Commit>, DbErr>;
+    async fn begin(&self, size: Size) -> Result<Box<dyn Commit>, DbErr>;
 }
 
 #[async_trait]
@@ -37,16 +37,17 @@ pub trait Commit: Run {
     async fn commit(self: Box<Self>) -> Result<(), DbErr>;
 }
 
+/// How many rows a transaction's statements may touch.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Size {
+    Few,
+    Many,
+}
+
 #[derive(Default)]
 pub struct Reply {
     pub rows: Vec<QueryResult>,
     pub rows_affected: u64,
-}
-
-impl Connection<dyn Begin> {
-    pub(super) async fn begin(&self) -> Result<DbTransaction, DbErr> {
-        self.0.begin().await.map(Connection)
-    }
 }
 
 impl DbTransaction {

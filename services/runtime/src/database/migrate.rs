@@ -40,7 +40,7 @@ impl Database {
         let (db, backend) = (self.by_key(), self.by_key().get_database_backend());
         let exists = match backend {
             DbBackend::Sqlite => "SELECT 1 FROM sqlite_master WHERE name = ?",
-            _ => "SELECT 1 WHERE to_regclass($1) IS NOT NULL",
+            _ => "SELECT 1 FROM pg_tables WHERE schemaname = current_schema() AND tablename = $1",
         };
         let exists = Statement::from_sql_and_values(backend, exists, [(&table).into()]);
         if db.query_one_raw(exists).await?.is_none() {
@@ -51,7 +51,7 @@ impl Database {
     }
 
     async fn apply<M: MigratorTrait>(&self) -> Result<(), DbErr> {
-        let transaction = Arc::new(self.write().await?);
+        let transaction = Arc::new(self.write_many().await?);
         let backend = transaction.get_database_backend();
         if backend == DbBackend::Postgres {
             transaction.execute_unprepared("SET LOCAL lock_timeout = 0").await?;

@@ -18,7 +18,7 @@ mod sqlite;
 use std::{sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
-use connection::Begin;
+use connection::{Begin, Size};
 pub use connection::{Connection, DbTransaction};
 pub use error::ServiceError;
 pub use location::DatabaseConfig;
@@ -77,11 +77,17 @@ impl Database {
         &self.0.writer
     }
 
-    /// Begins a transaction that will write. On SQLite its statements block the caller's thread,
+    /// Begins a transaction that will write a few rows. On SQLite its statements block the caller's thread,
     /// and may see changes that are still on their way to disk. So commit before reporting a
     /// success, even one that changed nothing.
     pub async fn write(&self) -> Result<DbTransaction, DbErr> {
-        self.0.writer.begin().await
+        self.0.writer.0.begin(Size::Few).await.map(Connection)
+    }
+
+    /// The same for statements that scan or change many rows. They block nothing but other writers,
+    /// and have no time limit.
+    pub async fn write_many(&self) -> Result<DbTransaction, DbErr> {
+        self.0.writer.0.begin(Size::Many).await.map(Connection)
     }
 
     pub async fn ping(&self) -> Result<()> {

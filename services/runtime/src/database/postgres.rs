@@ -18,8 +18,8 @@ use tokio::{runtime::Handle, sync::Mutex, time::timeout};
 use tonic::async_trait;
 
 use super::{
-    Connection, Connections,
-    connection::{Begin, Commit, Reply, Run, patiently, pool, take},
+    Connection, Connections, PATIENCE,
+    connection::{Begin, Commit, Reply, Run, Size, patiently, pool, take},
     error::aborted,
 };
 
@@ -27,14 +27,14 @@ const POOL_SIZE: usize = 10;
 /// A firewall may forget a quiet connection, and tell neither end.
 const MAX_IDLE: Duration = Duration::from_mins(1);
 const MAX_AGE: Duration = Duration::from_mins(30);
-/// Frees a connection whose server has vanished. Whoever asked has given up by then.
+/// Frees a connection whose server has vanished. One that is there ends the statement sooner.
 const SILENCE: Duration = Duration::from_secs(15);
 
 pub(super) fn connections(url: &SecretString) -> Result<Connections> {
     let pool = pool(Server(options(url)?), POOL_SIZE)?;
     Ok(Connections {
-        by_key: Connection(Box::new(Reader(pool.clone()))),
-        reader: Connection(Box::new(Reader(pool.clone()))),
+        by_key: Connection(Box::new(Reader { pool: pool.clone(), limit: PATIENCE })),
+        reader: Connection(Box::new(Reader { pool: pool.clone(), limit: SILENCE })),
         writer: Connection(Box::new(Writer(pool))),
     })
 }
@@ -46,7 +46,11 @@ fn options(url: &SecretString) -> Result<PgConnectOptions> {
         .map_err(|error: sqlx::Error| anyhow!(error.to_string().replace(url, "the URL")))?;
     // A replica that freezes in a transaction must not keep its locks, nor the others wait for
     // them for ever.
-    let limits = [("idle_in_transaction_session_timeout", "4s"), ("lock_timeout", "5s")];
+    let limits = [
+        ("idle_in_transaction_session_timeout", "4s"),
+        ("lock_timeout", "5s"),
+        ("statement_timeout", "14s"),
+    ];
     Ok(options.options(limits).disable_statement_logging())
 }
 
@@ -83,18 +87,18 @@ impl Session {
     async fn start(
         pool: &Pool<Server>,
         statement: &Statement,
+        limit: Duration,
     ) -> Result<(Object<Server>, Reply), DbErr> {
         patiently(|| async {
             let mut session = take(pool).await?;
             session.reusable = false;
-            let silent = |_| DbErr::Conn(RuntimeErr::Internal("PostgreSQL is silent".to_owned()));
-            let reply = timeout(SILENCE, session.run(statement)).await.map_err(silent)??;
+            let reply = session.run(statement, limit).await?;
             Ok((session, reply))
         })
         .await
     }
 
-    async fn run(&mut self, statement: &Statement) -> Result<Reply, DbErr> {
+    async fn run(&mut self, statement: &Statement, limit: Duration) -> Result<Reply, DbErr> {
         let sql = AssertSqlSafe(statement.sql.as_str());
         let results = match statement.values.clone() {
             Some(values) => self.connection.fetch_many(sqlx::query_with(sql, SqlxValues(values))),
@@ -107,18 +111,23 @@ impl Session {
             }
             Ok(reply)
         });
-        reply.await.map_err(|error| DbErr::Query(RuntimeErr::SqlxError(error.into())))
+        let silent = |_| DbErr::Conn(RuntimeErr::Internal("PostgreSQL is silent".to_owned()));
+        let reply = timeout(limit, reply).await.map_err(silent)?;
+        reply.map_err(|error| DbErr::Query(RuntimeErr::SqlxError(error.into())))
     }
 
     /// Ends the transaction with `COMMIT` or `ROLLBACK`.
     async fn end(&mut self, sql: &str) -> Result<(), DbErr> {
-        self.run(&Statement::from_string(DbBackend::Postgres, sql)).await?;
+        self.run(&Statement::from_string(DbBackend::Postgres, sql), SILENCE).await?;
         self.reusable = true;
         Ok(())
     }
 }
 
-struct Reader(Pool<Server>);
+struct Reader {
+    pool: Pool<Server>,
+    limit: Duration,
+}
 
 #[async_trait]
 impl Run for Reader {
@@ -127,7 +136,7 @@ impl Run for Reader {
     }
 
     async fn run(&self, statement: &Statement) -> Result<Reply, DbErr> {
-        let (mut session, reply) = Session::start(&self.0, statement).await?;
+        let (mut session, reply) = Session::start(&self.pool, statement, self.limit).await?;
         session.reusable = true;
         Ok(reply)
     }
@@ -143,7 +152,7 @@ impl Run for Writer {
 
     /// In a transaction, so that the statement which may be repeated is `BEGIN`.
     async fn run(&self, statement: &Statement) -> Result<Reply, DbErr> {
-        let transaction = self.begin().await?;
+        let transaction = self.begin(Size::Few).await?;
         let reply = transaction.run(statement).await?;
         transaction.commit().await.map(|()| reply)
     }
@@ -151,10 +160,14 @@ impl Run for Writer {
 
 #[async_trait]
 impl Begin for Writer {
-    async fn begin(&self) -> Result<Box<dyn Commit>, DbErr> {
-        let begin = Statement::from_string(DbBackend::Postgres, "BEGIN");
-        let (session, _) = Session::start(&self.0, &begin).await?;
-        Ok(Box::new(Open { session: Mutex::new(Some(session)), failed: false.into() }))
+    async fn begin(&self, size: Size) -> Result<Box<dyn Commit>, DbErr> {
+        let (begin, limit) = match size {
+            Size::Few => ("BEGIN", SILENCE),
+            Size::Many => ("BEGIN; SET LOCAL statement_timeout = 0", Duration::MAX),
+        };
+        let begin = Statement::from_string(DbBackend::Postgres, begin);
+        let (session, _) = Session::start(&self.0, &begin, PATIENCE).await?;
+        Ok(Box::new(Open { session: Mutex::new(Some(session)), failed: false.into(), limit }))
     }
 }
 
@@ -163,6 +176,7 @@ struct Open {
     session: Mutex<Option<Object<Server>>>,
     /// After a failed statement, PostgreSQL would answer `COMMIT` by rolling back, with no error.
     failed: AtomicBool,
+    limit: Duration,
 }
 
 #[async_trait]
@@ -175,8 +189,12 @@ impl Run for Open {
         let mut session = self.session.lock().await;
         // Set beforehand, so that a cancelled statement counts too.
         let failed = self.failed.swap(true, Relaxed);
-        let reply =
-            session.as_mut().filter(|_| !failed).ok_or_else(aborted)?.run(statement).await?;
+        let reply = session
+            .as_mut()
+            .filter(|_| !failed)
+            .ok_or_else(aborted)?
+            .run(statement, self.limit)
+            .await?;
         self.failed.store(false, Relaxed);
         Ok(reply)
     }

@@ -102,7 +102,8 @@ impl Replica {
             .filter(|old| !old.sender.is_closed() && Arc::ptr_eq(&old.config, &config));
         let connection = match usable {
             Some(connection) => connection,
-            None => self.dial(config).await?,
+            // Boxed, or every call would carry the room for a TLS handshake.
+            None => Box::pin(self.dial(config)).await?,
         };
         ensure!(
             !self.tls.revoked.get().contains(&connection.server),

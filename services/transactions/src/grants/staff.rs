@@ -66,7 +66,7 @@ impl Transactions {
             ..entry::Model::default()
         };
 
-        let db = self.database.write().await?;
+        let db = self.database.write_many().await?;
         let ended = match action.kind {
             Some(Kind::EndGrant(id)) => {
                 let id = id.trim();

@@ -1,8 +1,11 @@
 //! What the services rely on in `gatepass_runtime::database`.
 
-use std::time::{Duration, Instant};
+use std::{
+    pin::pin,
+    time::{Duration, Instant},
+};
 
-use futures_util::future::join_all;
+use futures_util::{FutureExt, future::join_all};
 use gatepass_runtime::database::{Database, Scratch};
 use gatepass_transactions::Migrator;
 use sea_orm::{ConnectionTrait, DbBackend, DbErr, Statement, TryGetableMany};
@@ -34,7 +37,7 @@ async fn each_transaction_in_a_crowd_stands_or_falls_alone() {
     let (_scratch, one, other) = open().await;
     let kept = |n: &i64| n % 3 != 0;
     join_all((0..60).map(async |n| {
-        let db = one.write().await.unwrap();
+        let db = if n % 4 == 0 { one.write_many().await } else { one.write().await }.unwrap();
         add(&db, n).await.unwrap();
         tokio::task::yield_now().await;
         if kept(&n) {
@@ -87,6 +90,18 @@ async fn waiting_for_another_replica_leaves_the_thread_free() {
     tokio::join!(hold, second);
     assert!(started.elapsed() < Duration::from_secs(3));
     assert_eq!(numbers(&one).await, [1]);
+}
+
+#[tokio::test]
+async fn a_long_statement_leaves_the_thread_free() {
+    let (_scratch, one, _) = open().await;
+    let sql = "WITH RECURSIVE r(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM r WHERE i < 500000)
+        SELECT COUNT(*) FROM r";
+    let db = one.write_many().await.unwrap();
+    let (mut writing, mut reading) =
+        (pin!(select::<i64>(&db, sql)), pin!(select::<i64>(one.reader(), sql)));
+    assert!(writing.as_mut().now_or_never().is_none() && reading.as_mut().now_or_never().is_none());
+    assert_eq!([writing.await, reading.await], [[500_000], [500_000]]);
 }
 
 #[tokio::test]

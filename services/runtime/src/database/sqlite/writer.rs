@@ -20,7 +20,7 @@ use super::{
 use crate::{
     database::{
         PATIENCE,
-        connection::{Begin, Commit, Reply, Run, patiently, take},
+        connection::{Begin, Commit, Reply, Run, Size, patiently, take},
         error::aborted,
     },
     lock,
@@ -52,7 +52,7 @@ impl Run for Writer {
 
 #[async_trait]
 impl Begin for Writer {
-    async fn begin(&self) -> Result<Box<dyn Commit>, DbErr> {
+    async fn begin(&self, size: Size) -> Result<Box<dyn Commit>, DbErr> {
         let turn = async {
             let mut turn = Arc::clone(&self.batch).lock_owned().await;
             match &*turn {
@@ -63,7 +63,7 @@ impl Begin for Writer {
         };
         let late = |_| DbErr::ConnectionAcquire(ConnAcquireErr::Timeout);
         let turn = timeout(PATIENCE, turn).await.map_err(late)??;
-        Ok(Box::new(Member(Mutex::new(Some(turn)))))
+        Ok(Box::new(Member { turn: Arc::new(Mutex::new(Some(turn))), size }))
     }
 }
 
@@ -104,7 +104,10 @@ impl Drop for Batch {
 type Turn = OwnedMutexGuard<Option<Batch>>;
 
 /// What a service takes for one transaction. It has the batch to itself until it ends.
-struct Member(Mutex<Option<Turn>>);
+struct Member {
+    turn: Arc<Mutex<Option<Turn>>>,
+    size: Size,
+}
 
 #[async_trait]
 impl Run for Member {
@@ -113,20 +116,28 @@ impl Run for Member {
     }
 
     async fn run(&self, statement: &Statement) -> Result<Reply, DbErr> {
-        let mut turn = lock(&self.0);
-        let turn = turn.as_mut().ok_or_else(aborted)?;
-        let reply = run(&turn.as_ref().ok_or_else(aborted)?.connection, statement);
-        // Some errors, such as a full disk, roll the whole batch back.
-        turn.take_if(|batch| batch.connection.is_autocommit());
-        reply
+        if self.size == Size::Few {
+            return run_in(&self.turn, statement);
+        }
+        let (turn, statement) = (Arc::clone(&self.turn), statement.clone());
+        aside(move || run_in(&turn, &statement)).await
     }
+}
+
+fn run_in(turn: &Mutex<Option<Turn>>, statement: &Statement) -> Result<Reply, DbErr> {
+    let mut turn = lock(turn);
+    let turn = turn.as_mut().ok_or_else(aborted)?;
+    let reply = run(&turn.as_ref().ok_or_else(aborted)?.connection, statement);
+    // Some errors, such as a full disk, roll the whole batch back.
+    turn.take_if(|batch| batch.connection.is_autocommit());
+    reply
 }
 
 #[async_trait]
 impl Commit for Member {
     async fn commit(self: Box<Self>) -> Result<(), DbErr> {
         let (member, committed) = oneshot::channel();
-        let mut turn = lock(&self.0).take().ok_or_else(aborted)?;
+        let mut turn = lock(&self.turn).take().ok_or_else(aborted)?;
         let mut batch = turn.take().ok_or_else(aborted)?;
         if batch.members.is_empty() {
             tokio::spawn(Batch::commit_in_turn(Arc::clone(Turn::mutex(&turn))));
@@ -142,7 +153,7 @@ impl Commit for Member {
 
 impl Drop for Member {
     fn drop(&mut self) {
-        let Some(mut turn) = lock(&self.0).take() else { return };
+        let Some(mut turn) = lock(&self.turn).take() else { return };
         // The first member has no savepoint, since the batch holds nothing but its own changes.
         turn.take_if(|Batch { connection, members }| {
             let undo = || command(connection, "ROLLBACK TO member");
