@@ -1,7 +1,5 @@
 //! The sign-in: record the intent, check the gateway, check the proof, record the result.
 
-use std::time::Duration;
-
 use gatepass_pkix::CheckedCsr;
 use gatepass_proto::{
     Fault, Reason,
@@ -14,33 +12,32 @@ use gatepass_proto::{
 };
 use tokio::time::Instant;
 
-use crate::{
-    Issuer, Password, Proof, attempts,
-    ca::Order,
-    proof::VerifiedUser,
-    slots::{self, MAX_WAIT},
-};
+use crate::{Issuer, Password, Proof, attempts, ca::Order, proof::VerifiedUser, slots::MAX_WAIT};
 
 impl Issuer {
     pub(crate) async fn sign_in(&self, request: SignInRequest) -> Result<Approval, Fault> {
+        let result = self.take_through(request).await;
+        self.slots.wake_one();
+        result
+    }
+
+    async fn take_through(&self, request: SignInRequest) -> Result<Approval, Fault> {
         let SignInRequest { token, page_secret, address, proof } = request;
         let (proof, how) = self.read_proof(proof, &token, &page_secret).await?;
         let claim = Some(Claim { token, page_secret, username: proof.username().to_owned() });
         let proven = matches!(proof, Proof::Verified(_));
         let opening = OpenAttemptRequest { claim: claim.clone(), address, proven };
 
-        let (deadline, mut pause) = (Instant::now() + MAX_WAIT, Duration::from_millis(10));
+        let deadline = Instant::now() + MAX_WAIT;
         let (opened, slot) = loop {
             // Taken first, so that an open attempt always means that the CA is being asked.
             let slot = self.slots.take(deadline).await?;
             match self.attempts.client().open_attempt(opening.clone()).await?.into_inner().result {
                 Some(Opening::Opened(opened)) => break (opened, slot),
                 Some(Opening::Repeated(approval)) => return Ok(approval),
-                _ if Instant::now() >= deadline => return Err(slots::busy()),
                 _ => drop(slot),
             }
-            tokio::time::sleep(pause).await;
-            pause = (pause * 2).min(Duration::from_millis(500));
+            self.slots.wait_for_others(deadline).await?;
         };
         let _lease = self.attempts.hold(&opened.attempt_id);
         let mut unfinished = Vec::new();

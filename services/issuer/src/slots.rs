@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use gatepass_proto::{Fault, Reason};
 use tokio::{
-    sync::{Semaphore, SemaphorePermit},
-    time::{Instant, sleep, timeout, timeout_at},
+    sync::{Notify, Semaphore, SemaphorePermit},
+    time::{Instant, sleep, sleep_until, timeout, timeout_at},
 };
 
 /// With the CA's own time, this stays within the edge's deadline.
@@ -14,12 +14,15 @@ const MAX_WAITING: usize = 1024;
 /// A CA that fails after this long has hung. It is the least that its time-outs can be set to.
 const HUNG: Duration = Duration::from_secs(1);
 const BETWEEN_TURNS: Duration = Duration::from_millis(10);
+const BETWEEN_POLLS: Duration = Duration::from_millis(50);
 const MAX_TURN_WAIT: Duration = Duration::from_secs(1);
 
 pub(crate) struct Slots {
     working: Semaphore,
     waiting: Semaphore,
     turns: Semaphore,
+    ended: Notify,
+    polls: Semaphore,
 }
 
 pub(crate) struct Slot<'a> {
@@ -34,6 +37,8 @@ impl Slots {
             working: Semaphore::new(count),
             waiting: Semaphore::new(MAX_WAITING),
             turns: Semaphore::new(1),
+            ended: Notify::new(),
+            polls: Semaphore::new(1),
         }
     }
 
@@ -42,6 +47,26 @@ impl Slots {
         let permit = timeout_at(deadline, self.working.acquire()).await;
         let permit = permit.ok().and_then(Result::ok).ok_or_else(busy)?;
         Ok(Slot { _permit: permit, taken_at: Instant::now(), turns: &self.turns })
+    }
+
+    /// For a sign-in that other open attempts hold back. One is woken for each sign-in that ends
+    /// here. Those on other replicas are found by polling, one waiter at a time, so that a crowd
+    /// of waiters costs the database no more than one does.
+    pub async fn wait_for_others(&self, deadline: Instant) -> Result<(), Fault> {
+        let poll = async {
+            let _turn = self.polls.acquire().await;
+            sleep(BETWEEN_POLLS).await;
+        };
+        tokio::select! {
+            biased;
+            () = sleep_until(deadline) => Err(busy()),
+            () = self.ended.notified() => Ok(()),
+            () = poll => Ok(()),
+        }
+    }
+
+    pub fn wake_one(&self) {
+        self.ended.notify_one();
     }
 }
 
@@ -58,7 +83,7 @@ impl Slot<'_> {
     }
 }
 
-pub(crate) fn busy() -> Fault {
+fn busy() -> Fault {
     Fault::new(
         Reason::CaUnreachable,
         "The certificate authority is busy or not answering. Please try again in a moment.",
@@ -82,6 +107,18 @@ mod tests {
         let mut waits = waits.await;
         waits.sort_unstable();
         assert_eq!(waits, [&[0][..], &[15; 1024]].concat());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_crowd_polls_no_faster_than_one_and_each_ending_wakes_one_more() {
+        let (slots, deadline) = (Slots::new(1), Instant::now() + Duration::from_millis(1010));
+        let crowd = join_all((0..500).map(|_| slots.wait_for_others(deadline)));
+        let endings = async {
+            sleep(Duration::from_millis(100)).await;
+            (0..7).for_each(|_| slots.wake_one());
+        };
+        let (woken, ()) = tokio::join!(crowd, endings);
+        assert!((26..=27).contains(&woken.iter().flatten().count()));
     }
 
     #[tokio::test(start_paused = true)]
