@@ -65,6 +65,26 @@ async fn the_ledger_is_searched_by_each_filter() {
 }
 
 #[tokio::test]
+async fn a_search_by_date_pages_through_every_kind_in_order() {
+    let h = Harness::new().await;
+    let since = h.clock.now() + 1;
+    for _ in 0..5 {
+        h.sign_in(&h.start("alice").await).await;
+        h.fail(&h.start("bob").await).await;
+        h.clock.advance(1);
+    }
+    let mut request =
+        QueryLedgerRequest { since, until: since + 3, page_size: 2, ..Default::default() };
+    let mut found = Vec::new();
+    for _ in 0..3 {
+        let page = h.query_ledger(request.clone()).await.unwrap();
+        found.extend(page.entries.iter().map(|entry| entry.id));
+        request.page_token = page.next_page_token;
+    }
+    assert_eq!((found, &*request.page_token), (vec![8, 7, 6, 5, 4, 3], ""));
+}
+
+#[tokio::test]
 async fn pages_cover_every_entry_once_and_a_repeated_action_is_written_once() {
     let h = Harness::new().await;
     let actions: Vec<_> = (0..5)
