@@ -1,8 +1,8 @@
 //! A bar chart as SVG. Its coordinates are percentages, so it fills any width while its text
 //! keeps its size.
 
+use gatepass_model::time;
 use gatepass_proto::transactions::count_by_day_response::Day;
-use gatepass_runtime::clock;
 use maud::{Markup, html};
 
 /// In thousandths of the chart.
@@ -27,7 +27,7 @@ pub fn by_day(days: &[Day]) -> Markup {
                 @if level > 0 { text x="0" y=(y) dy="-4" { (level) } }
             }
             @for (index, day) in (0..).zip(days) {
-                @let (left, date) = (index * slot + slot / 6, clock::format(day.start, "%-d %b"));
+                @let (left, date) = (index * slot + slot / 6, time::format(day.start, "%-d %b"));
                 @for (class, count, x) in [("issued", day.issued, left), ("failed", day.failed, left + slot * 2 / 5)] {
                     rect class=(class) x=(percent(x)) y=(percent(BASE - height(count))) width=(percent(slot * 2 / 5)) height=(percent(height(count))) {
                         title { (date) ": " (count) " " (class) }

@@ -1,7 +1,7 @@
 //! Ledger entries as flat records, and as CSV that is safe to open in a spreadsheet.
 
+use gatepass_model::time;
 use gatepass_proto::transactions::LedgerEntry;
-use gatepass_runtime::clock;
 
 pub const COLUMNS: [&str; 14] = [
     "id",
@@ -22,7 +22,7 @@ pub const COLUMNS: [&str; 14] = [
 
 /// In the order of [`COLUMNS`].
 pub fn cells(entry: &LedgerEntry) -> [String; 14] {
-    let time = |at| if at == 0 { String::new() } else { clock::rfc3339(at) };
+    let time = |at| if at == 0 { String::new() } else { time::rfc3339(at) };
     let kind = entry.kind().to_string();
     let LedgerEntry {
         id,

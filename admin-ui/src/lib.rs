@@ -17,16 +17,14 @@ use axum::{
     response::IntoResponse,
     routing::{get, post},
 };
+use gatepass_config::Services;
 use gatepass_pages::{Site, SiteConfig, WebConfig};
 use gatepass_proto::{
     registry::gateway_admin_service_client::GatewayAdminServiceClient,
     transactions::ledger_service_client::LedgerServiceClient,
 };
-use gatepass_runtime::{
-    Component, Readiness,
-    config::Services,
-    grpc::{Channel, Dialer, Role},
-};
+use gatepass_rpc::{Channel, Dialer, Role};
+use gatepass_server::{Component, Readiness};
 use maud::html;
 
 struct App {

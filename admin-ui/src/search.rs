@@ -1,6 +1,7 @@
 //! A search of the ledger as people type it, here or on the command line.
 
 use futures_util::{Stream, stream};
+use gatepass_model::{paging::MAX_PAGE_SIZE, text::trim, time::parse_span};
 use gatepass_proto::{
     Fault, in_session,
     registry::{ListGatewaysRequest, gateway_admin_service_client::GatewayAdminServiceClient},
@@ -8,7 +9,7 @@ use gatepass_proto::{
         EntryKind, LedgerEntry, QueryLedgerRequest, ledger_service_client::LedgerServiceClient,
     },
 };
-use gatepass_runtime::{clock::parse_span, grpc::Channel, paging::MAX_PAGE_SIZE, text::trim};
+use gatepass_rpc::Channel;
 
 /// An empty field matches everything.
 pub struct Search<'a> {

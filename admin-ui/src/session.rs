@@ -8,6 +8,7 @@ use axum::{
     http::{HeaderMap, StatusCode, request::Parts},
     response::{IntoResponse, Response},
 };
+use gatepass_model::time::{DAY, HOUR};
 use gatepass_pages::{
     ClientAddress, Fields, HostCookie, Posted, Refusal, csrf, see_other,
     widgets::{credentials, hidden, name, notice},
@@ -20,10 +21,7 @@ use gatepass_proto::{
         staff_session_service_client::StaffSessionServiceClient,
     },
 };
-use gatepass_runtime::{
-    clock::{DAY, HOUR},
-    token,
-};
+use gatepass_secrets::token;
 use maud::{Markup, html};
 
 use crate::App;

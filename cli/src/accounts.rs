@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 use clap::Subcommand;
 use gatepass_issuer::ca::builtin::Accounts;
-use gatepass_runtime::password;
+use gatepass_secrets::password;
 use serde_json::json;
 
 use crate::{admin::password::PasswordSource, config::Config, output::Output};

@@ -3,13 +3,15 @@
 use std::{net::SocketAddr, path::Path};
 
 use anyhow::{Context, Result, ensure};
-use gatepass_pages::{SiteConfig, WebConfig};
-use gatepass_runtime::{
-    Component,
-    config::{self, Features, Federation, Identity, Lifetimes, Oauth2, PublicUrl, Services, Ssh},
-    grpc::{Dialer, Role},
-    telemetry::{self, logs::LogConfig},
+use gatepass_config as config;
+use gatepass_config::{
+    Features, Federation, Identity, Lifetimes, Oauth2, PublicUrl, Services, Ssh,
 };
+use gatepass_pages::{SiteConfig, WebConfig};
+use gatepass_rpc::{Dialer, Role};
+use gatepass_server::Component;
+use gatepass_telemetry as telemetry;
+use gatepass_telemetry::logs::LogConfig;
 use serde::Deserialize;
 
 #[derive(Deserialize)]

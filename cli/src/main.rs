@@ -16,7 +16,7 @@ use std::{num::NonZeroU8, path::PathBuf, process::ExitCode};
 use anyhow::{Context, Result};
 use clap::{Parser, Subcommand};
 use config::Config;
-use gatepass_runtime::text;
+use gatepass_model::text;
 use mimalloc::MiMalloc;
 use output::Output;
 use tokio::runtime::Builder;

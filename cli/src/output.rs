@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind, Write};
 
 use anyhow::Result;
 use comfy_table::{Table, presets};
-use gatepass_runtime::{clock, text::printable};
+use gatepass_model::{text::printable, time};
 use serde_json::Value;
 
 #[derive(Clone, Copy)]
@@ -49,7 +49,7 @@ impl Output {
 
 /// RFC 3339, or null for no time.
 pub fn time(at: i64) -> Value {
-    (at != 0).then(|| clock::rfc3339(at)).into()
+    (at != 0).then(|| time::rfc3339(at)).into()
 }
 
 pub fn line(text: &str) -> Result<()> {

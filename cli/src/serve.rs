@@ -3,13 +3,10 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Result, ensure};
-use gatepass_runtime::{
-    Running, bind,
-    database::Database,
-    grpc::Role,
-    stop_signal,
-    telemetry::{logs, private_port, traces},
-};
+use gatepass_database::Database;
+use gatepass_rpc::Role;
+use gatepass_server::{Running, bind, private_port, stop_signal};
+use gatepass_telemetry::{logs, traces};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::json;
 use tokio::net::TcpListener;
@@ -75,7 +72,7 @@ impl Process {
             let address = listener.local_addr()?;
             let component = config.prepare(role).await?.serve(listener);
             tracing::info!(component = %role, %address, "listening");
-            checks.push((role, component.readiness()));
+            checks.push((role.name(), component.readiness()));
             running.insert(0, component);
         }
         if let Some(address) = config.telemetry.listen {

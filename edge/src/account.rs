@@ -6,6 +6,7 @@ use axum::{
     http::HeaderMap,
     response::{IntoResponse, Response},
 };
+use gatepass_model::time::MINUTE;
 use gatepass_pages::{
     ClientAddress, Fields, HostCookie, Posted, csrf, see_other,
     widgets::{self, hidden, name, table, time},
@@ -18,7 +19,7 @@ use gatepass_proto::{
         ViewAccountRequest, ViewAccountResponse,
     },
 };
-use gatepass_runtime::{clock::MINUTE, token};
+use gatepass_secrets::token;
 use maud::{Markup, html};
 
 use crate::{Edge, Shared, sign_in};

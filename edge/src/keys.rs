@@ -1,12 +1,9 @@
 //! Gateways' public keys, kept parsed. Which keys a gateway has is still asked on every request.
 
-use std::{
-    collections::HashMap,
-    sync::{Arc, Mutex},
-};
+use std::{collections::HashMap, sync::Arc};
 
 use gatepass_pkix::RsaKey;
-use gatepass_runtime::lock;
+use parking_lot::Mutex;
 
 const CAPACITY: usize = 1024;
 
@@ -15,7 +12,7 @@ pub struct Keys(Mutex<HashMap<Vec<u8>, Arc<RsaKey>>>);
 
 impl Keys {
     pub fn parse(&self, der: &[u8]) -> Option<Arc<RsaKey>> {
-        let mut keys = lock(&self.0);
+        let mut keys = self.0.lock();
         if let Some(key) = keys.get(der) {
             return Some(Arc::clone(key));
         }

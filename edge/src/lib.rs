@@ -18,6 +18,7 @@ use axum::{
     response::{IntoResponse, Response},
     routing::get,
 };
+use gatepass_config::{Features, PublicUrl, Services};
 use gatepass_pages::{Refusal, Site, SiteConfig, WebConfig};
 use gatepass_proto::{
     Fault,
@@ -27,11 +28,8 @@ use gatepass_proto::{
         flow_service_client::FlowServiceClient,
     },
 };
-use gatepass_runtime::{
-    Component, Readiness,
-    config::{Features, PublicUrl, Services},
-    grpc::{Channel, Dialer, Role},
-};
+use gatepass_rpc::{Channel, Dialer, Role};
+use gatepass_server::{Component, Readiness};
 use maud::html;
 
 struct Edge {

@@ -1,5 +1,6 @@
 use std::{collections::HashMap, error::Error, time::Duration};
 
+use gatepass_model::Invalid;
 use tonic::{Code, Status};
 use tonic_types::{ErrorDetails, StatusExt};
 
@@ -73,6 +74,12 @@ impl Fault {
             | Reason::NotOffered
             | Reason::AttemptsExhausted => Code::FailedPrecondition,
         }
+    }
+}
+
+impl From<Invalid> for Fault {
+    fn from(Invalid { field, message }: Invalid) -> Self {
+        Self::invalid(&field, message)
     }
 }
 

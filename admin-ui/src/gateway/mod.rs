@@ -4,6 +4,7 @@ mod settings;
 pub mod view;
 
 use axum::response::{IntoResponse, Response};
+use gatepass_model::time::parse_duration;
 use gatepass_pages::{
     Fields, see_other,
     widgets::{Field, hidden, name, notice, table, time},
@@ -17,7 +18,6 @@ use gatepass_proto::{
     },
     transactions::QueryLedgerRequest,
 };
-use gatepass_runtime::clock::parse_duration;
 use maud::{Markup, html};
 
 use crate::{

@@ -1,5 +1,6 @@
 //! The form for a gateway's details and settings.
 
+use gatepass_model::time::{in_words, parse_duration};
 use gatepass_pages::{
     Fields,
     widgets::{Field, hidden},
@@ -8,7 +9,6 @@ use gatepass_proto::{
     Fault,
     registry::{EditGatewayRequest, Gateway, edit_gateway_request::Urls},
 };
-use gatepass_runtime::clock::{in_words, parse_duration};
 use maud::{Markup, Render, html};
 
 pub fn fields(gateway: &Gateway, typed: &Fields, fault: Option<&Fault>) -> Markup {

@@ -5,12 +5,13 @@ use std::{
 
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
+use gatepass_model::paging::MAX_PAGE_SIZE;
 use gatepass_proto::registry::{
     AddGatewayRequest, DecideRequest, Decision, Gateway, GatewayDetails, GatewayStatus,
     GetGatewayRequest, ListGatewaysRequest, ResetSecretRequest, RotateKeyRequest,
     gateway_admin_service_client::GatewayAdminServiceClient,
 };
-use gatepass_runtime::{grpc::Channel, paging::MAX_PAGE_SIZE};
+use gatepass_rpc::Channel;
 use serde_json::{Value, json};
 
 use super::{

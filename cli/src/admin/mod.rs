@@ -9,7 +9,7 @@ pub mod staff;
 pub mod user;
 
 use anyhow::{Result, anyhow};
-use gatepass_runtime::grpc::{Channel, Role};
+use gatepass_rpc::{Channel, Role};
 use tonic::{Code, Status};
 
 use crate::{config::Config, output::Output};

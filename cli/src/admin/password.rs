@@ -5,7 +5,8 @@ use std::{
 
 use anyhow::{Result, ensure};
 use clap::Args;
-use gatepass_runtime::{config::Secret, password::MAX_BYTES};
+use gatepass_config::Secret;
+use gatepass_secrets::password::MAX_BYTES;
 use secrecy::{ExposeSecret, SecretString};
 
 /// A password is never an argument, where other users could see it.

@@ -1,10 +1,8 @@
 //! The flags of `gatepass gateway set`.
 
 use clap::{ArgGroup, Args, builder::BoolishValueParser};
-use gatepass_proto::{
-    Fault,
-    registry::{EditGatewayRequest, edit_gateway_request::Urls},
-};
+use gatepass_model::Invalid;
+use gatepass_proto::registry::{EditGatewayRequest, edit_gateway_request::Urls};
 
 #[derive(Args)]
 #[command(group = ArgGroup::new("change").required(true).multiple(true))]
@@ -76,6 +74,6 @@ impl Settings {
     }
 }
 
-pub fn duration(text: &str) -> Result<u32, Fault> {
-    gatepass_runtime::clock::parse_duration("time", text)
+pub fn duration(text: &str) -> Result<u32, Invalid> {
+    gatepass_model::time::parse_duration("time", text)
 }

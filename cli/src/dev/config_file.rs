@@ -6,7 +6,8 @@ use std::{
 };
 
 use anyhow::{Result, anyhow};
-use gatepass_runtime::{files, grpc::Role};
+use gatepass_config::files;
+use gatepass_rpc::Role;
 use toml_edit::{DocumentMut, Item};
 
 use crate::{config::section_name, setup::Plan};

@@ -4,18 +4,17 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use gatepass_client::{Client, Options, oauth2};
+use gatepass_clock::Clock;
+use gatepass_config::files;
 use gatepass_demo_gateway::{Clients, NAME, REDIRECT_ROUTE};
+use gatepass_model::time;
 use gatepass_pages::WebConfig;
 use gatepass_pkix::CertificateSummary;
 use gatepass_proto::registry::{
     EditGatewayRequest, GatewayDetails, GatewayStatus, ImportGatewayRequest,
     edit_gateway_request::Urls, import_service_client::ImportServiceClient,
 };
-use gatepass_runtime::{
-    Running,
-    clock::{self, Clock},
-    files,
-};
+use gatepass_server::Running;
 use rcgen::{KeyPair, PKCS_RSA_SHA256};
 use reqwest::{Certificate, header::LOCATION, redirect};
 use url::Url;
@@ -108,7 +107,7 @@ impl Demo {
 
         let CertificateSummary { subject, issuer, serial, not_after, .. } =
             CertificateSummary::from_der(&credential.chain[0])?;
-        let (username, until) = (&credential.username, clock::minute(not_after));
+        let (username, until) = (&credential.username, time::minute(not_after));
         Ok(format!(
             "The demo gateway got a certificate for {username}:\n\n  subject  {subject}\n  issuer   {issuer}\n  serial   {serial}\n  expires  {until}\n\n{}",
             credential.chain_pem()

@@ -13,11 +13,14 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 use config_file::ConfigFile;
+use gatepass_config::files;
 use gatepass_issuer::ca::builtin::Accounts;
 use gatepass_proto::registry::{
     AddStaffRequest, staff_admin_service_client::StaffAdminServiceClient,
 };
-use gatepass_runtime::{bind, files, grpc::Role, password, stop_signal, token};
+use gatepass_rpc::Role;
+use gatepass_secrets::{password, token};
+use gatepass_server::{bind, stop_signal};
 use serde_json::json;
 use tokio::net::TcpListener;
 

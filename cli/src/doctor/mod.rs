@@ -4,13 +4,11 @@ mod network;
 
 use anyhow::{Result, ensure};
 use clap::Args;
+use gatepass_clock::Clock;
+use gatepass_database::{Database, DatabaseConfig};
+use gatepass_model::{text::printable, time};
 use gatepass_registry::Mailer;
-use gatepass_runtime::{
-    clock::{self, Clock},
-    database::{Database, DatabaseConfig},
-    grpc::Role,
-    text::printable,
-};
+use gatepass_rpc::Role;
 use sea_orm_migration::MigratorTrait;
 use serde_json::json;
 
@@ -104,18 +102,18 @@ fn certificates(config: &Config, report: &mut Report) -> Result<()> {
             Ok(end) if end <= now => report.add(
                 Verdict::Failed,
                 &name,
-                &format!("expired at {}", clock::minute(end)),
+                &format!("expired at {}", time::minute(end)),
                 advice,
             )?,
             Ok(end) if end <= now + pki::NOTICE => report.add(
                 Verdict::Warning,
                 &name,
-                &format!("expires at {}", clock::minute(end)),
+                &format!("expires at {}", time::minute(end)),
                 advice,
             )?,
             result => report.check(
                 &name,
-                result.map(|end| format!("valid until {}", clock::minute(end))),
+                result.map(|end| format!("valid until {}", time::minute(end))),
                 advice,
             )?,
         }

@@ -3,8 +3,11 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use gatepass_clock::Clock;
 use gatepass_issuer::{Password, Providers, ca::CaError};
-use gatepass_runtime::{clock::Clock, grpc::Role, tls, token};
+use gatepass_rpc::Role;
+use gatepass_secrets::token;
+use gatepass_tls as tls;
 use reqwest::{Certificate, redirect};
 
 use super::Report;

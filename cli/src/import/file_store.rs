@@ -3,7 +3,7 @@
 use std::{collections::HashMap, fs, path::Path};
 
 use anyhow::{Context, Result, ensure};
-use gatepass_runtime::files;
+use gatepass_config::files;
 use roxmltree::{Document, ParsingOptions};
 
 use super::{
@@ -58,7 +58,7 @@ fn read_folder(folder: &Path, unreadable: &mut Vec<Note>) -> Result<(Vec<Record>
                 damaged.extend(files::read_text(&path));
                 unreadable.push(Note {
                     record: origin,
-                    reason: gatepass_runtime::text::sentence(causes(&error)),
+                    reason: gatepass_model::text::sentence(causes(&error)),
                 });
             }
         }

@@ -11,8 +11,8 @@ use std::{
 
 use anyhow::{Context, Result};
 use clap::Subcommand;
+use gatepass_model::text::printable;
 use gatepass_proto::registry::{ImportGatewayRequest, import_service_client::ImportServiceClient};
-use gatepass_runtime::text::printable;
 use indicatif::ProgressBar;
 use jiff::tz::TimeZone;
 use records::{Record, Store};

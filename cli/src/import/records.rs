@@ -2,8 +2,8 @@
 
 use std::collections::HashMap;
 
+use gatepass_model::text::trim;
 use gatepass_proto::registry::{GatewayDetails, GatewayStatus, ImportGatewayRequest};
-use gatepass_runtime::text::trim;
 use jiff::{Timestamp, civil::DateTime, tz::TimeZone};
 
 use super::Note;

@@ -8,7 +8,9 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, Subcommand};
-use gatepass_runtime::{clock, files, grpc::Role, text};
+use gatepass_config::files;
+use gatepass_model::{text, time};
+use gatepass_rpc::Role;
 use serde_json::json;
 
 use super::{
@@ -197,7 +199,7 @@ impl Authority {
         let issued = pki::summary(&folder.join(CERTIFICATE))?;
         self.append(
             "issued.txt",
-            &format!("{} # {holder} until {}\n", issued.serial, clock::rfc3339(issued.not_after)),
+            &format!("{} # {holder} until {}\n", issued.serial, time::rfc3339(issued.not_after)),
         )?;
         once(&folder.join("ca.pem"), |path| files::write_public(path, &self.ca.certificate))?;
         self.share_revocations(holder)
@@ -224,8 +226,7 @@ impl Authority {
 
     fn is_revoked(&self, holder: &Holder) -> Result<bool> {
         let certificate = pki::summary(&self.folder(holder).join(CERTIFICATE))?;
-        Ok(gatepass_runtime::grpc::access::Revoked::read(&self.own(REVOKED))?
-            .contains(&certificate))
+        Ok(gatepass_rpc::access::Revoked::read(&self.own(REVOKED))?.contains(&certificate))
     }
 
     /// Those whose folders are here.

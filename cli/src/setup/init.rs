@@ -8,11 +8,8 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
-use gatepass_runtime::{
-    config::{HostPort, PublicUrl},
-    files,
-    grpc::Role,
-};
+use gatepass_config::{HostPort, PublicUrl, files};
+use gatepass_rpc::Role;
 use serde_json::json;
 
 use super::{Backends, CONFIG, Plan, identity::Holder, pki::is_loopback};

@@ -13,14 +13,11 @@ use std::{
 
 use anyhow::Result;
 use clap::Args;
+use gatepass_config::{HostPort, PublicUrl, Secret, files};
+use gatepass_database::DatabaseConfig;
 use gatepass_issuer::{ca::builtin::Accounts, id_tokens, ssh::CaKey};
-use gatepass_runtime::{
-    config::{HostPort, PublicUrl, Secret},
-    database::DatabaseConfig,
-    files,
-    grpc::Role,
-    token,
-};
+use gatepass_rpc::Role;
+use gatepass_secrets::token;
 use identity::{Authority, Holder};
 
 pub const CONFIG: &str = "gatepass.toml";

@@ -7,11 +7,12 @@ use std::{
 };
 
 use anyhow::{Context, Result};
+use gatepass_clock::Clock;
+use gatepass_config::files;
+use gatepass_model::time::DAY;
 use gatepass_pkix::CertificateSummary;
-use gatepass_runtime::{
-    clock::{Clock, DAY},
-    files, tls, token,
-};
+use gatepass_secrets::token;
+use gatepass_tls as tls;
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
     Issuer, KeyPair, KeyUsagePurpose, PKCS_ECDSA_P256_SHA256, PKCS_RSA_SHA256,

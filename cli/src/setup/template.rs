@@ -3,7 +3,7 @@
 use std::path::{Path, absolute};
 
 use anyhow::{Context, Result};
-use gatepass_runtime::grpc::Role;
+use gatepass_rpc::Role;
 use toml_edit::{DocumentMut, Value};
 
 use super::{Plan, identity::Holder};

@@ -2,9 +2,9 @@ use axum::{
     extract::{Request, State},
     response::Response,
 };
+use gatepass_model::{text, time};
 use gatepass_pkix::CheckedCsr;
 use gatepass_proto::transactions::BeginRequest;
-use gatepass_runtime::{clock, text};
 
 use super::{Problem, token_reply, verify::VerifiedRequest};
 use crate::{Shared, callback::Callback};
@@ -33,7 +33,7 @@ pub async fn initiate(State(edge): Shared, request: Request) -> Result<Response,
     let begin = BeginRequest {
         callback: callback.as_str().to_owned(),
         certificate_request: certreq.der().to_vec(),
-        lifetime_seconds: clock::parse_seconds("certlifetime", &lifetime)?,
+        lifetime_seconds: time::parse_seconds("certlifetime", &lifetime)?,
         max_lifetime_seconds: settings.max_lifetime_seconds,
         gateway_name: request.gateway.name,
         signed: Some(request.signed),

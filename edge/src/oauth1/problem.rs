@@ -6,9 +6,10 @@ use axum::{
     http::{StatusCode, header},
     response::{IntoResponse, Response},
 };
+use gatepass_model::Invalid;
 use gatepass_pages::Refusal;
 use gatepass_proto::{Fault, Reason};
-use gatepass_runtime::request;
+use gatepass_telemetry::request;
 
 pub struct Problem {
     status: StatusCode,
@@ -77,6 +78,12 @@ impl From<Fault> for Problem {
             }
         };
         Self::unauthorized(name, message)
+    }
+}
+
+impl From<Invalid> for Problem {
+    fn from(invalid: Invalid) -> Self {
+        Fault::from(invalid).into()
     }
 }
 

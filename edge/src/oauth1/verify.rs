@@ -111,7 +111,7 @@ async fn collect(request: Request) -> Result<(Parameters, Body), Problem> {
     for value in request.headers().get_all(header::AUTHORIZATION) {
         let sent = Parameters::from_header(value.as_bytes());
         parameters.append(
-            sent.map_err(|error| Problem::rejected(gatepass_runtime::text::sentence(error)))?,
+            sent.map_err(|error| Problem::rejected(gatepass_model::text::sentence(error)))?,
         );
     }
     let is_form = is_form(request.headers());

@@ -1,13 +1,14 @@
 //! RFC 6749 §4.1.1: begins a transaction, and sends the browser to the sign-in page.
 
 use axum::{extract::State, response::Response};
+use gatepass_clock::Clock;
+use gatepass_model::time::DAY;
 use gatepass_pages::{Fields, see_other};
 use gatepass_proto::{
     Fault, Reason,
     registry::{GatewaySettings, LookupResponse},
     transactions::{Authorization, BeginAuthorizationRequest, Scope},
 };
-use gatepass_runtime::clock::{Clock, DAY};
 
 use super::{Error, request::Call};
 use crate::{

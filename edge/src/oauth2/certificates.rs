@@ -1,9 +1,9 @@
 //! What an access token buys.
 
 use axum::extract::State;
+use gatepass_model::{text, time::parse_seconds};
 use gatepass_pkix::CheckedCsr;
 use gatepass_proto::issuer::{GetCertificateRequest, GetSshCertificateRequest};
-use gatepass_runtime::{clock::parse_seconds, text};
 
 use super::{Error, client::authenticate, request::Call};
 use crate::Shared;

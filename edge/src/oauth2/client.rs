@@ -1,11 +1,10 @@
 //! How a gateway proves who it is: by its registered key (RFC 7523), or by a secret.
 
 use base64::{Engine, prelude::BASE64_STANDARD};
+use gatepass_clock::Clock;
+use gatepass_model::time::{HOUR, MINUTE};
 use gatepass_proto::{registry::LookupResponse, transactions::Client};
-use gatepass_runtime::{
-    clock::{Clock, HOUR, MINUTE},
-    token,
-};
+use gatepass_secrets::token;
 use jsonwebtoken::{Algorithm, DecodingKey, Validation, errors::ErrorKind};
 use percent_encoding::percent_decode_str;
 use serde_json::Value;

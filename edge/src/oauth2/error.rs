@@ -6,6 +6,7 @@ use axum::{
     http::{StatusCode, header},
     response::{IntoResponse, Response},
 };
+use gatepass_model::Invalid;
 use gatepass_pages::Refusal;
 use gatepass_proto::{Fault, Reason};
 use serde_json::json;
@@ -88,6 +89,12 @@ impl From<Fault> for Error {
             Reason::RateLimited => Self { status: StatusCode::TOO_MANY_REQUESTS, ..error },
             _ => error,
         }
+    }
+}
+
+impl From<Invalid> for Error {
+    fn from(invalid: Invalid) -> Self {
+        Fault::from(invalid).into()
     }
 }
 

@@ -1,8 +1,8 @@
 //! The key revocation list for sshd's `RevokedKeys`, in the format of OpenSSH's `PROTOCOL.krl`.
 
 use axum::extract::State;
+use gatepass_clock::Clock;
 use gatepass_proto::transactions::ListRevokedSerialsRequest;
-use gatepass_runtime::clock::Clock;
 
 use super::Error;
 use crate::Shared;

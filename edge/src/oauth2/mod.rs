@@ -17,8 +17,9 @@ use axum::{
     routing::{MethodRouter, get, post},
 };
 pub use error::Error;
+use gatepass_config::Features;
 use gatepass_proto::{issuer::token_service_client::TokenServiceClient, transactions::Scope};
-use gatepass_runtime::{config::Features, grpc::Channel};
+use gatepass_rpc::Channel;
 
 use crate::{Edge, account};
 

@@ -2,6 +2,7 @@
 //! the return, and only the browser that left can make it.
 
 use axum::{extract::State, http::HeaderMap, response::Response};
+use gatepass_model::time::MINUTE;
 use gatepass_pages::{Fields, HostCookie, see_other};
 use gatepass_proto::{
     Fault, Reason,
@@ -9,7 +10,7 @@ use gatepass_proto::{
         ArriveRequest, DepartRequest, Trip, federation_service_client::FederationServiceClient,
     },
 };
-use gatepass_runtime::{clock::MINUTE, token};
+use gatepass_secrets::token;
 
 use super::{
     again,

@@ -9,6 +9,7 @@ use axum::{
     response::{IntoResponse, Response},
 };
 pub use federated::arrive;
+use gatepass_model::text;
 use gatepass_pages::{ClientAddress, Fields, Posted, see_other, with_status};
 use gatepass_proto::{
     Fault, Reason,
@@ -22,7 +23,7 @@ use gatepass_proto::{
         DenyRequest, DescribeRequest, DescribeResponse, Purpose, describe_response::Standing,
     },
 };
-use gatepass_runtime::{text, token};
+use gatepass_secrets::token;
 use page::Page;
 pub use page::dead_end;
 

@@ -1,6 +1,7 @@
 //! What the user sees.
 
 use axum::response::Response;
+use gatepass_model::time::in_words;
 use gatepass_pages::{
     form_to_any_https,
     widgets::{self, hidden, link, name, notice},
@@ -11,7 +12,6 @@ use gatepass_proto::{
     registry::{LookupResponse, SshSettings},
     transactions::{Authorization, DescribeResponse, describe_response::Standing},
 };
-use gatepass_runtime::clock::in_words;
 use maud::{Markup, html};
 use url::Url;
 

@@ -3,7 +3,6 @@
 
 use std::{
     collections::HashMap,
-    sync::Mutex,
     time::{Duration, Instant},
 };
 
@@ -11,7 +10,8 @@ use gatepass_proto::{
     Fault, Reason,
     transactions::{ExtendAttemptsRequest, attempt_service_client::AttemptServiceClient},
 };
-use gatepass_runtime::{grpc::Channel, lock};
+use gatepass_rpc::Channel;
+use parking_lot::Mutex;
 use tonic::{Response, Status};
 
 /// For how long a result is offered to a transactions service that is away.
@@ -35,7 +35,7 @@ impl Attempts {
     }
 
     pub fn hold(&self, id: &str) -> Lease<'_> {
-        lock(&self.open).insert(id.to_owned(), Instant::now());
+        self.open.lock().insert(id.to_owned(), Instant::now());
         Lease(self, id.to_owned())
     }
 
@@ -44,7 +44,7 @@ impl Attempts {
         let slow = |(id, since): (&String, &Instant)| {
             (since.elapsed() > Duration::from_millis(500)).then(|| id.clone())
         };
-        let attempt_ids: Vec<_> = lock(&self.open).iter().filter_map(slow).collect();
+        let attempt_ids: Vec<_> = self.open.lock().iter().filter_map(slow).collect();
         if !attempt_ids.is_empty() {
             self.client().extend_attempts(ExtendAttemptsRequest { attempt_ids }).await?;
         }
@@ -54,7 +54,7 @@ impl Attempts {
 
 impl Drop for Lease<'_> {
     fn drop(&mut self) {
-        lock(&self.0.open).remove(&self.1);
+        self.0.open.lock().remove(&self.1);
     }
 }
 

@@ -1,7 +1,7 @@
 use std::{net::SocketAddr, num::NonZeroU16};
 
 use anyhow::{Result, bail};
-use gatepass_runtime::config::Identity;
+use gatepass_config::Identity;
 use serde::Deserialize;
 
 use crate::ca::{Ca, builtin, myproxy};

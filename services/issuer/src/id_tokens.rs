@@ -13,13 +13,12 @@ use aws_lc_rs::{
     signature::{KeyPair as _, RSA_PKCS1_SHA256},
 };
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD as BASE64};
+use gatepass_clock::Clock;
+use gatepass_config::{Oauth2, Reloading, files};
+use gatepass_model::time::MINUTE;
 use gatepass_proto::transactions::Grant;
-use gatepass_runtime::{
-    Reloading,
-    clock::{Clock, MINUTE},
-    config::Oauth2,
-    files, tls, token,
-};
+use gatepass_secrets::token;
+use gatepass_tls as tls;
 use rustls::pki_types::{PrivateKeyDer, pem::PemObject};
 use serde_json::{Value, json};
 

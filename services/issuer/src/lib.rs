@@ -20,6 +20,7 @@ use std::{sync::Arc, time::Duration};
 use anyhow::{Result, ensure};
 pub use config::Config;
 pub use federation::Providers;
+use gatepass_config::{Features, Services};
 use gatepass_proto::{
     Fault,
     issuer::{
@@ -30,11 +31,8 @@ use gatepass_proto::{
     registry::{LookupRequest, LookupResponse, lookup_service_client::LookupServiceClient},
     transactions::grant_service_client::GrantServiceClient,
 };
-use gatepass_runtime::{
-    Component, Readiness,
-    config::{Features, Services},
-    grpc::{Channel, Dialer, Role, Server},
-};
+use gatepass_rpc::{Channel, Dialer, Role, Server};
+use gatepass_server::{Component, Readiness};
 pub use proof::{Password, Proof};
 
 struct Issuer {
@@ -88,9 +86,12 @@ pub fn prepare(config: &Config, services: &Services, features: &Features) -> Res
         .service(TokenServiceServer::from_arc(shared()))
         .service(KeyServiceServer::from_arc(shared()))
         .finish(readiness)?;
-    Ok(component.with_chore("leases", Duration::from_millis(700), shared(), async |issuer| {
-        issuer.attempts.extend().await
-    }))
+    Ok(component.with_periodic_task(
+        "leases",
+        Duration::from_millis(700),
+        shared(),
+        async |issuer| issuer.attempts.extend().await,
+    ))
 }
 
 impl Issuer {

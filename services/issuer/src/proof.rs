@@ -1,7 +1,8 @@
 //! The two grounds on which a CA is asked for a user's certificate.
 
+use gatepass_model::text;
 use gatepass_proto::{Fault, transactions::OpenIssueResponse};
-use gatepass_runtime::{password::MAX_BYTES, text};
+use gatepass_secrets::password::MAX_BYTES;
 use secrecy::{ExposeSecret, SecretString};
 
 use crate::federation::Identity;

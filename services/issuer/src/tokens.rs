@@ -1,5 +1,6 @@
 //! OAuth 2: tokens for a code or a refresh token, and certificates for an access token.
 
+use gatepass_model::text;
 use gatepass_pkix::CheckedCsr;
 use gatepass_proto::{
     Fault, Reason,
@@ -13,7 +14,6 @@ use gatepass_proto::{
         RecordSshCertificateRequest,
     },
 };
-use gatepass_runtime::text;
 use tokio::time::Instant;
 
 use crate::{Issuer, Proof, attempts, ca::Order, proof::VerifiedUser, slots::MAX_WAIT, ssh};

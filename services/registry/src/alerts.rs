@@ -1,11 +1,11 @@
 //! Findings from the transactions service, as alerts that staff see and dismiss.
 
+use gatepass_database::{ServiceError, insert_new, serialize_on};
 use gatepass_proto::{
     Fault, Reason,
     registry::Alert,
     transactions::{Finding, TakeFindingsRequest},
 };
-use gatepass_runtime::database::{ServiceError, insert_new, serialize_on};
 use sea_orm::{IntoActiveModel, QueryOrder, QuerySelect, entity::prelude::*};
 
 use crate::{

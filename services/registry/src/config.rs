@@ -1,6 +1,7 @@
 use std::{net::SocketAddr, num::NonZeroU16};
 
-use gatepass_runtime::{config::Identity, database::DatabaseConfig};
+use gatepass_config::Identity;
+use gatepass_database::DatabaseConfig;
 use serde::Deserialize;
 
 use crate::MailConfig;

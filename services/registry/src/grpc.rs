@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use gatepass_database::ServiceError;
 use gatepass_proto::{
     Fault, Reason, SESSION_METADATA,
     registry::{
@@ -14,10 +15,7 @@ use gatepass_proto::{
     },
     transactions::ApplyUserActionRequest,
 };
-use gatepass_runtime::{
-    database::ServiceError,
-    grpc::{Caller, Role},
-};
+use gatepass_rpc::{Caller, Role};
 use tonic::{Request, Response, Status};
 
 use crate::{Actor, Service};
@@ -37,7 +35,7 @@ impl Service {
         Ok((actor, request.into_inner()))
     }
 
-    /// Hurries an action to the ledger, so that staff find it there. The chore makes sure.
+    /// Hurries an action to the ledger, so that staff find it there. If that fails, the periodic task sends it.
     async fn acted<T>(&self, response: T) -> Reply<T> {
         if let Err(error) = self.relay_actions(Duration::from_secs(2)).await {
             tracing::warn!(%error, "the ledger will get this action later");

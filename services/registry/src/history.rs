@@ -2,15 +2,13 @@
 
 use std::time::Duration;
 
+use gatepass_database::{DbTransaction, ServiceError, insert};
 use gatepass_proto::{
     Fault,
     registry::StaffAction,
     transactions::{RecordStaffActionsRequest, record_staff_actions_request::Action},
 };
-use gatepass_runtime::{
-    database::{DbTransaction, ServiceError, insert},
-    token,
-};
+use gatepass_secrets::token;
 use sea_orm::{
     ActiveValue::{NotSet, Set},
     QueryOrder, QuerySelect,

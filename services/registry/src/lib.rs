@@ -15,6 +15,9 @@ use std::{sync::Arc, time::Duration};
 
 use anyhow::Result;
 pub use config::{Config, Limits};
+use gatepass_clock::Clock;
+use gatepass_config::Services;
+use gatepass_database::Database;
 use gatepass_proto::{
     registry::{
         alert_service_server::AlertServiceServer,
@@ -27,13 +30,8 @@ use gatepass_proto::{
     },
     transactions::relay_service_client::RelayServiceClient,
 };
-use gatepass_runtime::{
-    Component, Readiness,
-    clock::Clock,
-    config::Services,
-    database::Database,
-    grpc::{Channel, Dialer, Role, Server},
-};
+use gatepass_rpc::{Channel, Dialer, Role, Server};
+use gatepass_server::{Component, Readiness};
 pub use history::Actor;
 pub use mail::{MailConfig, Mailer};
 pub use migrations::Migrator;
@@ -89,9 +87,13 @@ pub async fn prepare(config: &Config, services: &Services) -> Result<Component> 
         .finish(Readiness::new(database, async |database| database.ping().await))?;
     let second = Duration::from_secs(1);
     Ok(component
-        .with_chore("mail", second, shared(), async |service| service.registry.send_mail().await)
-        .with_chore("ledger", second, shared(), async |service| {
+        .with_periodic_task("mail", second, shared(), async |service| {
+            service.registry.send_mail().await
+        })
+        .with_periodic_task("ledger", second, shared(), async |service| {
             service.relay_actions(Duration::MAX).await
         })
-        .with_chore("alerts", second, shared(), async |service| service.fetch_findings().await))
+        .with_periodic_task("alerts", second, shared(), async |service| {
+            service.fetch_findings().await
+        }))
 }

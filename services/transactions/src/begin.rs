@@ -1,15 +1,12 @@
 //! The three ways in which a transaction begins.
 
+use gatepass_database::{DbTransaction, ServiceError, insert};
+use gatepass_model::{address, time::MINUTE};
 use gatepass_proto::{
     Fault,
     transactions::{BeginAuthorizationRequest, BeginRequest, BeginResponse, Purpose},
 };
-use gatepass_runtime::{
-    address,
-    clock::MINUTE,
-    database::{DbTransaction, ServiceError, insert},
-    token,
-};
+use gatepass_secrets::token;
 use prost::Message;
 use sea_orm::{Condition, IntoActiveModel, entity::prelude::*};
 

@@ -4,10 +4,8 @@ use std::{
 };
 
 use anyhow::{Result, ensure};
-use gatepass_runtime::{
-    config::{Identity, Secret},
-    database::DatabaseConfig,
-};
+use gatepass_config::{Identity, Secret};
+use gatepass_database::DatabaseConfig;
 use secrecy::{ExposeSecret, SecretString};
 use serde::Deserialize;
 

@@ -1,5 +1,7 @@
 //! The steps that the edge takes once a transaction has begun: all but the sign-in.
 
+use gatepass_database::{DbTransaction, ServiceError};
+use gatepass_model::address;
 use gatepass_proto::{
     Fault, Reason,
     transactions::{
@@ -7,11 +9,7 @@ use gatepass_proto::{
         ExchangeResponse, Purpose, SignedRequest, describe_response::Standing,
     },
 };
-use gatepass_runtime::{
-    address,
-    database::{DbTransaction, ServiceError},
-    token,
-};
+use gatepass_secrets::token;
 use sea_orm::{ActiveValue::Set, entity::prelude::*};
 
 use crate::{

@@ -2,13 +2,10 @@
 
 use std::net::IpAddr;
 
+use gatepass_database::{DbTransaction, ServiceError, serialize_on};
+use gatepass_model::{address, time, time::MINUTE};
 use gatepass_proto::Fault;
-use gatepass_runtime::{
-    address,
-    clock::{self, MINUTE},
-    database::{DbTransaction, ServiceError, serialize_on},
-    token,
-};
+use gatepass_secrets::token;
 use sea_orm::{ExprTrait, QueryOrder, QuerySelect, entity::prelude::*};
 use secrecy::ExposeSecret;
 
@@ -98,7 +95,7 @@ impl Transactions {
             let wait = at + self.failure_window() - now;
             let message = format!(
                 "There have been too many failed sign-ins. Try again in {}.",
-                clock::wait_in_words(wait)
+                time::wait_in_words(wait)
             );
             return Err(Fault::rate_limited(message, wait).into());
         }

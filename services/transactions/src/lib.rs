@@ -20,18 +20,16 @@ use std::{sync::Arc, time::Duration};
 
 use anyhow::Result;
 pub use config::{Config, Limits};
+use gatepass_clock::Clock;
+use gatepass_config::{Lifetimes, Services};
+use gatepass_database::Database;
 use gatepass_proto::transactions::{
     access_service_server::AccessServiceServer, attempt_service_server::AttemptServiceServer,
     flow_service_server::FlowServiceServer, grant_service_server::GrantServiceServer,
     ledger_service_server::LedgerServiceServer, relay_service_server::RelayServiceServer,
 };
-use gatepass_runtime::{
-    Component, Readiness,
-    clock::Clock,
-    config::{Lifetimes, Services},
-    database::Database,
-    grpc::{Role, Server},
-};
+use gatepass_rpc::{Role, Server};
+use gatepass_server::{Component, Readiness};
 pub use migrations::Migrator;
 use secrecy::SecretString;
 
@@ -87,10 +85,13 @@ pub async fn prepare(
         .service(RelayServiceServer::from_arc(Arc::clone(&service)))
         .finish(Readiness::new(database, async |database| database.ping().await))?;
     Ok(component
-        .with_chore("sweep", Duration::from_secs(5), Arc::clone(&service), async |service| {
-            service.sweep().await
-        })
-        .with_chore("monitor", Duration::from_secs(1), service, async |service| {
+        .with_periodic_task(
+            "sweep",
+            Duration::from_secs(5),
+            Arc::clone(&service),
+            async |service| service.sweep().await,
+        )
+        .with_periodic_task("monitor", Duration::from_secs(1), service, async |service| {
             service.review_traffic().await
         }))
 }

@@ -1,15 +1,12 @@
 //! Protection against replays (RFC 5849 §3.3).
 
+use gatepass_database::{DbTransaction, ServiceError, insert_new};
+use gatepass_model::{address, time, time::MINUTE};
 use gatepass_proto::{
     Fault, Reason,
     transactions::{Client, SignedRequest},
 };
-use gatepass_runtime::{
-    address,
-    clock::{self, MINUTE},
-    database::{DbTransaction, ServiceError, insert_new},
-    token,
-};
+use gatepass_secrets::token;
 use sea_orm::IntoActiveModel;
 
 use crate::{Transactions, monitor::Signal, tables::nonce};
@@ -25,7 +22,7 @@ impl Transactions {
         if signed.timestamp.abs_diff(now) > WINDOW.unsigned_abs() {
             let message = format!(
                 "oauth_timestamp must be within 15 minutes of the server's time, which is {now} ({}).",
-                clock::rfc3339(now)
+                time::rfc3339(now)
             );
             return Err(Fault::new(Reason::TimestampRefused, message).into());
         }

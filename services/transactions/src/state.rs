@@ -5,14 +5,12 @@
 //!    └──────────┴→ Denied     SigningIn → Exhausted
 //! ```
 
+use gatepass_database::{DbTransaction, ServiceError};
 use gatepass_proto::{
     Fault, Reason,
     transactions::{Authorization, Purpose},
 };
-use gatepass_runtime::{
-    database::{DbTransaction, ServiceError},
-    token,
-};
+use gatepass_secrets::token;
 use prost::Message;
 use sea_orm::{ActiveValue::Set, entity::prelude::*};
 

@@ -1,7 +1,8 @@
 //! Removes what has expired. Any number of replicas may do so at once.
 
+use gatepass_database::ServiceError;
+use gatepass_model::time::DAY;
 use gatepass_proto::transactions::EntryKind;
-use gatepass_runtime::{clock::DAY, database::ServiceError};
 use sea_orm::{Condition, QuerySelect, QueryTrait, entity::prelude::*};
 
 use crate::{

@@ -3,8 +3,10 @@
 use anyhow::{Context, Result, ensure};
 use aws_lc_rs::{rand::SystemRandom, rsa::KeyPair, signature::RSA_PKCS1_SHA256};
 use base64::{Engine, prelude::BASE64_STANDARD};
+use gatepass_clock::Clock;
+use gatepass_config::files;
 use gatepass_oauth1::{BaseString, Parameters};
-use gatepass_runtime::{clock::Clock, files, token};
+use gatepass_secrets::token;
 use reqwest::{Certificate, RequestBuilder, Url, header::LOCATION, redirect};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 

@@ -11,8 +11,9 @@ use anyhow::{Context, Result, ensure};
 use clap::{Parser, ValueEnum};
 use flow::Gateway;
 use gatepass_pkix::CheckedCsr;
-use gatepass_runtime::{lock, tls};
+use gatepass_tls as tls;
 use measure::{Laps, repeat};
+use parking_lot::Mutex;
 use rcgen::{CertificateParams, KeyPair, PKCS_RSA_SHA256};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
@@ -127,13 +128,13 @@ async fn frozen(gateway: &Arc<Gateway>, arguments: &Arguments) -> Result<Value> 
     let untimed = Laps::default();
     let approved = std::sync::Mutex::new(Vec::new());
     let prepared = repeat(2 * arguments.count, 16, async |laps| {
-        gateway.approve(laps).await.map(|each| lock(&approved).push(each))
+        gateway.approve(laps).await.map(|each| approved.lock().push(each))
     })
     .await;
     ensure!(prepared["failures"] == 0, "some sign-ins failed");
     let signed_requests = async |laps: &Laps| {
         gateway.initiate(laps).await?;
-        let approval = lock(&approved).pop().context("no approval is left")?;
+        let approval = approved.lock().pop().context("no approval is left")?;
         gateway.collect(laps, &approval).await
     };
     let mut forms = Vec::new();

@@ -1,14 +1,13 @@
 use std::{
     cell::Cell,
     collections::BTreeMap,
-    sync::Mutex,
     time::{Duration, Instant},
 };
 
 use anyhow::Result;
 use futures_util::{StreamExt, stream};
-use gatepass_runtime::lock;
 use indicatif::ProgressBar;
+use parking_lot::Mutex;
 use serde_json::{Value, json};
 
 /// How long each step took, each time.
@@ -19,7 +18,7 @@ impl Laps {
     pub async fn time<T>(&self, step: &'static str, work: impl Future<Output = T>) -> T {
         let started = Instant::now();
         let result = work.await;
-        lock(&self.0).entry(step).or_default().push(started.elapsed());
+        self.0.lock().entry(step).or_default().push(started.elapsed());
         result
     }
 }
@@ -45,7 +44,7 @@ pub async fn repeat(
     progress.finish_and_clear();
 
     let mut figures = json!({ "count": count, "failures": failures.get(), "seconds": started.elapsed().as_secs_f64() });
-    for (step, times) in lock(&laps.0).iter_mut() {
+    for (step, times) in laps.0.lock().iter_mut() {
         times.sort_unstable();
         let milliseconds = |percent: usize| {
             times[(times.len() * percent).div_ceil(100) - 1].as_secs_f64() * 1000.0

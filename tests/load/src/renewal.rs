@@ -1,13 +1,12 @@
 //! Renewals: a refresh and then a certificate, with no user and no MyProxy.
 
-use std::sync::Mutex;
-
 use anyhow::{Context, Result};
 use gatepass_client::{
     Options, UserKey,
     oauth2::{Client, GETCERT, OFFLINE_ACCESS},
 };
-use gatepass_runtime::{files, lock};
+use gatepass_config::files;
+use parking_lot::Mutex;
 use serde_json::Value;
 
 use crate::{
@@ -33,12 +32,12 @@ pub async fn run(gateway: &Gateway, arguments: &Arguments) -> Result<Value> {
     }
     let grants = Mutex::new(grants);
     let renew = async |laps: &Laps| {
-        let mut grant = lock(&grants).pop().context("no grant is left")?;
+        let mut grant = grants.lock().pop().context("no grant is left")?;
         laps.time("refresh", client.renew(&mut grant)).await?;
         // The client library checks that the certificate is for the key.
         let credential =
             laps.time("getcert", client.get_certificate_for(key.clone(), &grant, None)).await?;
-        lock(&grants).push(grant);
+        grants.lock().push(grant);
         gateway.subject.signed(&credential.chain[0]).map(drop)
     };
     Ok(repeat(arguments.count, arguments.concurrency, renew).await)

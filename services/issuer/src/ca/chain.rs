@@ -1,7 +1,10 @@
 //! The checks on what a CA returns, before anyone can collect it.
 
+use gatepass_model::{
+    time,
+    time::{DAY, MINUTE},
+};
 use gatepass_pkix::{CertificateSummary, DistinguishedName, RsaKey};
-use gatepass_runtime::clock::{self, DAY, MINUTE};
 use rustls::pki_types::CertificateDer;
 use webpki::KeyUsage;
 use x509_parser::prelude::{FromDer, X509Certificate};
@@ -19,7 +22,7 @@ pub enum ChainError {
     OtherKey,
     #[error("the certificate is a CA certificate")]
     IsCa,
-    #[error("the certificate is valid from {} to {}, which is not what was asked; check the CA's clock", clock::rfc3339(*.0), clock::rfc3339(*.1))]
+    #[error("the certificate is valid from {} to {}, which is not what was asked; check the CA's clock", time::rfc3339(*.0), time::rfc3339(*.1))]
     Validity(i64, i64),
     #[error("a proxy certificate does not follow from the one after it")]
     BrokenProxy,

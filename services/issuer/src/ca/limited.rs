@@ -4,7 +4,7 @@
 use anyhow::Result;
 use der::asn1::ObjectIdentifier;
 use gatepass_pkix::{CheckedCsr, DistinguishedName, RsaKey};
-use gatepass_runtime::tls;
+use gatepass_tls as tls;
 use rcgen::{CertificateParams, KeyPair, PKCS_RSA_SHA256};
 use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer};
 use x509_parser::prelude::{FromDer, X509Certificate};

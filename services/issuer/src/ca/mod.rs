@@ -8,9 +8,9 @@ mod trust;
 mod x509;
 
 pub use chain::ChainError;
+use gatepass_model::time::MINUTE;
 use gatepass_pkix::{CertificateSummary, CheckedCsr};
 use gatepass_proto::{Fault, Reason};
-use gatepass_runtime::clock::MINUTE;
 use rustls::pki_types::CertificateDer;
 
 use crate::{Password, Proof};

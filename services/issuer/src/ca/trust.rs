@@ -8,8 +8,10 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, ensure};
+use gatepass_config::files;
+use gatepass_model::time;
 use gatepass_pkix::{DistinguishedName, decode_text};
-use gatepass_runtime::{clock, files, tls};
+use gatepass_tls as tls;
 use rustls::pki_types::{
     CertificateDer, TrustAnchor, UnixTime,
     pem::{PemObject, SectionKind},
@@ -126,7 +128,7 @@ impl Trust {
                 Err(format!("{} is revoked", DistinguishedName::from(certificate.subject())))
             }
             Some(known) if known.fresh_until < now => {
-                Err(format!("the CRL of {issuer} expired at {}", clock::rfc3339(known.fresh_until)))
+                Err(format!("the CRL of {issuer} expired at {}", time::rfc3339(known.fresh_until)))
             }
             _ => Ok(()),
         }

@@ -1,10 +1,9 @@
 //! The checks on a provider's ID token (OpenID Connect Core §3.1.3.7).
 
+use gatepass_clock::Clock;
+use gatepass_model::{text, time::MINUTE};
 use gatepass_proto::{Fault, Reason, transactions::close_attempt_request::Authenticated};
-use gatepass_runtime::{
-    clock::{Clock, MINUTE},
-    text, token,
-};
+use gatepass_secrets::token;
 use jsonwebtoken::{Algorithm, DecodingKey, Validation, errors::ErrorKind, jwk::PublicKeyUse};
 use serde_json::Value;
 

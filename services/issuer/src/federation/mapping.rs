@@ -3,11 +3,8 @@
 use std::{collections::HashMap, path::Path};
 
 use anyhow::{Context, Result, bail, ensure};
-use gatepass_runtime::{
-    Reloading,
-    config::{Provider, Rule},
-    files, text,
-};
+use gatepass_config::{Provider, Reloading, Rule, files};
+use gatepass_model::text;
 use serde_json::Value;
 
 pub(super) struct Mapping {

@@ -7,8 +7,9 @@ mod remote;
 use std::collections::HashMap;
 
 use anyhow::{Context, Result};
+use gatepass_config as config;
 use gatepass_proto::{Fault, Reason, issuer::Trip};
-use gatepass_runtime::{config, token};
+use gatepass_secrets::token;
 pub(crate) use id_token::Identity;
 use secrecy::{ExposeSecret, SecretString};
 use url::Url;

@@ -6,7 +6,10 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
-use gatepass_runtime::{config::Provider, telemetry::traces, text, tls};
+use gatepass_config::Provider;
+use gatepass_model::text;
+use gatepass_telemetry::traces;
+use gatepass_tls as tls;
 use jsonwebtoken::jwk::Jwk;
 use reqwest::{Certificate, Client, RequestBuilder, redirect};
 use serde::Deserialize;

@@ -6,14 +6,13 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow};
 use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
+use gatepass_config::{Lifetimes, Reloading, Ssh, files};
+use gatepass_model::text;
 use gatepass_proto::{
     Fault, Reason, registry::SshSettings, transactions::RecordSshCertificateResponse,
 };
-use gatepass_runtime::{
-    Reloading,
-    config::{Lifetimes, Ssh},
-    files, text, tls, token,
-};
+use gatepass_secrets::token;
+use gatepass_tls as tls;
 use ssh_key::{
     Algorithm, LineEnding, PrivateKey, PublicKey, Signature,
     certificate::{Builder, CertType},

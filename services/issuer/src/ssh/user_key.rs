@@ -1,7 +1,7 @@
 use aws_lc_rs::signature::{self, ParsedPublicKey};
 use base64::{Engine, prelude::BASE64_STANDARD_NO_PAD};
 use gatepass_pkix::{KeyError, holds_private_key};
-use gatepass_runtime::token;
+use gatepass_secrets::token;
 use ssh_key::{EcdsaCurve, PublicKey, public::KeyData};
 
 const MAX_BYTES: usize = 16 * 1024;

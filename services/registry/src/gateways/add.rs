@@ -1,5 +1,7 @@
 //! New gateways, from the registration form or from staff.
 
+use gatepass_database::{DbTransaction, ServiceError, insert, serialize_on};
+use gatepass_model::{address, time, time::HOUR};
 use gatepass_pkix::RsaKey;
 use gatepass_proto::{
     Fault,
@@ -8,12 +10,7 @@ use gatepass_proto::{
         RegisterResponse,
     },
 };
-use gatepass_runtime::{
-    address,
-    clock::{self, HOUR},
-    database::{DbTransaction, ServiceError, insert, serialize_on},
-    token,
-};
+use gatepass_secrets::token;
 use sea_orm::{ActiveValue::NotSet, IntoActiveModel, QueryOrder, QuerySelect, entity::prelude::*};
 
 use super::Record;
@@ -89,7 +86,7 @@ impl Registry {
         let wait = oldest.created_at + HOUR - now;
         let message = format!(
             "Your address has made {limit} registrations in an hour, which is the limit. Try again in {}.",
-            clock::wait_in_words(wait)
+            time::wait_in_words(wait)
         );
         Err(Fault::rate_limited(message, wait).into())
     }

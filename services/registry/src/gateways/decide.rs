@@ -1,3 +1,4 @@
+use gatepass_database::{DbTransaction, ServiceError};
 use gatepass_proto::{
     Fault, Reason,
     registry::{
@@ -5,7 +6,6 @@ use gatepass_proto::{
         GatewayStatus::{Approved, Pending, Rejected, Revoked},
     },
 };
-use gatepass_runtime::database::{DbTransaction, ServiceError};
 use sea_orm::{ActiveValue::Set, entity::prelude::*};
 
 use super::Record;

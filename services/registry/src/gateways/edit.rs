@@ -2,15 +2,13 @@
 
 use std::fmt::Debug;
 
+use gatepass_database::{DbTransaction, ServiceError};
+use gatepass_model::{time, time::DAY};
 use gatepass_proto::{
     Fault,
     registry::{EditGatewayRequest, Gateway, ResetSecretRequest, RotateKeyRequest},
 };
-use gatepass_runtime::{
-    clock::{self, DAY},
-    database::{DbTransaction, ServiceError},
-    token,
-};
+use gatepass_secrets::token;
 use sea_orm::{IntoActiveModel, entity::prelude::*};
 
 use crate::{Actor, Registry, fields, mail::Notice, tables::client::Model};
@@ -101,7 +99,7 @@ impl Registry {
 
         let old = match client.previous_key_until {
             0 => "has stopped working".to_owned(),
-            until => format!("works until {}", clock::minute(until)),
+            until => format!("works until {}", time::minute(until)),
         };
         let note = format!("The new key is {}. The old one {old}.", key.fingerprint());
         self.save(&db, actor, &client, "key rotated", &note).await?;
@@ -163,7 +161,7 @@ impl Changes {
         name: &str,
         field: &mut String,
         new: Option<String>,
-        check: fn(&str) -> Result<String, Fault>,
+        check: fn(&str) -> Result<String, gatepass_model::Invalid>,
     ) -> Result<(), Fault> {
         let new = new.filter(|new| new != field).map(|new| check(&new)).transpose()?;
         self.set(name, field, new);

@@ -1,10 +1,8 @@
+use gatepass_database::{ServiceError, serialize_on};
+use gatepass_model::text;
 use gatepass_proto::{
     Fault,
     registry::{GatewayDetails, GatewayStatus, ImportGatewayRequest, ImportGatewayResponse},
-};
-use gatepass_runtime::{
-    database::{ServiceError, serialize_on},
-    text,
 };
 use sea_orm::entity::prelude::*;
 
@@ -47,17 +45,15 @@ impl Registry {
         };
         // A working gateway is not turned away for the sake of a link.
         let mut warnings = Vec::new();
-        let mut keep =
-            |value: &str, check: fn(&str) -> Result<String, Fault>| match text::trim(value) {
+        let mut keep = |value: &str, check: fn(&str) -> Result<String, gatepass_model::Invalid>| {
+            match text::trim(value) {
                 "" => String::new(),
                 value => check(value).unwrap_or_else(|fault| {
-                    warnings.push(format!(
-                        "Its {} was left out. {fault}",
-                        fault.field.as_deref().unwrap_or_default()
-                    ));
+                    warnings.push(format!("Its {} was left out. {fault}", fault.field));
                     String::new()
                 }),
-            };
+            }
+        };
         let old = request.details.unwrap_or_default();
         let details = GatewayDetails {
             name: fields::name(&old.name)?,

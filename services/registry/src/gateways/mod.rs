@@ -8,12 +8,12 @@ mod read;
 
 use std::sync::LazyLock;
 
+use gatepass_database::{DbTransaction, ServiceError, serialize_on};
 use gatepass_pkix::{RsaKey, to_pem};
 use gatepass_proto::{
     Fault, Reason,
     registry::{Gateway, GatewayDetails, GatewaySettings, GatewayStatus, SshSettings},
 };
-use gatepass_runtime::database::{DbTransaction, ServiceError, serialize_on};
 use sea_orm::{DbBackend, FromQueryResult, QueryTrait, Statement, entity::prelude::*};
 
 use crate::{
@@ -112,7 +112,7 @@ impl From<(client::Model, Option<approval::Model>)> for Record {
 impl Registry {
     /// Begins a change to one gateway. Changes to it happen one at a time.
     async fn change(&self, consumer_key: &str) -> Result<(DbTransaction, Record), ServiceError> {
-        let consumer_key = gatepass_runtime::text::trim(consumer_key);
+        let consumer_key = gatepass_model::text::trim(consumer_key);
         let db = self.database.write().await?;
         serialize_on(&db, format!("gateway {consumer_key}").as_bytes()).await?;
         let record = Record::find(&db, consumer_key).await?;

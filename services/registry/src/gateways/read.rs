@@ -1,11 +1,8 @@
+use gatepass_database::{ServiceError, contains};
+use gatepass_model::{paging::Page, text};
 use gatepass_proto::registry::{
     Gateway, GatewayStatus, GetGatewayResponse, ListGatewaysRequest, ListGatewaysResponse,
     LookupResponse,
-};
-use gatepass_runtime::{
-    database::{ServiceError, contains},
-    paging::Page,
-    text,
 };
 use sea_orm::{Condition, ExprTrait, QueryOrder, QuerySelect, entity::prelude::*};
 

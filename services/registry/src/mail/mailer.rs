@@ -6,10 +6,8 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use gatepass_runtime::{
-    config::{ConfigPath, HostPort, Secret},
-    files, tls,
-};
+use gatepass_config::{ConfigPath, HostPort, Secret, files};
+use gatepass_tls as tls;
 use lettre::{
     AsyncSmtpTransport, AsyncTransport, Message, Tokio1Executor,
     message::{Mailbox, header::ContentType},

@@ -3,12 +3,10 @@
 mod mailer;
 mod notice;
 
-use gatepass_runtime::{
-    clock::{DAY, HOUR, MINUTE},
-    database::{DbTransaction, ServiceError, insert},
-    telemetry::metrics,
-    token,
-};
+use gatepass_database::{DbTransaction, ServiceError, insert};
+use gatepass_model::time::{DAY, HOUR, MINUTE};
+use gatepass_secrets::token;
+use gatepass_telemetry::metrics;
 pub use mailer::{MailConfig, Mailer};
 pub(crate) use notice::Notice;
 use sea_orm::{

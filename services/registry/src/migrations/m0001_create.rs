@@ -1,4 +1,4 @@
-use gatepass_runtime::database::schema::{Schema, serial_id};
+use gatepass_database::schema::{Schema, serial_id};
 use sea_orm_migration::{
     prelude::*,
     schema::{big_integer, blob, blob_null, boolean, text, text_null},

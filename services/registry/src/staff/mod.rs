@@ -2,11 +2,10 @@
 
 mod sessions;
 
+use gatepass_database::{DbTransaction, ServiceError, insert_new};
+use gatepass_model::text;
 use gatepass_proto::{Fault, Reason, registry::Staff};
-use gatepass_runtime::{
-    database::{DbTransaction, ServiceError, insert_new},
-    password, text,
-};
+use gatepass_secrets::password;
 use sea_orm::{IntoActiveModel, QueryOrder, entity::prelude::*};
 use secrecy::SecretString;
 

@@ -1,10 +1,10 @@
-use gatepass_proto::{Fault, Reason, registry::OpenSessionRequest};
-use gatepass_runtime::{
-    address,
-    clock::{self, HOUR, MINUTE},
-    database::{ServiceError, insert, serialize_on},
-    password, token,
+use gatepass_database::{ServiceError, insert, serialize_on};
+use gatepass_model::{
+    address, time,
+    time::{HOUR, MINUTE},
 };
+use gatepass_proto::{Fault, Reason, registry::OpenSessionRequest};
+use gatepass_secrets::{password, token};
 use sea_orm::{IntoActiveModel, QueryOrder, QuerySelect, entity::prelude::*};
 
 use super::account_name;
@@ -80,7 +80,7 @@ impl Registry {
                 let wait = blocking.at + GUESS_WINDOW - now;
                 let message = format!(
                     "There have been too many failed sign-ins. Try again in {}.",
-                    clock::wait_in_words(wait)
+                    time::wait_in_words(wait)
                 );
                 return Err(Fault::rate_limited(message, wait).into());
             }

@@ -1,6 +1,7 @@
 use std::{fs, time::Duration};
 
 use futures_util::future::join_all;
+use gatepass_model::time::{HOUR, MINUTE};
 use gatepass_proto::{
     Reason,
     registry::{
@@ -10,7 +11,6 @@ use gatepass_proto::{
     transactions::Finding,
 };
 use gatepass_registry::Limits;
-use gatepass_runtime::clock::{HOUR, MINUTE};
 
 use crate::harness::{Harness, KEYS, actor, fault, form};
 

@@ -1,14 +1,13 @@
 use std::{ops::Deref, sync::LazyLock};
 
+use gatepass_clock::Clock;
+use gatepass_database::{Database, Scratch, ServiceError};
+use gatepass_model::time::DAY;
 use gatepass_proto::{
     Fault,
     registry::{GatewayDetails, RegisterRequest},
 };
 use gatepass_registry::{Actor, Limits, MailConfig, Mailer, Migrator, Registry};
-use gatepass_runtime::{
-    clock::{Clock, DAY},
-    database::{Database, Scratch, ServiceError},
-};
 use rcgen::{KeyPair, PKCS_RSA_SHA256, PublicKeyData};
 use tempfile::TempDir;
 

@@ -1,7 +1,7 @@
 use futures_util::future::join_all;
+use gatepass_model::time::MINUTE;
 use gatepass_proto::{Reason, registry::OpenSessionRequest};
 use gatepass_registry::Limits;
-use gatepass_runtime::clock::MINUTE;
 
 use crate::harness::{Harness, actor, fault};
 

@@ -1,3 +1,4 @@
+use gatepass_database::{DbTransaction, ServiceError, insert};
 use gatepass_proto::{
     Fault, Reason,
     transactions::{
@@ -5,10 +6,7 @@ use gatepass_proto::{
         close_attempt_request::{Authenticated, Outcome},
     },
 };
-use gatepass_runtime::{
-    database::{DbTransaction, ServiceError, insert},
-    token,
-};
+use gatepass_secrets::token;
 use sea_orm::{ActiveValue::Set, IntoActiveModel, entity::prelude::*};
 
 use super::{release, take};

@@ -3,12 +3,10 @@
 mod close;
 mod open;
 
+use gatepass_database::{DbTransaction, ServiceError};
+use gatepass_model::time;
 use gatepass_proto::transactions::{Approval, Claim, EntryKind};
-use gatepass_runtime::{
-    clock,
-    database::{DbTransaction, ServiceError},
-    token,
-};
+use gatepass_secrets::token;
 use sea_orm::{ActiveValue::Set, entity::prelude::*};
 
 use crate::{
@@ -39,7 +37,7 @@ impl Transactions {
         let Some(attempt) = lapsed.exec_with_returning(db).await?.pop() else { return Ok(false) };
         let detail = format!(
             "The issuer never reported on an attempt begun at {}. The CA may have signed a certificate.",
-            clock::rfc3339(attempt.started_at)
+            time::rfc3339(attempt.started_at)
         );
         entry::Model { detail, ..attempt.entry(now) }.append(db, EntryKind::Unfinished).await?;
         release(db, &attempt, 0).await?;

@@ -1,3 +1,5 @@
+use gatepass_database::{ServiceError, insert};
+use gatepass_model::address;
 use gatepass_proto::{
     Fault,
     transactions::{
@@ -5,11 +7,7 @@ use gatepass_proto::{
         open_attempt_response::{Busy, Opened, Result as Opening},
     },
 };
-use gatepass_runtime::{
-    address,
-    database::{ServiceError, insert},
-    token,
-};
+use gatepass_secrets::token;
 use sea_orm::{ActiveModelBehavior, ActiveValue::Set, IntoActiveModel};
 
 use super::LEASE;

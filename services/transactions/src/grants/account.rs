@@ -1,16 +1,14 @@
 //! The user's own page. Its session is the verifier of a transaction with no gateway.
 
+use gatepass_database::ServiceError;
+use gatepass_model::paging::{MAX_PAGE_SIZE, Page};
 use gatepass_proto::{
     Fault, Reason,
     transactions::{
         EndOwnGrantRequest, EntryKind, Purpose, ViewAccountRequest, ViewAccountResponse,
     },
 };
-use gatepass_runtime::{
-    database::ServiceError,
-    paging::{MAX_PAGE_SIZE, Page},
-    token,
-};
+use gatepass_secrets::token;
 use sea_orm::{Condition, QuerySelect, entity::prelude::*};
 
 use super::{end, newest_standing};

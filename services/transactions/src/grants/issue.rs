@@ -1,5 +1,7 @@
 //! What an access token buys: one credential of each approved kind.
 
+use gatepass_database::{DbTransaction, ServiceError, insert};
+use gatepass_model::time::MINUTE;
 use gatepass_proto::{
     Fault,
     transactions::{
@@ -7,11 +9,7 @@ use gatepass_proto::{
         RecordSshCertificateRequest, RecordSshCertificateResponse, Scope,
     },
 };
-use gatepass_runtime::{
-    clock::MINUTE,
-    database::{DbTransaction, ServiceError, insert},
-    token,
-};
+use gatepass_secrets::token;
 use sea_orm::{
     Condition, IntoActiveModel, QueryOrder, QuerySelect, QueryTrait, entity::prelude::*,
 };

@@ -5,15 +5,16 @@ mod issue;
 mod staff;
 mod tokens;
 
+use gatepass_database::{DbTransaction, insert};
+use gatepass_model::{
+    time,
+    time::{DAY, MINUTE},
+};
 use gatepass_proto::{
     Fault, Reason,
     transactions::{Authorization, EntryKind, Grant, Scope, close_attempt_request::Authenticated},
 };
-use gatepass_runtime::{
-    clock::{self, DAY, MINUTE},
-    database::{DbTransaction, insert},
-    token,
-};
+use gatepass_secrets::token;
 pub(crate) use issue::SSH_SKEW;
 use sea_orm::{Condition, IntoActiveModel, QueryOrder, entity::prelude::*};
 pub(crate) use staff::is_suspended;
@@ -39,7 +40,7 @@ pub(crate) async fn create(
 ) -> Result<(), DbErr> {
     let scope = asked.scope.unwrap_or_default();
     let (expires_at, renewal) = if scope.offline_access {
-        (asked.renew_until, format!(", renewable until {}", clock::minute(asked.renew_until)))
+        (asked.renew_until, format!(", renewable until {}", time::minute(asked.renew_until)))
     } else {
         (entry.at + CODE_LIFE + ACCESS_TOKEN_LIFE, String::new())
     };

@@ -1,16 +1,14 @@
 //! What staff can do about a user. Names are matched in any case, since LDAP ignores it.
 
+use gatepass_database::{DbTransaction, ServiceError, insert_new, serialize_on};
+use gatepass_model::{paging::MAX_PAGE_SIZE, text};
 use gatepass_proto::{
     Fault, Reason,
     transactions::{
         ApplyUserActionRequest, EntryKind, Grant, ListGrantsRequest, Suspension, user_action::Kind,
     },
 };
-use gatepass_runtime::{
-    database::{DbTransaction, ServiceError, insert_new, serialize_on},
-    paging::MAX_PAGE_SIZE,
-    text, token,
-};
+use gatepass_secrets::token;
 use sea_orm::{Condition, IntoActiveModel, QueryOrder, QuerySelect, entity::prelude::*};
 
 use super::{end, newest_standing};

@@ -3,6 +3,7 @@
 //! A refresh token is the grant's secret family name followed by a part that changes with each
 //! use. So any earlier token is recognised, though only the latest one's hash is kept.
 
+use gatepass_database::{DbTransaction, ServiceError, insert};
 use gatepass_proto::{
     Fault, Reason,
     transactions::{
@@ -10,10 +11,7 @@ use gatepass_proto::{
         Scope, Tokens, redeem_request::Proof,
     },
 };
-use gatepass_runtime::{
-    database::{DbTransaction, ServiceError, insert},
-    token,
-};
+use gatepass_secrets::token;
 use sea_orm::{ActiveValue::Set, IntoActiveModel, entity::prelude::*};
 
 use super::{ACCESS_TOKEN_LIFE, CODE_LIFE, end, expired, invalid};

@@ -2,10 +2,10 @@
 
 mod search;
 
+use gatepass_database::{DbTransaction, ServiceError, insert, insert_new};
 use gatepass_proto::transactions::{
     EntryKind, IssuedCertificate, record_staff_actions_request::Action,
 };
-use gatepass_runtime::database::{DbTransaction, ServiceError, insert, insert_new};
 use sea_orm::{ActiveValue::NotSet, Condition, IntoActiveModel, QuerySelect, entity::prelude::*};
 
 use crate::{

@@ -1,16 +1,16 @@
 //! Reading the ledger.
 
 use futures_util::{StreamExt, TryStreamExt, stream};
+use gatepass_database::ServiceError;
+use gatepass_model::{
+    paging::{MAX_PAGE_SIZE, Page},
+    time::DAY,
+};
 use gatepass_proto::{
     Fault,
     transactions::{
         EntryKind, LedgerEntry, QueryLedgerRequest, QueryLedgerResponse, count_by_day_response::Day,
     },
-};
-use gatepass_runtime::{
-    clock::DAY,
-    database::ServiceError,
-    paging::{MAX_PAGE_SIZE, Page},
 };
 use sea_orm::{Condition, QueryOrder, QuerySelect, entity::prelude::*};
 

@@ -1,4 +1,4 @@
-use gatepass_runtime::database::schema::{Schema, serial_id};
+use gatepass_database::schema::{Schema, serial_id};
 use sea_orm::DbBackend;
 use sea_orm_migration::{
     prelude::*,

@@ -5,10 +5,12 @@
 
 mod rules;
 
-use std::{collections::HashMap, net::IpAddr, sync::Mutex};
+use std::{collections::HashMap, net::IpAddr};
 
+use gatepass_database::ServiceError;
+use gatepass_model::address;
 use gatepass_proto::transactions::Finding;
-use gatepass_runtime::{address, database::ServiceError, lock};
+use parking_lot::Mutex;
 pub(crate) use rules::{HISTORY, Signal};
 use sea_orm::{QueryOrder, QuerySelect, entity::prelude::*};
 
@@ -29,7 +31,9 @@ struct Traffic {
 
 impl Monitor {
     pub fn count(&self, consumer_key: &str, signal: Signal) {
-        *lock(&self.0)
+        *self
+            .0
+            .lock()
             .entry(consumer_key.to_owned())
             .or_default()
             .counts
@@ -39,7 +43,7 @@ impl Monitor {
 
     pub fn saw_address(&self, consumer_key: &str, address: IpAddr) {
         let network = address::network(address, 24, 48).to_string();
-        let mut traffic = lock(&self.0);
+        let mut traffic = self.0.lock();
         let networks = &mut traffic.entry(consumer_key.to_owned()).or_default().networks;
         if networks.len() < MAX_NETWORKS && !networks.contains(&network) {
             networks.push(network);
@@ -54,7 +58,7 @@ impl Transactions {
 
     /// Stores what was seen since the last review, and applies the rules to it.
     pub async fn review_traffic(&self) -> Result<(), ServiceError> {
-        let mut traffic: Vec<_> = lock(&self.monitor.0).drain().collect();
+        let mut traffic: Vec<_> = self.monitor.0.lock().drain().collect();
         // Replicas then take row locks in one order, and cannot deadlock.
         traffic.sort_unstable_by(|a, b| a.0.cmp(&b.0));
         for batch in traffic.chunks(20) {

@@ -1,10 +1,8 @@
 //! The rules themselves. `docs/staff.md` states them for staff.
 
-use gatepass_runtime::{
-    clock::{DAY, HOUR, MINUTE},
-    database::{DbTransaction, insert_new, serialize_on},
-    token,
-};
+use gatepass_database::{DbTransaction, insert_new, serialize_on};
+use gatepass_model::time::{DAY, HOUR, MINUTE};
+use gatepass_secrets::token;
 use sea_orm::{IntoActiveModel, QuerySelect, entity::prelude::*, sea_query::OnConflict};
 
 use super::Traffic;

@@ -1,6 +1,7 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use gatepass_model::time::MINUTE;
 use gatepass_proto::{
     Reason,
     transactions::{
@@ -9,7 +10,7 @@ use gatepass_proto::{
         open_attempt_response::Result as Opening,
     },
 };
-use gatepass_runtime::{clock::MINUTE, token};
+use gatepass_secrets::token;
 use gatepass_transactions::Limits;
 
 use crate::harness::{BROWSER, Harness, fault, issued, reason};

@@ -1,4 +1,4 @@
-//! What the services rely on in `gatepass_runtime::database`.
+//! What the services rely on in `gatepass_database`.
 
 use std::{
     pin::pin,
@@ -6,7 +6,7 @@ use std::{
 };
 
 use futures_util::{FutureExt, future::join_all};
-use gatepass_runtime::database::{Database, Scratch};
+use gatepass_database::{Database, Scratch};
 use gatepass_transactions::Migrator;
 use sea_orm::{ConnectionTrait, DbBackend, DbErr, Statement, TryGetableMany};
 

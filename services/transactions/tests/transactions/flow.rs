@@ -1,4 +1,6 @@
 use futures_util::future::join_all;
+use gatepass_database::ServiceError;
+use gatepass_model::time::MINUTE;
 use gatepass_proto::{
     Reason,
     transactions::{
@@ -6,7 +8,6 @@ use gatepass_proto::{
         describe_response::Standing,
     },
 };
-use gatepass_runtime::{clock::MINUTE, database::ServiceError};
 use gatepass_transactions::Limits;
 
 use crate::harness::{BROWSER, Harness, beginning, fault, reason};

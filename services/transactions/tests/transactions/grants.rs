@@ -1,4 +1,6 @@
 use futures_util::future::join_all;
+use gatepass_database::ServiceError;
+use gatepass_model::time::{DAY, HOUR, MINUTE};
 use gatepass_proto::{
     Reason,
     transactions::{
@@ -11,11 +13,7 @@ use gatepass_proto::{
         user_action::Kind,
     },
 };
-use gatepass_runtime::{
-    clock::{DAY, HOUR, MINUTE},
-    database::ServiceError,
-    token,
-};
+use gatepass_secrets::token;
 
 use crate::harness::{BROWSER, GATEWAY, Harness, issued, reason};
 

@@ -1,5 +1,9 @@
 use std::ops::Deref;
 
+use gatepass_clock::Clock;
+use gatepass_config::Lifetimes;
+use gatepass_database::{Database, Scratch, ServiceError};
+use gatepass_model::time::DAY;
 use gatepass_proto::{
     Fault, Reason,
     transactions::{
@@ -10,12 +14,7 @@ use gatepass_proto::{
         open_attempt_response::Result as Opening,
     },
 };
-use gatepass_runtime::{
-    clock::{Clock, DAY},
-    config::Lifetimes,
-    database::{Database, Scratch, ServiceError},
-    token,
-};
+use gatepass_secrets::token;
 use gatepass_transactions::{Limits, Migrator, Transactions};
 
 pub const GATEWAY: &str = "gateway-1";

@@ -1,8 +1,8 @@
+use gatepass_model::time::DAY;
 use gatepass_proto::{
     Reason,
     transactions::{EntryKind, QueryLedgerRequest, record_staff_actions_request::Action},
 };
-use gatepass_runtime::clock::DAY;
 use gatepass_transactions::Limits;
 use sea_orm::ConnectionTrait;
 

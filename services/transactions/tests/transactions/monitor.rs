@@ -1,5 +1,5 @@
+use gatepass_model::time::{HOUR, MINUTE};
 use gatepass_proto::transactions::SignedRequest;
-use gatepass_runtime::clock::{HOUR, MINUTE};
 
 use crate::harness::{GATEWAY, Harness, beginning};
 

@@ -1,5 +1,5 @@
 use futures_util::future::join_all;
-use gatepass_runtime::database::{Database, Scratch};
+use gatepass_database::{Database, Scratch};
 use gatepass_transactions::Migrator;
 use sea_orm::ConnectionTrait;
 

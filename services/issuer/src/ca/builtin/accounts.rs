@@ -1,7 +1,8 @@
 use std::{collections::BTreeMap, fmt::Write, fs::File, path::Path};
 
 use anyhow::{Context, Result, bail, ensure};
-use gatepass_runtime::{files, text};
+use gatepass_config::files;
+use gatepass_model::text;
 
 /// Stands for the hash of an account that signs in only through a provider.
 const NO_PASSWORD: &str = "!";

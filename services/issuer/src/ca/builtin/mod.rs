@@ -8,15 +8,13 @@ use der::{
     asn1::OctetString,
     oid::{AssociatedOid, db::rfc5280::ID_KP_CLIENT_AUTH},
 };
+use gatepass_clock::Clock;
+use gatepass_config::{ConfigPath, Identity, Reloading};
+use gatepass_model::time::MINUTE;
 use gatepass_pkix::{CertificateSummary, DistinguishedName};
-use gatepass_runtime::{
-    Reloading,
-    clock::{Clock, MINUTE},
-    config::{ConfigPath, Identity},
-    password,
-    telemetry::metrics,
-    tls, token,
-};
+use gatepass_secrets::{password, token};
+use gatepass_telemetry::metrics;
+use gatepass_tls as tls;
 use rustls::sign::CertifiedKey;
 use serde::Deserialize;
 use x509_cert::ext::pkix::{AuthorityKeyIdentifier, BasicConstraints, ExtendedKeyUsage};

@@ -8,7 +8,8 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use gatepass_runtime::{Reloading, config::Identity, tls};
+use gatepass_config::{Identity, Reloading};
+use gatepass_tls as tls;
 use rustls::{ClientConfig, client::Resumption, sign::SingleCertAndKey};
 use secrecy::SecretString;
 

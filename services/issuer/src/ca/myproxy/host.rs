@@ -1,7 +1,8 @@
 //! The check on a MyProxy server's certificate.
 
+use gatepass_config::Reloading;
 use gatepass_pkix::DistinguishedName;
-use gatepass_runtime::{Reloading, tls::PROVIDER};
+use gatepass_tls::PROVIDER;
 use rustls::{
     DigitallySignedStruct, Error, SignatureScheme,
     client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},

@@ -11,11 +11,8 @@ use std::{num::NonZeroU8, sync::Arc, time::Duration};
 
 use anyhow::{Result, anyhow, ensure};
 use futures_util::future::select_ok;
-use gatepass_runtime::{
-    Reloading,
-    config::{ConfigPath, Identity},
-    telemetry::traces,
-};
+use gatepass_config::{ConfigPath, Identity, Reloading};
+use gatepass_telemetry::traces;
 use serde::Deserialize;
 pub use server::Address;
 use server::Server;

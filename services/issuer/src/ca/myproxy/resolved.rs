@@ -3,11 +3,11 @@
 use std::{
     io,
     net::SocketAddr,
-    sync::Mutex,
     time::{Duration, Instant},
 };
 
-use gatepass_runtime::{config::HostPort, lock};
+use gatepass_config::HostPort;
+use parking_lot::Mutex;
 use tokio::net::{TcpStream, lookup_host};
 
 /// Short enough to follow a change in DNS, yet it spares most sign-ins a lookup at a busy site.
@@ -28,13 +28,13 @@ impl Resolved {
     }
 
     async fn addresses(&self) -> io::Result<Vec<SocketAddr>> {
-        if let Some((at, addresses)) = &*lock(&self.last)
+        if let Some((at, addresses)) = &*self.last.lock()
             && at.elapsed() < FRESH
         {
             return Ok(addresses.clone());
         }
         let found: Vec<_> = lookup_host((self.name.host.as_str(), self.name.port)).await?.collect();
-        *lock(&self.last) = Some((Instant::now(), found.clone()));
+        *self.last.lock() = Some((Instant::now(), found.clone()));
         Ok(found)
     }
 }

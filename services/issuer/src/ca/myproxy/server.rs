@@ -1,14 +1,13 @@
 //! One MyProxy server, and what is known of its health.
 
-use std::{
-    num::NonZeroU8,
-    sync::{Arc, Mutex},
-    time::Duration,
-};
+use std::{num::NonZeroU8, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
+use gatepass_clock::Clock;
+use gatepass_config::{HostPort, Reloading};
 use gatepass_pkix::CertificateSummary;
-use gatepass_runtime::{Reloading, clock::Clock, config::HostPort, lock, telemetry::metrics};
+use gatepass_telemetry::metrics;
+use parking_lot::Mutex;
 use serde::Deserialize;
 use tokio::time::Instant;
 
@@ -156,7 +155,7 @@ impl Server {
     }
 
     pub fn answered(&self) {
-        if lock(&self.health).failed_at.take().is_some() {
+        if self.health.lock().failed_at.take().is_some() {
             tracing::info!(server = self.name, "a MyProxy server is back");
         }
         self.note(true);
@@ -164,28 +163,28 @@ impl Server {
 
     pub fn failed(&self, error: &CaError) {
         tracing::warn!(server = self.name, %error, "a MyProxy server failed");
-        lock(&self.health).failed_at = Some(Instant::now());
+        self.health.lock().failed_at = Some(Instant::now());
         self.note(false);
     }
 
     fn note(&self, up: bool) {
-        let mut health = lock(&self.health);
+        let mut health = self.health.lock();
         (health.up, health.heard_at) = (up, Some(Instant::now()));
         metrics::ca_up(&self.name, up);
     }
 
     pub fn is_resting(&self) -> bool {
-        within(lock(&self.health).failed_at, self.rest)
+        within(self.health.lock().failed_at, self.rest)
     }
 
     pub fn is_known_up(&self) -> bool {
-        let health = lock(&self.health);
+        let health = self.health.lock();
         health.up && within(health.heard_at, FRESH)
     }
 
     /// Whether the caller should probe it, although another server is known to be up.
     pub fn claim_probe(&self) -> bool {
-        let mut health = lock(&self.health);
+        let mut health = self.health.lock();
         let due = !within(health.heard_at.max(health.probed_at), FRESH)
             && !within(health.failed_at, self.rest);
         if due {

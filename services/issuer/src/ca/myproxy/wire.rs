@@ -1,6 +1,6 @@
 //! MyProxy's messages, as bytes.
 
-use gatepass_runtime::text;
+use gatepass_model::text;
 use rustls::pki_types::CertificateDer;
 use secrecy::{ExposeSecret, SecretString};
 

@@ -1,0 +1,14 @@
+//! TOML configuration, and the sections of it that several components read.
+
+mod features;
+pub mod files;
+mod load;
+mod reload;
+mod sections;
+mod values;
+
+pub use features::{Features, Federation, Oauth2, Provider, Rule, Ssh};
+pub use load::load;
+pub use reload::Reloading;
+pub use sections::{Identity, Lifetimes, Services};
+pub use values::{ConfigPath, HostPort, PublicUrl, Secret};

@@ -1,0 +1,49 @@
+//! Pieces of queries that mean the same on both databases.
+
+use gatepass_secrets::token;
+use sea_orm::{
+    ActiveModelTrait, ConnectionTrait, DbBackend, DbErr, EntityTrait, QueryTrait, Statement,
+    sea_query::{Expr, ExprTrait, Func, IntoColumnRef, LikeExpr, OnConflict},
+};
+
+use super::DbTransaction;
+
+/// Makes transactions with the same `key` run one at a time, so that counting rows and then adding
+/// one cannot overshoot a limit. SQLite runs every write that way already.
+pub async fn serialize_on(transaction: &DbTransaction, key: &[u8]) -> Result<(), DbErr> {
+    if transaction.get_database_backend() == DbBackend::Postgres {
+        let id = token::hash(key).iter().take(8).fold(0_i64, |id, &byte| id << 8 | i64::from(byte));
+        let lock = Statement::from_sql_and_values(
+            DbBackend::Postgres,
+            "SELECT pg_advisory_xact_lock($1)",
+            [id.into()],
+        );
+        transaction.execute_raw(lock).await?;
+    }
+    Ok(())
+}
+
+/// Matches rows whose `column` holds `text`, in which `%` and `_` are ordinary characters.
+/// SQLite folds only ASCII, so text in other scripts needs a column that is already in lower case.
+pub fn contains(column: impl IntoColumnRef, text: &str) -> Expr {
+    let literal = text.to_lowercase().replace('!', "!!").replace('%', "!%").replace('_', "!_");
+    Func::lower(Expr::col(column)).like(LikeExpr::new(format!("%{literal}%")).escape('!'))
+}
+
+/// Inserts `row` unless it repeats a primary or unique key, and says whether it did.
+pub async fn insert_new<A: ActiveModelTrait>(
+    connection: &impl ConnectionTrait,
+    row: A,
+) -> Result<bool, DbErr> {
+    let mut insert = A::Entity::insert(row).into_query();
+    insert.on_conflict(OnConflict::new().do_nothing().to_owned());
+    Ok(connection.execute(&insert).await?.rows_affected() == 1)
+}
+
+/// Inserts `row` without reading it back.
+pub async fn insert<A: ActiveModelTrait>(
+    connection: &impl ConnectionTrait,
+    row: A,
+) -> Result<(), DbErr> {
+    connection.execute(&A::Entity::insert(row).into_query()).await.map(drop)
+}

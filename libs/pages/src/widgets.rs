@@ -1,0 +1,140 @@
+//! Pieces of pages.
+
+use gatepass_model::time;
+use gatepass_proto::{Fault, transactions::Scope};
+use gatepass_telemetry::request;
+use maud::{Markup, Render, html};
+
+/// A labelled input, marked if `fault` is about it.
+#[derive(Clone, Copy, Default)]
+pub struct Field<'a> {
+    pub name: &'a str,
+    pub label: &'a str,
+    pub value: &'a str,
+    pub hint: &'a str,
+    /// The `type` attribute, or `textarea`. Empty is text.
+    pub kind: &'a str,
+    pub autocomplete: Option<&'a str>,
+    pub required: bool,
+    pub autofocus: bool,
+    pub fault: Option<&'a Fault>,
+}
+
+impl Render for Field<'_> {
+    fn render(&self) -> Markup {
+        let Self { name, label, hint, kind, autocomplete, required, .. } = *self;
+        let error = self.fault.filter(|fault| fault.field.as_deref() == Some(name));
+        // A private key is never shown again, whichever field it was pasted into.
+        let value =
+            if gatepass_pkix::holds_private_key(self.value.as_bytes()) { "" } else { self.value };
+        let notes = [
+            (!hint.is_empty()).then(|| format!("{name}-hint")),
+            error.map(|_| format!("{name}-error")),
+        ];
+        let notes = Some(notes.into_iter().flatten().collect::<Vec<_>>().join(" "))
+            .filter(|ids| !ids.is_empty());
+        let (invalid, autofocus) = (error.map(|_| "true"), self.autofocus || error.is_some());
+        html! {
+            .field {
+                label for=(name) { (label) }
+                @if !hint.is_empty() { p.quiet id={ (name) "-hint" } { (hint) } }
+                @if kind == "textarea" {
+                    // A browser drops one line break at the start.
+                    textarea id=(name) name=(name) rows="4" spellcheck="false" required[required]
+                        autofocus[autofocus] aria-invalid=[invalid] aria-describedby=[notes] { "\n" (value) }
+                } @else {
+                    input id=(name) name=(name) type=(if kind.is_empty() { "text" } else { kind })
+                        value=(value) autocomplete=[autocomplete] autocapitalize="none" spellcheck="false"
+                        required[required] autofocus[autofocus] aria-invalid=[invalid] aria-describedby=[notes];
+                }
+                @if let Some(error) = error { p.error id={ (name) "-error" } role="alert" { (error.message) } }
+            }
+        }
+    }
+}
+
+/// The name and password fields, as password managers expect them.
+pub fn credentials(username: &str, fault: Option<&Fault>) -> Markup {
+    let field = Field { required: true, fault, ..Field::default() };
+    html! {
+        (Field { name: "username", label: "User name", value: username,
+            autocomplete: Some("username"), autofocus: username.is_empty(), ..field })
+        (Field { name: "password", label: "Password", kind: "password",
+            autocomplete: Some("current-password"), autofocus: !username.is_empty(), ..field })
+    }
+}
+
+/// Tells of a fault, unless it is about one of `fields`, which tells of it itself.
+pub fn notice(fault: Option<&Fault>, fields: &[&str]) -> Markup {
+    let fault =
+        fault.filter(|fault| !fault.field.as_deref().is_some_and(|field| fields.contains(&field)));
+    html! {
+        @if let Some(fault) = fault {
+            p.notice.bad role="alert" { (fault.message) " " small { "Request id " code #request-id { (request::id()) } } }
+        }
+    }
+}
+
+/// A choice among `values`, or of any.
+pub fn select<'a>(
+    name: &str,
+    label: &str,
+    values: impl Iterator<Item = &'a str>,
+    chosen: &str,
+) -> Markup {
+    html! {
+        .field {
+            label for=(name) { (label) }
+            select id=(name) name=(name) {
+                option value="" { "any" }
+                @for value in values { option value=(value) selected[value == chosen] { (value.replace('_', " ")) } }
+            }
+        }
+    }
+}
+
+pub fn hidden(name: &str, value: &str) -> Markup {
+    html! { input type="hidden" name=(name) value=(value); }
+}
+
+/// Text from a user, kept from changing the direction of what stands around it.
+pub fn name(text: &str) -> Markup {
+    html! { bdi { (text) } }
+}
+
+/// An imported gateway may have no URL, and then there is only the text.
+pub fn link(url: &str, text: impl Render) -> Markup {
+    html! { @if url.is_empty() { (text) } @else { a href=(url) rel="noreferrer" { (text) } } }
+}
+
+pub fn time(at: i64) -> Markup {
+    html! { @if at != 0 { time datetime=(time::rfc3339(at)) { (time::minute(at)) } } }
+}
+
+/// A table, or `empty` if there are no rows.
+pub fn table(
+    label: &str,
+    headings: &[&str],
+    rows: impl IntoIterator<Item = Markup>,
+    empty: &str,
+) -> Markup {
+    let mut rows = rows.into_iter().peekable();
+    html! {
+        @if rows.peek().is_none() { p.empty { (empty) } } @else {
+            .scroll role="group" aria-label=(label) tabindex="0" {
+                table {
+                    thead { tr { @for heading in headings { th scope="col" { (heading) } } } }
+                    tbody { @for row in rows { tr { (row) } } }
+                }
+            }
+        }
+    }
+}
+
+/// What a grant allows, in a few words.
+pub fn scope(scope: Option<Scope>) -> String {
+    let Scope { openid, getcert, ssh, offline_access } = scope.unwrap_or_default();
+    let parts =
+        [(openid, "user name"), (getcert, "X.509"), (ssh, "SSH"), (offline_access, "renewal")];
+    parts.into_iter().filter_map(|(has, words)| has.then_some(words)).collect::<Vec<_>>().join(", ")
+}

@@ -1,0 +1,166 @@
+//! Who may call what.
+
+use std::{collections::HashSet, fmt, path::Path};
+
+use anyhow::{Result, ensure};
+use gatepass_config::{Reloading, Services, files};
+use gatepass_pkix::CertificateSummary;
+use gatepass_proto::{Fault, Reason, issuer, registry, transactions};
+
+use self::Role::{Admin, AdminUi, Edge, Issuer, Registry, Transactions};
+
+/// Each gRPC service, and the roles that may call it. Everything else is refused.
+const ACCESS: &[(&str, &[Role])] = &[
+    (registry::lookup_service_server::SERVICE_NAME, &[Edge, Issuer]),
+    (registry::registration_service_server::SERVICE_NAME, &[Edge]),
+    (registry::gateway_admin_service_server::SERVICE_NAME, &[Admin, AdminUi]),
+    (registry::alert_service_server::SERVICE_NAME, &[Admin, AdminUi]),
+    (registry::import_service_server::SERVICE_NAME, &[Admin]),
+    (registry::staff_admin_service_server::SERVICE_NAME, &[Admin]),
+    (registry::staff_session_service_server::SERVICE_NAME, &[AdminUi]),
+    (registry::user_admin_service_server::SERVICE_NAME, &[Admin, AdminUi]),
+    (transactions::access_service_server::SERVICE_NAME, &[Edge]),
+    (transactions::grant_service_server::SERVICE_NAME, &[Issuer]),
+    (transactions::flow_service_server::SERVICE_NAME, &[Edge]),
+    (transactions::attempt_service_server::SERVICE_NAME, &[Issuer]),
+    (transactions::ledger_service_server::SERVICE_NAME, &[Admin, AdminUi]),
+    (transactions::relay_service_server::SERVICE_NAME, &[Registry]),
+    (issuer::issuer_service_server::SERVICE_NAME, &[Edge]),
+    (issuer::federation_service_server::SERVICE_NAME, &[Edge]),
+    (issuer::token_service_server::SERVICE_NAME, &[Edge]),
+    (issuer::key_service_server::SERVICE_NAME, &[Edge, Admin]),
+    ("grpc.health.v1.Health", &[Edge, Registry, Transactions, Issuer, AdminUi, Admin]),
+    ("grpc.reflection.v1.ServerReflection", &[Admin]),
+    ("grpc.reflection.v1alpha.ServerReflection", &[Admin]),
+];
+
+/// The common name of a client certificate: a component's name, or `admin:NAME`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Role {
+    Edge,
+    AdminUi,
+    Issuer,
+    Registry,
+    Transactions,
+    Admin,
+}
+
+impl Role {
+    /// Callers before those whom they call.
+    pub const COMPONENTS: [Self; 5] = [Edge, AdminUi, Issuer, Registry, Transactions];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Edge => "edge",
+            AdminUi => "admin-ui",
+            Issuer => "issuer",
+            Registry => "registry",
+            Transactions => "transactions",
+            Admin => "admin",
+        }
+    }
+
+    /// Whether this role has any business with `service`.
+    pub fn calls(self, service: Self) -> bool {
+        let package = format!("gatepass.{service}.");
+        ACCESS.iter().any(|(name, roles)| name.starts_with(&package) && roles.contains(&self))
+    }
+
+    /// The name in a service's certificate. Callers check it whatever address they dialled, so one
+    /// service cannot pose as another.
+    pub fn server_name(self) -> String {
+        format!("{self}.gatepass.internal")
+    }
+}
+
+impl fmt::Display for Role {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
+}
+
+/// Who made a call. Every request that reaches a service carries it as an extension.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Caller {
+    pub role: Role,
+    /// The administrator's name, or the component's.
+    pub name: String,
+}
+
+impl Caller {
+    pub fn from_certificate(certificate: &CertificateSummary) -> Option<Self> {
+        let name = certificate.subject.common_name()?;
+        let (role, name) = match name.strip_prefix("admin:") {
+            Some("") => return None,
+            Some(name) => (Admin, name),
+            None => (Role::COMPONENTS.into_iter().find(|role| role.name() == name)?, name),
+        };
+        Some(Self { role, name: name.to_owned() })
+    }
+
+    /// Expiry and revocation are checked on each call, because connections last for ever.
+    pub(crate) fn admit(
+        certificate: &CertificateSummary,
+        path: &str,
+        revoked: &Revoked,
+        now: i64,
+    ) -> Result<Self, Fault> {
+        let refuse = |why: String| Fault::new(Reason::Forbidden, why);
+        if certificate.not_after < now || revoked.contains(certificate) {
+            return Err(refuse("This identity has expired or has been revoked.".to_owned()));
+        }
+        let caller = Self::from_certificate(certificate)
+            .ok_or_else(|| refuse("This certificate names no role.".to_owned()))?;
+        let service = service_of(path);
+        if !ACCESS.iter().any(|(name, roles)| *name == service && roles.contains(&caller.role)) {
+            return Err(refuse(format!("The role {} may not call {service}.", caller.role)));
+        }
+        Ok(caller)
+    }
+}
+
+/// From a method's path, `/package.Service/Method`.
+pub(crate) fn service_of(path: &str) -> &str {
+    path.split('/').nth(1).unwrap_or_default()
+}
+
+/// The serial numbers of identities that have been shut out.
+#[derive(Debug, Default)]
+pub struct Revoked(HashSet<String>);
+
+impl Revoked {
+    pub(crate) fn watch(services: &Services) -> Result<Reloading<Self>> {
+        let list = services.revoked.clone();
+        let paths = list.iter().map(|path| path.to_path_buf()).collect();
+        Reloading::new(paths, move || list.as_deref().map_or(Ok(Self::default()), Self::read))
+    }
+
+    /// Reads one hexadecimal serial to a line. `#` begins a comment.
+    pub fn read(path: &Path) -> Result<Self> {
+        let mut serials = HashSet::new();
+        for (index, line) in files::read_text(path)?.lines().enumerate() {
+            let serial = line
+                .split('#')
+                .next()
+                .unwrap_or_default()
+                .trim()
+                .trim_start_matches("serial=")
+                .replace(':', "");
+            let is_hex = serial.bytes().all(|byte| byte.is_ascii_hexdigit());
+            ensure!(
+                is_hex,
+                "{}, line {}: expected a serial number in hexadecimal",
+                path.display(),
+                index + 1
+            );
+            serials.extend(
+                (!serial.is_empty()).then(|| serial.trim_start_matches('0').to_ascii_uppercase()),
+            );
+        }
+        Ok(Self(serials))
+    }
+
+    pub fn contains(&self, certificate: &CertificateSummary) -> bool {
+        self.0.contains(certificate.serial.trim_start_matches('0'))
+    }
+}

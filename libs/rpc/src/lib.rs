@@ -1,0 +1,16 @@
+//! gRPC between components: always mutual TLS, always through the table in [`access`].
+
+pub mod access;
+mod channel;
+mod corked;
+mod endpoint;
+mod gate;
+mod health;
+mod replica;
+mod server;
+
+pub use access::{Caller, Role};
+pub use channel::{Channel, Dialer};
+pub(crate) use corked::Corked;
+pub(crate) use gate::Gate;
+pub use server::Server;

@@ -1,0 +1,91 @@
+//! Prometheus metrics. Every label's values come from the code or the config, never a request.
+
+use std::{path::Path, sync::LazyLock};
+
+use prometheus_client::{
+    encoding::text::encode,
+    metrics::{
+        counter::Counter,
+        family::Family,
+        gauge::Gauge,
+        histogram::{Histogram, exponential_buckets},
+    },
+    registry::Registry,
+};
+
+type Labels<const N: usize> = [(&'static str, String); N];
+
+struct Metrics {
+    registry: Registry,
+    requests: Family<Labels<3>, Counter>,
+    durations: Family<Labels<2>, Histogram>,
+    ready: Family<Labels<1>, Gauge>,
+    ca_up: Family<Labels<1>, Gauge>,
+    expiry: Family<Labels<1>, Gauge>,
+    mail_waiting: Gauge,
+}
+
+static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
+    let mut all = Metrics {
+        registry: Registry::with_prefix("gatepass"),
+        requests: Family::default(),
+        durations: Family::new_with_constructor(|| {
+            Histogram::new(exponential_buckets(0.001, 2.5, 13))
+        }),
+        ready: Family::default(),
+        ca_up: Family::default(),
+        expiry: Family::default(),
+        mail_waiting: Gauge::default(),
+    };
+    let registry = &mut all.registry;
+    registry.register(
+        "requests",
+        "Requests answered, by HTTP status or gRPC reason",
+        all.requests.clone(),
+    );
+    registry.register("request_duration_seconds", "Time taken to answer", all.durations.clone());
+    registry.register("ready", "Whether the component can do its job", all.ready.clone());
+    registry.register("ca_up", "Whether the last exchange with a CA went well", all.ca_up.clone());
+    registry.register(
+        "certificate_expiry_timestamp_seconds",
+        "When a certificate in use expires",
+        all.expiry.clone(),
+    );
+    registry.register("mail_waiting", "Messages in the outbox", all.mail_waiting.clone());
+    all
+});
+
+pub fn request(component: &str, route: &str, outcome: &str, seconds: f64) {
+    let (component, route) = (("component", component.to_owned()), ("route", route.to_owned()));
+    METRICS.durations.get_or_create(&[component.clone(), route.clone()]).observe(seconds);
+    METRICS.requests.get_or_create(&[component, route, ("outcome", outcome.to_owned())]).inc();
+}
+
+pub fn ready(component: &str, ready: bool) {
+    METRICS.ready.get_or_create(&[("component", component.to_owned())]).set(ready.into());
+}
+
+pub fn ca_up(ca: &str, up: bool) {
+    METRICS.ca_up.get_or_create(&[("ca", ca.to_owned())]).set(up.into());
+}
+
+pub fn certificate_expiry(file: &Path, not_after: i64) {
+    // The encoder does not escape.
+    let file = file
+        .display()
+        .to_string()
+        .escape_default()
+        .to_string()
+        .replace("\\u", "u")
+        .replace("\\'", "'");
+    METRICS.expiry.get_or_create(&[("file", file)]).set(not_after);
+}
+
+pub fn mail_waiting(count: u64) {
+    METRICS.mail_waiting.set(count.try_into().unwrap_or(i64::MAX));
+}
+
+pub fn render() -> Result<String, std::fmt::Error> {
+    let mut text = String::new();
+    encode(&mut text, &METRICS.registry).map(|()| text)
+}
