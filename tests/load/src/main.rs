@@ -126,7 +126,7 @@ async fn main() -> Result<()> {
 
 async fn frozen(gateway: &Arc<Gateway>, arguments: &Arguments) -> Result<Value> {
     let untimed = Laps::default();
-    let approved = std::sync::Mutex::new(Vec::new());
+    let approved = Mutex::new(Vec::new());
     let prepared = repeat(2 * arguments.count, 16, async |laps| {
         gateway.approve(laps).await.map(|each| approved.lock().push(each))
     })
