@@ -100,6 +100,7 @@ def test_mod_auth_openidc_renews_for_many_requests_at_once_and_notices_the_end(s
         leaf(portal.client.getcert({"access_token": last}))
 
         end_access(portal.client)
+        assert "Logged Out" in browser.get(portal.dashboard).text
         assert not browser.is_let_in(portal.dashboard)
 
 
