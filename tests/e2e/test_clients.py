@@ -165,7 +165,7 @@ def test_a_grant_gives_both_credentials_and_renews_until_it_is_revoked(example2,
 
     assert example.step("renew", lifetime=3600) == "alice"
     assert check_credential(example.out, myproxy, "alice", 1) != first[0]
-    assert check_ssh_files(ssh, "alice", 1) != first[1]
+    assert check_ssh_files(ssh, "alice", 1) == first[1]
     assert example.state["refresh_token"] != spent
 
     example.step("revoke")

@@ -11,12 +11,14 @@ import gatepass.client.Options;
 import gatepass.client.PendingAuthorization;
 import gatepass.client.PendingRequest;
 import gatepass.client.SignatureMethod;
+import gatepass.client.SshKey;
 import java.io.IOException;
 import java.net.URLDecoder;
 import java.nio.file.Files;
 import java.nio.file.Path;
 import java.nio.file.StandardCopyOption;
 import java.time.Duration;
+import java.util.Locale;
 import java.util.Optional;
 import java.util.regex.Pattern;
 
@@ -31,8 +33,8 @@ import java.util.regex.Pattern;
  * java Gateway.java collect STATE RETURNED_URL OUT
  * </pre>
  *
- * <p>With the /oauth2 URL, the steps are authorize, finish, renew and revoke. Each logs the
- * library's objects, which show no secret.
+ * <p>With the /oauth2 URL, the steps are authorize, finish, renew, certify and revoke. Each logs
+ * the library's objects, which show no secret.
  */
 public final class Gateway {
   private final String url = required("GATEPASS_URL");
@@ -46,8 +48,9 @@ public final class Gateway {
           setting("GATEPASS_SIGNATURE")
               .map(name -> SignatureMethod.valueOf(name.replace('-', '_')))
               .orElse(Options.DEFAULT.signatureMethod()));
+  private final Optional<SshKey> sshKey = chosenSshKey();
 
-  private Gateway() throws IOException {}
+  private Gateway() throws GatepassException, IOException {}
 
   public static void main(String[] arguments) {
     try {
@@ -62,7 +65,7 @@ public final class Gateway {
   }
 
   private void run(String[] words) throws GatepassException, IOException {
-    var usage = "expected request, collect, authorize, finish, renew or revoke";
+    var usage = "expected request, collect, authorize, finish, renew, certify or revoke";
     if (words.length < 2) {
       throw new IllegalArgumentException(usage);
     }
@@ -99,15 +102,36 @@ public final class Gateway {
         var client = new OAuth2Client(url, id, key, options);
         fetch(client, client.renew(Grant.fromJson(Files.readString(state))), state, words[2]);
       }
+      case "certify/2" -> {
+        var client = new OAuth2Client(url, id, key, options);
+        var grant = client.renew(Grant.fromJson(Files.readString(state)));
+        save(state, grant.toJson());
+        var publicKey = new String(Files.readAllBytes(Path.of(words[2])), UTF_8);
+        System.out.println(client.certifySshKey(grant, publicKey, lifetime));
+      }
       case "revoke/1" ->
           new OAuth2Client(url, id, key, options).revoke(Grant.fromJson(Files.readString(state)));
       default -> throw new IllegalArgumentException(usage);
     }
   }
 
-  private void fetch(OAuth2Client client, Grant grant, Path state, String out)
+  private static Optional<SshKey> chosenSshKey() throws GatepassException, IOException {
+    var file = setting("GATEPASS_SSH_KEY_FILE");
+    if (file.isPresent()) {
+      return Optional.of(SshKey.read(Files.readAllBytes(Path.of(file.get()))));
+    }
+    var type = setting("GATEPASS_SSH_KEY_TYPE").map(name -> name.toUpperCase(Locale.ROOT));
+    if (type.isPresent()) {
+      return Optional.of(SshKey.generate(SshKey.Type.valueOf(type.get())));
+    }
+    return Optional.empty();
+  }
+
+  private void fetch(OAuth2Client client, Grant granted, Path state, String out)
       throws GatepassException, IOException {
-    // First, since the old refresh token is spent even if what follows fails.
+    sshKey.ifPresent(System.err::println);
+    var grant = sshKey.map(granted::withSshKey).orElse(granted);
+    // This comes first, so that the grant and its SSH key are kept even if what follows fails.
     save(state, grant.toJson());
     var credential = client.getCertificate(grant, lifetime);
     credential.write(Path.of(out));

@@ -5,7 +5,7 @@
     python gateway.py request STATE CALLBACK       # prints the URL for the browser
     python gateway.py collect STATE RETURNED_URL OUT
 
-With the `/oauth2` URL, the steps are `authorize`, `finish`, `renew` and `revoke`.
+With the `/oauth2` URL, the steps are `authorize`, `finish`, `renew`, `certify` and `revoke`.
 """
 
 import os
@@ -14,7 +14,15 @@ from datetime import timedelta
 from pathlib import Path
 from urllib.parse import parse_qsl, urlsplit
 
-from gatepass_client import Client, GatepassError, PendingRequest, SignatureMethod, oauth2
+from gatepass_client import (
+    Client,
+    GatepassError,
+    PendingRequest,
+    SignatureMethod,
+    SshKey,
+    SshKeyType,
+    oauth2,
+)
 
 
 def main() -> None:
@@ -22,6 +30,7 @@ def main() -> None:
     key, ca_file = Path(setting("GATEPASS_KEY_FILE")).read_bytes(), os.getenv("GATEPASS_CA_FILE")
     timeout = duration("GATEPASS_TIMEOUT") or timedelta(minutes=1)
     method = SignatureMethod(os.getenv("GATEPASS_SIGNATURE", "RSA-SHA256"))
+    ssh_key = chosen_ssh_key()
 
     def one() -> Client:
         return Client(
@@ -54,18 +63,39 @@ def main() -> None:
         case ["finish", state, returned, out]:
             client = two()
             authorization = oauth2.PendingAuthorization.from_json(Path(state).read_bytes())
-            fetch(client, client.get_grant(authorization, returned), state, out)
+            fetch(client, client.get_grant(authorization, returned), ssh_key, state, out)
         case ["renew", state, out]:
             client, grant = two(), oauth2.Grant.from_json(Path(state).read_bytes())
-            fetch(client, client.renew(grant), state, out)
+            fetch(client, client.renew(grant), ssh_key, state, out)
+        case ["certify", state, public_key]:
+            client = two()
+            grant = client.renew(oauth2.Grant.from_json(Path(state).read_bytes()))
+            save(state, grant)
+            lifetime = duration("GATEPASS_LIFETIME")
+            print(client.certify_ssh_key(grant, Path(public_key).read_bytes(), lifetime))
         case ["revoke", state]:
             two().revoke(oauth2.Grant.from_json(Path(state).read_bytes()))
         case _:
-            sys.exit("Error: expected request, collect, authorize, finish, renew or revoke")
+            sys.exit(
+                "Error: expected request, collect, authorize, finish, renew, certify or revoke"
+            )
 
 
-def fetch(client: oauth2.Client, grant: oauth2.Grant, state: str, out: str) -> None:
-    # First, since the old refresh token is spent even if what follows fails.
+def chosen_ssh_key() -> SshKey | None:
+    if path := os.getenv("GATEPASS_SSH_KEY_FILE"):
+        return SshKey.read(Path(path).read_bytes())
+    if name := os.getenv("GATEPASS_SSH_KEY_TYPE"):
+        return SshKey.generate(SshKeyType(name))
+    return None
+
+
+def fetch(
+    client: oauth2.Client, grant: oauth2.Grant, ssh_key: SshKey | None, state: str, out: str
+) -> None:
+    if ssh_key:
+        log(ssh_key)
+        grant = grant.with_ssh_key(ssh_key)
+    # This comes first, so that the grant and its SSH key are kept even if what follows fails.
     save(state, grant)
     credential = client.get_certificate(grant, duration("GATEPASS_LIFETIME"))
     credential.write(out)

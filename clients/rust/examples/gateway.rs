@@ -7,13 +7,13 @@
 //! gateway collect STATE RETURNED_URL OUT
 //! ```
 //!
-//! With the `/oauth2` URL, the steps are `authorize`, `finish`, `renew` and `revoke`.
+//! With the `/oauth2` URL, the steps are `authorize`, `finish`, `renew`, `certify` and `revoke`.
 
 use std::{
     env, error::Error, fmt::Debug, fs, io::Write, os::unix::fs::OpenOptionsExt, time::Duration,
 };
 
-use gatepass_client::{Client, Options, SignatureMethod, oauth2};
+use gatepass_client::{Client, Options, SignatureMethod, SshKey, SshKeyType, oauth2};
 use serde::{Serialize, de::DeserializeOwned};
 
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
@@ -31,6 +31,7 @@ async fn main() -> Result<()> {
     };
     let one = Client::new(&url, &id, &key, options.clone())?;
     let two = oauth2::Client::new(&url, &id, &key, options)?;
+    let ssh_key = chosen_ssh_key().await?;
 
     let arguments: Vec<_> = env::args().skip(1).collect();
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
@@ -59,30 +60,62 @@ async fn main() -> Result<()> {
             println!("{}", pending.url);
         }
         ["finish", state, returned, out] => {
-            fetch(&two, &two.get_grant(&load(state)?, returned).await?, state, out).await?;
+            fetch(&two, two.get_grant(&load(state)?, returned).await?, ssh_key, state, out).await?;
         }
         ["renew", state, out] => {
             let mut grant = load(state)?;
             two.renew(&mut grant).await?;
-            fetch(&two, &grant, state, out).await?;
+            fetch(&two, grant, ssh_key, state, out).await?;
+        }
+        ["certify", state, public_key] => {
+            let mut grant = load(state)?;
+            two.renew(&mut grant).await?;
+            save(state, &grant)?;
+            let (public_key, lifetime) =
+                (fs::read_to_string(public_key)?, seconds("GATEPASS_LIFETIME")?);
+            println!("{}", two.certify_ssh_key(&grant, &public_key, lifetime).await?);
         }
         ["revoke", state] => two.revoke(&load(state)?).await?,
-        _ => return Err("expected request, collect, authorize, finish, renew or revoke".into()),
+        _ => {
+            return Err(
+                "expected request, collect, authorize, finish, renew, certify or revoke".into()
+            );
+        }
     }
     Ok(())
 }
 
+async fn chosen_ssh_key() -> Result<Option<SshKey>> {
+    if let Some(path) = env::var_os("GATEPASS_SSH_KEY_FILE") {
+        return Ok(Some(SshKey::read(&fs::read(path)?)?));
+    }
+    let key_type = match env::var("GATEPASS_SSH_KEY_TYPE").as_deref() {
+        Err(_) => return Ok(None),
+        Ok("ed25519") => SshKeyType::Ed25519,
+        Ok("ecdsa") => SshKeyType::Ecdsa,
+        Ok("rsa") => SshKeyType::Rsa,
+        Ok(_) => return Err("GATEPASS_SSH_KEY_TYPE must be ed25519, ecdsa or rsa".into()),
+    };
+    Ok(Some(SshKey::generate(key_type).await?))
+}
+
 async fn fetch(
     client: &oauth2::Client,
-    grant: &oauth2::Grant,
+    mut grant: oauth2::Grant,
+    ssh_key: Option<SshKey>,
     state: &str,
     out: &str,
 ) -> Result<()> {
-    save(state, grant)?;
+    if let Some(key) = ssh_key {
+        eprintln!("{key:?}");
+        grant.set_ssh_key(&key);
+    }
+    // This comes first, so that the grant and its SSH key are kept even if what follows fails.
+    save(state, &grant)?;
     let lifetime = seconds("GATEPASS_LIFETIME")?;
-    let credential = client.get_certificate(grant, lifetime).await?;
+    let credential = client.get_certificate(&grant, lifetime).await?;
     credential.write(out)?;
-    let ssh = client.get_ssh_certificate(grant, lifetime).await?;
+    let ssh = client.get_ssh_certificate(&grant, lifetime).await?;
     ssh.write(format!("{out}.ssh"))?;
     eprintln!("{credential:?}\n{ssh:?}");
     println!("{}", grant.username);

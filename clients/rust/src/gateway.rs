@@ -139,6 +139,6 @@ fn read_key(content: &[u8]) -> Result<KeyPair, Error> {
     })
 }
 
-fn clean(content: &[u8]) -> String {
+pub(crate) fn clean(content: &[u8]) -> String {
     gatepass_pkix::decode_text(content).lines().flat_map(|line| [line.trim(), "\n"]).collect()
 }

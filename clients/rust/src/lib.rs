@@ -24,6 +24,7 @@ mod gateway;
 mod oauth1;
 pub mod oauth2;
 mod ssh;
+mod ssh_key;
 
 pub use credential::{Credential, UserKey};
 pub use error::Error;
@@ -31,3 +32,5 @@ pub use gatepass_oauth1::SignatureMethod;
 pub use gateway::Options;
 pub use oauth1::{Client, PendingRequest};
 pub use ssh::SshCredential;
+
+pub use self::ssh_key::{SshKey, SshKeyType};

@@ -9,10 +9,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::{
-    Credential, Error, Options, SshCredential, UserKey,
+    Credential, Error, Options, SshCredential, SshKey, UserKey,
     gateway::{Gateway, random_text, send},
     oauth1::{seconds, unix_time},
-    ssh::SshKey,
+    ssh::PublicKey,
 };
 
 /// The scope for X.509 certificates.
@@ -36,8 +36,7 @@ pub struct PendingAuthorization {
     redirect_uri: String,
 }
 
-/// What the user approved. Store it as a secret, and again after each [`Client::renew`]: using a
-/// refresh token twice ends the grant.
+/// What the user approved. Store it as a secret, and again after each [`Client::renew`].
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Grant {
     pub username: String,
@@ -45,11 +44,27 @@ pub struct Grant {
     pub scope: Vec<String>,
     access_token: String,
     refresh_token: Option<String>,
+    /// The private key of all its SSH certificates, in OpenSSH's format.
+    #[serde(default)]
+    ssh_key: Option<String>,
 }
 
 impl Grant {
     pub fn is_renewable(&self) -> bool {
         self.refresh_token.is_some()
+    }
+
+    /// The grant's SSH certificates are for this key from now on. Store the grant again.
+    pub fn set_ssh_key(&mut self, key: &SshKey) {
+        self.ssh_key = Some(key.expose_pem().to_owned());
+    }
+
+    fn lacks_ssh_key(&self) -> bool {
+        self.ssh_key.is_none() && self.scope.iter().any(|name| name == SSH)
+    }
+
+    fn longest_lived_token(&self) -> &str {
+        self.refresh_token.as_ref().unwrap_or(&self.access_token)
     }
 }
 
@@ -119,17 +134,30 @@ impl Client {
             ("redirect_uri", &pending.redirect_uri),
             ("code_verifier", &pending.code_verifier),
         ];
-        self.redeem(&form, Some(&pending.nonce)).await
+        let mut grant = self.redeem(&form, Some(&pending.nonce)).await?;
+        if grant.lacks_ssh_key() {
+            grant.set_ssh_key(&SshKey::random_ed25519()?);
+        }
+        Ok(grant)
     }
 
-    /// Gets a new access token, which is good for one more certificate of each kind.
+    /// Gets a new access token, which is good for one more certificate of each kind. The SSH key
+    /// stays the same.
+    ///
+    /// A copy from before can be renewed again, after a lost reply or by another worker, until a
+    /// minute after a newer one is renewed. Later, that ends the grant.
     pub async fn renew(&self, grant: &mut Grant) -> Result<(), Error> {
         let token = grant
             .refresh_token
             .as_deref()
             .ok_or_else(|| Error::Config("this grant is not renewable".to_owned()))?;
-        *grant =
+        let mut renewed =
             self.redeem(&[("grant_type", "refresh_token"), ("refresh_token", token)], None).await?;
+        renewed.ssh_key.clone_from(&grant.ssh_key);
+        if renewed.lacks_ssh_key() {
+            renewed.set_ssh_key(&self.ssh_key(grant)?);
+        }
+        *grant = renewed;
         Ok(())
     }
 
@@ -156,29 +184,47 @@ impl Client {
         Credential::new(&grant.username, &self.post("/getcert", &form).await?, key)
     }
 
-    /// Makes an Ed25519 key, and gets a certificate for it.
+    /// Gets a certificate for the grant's key. See [`Grant::set_ssh_key`].
     pub async fn get_ssh_certificate(
         &self,
         grant: &Grant,
         lifetime: Option<Duration>,
     ) -> Result<SshCredential, Error> {
-        let key = SshKey::generate()?;
+        let key = self.ssh_key(grant)?;
+        let certificate = self.certify_ssh_key(grant, key.public_line(), lifetime).await?;
+        Ok(SshCredential { username: grant.username.clone(), certificate, key })
+    }
+
+    /// Gives the certificate's line for a key that is kept elsewhere, such as in an agent.
+    /// `public_key` is an OpenSSH line, as in a `.pub` file.
+    pub async fn certify_ssh_key(
+        &self,
+        grant: &Grant,
+        public_key: &str,
+        lifetime: Option<Duration>,
+    ) -> Result<String, Error> {
+        let key = PublicKey::find(public_key)?;
         let form = [
             ("access_token", &*grant.access_token),
-            ("public_key", &key.public_line()?),
+            ("public_key", &key.line()?),
             ("lifetime", &seconds(lifetime)),
         ];
-        key.with_certificate(&grant.username, &self.post("/sshcert", &form).await?)
+        key.checked_certificate(&self.post("/sshcert", &form).await?)
     }
 
     /// Ends the grant, and so revokes its SSH certificates.
     pub async fn revoke(&self, grant: &Grant) -> Result<(), Error> {
-        self.post(
-            "/revoke",
-            &[("token", grant.refresh_token.as_ref().unwrap_or(&grant.access_token))],
-        )
-        .await
-        .map(drop)
+        self.post("/revoke", &[("token", grant.longest_lived_token())]).await.map(drop)
+    }
+
+    fn ssh_key(&self, grant: &Grant) -> Result<SshKey, Error> {
+        if let Some(pem) = &grant.ssh_key {
+            return SshKey::read(pem.as_bytes());
+        }
+        // Every worker that loads a grant with no key must come to the same one, in any of the
+        // three libraries. This signature is repeatable, and only the gateway can make it.
+        let text = format!("gatepass ssh key {}", grant.longest_lived_token());
+        SshKey::from_seed(digest(&SHA256, &self.0.sign_sha256(&text)?).as_ref())
     }
 
     async fn redeem(&self, form: &[(&str, &str)], nonce: Option<&str>) -> Result<Grant, Error> {
@@ -209,6 +255,7 @@ impl Client {
             scope: text(&tokens, "scope")?.split(' ').map(str::to_owned).collect(),
             access_token: text(&tokens, "access_token")?,
             refresh_token: text(&tokens, "refresh_token").ok(),
+            ssh_key: None,
         })
     }
 

@@ -1,16 +1,9 @@
 use std::{fmt, path::Path};
 
-use aws_lc_rs::{
-    rand,
-    signature::{Ed25519KeyPair, KeyPair},
-};
-use ssh_key::{
-    Certificate, LineEnding, PrivateKey,
-    private::{Ed25519Keypair, Ed25519PrivateKey},
-    public::Ed25519PublicKey,
-};
+use base64::{Engine, prelude::BASE64_STANDARD};
+use ssh_key::{Certificate, public::KeyData};
 
-use crate::{Error, credential::write_private};
+use crate::{Error, SshKey, credential::write_private};
 
 /// A user's SSH certificate with its key.
 #[derive(Clone)]
@@ -18,7 +11,7 @@ pub struct SshCredential {
     pub username: String,
     /// One OpenSSH line.
     pub certificate: String,
-    key: PrivateKey,
+    pub key: SshKey,
 }
 
 impl SshCredential {
@@ -26,10 +19,7 @@ impl SshCredential {
     pub fn write(&self, path: impl AsRef<Path>) -> Result<(), Error> {
         let mut beside = path.as_ref().as_os_str().to_owned();
         beside.push("-cert.pub");
-        write_private(
-            path.as_ref(),
-            &self.key.to_openssh(LineEnding::LF).map_err(|_| Error::Crypto)?,
-        )?;
+        write_private(path.as_ref(), self.key.expose_pem())?;
         write_private(beside.as_ref(), &format!("{}\n", self.certificate))
     }
 }
@@ -40,32 +30,45 @@ impl fmt::Debug for SshCredential {
     }
 }
 
-pub(crate) struct SshKey(PrivateKey);
+/// An OpenSSH public key, with no options and no comment.
+pub(crate) struct PublicKey(KeyData);
 
-impl SshKey {
-    pub fn generate() -> Result<Self, Error> {
-        let mut seed = [0; 32];
-        rand::fill(&mut seed)?;
-        let pair = Ed25519KeyPair::from_seed_unchecked(&seed).map_err(|_| Error::Crypto)?;
-        let public =
-            Ed25519PublicKey::try_from(pair.public_key().as_ref()).map_err(|_| Error::Crypto)?;
-        Ok(Self(Ed25519Keypair { public, private: Ed25519PrivateKey::from_bytes(&seed) }.into()))
+impl PublicKey {
+    /// Only the key is kept, so nothing else in `text` can be sent.
+    pub fn find(text: &str) -> Result<Self, Error> {
+        if text.contains("PRIVATE KEY") {
+            return Err(Error::Config(
+                "this is a private key, and only its public key may be sent".to_owned(),
+            ));
+        }
+        let mut keys = text.split_whitespace().filter_map(|word| {
+            let key = ssh_key::PublicKey::from_bytes(&BASE64_STANDARD.decode(word).ok()?).ok()?;
+            Some(KeyData::from(key)).filter(|key| {
+                use KeyData::{Ecdsa, Ed25519, Rsa, SkEcdsaSha2NistP256, SkEd25519};
+                matches!(
+                    key,
+                    Ed25519(_) | Ecdsa(_) | Rsa(_) | SkEd25519(_) | SkEcdsaSha2NistP256(_)
+                )
+            })
+        });
+        let only = keys.next().filter(|key| keys.all(|other| other == *key));
+        only.map(Self).ok_or_else(|| {
+            Error::Config(
+                "the SSH public key must be one line, such as `ssh-ed25519 AAAA...`".to_owned(),
+            )
+        })
     }
 
-    pub fn public_line(&self) -> Result<String, Error> {
-        self.0.public_key().to_openssh().map_err(|_| Error::Crypto)
+    pub fn line(&self) -> Result<String, Error> {
+        ssh_key::PublicKey::from(self.0.clone()).to_openssh().map_err(|_| Error::Crypto)
     }
 
-    pub fn with_certificate(self, username: &str, line: &str) -> Result<SshCredential, Error> {
+    pub fn checked_certificate(&self, line: &str) -> Result<String, Error> {
         let parsed = Certificate::from_openssh(line.trim())
             .map_err(|_| Error::Protocol("it holds no SSH certificate".to_owned()))?;
-        if parsed.public_key() != self.0.public_key().key_data() {
+        if *parsed.public_key() != self.0 {
             return Err(Error::KeyMismatch);
         }
-        Ok(SshCredential {
-            username: username.to_owned(),
-            certificate: line.trim().to_owned(),
-            key: self.0,
-        })
+        Ok(line.trim().to_owned())
     }
 }

@@ -95,5 +95,6 @@ class Example:
         files = [self.out, self.out.with_suffix(".ssh")]
         keys = [file.read_text() for file in files if file.exists()]
         keys.append(state.get("key", {}).get("pem", ""))
+        keys.append(state.get("ssh_key") or "")
         lines = re.findall(r"BEGIN \w* ?PRIVATE KEY-----\n(?:.+\n){3}(.+)", "".join(keys))
         return [state[name] for name in SECRET_MEMBERS if state.get(name)] + lines

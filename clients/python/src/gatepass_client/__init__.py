@@ -25,6 +25,7 @@ from ._errors import (
 )
 from ._oauth1 import Client, PendingRequest, SignatureMethod
 from ._ssh import SshCredential
+from ._ssh_key import SshKey, SshKeyType
 
 __all__ = [
     "CallbackMismatchError",
@@ -38,6 +39,8 @@ __all__ = [
     "RefusedError",
     "SignatureMethod",
     "SshCredential",
+    "SshKey",
+    "SshKeyType",
     "TransportError",
     "UserKey",
     "oauth2",

@@ -114,7 +114,7 @@ def _trusting(ca_file: StrPath | None) -> ssl.SSLContext:
     if ca_file is None:
         return ssl.create_default_context()
     try:
-        if roots := b"".join(_pem_blocks(Path(ca_file).read_bytes(), "CERTIFICATE")):
+        if roots := b"".join(pem_blocks(Path(ca_file).read_bytes(), "CERTIFICATE")):
             return ssl.create_default_context(cadata=roots)
     except OSError as error:
         raise ConfigError(f"cannot use {ca_file}: {error.strerror or error}") from error
@@ -123,7 +123,7 @@ def _trusting(ca_file: StrPath | None) -> ssl.SSLContext:
 
 def _read_key(content: bytes) -> rsa.RSAPrivateKey:
     """PKCS#1 or PKCS#8, as PEM or DER."""
-    for der in [*_pem_blocks(content, "(?:RSA )?PRIVATE KEY"), content]:
+    for der in [*pem_blocks(content, "(?:RSA )?PRIVATE KEY"), content]:
         with contextlib.suppress(ValueError, TypeError, UnsupportedAlgorithm):
             key = serialization.load_der_private_key(der, None)
             if isinstance(key, rsa.RSAPrivateKey) and key.key_size >= 2048:
@@ -133,11 +133,15 @@ def _read_key(content: bytes) -> rsa.RSAPrivateKey:
     )
 
 
-def _pem_blocks(content: bytes, label: str) -> list[bytes]:
-    """The DER of each. PEM is ASCII, so dropping the NULs also reads UTF-16."""
-    text = content.replace(b"\0", b"").decode("ascii", "ignore")
+def pem_blocks(content: bytes, label: str) -> list[bytes]:
+    """The DER of each."""
     blocks = []
-    for body in re.findall(rf"-----BEGIN {label}-----([^-]+)-----END", text):
+    for body in re.findall(rf"-----BEGIN {label}-----([^-]+)-----END", ascii_text(content)):
         with contextlib.suppress(ValueError):
             blocks.append(base64.b64decode(body))
     return blocks
+
+
+def ascii_text(content: bytes) -> str:
+    """Key files are ASCII, so dropping the NULs also reads UTF-16."""
+    return content.replace(b"\0", b"").decode("ascii", "ignore")

@@ -1,23 +1,26 @@
 """OAuth 2: one approval, then certificates that can be renewed with no user."""
 
 import base64
+import contextlib
 import hashlib
 import json
 import secrets
 import time
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
-from typing import Any
+from typing import Any, Self
 from urllib.parse import parse_qsl, urlencode
 
+from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from ._credential import Credential, UserKey, checked_credential
 from ._errors import CallbackMismatchError, ConfigError, ProtocolError, RefusedError
 from ._gateway import DEFAULT_TIMEOUT, Gateway, StrPath, seconds
-from ._ssh import SshCredential, checked_ssh_credential, public_line
+from ._ssh import PublicKey, SshCredential
+from ._ssh_key import SshKey
 from ._state import State, json_object
 
 __all__ = ["GETCERT", "OFFLINE_ACCESS", "SSH", "Client", "Grant", "PendingAuthorization"]
@@ -51,10 +54,16 @@ class Grant(State):
     """What was granted, which may be less than was asked."""
     access_token: str = field(repr=False)
     refresh_token: str | None = field(repr=False)
+    ssh_key: str | None = field(default=None, repr=False)
+    """The private key of all its SSH certificates, in OpenSSH's format."""
 
     @property
     def is_renewable(self) -> bool:
         return self.refresh_token is not None
+
+    def with_ssh_key(self, key: SshKey) -> Self:
+        """Gives a grant whose SSH certificates are for this key. Store it in place of this one."""
+        return replace(self, ssh_key=key.pem)
 
 
 class Client:
@@ -103,22 +112,27 @@ class Client:
                 answer.get("error", "invalid_request"),
                 answer.get("error_description", "The request was not approved."),
             )
-        return self._redeem(
+        grant = self._redeem(
             pending.nonce,
             grant_type="authorization_code",
             code=answer["code"],
             redirect_uri=pending.redirect_uri,
             code_verifier=pending.code_verifier,
         )
+        return _with_default_ssh_key(grant, SshKey.generate)
 
     def renew(self, grant: Grant) -> Grant:
-        """Gives a grant that is good for one more certificate of each kind.
+        """Gives a grant that is good for one more certificate of each kind, with the same SSH key.
 
-        Store it in place of the old one: renewing the old one again ends the grant.
+        Store it in place of the old one. The old one can be renewed again, after a lost reply or
+        by another worker, until a minute after a newer one is renewed. Later, that ends the grant.
         """
         if grant.refresh_token is None:
             raise ConfigError("this grant is not renewable")
-        return self._redeem(None, grant_type="refresh_token", refresh_token=grant.refresh_token)
+        renewed = self._redeem(None, grant_type="refresh_token", refresh_token=grant.refresh_token)
+        if grant.ssh_key is None:
+            return _with_default_ssh_key(renewed, lambda: self._ssh_key(grant))
+        return replace(renewed, ssh_key=grant.ssh_key)
 
     def get_certificate(
         self, grant: Grant, lifetime: timedelta | None = None, *, key: UserKey | None = None
@@ -134,19 +148,39 @@ class Client:
         return checked_credential(grant.username, chain, key)
 
     def get_ssh_certificate(self, grant: Grant, lifetime: timedelta | None = None) -> SshCredential:
-        """Makes an Ed25519 key, and gets a certificate for it."""
-        key = Ed25519PrivateKey.generate()
+        """Gets a certificate for the grant's key. See `Grant.with_ssh_key`."""
+        key = self._ssh_key(grant)
+        certificate = self.certify_ssh_key(grant, key.public_line, lifetime)
+        return SshCredential(grant.username, certificate, key.key)
+
+    def certify_ssh_key(
+        self, grant: Grant, public_key: bytes | str, lifetime: timedelta | None = None
+    ) -> str:
+        """Gives the certificate's line for a key that is kept elsewhere, such as in an agent.
+
+        `public_key` is an OpenSSH line, as in a `.pub` file.
+        """
+        key = PublicKey.find(public_key)
         line = self._post(
             "/sshcert",
             access_token=grant.access_token,
-            public_key=public_line(key),
+            public_key=key.line,
             lifetime=seconds(lifetime),
         )
-        return checked_ssh_credential(grant.username, line, key)
+        return key.checked_certificate(line)
 
     def revoke(self, grant: Grant) -> None:
         """Ends the grant, and so revokes its SSH certificates."""
         self._post("/revoke", token=grant.refresh_token or grant.access_token)
+
+    def _ssh_key(self, grant: Grant) -> SshKey:
+        if grant.ssh_key is not None:
+            return SshKey.read(grant.ssh_key)
+        # Every worker that loads a grant with no key must come to the same one, in any of the
+        # three libraries. This signature is repeatable, and only the gateway can make it.
+        text = f"gatepass ssh key {grant.refresh_token or grant.access_token}"
+        seed = hashlib.sha256(self._gateway.sign(text, hashes.SHA256())).digest()
+        return SshKey(Ed25519PrivateKey.from_private_bytes(seed))
 
     def _redeem(self, nonce: str | None, **form: str) -> Grant:
         tokens = json_object(self._post("/token", **form))
@@ -184,6 +218,14 @@ class Client:
             "client_assertion": f"{signed}.{_base64url(gateway.sign(signed, hashes.SHA256()))}",
         }
         return gateway.post(route, form | proof)
+
+
+def _with_default_ssh_key(grant: Grant, make: Callable[[], SshKey]) -> Grant:
+    if SSH in grant.scope:
+        # A host in FIPS mode may lack Ed25519. Its caller needs the grant, to give it another key.
+        with contextlib.suppress(UnsupportedAlgorithm):
+            return grant.with_ssh_key(make())
+    return grant
 
 
 def _base64url(data: bytes) -> str:

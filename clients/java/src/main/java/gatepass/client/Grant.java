@@ -9,11 +9,18 @@ import java.util.List;
  *
  * @param scope what was granted, which may be less than was asked
  * @param refreshToken null unless the grant is renewable
+ * @param sshKey the private key of all its SSH certificates, in OpenSSH's format, or null
  */
-public record Grant(String username, List<String> scope, String accessToken, String refreshToken)
+public record Grant(
+    String username, List<String> scope, String accessToken, String refreshToken, String sshKey)
     implements Serializable {
   public Grant {
     scope = List.copyOf(scope);
+  }
+
+  /** A grant with no SSH key yet. */
+  public Grant(String username, List<String> scope, String accessToken, String refreshToken) {
+    this(username, scope, accessToken, refreshToken, null);
   }
 
   /** Resumes from {@link #toJson}, in any process. */
@@ -23,7 +30,8 @@ public record Grant(String username, List<String> scope, String accessToken, Str
         json.stored("username"),
         json.storedList("scope"),
         json.stored("access_token"),
-        json.text("refresh_token").orElse(null));
+        json.text("refresh_token").orElse(null),
+        json.text("ssh_key").orElse(null));
   }
 
   public String toJson() {
@@ -32,11 +40,21 @@ public record Grant(String username, List<String> scope, String accessToken, Str
     members.put("scope", scope);
     members.put("access_token", accessToken);
     members.put("refresh_token", refreshToken);
+    members.put("ssh_key", sshKey);
     return Json.write(members);
   }
 
   public boolean isRenewable() {
     return refreshToken != null;
+  }
+
+  /** Gives a grant whose SSH certificates are for this key. Store it in place of this one. */
+  public Grant withSshKey(SshKey key) {
+    return withSshPem(key.pem());
+  }
+
+  Grant withSshPem(String pem) {
+    return new Grant(username, scope, accessToken, refreshToken, pem);
   }
 
   @Override

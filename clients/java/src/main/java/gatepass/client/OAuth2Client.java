@@ -2,6 +2,7 @@ package gatepass.client;
 
 import static java.nio.charset.StandardCharsets.UTF_8;
 
+import java.security.GeneralSecurityException;
 import java.security.MessageDigest;
 import java.security.NoSuchAlgorithmException;
 import java.time.Duration;
@@ -52,7 +53,7 @@ public final class OAuth2Client {
             "scope", ("openid " + String.join(" ", scopes)).strip(),
             "state", state,
             "nonce", nonce,
-            "code_challenge", base64Url(sha256(codeVerifier)),
+            "code_challenge", base64Url(sha256(codeVerifier.getBytes(UTF_8))),
             "code_challenge_method", "S256");
     var url = gateway.url + "/authorize?" + Form.write(query);
     return new PendingAuthorization(url, state, nonce, codeVerifier, redirectUri);
@@ -76,19 +77,24 @@ public final class OAuth2Client {
             "code", answer.get("code"),
             "redirect_uri", pending.redirectUri(),
             "code_verifier", pending.codeVerifier());
-    return redeem(form, pending.nonce());
+    return withDefaultSshKey(
+        redeem(form, pending.nonce()), () -> SshKey.generate(SshKey.Type.ED25519));
   }
 
   /**
-   * Gives a grant that is good for one more certificate of each kind. Store it in place of the old
-   * one: renewing the old one again ends the grant.
+   * Gives a grant that is good for one more certificate of each kind, with the same SSH key. Store
+   * it in place of the old one. The old one can be renewed again, after a lost reply or by another
+   * worker, until a minute after a newer one is renewed. Later, that ends the grant.
    */
   public Grant renew(Grant grant) throws GatepassException {
     if (!grant.isRenewable()) {
       throw new GatepassException.Config("this grant is not renewable");
     }
     var form = Map.of("grant_type", "refresh_token", "refresh_token", grant.refreshToken());
-    return redeem(form, null);
+    var renewed = redeem(form, null);
+    return grant.sshKey() == null
+        ? withDefaultSshKey(renewed, () -> sshKey(grant))
+        : renewed.withSshPem(grant.sshKey());
   }
 
   /** Makes a key, and gets a certificate for it. The service chooses the lifetime. */
@@ -112,26 +118,77 @@ public final class OAuth2Client {
     return Credential.checked(grant.username(), post("/getcert", form), key);
   }
 
-  /** Makes an Ed25519 key, and gets a certificate for it. The service chooses the lifetime. */
+  /**
+   * Gets a certificate for the grant's key: see {@link Grant#withSshKey}. The service chooses the
+   * lifetime.
+   */
   public SshCredential getSshCertificate(Grant grant) throws GatepassException {
     return getSshCertificate(grant, null);
   }
 
   /** The same, with a lifetime or null. */
   public SshCredential getSshCertificate(Grant grant, Duration lifetime) throws GatepassException {
-    var key = new SshKey();
+    var key = sshKey(grant);
+    var certificate = certifySshKey(grant, key.publicLine(), lifetime);
+    return new SshCredential(grant.username(), certificate, key.pem());
+  }
+
+  /**
+   * Gives the certificate's line for a key that is kept elsewhere, such as in an agent. The service
+   * chooses the lifetime.
+   *
+   * @param publicKey an OpenSSH line, as in a .pub file
+   */
+  public String certifySshKey(Grant grant, String publicKey) throws GatepassException {
+    return certifySshKey(grant, publicKey, null);
+  }
+
+  /** The same, with a lifetime or null. */
+  public String certifySshKey(Grant grant, String publicKey, Duration lifetime)
+      throws GatepassException {
+    var key = SshPublicKey.find(publicKey);
     var form =
         Map.of(
             "access_token", grant.accessToken(),
-            "public_key", key.publicLine(),
+            "public_key", key.line(),
             "lifetime", Gateway.seconds(lifetime));
-    return key.withCertificate(grant.username(), post("/sshcert", form));
+    return key.checkedCertificate(post("/sshcert", form));
   }
 
   /** Ends the grant, and so revokes its SSH certificates. */
   public void revoke(Grant grant) throws GatepassException {
-    var token = grant.isRenewable() ? grant.refreshToken() : grant.accessToken();
-    post("/revoke", Map.of("token", token));
+    post("/revoke", Map.of("token", longestLivedToken(grant)));
+  }
+
+  private SshKey sshKey(Grant grant) throws GatepassException.Config {
+    if (grant.sshKey() != null) {
+      return SshKey.read(grant.sshKey().getBytes(UTF_8));
+    }
+    // Every worker that loads a grant with no key must come to the same one, in any of the three
+    // libraries. This signature is repeatable, and only the gateway can make it.
+    var text = "gatepass ssh key " + longestLivedToken(grant);
+    try {
+      return SshKey.ed25519(sha256(gateway.sign(SignatureMethod.RSA_SHA256, text)));
+    } catch (GeneralSecurityException e) {
+      throw new GatepassException.Config("this JDK has no Ed25519");
+    }
+  }
+
+  private interface SshKeySource {
+    SshKey get() throws GatepassException.Config;
+  }
+
+  private static Grant withDefaultSshKey(Grant grant, SshKeySource source) {
+    try {
+      return grant.scope().contains(SSH) ? grant.withSshKey(source.get()) : grant;
+    } catch (GatepassException.Config noEd25519) {
+      // A JDK in FIPS mode may lack Ed25519. Its caller needs the grant, to give it another key.
+      return grant;
+    }
+  }
+
+  private static String longestLivedToken(Grant grant) {
+    return grant.isRenewable() ? grant.refreshToken() : grant.accessToken();
   }
 
   private Grant redeem(Map<String, String> form, String nonce) throws GatepassException {
@@ -185,9 +242,9 @@ public final class OAuth2Client {
     return Base64.getUrlEncoder().withoutPadding().encodeToString(bytes);
   }
 
-  private static byte[] sha256(String text) {
+  private static byte[] sha256(byte[] bytes) {
     try {
-      return MessageDigest.getInstance("SHA-256").digest(text.getBytes(UTF_8));
+      return MessageDigest.getInstance("SHA-256").digest(bytes);
     } catch (NoSuchAlgorithmException e) {
       throw new IllegalStateException("every JDK has SHA-256", e);
     }

@@ -1,98 +1,129 @@
 package gatepass.client;
 
-import static java.nio.charset.StandardCharsets.US_ASCII;
+import static gatepass.client.SshWire.integer;
+import static gatepass.client.SshWire.join;
+import static gatepass.client.SshWire.require;
+import static gatepass.client.SshWire.string;
+import static java.math.BigInteger.ONE;
 
-import java.io.ByteArrayOutputStream;
-import java.nio.BufferUnderflowException;
-import java.nio.ByteBuffer;
+import java.math.BigInteger;
+import java.security.GeneralSecurityException;
 import java.security.KeyPairGenerator;
-import java.security.NoSuchAlgorithmException;
+import java.security.PrivateKey;
+import java.security.SecureRandom;
+import java.security.interfaces.ECPrivateKey;
 import java.security.interfaces.EdECPrivateKey;
+import java.security.interfaces.RSAPrivateCrtKey;
+import java.security.spec.NamedParameterSpec;
 import java.util.Arrays;
-import java.util.Base64;
 import java.util.stream.Stream;
 
-/** A new Ed25519 key, in the formats of OpenSSH's PROTOCOL.key and PROTOCOL.certkeys. */
-final class SshKey {
-  private static final String TYPE = "ssh-ed25519";
-  private static final String CERTIFICATE_SUFFIX = "-cert-v01@openssh.com";
+/** The private key of a user's SSH certificates, which never leaves the gateway. */
+public final class SshKey {
+  /** What {@link #generate} can make. */
+  public enum Type {
+    ED25519,
+    /** On P-256. */
+    ECDSA,
+    /** Of 3072 bits. */
+    RSA
+  }
 
-  private final byte[] seed;
-  private final byte[] point;
+  private final String publicLine;
+  private final String pem;
 
-  SshKey() throws GatepassException.Config {
+  private SshKey(byte[] publicBlob, byte[] privateBlob) {
+    publicLine = SshPublicKey.of(publicBlob).line();
+    pem = SshKeyFile.write(publicBlob, privateBlob);
+  }
+
+  public static SshKey generate(Type type) throws GatepassException.Config {
     try {
-      var pair = KeyPairGenerator.getInstance("Ed25519").generateKeyPair();
-      seed = ((EdECPrivateKey) pair.getPrivate()).getBytes().orElseThrow();
-      // RFC 8410 section 4: the public key's encoding ends with the point.
-      var encoded = pair.getPublic().getEncoded();
-      point = Arrays.copyOfRange(encoded, encoded.length - 32, encoded.length);
-    } catch (NoSuchAlgorithmException e) {
-      throw new GatepassException.Config("this JDK has no Ed25519");
+      return switch (type) {
+        case ED25519 -> ed25519(((EdECPrivateKey) make("Ed25519", 255)).getBytes().orElseThrow());
+        case ECDSA -> ecdsa(Curve.P256, ((ECPrivateKey) make("EC", 256)).getS());
+        case RSA -> rsa((RSAPrivateCrtKey) make("RSA", 3072));
+      };
+    } catch (GeneralSecurityException e) {
+      throw new GatepassException.Config("this JDK makes no " + type + " key");
     }
   }
 
-  String publicLine() {
-    return TYPE + " " + Base64.getEncoder().encodeToString(publicBlob());
+  /** Takes the content of an unencrypted key file: OpenSSH's, PKCS#8, PKCS#1 or SEC 1. */
+  public static SshKey read(byte[] file) throws GatepassException.Config {
+    return SshKeyFile.read(file);
   }
 
-  SshCredential withCertificate(String username, String line) throws GatepassException {
-    if (!Arrays.equals(certifiedKey(line.strip()), point)) {
-      throw new GatepassException.KeyMismatch();
+  public String publicLine() {
+    return publicLine;
+  }
+
+  /** The private key in OpenSSH's format, unencrypted. */
+  public String pem() {
+    return pem;
+  }
+
+  @Override
+  public String toString() {
+    return "SshKey[...]";
+  }
+
+  static SshKey ed25519(byte[] seed) throws GeneralSecurityException {
+    // The JDK works out a public key only as it generates a pair, so it is handed this seed.
+    var generator = KeyPairGenerator.getInstance("Ed25519");
+    generator.initialize(NamedParameterSpec.ED25519, new Fixed(seed));
+    var pair = generator.generateKeyPair();
+    if (!Arrays.equals(((EdECPrivateKey) pair.getPrivate()).getBytes().orElse(null), seed)) {
+      throw new GeneralSecurityException("the provider did not take the seed");
     }
-    return new SshCredential(username, line.strip(), privateFile());
+    // RFC 8410 section 4: the public key's encoding ends with the point.
+    var encoded = pair.getPublic().getEncoded();
+    var point = Arrays.copyOfRange(encoded, encoded.length - 32, encoded.length);
+    var blob = join(string("ssh-ed25519"), string(point));
+    return new SshKey(blob, join(blob, string(join(seed, point))));
   }
 
-  private static byte[] certifiedKey(String line) throws GatepassException.Protocol {
-    var nonsense = new GatepassException.Protocol("the answer holds no SSH certificate");
-    try {
-      var blob = ByteBuffer.wrap(Base64.getDecoder().decode(line.split(" ")[1]));
-      if (!new String(next(blob), US_ASCII).endsWith(CERTIFICATE_SUFFIX)) {
-        throw nonsense;
-      }
-      next(blob); // The nonce.
-      return next(blob);
-    } catch (IllegalArgumentException | IndexOutOfBoundsException | BufferUnderflowException e) {
-      throw nonsense;
+  static SshKey ecdsa(Curve curve, BigInteger secret) throws GeneralSecurityException {
+    var name = curve.sshName();
+    var blob = join(string("ecdsa-sha2-" + name), string(name), string(curve.point(secret)));
+    return new SshKey(blob, join(blob, integer(secret)));
+  }
+
+  static SshKey rsa(RSAPrivateCrtKey key) {
+    return rsa(
+        key.getModulus(),
+        key.getPublicExponent(),
+        key.getPrivateExponent(),
+        key.getPrimeP(),
+        key.getPrimeQ());
+  }
+
+  static SshKey rsa(BigInteger n, BigInteger e, BigInteger d, BigInteger p, BigInteger q) {
+    require(n.bitLength() >= 2048 && n.bitLength() <= 8192 && p.multiply(q).equals(n));
+    require(Stream.of(p, q).allMatch(prime -> e.multiply(d).mod(prime.subtract(ONE)).equals(ONE)));
+    var type = string("ssh-rsa");
+    var secret = join(integer(d), integer(q.modInverse(p)), integer(p), integer(q));
+    return new SshKey(
+        join(type, integer(e), integer(n)), join(type, integer(n), integer(e), secret));
+  }
+
+  private static PrivateKey make(String algorithm, int bits) throws GeneralSecurityException {
+    var generator = KeyPairGenerator.getInstance(algorithm);
+    generator.initialize(bits);
+    return generator.generateKeyPair().getPrivate();
+  }
+
+  private static final class Fixed extends SecureRandom {
+    private static final long serialVersionUID = 1;
+    private final byte[] seed;
+
+    Fixed(byte[] seed) {
+      this.seed = seed;
     }
-  }
 
-  private String privateFile() {
-    // The two equal numbers test a passphrase, and there is none.
-    var key = join(number(0), number(0), publicBlob(), string(join(seed, point)), string(""));
-    var padding = Arrays.copyOf(new byte[] {1, 2, 3, 4, 5, 6, 7}, Math.floorMod(-key.length, 8));
-    var magic = "openssh-key-v1\0".getBytes(US_ASCII);
-    var unencrypted = join(string("none"), string("none"), string(""));
-    var keys = join(number(1), string(publicBlob()), string(join(key, padding)));
-    return Pem.write("OPENSSH PRIVATE KEY", join(magic, unencrypted, keys));
-  }
-
-  private byte[] publicBlob() {
-    return join(string(TYPE), string(point));
-  }
-
-  private static byte[] next(ByteBuffer blob) {
-    var length = blob.getInt();
-    var start = blob.position();
-    blob.position(start + length);
-    return Arrays.copyOfRange(blob.array(), start, start + length);
-  }
-
-  private static byte[] number(int value) {
-    return ByteBuffer.allocate(Integer.BYTES).putInt(value).array();
-  }
-
-  private static byte[] string(String text) {
-    return string(text.getBytes(US_ASCII));
-  }
-
-  private static byte[] string(byte[] content) {
-    return join(number(content.length), content);
-  }
-
-  private static byte[] join(byte[]... parts) {
-    var out = new ByteArrayOutputStream();
-    Stream.of(parts).forEach(out::writeBytes);
-    return out.toByteArray();
+    @Override
+    public void nextBytes(byte[] bytes) {
+      System.arraycopy(seed, 0, bytes, 0, Math.min(seed.length, bytes.length));
+    }
   }
 }
