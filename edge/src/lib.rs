@@ -69,7 +69,7 @@ pub fn prepare(
         ("/token", get(oauth1::token).post(oauth1::token)),
         ("/getcert", get(oauth1::getcert).post(oauth1::getcert)),
         ("/register", get(register::show).post(register::submit)),
-        ("/federated", get(sign_in::arrive)),
+        ("/federated", get(sign_in::provider_callback)),
     ];
     let mut router = edge.site.router(base);
     for (route, handler) in endpoints {

@@ -248,6 +248,11 @@ def test_the_issuer_refuses_a_bad_id_token_from_the_edge(attempt, change, reason
     assert attempt.send(attempt.id_token()) == "approved"
 
 
+def test_times_may_have_fractions(attempt):
+    attempt = attempt()
+    assert attempt.send(attempt.id_token(iat=0.25, nbf=-0.5, exp=600.75)) == "approved"
+
+
 def test_the_issuer_checks_the_signature_and_the_acr_itself(attempt):
     attempt = attempt()
     assert "signature" in attempt.send(attempt.id_token(key=rsa_key("gateway")))

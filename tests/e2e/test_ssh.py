@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 
 import pytest
-from harness.gateway import public_pem, query, rsa_key
+from harness.gateway import query
 from harness.myproxy import ALICE, BOB
 from harness.oauth2 import GETCERT, Client, account, error, get
 from harness.pages import inspect
@@ -75,7 +75,6 @@ def test_a_bad_key_is_refused_and_leaves_the_token_unspent(client, key, tmp_path
         ("", "missing"),
         ("ssh-ed25519", "one OpenSSH public key line"),
         (key.public[:60], "one OpenSSH public key line"),
-        (public_pem(rsa_key("user")), "one OpenSSH public key line"),
         (key.path.read_text(), "private key"),
         (key.public + Key(tmp_path).public, "several keys"),
         (certified.public_bytes(), "not a certificate"),

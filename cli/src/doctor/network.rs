@@ -131,15 +131,15 @@ pub async fn authorities(
 pub async fn providers(config: &Config, report: &mut Report) -> Result<()> {
     for id in config.federation.providers.keys() {
         let test = async {
-            Providers::new(&config.federation)?
+            Providers::new(&config.federation, &Clock::system())?
                 .probe(id)
                 .await
-                .map(|()| "publishes its keys".to_owned())
+                .map(|usable| format!("publishes its keys, of which {usable} can be used"))
         };
         report.check(
             &format!("provider {id}"),
             test.await,
-            "Check its `issuer` and `ca`, and let this host reach it by HTTPS.",
+            "Check its `issuer` and `ca`, let this host reach it by HTTPS, and see that it publishes a signing key.",
         )?;
     }
     Ok(())

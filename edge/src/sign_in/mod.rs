@@ -8,7 +8,7 @@ use axum::{
     extract::State,
     response::{IntoResponse, Response},
 };
-pub use federated::arrive;
+pub use federated::provider_callback;
 use gatepass_model::text;
 use gatepass_pages::{ClientAddress, Fields, Posted, see_other, with_status};
 use gatepass_proto::{
@@ -53,10 +53,16 @@ pub async fn submit(
     let outcome = if form.has("deny") {
         deny(&edge, token, address.to_string()).await
     } else if form.has("depart") {
-        federated::depart(&edge, form.get("depart"), token).await
+        federated::redirect_to_provider(&edge, form.get("depart"), token).await
     } else {
         let proof = if form.has("id_token") {
-            Proof::IdToken(IdToken { provider: field("provider"), id_token: field("id_token") })
+            Proof::IdToken(IdToken {
+                provider: field("provider"),
+                id_token: field("id_token"),
+                sealed_access_token: form
+                    .has("sealed_access_token")
+                    .then(|| field("sealed_access_token")),
+            })
         } else {
             Proof::Password(Password { username: field("username"), password: field("password") })
         };

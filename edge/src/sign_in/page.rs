@@ -9,6 +9,7 @@ use gatepass_pages::{
 };
 use gatepass_proto::{
     Fault, Reason,
+    issuer::ArriveResponse,
     registry::{LookupResponse, SshSettings},
     transactions::{Authorization, DescribeResponse, describe_response::Standing},
 };
@@ -84,12 +85,12 @@ impl<'a> Page<'a> {
         &self,
         page_secret: &str,
         provider: &str,
-        id_token: &str,
-        username: &str,
+        ArriveResponse { id_token, username, sealed_access_token }: &ArriveResponse,
     ) -> Response {
         self.render("Approve", page_secret, &html! {
             (hidden("provider", provider))
             (hidden("id_token", id_token))
+            @if let Some(sealed) = sealed_access_token { (hidden("sealed_access_token", sealed)) }
             p.notice.good { "You are signed in as " b #username { (name(username)) } "." }
             .actions {
                 button.primary type="submit" { @if self.gateway.is_some() { "Approve" } @else { "Continue" } }

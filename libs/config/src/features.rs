@@ -121,6 +121,12 @@ pub struct Rule {
     pub claim: String,
     /// The claim must end with `@` and this, which is cut off.
     pub domain: Option<String>,
+    /// Without this, a name that is cut from an address is lower-cased.
+    #[serde(default)]
+    pub keep_case: bool,
+    /// Whether `email` maps when there is no `email_verified`. It never maps when that is false.
+    #[serde(default)]
+    pub trust_unverified: bool,
 }
 
 fn yes() -> bool {

@@ -59,6 +59,14 @@ pub fn printable(text: &str) -> String {
         .collect()
 }
 
+/// The start of text from outside that may be of any length, made safe for a log line.
+pub fn excerpt(text: &str) -> String {
+    match text.char_indices().nth(300) {
+        Some((end, _)) => format!("{}…", printable(&text[..end])),
+        None => printable(text),
+    }
+}
+
 /// An error's message as a sentence for a page.
 pub fn sentence(message: impl std::fmt::Display) -> String {
     let mut text = format!("{message}.");

@@ -10,7 +10,12 @@ use gatepass_proto::{
 };
 use tonic::{Request, Response, Status};
 
-use crate::{Issuer, id_tokens::Signer, ssh::Authority};
+use crate::{
+    Issuer,
+    federation::{AuthenticationRequest, ProviderTokens},
+    id_tokens::Signer,
+    ssh::SshCa,
+};
 
 type Reply<T> = Result<Response<T>, Status>;
 
@@ -26,18 +31,20 @@ impl IssuerService for Issuer {
 impl FederationService for Issuer {
     async fn depart(&self, request: Request<pb::DepartRequest>) -> Reply<pb::DepartResponse> {
         let pb::DepartRequest { trip, state } = request.into_inner();
-        let trip = trip.unwrap_or_default();
-        let url = self.providers.get(&trip.provider)?.departure(&trip, &state).await?;
+        let request = AuthenticationRequest::try_from(trip)?;
+        let url =
+            self.providers.get(&request.provider)?.authorization_url(&request, &state).await?;
         Ok(pb::DepartResponse { url: url.into() }.into())
     }
 
     async fn arrive(&self, request: Request<pb::ArriveRequest>) -> Reply<pb::ArriveResponse> {
         let pb::ArriveRequest { trip, code, iss } = request.into_inner();
-        let trip = trip.unwrap_or_default();
-        let provider = self.providers.get(&trip.provider)?;
-        let id_token = provider.redeem(&trip, &code, &iss).await?;
-        let identity = provider.identify(&id_token, &trip.token, &trip.page_secret).await?;
-        Ok(pb::ArriveResponse { id_token, username: identity.username().to_owned() }.into())
+        let request = AuthenticationRequest::try_from(trip)?;
+        let iss = Some(&*iss).filter(|iss| !iss.is_empty());
+        let (identity, ProviderTokens { id_token, sealed_access_token }) =
+            self.providers.get(&request.provider)?.redeem(&request, &code, iss).await?;
+        let username = identity.username().to_owned();
+        Ok(pb::ArriveResponse { id_token, username, sealed_access_token }.into())
     }
 }
 
@@ -68,7 +75,7 @@ impl TokenService for Issuer {
 impl KeyService for Issuer {
     async fn get_keys(&self, _: Request<pb::GetKeysRequest>) -> Reply<pb::GetKeysResponse> {
         let jwks = self.id_tokens.as_ref().map(Signer::jwks).unwrap_or_default();
-        let ssh_ca_key = self.ssh.as_ref().map(Authority::public_line).unwrap_or_default();
+        let ssh_ca_key = self.ssh.as_ref().map(SshCa::public_line).unwrap_or_default();
         Ok(pb::GetKeysResponse { jwks, ssh_ca_key }.into())
     }
 }

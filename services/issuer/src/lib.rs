@@ -20,6 +20,7 @@ use std::{sync::Arc, time::Duration};
 use anyhow::{Result, ensure};
 pub use config::Config;
 pub use federation::Providers;
+use gatepass_clock::Clock;
 use gatepass_config::{Features, Services};
 use gatepass_proto::{
     Fault,
@@ -44,7 +45,7 @@ struct Issuer {
     features: Features,
     providers: Providers,
     id_tokens: Option<id_tokens::Signer>,
-    ssh: Option<ssh::Authority>,
+    ssh: Option<ssh::SshCa>,
 }
 
 /// Loads every file, and connects to nothing until it serves.
@@ -63,6 +64,7 @@ pub fn prepare(config: &Config, services: &Services, features: &Features) -> Res
         "OAuth 2 needs `issuer.myproxy.names_are_accounts = true`; set it only if MyProxy stores no credentials, or has `accepted_credentials_mapfile`"
     );
     let transactions = dialer.channel(Role::Transactions)?;
+    let clock = Clock::system();
     let issuer = Arc::new(Issuer {
         ca: config.open_ca()?,
         slots: slots::Slots::new(config.connections.get().into()),
@@ -70,9 +72,13 @@ pub fn prepare(config: &Config, services: &Services, features: &Features) -> Res
         registry: dialer.channel(Role::Registry)?,
         transactions,
         features: features.clone(),
-        providers: Providers::new(&features.federation)?,
-        id_tokens: features.oauth2.as_ref().map(id_tokens::Signer::new).transpose()?,
-        ssh: features.ssh.as_ref().map(ssh::Authority::new).transpose()?,
+        providers: Providers::new(&features.federation, &clock)?,
+        id_tokens: features
+            .oauth2
+            .as_ref()
+            .map(|oauth2| id_tokens::Signer::new(oauth2, clock.clone()))
+            .transpose()?,
+        ssh: features.ssh.as_ref().map(ssh::SshCa::new).transpose()?,
     });
 
     let shared = || Arc::clone(&issuer);

@@ -78,7 +78,7 @@ impl Issuer {
             }
             Some(sign_in_request::Proof::IdToken(given)) => {
                 let provider = self.providers.get(&given.provider)?;
-                let identity = provider.identify(&given.id_token, token, page_secret).await?;
+                let identity = provider.identify(&given.into(), token, page_secret).await?;
                 Ok((Proof::Verified(VerifiedUser::by_id_token(&identity)?), identity.into()))
             }
             None => Err(Fault::invalid("proof", "A sign-in needs a password or an ID token.")),

@@ -86,7 +86,7 @@ impl Issuer {
         &self,
         request: GetSshCertificateRequest,
     ) -> Result<String, Fault> {
-        let authority = self.ssh.as_ref().ok_or_else(|| off("SSH certificates"))?;
+        let ssh_ca = self.ssh.as_ref().ok_or_else(|| off("SSH certificates"))?;
         let key = ssh::UserKey::find(&request.public_key)
             .map_err(|error| Fault::invalid("public_key", text::sentence(error)))?;
         let (holder, gateway) = self.holder(request.client).await?;
@@ -101,20 +101,21 @@ impl Issuer {
         let inspected =
             self.grants().inspect(InspectRequest { access_token: access_token.clone() }).await?;
         let grant = inspected.into_inner().grant.unwrap_or_default();
-        let principal = authority.principal(&grant.username)?;
+        let principal = ssh_ca.principal(&grant.username)?;
 
         let record = RecordSshCertificateRequest {
             holder,
             access_token,
-            lifetime_seconds: authority
+            lifetime_seconds: ssh_ca
                 .lifetimes()
                 .grant(request.lifetime_seconds, settings.max_lifetime_seconds),
             fingerprint: key.fingerprint(),
             detail: ssh::describe(&restrictions),
         };
         let entry = self.grants().record_ssh_certificate(record).await?.into_inner();
-        authority
+        ssh_ca
             .sign(key, principal, &grant.consumer_key, &restrictions, entry)
+            .await
             .map_err(Fault::internal)
     }
 

@@ -2,6 +2,7 @@
 
 import json
 import secrets
+from contextlib import contextmanager
 from pathlib import Path
 
 from joserfc.jwk import RSAKey
@@ -23,11 +24,13 @@ PEOPLE = {
 class Campus(Process):
     """It borrows the edge's certificate for localhost. Tests can sign with its `key`."""
 
-    def __init__(self, site):
+    def __init__(self, site, people=PEOPLE):
         self.site, port, self.key = site, free_port(), rsa_key("campus")
         self.url, self.secret = f"https://localhost:{port}", secrets.token_hex() + "+ %:/"
         self.map_file = site.folder / "campus.map"
         self.map_file.write_text("# Subject, then user name.\nu-listed bob\n")
+        self.answers = site.folder.with_name("campus-answers")
+        self.answers.write_text("{}")
         edge = site.folder / "edge"
         settings = {
             "issuer": self.url,
@@ -41,12 +44,22 @@ class Campus(Process):
                 "client_secret": self.secret,
                 "redirect_uris": [f"{site.url}/federated"],
             },
-            "people": PEOPLE,
+            "people": people,
+            "answers": str(self.answers),
         }
         stem = site.folder.with_name("campus")
         stem.write_text(json.dumps(settings))
         super().__init__(stem, "node", Path(__file__).with_suffix(".mjs"), NODE_MODULES, stem)
         self.wait_for(lambda: is_listening(port), "the campus")
+
+    @contextmanager
+    def answering(self, path, body, status=200):
+        """For what oidc-provider never says. AUTHORIZATION in `body` stands for that header."""
+        self.answers.write_text(json.dumps({path: {"status": status, "body": body}}))
+        try:
+            yield
+        finally:
+            self.answers.write_text("{}")
 
     def section(self, name, **changes):
         """For Gatepass's config. The provider's id is `name` in lower case."""

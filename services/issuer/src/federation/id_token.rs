@@ -1,125 +1,207 @@
-//! The checks on a provider's ID token (OpenID Connect Core §3.1.3.7).
+//! The checks on the claims of a provider's ID token (OpenID Connect Core §3.1.3.7), and on a
+//! userinfo response that goes with it (§5.3.2).
 
-use gatepass_clock::Clock;
-use gatepass_model::{text, time::MINUTE};
-use gatepass_proto::{Fault, Reason, transactions::close_attempt_request::Authenticated};
+use gatepass_model::time::MINUTE;
 use gatepass_secrets::token;
-use jsonwebtoken::{Algorithm, DecodingKey, Validation, errors::ErrorKind, jwk::PublicKeyUse};
-use serde_json::Value;
 
-use super::Provider;
+use super::claims::Claims;
 
-/// Public-key algorithms only: anyone who knew the client secret could make an HMAC.
-const ALGORITHMS: [Algorithm; 9] = {
-    use Algorithm::{ES256, ES384, EdDSA, PS256, PS384, PS512, RS256, RS384, RS512};
-    [RS256, RS384, RS512, PS256, PS384, PS512, ES256, ES384, EdDSA]
-};
+/// How far a provider's clock may be from ours.
 const SKEW: i64 = MINUTE;
 
-/// The account that a verified ID token maps to.
-pub(crate) struct Identity {
-    username: String,
-    how: Authenticated,
+/// Why a provider's answer is not accepted. The user is shown these words.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(super) enum Refusal {
+    #[error("it came from another provider")]
+    MixUp,
+    #[error("its code has expired or has been used")]
+    Code,
+    #[error("it is not a signed token that can be read")]
+    Malformed,
+    #[error("it is not signed with a public-key algorithm")]
+    Algorithm,
+    #[error("its signature does not match the provider's keys")]
+    Signature,
+    #[error("it names another issuer")]
+    Issuer,
+    #[error("it has no audience")]
+    NoAudience,
+    #[error("it is meant for another audience")]
+    Audience,
+    #[error("it has no expiry")]
+    NoExpiry,
+    #[error("it has expired")]
+    Expired,
+    #[error("it is not valid yet")]
+    NotYetValid,
+    #[error("its time of issue is missing or in the future")]
+    IssuedAt,
+    #[error("its nonce belongs to another sign-in")]
+    Nonce,
+    #[error("it names no subject")]
+    NoSubject,
+    #[error("its acr is not one that this site demands")]
+    Acr,
+    #[error("its access token belongs to another sign-in")]
+    Seal,
+    #[error("its userinfo is about another subject")]
+    UserinfoSubject,
 }
 
-impl Identity {
-    pub fn username(&self) -> &str {
-        &self.username
+pub(super) struct Expected<'a> {
+    pub issuer: &'a str,
+    pub client_id: &'a str,
+    pub nonce: &'a str,
+    /// If this is empty, any `acr` will do.
+    pub acr: &'a [String],
+}
+
+/// An ID token that has passed every check.
+#[derive(Debug)]
+pub(super) struct IdToken {
+    pub subject: String,
+    pub acr: Option<String>,
+    pub claims: Claims,
+}
+
+impl Expected<'_> {
+    /// The caller has verified the signature on `claims`.
+    pub fn check_id_token(&self, claims: Claims, now: i64) -> Result<IdToken, Refusal> {
+        self.check_issuer(&claims)?;
+        self.check_audience(&claims)?;
+        // A token for several audiences must say that it was issued to us.
+        let needs_azp = claims.list("aud").len() > 1 || claims.get("azp").is_some();
+        require(!needs_azp || claims.text("azp") == Some(self.client_id), Refusal::Audience)?;
+        check_times(&claims, now)?;
+        let nonce = claims.text("nonce");
+        require(nonce.is_some_and(|nonce| token::same(nonce, self.nonce)), Refusal::Nonce)?;
+        let subject = claims.subject().ok_or(Refusal::NoSubject)?;
+        let acr = <[String; 1]>::try_from(claims.identifiers("acr")).ok().map(|[only]| only);
+        let strong_enough = acr.as_ref().is_some_and(|acr| self.acr.contains(acr));
+        require(self.acr.is_empty() || strong_enough, Refusal::Acr)?;
+        Ok(IdToken { subject, acr, claims })
+    }
+
+    /// Only a signed response has to name its issuer and audience, so they are checked if present.
+    pub fn check_userinfo(&self, userinfo: &Claims, id_token: &IdToken) -> Result<(), Refusal> {
+        if userinfo.get("iss").is_some() {
+            self.check_issuer(userinfo)?;
+        }
+        if userinfo.get("aud").is_some() {
+            self.check_audience(userinfo)?;
+        }
+        require(userinfo.subject().as_ref() == Some(&id_token.subject), Refusal::UserinfoSubject)
+    }
+
+    fn check_issuer(&self, claims: &Claims) -> Result<(), Refusal> {
+        require(claims.text("iss") == Some(self.issuer), Refusal::Issuer)
+    }
+
+    fn check_audience(&self, claims: &Claims) -> Result<(), Refusal> {
+        let audiences = claims.list("aud");
+        require(!audiences.is_empty(), Refusal::NoAudience)?;
+        require(audiences.iter().any(|audience| audience == self.client_id), Refusal::Audience)
     }
 }
 
-impl From<Identity> for Authenticated {
-    fn from(identity: Identity) -> Self {
-        identity.how
-    }
+fn check_times(claims: &Claims, now: i64) -> Result<(), Refusal> {
+    let has_come = |name| claims.time(name).is_some_and(|time| time <= now + SKEW);
+    require(claims.time("exp").ok_or(Refusal::NoExpiry)? >= now - SKEW, Refusal::Expired)?;
+    require(claims.get("nbf").is_none() || has_come("nbf"), Refusal::NotYetValid)?;
+    require(has_come("iat"), Refusal::IssuedAt)
 }
 
-impl Provider {
-    pub async fn identify(
-        &self,
-        id_token: &str,
-        transaction_token: &str,
-        page_secret: &str,
-    ) -> Result<Identity, Fault> {
-        let claims = self.signed_claims(id_token).await?;
-        let claim = |name: &str| claims[name].as_str().unwrap_or_default();
-        let config = &self.config;
-        // The library would also take a list of issuers, or of audiences that include others.
-        if claim("iss") != config.issuer {
-            return Err(self.refused("it names another issuer"));
-        }
-        let shared = claims["aud"].as_array().is_some_and(|audiences| audiences.len() > 1);
-        if (shared || !claims["azp"].is_null()) && claim("azp") != config.client_id {
-            return Err(self.refused("it is meant for another audience"));
-        }
-        if !token::same(claim("nonce"), &super::nonce(transaction_token, page_secret)) {
-            return Err(self.refused("its nonce belongs to another sign-in"));
-        }
-        if claims["iat"].as_i64().is_none_or(|at| at > Clock::system().now() + SKEW) {
-            return Err(self.refused("its time of issue is missing or in the future"));
-        }
-        if claim("sub").is_empty() {
-            return Err(self.refused("it names no subject"));
-        }
-        if !config.acr.is_empty() && !config.acr.iter().any(|acr| acr == claim("acr")) {
-            let message = format!(
-                "This site needs a stronger sign-in, such as multi-factor, than {} reported. Set that up there, then try again.",
-                config.name
-            );
-            return Err(Fault::new(Reason::IdentityRefused, message));
-        }
+fn require(condition: bool, otherwise: Refusal) -> Result<(), Refusal> {
+    if condition { Ok(()) } else { Err(otherwise) }
+}
 
-        let subject = text::printable(claim("sub"));
-        let username = self.mapping.username(&claims).map_err(|why| {
-            let message = format!(
-                "You signed in at {}, but that identity is not linked to an account here{why}. If you need help, ask this site's support, and give them this identifier: {subject}",
-                config.name
-            );
-            Fault::new(Reason::IdentityRefused, message)
-        })?;
-        let detail = format!("As {subject} at {}.", config.issuer);
-        Ok(Identity { username, how: Authenticated { detail, acr: text::printable(claim("acr")) } })
-    }
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
 
-    async fn signed_claims(&self, id_token: &str) -> Result<Value, Fault> {
-        let header = jsonwebtoken::decode_header(id_token)
-            .ok()
-            .filter(|header| ALGORITHMS.contains(&header.alg));
-        let header =
-            header.ok_or_else(|| self.refused("it is not signed with a public-key algorithm"))?;
-        let metadata = self
-            .remote
-            .metadata(header.kid.as_deref())
-            .await
-            .map_err(|error| self.unreachable(&error))?;
+    use super::*;
 
-        let mut validation = Validation::new(header.alg);
-        validation.set_required_spec_claims(&["exp", "aud"]);
-        validation.set_audience(&[&self.config.client_id]);
-        validation.validate_nbf = true;
-        validation.leeway = SKEW.unsigned_abs();
-        let candidates = metadata.keys.iter().filter(|key| {
-            let key = &key.common;
-            key.public_key_use != Some(PublicKeyUse::Encryption)
-                && (header.kid.is_none() || key.key_id == header.kid)
-                && key.key_algorithm.is_none_or(|named| named.to_string().parse() == Ok(header.alg))
+    const NOW: i64 = 1000;
+    const EXPECTED: Expected = Expected { issuer: "campus", client_id: "us", nonce: "n", acr: &[] };
+
+    fn check(expected: &Expected, changes: &Value) -> Result<IdToken, Refusal> {
+        let mut claims = json!({
+            "iss": "campus", "aud": "us", "sub": "7", "nonce": "n", "iat": NOW, "exp": NOW + 600,
         });
-        for key in candidates.filter_map(|key| DecodingKey::from_jwk(key).ok()) {
-            return Err(self.refused(
-                match jsonwebtoken::decode(id_token, &key, &validation)
-                    .map_err(jsonwebtoken::errors::Error::into_kind)
-                {
-                    Ok(verified) => return Ok(verified.claims),
-                    Err(ErrorKind::ExpiredSignature) => "it has expired",
-                    Err(ErrorKind::ImmatureSignature) => "it is not valid yet",
-                    Err(ErrorKind::InvalidAudience) => "it is meant for another audience",
-                    Err(ErrorKind::MissingRequiredClaim(_) | ErrorKind::InvalidClaimFormat(_)) => {
-                        "it has no expiry or no audience"
-                    }
-                    Err(_) => continue,
-                },
-            ));
+        claims.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
+        expected.check_id_token(claims.into(), NOW)
+    }
+
+    #[test]
+    fn a_token_is_accepted_in_each_shape_that_providers_give_it() {
+        for changes in [
+            json!({}),
+            json!({ "aud": ["us"] }),
+            json!({ "aud": ["another", "us"], "azp": "us" }),
+            json!({ "iat": 1000.25, "nbf": 999.5, "exp": 1600.75, "auth_time": "990.5" }),
+            json!({ "iat": NOW + 60, "nbf": NOW + 60, "exp": NOW - 60 }),
+            json!({ "sub": 7 }),
+            json!({ "amr": "pwd", "email": ["a@b"], "azp": null, "nbf": null }),
+        ] {
+            assert_eq!(check(&EXPECTED, &changes).unwrap().subject, "7", "{changes}");
         }
-        Err(self.refused("its signature does not match the provider's keys"))
+    }
+
+    #[test]
+    fn each_fault_in_a_token_is_refused_for_its_own_reason() {
+        for (changes, refusal) in [
+            (json!({ "iss": "campus/" }), Refusal::Issuer),
+            (json!({ "iss": ["campus"] }), Refusal::Issuer),
+            (json!({ "iss": null }), Refusal::Issuer),
+            (json!({ "aud": null }), Refusal::NoAudience),
+            (json!({ "aud": [] }), Refusal::NoAudience),
+            (json!({ "aud": "another", "azp": "us" }), Refusal::Audience),
+            (json!({ "aud": ["us", "another"] }), Refusal::Audience),
+            (json!({ "azp": "another" }), Refusal::Audience),
+            (json!({ "azp": 1 }), Refusal::Audience),
+            (json!({ "exp": null }), Refusal::NoExpiry),
+            (json!({ "exp": "never" }), Refusal::NoExpiry),
+            (json!({ "exp": NOW - 61 }), Refusal::Expired),
+            (json!({ "exp": -1e300 }), Refusal::Expired),
+            (json!({ "nbf": NOW + 61 }), Refusal::NotYetValid),
+            (json!({ "nbf": "soon" }), Refusal::NotYetValid),
+            (json!({ "iat": NOW + 61 }), Refusal::IssuedAt),
+            (json!({ "iat": 1e300 }), Refusal::IssuedAt),
+            (json!({ "iat": null }), Refusal::IssuedAt),
+            (json!({ "nonce": "m" }), Refusal::Nonce),
+            (json!({ "nonce": null }), Refusal::Nonce),
+            (json!({ "sub": "" }), Refusal::NoSubject),
+            (json!({ "sub": 1e30 }), Refusal::NoSubject),
+            (json!({ "sub": null }), Refusal::NoSubject),
+        ] {
+            assert_eq!(check(&EXPECTED, &changes).unwrap_err(), refusal, "{changes}");
+        }
+    }
+
+    #[test]
+    fn a_demanded_acr_must_be_the_only_one_in_the_token() {
+        let strict = Expected { acr: &["mfa".to_owned()], ..EXPECTED };
+        let acr = |acr| check(&strict, &json!({ "acr": acr })).map(|token| token.acr);
+        for strong in [json!("mfa"), json!(["mfa"])] {
+            assert_eq!(acr(strong), Ok(Some("mfa".to_owned())));
+        }
+        for weak in [json!(null), json!("password"), json!(["mfa", "password"])] {
+            assert_eq!(acr(weak), Err(Refusal::Acr));
+        }
+    }
+
+    #[test]
+    fn userinfo_must_be_about_the_same_subject_and_meant_for_us() {
+        let id_token = check(&EXPECTED, &json!({})).unwrap();
+        for (userinfo, verdict) in [
+            (json!({ "sub": "7" }), Ok(())),
+            (json!({ "sub": 7, "iss": "campus", "aud": ["us"] }), Ok(())),
+            (json!({ "sub": "8" }), Err(Refusal::UserinfoSubject)),
+            (json!({}), Err(Refusal::UserinfoSubject)),
+            (json!({ "sub": "7", "iss": "elsewhere" }), Err(Refusal::Issuer)),
+            (json!({ "sub": "7", "aud": "another" }), Err(Refusal::Audience)),
+        ] {
+            assert_eq!(EXPECTED.check_userinfo(&userinfo.into(), &id_token), verdict);
+        }
     }
 }

@@ -1,41 +1,45 @@
 //! Sign-in at an OpenID Connect provider, with the issuer as the relying party.
+//!
+//! The `openidconnect` crate (4.1) is not used. It gives every standard claim a fixed type, and
+//! refuses a whole token for one that differs: `amr` as a string, which CILogon passes on from some
+//! providers, or `email` as a list. Its verifier takes no other type for the claims.
 
+mod claims;
 mod id_token;
+mod keys;
 mod mapping;
+mod provider;
 mod remote;
+mod reply;
+mod seal;
 
 use std::collections::HashMap;
 
 use anyhow::{Context, Result};
-use gatepass_config as config;
-use gatepass_proto::{Fault, Reason, issuer::Trip};
+use gatepass_clock::Clock;
+use gatepass_config::Federation;
+use gatepass_proto::{
+    Fault, Reason, issuer as pb, transactions::close_attempt_request::Authenticated,
+};
 use gatepass_secrets::token;
-pub(crate) use id_token::Identity;
-use secrecy::{ExposeSecret, SecretString};
-use url::Url;
+use provider::Provider;
 
+/// The site's providers, by their ids in the config.
 pub struct Providers(HashMap<String, Provider>);
 
-pub(crate) struct Provider {
-    config: config::Provider,
-    client_secret: SecretString,
-    mapping: mapping::Mapping,
-    remote: remote::Remote,
-}
-
 impl Providers {
-    pub fn new(federation: &config::Federation) -> Result<Self> {
+    pub fn new(federation: &Federation, clock: &Clock) -> Result<Self> {
         let providers = federation.providers.iter().map(|(id, config)| {
-            let provider =
-                Provider::new(config).with_context(|| format!("`federation.providers.{id}`"))?;
+            let provider = Provider::new(config, clock.clone())
+                .with_context(|| format!("`federation.providers.{id}`"))?;
             Ok((id.clone(), provider))
         });
         providers.collect::<Result<_>>().map(Self)
     }
 
-    /// Fetches a provider's metadata and keys.
-    pub async fn probe(&self, id: &str) -> Result<()> {
-        self.get(id)?.remote.metadata(None).await.map(drop)
+    /// Fetches a provider's metadata, and counts the keys with which a token can be verified.
+    pub async fn probe(&self, id: &str) -> Result<usize> {
+        self.get(id)?.usable_keys().await
     }
 
     pub(crate) fn get(&self, id: &str) -> Result<&Provider, Fault> {
@@ -45,88 +49,31 @@ impl Providers {
     }
 }
 
-impl Provider {
-    fn new(config: &config::Provider) -> Result<Self> {
-        Ok(Self {
-            config: config.clone(),
-            client_secret: config.client_secret.read()?,
-            mapping: mapping::Mapping::new(config)?,
-            remote: remote::Remote::new(config)?,
-        })
+/// One browser's request to sign in at a provider (OpenID Connect Core §3.1.2.1).
+pub(crate) struct AuthenticationRequest {
+    pub provider: String,
+    transaction_token: String,
+    page_secret: String,
+    redirect_uri: String,
+}
+
+impl AuthenticationRequest {
+    fn nonce(&self) -> String {
+        nonce(&self.transaction_token, &self.page_secret)
     }
 
-    /// Where to send the browser.
-    pub async fn departure(&self, trip: &Trip, state: &str) -> Result<Url, Fault> {
-        let metadata =
-            self.remote.metadata(None).await.map_err(|error| self.unreachable(&error))?;
-        let scopes =
-            self.config.scopes.iter().map(String::as_str).filter(|scope| *scope != "openid");
-        let acr = (!self.config.acr.is_empty()).then(|| ("acr_values", self.config.acr.join(" ")));
-        let mut url = metadata.authorization_endpoint.clone();
-        url.query_pairs_mut()
-            .append_pair("response_type", "code")
-            .append_pair("client_id", &self.config.client_id)
-            .append_pair("redirect_uri", &trip.return_url)
-            .append_pair(
-                "scope",
-                &["openid"].into_iter().chain(scopes).collect::<Vec<_>>().join(" "),
-            )
-            .append_pair("state", state)
-            .append_pair("nonce", &nonce(&trip.token, &trip.page_secret))
-            .append_pair("code_challenge", &token::pkce_challenge(&code_verifier(trip)))
-            .append_pair("code_challenge_method", "S256")
-            .extend_pairs(acr);
-        Ok(url)
+    fn code_verifier(&self) -> String {
+        token::derive(&self.page_secret, &[b"pkce", self.transaction_token.as_bytes()])
     }
+}
 
-    /// Trades the provider's code for an ID token, which has yet to be verified.
-    pub async fn redeem(&self, trip: &Trip, code: &str, iss: &str) -> Result<String, Fault> {
-        let metadata =
-            self.remote.metadata(None).await.map_err(|error| self.unreachable(&error))?;
-        // RFC 9207 §2.4: otherwise one provider could get us to send it another's code.
-        if (metadata.authorization_response_iss_parameter_supported || !iss.is_empty())
-            && iss != self.config.issuer
-        {
-            return Err(self.refused("it came from another provider"));
-        }
-        let form = [
-            ("grant_type", "authorization_code"),
-            ("code", code),
-            ("redirect_uri", &trip.return_url),
-            ("code_verifier", &code_verifier(trip)),
-        ];
-        let client = (&*self.config.client_id, self.client_secret.expose_secret());
-        let id_token = self
-            .remote
-            .id_token(&metadata, client, &form)
-            .await
-            .map_err(|error| self.unreachable(&error))?;
-        id_token.ok_or_else(|| self.refused("its code has expired or has been used"))
-    }
+impl TryFrom<Option<pb::Trip>> for AuthenticationRequest {
+    type Error = Fault;
 
-    fn refused(&self, why: &str) -> Fault {
-        Fault::new(
-            Reason::IdentityRefused,
-            format!(
-                "The answer from {} was not accepted: {why}. Please sign in again.",
-                self.config.name
-            ),
-        )
-    }
-
-    fn unreachable(&self, error: &anyhow::Error) -> Fault {
-        tracing::warn!(
-            provider = self.config.issuer,
-            error = format!("{error:#}"),
-            "a provider failed"
-        );
-        Fault::new(
-            Reason::ProviderUnreachable,
-            format!(
-                "{} is not answering just now. Please try again in a moment.",
-                self.config.name
-            ),
-        )
+    fn try_from(given: Option<pb::Trip>) -> Result<Self, Fault> {
+        let pb::Trip { provider, token, page_secret, return_url } =
+            given.ok_or_else(|| Fault::invalid("trip", "The request names no provider."))?;
+        Ok(Self { provider, transaction_token: token, page_secret, redirect_uri: return_url })
     }
 }
 
@@ -135,6 +82,56 @@ fn nonce(transaction_token: &str, page_secret: &str) -> String {
     token::derive(page_secret, &[b"nonce", transaction_token.as_bytes()])
 }
 
-fn code_verifier(trip: &Trip) -> String {
-    token::derive(&trip.page_secret, &[b"pkce", trip.token.as_bytes()])
+/// What the approval page carries from the user's return to their approval. It passes through the
+/// edge and the browser, so the issuer verifies all of it again.
+pub(crate) struct ProviderTokens {
+    pub id_token: String,
+    /// This is present only if the user name comes from the userinfo endpoint.
+    pub sealed_access_token: Option<String>,
+}
+
+impl From<pb::sign_in_request::IdToken> for ProviderTokens {
+    fn from(given: pb::sign_in_request::IdToken) -> Self {
+        Self { id_token: given.id_token, sealed_access_token: given.sealed_access_token }
+    }
+}
+
+/// The account that a verified ID token maps to.
+pub(crate) struct Identity {
+    username: String,
+    issuer: String,
+    /// This and `acr` have been made printable.
+    subject: String,
+    acr: Option<String>,
+}
+
+impl Identity {
+    pub fn username(&self) -> &str {
+        &self.username
+    }
+}
+
+impl From<Identity> for Authenticated {
+    fn from(Identity { issuer, subject, acr, .. }: Identity) -> Self {
+        Self { detail: format!("As {subject} at {issuer}."), acr: acr.unwrap_or_default() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+
+    use super::*;
+
+    #[test]
+    fn each_transaction_and_browser_has_its_own_nonce_and_verifier() {
+        let secrets = [("t1", "p1"), ("t2", "p1"), ("t1", "p2")].map(|(token, page_secret)| {
+            let (token, page_secret) = (token.to_owned(), page_secret.to_owned());
+            let given = pb::Trip { token, page_secret, ..pb::Trip::default() };
+            let request = AuthenticationRequest::try_from(Some(given)).unwrap();
+            [request.nonce(), request.code_verifier()]
+        });
+        assert_eq!(secrets.as_flattened().iter().collect::<HashSet<_>>().len(), 6);
+        assert_eq!(secrets[0][0], nonce("t1", "p1"));
+    }
 }

@@ -1,29 +1,21 @@
 //! OpenSSH user certificates.
 
+mod ca_key;
+mod public_key;
 mod user_key;
 
-use std::path::Path;
-
-use anyhow::{Context, Result, anyhow};
-use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
-use gatepass_config::{Lifetimes, Reloading, Ssh, files};
+use anyhow::Result;
+pub use ca_key::CaKey;
+use gatepass_config::{Lifetimes, Reloading, Ssh};
 use gatepass_model::text;
 use gatepass_proto::{
     Fault, Reason, registry::SshSettings, transactions::RecordSshCertificateResponse,
 };
 use gatepass_secrets::token;
-use gatepass_tls as tls;
-use ssh_key::{
-    Algorithm, LineEnding, PrivateKey, PublicKey, Signature,
-    certificate::{Builder, CertType},
-    private::{Ed25519Keypair, Ed25519PrivateKey},
-    public::{Ed25519PublicKey, KeyData},
-};
+use ssh_key::certificate::{Builder, CertType};
 pub use user_key::{UserKey, UserKeyError};
 
-const COMMENT: &str = "gatepass-ssh-ca";
-
-pub(crate) struct Authority {
+pub(crate) struct SshCa {
     config: Ssh,
     key: Reloading<CaKey>,
 }
@@ -32,7 +24,7 @@ pub(crate) struct Authority {
 #[derive(Clone, Copy)]
 pub(crate) struct Principal<'a>(&'a str);
 
-impl Authority {
+impl SshCa {
     pub fn new(config: &Ssh) -> Result<Self> {
         let path = config.ca_key.to_path_buf();
         Ok(Self {
@@ -62,8 +54,8 @@ impl Authority {
         Ok(Principal(username))
     }
 
-    /// Takes the ledger entry, so nothing can be signed that is not on the ledger.
-    pub fn sign(
+    /// This takes the ledger entry, so that nothing can be signed that is not on the ledger.
+    pub async fn sign(
         &self,
         key: UserKey,
         Principal(user): Principal<'_>,
@@ -73,7 +65,7 @@ impl Authority {
     ) -> Result<String> {
         let mut builder = Builder::new(
             token::random::<32>(),
-            key.0,
+            key.data,
             entry.not_before.try_into()?,
             entry.not_after.try_into()?,
         )?;
@@ -85,7 +77,9 @@ impl Authority {
         for name in permissions(restrictions) {
             builder.extension(name, "")?;
         }
-        Ok(builder.sign(&*self.key.get())?.to_openssh()?)
+        // A long RSA key takes milliseconds to sign with.
+        let ca_key = self.key.get();
+        Ok(tokio::task::spawn_blocking(move || builder.sign(&*ca_key)).await??.to_openssh()?)
     }
 }
 
@@ -112,58 +106,5 @@ fn permissions(restrictions: &SshSettings) -> impl Iterator<Item = &'static str>
     forwarding.chain(restrictions.permit_pty.then_some("permit-pty"))
 }
 
-/// An Ed25519 key in OpenSSH's format, which signs through aws-lc.
-pub struct CaKey {
-    pair: Ed25519KeyPair,
-    public: KeyData,
-    /// For sshd's `TrustedUserCAKeys`.
-    pub public_line: String,
-}
-
-impl CaKey {
-    pub fn read(path: &Path) -> Result<Self> {
-        let hint = || {
-            format!(
-                "{} must hold an Ed25519 key with no passphrase, as `ssh-keygen -t ed25519 -N ''` makes",
-                path.display()
-            )
-        };
-        let key =
-            PrivateKey::from_openssh(tls::read_pem(path)?.trim()).map_err(|_| anyhow!(hint()))?;
-        let pair = key.key_data().ed25519().with_context(hint)?;
-        let public = KeyData::from(pair.public);
-        Ok(Self {
-            pair: Ed25519KeyPair::from_seed_and_public_key(
-                pair.private.as_ref(),
-                pair.public.as_ref(),
-            )
-            .with_context(hint)?,
-            public_line: PublicKey::new(public.clone(), COMMENT).to_openssh()?,
-            public,
-        })
-    }
-
-    pub fn create(path: &Path) -> Result<()> {
-        let seed = token::random::<32>();
-        let public = Ed25519PublicKey::try_from(
-            Ed25519KeyPair::from_seed_unchecked(&seed)?.public_key().as_ref(),
-        )?;
-        let pair = Ed25519Keypair { public, private: Ed25519PrivateKey::from_bytes(&seed) };
-        files::write_private(
-            path,
-            PrivateKey::new(pair.into(), COMMENT)?.to_openssh(LineEnding::LF)?,
-        )
-    }
-}
-
-impl signature::Signer<Signature> for CaKey {
-    fn try_sign(&self, message: &[u8]) -> signature::Result<Signature> {
-        Ok(Signature::new(Algorithm::Ed25519, self.pair.sign(message).as_ref())?)
-    }
-}
-
-impl From<&CaKey> for KeyData {
-    fn from(key: &CaKey) -> Self {
-        key.public.clone()
-    }
-}
+#[cfg(test)]
+mod tests;
