@@ -14,8 +14,8 @@ x-container: &container
 x-component: &component
   <<: *container
   restart: unless-stopped
-  # Draining takes up to 65 seconds.
-  stop_grace_period: 75s
+  # Draining takes up to 125 seconds.
+  stop_grace_period: 135s
   healthcheck:
     # The image has no HTTP client.
     test:

@@ -13,8 +13,8 @@ spec:
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
-      # The pause before SIGTERM, and then up to 65 seconds of draining.
-      terminationGracePeriodSeconds: 80
+      # The pause before SIGTERM, and then up to 125 seconds of draining.
+      terminationGracePeriodSeconds: 140
       securityContext:
         runAsNonRoot: true
         runAsUser: 10001

@@ -47,6 +47,20 @@ tests:
           - exp_labels: { severity: warning, ca: "one:7512", instance: a }
             exp_annotations: { summary: "The issuer on a cannot use the CA one:7512." }
 
+  - name: broken PAM on every server is critical although the issuer is ready
+    interval: 1m
+    input_series:
+      - { series: 'gatepass_ready{component="issuer", instance="a"}', values: 1x5 }
+      - { series: 'gatepass_ca_up{ca="one:7512", instance="a"}', values: 0x5 }
+      - { series: 'gatepass_ca_up{ca="two:7512", instance="a"}', values: 1 1 0x3 }
+    alert_rule_test:
+      - { eval_time: 3m, alertname: GatepassEveryCaDown }
+      - eval_time: 4m
+        alertname: GatepassEveryCaDown
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a }
+            exp_annotations: { summary: The issuer on a has no CA that works. Read its log. }
+
   - name: every bad answer from a CA is reported, the first one too
     interval: 1m
     input_series:

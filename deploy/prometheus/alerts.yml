@@ -37,6 +37,14 @@ groups:
         annotations:
           summary: "The issuer on {{ $labels.instance }} cannot use the CA {{ $labels.ca }}."
 
+      # An issuer stays ready while its servers shake hands, even if their PAM is down.
+      - alert: GatepassEveryCaDown
+        expr: max by (instance) (gatepass_ca_up) == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "The issuer on {{ $labels.instance }} has no CA that works. Read its log."
+
       # A counter first appears at 1, which increase() misses. The second half catches that.
       - alert: GatepassCaMisbehaved
         expr: |

@@ -55,9 +55,10 @@ impl Fault {
             | Reason::CaUnreachable
             | Reason::CaMisbehaved
             | Reason::ProviderUnreachable => Code::Unavailable,
-            Reason::Forbidden | Reason::UserSuspended | Reason::ScopeMissing => {
-                Code::PermissionDenied
-            }
+            Reason::Forbidden
+            | Reason::UserSuspended
+            | Reason::AccountExpired
+            | Reason::ScopeMissing => Code::PermissionDenied,
             Reason::InvalidField | Reason::TimestampRefused => Code::InvalidArgument,
             Reason::NotFound | Reason::GatewayUnknown | Reason::TokenUnknown => Code::NotFound,
             Reason::RateLimited => Code::ResourceExhausted,

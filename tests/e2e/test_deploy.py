@@ -21,7 +21,7 @@ from harness.site import Dev, Site
 
 PYTHON_TOOLS = Path(sys.executable).parent
 UNIT = (DEPLOY / "systemd/gatepass@.service").read_text()
-DRAIN_SECONDS = 65
+DRAIN_SECONDS = 125
 # An empty network of its own: `nft -c` needs rights over one, and some kubectls look for a cluster.
 OFFLINE = ["unshare", "--net", "--map-root-user"]
 

@@ -319,6 +319,15 @@ class TestCredentialStore:
     def test_a_lifetime_under_a_minute_gives_the_stores_least(self, gateway, asked):
         assert 0 < seconds_left(gateway.flow(self.CAROL, {"certlifetime": asked})[1][0]) <= 300
 
+    def test_an_expired_credential_is_told_only_for_its_passphrase(self, gateway, server):
+        name, password = "dave", self.CAROL[1]
+        own = grid.credential(server, name, "Dave", hours=(-1, 500))
+        grid.client(server, "myproxy-init", "-l", name, "-c", 1, password=password, env=own)
+        [faketime] = Path("/usr/lib").glob("*/faketime/libfaketime.so.1")
+        with grid.serving_as(server, env={"LD_PRELOAD": faketime, "FAKETIME": "+2h"}):
+            assert "has expired" in alert(answer(gateway, (name, password)))
+            assert "not right" in alert(answer(gateway, (name, "not the passphrase")))
+
     def test_a_wrong_passphrase_and_an_unknown_name_look_the_same(self, gateway):
         replies = [answer(gateway, ("carol", "not the passphrase")), answer(gateway, ALICE)]
         assert [reply.status_code for reply in replies] == [403, 403]

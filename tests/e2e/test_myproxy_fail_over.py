@@ -61,13 +61,21 @@ def test_a_wrong_password_is_never_tried_at_another_server(site, gateway, first,
 
 @pytest.mark.parametrize(
     ("fault", "may_have_signed"),
-    [(grid.frozen, False), (grid.stuck_in_pam, False), (grid.unable_to_sign, True)],
+    [(grid.frozen, False), (grid.unable_to_sign, True)],
 )
 def test_the_next_server_stands_in(gateway, first, second, fault, may_have_signed):
     with fault(first):
         assert signer(gateway) == second.address
     assert ledger(gateway, "failed-sign-in") == []
     assert len(ledger(gateway, "unfinished")) == may_have_signed
+
+
+def test_a_password_that_gets_no_answer_is_not_sent_on(site, gateway, first, second):
+    with grid.stuck_in_pam(first):
+        reply = sign_in(site, gateway.begin(), ALICE)
+        assert reply.status_code == 503 and "second factor" in alert(reply)
+        assert signer(gateway) == second.address
+    assert ledger(gateway, "failed-sign-in") == []
 
 
 def test_a_server_that_was_down_is_left_alone_for_a_while(gateway, first, second):

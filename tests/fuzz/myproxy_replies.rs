@@ -8,11 +8,10 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     if let Ok(Some(early)) = wire::chain(half) {
         assert_eq!(wire::chain(bytes), Ok(Some(early)));
     }
-    match wire::response(bytes) {
-        Ok(Some(Response::Ok)) => {
-            assert!(bytes.windows(10).any(|start| start.starts_with(b"\nRESPONSE=")))
-        }
-        Ok(Some(Response::Refused(text))) => assert!(!text.contains(char::is_control)),
-        _ => {}
+    if let Ok(Some(Response::Ok)) = wire::response(bytes) {
+        assert!(bytes.windows(10).any(|start| start.starts_with(b"\nRESPONSE=")));
+    }
+    if let Ok(Some(Err(text))) = wire::chain(bytes) {
+        assert!(!text.contains(char::is_control));
     }
 });

@@ -1,5 +1,6 @@
 //! `gatepass doctor`: tests what this config's roles depend on, from this host.
 
+mod ca;
 mod network;
 
 use anyhow::{Result, ensure};
@@ -20,7 +21,7 @@ use crate::{
 
 #[derive(Args)]
 pub struct Arguments {
-    /// Check that each CA refuses a wrong password for this user, which counts as a failed login there
+    /// Check that each CA refuses a wrong password for this user, and would renew for them. This counts as a failed login there
     #[arg(long, value_name = "NAME")]
     user: Option<String>,
 }
@@ -66,7 +67,7 @@ pub async fn run(config: &Config, Arguments { user }: Arguments, output: Output)
     network::services(config, &mut report).await?;
     network::front_ends(config, &mut report).await?;
     if let Some(issuer) = &config.issuer {
-        network::authorities(issuer, user.as_deref(), &mut report).await?;
+        ca::check(issuer, user.as_deref(), &mut report).await?;
         network::providers(config, &mut report).await?;
     }
     report.finish()

@@ -2,11 +2,10 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use gatepass_clock::Clock;
-use gatepass_issuer::{Password, Providers, ca::CaError};
+use gatepass_issuer::Providers;
 use gatepass_rpc::Role;
-use gatepass_secrets::token;
 use gatepass_tls as tls;
 use reqwest::{Certificate, redirect};
 
@@ -81,49 +80,6 @@ pub async fn front_ends(config: &Config, report: &mut Report) -> Result<()> {
         };
         let advice = "Start it, and check that `public_url` leads to it: DNS, the certificate, and any proxy's `path`.";
         report.check(&format!("{role} at {}", web.public_url), test.await, advice)?;
-    }
-    Ok(())
-}
-
-pub async fn authorities(
-    issuer: &gatepass_issuer::Config,
-    user: Option<&str>,
-    report: &mut Report,
-) -> Result<()> {
-    let mut each = Vec::new();
-    for server in issuer.myproxy.iter().flat_map(|myproxy| &myproxy.servers) {
-        let mut alone = issuer.clone();
-        alone.myproxy.iter_mut().for_each(|myproxy| myproxy.servers = vec![server.clone()]);
-        let advice = "Start myproxy-server, let this host reach its port, and check that `issuer.myproxy.trust` has its CA and a fresh CRL.";
-        each.push((format!("MyProxy at {}", server.host_port()), alone, advice));
-    }
-    if issuer.builtin.is_some() {
-        each.push((
-            "built-in CA".to_owned(),
-            issuer.clone(),
-            "Check the files in `[issuer.builtin]`.",
-        ));
-    }
-    for (name, config, advice) in each {
-        report.check(
-            &name,
-            async { config.open_ca()?.probe().await.map(|()| "ready".to_owned()) }.await,
-            advice,
-        )?;
-        let Some(user) = user else { continue };
-        let test = async {
-            match config
-                .open_ca()?
-                .check_password(&Password::new(user, token::secret().into())?)
-                .await
-            {
-                Err(CaError::WrongPassword) => Ok(format!("refuses a wrong password for {user}")),
-                Ok(()) => bail!("it ACCEPTS a wrong password for {user}"),
-                Err(error) => Err(error.into()),
-            }
-        };
-        let advice = "If it accepts one, stop the issuer now: anyone can be this user. Its `trusted_retrievers` must not match anonymous clients, and its PAM must check passwords.";
-        report.check(&format!("passwords of {name}"), test.await, advice)?;
     }
     Ok(())
 }

@@ -52,9 +52,10 @@ impl From<Fault> for Problem {
             Reason::TokenUnknown => "token_rejected",
             Reason::TokenExpired => "token_expired",
             Reason::TokenUsed => "token_used",
-            Reason::Denied | Reason::AttemptsExhausted | Reason::UserSuspended => {
-                "permission_denied"
-            }
+            Reason::Denied
+            | Reason::AttemptsExhausted
+            | Reason::UserSuspended
+            | Reason::AccountExpired => "permission_denied",
             // The gateway can mend none of these, and its steps cause only the first two.
             Reason::Unspecified
             | Reason::Unavailable

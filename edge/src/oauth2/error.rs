@@ -72,6 +72,7 @@ impl From<Fault> for Error {
             Reason::ScopeMissing => "invalid_scope",
             Reason::NotOffered
             | Reason::UserSuspended
+            | Reason::AccountExpired
             | Reason::Denied
             | Reason::AttemptsExhausted
             | Reason::WrongPassword

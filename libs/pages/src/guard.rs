@@ -264,6 +264,7 @@ pub fn with_status(fault: &Fault, page: impl IntoResponse) -> Response {
         | Reason::AttemptsExhausted
         | Reason::SessionEnded
         | Reason::UserSuspended
+        | Reason::AccountExpired
         | Reason::IdentityRefused
         | Reason::NotOffered
         | Reason::ScopeMissing => StatusCode::FORBIDDEN,

@@ -3,6 +3,7 @@
 //! PEM armour is not relied on, since it is the first thing to be mangled. A DER value states its
 //! own length, so it is enough to drop the white space and try each place where one could begin.
 
+use der::{Decode as _, Header, Tag};
 use ssh_key::{
     encoding::{Decode, Decoder},
     public::KeyData,
@@ -158,14 +159,9 @@ fn begins_private_der(der: &[u8]) -> bool {
 
 /// The length of the SEQUENCE that `der` begins, header included, and the start of its content.
 fn sequence(der: &[u8]) -> Option<(usize, &[u8])> {
-    match der {
-        [0x30, short @ 0..=0x7f, content @ ..] => Some((2 + usize::from(*short), content)),
-        [0x30, 0x81, length, content @ ..] => Some((3 + usize::from(*length), content)),
-        [0x30, 0x82, high, low, content @ ..] => {
-            Some((4 + usize::from(u16::from_be_bytes([*high, *low])), content))
-        }
-        _ => None,
-    }
+    let (header, content) = Header::from_der_partial(der).ok()?;
+    let length = der.len() - content.len() + usize::try_from(header.length()).ok()?;
+    (header.tag() == Tag::Sequence).then_some((length, content))
 }
 
 /// Decodes the base64 that `text` begins with, up to `limit` characters of it.

@@ -34,8 +34,8 @@ use crate::{
 };
 
 const DEADLINE: Duration = Duration::from_secs(10);
-/// The issuer waits for CAs, and gives up on them itself before this.
-const ISSUER_DEADLINE: Duration = Duration::from_mins(1);
+/// A sign-in may wait for a second factor. The issuer gives up on it before this.
+const ISSUER_DEADLINE: Duration = Duration::from_mins(2);
 /// How often names are resolved and replicas are asked for their health.
 const REFRESH: Duration = Duration::from_secs(1);
 

@@ -25,7 +25,7 @@ const BACKLOG: u32 = 1024;
 /// For a TLS handshake, and for each request's head. It also ends idle connections.
 pub(crate) const SLOW_CLIENT: Duration = Duration::from_secs(10);
 /// Longer than any deadline on a request.
-pub(crate) const DRAIN: Duration = Duration::from_secs(65);
+pub(crate) const DRAIN: Duration = Duration::from_secs(125);
 
 /// A protocol that a listener speaks.
 pub trait Endpoint: Send + Sync + 'static {

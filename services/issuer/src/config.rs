@@ -1,6 +1,7 @@
 use std::{net::SocketAddr, num::NonZeroU16};
 
 use anyhow::{Result, bail};
+use gatepass_clock::Clock;
 use gatepass_config::Identity;
 use serde::Deserialize;
 
@@ -20,10 +21,10 @@ pub struct Config {
 }
 
 impl Config {
-    pub fn open_ca(&self) -> Result<Box<dyn Ca>> {
+    pub fn open_ca(&self, clock: &Clock) -> Result<Box<dyn Ca>> {
         match (&self.myproxy, &self.builtin) {
-            (Some(myproxy), None) => Ok(Box::new(myproxy::MyProxy::new(myproxy)?)),
-            (None, Some(builtin)) => Ok(Box::new(builtin::BuiltIn::new(builtin)?)),
+            (Some(myproxy), None) => Ok(Box::new(myproxy::MyProxy::new(myproxy, clock)?)),
+            (None, Some(builtin)) => Ok(Box::new(builtin::BuiltIn::new(builtin, clock.clone())?)),
             _ => bail!("`[issuer]` needs exactly one of `[issuer.myproxy]` and `[issuer.builtin]`"),
         }
     }

@@ -66,7 +66,7 @@ pub fn prepare(config: &Config, services: &Services, features: &Features) -> Res
     let transactions = dialer.channel(Role::Transactions)?;
     let clock = Clock::system();
     let issuer = Arc::new(Issuer {
-        ca: config.open_ca()?,
+        ca: config.open_ca(&Clock::system())?,
         slots: slots::Slots::new(config.connections.get().into()),
         attempts: attempts::Attempts::new(transactions.clone()),
         registry: dialer.channel(Role::Registry)?,

@@ -115,6 +115,35 @@ def stuck_in_pam(myproxy):
             os.close(os.open(path, os.O_RDWR))
 
 
+@contextlib.contextmanager
+def pam(myproxy, *rules):
+    """Puts these rules before the server's usual ones."""
+    path = myproxy.folder / "pam/myproxy"
+    usual = path.read_text()
+    path.write_text("\n".join([*rules, usual]))
+    try:
+        yield
+    finally:
+        path.write_text(usual)
+
+
+@contextlib.contextmanager
+def configured(myproxy, edit):
+    """Restarts the server with its config as `edit` changes it."""
+    path = myproxy.folder / "server.config"
+    usual = path.read_text()
+
+    def restart_with(text):
+        with down(myproxy):
+            path.write_text(text)
+
+    restart_with(edit(usual))
+    try:
+        yield
+    finally:
+        restart_with(usual)
+
+
 def unable_to_sign(myproxy):
     return without(myproxy, "ca.key")
 

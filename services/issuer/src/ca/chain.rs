@@ -87,3 +87,6 @@ fn is_delegated(proxy: &X509Certificate<'_>, issuer: &X509Certificate<'_>, at: i
         && at <= proxy.validity().not_after.timestamp()
         && proxy.verify_signature(Some(issuer.public_key())).is_ok()
 }
+
+#[cfg(test)]
+mod tests;

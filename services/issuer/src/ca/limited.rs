@@ -20,7 +20,7 @@ pub(crate) struct ThrowAwayKey {
 }
 
 impl ThrowAwayKey {
-    /// Takes tens of milliseconds or more.
+    /// Making the RSA key takes tens of milliseconds or more, so do not call this on the main thread.
     pub fn new() -> Result<Self> {
         let key = KeyPair::generate_for(&PKCS_RSA_SHA256)?;
         let request = CertificateParams::default().serialize_request(&key)?;

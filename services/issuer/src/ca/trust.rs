@@ -24,7 +24,7 @@ pub(super) struct Trust {
     roots: Vec<TrustAnchor<'static>>,
     /// CAs whose own issuer is here too, and can revoke them.
     intermediates: Vec<CertificateDer<'static>>,
-    /// By the issuer's name.
+    /// The key is the name of the CA that issued the CRL.
     revocations: HashMap<String, Revocations>,
 }
 
@@ -35,7 +35,7 @@ struct Revocations {
 }
 
 impl Trust {
-    /// Goes by each file's content, not its name.
+    /// Tells certificates from CRLs by each file's content, and ignores its name.
     pub fn read(path: &Path) -> Result<Self> {
         let paths = match fs::read_dir(path) {
             Ok(entries) => {
@@ -162,3 +162,6 @@ fn blocks(content: Vec<u8>) -> Result<Vec<(SectionKind, Vec<u8>)>> {
         .collect::<Result<_, _>>()
         .map_err(|_| anyhow!("bad PEM"))
 }
+
+#[cfg(test)]
+mod tests;

@@ -31,7 +31,7 @@ const SCHEMES: [(SignatureScheme, AlgorithmIdentifier); 4] = [
 ];
 
 pub(super) struct Draft<'a> {
-    /// Big-endian and unsigned.
+    /// The serial number, as an unsigned big-endian integer.
     pub serial: &'a [u8],
     /// The issuer's subject, byte for byte.
     pub issuer: &'a [u8],
@@ -94,7 +94,7 @@ pub(super) fn extension(
     Ok(Extension { extn_id: id, critical, extn_value: OctetString::new(value.to_der()?)? })
 }
 
-/// What a TLS client needs, and signing a proxy too.
+/// The key usages that a TLS client needs. They also allow it to sign a proxy.
 pub(super) fn key_usage() -> Result<Extension> {
     use x509_cert::ext::pkix::{KeyUsage, KeyUsages};
     let usage = KeyUsage(KeyUsages::DigitalSignature | KeyUsages::KeyEncipherment);

@@ -1,3 +1,4 @@
+use der::{AnyRef, Encode, Tag};
 use gatepass_issuer::ca::myproxy::wire::{self, Response, WireError};
 use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
 
@@ -8,7 +9,7 @@ fn refusal(text: &str) -> Vec<u8> {
 }
 
 fn sequence(content: &[u8]) -> Vec<u8> {
-    [&[0x30, 0x82][..], &u16::try_from(content.len()).unwrap().to_be_bytes(), content].concat()
+    AnyRef::new(Tag::Sequence, content).unwrap().to_der().unwrap()
 }
 
 #[test]
@@ -27,6 +28,7 @@ fn a_request_for_another_kind_of_proof_is_a_refusal() {
 fn another_protocol_is_refused_at_its_first_byte() {
     assert_eq!(wire::response(b"H"), Err(WireError::NotAResponse));
     assert_eq!(wire::chain(b"\x01-"), Err(WireError::NotDer));
+    assert_eq!(wire::chain(b"\x01\x30\xff"), Err(WireError::NotDer));
 }
 
 #[test]
@@ -52,7 +54,7 @@ proptest! {
     }
 
     #[test]
-    fn no_user_name_turns_a_refusal_into_anything_else(name in "(RESPONSE=0|unable to initialize PAM|\\PC){0,20}") {
+    fn no_user_name_turns_a_refusal_into_anything_else(name in "(RESPONSE=0|\\PC){0,20}") {
         let response = wire::response(&refusal(&format!("unknown username: {name}")));
         prop_assert!(matches!(response, Ok(Some(Response::Refused(_)))));
     }

@@ -29,7 +29,7 @@ use crate::{Password, Proof};
 
 const NAME: &str = "the built-in CA";
 const PLACEHOLDER: &str = "{username}";
-/// So that a server whose clock is behind accepts a new certificate.
+/// A certificate starts this early, so that a server whose clock is behind accepts it.
 const BACKDATE: i64 = 5 * MINUTE;
 
 /// `[issuer.builtin]`
@@ -44,18 +44,20 @@ pub struct Config {
 }
 
 pub struct BuiltIn {
-    authority: Reloading<Authority>,
+    ca: Reloading<SigningCa>,
     accounts: ConfigPath,
     subject: DistinguishedName,
+    clock: Clock,
 }
 
-struct Authority {
+/// The CA's key and chain, and its certificate as the root that checks what it signs.
+struct SigningCa {
     key: CertifiedKey,
     trust: Trust,
 }
 
 impl BuiltIn {
-    pub fn new(config: &Config) -> Result<Self> {
+    pub fn new(config: &Config, clock: Clock) -> Result<Self> {
         ensure!(
             config.subject.contains(PLACEHOLDER),
             "`issuer.builtin.subject` must hold {PLACEHOLDER}"
@@ -67,7 +69,7 @@ impl BuiltIn {
         )?;
         Accounts::read(&config.accounts)?;
         let identity = config.ca.clone();
-        let authority = Reloading::new(identity.paths(), move || {
+        let ca = Reloading::new(identity.paths(), move || {
             let (key, mut trust) = (tls::read_identity(&identity)?, Trust::default());
             ensure!(
                 X509Certificate::from_der(&key.cert[0])?.1.is_ca(),
@@ -75,12 +77,12 @@ impl BuiltIn {
                 identity.cert.display()
             );
             trust.add_root(&key.cert[0])?;
-            Ok(Authority { key, trust })
+            Ok(SigningCa { key, trust })
         })?;
-        Ok(Self { authority, accounts: config.accounts.clone(), subject })
+        Ok(Self { ca, accounts: config.accounts.clone(), subject, clock })
     }
 
-    /// Read each time, so that a removed account is gone at once.
+    /// Reads the file each time, so that a removed account is gone at once.
     async fn accounts(&self) -> Result<Accounts, CaError> {
         let path = self.accounts.clone();
         let read = tokio::task::spawn_blocking(move || Accounts::read(&path)).await;
@@ -88,7 +90,7 @@ impl BuiltIn {
     }
 
     fn sign(&self, username: &str, order: &Order, lifetime: u32, now: i64) -> Result<Signed> {
-        let Authority { key, trust } = &*self.authority.get();
+        let SigningCa { key, trust } = &*self.ca.get();
         let (_, ca) = X509Certificate::from_der(&key.cert[0])?;
         // The name goes into the values after they are parsed, so it cannot add an attribute.
         let mut subject = self.subject.0.clone();
@@ -164,14 +166,14 @@ impl Ca for BuiltIn {
                 )));
             }
         }
-        let now = Clock::system().now();
+        let now = self.clock.now();
         self.sign(proof.username(), order, order.lifetime_at(now)?, now).map_err(broken)
     }
 
     async fn probe(&self) -> Result<()> {
         self.accounts().await?;
-        let expired = CertificateSummary::from_der(&self.authority.get().key.cert[0])?.not_after
-            <= Clock::system().now();
+        let expired =
+            CertificateSummary::from_der(&self.ca.get().key.cert[0])?.not_after <= self.clock.now();
         metrics::ca_up("builtin", !expired);
         ensure!(!expired, "the certificate of {NAME} has expired");
         Ok(())

@@ -1,6 +1,6 @@
 //! One connection, taken through the steps of a GET.
 
-use std::{io, sync::Arc, time::Duration};
+use std::{io, sync::Arc};
 
 use rustls::{
     ClientConfig, ProtocolVersion,
@@ -15,42 +15,23 @@ use tokio::{
 use tokio_rustls::{TlsConnector, client::TlsStream};
 
 use super::{
-    doors::Login,
-    resolved::Resolved,
+    dns::CachedAddress,
+    login::Login,
     wire::{self, Parsed, Response},
 };
 use crate::ca::CaError;
 
-#[derive(Clone, Copy)]
-pub(super) struct Patience {
-    pub connect: Duration,
-    pub answer: Duration,
-    pub deadline: Instant,
-}
-
-impl Patience {
-    async fn wait<T>(
-        self,
-        limit: Duration,
-        step: impl Future<Output = Result<T, CaError>>,
-    ) -> Result<T, CaError> {
-        let result = timeout_at(self.deadline.min(Instant::now() + limit), step).await;
-        result.unwrap_or_else(|_| Err(CaError::Unreachable("it did not answer in time".to_owned())))
-    }
-}
-
 pub(super) struct Exchange {
     stream: TlsStream<TcpStream>,
-    patience: Patience,
 }
 
 impl Exchange {
     pub async fn open(
-        address: &Resolved,
+        address: &CachedAddress,
         tls: Arc<ClientConfig>,
-        patience: Patience,
+        deadline: Instant,
     ) -> Result<Self, CaError> {
-        let open = async {
+        before(deadline, async {
             let name = ServerName::try_from(address.name.host.clone()).map_err(io::Error::other)?;
             let stream = address.connect().await?;
             stream.set_nodelay(true)?;
@@ -59,36 +40,38 @@ impl Exchange {
             if stream.get_ref().1.protocol_version() == Some(ProtocolVersion::TLSv1_3)
                 && stream.read_u8().await? != 0
             {
-                return Err(CaError::Misbehaved("it does not speak MyProxy".to_owned()));
+                return Err(CaError::Unreachable("it does not speak MyProxy".to_owned()));
             }
-            Ok(Self { stream, patience })
-        };
-        patience.wait(patience.connect, open).await
+            Ok(Self { stream })
+        })
+        .await
     }
 
-    pub async fn log_in(&mut self, login: &Login<'_>, lifetime: u32) -> Result<(), CaError> {
-        let patience = self.patience;
-        let steps = async {
-            // GSI's "no delegation" flag. In one record with the request, it hangs the server.
+    pub async fn log_in(
+        &mut self,
+        login: &Login<'_>,
+        lifetime: u32,
+        deadline: Instant,
+    ) -> Result<Response, CaError> {
+        before(deadline, async {
+            // This is GSI's "no delegation" flag. The server hangs unless it has its own record.
             self.send(b"0").await?;
             self.send(login.request(lifetime).expose_secret().as_bytes()).await?;
             self.receive(wire::response).await
-        };
-        match patience.wait(patience.answer, steps).await? {
-            Response::Ok => Ok(()),
-            Response::Refused(text) => Err(login.refusal(text)),
-            Response::Broken(why) => Err(CaError::Misbehaved(why.to_owned())),
-        }
+        })
+        .await
     }
 
-    pub async fn sign(mut self, request: &[u8]) -> Result<Vec<CertificateDer<'static>>, CaError> {
-        let patience = self.patience;
-        let steps = async {
+    pub async fn sign(
+        mut self,
+        request: &[u8],
+        deadline: Instant,
+    ) -> Result<Vec<CertificateDer<'static>>, CaError> {
+        let chain = before(deadline, async {
             self.send(request).await?;
             self.receive(wire::chain).await
-        };
-        let chain = patience.wait(patience.answer, steps).await?;
-        chain.map_err(|text| CaError::Misbehaved(format!("it could not sign: {text}")))
+        });
+        chain.await?.map_err(|text| CaError::Misbehaved(format!("it could not sign: {text}")))
     }
 
     async fn send(&mut self, record: &[u8]) -> io::Result<()> {
@@ -111,6 +94,14 @@ impl Exchange {
             }
         }
     }
+}
+
+async fn before<T>(
+    deadline: Instant,
+    step: impl Future<Output = Result<T, CaError>>,
+) -> Result<T, CaError> {
+    let result = timeout_at(deadline, step).await;
+    result.unwrap_or_else(|_| Err(CaError::Unreachable("it did not answer in time".to_owned())))
 }
 
 impl From<io::Error> for CaError {

@@ -1,5 +1,6 @@
 //! The check on a MyProxy server's certificate.
 
+use gatepass_clock::Clock;
 use gatepass_config::Reloading;
 use gatepass_pkix::DistinguishedName;
 use gatepass_tls::PROVIDER;
@@ -14,12 +15,13 @@ use x509_parser::prelude::{FromDer, GeneralName, X509Certificate};
 
 use crate::ca::trust::Trust;
 
-/// webpki's check of the chain, and the grid's wider rules for the name.
+/// Checks the chain as webpki does, and the name by the grid's wider rules.
 #[derive(Debug)]
 pub(super) struct HostCheck {
     pub trust: Reloading<Trust>,
     /// If set, the subject must be this, and the host's name plays no part.
     pub pinned: Option<DistinguishedName>,
+    pub clock: Clock,
 }
 
 impl HostCheck {
@@ -60,14 +62,10 @@ impl ServerCertVerifier for HostCheck {
         intermediates: &[CertificateDer<'_>],
         host: &ServerName<'_>,
         _ocsp: &[u8],
-        now: UnixTime,
+        _now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let trusted = self.trust.get().verify(
-            leaf,
-            intermediates,
-            KeyUsage::server_auth(),
-            now.as_secs().cast_signed(),
-        );
+        let trusted =
+            self.trust.get().verify(leaf, intermediates, KeyUsage::server_auth(), self.clock.now());
         match trusted.and_then(|()| self.check_name(leaf, host)) {
             Ok(()) => Ok(ServerCertVerified::assertion()),
             Err(why) => Err(Error::General(format!("its certificate is not trusted: {why}"))),
@@ -96,3 +94,6 @@ impl ServerCertVerifier for HostCheck {
         PROVIDER.signature_verification_algorithms.supported_schemes()
     }
 }
+
+#[cfg(test)]
+mod tests;

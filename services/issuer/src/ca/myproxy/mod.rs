@@ -1,134 +1,136 @@
-//! A list of MyProxy servers, tried in order.
+//! A list of MyProxy servers, and the rules for going from one to the next.
 
-mod doors;
+mod config;
+mod dns;
 mod exchange;
+mod health;
 mod host;
-mod resolved;
+mod login;
+mod refusal;
 mod server;
+mod unjudged;
+mod verdict;
 pub mod wire;
 
-use std::{num::NonZeroU8, sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use anyhow::{Result, anyhow, ensure};
+use config::Timeouts;
+pub use config::{Address, Config};
 use futures_util::future::select_ok;
-use gatepass_config::{ConfigPath, Identity, Reloading};
+use gatepass_clock::Clock;
+use gatepass_config::Reloading;
 use gatepass_telemetry::traces;
-use serde::Deserialize;
-pub use server::Address;
+use health::Duty;
+use login::LoginKind;
+use parking_lot::Mutex;
 use server::Server;
 use tokio::time::Instant;
+use unjudged::UnjudgedPasswords;
 
 use super::{Ca, CaError, Order, Signed, trust::Trust};
 use crate::{Password, Proof};
 
-/// For all the servers together. With the wait for a slot, it is within the edge's deadline.
-const BUDGET: Duration = Duration::from_secs(40);
-
-/// `[issuer.myproxy]`
-#[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Config {
-    pub servers: Vec<Address>,
-    /// A PEM file or a grid folder. It must cover the servers, and the certificates they issue.
-    pub trust: ConfigPath,
-    /// A credential in the servers' `trusted_retrievers`, for issuing without a password.
-    pub retriever: Option<Identity>,
-    /// The operator's word that nobody can store a credential under another's name. Whoever stores
-    /// one chooses its password, so otherwise a right password says nothing of who the user is.
-    #[serde(default)]
-    pub names_are_accounts: bool,
-    /// For connecting and the TLS handshake.
-    #[serde(default = "seconds::<3>")]
-    pub connect_seconds: NonZeroU8,
-    /// For each answer after that. Checking a password may wait for a second factor.
-    #[serde(default = "seconds::<15>")]
-    pub answer_seconds: NonZeroU8,
-    /// For how long a server that has failed is asked only as a last resort.
-    #[serde(default = "seconds::<30>")]
-    pub rest_seconds: NonZeroU8,
-}
-
 pub struct MyProxy {
     servers: Vec<Arc<Server>>,
+    unjudged: UnjudgedPasswords,
 }
 
 impl MyProxy {
-    pub fn new(config: &Config) -> Result<Self> {
+    pub fn new(config: &Config, clock: &Clock) -> Result<Self> {
         ensure!(!config.servers.is_empty(), "`issuer.myproxy.servers` needs at least one server");
         let path = config.trust.clone();
         let trust = Reloading::new(vec![path.to_path_buf()], move || Trust::read(&path))?;
-        let servers = config
-            .servers
-            .iter()
-            .map(|address| Server::new(address, config, trust.clone()).map(Arc::new));
-        Ok(Self { servers: servers.collect::<Result<_>>()? })
+        let server = |address| Server::new(address, config, trust.clone(), clock.clone());
+        let servers = config.servers.iter().map(|address| server(address).map(Arc::new));
+        Ok(Self {
+            servers: servers.collect::<Result<_>>()?,
+            unjudged: UnjudgedPasswords::new(Instant::now()),
+        })
     }
 
-    fn in_order(&self) -> impl Iterator<Item = &Server> {
-        let (resting, awake): (Vec<_>, Vec<_>) =
-            self.servers.iter().map(Arc::as_ref).partition(|server| server.is_resting());
-        awake.into_iter().chain(resting)
+    /// Checks that every server would issue for `name` without a password, and issues nothing.
+    pub async fn check_retriever(&self, name: &str) -> Result<(), CaError> {
+        for server in &self.servers {
+            server.logins.check_retriever(server, name).await?;
+        }
+        Ok(())
+    }
+
+    /// Asks the servers about a password, within the limit on those that get no verdict.
+    async fn ask_about<T, F: Future<Output = Result<T, CaError>>>(
+        &self,
+        password: &Password,
+        duties: &[Duty],
+        request: impl Fn(Arc<Server>, Instant) -> F,
+    ) -> Result<T, CaError> {
+        if !self.unjudged.has_room(password.username(), Instant::now()) {
+            let why = "too many passwords for one name have had no verdict";
+            tracing::warn!(why, "a password was not sent to MyProxy");
+            return Err(CaError::SiteFault(why.to_owned()));
+        }
+        let result = self.ask(LoginKind::Password, duties, request).await;
+        if let Err(CaError::SiteFault(_) | CaError::Unanswered(_) | CaError::Expired(_)) = result {
+            self.unjudged.count(password.username(), Instant::now());
+        }
+        result
+    }
+
+    /// Asks one server after another, for as long as each fails in a way that makes that safe.
+    async fn ask<T, F: Future<Output = Result<T, CaError>>>(
+        &self,
+        kind: LoginKind,
+        duties: &[Duty],
+        request: impl Fn(Arc<Server>, Instant) -> F,
+    ) -> Result<T, CaError> {
+        let started = Instant::now();
+        let mut servers: Vec<_> = self.servers.iter().collect();
+        servers.sort_by_cached_key(|server| server.health.lock().priority(duties, started).ok());
+
+        let mut failure = CaError::Unreachable("no server was asked".to_owned());
+        for server in servers {
+            if started.elapsed() >= Timeouts::total(kind) {
+                break;
+            }
+            match ask_one(server, duties, request(Arc::clone(server), started)).await {
+                // What a server has said is worth more than the news that another is down.
+                Err(CaError::Unreachable(_)) if !matches!(failure, CaError::Unreachable(_)) => {}
+                Err(error) if error.is_server_fault() => failure = error,
+                answer => return answer,
+            }
+        }
+        Err(failure)
     }
 }
 
-/// Runs one request against one server after another, until one gives an answer.
-struct Round {
-    deadline: Instant,
-    last: CaError,
-}
-
-impl Round {
-    fn new() -> Self {
-        Self {
-            deadline: Instant::now() + BUDGET,
-            last: CaError::Unreachable("no server was asked".to_owned()),
-        }
+async fn ask_one<T>(
+    server: &Server,
+    duties: &[Duty],
+    request: impl Future<Output = Result<T, CaError>>,
+) -> Result<T, CaError> {
+    {
+        let (mut health, now) = (server.health.lock(), Instant::now());
+        health.priority(duties, now)?;
+        health.asking(duties, now);
     }
-
-    /// `None` means that the next server should be asked. A refusal is an answer: asking again
-    /// would lock the account, or burn a one-time code.
-    async fn ask<T>(
-        &mut self,
-        server: &Server,
-        exchange: impl Future<Output = Result<T, CaError>>,
-    ) -> Option<Result<T, CaError>> {
-        if Instant::now() >= self.deadline {
-            return None;
-        }
-        let exchange = async {
-            let result = exchange.await;
-            traces::conclude(
-                if result.is_ok() { "ok" } else { "not_ok" },
-                matches!(result, Err(CaError::Unreachable(_) | CaError::Misbehaved(_))),
-            );
-            result
-        };
-        match traces::calling("MyProxy GET", server.name(), exchange).await {
-            Err(error @ (CaError::Unreachable(_) | CaError::Misbehaved(_))) => {
-                server.failed(&error);
-                self.last = error;
-                None
-            }
-            answer => {
-                server.answered();
-                Some(answer)
-            }
-        }
-    }
+    traces::calling("MyProxy GET", &server.name, async {
+        let result = request.await;
+        let failed = result
+            .as_ref()
+            .is_err_and(|error| error.is_server_fault() || matches!(error, CaError::Unanswered(_)));
+        traces::conclude(if result.is_ok() { "ok" } else { "not_ok" }, failed);
+        result
+    })
+    .await
 }
 
 #[tonic::async_trait]
 impl Ca for MyProxy {
     async fn check_password(&self, password: &Password) -> Result<(), CaError> {
-        let mut round = Round::new();
-        for server in self.in_order() {
-            if let Some(answer) =
-                round.ask(server, server.check_password(password, round.deadline)).await
-            {
-                return answer;
-            }
-        }
-        Err(round.last)
+        self.ask_about(password, &[Duty::CheckPasswords], |server, started| async move {
+            server.check(&server.logins.with_password(password), started).await
+        })
+        .await
     }
 
     async fn issue(
@@ -137,22 +139,36 @@ impl Ca for MyProxy {
         order: &Order,
         unfinished: &mut Vec<String>,
     ) -> Result<Signed, CaError> {
-        let mut round = Round::new();
-        for server in self.in_order() {
-            if let Some(answer) =
-                round.ask(server, server.issue(proof, order, unfinished, round.deadline)).await
-            {
-                return answer;
+        let unfinished = &Mutex::new(unfinished);
+        let request = |server: Arc<Server>, started| async move {
+            let login = match proof {
+                Proof::Password(password) => server.logins.with_password(password),
+                Proof::Verified(user) => server.logins.as_retriever(user)?,
+            };
+            let mut notes = Vec::new();
+            let result = server.issue(&login, order, &mut notes, started).await;
+            unfinished.lock().extend(notes);
+            result
+        };
+        match proof {
+            Proof::Password(password) => {
+                self.ask_about(password, &[Duty::CheckPasswords, Duty::Sign], request).await
+            }
+            Proof::Verified(_) => {
+                self.ask(LoginKind::Retriever, &[Duty::AdmitRetriever, Duty::Sign], request).await
             }
         }
-        Err(round.last)
     }
 
-    /// Recent news of a server spares it a probe, each of which costs it a process and a log line.
+    /// Succeeds if any server can be reached. One with broken PAM counts, because an issuer that
+    /// is not ready gets no sign-ins, and only a sign-in can show that PAM works again.
     async fn probe(&self) -> Result<()> {
-        let any_up = self.servers.iter().any(|server| server.is_known_up());
-        let due = self.servers.iter().filter(|server| !any_up || server.claim_probe());
-        // In tasks of their own, so that a hung server holds up nothing but its own probe.
+        // Each probe costs the server a process and a log line, so recent news stands in for one.
+        let now = Instant::now();
+        let any_up = self.servers.iter().any(|server| server.health.lock().was_just_reached(now));
+        let due =
+            self.servers.iter().filter(|server| !any_up || server.health.lock().start_probe(now));
+        // Each runs in its own task, so that a hung server holds up nothing but its own probe.
         let probes: Vec<_> = due.map(|server| tokio::spawn(Arc::clone(server).probe())).collect();
         if any_up {
             return Ok(());
@@ -160,8 +176,4 @@ impl Ca for MyProxy {
         let probes = probes.into_iter().map(|probe| Box::pin(async { probe.await? }));
         select_ok(probes).await.map(drop).map_err(|error| anyhow!("{error:#}"))
     }
-}
-
-fn seconds<const N: u8>() -> NonZeroU8 {
-    const { NonZeroU8::new(N).unwrap() }
 }

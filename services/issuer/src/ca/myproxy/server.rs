@@ -1,199 +1,190 @@
-//! One MyProxy server, and what is known of its health.
+//! One request to one MyProxy server, and what it shows of that server's health.
 
-use std::{num::NonZeroU8, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
 use gatepass_clock::Clock;
-use gatepass_config::{HostPort, Reloading};
+use gatepass_config::Reloading;
 use gatepass_pkix::CertificateSummary;
 use gatepass_telemetry::metrics;
 use parking_lot::Mutex;
-use serde::Deserialize;
 use tokio::time::Instant;
 
 use super::{
-    Config,
-    doors::{Doors, Login},
-    exchange::{Exchange, Patience},
+    config::{Address, Config, Timeouts},
+    dns::CachedAddress,
+    exchange::Exchange,
+    health::{Duty, Health},
     host::HostCheck,
-    resolved::Resolved,
+    login::{Login, LoginKind, Logins},
+    refusal::{Cause, Pam, Refusal},
+    verdict::History,
+    wire::Response,
 };
-use crate::{
-    Password, Proof,
-    ca::{CaError, Order, Signed, chain, trust::Trust},
-};
-
-/// For how long news of a server stands in for a probe.
-const FRESH: Duration = Duration::from_secs(10);
-
-/// `"HOST:PORT"`, or a table that pins the subject of the host's certificate.
-#[derive(Clone, Debug, Deserialize)]
-#[serde(
-    untagged,
-    deny_unknown_fields,
-    expecting = "expected \"HOST:PORT\", or { address = \"HOST:PORT\", subject = \"/DC=org/CN=name\" }"
-)]
-pub enum Address {
-    Plain(HostPort<7512>),
-    Pinned { address: HostPort<7512>, subject: String },
-}
-
-impl Address {
-    pub fn host_port(&self) -> &HostPort<7512> {
-        let (Self::Plain(address) | Self::Pinned { address, .. }) = self;
-        address
-    }
-}
+use crate::ca::{CaError, Order, Signed, chain, trust::Trust};
 
 pub(super) struct Server {
-    address: Resolved,
-    name: String,
-    doors: Doors,
+    pub name: String,
+    pub logins: Logins,
+    pub health: Mutex<Health>,
+    history: Mutex<History>,
+    address: CachedAddress,
     trust: Reloading<Trust>,
-    connect: Duration,
-    answer: Duration,
-    rest: Duration,
-    health: Mutex<Health>,
-}
-
-#[derive(Default)]
-struct Health {
-    up: bool,
-    heard_at: Option<Instant>,
-    probed_at: Option<Instant>,
-    failed_at: Option<Instant>,
+    timeouts: Timeouts,
+    clock: Clock,
 }
 
 impl Server {
-    pub fn new(address: &Address, config: &Config, trust: Reloading<Trust>) -> Result<Self> {
+    pub fn new(
+        address: &Address,
+        config: &Config,
+        trust: Reloading<Trust>,
+        clock: Clock,
+    ) -> Result<Self> {
         let pinned = match address {
             Address::Plain(_) => None,
             Address::Pinned { subject, .. } => {
                 Some(subject.parse().context("`issuer.myproxy.servers`")?)
             }
         };
-        let seconds = |count: NonZeroU8| Duration::from_secs(count.get().into());
+        let host = HostCheck { trust: trust.clone(), pinned, clock: clock.clone() };
         Ok(Self {
-            address: Resolved::new(address.host_port().clone()),
             name: address.host_port().to_string(),
-            doors: Doors::new(
-                Arc::new(HostCheck { trust: trust.clone(), pinned }),
-                config.retriever.as_ref(),
-            )?,
+            logins: Logins::new(Arc::new(host), config.retriever.as_ref())?,
+            health: Mutex::new(Health::new(config.rest())),
+            history: Mutex::default(),
+            address: CachedAddress::new(address.host_port().clone()),
             trust,
-            connect: seconds(config.connect_seconds),
-            answer: seconds(config.answer_seconds),
-            rest: seconds(config.rest_seconds),
-            health: Mutex::default(),
+            timeouts: config.timeouts(),
+            clock,
         })
     }
 
-    pub fn name(&self) -> &str {
-        &self.name
-    }
-
-    /// Hanging up after the server's first answer makes it issue nothing.
-    pub async fn check_password(
-        &self,
-        password: &Password,
-        deadline: Instant,
-    ) -> Result<(), CaError> {
-        let login = self.doors.with_password(password);
-        self.connect(&login, deadline).await?.log_in(&login, 60).await
+    /// Hangs up after the server's first answer, so that it issues nothing.
+    pub async fn check(&self, login: &Login<'_>, started: Instant) -> Result<(), CaError> {
+        let mut exchange = self.connect(login, started).await?;
+        self.log_in(&mut exchange, login, 60, started).await
     }
 
     pub async fn issue(
         &self,
-        proof: &Proof,
+        login: &Login<'_>,
         order: &Order,
         unfinished: &mut Vec<String>,
-        deadline: Instant,
+        started: Instant,
     ) -> Result<Signed, CaError> {
-        let login = match proof {
-            Proof::Password(password) => self.doors.with_password(password),
-            Proof::Verified(user) => self.doors.vouching_for(user)?,
-        };
-        let mut exchange = self.connect(&login, deadline).await?;
-        exchange.log_in(&login, order.lifetime_at(Clock::system().now())?).await?;
+        let mut exchange = self.connect(login, started).await?;
+        self.log_in(&mut exchange, login, order.lifetime_at(self.clock.now())?, started).await?;
 
-        let chain = exchange.sign(order.request.der()).await.inspect_err(|error| {
+        let deadline = deadline(login, started, self.timeouts.answer);
+        let chain = exchange.sign(order.request.der(), deadline).await.map_err(|error| {
             unfinished.push(format!(
                 "{} was sent the request, and may have signed it: {error}.",
                 self.name
             ));
+            self.failed(
+                Duty::Sign,
+                match (login.kind(), error) {
+                    (LoginKind::Password, CaError::Unreachable(why)) => CaError::Unanswered(why),
+                    (_, error) => error,
+                },
+            )
         })?;
-        match chain::check(&chain, order, &self.trust.get(), Clock::system().now()) {
-            Ok(leaf) => Ok(Signed { chain, leaf, ca: self.name.clone() }),
-            Err(error) => {
-                let leaf = chain.first().and_then(|der| CertificateSummary::from_der(der).ok());
-                let what = leaf.map_or("something".to_owned(), |leaf| {
-                    format!("serial {} for {}", leaf.serial, leaf.subject)
-                });
-                unfinished.push(format!(
-                    "{} signed {what}, which was not passed on: {error}.",
-                    self.name
-                ));
-                Err(CaError::Misbehaved(error.to_string()))
-            }
-        }
+        let leaf = chain::check(&chain, order, &self.trust.get(), self.clock.now());
+        let leaf = leaf.map_err(|error| {
+            let leaf = chain.first().and_then(|der| CertificateSummary::from_der(der).ok());
+            let what = leaf.map_or("something".to_owned(), |leaf| {
+                format!("serial {} for {}", leaf.serial, leaf.subject)
+            });
+            unfinished
+                .push(format!("{} signed {what}, which was not passed on: {error}.", self.name));
+            self.failed(Duty::Sign, CaError::Misbehaved(error.to_string()))
+        })?;
+        self.succeeded(Duty::Sign);
+        Ok(Signed { chain, leaf, ca: self.name.clone() })
     }
 
-    /// Shakes hands and hangs up. That does not end a rest: the server may fail later on.
+    /// Shakes hands and hangs up, which shows only that the server can be reached.
     pub async fn probe(self: Arc<Self>) -> Result<()> {
-        let patience = self.patience(Instant::now() + self.connect);
-        let result = Exchange::open(&self.address, self.doors.anonymous(), patience).await;
-        self.note(result.is_ok());
+        let deadline = Instant::now() + self.timeouts.connect;
+        let result = Exchange::open(&self.address, self.logins.anonymous(), deadline).await;
+        self.update(|health| health.probed(result.is_ok(), Instant::now()));
         result.map(drop).with_context(|| format!("MyProxy at {}", self.name))
     }
 
-    async fn connect(&self, login: &Login<'_>, deadline: Instant) -> Result<Exchange, CaError> {
-        Exchange::open(&self.address, login.tls(), self.patience(deadline)).await
-    }
-
-    fn patience(&self, deadline: Instant) -> Patience {
-        Patience { connect: self.connect, answer: self.answer, deadline }
-    }
-
-    pub fn answered(&self) {
-        if self.health.lock().failed_at.take().is_some() {
+    async fn connect(&self, login: &Login<'_>, started: Instant) -> Result<Exchange, CaError> {
+        let deadline = deadline(login, started, self.timeouts.connect);
+        let result = Exchange::open(&self.address, login.tls(), deadline).await;
+        if let Err(error) = &result {
+            tracing::warn!(server = self.name, %error, "a MyProxy server failed");
+            self.update(|health| health.unreachable(Instant::now()));
+        } else if self.update(|health| health.connected(Instant::now())) {
             tracing::info!(server = self.name, "a MyProxy server is back");
         }
-        self.note(true);
+        result
     }
 
-    pub fn failed(&self, error: &CaError) {
-        tracing::warn!(server = self.name, %error, "a MyProxy server failed");
-        self.health.lock().failed_at = Some(Instant::now());
-        self.note(false);
-    }
-
-    fn note(&self, up: bool) {
-        let mut health = self.health.lock();
-        (health.up, health.heard_at) = (up, Some(Instant::now()));
-        metrics::ca_up(&self.name, up);
-    }
-
-    pub fn is_resting(&self) -> bool {
-        within(self.health.lock().failed_at, self.rest)
-    }
-
-    pub fn is_known_up(&self) -> bool {
-        let health = self.health.lock();
-        health.up && within(health.heard_at, FRESH)
-    }
-
-    /// Whether the caller should probe it, although another server is known to be up.
-    pub fn claim_probe(&self) -> bool {
-        let mut health = self.health.lock();
-        let due = !within(health.heard_at.max(health.probed_at), FRESH)
-            && !within(health.failed_at, self.rest);
-        if due {
-            health.probed_at = Some(Instant::now());
+    async fn log_in(
+        &self,
+        exchange: &mut Exchange,
+        login: &Login<'_>,
+        lifetime: u32,
+        started: Instant,
+    ) -> Result<(), CaError> {
+        let (kind, name) = (login.kind(), login.username());
+        let limit = match kind {
+            LoginKind::Password => self.timeouts.password,
+            LoginKind::Retriever => self.timeouts.answer,
+        };
+        match exchange.log_in(login, lifetime, deadline(login, started, limit)).await {
+            Ok(Response::Ok) => {
+                self.history.lock().accepted(kind, name);
+                self.succeeded(kind.duty());
+                Ok(())
+            }
+            Ok(Response::Refused(lines)) => Err(self.refused(login, Refusal::read(&lines, name))),
+            Err(error) if kind == LoginKind::Password => {
+                Err(self.failed(kind.duty(), CaError::Unanswered(error.to_string())))
+            }
+            Err(error) => Err(self.failed(kind.duty(), error)),
         }
-        due
+    }
+
+    fn refused(&self, login: &Login<'_>, refusal: Refusal) -> CaError {
+        let is_routine = matches!(
+            refusal.cause,
+            Cause::UnknownName
+                | Cause::WrongPassphrase
+                | Cause::Pam(Pam::WrongPassword | Pam::UnknownName)
+        );
+        if !is_routine {
+            tracing::warn!(server = self.name, cause = refusal.text, "a MyProxy server refused");
+        }
+        let error = self.history.lock().judge(login.kind(), login.username(), refusal);
+        if error.is_server_fault() { self.failed(login.kind().duty(), error) } else { error }
+    }
+
+    fn succeeded(&self, duty: Duty) {
+        if self.update(|health| health.succeeded(duty)) {
+            tracing::info!(server = self.name, ?duty, "a MyProxy server is back");
+        }
+    }
+
+    fn failed(&self, duty: Duty, error: CaError) -> CaError {
+        tracing::warn!(server = self.name, ?duty, %error, "a MyProxy server failed");
+        self.update(|health| health.failed(duty, error.clone(), Instant::now()));
+        error
+    }
+
+    fn update<T>(&self, change: impl FnOnce(&mut Health) -> T) -> T {
+        let mut health = self.health.lock();
+        let result = change(&mut health);
+        metrics::ca_up(&self.name, health.is_up());
+        result
     }
 }
 
-fn within(time: Option<Instant>, span: Duration) -> bool {
-    time.is_some_and(|time| time.elapsed() < span)
+/// The end of a step that may take `limit`, in a request that began at `started`.
+fn deadline(login: &Login<'_>, started: Instant, limit: Duration) -> Instant {
+    (Instant::now() + limit).min(started + Timeouts::total(login.kind()))
 }

@@ -1,8 +1,10 @@
 //! MyProxy's messages, as bytes.
 
-use gatepass_model::text;
+use der::{Decode, ErrorKind, Tag, asn1::AnyRef};
 use rustls::pki_types::CertificateDer;
 use secrecy::{ExposeSecret, SecretString};
+
+use super::refusal;
 
 const VERSION: &[u8] = b"VERSION=MYPROXYv2";
 const MAX_BYTES: usize = 256 * 1024;
@@ -23,13 +25,11 @@ pub enum WireError {
 #[derive(Debug, PartialEq, Eq)]
 pub enum Response {
     Ok,
-    /// With the server's words, which can quote the user name.
-    Refused(String),
-    /// The server would refuse anyone, so no password was tried.
-    Broken(&'static str),
+    /// The server's `ERROR` lines, which can quote the user name.
+    Refused(Vec<String>),
 }
 
-/// Neither the name nor the password holds a control character: their types see to that.
+/// Neither the name nor the password can hold a control character, because their types forbid it.
 pub(super) fn request(
     username: &str,
     password: Option<&SecretString>,
@@ -60,31 +60,14 @@ pub fn response(bytes: &[u8]) -> Parsed<Response> {
     let values = |name| message.lines().filter_map(move |line| line.strip_prefix(name));
     match values("RESPONSE=").next().map(str::trim) {
         Some("0") => Ok(Some(Response::Ok)),
-        Some("1") => Ok(Some(refusal(&values("ERROR=").collect::<Vec<_>>()))),
-        Some("2") => Ok(Some(Response::Refused("it wants another kind of proof".to_owned()))),
+        Some("1") => Ok(Some(Response::Refused(values("ERROR=").map(str::to_owned).collect()))),
+        Some("2") => Ok(Some(Response::Refused(vec![refusal::OTHER_PROOF.to_owned()]))),
         _ => Err(WireError::NotAResponse),
     }
 }
 
-/// Only the start of the first line is judged, where no user's text can stand. A user who could
-/// pass a refusal off as a fault would get uncounted guesses.
-fn refusal(lines: &[&str]) -> Response {
-    match lines.first() {
-        Some(line)
-            if line.starts_with(
-                "\"<anonymous>\" not authorized by server's authorized_retrievers",
-            ) =>
-        {
-            Response::Broken("its authorized_retrievers does not admit anonymous clients")
-        }
-        Some(line) if line.starts_with("unable to initialize PAM") => {
-            Response::Broken("it cannot start PAM")
-        }
-        _ => Response::Refused(text::printable(&lines.join("; ")).chars().take(300).collect()),
-    }
-}
-
-/// A count, that many certificates and a response, or else just a refusal, whose text is the error.
+/// Reads a count, that many certificates and a response. The server may send just a refusal
+/// instead, whose text is then the inner error.
 pub fn chain(bytes: &[u8]) -> Parsed<Result<Vec<CertificateDer<'static>>, String>> {
     // "V" would be a count of 86, but "E" does not begin a certificate.
     let (count, mut rest) = match bytes {
@@ -94,30 +77,26 @@ pub fn chain(bytes: &[u8]) -> Parsed<Result<Vec<CertificateDer<'static>>, String
     };
     let mut certificates = Vec::new();
     for _ in 0..count {
-        let Some((certificate, after)) =
-            der_length(rest)?.and_then(|length| rest.split_at_checked(length))
-        else {
-            return more(bytes);
-        };
+        let Some((certificate, after)) = split_certificate(rest)? else { return more(bytes) };
         certificates.push(CertificateDer::from(certificate.to_vec()));
         rest = after;
     }
     Ok(response(rest)?.map(|response| match response {
         Response::Ok if certificates.is_empty() => Err("it sent no certificate".to_owned()),
         Response::Ok => Ok(certificates),
-        Response::Refused(text) => Err(text),
-        Response::Broken(why) => Err(why.to_owned()),
+        Response::Refused(lines) => Err(refusal::summary(&lines)),
     }))
 }
 
-/// The whole length of the SEQUENCE that `bytes` begins with.
-fn der_length(bytes: &[u8]) -> Parsed<usize> {
-    match *bytes {
-        [0x30, short @ ..=0x7f, ..] => Ok(Some(2 + usize::from(short))),
-        [0x30, 0x81, length, ..] => Ok(Some(3 + usize::from(length))),
-        [0x30, 0x82, high, low, ..] => Ok(Some(4 + usize::from(u16::from_be_bytes([high, low])))),
-        [] | [0x30] | [0x30, 0x81 | 0x82] | [0x30, 0x82, _] => Ok(None),
-        _ => Err(WireError::NotDer),
+/// Splits `bytes` after the SEQUENCE that they begin with.
+fn split_certificate(bytes: &[u8]) -> Parsed<(&[u8], &[u8])> {
+    if bytes.first().is_some_and(|&tag| Tag::from_der(&[tag]) != Ok(Tag::Sequence)) {
+        return Err(WireError::NotDer);
+    }
+    match AnyRef::from_der_partial(bytes) {
+        Ok((_, rest)) => Ok(Some(bytes.split_at(bytes.len() - rest.len()))),
+        Err(error) if matches!(error.kind(), ErrorKind::Incomplete { .. }) => Ok(None),
+        Err(_) => Err(WireError::NotDer),
     }
 }
 

@@ -10,15 +10,15 @@ use gatepass_config::HostPort;
 use parking_lot::Mutex;
 use tokio::net::{TcpStream, lookup_host};
 
-/// Short enough to follow a change in DNS, yet it spares most sign-ins a lookup at a busy site.
+/// This is short enough to follow a change in DNS, and saves most lookups at a busy site.
 const FRESH: Duration = Duration::from_secs(1);
 
-pub(super) struct Resolved {
+pub(super) struct CachedAddress {
     pub name: HostPort<7512>,
     last: Mutex<Option<(Instant, Vec<SocketAddr>)>>,
 }
 
-impl Resolved {
+impl CachedAddress {
     pub fn new(name: HostPort<7512>) -> Self {
         Self { name, last: Mutex::default() }
     }

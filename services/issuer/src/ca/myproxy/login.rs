@@ -9,14 +9,17 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use gatepass_config::{Identity, Reloading};
+use gatepass_model::text;
 use gatepass_tls as tls;
 use rustls::{ClientConfig, client::Resumption, sign::SingleCertAndKey};
 use secrecy::SecretString;
+use tokio::time::Instant;
 
-use super::{host::HostCheck, wire};
+use super::{health::Duty, host::HostCheck, server::Server, wire};
 use crate::{Password, ca::CaError, proof::VerifiedUser};
 
-pub(super) struct Doors {
+/// The TLS set-ups for one server, from which its logins are made.
+pub(super) struct Logins {
     anonymous: Arc<ClientConfig>,
     retriever: Option<Reloading<ClientConfig>>,
 }
@@ -27,7 +30,22 @@ pub(super) struct Login<'a> {
     password: Option<&'a SecretString>,
 }
 
-impl Doors {
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum LoginKind {
+    Password,
+    Retriever,
+}
+
+impl LoginKind {
+    pub fn duty(self) -> Duty {
+        match self {
+            Self::Password => Duty::CheckPasswords,
+            Self::Retriever => Duty::AdmitRetriever,
+        }
+    }
+}
+
+impl Logins {
     pub fn new(host: Arc<HostCheck>, retriever: Option<&Identity>) -> Result<Self> {
         let anonymous = Arc::new(client(&host, None)?);
         let retriever = retriever.cloned().map(|identity| {
@@ -48,12 +66,23 @@ impl Doors {
         }
     }
 
-    pub fn vouching_for<'a>(&self, user: &'a VerifiedUser) -> Result<Login<'a>, CaError> {
+    pub fn as_retriever<'a>(&self, user: &'a VerifiedUser) -> Result<Login<'a>, CaError> {
+        self.retriever_login(user.name())
+    }
+
+    /// Logs in as the retriever for a name that nobody has proved, and hangs up. Neither the login
+    /// nor the connection is returned, so no certificate can come of it.
+    pub async fn check_retriever(&self, server: &Server, name: &str) -> Result<(), CaError> {
+        let name = text::username(name).map_err(|error| CaError::Declined(error.to_string()))?;
+        server.check(&self.retriever_login(name)?, Instant::now()).await
+    }
+
+    fn retriever_login<'a>(&self, username: &'a str) -> Result<Login<'a>, CaError> {
         let retriever = self
             .retriever
             .as_ref()
             .ok_or_else(|| CaError::Declined("`issuer.myproxy.retriever` is not set".to_owned()))?;
-        Ok(Login { tls: retriever.get(), username: user.name(), password: None })
+        Ok(Login { tls: retriever.get(), username, password: None })
     }
 }
 
@@ -66,9 +95,12 @@ impl Login<'_> {
         wire::request(self.username, self.password, lifetime)
     }
 
-    /// The text of a refused password is dropped: it quotes the name, which may be a password.
-    pub fn refusal(&self, text: String) -> CaError {
-        if self.password.is_some() { CaError::WrongPassword } else { CaError::Declined(text) }
+    pub fn username(&self) -> &str {
+        self.username
+    }
+
+    pub fn kind(&self) -> LoginKind {
+        if self.password.is_some() { LoginKind::Password } else { LoginKind::Retriever }
     }
 }
 
