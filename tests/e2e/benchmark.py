@@ -5,6 +5,7 @@ import shutil
 import statistics
 import tempfile
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 from harness.myproxy import MyProxy
@@ -116,6 +117,21 @@ def renewals(rig, count):
     yield "CPU per renewal (ms)", cpu_text(figures)
 
 
+def against(binary, rig, count):
+    def cpu(each):
+        figures = each.load("flows", count // 2, 16)
+        assert not figures["failures"]
+        return figures["cpu"]
+
+    with rig.another("this", rig.myproxy) as this, rig.another("that", rig.myproxy, binary) as that:
+        for each in this, that:
+            each.load("flows", 50, 16)
+        rounds = [(cpu(this), cpu(that)) for _ in range(ROUNDS)]
+    for name in ["Gatepass", "PostgreSQL"] if rig.postgres else ["Gatepass"]:
+        pairs = ((ours[name], theirs[name]) for ours, theirs in rounds)
+        yield f"{name}'s CPU per flow, this binary over the other (ms)", middle(pairs)
+
+
 def main():
     parts = {part.__name__: part for part in (flows, frozen, crowd, large, renewals, soak)}
     parser = argparse.ArgumentParser(description=__doc__)
@@ -124,7 +140,13 @@ def main():
     parser.add_argument(
         "--databases", nargs="+", choices=["SQLite", "PostgreSQL"], default=["SQLite", "PostgreSQL"]
     )
+    parser.add_argument(
+        "--against", type=Path, metavar="BINARY", help="only compare a flow's CPU with this one's"
+    )
     arguments = parser.parse_args()
+    chosen = [parts[name] for name in arguments.parts]
+    if arguments.against:
+        chosen = [partial(against, arguments.against.resolve())]
 
     table = {}
     for database in arguments.databases:
@@ -136,14 +158,16 @@ def main():
             myproxy = stack.enter_context(MyProxy(folder / "myproxy"))
             postgres = stack.enter_context(Postgres()) if database == "PostgreSQL" else None
             rig = stack.enter_context(Rig(folder / "site", myproxy, postgres))
-            for part in arguments.parts:
-                for figure, value in parts[part](rig, arguments.count):
+            for part in chosen:
+                for figure, value in part(rig, arguments.count):
                     say(f"{figure}: {value}")
-                    table.setdefault(figure, []).append(str(value))
+                    table.setdefault(figure, {})[database] = str(value)
     for row in [["Figure", *arguments.databases], ["---"] * (1 + len(arguments.databases))]:
         print("|", " | ".join(row), "|")
     for figure, values in table.items():
-        print("|", " | ".join([figure, *values]), "|")
+        print(
+            "|", " | ".join([figure, *(values.get(each, "") for each in arguments.databases)]), "|"
+        )
 
 
 if __name__ == "__main__":

@@ -205,6 +205,9 @@ def test_a_source_that_cannot_be_read_fails_without_showing_its_password(site, m
         (mariadb.url("mysql", "hunter2"), "Access denied"),
         ("oracle://reader:hunter2@localhost/oauth", "postgres://"),
         ("postgres://reader:hunter2@localhost:port/oauth", "cannot connect"),
+        (mariadb.url("mysql?ssl-mod=required", "hunter2"), "nearest valid one is `ssl-mode`"),
+        (mariadb.url("mysql?ssl-ca=/dev/null", "hunter2"), "TLS"),
+        ("postgres://reader:hunter2@localhost:port/oauth?sslmod=require", "is `sslmode`"),
     ]:
         done = site.cli("import", "oa4mp", source, check=False)
         assert done.returncode == 1 and cause in done.stderr

@@ -135,6 +135,20 @@ def test_the_password_goes_to_no_server_that_has_not_proved_itself(tmp_path, smt
         assert (impostor.logins, impostor.messages) == ([], [])
 
 
+def test_the_greeting_names_this_host(site, smtp):
+    register(site, "Greeted")
+    assert smtp.wait_for("Greeted")[0].helo_name == socket.gethostname()
+
+
+def test_the_name_in_the_greeting_can_be_set(tmp_path, smtp):
+    key = "GATEPASS_REGISTRY__MAIL__SMTP__HELO_NAME"
+    with Office(tmp_path, env=smtp.env | {key: "gatepass.example.org"}) as site:
+        register(site, "Named")
+        assert smtp.wait_for("Named")[0].helo_name == "gatepass.example.org"
+        done = site.cli("config", "check", env=smtp.env | {key: "a b\r\nRSET"}, check=False)
+        assert "`registry.mail.smtp.helo_name` is not" in done.stderr
+
+
 def test_with_no_smtp_server_dev_writes_to_a_folder(office):
     key = register(office, "Filed")
     [message] = wait_until(lambda: office.mail(key), "the message")

@@ -41,7 +41,7 @@ pub async fn run(config: &Config, Arguments { user }: Arguments, output: Output)
     if let Some(registry) = &config.registry {
         database::<gatepass_registry::Migrator>(Role::Registry, &registry.database, &mut report)
             .await?;
-        let advice = "Check `[registry.mail]`: the server, its TLS and the password. Messages wait in the outbox meanwhile.";
+        let advice = "Check `[registry.mail]`: the server, its TLS, the password and `helo_name`. Messages wait in the outbox meanwhile.";
         match &registry.mail {
             Some(mail) => report.check(
                 "mail",
@@ -132,12 +132,13 @@ async fn database<M: MigratorTrait>(
         if let Some(path) = config.sqlite_path()? {
             ensure!(path.exists(), "{} does not exist yet", path.display());
         }
-        let pending = Database::connect(config).await?.pending_migrations::<M>().await?;
-        ensure!(pending == 0, "its schema is not up to date");
-        Ok("answers, and its schema is up to date".to_owned())
+        let database = Database::connect(config).await?;
+        database.test_write().await?;
+        ensure!(database.pending_migrations::<M>().await? == 0, "its schema is not up to date");
+        Ok("takes writes, and its schema is up to date".to_owned())
     };
     let advice = format!(
-        "Check `{}.database`, and that the server is running and admits this host. Then start {role}, or run `gatepass migrate`.",
+        "Check `{}.database`, and that the server is running, admits this host, is not a standby and has room on its disk. Then start {role}, or run `gatepass migrate`.",
         section_name(role)
     );
     report.check(&format!("database of {role}"), test.await, &advice)

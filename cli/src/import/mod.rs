@@ -1,5 +1,6 @@
 //! `gatepass import oa4mp`
 
+mod connect;
 mod file_store;
 mod records;
 mod sql;

@@ -3,10 +3,13 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use sqlx::{AssertSqlSafe, Connection, MySqlConnection, PgConnection, Row};
+use anyhow::{Context, Result, bail, ensure};
+use sqlx::{AssertSqlSafe, MySqlConnection, PgConnection, Row};
 
-use super::records::{Record, Store};
+use super::{
+    connect,
+    records::{Record, Store},
+};
 
 const COLUMNS: [&str; 12] = [
     "oauth_consumer_key",
@@ -65,18 +68,12 @@ impl Source {
     async fn connect(url: &str) -> Result<Self> {
         let connected = match url.split_once("://") {
             Some(("postgres" | "postgresql", _)) => {
-                PgConnection::connect(url).await.map(Self::Postgres)
+                connect::postgres(url).await.map(Self::Postgres)
             }
-            Some(("mysql" | "mariadb", _)) => MySqlConnection::connect(url).await.map(Self::MySql),
+            Some(("mysql" | "mariadb", _)) => connect::mysql(url).await.map(Self::MySql),
             _ => bail!("a database's URL begins with postgres:// or mysql://"),
         };
-        // The URL holds a password.
-        connected.map_err(|error| {
-            anyhow!(
-                "cannot connect to OA4MP's database: {}",
-                error.to_string().replace(url, "the URL")
-            )
-        })
+        connected.context("cannot connect to OA4MP's database")
     }
 
     /// `None` means that there is no such table with a consumer key in it.

@@ -1,35 +1,49 @@
-//! What sea-orm sees of either driver.
+//! What sea-orm sees of either database, and what each must provide for that.
 
-use std::time::{Duration, Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
-use deadpool::managed::{Manager, Object, Pool, PoolError, QueueMode};
 use gatepass_telemetry::traces;
 use sea_orm::{
-    ConnAcquireErr, ConnectionTrait, DbBackend, DbErr, ExecResult, ProxyExecResult, QueryResult,
-    Statement,
+    ConnectionTrait, DbBackend, DbErr, ExecResult, ProxyExecResult, QueryResult, Statement,
 };
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 use tonic::async_trait;
 
-use super::{
-    PATIENCE,
-    error::{is_refused_login, will_pass},
-};
+use crate::{TIMEOUT, error::Cause, health::Health};
 
-pub struct Connection<D: ?Sized = dyn Run>(pub(super) Box<D>);
+pub struct Connection<D: ?Sized = dyn Run> {
+    pub(super) backend: DbBackend,
+    pub(super) health: Arc<Health>,
+    pub(super) driver: Box<D>,
+}
 
 /// Dropping it rolls it back.
 pub type DbTransaction = Connection<dyn Commit>;
 
-#[async_trait]
-pub trait Run: Send + Sync {
-    fn backend(&self) -> DbBackend;
-    async fn run(&self, statement: &Statement) -> Result<Reply, DbErr>;
+pub(super) struct Driver {
+    pub backend: DbBackend,
+    pub by_key: Box<dyn Run>,
+    pub reader: Box<dyn Run>,
+    pub writer: Box<dyn Write>,
 }
 
 #[async_trait]
-pub trait Begin: Run {
+pub trait Run: Send + Sync {
+    async fn run(&self, statement: &Statement, wanted: Wanted) -> Result<Reply, DbErr>;
+}
+
+#[async_trait]
+pub trait Write: Run {
     async fn begin(&self, size: Size) -> Result<Box<dyn Commit>, DbErr>;
+
+    /// Fails if the database does not answer, or is seen to take no writes. It writes nothing.
+    async fn check(&self) -> anyhow::Result<()>;
+
+    /// Sends more to the disk than a request does, and rolls it back.
+    async fn test_write(&self) -> Result<(), DbErr>;
 }
 
 #[async_trait]
@@ -44,78 +58,88 @@ pub enum Size {
     Many,
 }
 
+/// Which part of a [`Reply`] the caller will read.
+#[derive(Clone, Copy)]
+pub enum Wanted {
+    Rows,
+    Count,
+}
+
 #[derive(Default)]
 pub struct Reply {
     pub rows: Vec<QueryResult>,
     pub rows_affected: u64,
 }
 
+impl Connection<dyn Write> {
+    pub(super) async fn begin(&self, size: Size) -> Result<DbTransaction, DbErr> {
+        let driver = self.driver.begin(size).await.inspect_err(|error| self.health.note(error))?;
+        Ok(Connection { backend: self.backend, health: Arc::clone(&self.health), driver })
+    }
+}
+
 impl DbTransaction {
     /// Returns once the change is on disk.
     pub async fn commit(self) -> Result<(), DbErr> {
-        self.0.commit().await
+        self.driver.commit().await.inspect_err(|error| self.health.note(error))
     }
 }
 
 impl<D: Run + ?Sized> Connection<D> {
-    async fn run(&self, statement: Statement) -> Result<Reply, DbErr> {
+    async fn run(&self, statement: Statement, wanted: Wanted) -> Result<Reply, DbErr> {
         let started = Instant::now();
-        let reply = self.0.run(&statement).await;
-        let system = if self.0.backend() == DbBackend::Sqlite { "sqlite" } else { "postgresql" };
+        let reply = self.driver.run(&statement, wanted).await;
+        let system = if self.backend == DbBackend::Sqlite { "sqlite" } else { "postgresql" };
         traces::query(system, &statement.sql, started.elapsed());
-        reply
+        reply.inspect_err(|error| self.health.note(error))
     }
 }
 
 #[async_trait]
 impl<D: Run + ?Sized> ConnectionTrait for Connection<D> {
     fn get_database_backend(&self) -> DbBackend {
-        self.0.backend()
+        self.backend
     }
 
     async fn execute_raw(&self, statement: Statement) -> Result<ExecResult, DbErr> {
+        let reply = self.run(statement, Wanted::Count).await?;
         // sea-orm reads a new row's id from `RETURNING`, never from here.
-        Ok(ProxyExecResult::new(0, self.run(statement).await?.rows_affected).into())
+        Ok(ProxyExecResult::new(0, reply.rows_affected).into())
     }
 
     async fn execute_unprepared(&self, sql: &str) -> Result<ExecResult, DbErr> {
-        self.execute_raw(Statement::from_string(self.0.backend(), sql)).await
+        self.execute_raw(Statement::from_string(self.backend, sql)).await
     }
 
     async fn query_one_raw(&self, statement: Statement) -> Result<Option<QueryResult>, DbErr> {
-        Ok(self.run(statement).await?.rows.into_iter().next())
+        Ok(self.query_all_raw(statement).await?.into_iter().next())
     }
 
     async fn query_all_raw(&self, statement: Statement) -> Result<Vec<QueryResult>, DbErr> {
-        Ok(self.run(statement).await?.rows)
-    }
-}
-
-/// Connects on demand, and prefers the connection that was used last, whose caches are warm.
-pub(super) fn pool<M: Manager>(manager: M, size: usize) -> anyhow::Result<Pool<M>> {
-    Ok(Pool::builder(manager).max_size(size).queue_mode(QueueMode::Lifo).build()?)
-}
-
-pub(super) async fn take<M: Manager<Error = DbErr>>(pool: &Pool<M>) -> Result<Object<M>, DbErr> {
-    match timeout(PATIENCE, pool.get()).await {
-        Ok(Ok(connection)) => Ok(connection),
-        Ok(Err(PoolError::Backend(error))) => Err(error),
-        Ok(Err(_)) | Err(_) => Err(DbErr::ConnectionAcquire(ConnAcquireErr::Timeout)),
+        Ok(self.run(statement, Wanted::Rows).await?.rows)
     }
 }
 
 /// Repeats a step that changes nothing when it fails, while the database is away or locked.
-pub(super) async fn patiently<T, F>(step: impl Fn() -> F) -> Result<T, DbErr>
+pub(super) async fn retry<T, F>(step: impl Fn() -> F) -> Result<T, DbErr>
 where
     F: Future<Output = Result<T, DbErr>>,
 {
     let (started, mut pause) = (Instant::now(), Duration::from_millis(1));
     loop {
         match step().await {
-            Err(error) if is_refused_login(&error) => return Err(error),
-            Err(error) if will_pass(&error) && started.elapsed() < PATIENCE => sleep(pause).await,
+            Err(error) if Cause::of(&error).is_brief() && started.elapsed() < TIMEOUT => {
+                sleep(pause).await;
+            }
             result => return result,
         }
         pause = (pause * 2).min(Duration::from_millis(100));
     }
+}
+
+/// Runs `work` on one of tokio's blocking threads.
+pub(super) async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, DbErr> + Send + 'static,
+) -> Result<T, DbErr> {
+    tokio::task::spawn_blocking(work).await.map_err(|error| DbErr::Custom(error.to_string()))?
 }

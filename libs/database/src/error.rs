@@ -1,7 +1,7 @@
 use gatepass_model::Invalid;
 use gatepass_proto::Fault;
 use sea_orm::{DbErr, RuntimeErr};
-use sqlx::error::DatabaseError;
+use sqlx::postgres::{PgDatabaseError, PgSeverity};
 use tonic::Status;
 
 /// What a service's own functions return, so that `?` works on queries and refusals alike.
@@ -29,8 +29,10 @@ impl From<ServiceError> for Fault {
     fn from(error: ServiceError) -> Self {
         match error {
             ServiceError::Refused(fault) => fault,
-            ServiceError::Database(error) if will_pass(&error) => Self::unavailable(error),
-            ServiceError::Database(error) => Self::internal(error),
+            ServiceError::Database(error) => match Cause::of(&error) {
+                Cause::Statement => Self::internal(error),
+                _ => Self::unavailable(error),
+            },
         }
     }
 }
@@ -41,49 +43,91 @@ impl From<ServiceError> for Status {
     }
 }
 
-/// For an operator. The driver would add a line number in PostgreSQL's source.
-pub(super) fn plain(error: DbErr) -> anyhow::Error {
-    match from_server(&error) {
-        Some(error) => anyhow::anyhow!("{}", error.message()),
-        None => error.into(),
-    }
+/// Why a call to the database failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Cause {
+    /// There is no connection to be had just now.
+    Disconnected,
+    /// A lock, a deadlock or a time limit ended the statement.
+    Busy,
+    /// The password is wrong, or the database does not exist.
+    RefusedLogin,
+    ReadOnly,
+    /// The disk is full, or has failed.
+    Storage,
+    /// We asked for something wrong. Only this one is not a fault of the site.
+    Statement,
 }
 
-/// A wrong password, or a database that does not exist.
-pub(super) fn is_refused_login(error: &DbErr) -> bool {
-    let code = from_server(error).and_then(DatabaseError::code);
-    code.is_some_and(|code| code.starts_with("28") || code.starts_with("3D"))
-}
-
-fn from_server(error: &DbErr) -> Option<&dyn DatabaseError> {
-    match error {
-        DbErr::Conn(RuntimeErr::SqlxError(error)) | DbErr::Query(RuntimeErr::SqlxError(error)) => {
-            error.as_database_error()
+impl Cause {
+    pub fn of(error: &DbErr) -> Self {
+        if let Some(error) = from_postgres(error) {
+            return Self::of_postgres(error);
         }
-        _ => None,
+        match (error, from_sqlx(error)) {
+            (DbErr::ConnectionAcquire(_) | DbErr::Conn(_), _)
+            | (_, Some(sqlx::Error::Io(_) | sqlx::Error::Tls(_))) => Self::Disconnected,
+            (DbErr::Exec(RuntimeErr::Internal(_)), _) => Self::Storage,
+            _ => Self::Statement,
+        }
     }
+
+    /// The codes are in appendix A of PostgreSQL's manual. The first two characters are the class.
+    fn of_postgres(error: &PgDatabaseError) -> Self {
+        match (error.code(), error.code().get(..2)) {
+            ("25006", _) => Self::ReadOnly,
+            ("53100", _) | (_, Some("58")) => Self::Storage,
+            // A quota or a limit on a file's size has no code of its own.
+            _ if matches!(error.routine(), Some("mdextend" | "mdzeroextend")) => Self::Storage,
+            ("25P03" | "55P03" | "57014", _) | (_, Some("40" | "53")) => Self::Busy,
+            (_, Some("08" | "57")) => Self::Disconnected,
+            (_, Some("28" | "3D")) => Self::RefusedLogin,
+            // The server turned the session away, for a reason such as a missing right to connect.
+            _ if error.severity() == PgSeverity::Fatal => Self::RefusedLogin,
+            _ => Self::Statement,
+        }
+    }
+
+    /// Whether it is worth trying again within the same request.
+    pub fn is_brief(self) -> bool {
+        matches!(self, Self::Disconnected | Self::Busy)
+    }
+}
+
+/// Makes an error whose cause is [`Cause::Disconnected`].
+pub(super) fn disconnected(message: impl Into<String>) -> DbErr {
+    DbErr::Conn(RuntimeErr::Internal(message.into()))
+}
+
+/// Makes an error whose cause is [`Cause::Storage`].
+pub(super) fn cannot_store(message: String) -> DbErr {
+    DbErr::Exec(RuntimeErr::Internal(message))
 }
 
 pub(super) fn aborted() -> DbErr {
-    DbErr::Conn(RuntimeErr::Internal("an earlier failure ended this transaction".to_owned()))
+    disconnected("an earlier failure ended this transaction")
 }
 
-/// Whether the database is away or busy, as opposed to our having asked for something wrong.
-pub(super) fn will_pass(error: &DbErr) -> bool {
+/// Words an error for an operator, without the libraries' prefixes and line numbers.
+pub(super) fn plain(error: DbErr) -> anyhow::Error {
+    if let Some(error) = from_postgres(&error) {
+        return anyhow::anyhow!("{}", error.message());
+    }
     match error {
-        DbErr::ConnectionAcquire(_) | DbErr::Conn(_) => true,
-        DbErr::Query(RuntimeErr::SqlxError(error)) => {
-            match &**error {
-                // PostgreSQL's two time-outs, and its classes for connections, deadlocks, resources
-                // and shutdown.
-                sqlx::Error::Database(error) => error.code().is_some_and(|code| {
-                    ["25P03", "55P03"].contains(&&*code)
-                        || code.len() == 5 && ["08", "40", "53", "57"].contains(&&code[..2])
-                }),
-                sqlx::Error::Io(_) | sqlx::Error::Tls(_) => true,
-                _ => false,
-            }
-        }
-        _ => false,
+        DbErr::Conn(cause) | DbErr::Exec(cause) | DbErr::Query(cause) => anyhow::anyhow!("{cause}"),
+        other => other.into(),
+    }
+}
+
+fn from_postgres(error: &DbErr) -> Option<&PgDatabaseError> {
+    from_sqlx(error)?.as_database_error()?.try_downcast_ref()
+}
+
+fn from_sqlx(error: &DbErr) -> Option<&sqlx::Error> {
+    match error {
+        DbErr::Conn(RuntimeErr::SqlxError(error))
+        | DbErr::Exec(RuntimeErr::SqlxError(error))
+        | DbErr::Query(RuntimeErr::SqlxError(error)) => Some(error),
+        _ => None,
     }
 }

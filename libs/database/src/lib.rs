@@ -1,15 +1,14 @@
 //! One way to use SQLite or PostgreSQL, so that a service's queries run on both.
-//!
-//! sea-orm builds the statements and reads the rows, but they do not travel on its connections.
-//! Those ping PostgreSQL before and after each use, and hand each SQLite statement to another
-//! thread, which together cost more than the statements do.
 
 mod connection;
 mod error;
+mod health;
 mod location;
 mod migrate;
+pub mod parameters;
 mod postgres;
 mod queries;
+mod roots;
 pub mod schema;
 #[cfg(feature = "testing")]
 mod scratch;
@@ -18,19 +17,22 @@ mod sqlite;
 use std::{sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
-use connection::{Begin, Size};
 pub use connection::{Connection, DbTransaction};
+use connection::{Driver, Size, Write};
 pub use error::ServiceError;
+use health::Health;
 pub use location::DatabaseConfig;
 use location::Location;
+pub use postgres::PostgresUrl;
 pub use queries::{contains, insert, insert_new, serialize_on};
+pub use roots::system_roots;
 #[cfg(feature = "testing")]
 pub use scratch::Scratch;
 use sea_orm::{ConnectionTrait, DbErr};
 use sea_orm_migration::MigratorTrait;
 
 /// How long a call waits for a connection or a lock.
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
 pub struct Database(Arc<Connections>);
@@ -38,7 +40,7 @@ pub struct Database(Arc<Connections>);
 struct Connections {
     by_key: Connection,
     reader: Connection,
-    writer: Connection<dyn Begin>,
+    writer: Connection<dyn Write>,
 }
 
 impl Database {
@@ -52,12 +54,19 @@ impl Database {
     pub async fn connect(config: &DatabaseConfig) -> Result<Self> {
         let location = config.location()?;
         let connect = async {
-            let connections = match &location {
-                Location::Sqlite(path) => sqlite::connections(path)?,
-                Location::Postgres(url) => postgres::connections(url)?,
+            let Driver { backend, by_key, reader, writer } = match &location {
+                Location::Sqlite(path) => sqlite::driver(path)?,
+                Location::Postgres(url) => postgres::driver(Arc::clone(url)),
             };
-            connections.by_key.execute_unprepared("SELECT 1").await.map_err(error::plain)?;
-            anyhow::Ok(Self(Arc::new(connections)))
+            let health = Arc::<Health>::default();
+            let database = Self(Arc::new(Connections {
+                by_key: Connection { backend, health: Arc::clone(&health), driver: by_key },
+                reader: Connection { backend, health: Arc::clone(&health), driver: reader },
+                writer: Connection { backend, health, driver: writer },
+            }));
+            // Connections are made on demand, so this is what finds a wrong address or password.
+            database.by_key().execute_unprepared("SELECT 1").await.map_err(error::plain)?;
+            anyhow::Ok(database)
         };
         connect.await.with_context(|| format!("cannot open the database {location}"))
     }
@@ -81,17 +90,25 @@ impl Database {
     /// and may see changes that are still on their way to disk. So commit before reporting a
     /// success, even one that changed nothing.
     pub async fn write(&self) -> Result<DbTransaction, DbErr> {
-        self.0.writer.0.begin(Size::Few).await.map(Connection)
+        self.0.writer.begin(Size::Few).await
     }
 
     /// The same for statements that scan or change many rows. They block nothing but other writers,
     /// and have no time limit.
     pub async fn write_many(&self) -> Result<DbTransaction, DbErr> {
-        self.0.writer.0.begin(Size::Many).await.map(Connection)
+        self.0.writer.begin(Size::Many).await
     }
 
+    /// Fails while the database is away, read-only or out of room. It is cheap enough to call
+    /// every second.
     pub async fn ping(&self) -> Result<()> {
-        let answer = self.by_key().execute_unprepared("SELECT 1").await;
-        answer.map(drop).context("the database does not answer")
+        self.0.writer.health.check(&*self.0.writer.driver).await
+    }
+
+    /// Makes sure that a write would succeed, by making one and rolling it back.
+    pub async fn test_write(&self) -> Result<()> {
+        let writer = &*self.0.writer.driver;
+        writer.check().await?;
+        health::test_write(writer).await.map_err(error::plain)
     }
 }

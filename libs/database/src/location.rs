@@ -1,10 +1,14 @@
-use std::{fmt, path::PathBuf};
+use std::{fmt, path::PathBuf, sync::Arc};
 
 use anyhow::{Result, bail};
 use gatepass_config::{ConfigPath, Secret};
-use secrecy::{ExposeSecret, SecretString};
+use secrecy::ExposeSecret;
 use serde::Deserialize;
-use url::Url;
+
+use crate::{
+    PostgresUrl,
+    parameters::{self, Accepts},
+};
 
 /// A `database` key: `sqlite:PATH` or a `postgres://` URL, in place or in a file.
 #[derive(Clone, Debug, Deserialize)]
@@ -22,7 +26,7 @@ impl From<Secret> for DatabaseConfig {
 
 pub(super) enum Location {
     Sqlite(PathBuf),
-    Postgres(SecretString),
+    Postgres(Arc<PostgresUrl>),
 }
 
 impl DatabaseConfig {
@@ -43,19 +47,21 @@ impl DatabaseConfig {
         let url = self.url.read()?;
         let url = url.expose_secret().trim();
         if let Some(rest) = url.strip_prefix("sqlite:") {
-            let path =
-                rest.strip_prefix("//").unwrap_or(rest).split('?').next().unwrap_or_default();
+            let rest = rest.strip_prefix("//").unwrap_or(rest);
+            let (path, query) = rest.split_once('?').unwrap_or((rest, ""));
+            // Other programs need this to make the file. Here it changes nothing.
+            parameters::parse(query, &[("mode", Accepts::OneOf(&["rwc", "rw"]))])?;
             if matches!(path, "" | ":memory:") {
                 bail!("an SQLite database needs a file, as in sqlite:gatepass.db");
             }
             return Ok(Location::Sqlite(self.folder.join(path)));
         }
-        if !Url::parse(url).is_ok_and(|url| matches!(url.scheme(), "postgres" | "postgresql")) {
+        if !matches!(url.split_once("://"), Some(("postgres" | "postgresql", _))) {
             bail!(
                 "a database is sqlite:PATH or postgres://USER:PASSWORD@HOST/NAME, with any of @:/?# in the password percent-encoded"
             );
         }
-        Ok(Location::Postgres(url.into()))
+        Ok(Location::Postgres(PostgresUrl::parse(url)?.into()))
     }
 }
 
@@ -64,15 +70,7 @@ impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Sqlite(path) => path.display().fmt(f),
-            Self::Postgres(url) => {
-                let url = Url::parse(url.expose_secret()).map_err(|_| fmt::Error)?;
-                write!(
-                    f,
-                    "{} on {}",
-                    url.path().trim_start_matches('/'),
-                    url.host_str().unwrap_or("this host")
-                )
-            }
+            Self::Postgres(url) => url.fmt(f),
         }
     }
 }

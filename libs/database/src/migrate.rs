@@ -58,8 +58,8 @@ impl Database {
         }
         // Replicas that start together wait here, and then find nothing to do.
         serialize_on(&transaction, b"migrations").await?;
-        let lent = Arc::new(Box::new(Lent(Arc::clone(&transaction))) as _);
-        let connection = sea_orm::Database::connect_proxy(backend, lent).await?;
+        let proxy = Arc::new(Box::new(MigrationConnection(Arc::clone(&transaction))) as _);
+        let connection = sea_orm::Database::connect_proxy(backend, proxy).await?;
         M::up(&connection, None).await?;
         drop(connection);
         let kept = || DbErr::Migration("a migration kept its connection".to_owned());
@@ -67,11 +67,11 @@ impl Database {
     }
 }
 
-/// A transaction, as the kind of connection that the migration library takes.
-struct Lent(Arc<DbTransaction>);
+/// The migration library takes only sea-orm's own connections, so this wraps a transaction as one.
+struct MigrationConnection(Arc<DbTransaction>);
 
 #[async_trait]
-impl ProxyDatabaseTrait for Lent {
+impl ProxyDatabaseTrait for MigrationConnection {
     async fn query(&self, statement: Statement) -> Result<Vec<ProxyRow>, DbErr> {
         let rows = self.0.query_all_raw(statement).await?;
         Ok(rows.iter().map(from_query_result_to_proxy_row).collect())
@@ -82,8 +82,8 @@ impl ProxyDatabaseTrait for Lent {
     }
 }
 
-impl fmt::Debug for Lent {
+impl fmt::Debug for MigrationConnection {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Lent")
+        f.write_str("MigrationConnection")
     }
 }

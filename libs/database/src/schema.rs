@@ -1,7 +1,7 @@
 //! Shorthand for migrations. Released migrations call this, so what it creates must never change.
 //!
 //! A migration sends SQLite one statement at a time, and cannot use `SchemaManager::has_table` or its
-//! kin, which need sea-orm's own drivers.
+//! kin, which do not work through sea-orm's proxy.
 
 use sea_orm_migration::prelude::*;
 

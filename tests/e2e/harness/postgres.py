@@ -17,14 +17,18 @@ def tool(name):
 class Postgres:
     """Its superuser is `postgres`, and it trusts every local client."""
 
-    def __init__(self):
+    def __init__(self, primary=None):
+        """With a `primary`, it is that server's streaming standby."""
         # Not under pytest's folder, which the account that runs the server cannot enter.
         self.folder = Path(tempfile.mkdtemp(prefix="gatepass-postgres-"))
         self.port = free_port()
         self.owner = {"user": "postgres", "group": "postgres"} if os.geteuid() == 0 else {}
         if self.owner:
             shutil.chown(self.folder, **self.owner)
-        self._own("initdb", "-D", "data", "-U", "postgres", "-A", "trust", "-E", "UTF8", "-N")
+        if primary:
+            self._own("pg_basebackup", "-D", "data", "-d", primary.url(), "-RN", "-c", "fast")
+        else:
+            self._own("initdb", "-D", "data", "-U", "postgres", "-A", "trust", "-E", "UTF8", "-N")
         self.start()
 
     def start(self):
@@ -33,6 +37,9 @@ class Postgres:
 
     def stop(self, mode="fast"):
         self._own("pg_ctl", "-D", "data", "-m", mode, "-w", "stop")
+
+    def promote(self):
+        self._own("pg_ctl", "-D", "data", "-w", "promote")
 
     def url(self, database="postgres", user="postgres"):
         return f"postgres://{user}@127.0.0.1:{self.port}/{database}"

@@ -46,7 +46,8 @@ def cpu_seconds(pid):
 class Rig:
     """`gatepass serve all`, on MyProxy or else the built-in CA, and on PostgreSQL or SQLite."""
 
-    def __init__(self, folder, myproxy, postgres):
+    def __init__(self, folder, myproxy, postgres, binary=BINARY):
+        self.binary = binary
         self.folder, self.myproxy, self.postgres = folder, myproxy, postgres
         self.port, self.private_port = free_port(), free_port()
         url, self.admin_url = (
@@ -62,7 +63,7 @@ class Rig:
         if postgres:
             self.database = postgres.new_database()
             flags += ["--database", postgres.url(self.database)]
-        run(BINARY, "init", *flags)
+        run(binary, "init", *flags)
         self.site = Site(folder / "gatepass.toml", url, folder / "ca.pem")
         if not myproxy:
             self.site.cli("account", "add", ALICE[0], input=ALICE[1])
@@ -70,16 +71,22 @@ class Rig:
         self.gateway = self.site.add_gateway("--redirect-uri", CALLBACK, "--renewal-days", "1")
         (folder / "gateway.key").write_text(private_pem(self.gateway.key))
 
-    def another(self, name, myproxy):
+    def another(self, name, myproxy, binary=BINARY):
         """A new site, on the same kind of database."""
-        return Rig(self.folder.with_name(name), myproxy, self.postgres)
+        return Rig(self.folder.with_name(name), myproxy, self.postgres, binary)
 
     def start(self):
         """Gives the seconds until it is ready."""
         env = {"GATEPASS_TELEMETRY__LISTEN": f"127.0.0.1:{self.private_port}"}
         started = time.monotonic()
         self.process = Process(
-            self.folder / "serve", BINARY, "--config", self.site.config, "serve", "all", env=env
+            self.folder / "serve",
+            self.binary,
+            "--config",
+            self.site.config,
+            "serve",
+            "all",
+            env=env,
         )
         self.process.wait_for(self.is_ready, "ready")
         return time.monotonic() - started

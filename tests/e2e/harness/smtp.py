@@ -70,9 +70,10 @@ class Smtp:
         envelope.rcpt_tos.append(address)
         return "250 OK"
 
-    async def handle_DATA(self, _server, _session, envelope):
+    async def handle_DATA(self, _server, session, envelope):
         message = parse_mail(envelope.content)
         message.recipients = envelope.rcpt_tos
+        message.helo_name = session.host_name
         self.messages.append(message)
         return "250 OK"
 

@@ -1,4 +1,4 @@
-//! sea-orm's statements in, and its rows out.
+//! Runs sea-orm's statements, and gives it the rows.
 
 use std::collections::BTreeMap;
 
@@ -8,7 +8,10 @@ use rusqlite::{
 };
 use sea_orm::{DbErr, ProxyRow, QueryResult, RuntimeErr, Statement, Value};
 
-use crate::connection::Reply;
+use crate::{
+    connection::Reply,
+    error::{cannot_store, disconnected},
+};
 
 /// The widest tuple that sea-orm reads.
 const MAX_TUPLE: usize = 12;
@@ -18,8 +21,12 @@ pub(super) fn run(connection: &Connection, statement: &Statement) -> Result<Repl
     let values = statement.values.iter().flat_map(|values| &values.0);
     let values: Vec<_> = values.map(parameter).collect::<Result<_, _>>()?;
     let writes = !prepared.readonly();
-    let rows = prepared.query_map(rusqlite::params_from_iter(values), read).map_err(error)?;
-    let rows = rows.collect::<Result<_, _>>().map_err(error)?;
+    // SQLite may compile the statement again as it starts, so the columns are read at the first row.
+    let mut columns = None;
+    let rows = prepared.query_map(rusqlite::params_from_iter(values), |row| {
+        read(row, columns.get_or_insert_with(|| Column::all(row.as_ref())))
+    });
+    let rows = rows.and_then(Iterator::collect).map_err(error)?;
     Ok(Reply { rows, rows_affected: if writes { connection.changes() } else { 0 } })
 }
 
@@ -30,10 +37,15 @@ pub(super) fn command(connection: &Connection, sql: &str) -> Result<(), DbErr> {
 
 #[expect(clippy::needless_pass_by_value, reason = "for `map_err`")]
 pub(super) fn error(error: rusqlite::Error) -> DbErr {
-    let cause = RuntimeErr::Internal(error.to_string());
     match error.sqlite_error_code() {
-        Some(ErrorCode::DatabaseBusy) => DbErr::Conn(cause),
-        _ => DbErr::Query(cause),
+        Some(ErrorCode::DatabaseBusy) => disconnected(error.to_string()),
+        Some(
+            ErrorCode::DiskFull
+            | ErrorCode::SystemIoFailure
+            | ErrorCode::ReadOnly
+            | ErrorCode::CannotOpen,
+        ) => cannot_store(error.to_string()),
+        _ => DbErr::Query(RuntimeErr::Internal(error.to_string())),
     }
 }
 
@@ -43,7 +55,7 @@ fn parameter(value: &Value) -> Result<ToSqlOutput<'_>, DbErr> {
         Value::Bool(flag) => flag.map(|flag| ValueRef::Integer(flag.into())),
         Value::Int(number) => number.map(|number| ValueRef::Integer(number.into())),
         Value::BigInt(number) => number.map(ValueRef::Integer),
-        // Limits and offsets.
+        // sea-orm sends limits and offsets as this type.
         Value::BigUnsigned(Some(number)) => {
             Some(ValueRef::Integer((*number).try_into().map_err(|_| refused())?))
         }
@@ -54,14 +66,28 @@ fn parameter(value: &Value) -> Result<ToSqlOutput<'_>, DbErr> {
     Ok(ToSqlOutput::Borrowed(value.unwrap_or(ValueRef::Null)))
 }
 
+struct Column {
+    name: String,
+    is_boolean: bool,
+}
+
+impl Column {
+    fn all(statement: &rusqlite::Statement<'_>) -> Vec<Self> {
+        let columns = statement.columns().map(|column| Self {
+            name: column.name().to_owned(),
+            is_boolean: column.decl_type() == Some("boolean"),
+        });
+        columns.collect()
+    }
+}
+
 /// A model's field must have the very type that is given here, so every integer is an `i64`.
-fn read(row: &Row<'_>) -> rusqlite::Result<QueryResult> {
-    let columns = row.as_ref().columns();
+fn read(row: &Row<'_>, columns: &[Column]) -> rusqlite::Result<QueryResult> {
     let (mut values, may_be_tuple) = (BTreeMap::new(), (2..=MAX_TUPLE).contains(&columns.len()));
-    for (index, column) in columns.enumerate() {
+    for (index, column) in columns.iter().enumerate() {
         let value: Value = match row.get_ref(index)? {
             ValueRef::Null => None::<String>.into(),
-            ValueRef::Integer(flag) if column.decl_type() == Some("boolean") => (flag != 0).into(),
+            ValueRef::Integer(flag) if column.is_boolean => (flag != 0).into(),
             ValueRef::Integer(number) => number.into(),
             ValueRef::Real(number) => number.into(),
             ValueRef::Text(_) => row.get::<_, String>(index)?.into(),
@@ -71,7 +97,7 @@ fn read(row: &Row<'_>) -> rusqlite::Result<QueryResult> {
         if may_be_tuple {
             values.insert(format!("\0{index:x}"), value.clone());
         }
-        values.insert(column.name().to_owned(), value);
+        values.insert(column.name.clone(), value);
     }
     Ok(ProxyRow::new(values).into())
 }

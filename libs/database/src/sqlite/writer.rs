@@ -5,87 +5,98 @@
 
 use std::sync::Arc;
 
-use deadpool::managed::{Object, Pool};
+use deadpool::managed::Object;
 use parking_lot::Mutex;
-use sea_orm::{ConnAcquireErr, DbBackend, DbErr, Statement};
+use sea_orm::{ConnAcquireErr, DbErr, Statement};
 use tokio::{
     sync::{self, OwnedMutexGuard, oneshot},
+    task::spawn_blocking,
     time::timeout,
 };
+use tokio_util::task::AbortOnDropHandle;
 use tonic::async_trait;
 
 use super::{
-    Aside, File, aside,
+    OnBlockingThread, disk,
+    pool::{File, Pool, take},
     statement::{command, run},
 };
 use crate::{
-    PATIENCE,
-    connection::{Begin, Commit, Reply, Run, Size, patiently, take},
+    TIMEOUT,
+    connection::{Commit, Reply, Run, Size, Wanted, Write, blocking, retry},
     error::aborted,
 };
 
 pub(super) struct Writer {
-    /// Of a single connection, so writers queue for it instead of polling the file's lock.
-    pool: Aside,
+    /// This has a single connection, so writers queue for it instead of polling the file's lock.
+    pool: OnBlockingThread,
     /// tokio's mutex is first come, first served, and a batch's commit queues here too.
     batch: Arc<sync::Mutex<Option<Batch>>>,
+    _shrink_log: AbortOnDropHandle<()>,
 }
 
 impl Writer {
-    pub fn new(pool: Pool<File>) -> Self {
-        Self { pool: Aside(pool), batch: Arc::default() }
+    pub fn new(pool: Pool) -> Self {
+        let shrink_log = AbortOnDropHandle::new(tokio::spawn(disk::shrink_log(pool.clone())));
+        Self { pool: OnBlockingThread(pool), batch: Arc::default(), _shrink_log: shrink_log }
     }
 }
 
 #[async_trait]
 impl Run for Writer {
-    fn backend(&self) -> DbBackend {
-        DbBackend::Sqlite
-    }
-
-    async fn run(&self, statement: &Statement) -> Result<Reply, DbErr> {
-        self.pool.run(statement).await
+    async fn run(&self, statement: &Statement, wanted: Wanted) -> Result<Reply, DbErr> {
+        self.pool.run(statement, wanted).await
     }
 }
 
 #[async_trait]
-impl Begin for Writer {
+impl Write for Writer {
     async fn begin(&self, size: Size) -> Result<Box<dyn Commit>, DbErr> {
         let turn = async {
             let mut turn = Arc::clone(&self.batch).lock_owned().await;
             match &*turn {
-                Some(batch) => command(&batch.connection, "SAVEPOINT member")?,
-                None => *turn = Some(patiently(|| Batch::begin(&self.pool.0)).await?),
+                Some(batch) => command(&batch.connection, "SAVEPOINT latest")?,
+                None => *turn = Some(retry(|| Batch::begin(&self.pool.0)).await?),
             }
             Ok::<_, DbErr>(turn)
         };
         let late = |_| DbErr::ConnectionAcquire(ConnAcquireErr::Timeout);
-        let turn = timeout(PATIENCE, turn).await.map_err(late)??;
-        Ok(Box::new(Member { turn: Arc::new(Mutex::new(Some(turn))), size }))
+        let turn = timeout(TIMEOUT, turn).await.map_err(late)??;
+        Ok(Box::new(Transaction { turn: Arc::new(Mutex::new(Some(turn))), size }))
+    }
+
+    async fn check(&self) -> anyhow::Result<()> {
+        let path = self.pool.0.manager().path.clone();
+        spawn_blocking(move || disk::check(&path)).await?
+    }
+
+    async fn test_write(&self) -> Result<(), DbErr> {
+        retry(|| disk::test_write(&self.pool.0)).await
     }
 }
 
-/// What SQLite takes for one transaction. Dropping it rolls it back, and fails its members.
+/// The transactions that share one commit. Dropping it rolls them all back, and fails them.
 struct Batch {
     connection: Object<File>,
-    members: Vec<oneshot::Sender<Result<(), DbErr>>>,
+    /// These have finished their statements, and wait to hear of the commit.
+    waiting: Vec<oneshot::Sender<Result<(), DbErr>>>,
 }
 
 impl Batch {
-    async fn begin(pool: &Pool<File>) -> Result<Self, DbErr> {
+    async fn begin(pool: &Pool) -> Result<Self, DbErr> {
         let connection = take(pool).await?;
         // A deferred transaction fails, and does not wait, when it comes to write.
         command(&connection, "BEGIN IMMEDIATE")?;
-        Ok(Self { connection, members: Vec::new() })
+        Ok(Self { connection, waiting: Vec::new() })
     }
 
     async fn commit_in_turn(queue: Arc<sync::Mutex<Option<Self>>>) {
         let mut turn = queue.lock().await;
         let Some(mut batch) = turn.take() else { return };
-        let members = std::mem::take(&mut batch.members);
-        let result = aside(move || command(&batch.connection, "COMMIT")).await;
-        for member in members {
-            drop(member.send(result.clone()));
+        let waiting = std::mem::take(&mut batch.waiting);
+        let result = blocking(move || command(&batch.connection, "COMMIT")).await;
+        for sender in waiting {
+            drop(sender.send(result.clone()));
         }
     }
 }
@@ -99,26 +110,23 @@ impl Drop for Batch {
     }
 }
 
+/// The right to use the writer, and the batch that is open on it, if any.
 type Turn = OwnedMutexGuard<Option<Batch>>;
 
-/// What a service takes for one transaction. It has the batch to itself until it ends.
-struct Member {
+/// A service's transaction. It has the batch to itself until it ends.
+struct Transaction {
     turn: Arc<Mutex<Option<Turn>>>,
     size: Size,
 }
 
 #[async_trait]
-impl Run for Member {
-    fn backend(&self) -> DbBackend {
-        DbBackend::Sqlite
-    }
-
-    async fn run(&self, statement: &Statement) -> Result<Reply, DbErr> {
+impl Run for Transaction {
+    async fn run(&self, statement: &Statement, _: Wanted) -> Result<Reply, DbErr> {
         if self.size == Size::Few {
             return run_in(&self.turn, statement);
         }
         let (turn, statement) = (Arc::clone(&self.turn), statement.clone());
-        aside(move || run_in(&turn, &statement)).await
+        blocking(move || run_in(&turn, &statement)).await
     }
 }
 
@@ -132,31 +140,31 @@ fn run_in(turn: &Mutex<Option<Turn>>, statement: &Statement) -> Result<Reply, Db
 }
 
 #[async_trait]
-impl Commit for Member {
+impl Commit for Transaction {
     async fn commit(self: Box<Self>) -> Result<(), DbErr> {
-        let (member, committed) = oneshot::channel();
+        let (sender, committed) = oneshot::channel();
         let mut turn = self.turn.lock().take().ok_or_else(aborted)?;
         let mut batch = turn.take().ok_or_else(aborted)?;
-        if batch.members.is_empty() {
+        if batch.waiting.is_empty() {
             tokio::spawn(Batch::commit_in_turn(Arc::clone(Turn::mutex(&turn))));
         } else {
-            command(&batch.connection, "RELEASE member")?;
+            command(&batch.connection, "RELEASE latest")?;
         }
-        batch.members.push(member);
+        batch.waiting.push(sender);
         *turn = Some(batch);
         drop(turn);
         committed.await.map_err(|_| aborted())?
     }
 }
 
-impl Drop for Member {
+impl Drop for Transaction {
     fn drop(&mut self) {
         let Some(mut turn) = self.turn.lock().take() else { return };
-        // The first member has no savepoint, since the batch holds nothing but its own changes.
-        turn.take_if(|Batch { connection, members }| {
-            let undo = || command(connection, "ROLLBACK TO member");
-            members.is_empty()
-                || undo().and_then(|()| command(connection, "RELEASE member")).is_err()
+        // The first transaction has no savepoint, since the batch holds nothing but its own changes.
+        turn.take_if(|Batch { connection, waiting }| {
+            let undo = || command(connection, "ROLLBACK TO latest");
+            waiting.is_empty()
+                || undo().and_then(|()| command(connection, "RELEASE latest")).is_err()
         });
     }
 }

@@ -14,15 +14,17 @@ use lettre::{
     transport::smtp::{
         authentication::Credentials,
         client::{Certificate, CertificateStore, Tls, TlsParameters},
+        extension::ClientId,
     },
 };
 use secrecy::ExposeSecret;
 use serde::Deserialize;
 use tokio::time::timeout;
+use url::Host;
 
 use crate::tables::letter;
 
-const PATIENCE: Duration = Duration::from_secs(20);
+const TIMEOUT: Duration = Duration::from_secs(20);
 
 /// `[registry.mail]`
 #[derive(Clone, Debug, Deserialize)]
@@ -45,6 +47,8 @@ struct Smtp {
     tls: Security,
     /// Roots for the server's certificate, in place of the system's.
     ca: Option<ConfigPath>,
+    /// What this host calls itself in `EHLO`, in place of its own name.
+    helo_name: Option<String>,
     username: Option<String>,
     password: Option<Secret>,
 }
@@ -91,7 +95,7 @@ impl Mailer {
         match &self.route {
             Route::Smtp(smtp) => {
                 let answered =
-                    timeout(PATIENCE, smtp.test_connection()).await.context("no answer")??;
+                    timeout(TIMEOUT, smtp.test_connection()).await.context("no answer")??;
                 ensure!(answered, "the server hung up");
                 Ok(())
             }
@@ -107,7 +111,7 @@ impl Mailer {
         let later = |error| Unsent { error, refused: false };
         let message = self.compose(letter).map_err(|error| Unsent { error, refused: true })?;
         match &self.route {
-            Route::Smtp(smtp) => match timeout(PATIENCE, smtp.send(message)).await {
+            Route::Smtp(smtp) => match timeout(TIMEOUT, smtp.send(message)).await {
                 Ok(Ok(_)) => Ok(()),
                 // 53x is about our own credentials, not this message.
                 Ok(Err(error)) => Err(Unsent {
@@ -143,6 +147,17 @@ impl Mailer {
 }
 
 impl Smtp {
+    fn helo_name(&self) -> Result<ClientId> {
+        let Some(name) = &self.helo_name else { return Ok(ClientId::default()) };
+        let host =
+            Host::parse(name).context("`registry.mail.smtp.helo_name` is not a host's name")?;
+        Ok(match host {
+            Host::Domain(name) => ClientId::Domain(name),
+            Host::Ipv4(address) => ClientId::Ipv4(address),
+            Host::Ipv6(address) => ClientId::Ipv6(address),
+        })
+    }
+
     fn transport(&self) -> Result<AsyncSmtpTransport<Tokio1Executor>> {
         let HostPort { host, port } = &self.server;
         let parameters = || -> Result<_> {
@@ -158,6 +173,7 @@ impl Smtp {
         };
         let transport = AsyncSmtpTransport::<Tokio1Executor>::builder_dangerous(host)
             .port(*port)
+            .hello_name(self.helo_name()?)
             .tls(match self.tls {
                 Security::Starttls => Tls::Required(parameters()?),
                 Security::Implicit => Tls::Wrapper(parameters()?),

@@ -2,10 +2,8 @@
 #![cfg(test)]
 
 mod attempts;
-mod database;
 mod flow;
 mod grants;
 mod harness;
 mod ledger;
 mod monitor;
-mod schema;

@@ -1,19 +1,16 @@
-//! What the services rely on in `gatepass_database`.
-
 use std::{
     pin::pin,
     time::{Duration, Instant},
 };
 
 use futures_util::{FutureExt, future::join_all};
-use gatepass_database::{Database, Scratch};
-use gatepass_transactions::Migrator;
+use gatepass_database::{Database, Scratch, serialize_on};
 use sea_orm::{ConnectionTrait, DbBackend, DbErr, Statement, TryGetableMany};
 
 /// Two replicas on one database, with a table of numbers.
 async fn open() -> (Scratch, Database, Database) {
     let scratch = Scratch::new().await.unwrap();
-    let open = async || Database::open::<Migrator>(&scratch.config).await.unwrap();
+    let open = async || Database::connect(&scratch.config).await.unwrap();
     let (one, other) = (open().await, open().await);
     one.writer().execute_unprepared("CREATE TABLE numbers (n bigint PRIMARY KEY)").await.unwrap();
     (scratch, one, other)
@@ -121,4 +118,39 @@ async fn every_commit_is_flushed() {
     } else {
         assert_eq!(select::<String>(&db, "SHOW synchronous_commit").await, ["on"]);
     }
+}
+
+#[tokio::test]
+async fn a_count_under_a_lock_holds_whatever_the_default_isolation() {
+    let (scratch, one, _) = open().await;
+    if one.reader().get_database_backend() == DbBackend::Postgres {
+        let name = &select::<String>(one.reader(), "SELECT current_database()::text").await[0];
+        let sql =
+            format!("ALTER DATABASE {name} SET default_transaction_isolation = 'repeatable read'");
+        one.writer().execute_unprepared(&sql).await.unwrap();
+    }
+    let database = Database::connect(&scratch.config).await.unwrap();
+    join_all((0..12).map(async |n| {
+        let db = database.write().await.unwrap();
+        serialize_on(&db, b"numbers").await.unwrap();
+        if select::<i64>(&db, "SELECT COUNT(*) FROM numbers").await[0] < 3 {
+            add(&db, n).await.unwrap();
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+        db.commit().await.unwrap();
+    }))
+    .await;
+    assert_eq!(numbers(&database).await.len(), 3);
+}
+
+#[tokio::test]
+async fn a_test_write_leaves_nothing_behind() {
+    let (_scratch, one, _) = open().await;
+    one.test_write().await.unwrap();
+    let left = match one.reader().get_database_backend() {
+        DbBackend::Sqlite => "SELECT COUNT(*) FROM sqlite_master WHERE tbl_name <> 'numbers'",
+        _ => "SELECT COUNT(*) FROM pg_largeobject_metadata",
+    };
+    assert_eq!(select::<i64>(one.reader(), left).await, [0]);
+    add(one.writer(), 1).await.unwrap();
 }

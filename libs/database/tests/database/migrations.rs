@@ -1,7 +1,25 @@
 use futures_util::future::join_all;
-use gatepass_database::{Database, Scratch};
-use gatepass_transactions::Migrator;
-use sea_orm::ConnectionTrait;
+use gatepass_database::{Database, Scratch, schema::Schema};
+use sea_orm_migration::{prelude::*, schema::big_integer};
+
+struct Migrator;
+
+impl MigratorTrait for Migrator {
+    fn migrations() -> Vec<Box<dyn MigrationTrait>> {
+        vec![Box::new(Numbers)]
+    }
+}
+
+/// It fails if it runs twice.
+#[derive(DeriveMigrationName)]
+struct Numbers;
+
+#[async_trait::async_trait]
+impl MigrationTrait for Numbers {
+    async fn up(&self, manager: &SchemaManager) -> Result<(), DbErr> {
+        Schema(manager).table("numbers", vec![big_integer("n")]).await
+    }
+}
 
 #[tokio::test]
 async fn replicas_can_start_together_on_an_empty_database() {
@@ -17,7 +35,7 @@ async fn a_schema_from_a_later_release_is_refused() {
     let database = Database::open::<Migrator>(&scratch.config).await.unwrap();
     database
         .writer()
-        .execute_unprepared("INSERT INTO transactions_migrations VALUES ('m9999_later', 0)")
+        .execute_unprepared("INSERT INTO seaql_migrations VALUES ('m9999_later', 0)")
         .await
         .unwrap();
     let error = Database::open::<Migrator>(&scratch.config).await.err().unwrap();
