@@ -37,6 +37,7 @@ const SECRET_MESSAGES: &[&str] = &[
     "transactions.v1.InspectRequest",
     "transactions.v1.LeaveAccountRequest",
     "transactions.v1.OpenIssueRequest",
+    "transactions.v1.RecordCredentialRequest",
     "transactions.v1.RecordSshCertificateRequest",
     "transactions.v1.Refresh",
     "transactions.v1.RevokeRequest",

@@ -1,70 +1,53 @@
 //! Ledger entries as flat records, and as CSV that is safe to open in a spreadsheet.
 
-use gatepass_model::time;
-use gatepass_proto::transactions::LedgerEntry;
+use gatepass_model::time::rfc3339;
+use gatepass_proto::{
+    convert::{optional_time, or_empty},
+    transactions::LedgerEntry,
+};
 
-pub const COLUMNS: [&str; 14] = [
-    "id",
-    "at",
-    "kind",
-    "username",
-    "consumer_key",
-    "gateway_name",
-    "serial",
-    "subject",
-    "not_before",
-    "not_after",
-    "user_address",
-    "gateway_address",
-    "actor",
-    "detail",
+type Column = (&'static str, fn(&LedgerEntry) -> String);
+
+/// Scripts read CSV by position, so a new column goes at the end.
+const COLUMNS: [Column; 17] = [
+    ("id", |entry| entry.id.to_string()),
+    ("at", |entry| time(entry.at)),
+    ("kind", |entry| or_empty(entry.kind().to_model())),
+    ("username", |entry| entry.username.clone()),
+    ("consumer_key", |entry| entry.consumer_key.clone()),
+    ("gateway_name", |entry| entry.gateway_name.clone()),
+    ("serial", |entry| entry.serial.clone()),
+    ("subject", |entry| entry.subject.clone()),
+    ("not_before", |entry| time(entry.not_before)),
+    ("not_after", |entry| time(entry.not_after)),
+    ("user_address", |entry| entry.user_address.clone()),
+    ("gateway_address", |entry| entry.gateway_address.clone()),
+    ("actor", |entry| entry.actor.clone()),
+    ("detail", |entry| entry.detail.clone()),
+    ("grant_id", |entry| entry.grant_id.clone()),
+    ("ca", |entry| entry.ca.clone()),
+    ("method", |entry| entry.method.clone()),
 ];
 
-/// In the order of [`COLUMNS`].
-pub fn cells(entry: &LedgerEntry) -> [String; 14] {
-    let time = |at| if at == 0 { String::new() } else { time::rfc3339(at) };
-    let kind = entry.kind().to_string();
-    let LedgerEntry {
-        id,
-        at,
-        username,
-        consumer_key,
-        gateway_name,
-        serial,
-        subject,
-        not_before,
-        not_after,
-        user_address,
-        gateway_address,
-        actor,
-        detail,
-        ..
-    } = entry.clone();
-    [
-        id.to_string(),
-        time(at),
-        kind,
-        username,
-        consumer_key,
-        gateway_name,
-        serial,
-        subject,
-        time(not_before),
-        time(not_after),
-        user_address,
-        gateway_address,
-        actor,
-        detail,
-    ]
+/// Each column's name, with the entry's text for it.
+pub fn cells(entry: &LedgerEntry) -> [(&'static str, String); COLUMNS.len()] {
+    COLUMNS.map(|(name, read)| (name, read(entry)))
+}
+
+fn time(at: i64) -> String {
+    or_empty(optional_time(at).map(rfc3339))
 }
 
 /// Without the byte-order mark, Excel would not read the file as UTF-8.
 pub fn heading() -> String {
-    format!("\u{feff}{}\r\n", COLUMNS.join(","))
+    format!("\u{feff}{}\r\n", COLUMNS.map(|(name, _)| name).join(","))
 }
 
 pub fn rows(entries: &[LedgerEntry]) -> String {
-    entries.iter().map(|entry| cells(entry).map(|cell| quote(&cell)).join(",") + "\r\n").collect()
+    entries
+        .iter()
+        .map(|entry| cells(entry).map(|(_, cell)| quote(&cell)).join(",") + "\r\n")
+        .collect()
 }
 
 /// RFC 4180, with an apostrophe wherever a formula could begin. That includes after a semicolon,

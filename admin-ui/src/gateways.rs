@@ -1,10 +1,15 @@
 //! The lists of gateways: those that wait for review, and all of them.
 
+use gatepass_model::gateway::{GatewayProfile, GatewayStatus};
 use gatepass_pages::{
     Fields,
     widgets::{Field, link, name, select, table, time},
 };
-use gatepass_proto::registry::{GatewayStatus, ListGatewaysRequest, ListGatewaysResponse};
+use gatepass_proto::{
+    Fault,
+    convert::optional,
+    registry::{self as pb, ListGatewaysRequest},
+};
 use maud::{Markup, html};
 
 use crate::{
@@ -14,7 +19,7 @@ use crate::{
 
 pub async fn queue(staff: Staff, query: Fields) -> Result<Markup, Failed> {
     let app = &staff.app;
-    let found = fetch(&staff, &query, GatewayStatus::Pending).await?;
+    let found = fetch(&staff, &query, Some(GatewayStatus::Pending)).await?;
     Ok(staff.page("/queue", "Queue", &html! {
         h1 { "Waiting for review" }
         (view::done(&query))
@@ -22,7 +27,7 @@ pub async fn queue(staff: Staff, query: Fields) -> Result<Markup, Failed> {
         @for gateway in &found.gateways {
             @let key = ("key", &*gateway.consumer_key);
             section.gateway data-consumer-key=(gateway.consumer_key) {
-                h2 { (link(&app.link("/gateway", &[key]), name(view::name_of(gateway)))) }
+                h2 { (link(Some(&app.link("/gateway", &[key])), name(&gateway.details.name))) }
                 (view::facts(gateway))
                 (view::decisions(&staff, gateway, &app.link("/gateway", &[key, ("from", "queue")])))
             }
@@ -33,10 +38,10 @@ pub async fn queue(staff: Staff, query: Fields) -> Result<Markup, Failed> {
 
 pub async fn list(staff: Staff, query: Fields) -> Result<Markup, Failed> {
     let app = &staff.app;
-    let found = fetch(&staff, &query, query.get("status").parse()?).await?;
+    let found = fetch(&staff, &query, optional(query.get("status")).map_err(Fault::from)?).await?;
     let rows = found.gateways.iter().map(|gateway| html! {
         td {
-            a href=(app.link("/gateway", &[("key", &gateway.consumer_key)])) { (name(view::name_of(gateway))) }
+            a href=(app.link("/gateway", &[("key", &gateway.consumer_key)])) { (name(&gateway.details.name)) }
             @if gateway.name_repeated { " " span.badge.warn { "repeated name" } }
         }
         td { (view::status(gateway)) }
@@ -53,7 +58,7 @@ pub async fn list(staff: Staff, query: Fields) -> Result<Markup, Failed> {
         section {
             form.filters role="search" {
                 (Field { name: "search", label: "Name, key, URL or email", value: query.get("search"), ..Field::default() })
-                (select("status", "Status", GatewayStatus::ALL.iter().map(|status| status.label()), query.get("status")))
+                (select("status", "Status", "", &[&[""], GatewayStatus::LABELS].concat(), query.get("status")))
                 button.primary type="submit" { "Search" }
             }
             (table("Gateways", &["Name", "Status", "Consumer key", "Registered"], rows, "No gateway matches."))
@@ -65,16 +70,29 @@ pub async fn list(staff: Staff, query: Fields) -> Result<Markup, Failed> {
     }))
 }
 
+struct Found {
+    gateways: Vec<GatewayProfile>,
+    next_page_token: String,
+    total: u64,
+}
+
 async fn fetch(
     staff: &Staff,
     query: &Fields,
-    status: GatewayStatus,
-) -> Result<ListGatewaysResponse, Failed> {
+    status: Option<GatewayStatus>,
+) -> Result<Found, Failed> {
     let request = ListGatewaysRequest {
         search: query.get("search").to_owned(),
-        status: status.into(),
+        status: status.map_or(pb::GatewayStatus::Unspecified, Into::into).into(),
         page_size: 0,
         page_token: query.get("page").to_owned(),
     };
-    Ok(staff.app.gateways().list_gateways(staff.request(request)).await?.into_inner())
+    let pb::ListGatewaysResponse { gateways, next_page_token, total } =
+        staff.app.gateways().list_gateways(staff.request(request)).await?.into_inner();
+    let gateways = gateways
+        .into_iter()
+        .map(TryInto::try_into)
+        .collect::<Result<_, _>>()
+        .map_err(Fault::internal)?;
+    Ok(Found { gateways, next_page_token, total })
 }

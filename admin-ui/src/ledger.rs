@@ -4,6 +4,7 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use futures_util::{StreamExt, TryStreamExt, stream};
+use gatepass_model::ledger::EntryKind;
 use gatepass_pages::{
     Fields,
     widgets::{Field, name, notice, select, table, time},
@@ -11,7 +12,8 @@ use gatepass_pages::{
 };
 use gatepass_proto::{
     Fault,
-    transactions::{EntryKind, LedgerEntry, QueryLedgerRequest, QueryLedgerResponse},
+    convert::or_empty,
+    transactions::{LedgerEntry, QueryLedgerRequest, QueryLedgerResponse},
 };
 use maud::{Markup, html};
 
@@ -21,7 +23,8 @@ use crate::{
     session::{Failed, Staff},
 };
 
-const FILTERS: [&str; 7] = ["user", "gateway", "serial", "kind", "since", "until", "entry"];
+const FILTERS: [&str; 8] =
+    ["user", "gateway", "serial", "kind", "since", "until", "entry", "grant"];
 
 pub async fn show(staff: Staff, query: Fields) -> Response {
     let app = &staff.app;
@@ -50,12 +53,13 @@ pub async fn show(staff: Staff, query: Fields) -> Response {
                 (field("user", "User", ""))
                 (field("gateway", "Gateway", ""))
                 (field("serial", "Serial", ""))
-                (select("kind", "Kind", EntryKind::ALL.iter().map(|kind| kind.label()), query.get("kind")))
+                (field("grant", "Grant", ""))
+                (select("kind", "Kind", "", &[&[""], EntryKind::LABELS].concat(), query.get("kind")))
                 (field("since", "From (UTC)", "date"))
                 (field("until", "To (UTC)", "date"))
                 button.primary type="submit" { "Search" }
             }
-            (notice(fault, &["user", "gateway", "serial", "since", "until"]))
+            (notice(fault, &["user", "gateway", "serial", "grant", "since", "until"]))
             @if let Ok(QueryLedgerResponse { entries: rows, next_page_token }) = &found {
                 (entries(app, rows))
                 .actions {
@@ -88,22 +92,24 @@ pub async fn download(staff: Staff, query: Fields) -> Result<Response, Failed> {
 }
 
 async fn request(staff: &Staff, query: &Fields) -> Result<QueryLedgerRequest, Fault> {
-    let [user, gateway, serial, kind, since, until, entry] = FILTERS.map(|name| query.get(name));
-    Search { user, gateway, serial, kind, since, until, entry }
+    let [user, gateway, serial, kind, since, until, entry, grant] =
+        FILTERS.map(|name| query.get(name));
+    Search { user, gateway, serial, kind, since, until, entry, grant }
         .request(staff.app.registry.clone(), &staff.session)
         .await
 }
 
 pub fn entries(app: &App, entries: &[LedgerEntry]) -> Markup {
     let rows = entries.iter().map(|entry| {
-        let tone = match entry.kind() {
-            EntryKind::Issued | EntryKind::SshIssued | EntryKind::Granted => "good",
-            EntryKind::FailedSignIn | EntryKind::Unfinished => "bad",
+        let kind = entry.kind().to_model();
+        let tone = match kind {
+            Some(EntryKind::FailedSignIn | EntryKind::Unfinished) => "bad",
+            _ if kind == Some(EntryKind::Granted) || !entry.serial.is_empty() => "good",
             _ => "",
         };
         html! {
             td { (time(entry.at)) div.quiet { "Entry " (entry.id) } }
-            td { span.badge.(tone) { (entry.kind().label().replace('_', " ")) } }
+            td { span.badge.(tone) { (or_empty(kind).replace('_', " ")) } }
             td { (name(&entry.username)) div.quiet { (entry.user_address) } }
             td {
                 @if !entry.consumer_key.is_empty() { a href=(app.link("/gateway", &[("key", &entry.consumer_key)])) { (name(&entry.gateway_name)) } }
@@ -117,6 +123,7 @@ pub fn entries(app: &App, entries: &[LedgerEntry]) -> Markup {
                 div.quiet[!entry.serial.is_empty()] {
                     @if !entry.actor.is_empty() { b { (name(&entry.actor)) } " " }
                     (name(&entry.detail))
+                    @if !entry.grant_id.is_empty() { " " a href=(app.link("/ledger", &[("grant", &entry.grant_id)])) { "All of this grant" } }
                 }
             }
         }

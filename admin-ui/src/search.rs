@@ -1,9 +1,11 @@
 //! A search of the ledger as people type it, here or on the command line.
 
 use futures_util::{Stream, stream};
-use gatepass_model::{paging::MAX_PAGE_SIZE, text::trim, time::parse_span};
+use gatepass_model::{ledger, paging::MAX_PAGE_SIZE, text::trim, time::parse_span};
 use gatepass_proto::{
-    Fault, in_session,
+    Fault,
+    convert::optional,
+    in_session,
     registry::{ListGatewaysRequest, gateway_admin_service_client::GatewayAdminServiceClient},
     transactions::{
         EntryKind, LedgerEntry, QueryLedgerRequest, ledger_service_client::LedgerServiceClient,
@@ -22,6 +24,7 @@ pub struct Search<'a> {
     /// A date includes its whole day.
     pub until: &'a str,
     pub entry: &'a str,
+    pub grant: &'a str,
 }
 
 impl Search<'_> {
@@ -34,11 +37,13 @@ impl Search<'_> {
         let span =
             |field, text| if trim(text).is_empty() { Ok((0, 0)) } else { parse_span(field, text) };
         let id = Some(trim(self.entry)).filter(|id| !id.is_empty()).map_or(Ok(0), str::parse);
+        let kind: Option<ledger::EntryKind> = optional(&trim(self.kind).replace([' ', '-'], "_"))?;
         Ok(QueryLedgerRequest {
             username: trim(self.user).to_owned(),
             consumer_keys: self.consumer_keys(registry, session).await?,
             serial: self.serial.to_owned(),
-            kind: trim(self.kind).replace([' ', '-'], "_").parse::<EntryKind>()?.into(),
+            kind: kind.map_or(EntryKind::Unspecified, Into::into).into(),
+            grant_id: self.grant.to_owned(),
             since: span("since", self.since)?.0,
             until: span("until", self.until)?.1,
             id: id.map_err(|_| Fault::invalid("entry", "An entry's id is a number."))?,

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result};
 use clap::Subcommand;
-use gatepass_issuer::ca::builtin::Accounts;
+use gatepass_issuer::Accounts;
 use gatepass_secrets::password;
 use serde_json::json;
 

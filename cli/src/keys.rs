@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 use clap::Subcommand;
-use gatepass_issuer::{id_tokens, ssh::CaKey};
+use gatepass_issuer::signers::{id_tokens, ssh::CaKey};
 use gatepass_proto::issuer::{GetKeysRequest, key_service_client::KeyServiceClient};
 use gatepass_rpc::Role;
 use serde_json::json;

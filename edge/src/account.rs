@@ -6,34 +6,23 @@ use axum::{
     http::HeaderMap,
     response::{IntoResponse, Response},
 };
-use gatepass_model::time::MINUTE;
+use gatepass_model::CredentialKind;
 use gatepass_pages::{
-    ClientAddress, Fields, HostCookie, Posted, csrf, see_other,
+    ClientAddress, Fields, Posted, csrf, see_other,
     widgets::{self, hidden, name, table, time},
     with_status,
 };
 use gatepass_proto::{
     Fault, Reason,
     transactions::{
-        BeginAccountRequest, EndOwnGrantRequest, EntryKind, LeaveAccountRequest,
-        ViewAccountRequest, ViewAccountResponse,
+        BeginAccountRequest, EndOwnGrantRequest, LeaveAccountRequest, ViewAccountRequest,
+        ViewAccountResponse,
     },
 };
 use gatepass_secrets::token;
 use maud::{Markup, html};
 
-use crate::{Edge, Shared, sign_in};
-
-impl Edge {
-    pub(crate) fn account_url(&self) -> Option<String> {
-        Some(self.features.oauth2.as_ref()?.url.join("/account").into())
-    }
-}
-
-/// The session opens this page and nothing else: a certificate always needs its own sign-in.
-pub fn enter(edge: &Edge, session: &str) -> Response {
-    cookie().set(see_other(&edge.account_url().unwrap_or_default()), session, 15 * MINUTE)
-}
+use crate::{Edge, Shared, session::cookie, sign_in};
 
 pub async fn show(
     State(edge): Shared,
@@ -102,7 +91,7 @@ fn page(edge: &Edge, account: &ViewAccountResponse, session: &str, ended: bool) 
     let certificates = account.certificates.iter().map(|entry| {
         html! {
             td { (name(&entry.gateway_name)) }
-            td { @if entry.kind() == EntryKind::SshIssued { "SSH" } @else { "X.509" } }
+            td { @if let Some(kind) = entry.kind().to_model().and_then(CredentialKind::recorded_as) { (kind.permission().in_words()) } }
             td { (time(entry.at)) }
             td { (time(entry.not_after)) }
             td { code { (entry.serial) } }
@@ -131,8 +120,4 @@ fn page(edge: &Edge, account: &ViewAccountResponse, session: &str, ended: bool) 
 fn failed(edge: &Edge, fault: &Fault) -> Response {
     let back = html! { p { a href=[edge.account_url()] { "Go to your certificates" } } };
     with_status(fault, edge.site.problem("That did not work", &fault.message, &back))
-}
-
-fn cookie() -> HostCookie {
-    HostCookie::strict("gatepass-account")
 }

@@ -6,6 +6,7 @@ mod keys;
 mod oauth1;
 mod oauth2;
 mod register;
+mod session;
 mod sign_in;
 
 use std::sync::Arc;
@@ -18,11 +19,13 @@ use axum::{
     response::{IntoResponse, Response},
     routing::get,
 };
+use gatepass_clock::Clock;
 use gatepass_config::{Features, PublicUrl, Services};
+use gatepass_model::{ConsumerKey, gateway::Gateway};
 use gatepass_pages::{Refusal, Site, SiteConfig, WebConfig};
 use gatepass_proto::{
-    Fault,
-    registry::{LookupRequest, LookupResponse, lookup_service_client::LookupServiceClient},
+    Fault, Reason,
+    registry::{LookupRequest, lookup_service_client::LookupServiceClient},
     transactions::{
         ReportBadSignatureRequest, access_service_client::AccessServiceClient,
         flow_service_client::FlowServiceClient,
@@ -40,6 +43,7 @@ struct Edge {
     transactions: Channel,
     issuer: Channel,
     keys: keys::Keys,
+    clock: Clock,
 }
 
 type Shared = axum::extract::State<Arc<Edge>>;
@@ -60,6 +64,7 @@ pub fn prepare(
         transactions: dialer.channel(Role::Transactions)?,
         issuer: dialer.channel(Role::Issuer)?,
         keys: keys::Keys::default(),
+        clock: Clock::system(),
     });
 
     let base = config.local_path()?;
@@ -133,16 +138,24 @@ impl Edge {
     }
 
     /// Asked on every request, never cached, so that a revocation holds at once.
-    async fn lookup(&self, consumer_key: &str) -> Result<LookupResponse, Fault> {
-        let request = LookupRequest { consumer_key: consumer_key.to_owned() };
-        Ok(LookupServiceClient::new(self.registry.clone()).lookup(request).await?.into_inner())
+    async fn lookup(&self, consumer_key: &str) -> Result<Gateway, Fault> {
+        let unknown = |_| Fault::new(Reason::GatewayUnknown, "No gateway has this consumer key.");
+        let key: ConsumerKey = consumer_key.parse().map_err(unknown)?;
+        let request = LookupRequest { consumer_key: key.to_string() };
+        let found = LookupServiceClient::new(self.registry.clone()).lookup(request).await?;
+        found.into_inner().into_model(key).map_err(Fault::internal)
     }
 
-    async fn report_bad_signature(&self, consumer_key: &str) {
-        let request = ReportBadSignatureRequest { consumer_key: consumer_key.to_owned() };
+    async fn report_bad_signature(&self, gateway: &Gateway) {
+        let request = ReportBadSignatureRequest { consumer_key: gateway.consumer_key.to_string() };
         if let Err(status) = self.flow().report_bad_signature(request).await {
             tracing::warn!(error = status.message(), "a bad signature was not counted");
         }
+    }
+
+    /// The user's own page, which is there only with OAuth 2.
+    fn account_url(&self) -> Option<String> {
+        Some(self.features.oauth2.as_ref()?.url.join("/account").into())
     }
 
     fn flow(&self) -> FlowServiceClient<Channel> {

@@ -1,6 +1,8 @@
 use std::{collections::HashMap, error::Error, time::Duration};
 
-use gatepass_model::Invalid;
+use gatepass_model::{
+    Invalid, gateway::NotApproved, grant::GrantError, transaction::TransactionError,
+};
 use tonic::{Code, Status};
 use tonic_types::{ErrorDetails, StatusExt};
 
@@ -81,6 +83,49 @@ impl Fault {
 impl From<Invalid> for Fault {
     fn from(Invalid { field, message }: Invalid) -> Self {
         Self::invalid(&field, message)
+    }
+}
+
+impl From<NotApproved> for Fault {
+    fn from(error: NotApproved) -> Self {
+        Self::new(Reason::GatewayNotApproved, error.to_string())
+    }
+}
+
+impl From<TransactionError> for Fault {
+    fn from(error: TransactionError) -> Self {
+        let reason = match error {
+            TransactionError::Unknown | TransactionError::NotApproved => Reason::TokenUnknown,
+            TransactionError::Expired => Reason::TokenExpired,
+            TransactionError::Used => Reason::TokenUsed,
+            TransactionError::Denied => Reason::Denied,
+            TransactionError::Exhausted => Reason::AttemptsExhausted,
+            TransactionError::Interrupted => Reason::Conflict,
+            TransactionError::WrongOutcome => return Self::internal(error),
+        };
+        Self::new(reason, error.to_string())
+    }
+}
+
+impl From<GrantError> for Fault {
+    fn from(error: GrantError) -> Self {
+        let reason = match error {
+            GrantError::Wider(_) | GrantError::Useless | GrantError::Lacks(_) => {
+                Reason::ScopeMissing
+            }
+            _ => Reason::GrantInvalid,
+        };
+        Self::new(reason, error.to_string())
+    }
+}
+
+impl Reason {
+    /// For logs and metrics, such as `wrong_password`.
+    pub fn label(self) -> String {
+        match self {
+            Self::Unspecified => "internal".to_owned(),
+            reason => reason.as_str_name().trim_start_matches("REASON_").to_ascii_lowercase(),
+        }
     }
 }
 

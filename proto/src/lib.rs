@@ -1,10 +1,8 @@
 //! The gRPC interfaces between Gatepass's components, and the typed error that crosses them.
 
 mod codec;
+pub mod convert;
 mod fault;
-mod gateway;
-mod labels;
-mod scope;
 
 pub use fault::Fault;
 pub use generated::{

@@ -4,7 +4,10 @@ mod settings;
 pub mod view;
 
 use axum::response::{IntoResponse, Response};
-use gatepass_model::time::parse_duration;
+use gatepass_model::{
+    gateway::{self, GatewayProfile},
+    time::parse_duration,
+};
 use gatepass_pages::{
     Fields, see_other,
     widgets::{Field, hidden, name, notice, table, time},
@@ -12,6 +15,7 @@ use gatepass_pages::{
 };
 use gatepass_proto::{
     Fault,
+    convert::required,
     registry::{
         DecideRequest, Decision, GetGatewayRequest, GetGatewayResponse, ResetSecretRequest,
         RotateKeyRequest,
@@ -71,10 +75,7 @@ async fn apply(staff: &Staff, key: &str, form: &Fields) -> Result<String, Fault>
             return Ok(client.reset_secret(staff.request(request)).await?.into_inner().secret);
         }
         action => {
-            let decision =
-                Decision::from_str_name(&format!("DECISION_{}", action.to_ascii_uppercase()))
-                    .unwrap_or_default()
-                    .into();
+            let decision = Decision::from(action.parse::<gateway::Decision>()?).into();
             client
                 .decide(staff.request(DecideRequest {
                     consumer_key,
@@ -99,9 +100,9 @@ async fn page(
     let request = staff.request(GetGatewayRequest { consumer_key: key.to_owned() });
     let GetGatewayResponse { gateway, history } =
         app.gateways().get_gateway(request).await?.into_inner();
-    let gateway = gateway.unwrap_or_default();
+    let gateway: GatewayProfile = required("gateway", gateway).map_err(Fault::internal)?;
     let recent = QueryLedgerRequest {
-        consumer_keys: vec![gateway.consumer_key.clone()],
+        consumer_keys: vec![gateway.consumer_key.to_string()],
         page_size: 10,
         ..Default::default()
     };
@@ -118,8 +119,8 @@ async fn page(
         ..Field::default()
     };
     let history = history.iter().map(|action| html! { td { (time(action.at)) } td { (name(&action.actor)) } td { (action.action) } td { (name(&action.note)) } });
-    Ok(staff.page("/gateways", view::name_of(&gateway), &html! {
-        h1 { (name(view::name_of(&gateway))) " " (view::status(&gateway)) }
+    Ok(staff.page("/gateways", &gateway.details.name, &html! {
+        h1 { (name(&gateway.details.name)) " " (view::status(&gateway)) }
         (news)
         section { (view::facts(&gateway)) (view::decisions(staff, &gateway, &here)) }
         section #activity {

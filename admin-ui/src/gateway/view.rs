@@ -1,53 +1,48 @@
 //! The pieces that the queue and a gateway's own page share.
 
+use gatepass_model::gateway::{GatewayProfile, GatewayStatus};
 use gatepass_pages::{
     Fields,
     widgets::{link, name, time},
 };
-use gatepass_proto::registry::{Gateway, GatewayStatus};
 use maud::{Markup, html};
 
 use crate::session::Staff;
 
-pub fn name_of(gateway: &Gateway) -> &str {
-    gateway.details.as_ref().map_or("", |details| &details.name)
-}
-
-pub fn status(gateway: &Gateway) -> Markup {
-    let tone = match gateway.status() {
+pub fn status(gateway: &GatewayProfile) -> Markup {
+    let tone = match gateway.status {
         GatewayStatus::Approved => "good",
         GatewayStatus::Pending => "warn",
         _ => "bad",
     };
-    html! { span.badge.(tone) { (gateway.status()) } }
+    html! { span.badge.(tone) { (gateway.status) } }
 }
 
-pub fn facts(gateway: &Gateway) -> Markup {
-    let details = gateway.details.clone().unwrap_or_default();
+pub fn facts(gateway: &GatewayProfile) -> Markup {
+    let details = &gateway.details;
+    let url = |url: &Option<String>| html! { @if let Some(url) = url { (link(Some(url), url)) } };
     html! {
         @if gateway.name_repeated { p.notice.warn { "Another gateway has this name. Users could mistake one for the other." } }
         dl {
             dt { "Consumer key" } dd { code.key { (gateway.consumer_key) } }
-            dt { "Home" } dd { (link(&details.home_url, &details.home_url)) }
-            dt { "Help" } dd { (link(&details.error_url, &details.error_url)) }
-            dt { "Email" } dd { (name(&details.email)) }
+            dt { "Home" } dd { (url(&details.home_url)) }
+            dt { "Help" } dd { (url(&details.error_url)) }
+            dt { "Email" } dd { @if let Some(email) = &details.email { (name(email)) } }
             dt { "Key" } dd { code { (gateway.key_fingerprint) } " (RSA, " (gateway.key_bits) " bits)" }
-            @if gateway.previous_key_until != 0 { dt { "Old key works until" } dd { (time(gateway.previous_key_until)) } }
+            @if let Some(end) = gateway.previous_key_until { dt { "Old key works until" } dd { (time(end)) } }
             dt { "Registered" } dd { (time(gateway.created_at)) }
-            @if !gateway.approver.is_empty() { dt { "Decided" } dd { (time(gateway.decided_at)) " by " (name(&gateway.approver)) } }
+            @if let Some(approver) = &gateway.approver { dt { "Decided" } dd { @if let Some(at) = gateway.decided_at { (time(at)) } " by " (name(approver)) } }
         }
     }
 }
 
 /// The decisions that fit the gateway's status.
-pub fn decisions(staff: &Staff, gateway: &Gateway, action: &str) -> Markup {
-    let (approve, reject) = (("approve", "Approve", "primary"), ("reject", "Reject", "danger"));
-    let choices = match gateway.status() {
-        GatewayStatus::Approved => vec![("revoke", "Revoke", "danger")],
-        GatewayStatus::Revoked => vec![("reinstate", "Reinstate", "primary")],
-        GatewayStatus::Rejected => vec![approve],
-        GatewayStatus::Pending | GatewayStatus::Unspecified => vec![approve, reject],
-    };
+pub fn decisions(staff: &Staff, gateway: &GatewayProfile, action: &str) -> Markup {
+    let choices = gateway.status.decisions().iter().map(|decision| {
+        let class = if decision.status() == GatewayStatus::Approved { "primary" } else { "danger" };
+        let (initial, rest) = decision.label().split_at(1);
+        (decision.label(), initial.to_uppercase() + rest, class)
+    });
     staff.form(action, &html! {
         .filters {
             // Not an `input`, in which Enter would approve while a rejection is being typed.

@@ -5,19 +5,23 @@ use std::{
 
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
-use gatepass_model::paging::MAX_PAGE_SIZE;
-use gatepass_proto::registry::{
-    AddGatewayRequest, DecideRequest, Decision, Gateway, GatewayDetails, GatewayStatus,
-    GetGatewayRequest, ListGatewaysRequest, ResetSecretRequest, RotateKeyRequest,
-    gateway_admin_service_client::GatewayAdminServiceClient,
+use gatepass_model::{
+    gateway::{GatewayProfile, GatewayStatus, SETTINGS},
+    paging::MAX_PAGE_SIZE,
+    time::parse_duration,
+};
+use gatepass_proto::{
+    convert::{or_empty, required},
+    registry::{
+        self as pb, AddGatewayRequest, DecideRequest, Decision, Gateway, GatewayDetails,
+        GetGatewayRequest, ListGatewaysRequest, ResetSecretRequest, RotateKeyRequest,
+        gateway_admin_service_client::GatewayAdminServiceClient,
+    },
 };
 use gatepass_rpc::Channel;
 use serde_json::{Value, json};
 
-use super::{
-    Admin,
-    settings::{Settings, duration},
-};
+use super::{Admin, settings};
 use crate::output::{self, time};
 
 #[derive(Subcommand)]
@@ -52,24 +56,24 @@ pub enum Command {
     /// Show a gateway and its history
     Show { key: String },
     /// Approve a pending or rejected gateway
-    Approve(Verdict),
+    Approve(DecisionArguments),
     /// Reject a pending gateway
-    Reject(Verdict),
+    Reject(DecisionArguments),
     /// Stop an approved gateway at once, and end its grants
-    Revoke(Verdict),
+    Revoke(DecisionArguments),
     /// Approve a revoked gateway again
-    Reinstate(Verdict),
+    Reinstate(DecisionArguments),
     /// Replace a gateway's key
     RotateKey {
         key: String,
         #[arg(long, value_name = "FILE")]
         public_key: PathBuf,
         /// For how long the old key still works, such as 7d. By default it ends at once
-        #[arg(long, value_name = "TIME", value_parser = duration)]
+        #[arg(long, value_name = "TIME", value_parser = |text: &str| parse_duration("overlap", text))]
         overlap: Option<u32>,
     },
     /// Change a gateway's details and settings
-    Set(Box<Settings>),
+    Set(Box<settings::Arguments>),
     /// Make a new OAuth 2 client secret, and print it this once
     Secret {
         key: String,
@@ -80,14 +84,15 @@ pub enum Command {
 }
 
 #[derive(Args)]
-pub struct Verdict {
+pub struct DecisionArguments {
     key: String,
     /// Kept in the history, and mailed to the operator
     #[arg(long)]
     reason: Option<String>,
 }
 
-const SHOWN: [&str; 25] = [
+/// What people are shown, ahead of the settings.
+const SHOWN: [&str; 14] = [
     "consumer_key",
     "name",
     "warning",
@@ -102,17 +107,6 @@ const SHOWN: [&str; 25] = [
     "key_bits",
     "previous_key_until",
     "has_secret",
-    "max_lifetime_seconds",
-    "callback_origins",
-    "refuse_sha1",
-    "proxy_limited",
-    "redirect_uris",
-    "renewal_days",
-    "ssh",
-    "ssh_source_address",
-    "ssh_force_command",
-    "ssh_permit_pty",
-    "ssh_permit_forwarding",
 ];
 
 impl Admin {
@@ -121,7 +115,10 @@ impl Admin {
         let gateway = match command {
             Command::List { search, status } => {
                 return self
-                    .list_gateways(search.unwrap_or_default(), status.unwrap_or_default())
+                    .list_gateways(
+                        search.unwrap_or_default(),
+                        status.map_or(pb::GatewayStatus::Unspecified, Into::into),
+                    )
                     .await;
             }
             Command::Show { key } => return self.show_gateway(key).await,
@@ -149,10 +146,10 @@ impl Admin {
                     .into_inner()
                     .gateway
             }
-            Command::Approve(verdict) => self.decide(Decision::Approve, verdict).await?,
-            Command::Reject(verdict) => self.decide(Decision::Reject, verdict).await?,
-            Command::Revoke(verdict) => self.decide(Decision::Revoke, verdict).await?,
-            Command::Reinstate(verdict) => self.decide(Decision::Reinstate, verdict).await?,
+            Command::Approve(arguments) => self.decide(Decision::Approve, arguments).await?,
+            Command::Reject(arguments) => self.decide(Decision::Reject, arguments).await?,
+            Command::Revoke(arguments) => self.decide(Decision::Revoke, arguments).await?,
+            Command::Reinstate(arguments) => self.decide(Decision::Reinstate, arguments).await?,
             Command::RotateKey { key, public_key, overlap } => {
                 let request = RotateKeyRequest {
                     consumer_key: key,
@@ -162,10 +159,10 @@ impl Admin {
                 client.rotate_key(request).await?.into_inner().gateway
             }
             Command::Set(settings) => {
-                client.edit_gateway(settings.into_request()).await?.into_inner().gateway
+                client.edit_gateway(settings.into_request()?).await?.into_inner().gateway
             }
         };
-        self.output.record(&record(gateway.unwrap_or_default()), &SHOWN)
+        self.print_gateway(&record(gateway)?)
     }
 
     pub fn gateways(&self) -> GatewayAdminServiceClient<Channel> {
@@ -173,10 +170,16 @@ impl Admin {
         GatewayAdminServiceClient::new(self.registry.clone()).max_decoding_message_size(usize::MAX)
     }
 
+    fn print_gateway(&self, record: &Value) -> Result<()> {
+        let shown: Vec<_> =
+            SHOWN.into_iter().chain(SETTINGS.iter().map(|setting| setting.name)).collect();
+        self.output.record(record, &shown)
+    }
+
     async fn decide(
         &self,
         decision: Decision,
-        Verdict { key, reason }: Verdict,
+        DecisionArguments { key, reason }: DecisionArguments,
     ) -> Result<Option<Gateway>> {
         let request = DecideRequest {
             consumer_key: key,
@@ -186,7 +189,7 @@ impl Admin {
         Ok(self.gateways().decide(request).await?.into_inner().gateway)
     }
 
-    async fn list_gateways(&self, search: String, status: GatewayStatus) -> Result<()> {
+    async fn list_gateways(&self, search: String, status: pb::GatewayStatus) -> Result<()> {
         let mut request = ListGatewaysRequest {
             search,
             status: status.into(),
@@ -196,7 +199,9 @@ impl Admin {
         let mut records = Vec::new();
         loop {
             let page = self.gateways().list_gateways(request.clone()).await?.into_inner();
-            records.extend(page.gateways.into_iter().map(record));
+            for gateway in page.gateways {
+                records.push(record(Some(gateway))?);
+            }
             request.page_token = page.next_page_token;
             if request.page_token.is_empty() {
                 return self.output.list(
@@ -212,9 +217,9 @@ impl Admin {
         let found =
             self.gateways().get_gateway(GetGatewayRequest { consumer_key }).await?.into_inner();
         let history = found.history.iter().map(|each| json!({ "at": time(each.at), "actor": each.actor, "action": each.action, "note": each.note }));
-        let mut record = record(found.gateway.unwrap_or_default());
+        let mut record = record(found.gateway)?;
         record["history"] = history.clone().collect();
-        self.output.record(&record, &SHOWN)?;
+        self.print_gateway(&record)?;
         if !self.output.json {
             output::line("")?;
             self.output.list(
@@ -227,40 +232,31 @@ impl Admin {
     }
 }
 
-fn record(gateway: Gateway) -> Value {
-    let status = gateway.status().label();
-    let (details, settings) =
-        (gateway.details.unwrap_or_default(), gateway.settings.unwrap_or_default());
-    let ssh = settings.ssh.unwrap_or_default();
-    json!({
-        "consumer_key": gateway.consumer_key,
+fn record(gateway: Option<Gateway>) -> Result<Value> {
+    let gateway: GatewayProfile = required("gateway", gateway)?;
+    let details = gateway.details;
+    let mut record = json!({
+        "consumer_key": *gateway.consumer_key,
         "name": details.name,
         "name_repeated": gateway.name_repeated,
         "warning": gateway.name_repeated.then_some("another gateway has this name"),
-        "home_url": details.home_url,
-        "error_url": details.error_url,
-        "email": details.email,
-        "status": status,
-        "approver": gateway.approver,
-        "decided_at": time(gateway.decided_at),
+        "home_url": or_empty(details.home_url),
+        "error_url": or_empty(details.error_url),
+        "email": or_empty(details.email),
+        "status": gateway.status,
+        "approver": or_empty(gateway.approver),
+        "decided_at": gateway.decided_at.map(time),
         "created_at": time(gateway.created_at),
         "public_key": gateway.public_key_pem,
         "key_fingerprint": gateway.key_fingerprint,
         "key_bits": gateway.key_bits,
-        "previous_key_until": time(gateway.previous_key_until),
+        "previous_key_until": gateway.previous_key_until.map(time),
         "has_secret": gateway.has_secret,
-        "max_lifetime_seconds": settings.max_lifetime_seconds,
-        "callback_origins": settings.callback_origins,
-        "refuse_sha1": settings.refuse_sha1,
-        "proxy_limited": settings.proxy_limited,
-        "redirect_uris": settings.redirect_uris,
-        "renewal_days": settings.renewal_days,
-        "ssh": ssh.enabled,
-        "ssh_source_address": ssh.source_address,
-        "ssh_force_command": ssh.force_command,
-        "ssh_permit_pty": ssh.permit_pty,
-        "ssh_permit_forwarding": ssh.permit_forwarding,
-    })
+    });
+    for setting in SETTINGS {
+        record[setting.name] = setting.json(&gateway.settings);
+    }
+    Ok(record)
 }
 
 /// Checked here as well as by the registry, so that a private key never leaves this machine.

@@ -27,7 +27,7 @@ pub struct Arguments {
     serial: Option<String>,
     #[arg(
         long,
-        help = "issued, ssh_issued, denied, failed_sign_in, unfinished, granted, grant_ended or staff_action"
+        help = gatepass_model::ledger::EntryKind::LABELS.join(", ")
     )]
     kind: Option<String>,
     /// A UTC date such as 2026-03-01, or an RFC 3339 time
@@ -39,6 +39,9 @@ pub struct Arguments {
     /// One entry, as an SSH certificate's key id names it
     #[arg(long, value_name = "ID")]
     entry: Option<String>,
+    /// All that happened under one grant
+    #[arg(long, value_name = "ID")]
+    grant: Option<String>,
     /// At most this many. By default a table has 50, and JSON and CSV have all
     #[arg(long, value_name = "N")]
     limit: Option<usize>,
@@ -49,11 +52,12 @@ pub struct Arguments {
 
 impl Admin {
     pub async fn ledger(&self, arguments: Arguments) -> Result<()> {
-        let Arguments { user, gateway, serial, kind, since, until, entry, limit, csv } = &arguments;
-        let [user, gateway, serial, kind, since, until, entry] =
-            [user, gateway, serial, kind, since, until, entry]
+        let Arguments { user, gateway, serial, kind, since, until, entry, grant, limit, csv } =
+            &arguments;
+        let [user, gateway, serial, kind, since, until, entry, grant] =
+            [user, gateway, serial, kind, since, until, entry, grant]
                 .map(|flag| flag.as_deref().unwrap_or_default());
-        let request = Search { user, gateway, serial, kind, since, until, entry }
+        let request = Search { user, gateway, serial, kind, since, until, entry, grant }
             .request(self.registry.clone(), "")
             .await?;
         let mut pages = pin!(pages(self.transactions.clone(), request));
@@ -100,7 +104,7 @@ impl Admin {
 }
 
 fn record(entry: &LedgerEntry) -> Value {
-    let mut record: Value = export::COLUMNS.into_iter().zip(export::cells(entry)).collect();
+    let mut record: Value = export::cells(entry).into_iter().collect();
     record["id"] = entry.id.into();
     record
 }

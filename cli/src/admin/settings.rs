@@ -1,12 +1,18 @@
 //! The flags of `gatepass gateway set`.
 
-use clap::{ArgGroup, Args, builder::BoolishValueParser};
-use gatepass_model::Invalid;
-use gatepass_proto::registry::{EditGatewayRequest, edit_gateway_request::Urls};
+use clap::{
+    Arg, ArgAction, ArgGroup, ArgMatches, Args, Command, FromArgMatches,
+    builder::{BoolishValueParser, PossibleValuesParser, TypedValueParser},
+};
+use gatepass_model::{
+    Invalid,
+    gateway::{Input, SETTINGS, Setting, SettingsEdit},
+};
+use gatepass_proto::registry::EditGatewayRequest;
 
 #[derive(Args)]
 #[command(group = ArgGroup::new("change").required(true).multiple(true))]
-pub struct Settings {
+pub struct Arguments {
     key: String,
     #[arg(long, group = "change", allow_hyphen_values = true)]
     name: Option<String>,
@@ -16,64 +22,69 @@ pub struct Settings {
     error_url: Option<String>,
     #[arg(long, group = "change")]
     email: Option<String>,
-    /// A limit below the site's, such as 2h. 0 removes it
-    #[arg(long, group = "change", value_name = "TIME", value_parser = duration)]
-    max_lifetime: Option<u32>,
-    /// Allow OAuth 1.0a callbacks only here. Those given replace the list, and '' empties it
-    #[arg(long, group = "change", value_name = "URL")]
-    callback_origin: Option<Vec<String>>,
-    /// Demand RSA-SHA256
-    #[arg(long, group = "change", value_name = "BOOL", value_parser = BoolishValueParser::new())]
-    refuse_sha1: Option<bool>,
-    /// Give it only limited proxies
-    #[arg(long, group = "change", value_name = "BOOL", value_parser = BoolishValueParser::new())]
-    proxy_limited: Option<bool>,
-    /// An OAuth 2 redirect URI. Those given replace the list, and '' empties it
-    #[arg(long, group = "change", value_name = "URL")]
-    redirect_uri: Option<Vec<String>>,
-    /// For how long it may renew after a sign-in. 0 allows no renewal
-    #[arg(long, group = "change", value_name = "N")]
-    renewal_days: Option<u32>,
-    /// Allow SSH certificates
-    #[arg(long, group = "change", value_name = "BOOL", value_parser = BoolishValueParser::new())]
-    ssh: Option<bool>,
-    /// Where its SSH certificates work from, such as 192.0.2.0/24,192.0.2.9. '' allows any
-    #[arg(long, group = "change", value_name = "NETWORKS")]
-    ssh_source_address: Option<String>,
-    /// The only command that its SSH certificates run. '' allows any
-    #[arg(long, group = "change", value_name = "COMMAND")]
-    ssh_force_command: Option<String>,
-    /// Allow an SSH terminal
-    #[arg(long, group = "change", value_name = "BOOL", value_parser = BoolishValueParser::new())]
-    ssh_permit_pty: Option<bool>,
-    /// Allow SSH forwarding of ports, an agent and X11
-    #[arg(long, group = "change", value_name = "BOOL", value_parser = BoolishValueParser::new())]
-    ssh_permit_forwarding: Option<bool>,
+    #[command(flatten)]
+    settings: Settings,
 }
 
-impl Settings {
-    pub fn into_request(self) -> EditGatewayRequest {
-        EditGatewayRequest {
-            consumer_key: self.key,
-            name: self.name,
-            home_url: self.home_url,
-            error_url: self.error_url,
-            email: self.email,
-            max_lifetime_seconds: self.max_lifetime,
-            callback_origins: self.callback_origin.map(|urls| Urls { urls }),
-            refuse_sha1: self.refuse_sha1,
-            proxy_limited: self.proxy_limited,
-            redirect_uris: self.redirect_uri.map(|urls| Urls { urls }),
-            renewal_days: self.renewal_days,
-            ssh: self.ssh,
-            ssh_source_address: self.ssh_source_address,
-            ssh_force_command: self.ssh_force_command,
-            ssh_permit_pty: self.ssh_permit_pty,
-            ssh_permit_forwarding: self.ssh_permit_forwarding,
-        }
+impl Arguments {
+    pub fn into_request(self) -> Result<EditGatewayRequest, Invalid> {
+        let Self { key, name, home_url, error_url, email, settings } = self;
+        let mut edit = SettingsEdit::default();
+        settings.0.into_iter().try_for_each(|(setting, text)| edit.set(setting, &text))?;
+        Ok(EditGatewayRequest {
+            name,
+            home_url,
+            error_url,
+            email,
+            ..EditGatewayRequest::new(key, edit)
+        })
     }
 }
 
-pub fn duration(text: &str) -> Result<u32, Invalid> {
-    gatepass_model::time::parse_duration("time", text)
+/// The text of each setting that was given.
+struct Settings(Vec<(&'static Setting, String)>);
+
+impl Args for Settings {
+    fn augment_args(command: Command) -> Command {
+        command.args(SETTINGS.iter().map(|setting| {
+            let help = format!("{}. {}", setting.label, setting.hint);
+            let flag = Arg::new(setting.name)
+                .long(setting.flag)
+                .group("change")
+                .help(help.trim_end_matches([' ', '.']).to_owned());
+            match setting.input {
+                Input::Flag => flag
+                    .value_name("BOOL")
+                    .hide_possible_values(true)
+                    .value_parser(BoolishValueParser::new().map(|flag| flag.to_string())),
+                Input::Duration => flag.value_name("TIME"),
+                Input::Line(name) => flag.value_name(name),
+                Input::Urls => flag
+                    .value_name("URL")
+                    .action(ArgAction::Append)
+                    .help(format!("{help} Those given replace the list, and '' empties it")),
+                Input::Choice(words) => {
+                    flag.value_name("WORD").value_parser(PossibleValuesParser::new(words))
+                }
+            }
+        }))
+    }
+
+    fn augment_args_for_update(command: Command) -> Command {
+        Self::augment_args(command)
+    }
+}
+
+impl FromArgMatches for Settings {
+    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        let given = |setting: &'static Setting| {
+            let values: Vec<_> = matches.get_many::<String>(setting.name)?.cloned().collect();
+            Some((setting, values.join("\n")))
+        };
+        Ok(Self(SETTINGS.iter().filter_map(given).collect()))
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
+        Self::from_arg_matches(matches).map(|given| self.0.extend(given.0))
+    }
 }

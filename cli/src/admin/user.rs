@@ -70,7 +70,7 @@ impl Admin {
                         "username": grant.username,
                         "consumer_key": grant.consumer_key,
                         "gateway_name": grant.gateway_name,
-                        "scope": grant.scope.unwrap_or_default().names().collect::<Vec<_>>(),
+                        "scope": grant.scope.map(|scope| gatepass_model::Scope::from(scope).names()),
                         "created_at": time(grant.created_at),
                         "expires_at": time(grant.expires_at),
                     })

@@ -14,7 +14,7 @@ use anyhow::{Context, Result, ensure};
 use clap::Args;
 use config_file::ConfigFile;
 use gatepass_config::files;
-use gatepass_issuer::ca::builtin::Accounts;
+use gatepass_issuer::Accounts;
 use gatepass_proto::registry::{
     AddStaffRequest, staff_admin_service_client::StaffAdminServiceClient,
 };
@@ -29,7 +29,7 @@ use crate::{
     config::Config,
     output::{self, Output},
     serve::Process,
-    setup::{Backends, CONFIG, Plan, identity::Holder, once},
+    setup::{Backends, CONFIG, Plan, once, owner::Owner},
 };
 
 const USER: &str = "demo";
@@ -148,7 +148,7 @@ fn plan(dir: PathBuf, listeners: &BTreeMap<Role, TcpListener>, backends: Backend
             .into(),
         listen,
         backends,
-        admins: vec![Holder::admin("dev")?],
+        admins: vec![Owner::admin("dev")?],
         oauth2: true,
         ssh: true,
         names_are_accounts: true,

@@ -3,13 +3,9 @@
 use anyhow::{Result, anyhow};
 use gatepass_clock::Clock;
 use gatepass_issuer::{
-    Config, Password,
-    ca::{
-        CaError, RetrieverRefusal,
-        myproxy::{self, MyProxy},
-    },
+    BackendError, Config, RetrieverRefusal,
+    myproxy::{self, MyProxy},
 };
-use gatepass_secrets::token;
 
 use super::Report;
 
@@ -28,8 +24,10 @@ pub async fn check(issuer: &Config, user: Option<&str>, report: &mut Report) -> 
         let alone = Config { myproxy: Some(myproxy.clone()), ..issuer.clone() };
         let advice = "Start myproxy-server, let this host reach its port, and check that `issuer.myproxy.trust` has its CA and a fresh CRL.";
         if check_one(&name, &alone, user, advice, report).await? && myproxy.retriever.is_some() {
-            let (result, advice) =
-                retriever(&MyProxy::new(&myproxy, &Clock::system())?, user).await;
+            let tried = MyProxy::new(&myproxy, &Clock::system())?
+                .check_retriever(&user.unwrap_or("gatepass-doctor").parse()?)
+                .await;
+            let (result, advice) = explain_retriever(tried, user);
             report.check(&format!("retriever of {name}"), result, advice)?;
         }
     }
@@ -45,7 +43,7 @@ async fn check_one(
     report: &mut Report,
 ) -> Result<bool> {
     let open = async {
-        let ca = config.open_ca(&Clock::system())?;
+        let ca = config.open(&Clock::system())?;
         ca.probe().await.map(|()| ca)
     };
     let ca = match open.await {
@@ -54,9 +52,10 @@ async fn check_one(
     };
     report.check(name, Ok("ready".to_owned()), advice)?;
     if let Some(user) = user {
-        let wrong = Password::new(user, token::secret().into())?;
-        let (result, advice) = match ca.check_password(&wrong).await {
-            Err(CaError::WrongPassword) => (Ok(format!("refuses a wrong password for {user}")), ""),
+        let (result, advice) = match ca.try_wrong_password(user.parse()?).await {
+            Err(BackendError::WrongPassword) => {
+                (Ok(format!("refuses a wrong password for {user}")), "")
+            }
             Ok(()) => (
                 Err(anyhow!("it ACCEPTS a wrong password for {user}")),
                 "Anyone can be this user, so stop the issuer now. The server's `trusted_retrievers` must not match anonymous clients, and its PAM must check passwords.",
@@ -70,24 +69,27 @@ async fn check_one(
 
 /// MyProxy turns away an unknown name before it shows whether it trusts the retriever. So without
 /// a real user, a made-up name tests only the credential and the steps before that.
-async fn retriever(server: &MyProxy, user: Option<&str>) -> (Result<String>, &'static str) {
-    let error = match (server.check_retriever(user.unwrap_or("gatepass-doctor")).await, user) {
+fn explain_retriever(
+    tried: Result<(), BackendError>,
+    user: Option<&str>,
+) -> (Result<String>, &'static str) {
+    let error = match (tried, user) {
         (Ok(()), _) => return (Ok("would issue without a password".to_owned()), ""),
-        (Err(CaError::Declined(_)), None) => {
+        (Err(BackendError::Declined(_)), None) => {
             let detail = "may connect; add --user NAME to test whether it can renew";
             return (Ok(detail.to_owned()), "");
         }
         (Err(error), _) => error,
     };
     let advice = match error {
-        CaError::RetrieverRefused(RetrieverRefusal::PamRequired) => {
+        BackendError::RetrieverRefused(RetrieverRefusal::PamRequired) => {
             "Set `pam sufficient` in myproxy-server.config. Until then, each renewal that is tried is a failed login for its user."
         }
-        CaError::RetrieverRefused(RetrieverRefusal::NotTrusted) => {
+        BackendError::RetrieverRefused(RetrieverRefusal::NotTrusted) => {
             "Add the subject of `issuer.myproxy.retriever` to `trusted_retrievers` and `default_trusted_retrievers` in myproxy-server.config."
         }
-        CaError::Declined(_) => "Give --user the name of an account that the server knows.",
-        CaError::Unreachable(_) => {
+        BackendError::Declined(_) => "Give --user the name of an account that the server knows.",
+        BackendError::Unreachable(_) => {
             "Check that `issuer.myproxy.retriever` is valid, and that the server trusts its CA."
         }
         _ => READ_ITS_LOG,

@@ -49,7 +49,7 @@ pub async fn run(config: &Config, Arguments { user }: Arguments, output: Output)
                 advice,
             )?,
             None => report.add(
-                Verdict::Warning,
+                Outcome::Warning,
                 "mail",
                 "not configured",
                 "Add `[registry.mail]`, or nobody hears of registrations and alerts.",
@@ -101,13 +101,13 @@ fn certificates(config: &Config, report: &mut Report) -> Result<()> {
         let name = format!("certificate {}", path.display());
         match pki::summary(path).map(|certificate| certificate.not_after) {
             Ok(end) if end <= now => report.add(
-                Verdict::Failed,
+                Outcome::Failed,
                 &name,
                 &format!("expired at {}", time::minute(end)),
                 advice,
             )?,
             Ok(end) if end <= now + pki::NOTICE => report.add(
-                Verdict::Warning,
+                Outcome::Warning,
                 &name,
                 &format!("expires at {}", time::minute(end)),
                 advice,
@@ -145,7 +145,7 @@ async fn database<M: MigratorTrait>(
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Verdict {
+enum Outcome {
     Passed,
     Warning,
     Failed,
@@ -154,25 +154,25 @@ enum Verdict {
 /// People see each finding as it is made, since one check may wait for a time-out.
 struct Report {
     output: Output,
-    findings: Vec<(Verdict, serde_json::Value)>,
+    findings: Vec<(Outcome, serde_json::Value)>,
 }
 
 impl Report {
     fn check(&mut self, name: &str, result: Result<String>, advice: &str) -> Result<()> {
         match result {
-            Ok(detail) => self.add(Verdict::Passed, name, &detail, ""),
-            Err(error) => self.add(Verdict::Failed, name, &output::causes(&error), advice),
+            Ok(detail) => self.add(Outcome::Passed, name, &detail, ""),
+            Err(error) => self.add(Outcome::Failed, name, &output::causes(&error), advice),
         }
     }
 
-    fn add(&mut self, verdict: Verdict, name: &str, detail: &str, advice: &str) -> Result<()> {
-        let status = match verdict {
-            Verdict::Passed => "ok",
-            Verdict::Warning => "warning",
-            Verdict::Failed => "failed",
+    fn add(&mut self, outcome: Outcome, name: &str, detail: &str, advice: &str) -> Result<()> {
+        let status = match outcome {
+            Outcome::Passed => "ok",
+            Outcome::Warning => "warning",
+            Outcome::Failed => "failed",
         };
         self.findings.push((
-            verdict,
+            outcome,
             json!({ "check": name, "status": status, "detail": detail, "advice": advice }),
         ));
         if self.output.json {
@@ -185,7 +185,7 @@ impl Report {
     fn finish(self) -> Result<()> {
         let (total, failed) = (
             self.findings.len(),
-            self.findings.iter().filter(|(verdict, _)| *verdict == Verdict::Failed).count(),
+            self.findings.iter().filter(|(outcome, _)| *outcome == Outcome::Failed).count(),
         );
         if self.output.json {
             self.output

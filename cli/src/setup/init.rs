@@ -12,7 +12,7 @@ use gatepass_config::{HostPort, PublicUrl, files};
 use gatepass_rpc::Role;
 use serde_json::json;
 
-use super::{Backends, CONFIG, Plan, identity::Holder, pki::is_loopback};
+use super::{Backends, CONFIG, Plan, owner::Owner, pki::is_loopback};
 use crate::output::{self, Output};
 
 const SERVICE_PORTS: [(Role, u16); 3] =
@@ -33,8 +33,8 @@ pub struct Arguments {
     #[arg(long, value_name = "SERVICE=HOST[:PORT]", value_parser = host)]
     host: Vec<(Role, HostPort)>,
     /// An administrator, under whose name changes are recorded. Repeat it for more
-    #[arg(long, value_name = "NAME", default_value = "admin", value_parser = Holder::admin)]
-    admin: Vec<Holder>,
+    #[arg(long, value_name = "NAME", default_value = "admin", value_parser = Owner::admin)]
+    admin: Vec<Owner>,
     /// Turn on OAuth 2 and renewal
     #[arg(long)]
     oauth2: bool,
@@ -107,10 +107,10 @@ pub fn run(arguments: Arguments, output: Output) -> Result<()> {
     plan.make_files()?;
     files::write_public(&plan.dir.join(CONFIG), plan.config_for_all()?)?;
     let mut configs = BTreeMap::new();
-    for holder in Role::COMPONENTS.map(Holder::Component).iter().chain(&plan.admins) {
-        let path = plan.dir.join(holder.folder()).join(CONFIG);
-        files::write_public(&path, plan.config_for(holder)?)?;
-        configs.insert(holder.to_string(), path);
+    for owner in Role::COMPONENTS.map(Owner::Component).iter().chain(&plan.admins) {
+        let path = plan.dir.join(owner.folder()).join(CONFIG);
+        files::write_public(&path, plan.config_for(owner)?)?;
+        configs.insert(owner.to_string(), path);
     }
 
     if output.json {

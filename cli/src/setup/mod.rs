@@ -2,6 +2,8 @@
 
 pub mod identity;
 pub mod init;
+mod internal_ca;
+pub mod owner;
 pub mod pki;
 mod template;
 
@@ -15,10 +17,14 @@ use anyhow::Result;
 use clap::Args;
 use gatepass_config::{HostPort, PublicUrl, Secret, files};
 use gatepass_database::DatabaseConfig;
-use gatepass_issuer::{ca::builtin::Accounts, id_tokens, ssh::CaKey};
+use gatepass_issuer::{
+    Accounts,
+    signers::{id_tokens, ssh::CaKey},
+};
 use gatepass_rpc::Role;
 use gatepass_secrets::token;
-use identity::{Authority, Holder};
+use internal_ca::InternalCa;
+use owner::Owner;
 
 pub const CONFIG: &str = "gatepass.toml";
 
@@ -57,7 +63,7 @@ pub struct Plan {
     pub addresses: BTreeMap<Role, Vec<String>>,
     pub backends: Backends,
     /// Never empty.
-    pub admins: Vec<Holder>,
+    pub admins: Vec<Owner>,
     pub oauth2: bool,
     pub ssh: bool,
     pub names_are_accounts: bool,
@@ -69,10 +75,10 @@ impl Plan {
         if let Some(url) = &self.backends.database {
             DatabaseConfig::from(Secret::Text(url.as_str().into())).check()?;
         }
-        let authority = Authority::open_or_create(&self.dir)?;
-        for holder in Role::COMPONENTS.map(Holder::Component).iter().chain(&self.admins) {
-            if pki::needs_renewal(&authority.folder(holder).join(identity::CERTIFICATE)) {
-                authority.issue(holder, identity::DAYS)?;
+        let internal_ca = InternalCa::open_or_create(&self.dir)?;
+        for owner in Role::COMPONENTS.map(Owner::Component).iter().chain(&self.admins) {
+            if pki::needs_renewal(&internal_ca.folder(owner).join(internal_ca::CERTIFICATE)) {
+                internal_ca.issue(owner, internal_ca::DAYS)?;
             }
         }
         let file = |role: Role, name: &str| self.dir.join(role.name()).join(name);

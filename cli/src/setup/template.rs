@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use gatepass_rpc::Role;
 use toml_edit::{DocumentMut, Value};
 
-use super::{Plan, identity::Holder};
+use super::{Plan, owner::Owner};
 use crate::config::section_name;
 
 /// The private ports of the components follow this one, so that they can share a host.
@@ -16,15 +16,15 @@ impl Plan {
     /// One file for every component and the first administrator, at the top of the folder.
     pub fn config_for_all(&self) -> Result<String> {
         let mut parts = vec![self.services("authority/"), self.features("issuer/")];
-        for holder in Role::COMPONENTS.map(Holder::Component).iter().chain(&self.admins[..1]) {
-            parts.push(self.section(holder, &format!("{}/", holder.folder()))?);
+        for owner in Role::COMPONENTS.map(Owner::Component).iter().chain(&self.admins[..1]) {
+            parts.push(self.section(owner, &format!("{}/", owner.folder()))?);
         }
         Ok(join(&parts))
     }
 
-    /// The file in one holder's own folder.
-    pub fn config_for(&self, holder: &Holder) -> Result<String> {
-        let Holder::Component(role) = *holder else {
+    /// The file in one owner's own folder.
+    pub fn config_for(&self, owner: &Owner) -> Result<String> {
+        let Owner::Component(role) = *owner else {
             return Ok(join(&[self.services(""), admin("")]));
         };
         let port = (TELEMETRY_PORT + 1..)
@@ -39,7 +39,7 @@ impl Plan {
             } else {
                 String::new()
             },
-            self.section(holder, "")?,
+            self.section(owner, "")?,
         ]))
     }
 
@@ -69,8 +69,8 @@ impl Plan {
         ])
     }
 
-    fn section(&self, holder: &Holder, at: &str) -> Result<String> {
-        let Holder::Component(role) = *holder else { return Ok(admin(at)) };
+    fn section(&self, owner: &Owner, at: &str) -> Result<String> {
+        let Owner::Component(role) = *owner else { return Ok(admin(at)) };
         let database = match self.backends.database {
             Some(_) => format!("database = {{ file = \"{at}database.url\" }}\n"),
             None => format!("database = \"sqlite:{at}{role}.db\"\n"),

@@ -14,7 +14,7 @@ use axum::{
 use gatepass_client::{Client, Credential, Error, PendingRequest, SshCredential, oauth2};
 use gatepass_model::time::DAY;
 use gatepass_pages::{
-    Fields, HostCookie, Posted, Site, SiteConfig, WebConfig, form_to_any_https, see_other,
+    Fields, HostCookie, Posted, Site, SiteConfig, WebConfig, form_to_elsewhere, see_other,
 };
 use gatepass_secrets::token;
 use gatepass_server::{Component, Readiness};
@@ -76,7 +76,7 @@ pub fn prepare(config: &WebConfig, clients: Clients) -> Result<Component> {
 }
 
 async fn home(State(demo): Shared, headers: HeaderMap) -> Response {
-    form_to_any_https(page::home(&demo, &*demo.session(&headers).lock().await))
+    form_to_elsewhere("https:", page::home(&demo, &*demo.session(&headers).lock().await))
 }
 
 async fn start(State(demo): Shared, Posted(form): Posted) -> Response {

@@ -4,14 +4,14 @@ use axum::{
 };
 use gatepass_model::{text, time};
 use gatepass_pkix::CheckedCsr;
-use gatepass_proto::transactions::BeginRequest;
+use gatepass_proto::{convert::or_zero, transactions::BeginRequest};
 
 use super::{Problem, token_reply, verify::VerifiedRequest};
 use crate::{Shared, callback::Callback};
 
 pub async fn initiate(State(edge): Shared, request: Request) -> Result<Response, Problem> {
     let request = VerifiedRequest::new(&edge, "/initiate", request).await?;
-    let settings = request.gateway.settings.clone().unwrap_or_default();
+    let settings = &request.gateway.settings;
 
     let callback = Callback::new(request.require("oauth_callback")?).map_err(Problem::rejected)?;
     if !settings.callback_origins.is_empty()
@@ -34,7 +34,7 @@ pub async fn initiate(State(edge): Shared, request: Request) -> Result<Response,
         callback: callback.as_str().to_owned(),
         certificate_request: certreq.der().to_vec(),
         lifetime_seconds: time::parse_seconds("certlifetime", &lifetime)?,
-        max_lifetime_seconds: settings.max_lifetime_seconds,
+        max_lifetime_seconds: or_zero(settings.terms.max_lifetime),
         gateway_name: request.gateway.name,
         signed: Some(request.signed),
     };

@@ -7,10 +7,11 @@ use axum::{
     extract::{FromRequest, Request},
     http::{HeaderMap, Method, StatusCode, header},
 };
+use gatepass_model::gateway::Gateway;
 use gatepass_oauth1::{BaseString, Parameters, SignatureMethod, body_hash_matches, encode};
 use gatepass_pages::{MAX_PARAMETERS, Refusal};
 use gatepass_pkix::holds_private_key;
-use gatepass_proto::{Fault, registry::LookupResponse, transactions::SignedRequest};
+use gatepass_proto::{Fault, transactions::SignedRequest};
 use url::Url;
 
 use super::Problem;
@@ -23,7 +24,7 @@ const MILLISECONDS_FROM: i64 = 100_000_000_000;
 /// timestamp and spend its nonce, which it does in the same commit as the step itself.
 pub struct VerifiedRequest {
     pub parameters: Parameters,
-    pub gateway: LookupResponse,
+    pub gateway: Gateway,
     pub signed: SignedRequest,
     _proof: (),
 }
@@ -61,9 +62,7 @@ impl VerifiedRequest {
         }
 
         let gateway = edge.lookup(consumer_key).await?;
-        if method == SignatureMethod::RsaSha1
-            && gateway.settings.as_ref().is_some_and(|settings| settings.refuse_sha1)
-        {
+        if method == SignatureMethod::RsaSha1 && gateway.settings.refuse_sha1 {
             return Err(Problem::bad(
                 "signature_method_rejected",
                 "This gateway must sign with RSA-SHA256.",
@@ -74,7 +73,7 @@ impl VerifiedRequest {
         let base = BaseString::new(verb.as_str(), &url, &parameters);
         let mut keys = gateway.public_keys.iter().filter_map(|der| edge.keys.parse(der));
         if !keys.any(|key| base.is_signed_by(method, key.as_rsa(), signature)) {
-            edge.report_bad_signature(consumer_key).await;
+            edge.report_bad_signature(&gateway).await;
             return Err(bad_signature(&verb, &url, &parameters));
         }
         if parameters.get("oauth_body_hash").is_some_and(|hash| !body.is_covered_by(hash)) {
@@ -83,7 +82,7 @@ impl VerifiedRequest {
                 "oauth_body_hash does not match the body.",
             ));
         }
-        gateway.check_approved()?;
+        gateway.check_approved().map_err(Fault::from)?;
         Ok(Self { parameters, gateway, signed, _proof: () })
     }
 

@@ -1,18 +1,19 @@
 //! RFC 6749 §4.1.1: begins a transaction, and sends the browser to the sign-in page.
 
 use axum::{extract::State, response::Response};
-use gatepass_clock::Clock;
-use gatepass_model::time::DAY;
-use gatepass_pages::{Fields, see_other};
-use gatepass_proto::{
-    Fault, Reason,
-    registry::{GatewaySettings, LookupResponse},
-    transactions::{Authorization, BeginAuthorizationRequest, Scope},
+use gatepass_model::{
+    Permission, Scope,
+    gateway::{Gateway, GatewaySettings, Pkce},
+    grant::Authorization,
+    text::non_empty,
+    time::DAY,
 };
+use gatepass_pages::{Fields, see_other};
+use gatepass_proto::{Fault, Reason, convert::or_zero, transactions::BeginAuthorizationRequest};
 
 use super::{Error, request::Call};
 use crate::{
-    Edge, Shared,
+    Shared,
     callback::with_parameters,
     sign_in::{self, dead_end},
 };
@@ -47,9 +48,13 @@ pub async fn authorize(State(edge): Shared, call: Result<Call, Error>) -> Respon
     let callback =
         with_parameters(fields.get("redirect_uri"), &returned[..=usize::from(fields.has("state"))]);
 
-    let settings = gateway.settings.clone().unwrap_or_default();
-    let authorization = match read_request(&edge, &settings, &fields) {
-        Ok(authorization) => Some(authorization),
+    let authorization = match read_request(
+        &fields,
+        &gateway.settings,
+        &edge.features.offered_scope(),
+        edge.clock.now(),
+    ) {
+        Ok(authorization) => Some(authorization.into()),
         Err(error) => {
             return see_other(&with_parameters(
                 &callback,
@@ -62,8 +67,8 @@ pub async fn authorize(State(edge): Shared, call: Result<Call, Error>) -> Respon
         gateway_name: gateway.name.clone(),
         callback,
         authorization,
-        max_lifetime_seconds: settings.max_lifetime_seconds,
-        address,
+        max_lifetime_seconds: or_zero(gateway.settings.terms.max_lifetime),
+        address: address.to_string(),
     };
     match edge.flow().begin_authorization(request).await {
         Ok(begun) => sign_in::redirect(&edge, &begun.get_ref().token),
@@ -71,10 +76,9 @@ pub async fn authorize(State(edge): Shared, call: Result<Call, Error>) -> Respon
     }
 }
 
-fn check_destination(gateway: &LookupResponse, fields: &Fields) -> Result<(), Fault> {
+fn check_destination(gateway: &Gateway, fields: &Fields) -> Result<(), Fault> {
     gateway.check_approved()?;
-    let mut registered = gateway.settings.iter().flat_map(|settings| &settings.redirect_uris);
-    if !registered.any(|uri| uri == fields.get("redirect_uri")) {
+    if !gateway.settings.allows_redirect_to(fields.get("redirect_uri")) {
         return Err(Fault::invalid(
             "redirect_uri",
             "The redirect_uri is not exactly one that is registered for this gateway.",
@@ -90,9 +94,10 @@ fn check_destination(gateway: &LookupResponse, fields: &Fields) -> Result<(), Fa
 }
 
 fn read_request(
-    edge: &Edge,
-    settings: &GatewaySettings,
     fields: &Fields,
+    settings: &GatewaySettings,
+    offered: &Scope,
+    now: i64,
 ) -> Result<Authorization, Error> {
     if fields.get("response_type") != "code" {
         return Err(Error::new("unsupported_response_type", "response_type must be code."));
@@ -110,14 +115,6 @@ fn read_request(
     if fields.get("prompt").split(' ').any(|prompt| prompt == "none") {
         return Err(Error::new("login_required", "Every request needs its own sign-in."));
     }
-    let challenge = fields.get("code_challenge");
-    let is_hash = challenge.len() == 43
-        && challenge.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
-    if fields.get("code_challenge_method") != "S256" || !is_hash {
-        return Err(Error::request(
-            "PKCE is required: send code_challenge, as unpadded base64url, and code_challenge_method=S256.",
-        ));
-    }
     let nonce = fields.get("nonce");
     if nonce.len() > MAX_VALUE || nonce.contains(char::is_control) {
         return Err(Error::request(format!(
@@ -125,28 +122,96 @@ fn read_request(
         )));
     }
 
-    let days = edge.features.renewal_days(settings.renewal_days);
+    let code_challenge = read_challenge(fields, settings.pkce)?;
+    let allowed = settings.terms.allowed_of(offered);
     let mut scope = Scope::from_names(fields.get("scope"));
     // OpenID Connect Core §11: a request for renewal that is not allowed is ignored.
-    scope.offline_access &= days > 0;
-    let offered = edge.offered_scope();
-    let allowed = Scope {
-        ssh: offered.ssh && settings.ssh.as_ref().is_some_and(|ssh| ssh.enabled),
-        offline_access: days > 0,
-        ..offered
-    };
-    if !allowed.covers(scope) || !(scope.openid || scope.getcert || scope.ssh) {
+    if !allowed.has(Permission::OfflineAccess) {
+        scope.remove(Permission::OfflineAccess);
+    }
+    if !allowed.covers(&scope) || !scope.is_useful() {
         return Err(Error::new("invalid_scope", format!("This gateway may ask for: {allowed}.")));
     }
     Ok(Authorization {
-        scope: Some(scope),
+        renew_until: scope
+            .has(Permission::OfflineAccess)
+            .then(|| now + i64::from(settings.terms.renewal_days) * DAY),
+        scope,
         redirect_uri: fields.get("redirect_uri").to_owned(),
-        code_challenge: challenge.to_owned(),
-        nonce: nonce.to_owned(),
-        renew_until: if scope.offline_access {
-            Clock::system().now() + i64::from(days) * DAY
-        } else {
-            0
-        },
+        code_challenge,
+        nonce: non_empty(nonce.to_owned()),
     })
+}
+
+/// Something must tie the code to the browser that asked for it (RFC 9700 §2.1.1).
+fn read_challenge(fields: &Fields, pkce: Pkce) -> Result<Option<String>, Error> {
+    let (challenge, method) = (fields.get("code_challenge"), fields.get("code_challenge_method"));
+    let is_hash = challenge.len() == 43
+        && challenge.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+    // A nonce comes back only in an ID token.
+    let has_nonce =
+        fields.has("nonce") && Scope::from_names(fields.get("scope")).has(Permission::OpenId);
+    match (challenge, method, pkce) {
+        (_, "S256", _) if is_hash => Ok(Some(challenge.to_owned())),
+        ("", "", _) if has_nonce => Ok(None),
+        ("", "", Pkce::Optional) if fields.has("state") => Ok(None),
+        ("", "", Pkce::Optional) => {
+            Err(Error::request("Without PKCE, send state, or the scope openid with a nonce."))
+        }
+        ("", "", Pkce::Required) => Err(Error::request(
+            "PKCE is required: send code_challenge and code_challenge_method=S256, or the scope openid with a nonce.",
+        )),
+        _ => Err(Error::request(
+            "PKCE needs code_challenge, as unpadded base64url, and code_challenge_method=S256.",
+        )),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(query: &str, settings: &GatewaySettings) -> Result<Authorization, &'static str> {
+        let fields = Fields::parse(format!("response_type=code&{query}").as_bytes());
+        read_request(&fields, settings, &Scope::from_names("openid ssh offline_access"), 100)
+            .map_err(|error| error.code)
+    }
+
+    #[test]
+    fn a_code_is_tied_to_its_browser_by_pkce_a_nonce_or_if_staff_allow_it_state() {
+        let hash = "a".repeat(43);
+        let mut required = GatewaySettings::default();
+        required.terms.ssh.enabled = true;
+        let optional = GatewaySettings { pkce: Pkce::Optional, ..required.clone() };
+        for (query, if_required, if_optional) in [
+            (&*format!("scope=ssh&code_challenge={hash}&code_challenge_method=S256"), true, true),
+            ("scope=openid&nonce=n", true, true),
+            ("scope=ssh&state=s", false, true),
+            ("scope=ssh&nonce=n", false, false),
+            ("scope=openid", false, false),
+            (&format!("scope=openid&nonce=n&state=s&code_challenge={hash}"), false, false),
+            (
+                "scope=openid&nonce=n&state=s&code_challenge=short&code_challenge_method=S256",
+                false,
+                false,
+            ),
+        ] {
+            assert_eq!(
+                [&required, &optional].map(|it| read(query, it).is_ok()),
+                [if_required, if_optional],
+                "{query}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_gateway_gets_only_what_both_the_site_and_staff_allow() {
+        let mut settings = GatewaySettings::default();
+        let ask = |scope, settings: &_| read(&format!("nonce=n&scope=openid+{scope}"), settings);
+        assert_eq!(ask("ssh", &settings), Err("invalid_scope"));
+        assert_eq!(ask("edu.uiuc.ncsa.myproxy.getcert", &settings), Err("invalid_scope"));
+        assert_eq!(ask("offline_access", &settings).unwrap().renew_until, None);
+        settings.terms.renewal_days = 2;
+        assert_eq!(ask("offline_access", &settings).unwrap().renew_until, Some(100 + 2 * DAY));
+    }
 }

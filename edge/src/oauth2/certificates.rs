@@ -10,7 +10,7 @@ use crate::Shared;
 
 /// As in OA4MP's profile: the PEM chain, with no line for the user name.
 pub async fn getcert(State(edge): Shared, call: Call) -> Result<String, Error> {
-    let client = authenticate(&edge, &call, "/getcert").await?;
+    let client = Some(authenticate(&edge, &call, "/getcert").await?.0.into());
     let access_token = call.access_token()?;
     let certreq = CheckedCsr::from_text(&call.require("certreq")?)
         .map_err(|error| Error::request(text::sentence(error)))?;
@@ -25,7 +25,7 @@ pub async fn getcert(State(edge): Shared, call: Call) -> Result<String, Error> {
 
 pub async fn sshcert(State(edge): Shared, call: Call) -> Result<String, Error> {
     let request = GetSshCertificateRequest {
-        client: authenticate(&edge, &call, "/sshcert").await?,
+        client: Some(authenticate(&edge, &call, "/sshcert").await?.0.into()),
         access_token: call.access_token()?,
         public_key: call.require("public_key")?,
         lifetime_seconds: parse_seconds("lifetime", call.fields.get("lifetime"))?,

@@ -1,41 +1,45 @@
 //! How a gateway proves who it is: by its registered key (RFC 7523), or by a secret.
 
 use base64::{Engine, prelude::BASE64_STANDARD};
-use gatepass_clock::Clock;
-use gatepass_model::time::{HOUR, MINUTE};
-use gatepass_proto::{registry::LookupResponse, transactions::Client};
+use gatepass_model::{
+    gateway::Gateway,
+    grant::{Assertion, Client},
+};
+use gatepass_proto::Fault;
 use gatepass_secrets::token;
-use jsonwebtoken::{Algorithm, DecodingKey, Validation, errors::ErrorKind};
 use percent_encoding::percent_decode_str;
-use serde_json::Value;
 
-use super::{Error, request::Call};
+use super::{
+    Error,
+    assertion::{Refused, Unverified},
+    request::Call,
+};
 use crate::Edge;
 
-pub const ALGORITHMS: [Algorithm; 6] = {
-    use Algorithm::{PS256, PS384, PS512, RS256, RS384, RS512};
-    [RS256, RS384, RS512, PS256, PS384, PS512]
-};
 const ASSERTION_TYPE: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer";
-/// Each `jti` is kept until its assertion expires. Libraries default to as much as an hour.
-const MAX_ASSERTION_LIFE: i64 = HOUR + 5 * MINUTE;
 
 /// Gives an approved gateway that has proved itself. The service that takes it spends its `jti`.
-pub async fn authenticate(edge: &Edge, call: &Call, route: &str) -> Result<Option<Client>, Error> {
+pub async fn authenticate(
+    edge: &Edge,
+    call: &Call,
+    route: &str,
+) -> Result<(Client, Gateway), Error> {
     let field = |name| call.fields.get(name);
-    let (client, gateway) =
+    let (gateway, assertion) =
         match (call.credentials("Basic"), field("client_secret"), field("client_assertion")) {
             (Some(basic), "", "") => {
                 let (id, secret) = split_basic(basic)
                     .ok_or_else(|| Error::client("The Basic header is malformed."))?;
-                by_secret(edge, &id, &secret).await?
+                (by_secret(edge, &id, &secret).await?, None)
             }
             (None, "", "") => {
                 return Err(Error::client("Authenticate with private_key_jwt or a client secret."));
             }
-            (None, secret, "") => by_secret(edge, field("client_id"), secret).await?,
-            (None, "", assertion) if field("client_assertion_type") == ASSERTION_TYPE => {
-                by_assertion(edge, assertion, route).await?
+            (None, secret, "") => (by_secret(edge, field("client_id"), secret).await?, None),
+            (None, "", jwt) if field("client_assertion_type") == ASSERTION_TYPE => {
+                by_assertion(edge, jwt, route)
+                    .await
+                    .map(|(gateway, assertion)| (gateway, Some(assertion)))?
             }
             (None, "", _) => {
                 return Err(Error::client(format!(
@@ -44,77 +48,36 @@ pub async fn authenticate(edge: &Edge, call: &Call, route: &str) -> Result<Optio
             }
             _ => return Err(Error::request("Authenticate in one way only.")),
         };
-    if call.fields.has("client_id") && field("client_id") != client.consumer_key {
+    if call.fields.has("client_id") && *field("client_id") != *gateway.consumer_key {
         return Err(Error::client("client_id is not the gateway that authenticated."));
     }
-    gateway.check_approved()?;
-    Ok(Some(Client { address: call.address.clone(), ..client }))
+    gateway.check_approved().map_err(Fault::from)?;
+    Ok((
+        Client { consumer_key: gateway.consumer_key.clone(), address: call.address, assertion },
+        gateway,
+    ))
 }
 
-async fn by_secret(edge: &Edge, id: &str, secret: &str) -> Result<(Client, LookupResponse), Error> {
+async fn by_secret(edge: &Edge, id: &str, secret: &str) -> Result<Gateway, Error> {
     let gateway = edge.lookup(id).await?;
     // Comparing hashes gives away nothing of a secret, however long it takes.
-    if token::hash(secret.trim()) != gateway.secret_hash {
-        edge.report_bad_signature(id).await;
+    if gateway.secret_hash != Some(token::hash(secret.trim())) {
+        edge.report_bad_signature(&gateway).await;
         return Err(Error::client("The client secret is not right."));
     }
-    Ok((Client { consumer_key: id.to_owned(), ..Client::default() }, gateway))
+    Ok(gateway)
 }
 
-async fn by_assertion(
-    edge: &Edge,
-    assertion: &str,
-    route: &str,
-) -> Result<(Client, LookupResponse), Error> {
-    let refuse = |why: &str| Error::client(format!("The client assertion {why}."));
-    let unverified = jsonwebtoken::dangerous::insecure_decode::<Value>(assertion)
-        .map_err(|_| refuse("is not a signed JWT"))?;
-    let id = unverified.claims["sub"]
-        .as_str()
-        .filter(|_| unverified.claims["iss"] == unverified.claims["sub"]);
-    let id = id.ok_or_else(|| refuse("must have the consumer key as both iss and sub"))?;
-    if !ALGORITHMS.contains(&unverified.header.alg) {
-        return Err(refuse("must be signed with RSA, such as RS256"));
+async fn by_assertion(edge: &Edge, jwt: &str, route: &str) -> Result<(Gateway, Assertion), Error> {
+    let refuse = |why| Error::client(format!("The client assertion {why}."));
+    let unverified = Unverified::parse(jwt).map_err(refuse)?;
+    let gateway = edge.lookup(&unverified.gateway).await?;
+    let audiences = ["", "/token", route].map(|route| edge.oauth2_url(route));
+    let verified = unverified.verify(&gateway.public_keys, &audiences, edge.clock.now());
+    if matches!(verified, Err(Refused::Signature)) {
+        edge.report_bad_signature(&gateway).await;
     }
-    let gateway = edge.lookup(id).await?;
-
-    let mut validation = Validation::new(unverified.header.alg);
-    validation.set_required_spec_claims(&["exp", "aud"]);
-    validation.set_audience(&["", "/token", route].map(|route| edge.oauth2_url(route)));
-    validation.validate_nbf = true;
-    let mut verdicts = gateway.public_keys.iter().map(|der| {
-        jsonwebtoken::decode::<Value>(assertion, &DecodingKey::from_rsa_der(der), &validation)
-            .map_err(jsonwebtoken::errors::Error::into_kind)
-    });
-    let now = Clock::system().now();
-    let claims = match verdicts.find(|verdict| !matches!(verdict, Err(ErrorKind::InvalidSignature)))
-    {
-        Some(Ok(verified)) => verified.claims,
-        Some(Err(ErrorKind::InvalidAudience)) => {
-            return Err(refuse(&format!("must have the audience {}", edge.oauth2_url(""))));
-        }
-        Some(Err(ErrorKind::ExpiredSignature | ErrorKind::ImmatureSignature)) => {
-            return Err(refuse(&format!("is not valid at the server's time, which is {now}")));
-        }
-        Some(Err(_)) => return Err(refuse("needs exp and aud")),
-        None => {
-            edge.report_bad_signature(id).await;
-            return Err(refuse("is not signed by the gateway's key"));
-        }
-    };
-    let expires_at = claims["exp"].as_i64().filter(|&time| time <= now + MAX_ASSERTION_LIFE);
-    let client = Client {
-        consumer_key: id.to_owned(),
-        address: String::new(),
-        assertion_id: claims["jti"]
-            .as_str()
-            .filter(|jti| !jti.is_empty())
-            .ok_or_else(|| refuse("needs a jti"))?
-            .to_owned(),
-        assertion_expires_at: expires_at
-            .ok_or_else(|| refuse("must expire within an hour, at a whole second"))?,
-    };
-    Ok((client, gateway))
+    Ok((gateway, verified.map_err(refuse)?))
 }
 
 /// RFC 6749 §2.3.1 has the id percent-encoded, but many clients skip that. Old consumer keys hold

@@ -1,17 +1,18 @@
 //! OpenID Connect Discovery.
 
 use axum::{extract::State, response::Response};
+use gatepass_model::Permission;
 use gatepass_proto::issuer::{GetKeysRequest, key_service_client::KeyServiceClient};
 use serde_json::json;
 
-use super::{Error, client::ALGORITHMS, json_reply};
+use super::{Error, assertion::ALGORITHMS, json_reply};
 use crate::Shared;
 
 pub async fn metadata(State(edge): Shared) -> Response {
     let methods = ["private_key_jwt", "client_secret_basic", "client_secret_post"];
-    let offered = edge.offered_scope();
-    let grant_types =
-        &["authorization_code", "refresh_token"][..=usize::from(offered.offline_access)];
+    let offered = edge.features.offered_scope();
+    let grant_types = &["authorization_code", "refresh_token"]
+        [..=usize::from(offered.has(Permission::OfflineAccess))];
     json_reply(&json!({
         "issuer": edge.oauth2_url(""),
         "authorization_endpoint": edge.oauth2_url("/authorize"),
@@ -19,7 +20,7 @@ pub async fn metadata(State(edge): Shared) -> Response {
         "userinfo_endpoint": edge.oauth2_url("/userinfo"),
         "revocation_endpoint": edge.oauth2_url("/revoke"),
         "jwks_uri": edge.oauth2_url("/jwks"),
-        "scopes_supported": offered.names().collect::<Vec<_>>(),
+        "scopes_supported": offered.names(),
         "response_types_supported": ["code"],
         "response_modes_supported": ["query"],
         "grant_types_supported": grant_types,

@@ -38,6 +38,11 @@ impl Error {
         Self::new("invalid_client", description)
     }
 
+    pub fn post_only() -> Self {
+        let description = "Use POST. Staff can allow GET for a gateway that has no other way.";
+        Self { status: StatusCode::METHOD_NOT_ALLOWED, ..Self::request(description) }
+    }
+
     /// At an endpoint that takes an access token, two refusals have other names.
     pub fn bearer(status: tonic::Status) -> Self {
         let fault = Fault::from(status);

@@ -1,7 +1,6 @@
 //! The key revocation list for sshd's `RevokedKeys`, in the format of OpenSSH's `PROTOCOL.krl`.
 
 use axum::extract::State;
-use gatepass_clock::Clock;
 use gatepass_proto::transactions::ListRevokedSerialsRequest;
 
 use super::Error;
@@ -18,7 +17,7 @@ pub async fn krl(State(edge): Shared) -> Result<Vec<u8>, Error> {
         .await?
         .into_inner()
         .serials;
-    let now = Clock::system().now().to_be_bytes();
+    let now = edge.clock.now().to_be_bytes();
     let (format, flags, reserved) = (1_u32.to_be_bytes(), 0_u64.to_be_bytes(), string(b""));
     // The list's version and its date are both the time.
     let mut list =

@@ -1,5 +1,6 @@
 //! OAuth 2.0 with OpenID Connect: the authorization code flow, as RFC 9700 advises.
 
+mod assertion;
 mod authorize;
 mod certificates;
 mod client;
@@ -18,7 +19,7 @@ use axum::{
 };
 pub use error::Error;
 use gatepass_config::Features;
-use gatepass_proto::{issuer::token_service_client::TokenServiceClient, transactions::Scope};
+use gatepass_proto::issuer::token_service_client::TokenServiceClient;
 use gatepass_rpc::Channel;
 
 use crate::{Edge, account};
@@ -28,7 +29,7 @@ pub fn routes(features: &Features) -> Vec<(&'static str, MethodRouter<Arc<Edge>>
         ("/.well-known/openid-configuration", get(discovery::metadata)),
         ("/jwks", get(discovery::jwks)),
         ("/authorize", get(authorize::authorize).post(authorize::authorize)),
-        ("/token", post(token::token)),
+        ("/token", get(token::token).post(token::token)),
         ("/userinfo", get(token::userinfo).post(token::userinfo)),
         ("/revoke", post(token::revoke)),
         ("/getcert", get(certificates::getcert).post(certificates::getcert)),
@@ -48,15 +49,6 @@ impl Edge {
             .as_ref()
             .map(|oauth2| format!("{}{route}", oauth2.url))
             .unwrap_or_default()
-    }
-
-    fn offered_scope(&self) -> Scope {
-        let (getcert, offline_access) = self
-            .features
-            .oauth2
-            .as_ref()
-            .map_or((false, false), |oauth2| (oauth2.getcert, oauth2.renewal));
-        Scope { openid: true, getcert, ssh: self.features.ssh.is_some(), offline_access }
     }
 
     fn tokens(&self) -> TokenServiceClient<Channel> {

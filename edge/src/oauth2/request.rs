@@ -13,7 +13,8 @@ use super::Error;
 /// A request to an OAuth 2 endpoint, with the parameters of its query and its form together.
 pub struct Call {
     pub fields: Fields,
-    pub address: String,
+    pub address: IpAddr,
+    pub is_get: bool,
     headers: HeaderMap,
 }
 
@@ -26,8 +27,11 @@ impl<S: Send + Sync> FromRequest<S> for Call {
             return Err(Error::request("Use GET or POST."));
         }
         let query = Fields::parse(request.uri().query().unwrap_or_default().as_bytes());
-        let address =
-            request.extensions().get::<IpAddr>().map(IpAddr::to_string).unwrap_or_default();
+        let address = *request
+            .extensions()
+            .get()
+            .ok_or_else(|| Fault::internal("a request has no address"))?;
+        let is_get = request.method() == Method::GET;
         let headers = request.headers().clone();
         let form =
             Fields::parse(&Bytes::from_request(request, state).await.map_err(Fault::internal)?);
@@ -35,7 +39,7 @@ impl<S: Send + Sync> FromRequest<S> for Call {
         if fields.repeats_a_name() {
             return Err(Error::request("A parameter was sent more than once."));
         }
-        Ok(Self { fields, address, headers })
+        Ok(Self { fields, address, is_get, headers })
     }
 }
 
@@ -53,6 +57,12 @@ impl Call {
         let mut sent = values.filter_map(|value| value.to_str().ok()?.split_once(' '));
         sent.find(|(named, _)| named.eq_ignore_ascii_case(scheme))
             .map(|(_, credentials)| credentials.trim())
+    }
+
+    pub fn has_client_credentials(&self) -> bool {
+        self.credentials("Basic").is_some()
+            || self.fields.has("client_secret")
+            || self.fields.has("client_assertion")
     }
 
     pub fn access_token(&self) -> Result<String, Error> {

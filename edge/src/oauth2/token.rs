@@ -1,9 +1,16 @@
 //! A token's life: made, shown, given up.
 
-use axum::{extract::State, response::Response};
+use axum::{
+    extract::State,
+    http::header,
+    response::{IntoResponse, Response},
+};
+use gatepass_model::Scope;
 use gatepass_proto::{
+    Fault,
+    convert::required,
     issuer::{RedeemRequest, RedeemResponse, redeem_request::Proof},
-    transactions::{Code, IdentifyRequest, Refresh, RevokeRequest, Scope},
+    transactions::{Code, IdentifyRequest, Refresh, RevokeRequest, Tokens},
 };
 use serde_json::json;
 
@@ -12,16 +19,27 @@ use crate::Shared;
 
 /// RFC 6749 §4.1.3 and §6.
 pub async fn token(State(edge): Shared, call: Call) -> Result<Response, Error> {
-    let client = authenticate(&edge, &call, "/token").await?;
+    let post_only = || Ok(([(header::ALLOW, "POST")], Error::post_only()).into_response());
+    if call.is_get && !call.has_client_credentials() {
+        return post_only();
+    }
+    let (client, gateway) = authenticate(&edge, &call, "/token").await?;
+    // A query ends up in the logs of proxies, so only staff can allow secrets there.
+    if call.is_get && !gateway.settings.token_by_get {
+        return post_only();
+    }
     let proof = match &*call.require("grant_type")? {
         "authorization_code" => Proof::Code(Code {
             code: call.require("code")?,
             redirect_uri: call.require("redirect_uri")?,
-            code_verifier: call.require("code_verifier")?,
+            code_verifier: call.fields.get("code_verifier").to_owned(),
         }),
         "refresh_token" => Proof::Refresh(Refresh {
             refresh_token: call.require("refresh_token")?,
-            scope: call.fields.has("scope").then(|| Scope::from_names(call.fields.get("scope"))),
+            scope: call
+                .fields
+                .has("scope")
+                .then(|| Scope::from_names(call.fields.get("scope")).into()),
         }),
         _ => {
             return Err(Error::new(
@@ -30,14 +48,18 @@ pub async fn token(State(edge): Shared, call: Call) -> Result<Response, Error> {
             ));
         }
     };
-    let RedeemResponse { tokens, id_token } =
-        edge.tokens().redeem(RedeemRequest { client, proof: Some(proof) }).await?.into_inner();
-    let tokens = tokens.unwrap_or_default();
+    let RedeemResponse { tokens, id_token } = edge
+        .tokens()
+        .redeem(RedeemRequest { client: Some(client.into()), proof: Some(proof) })
+        .await?
+        .into_inner();
+    let tokens: Tokens = required("tokens", tokens).map_err(Fault::internal)?;
+    let scope: Scope = required("scope", tokens.scope).map_err(Fault::internal)?;
     let mut reply = json!({
         "token_type": "Bearer",
         "access_token": tokens.access_token,
         "expires_in": tokens.expires_in,
-        "scope": tokens.scope.unwrap_or_default().to_string(),
+        "scope": scope.to_string(),
     });
     if !id_token.is_empty() {
         reply["id_token"] = id_token.into();
@@ -54,13 +76,13 @@ pub async fn userinfo(State(edge): Shared, call: Call) -> Result<Response, Error
     let request = IdentifyRequest { access_token: call.access_token()? };
     let owner = edge.access().identify(request).await.map_err(Error::bearer)?.into_inner();
     let approved = edge.lookup(&owner.consumer_key).await?.check_approved();
-    approved.map_err(|fault| Error::new("invalid_token", fault.message))?;
+    approved.map_err(|why| Error::new("invalid_token", why.to_string()))?;
     Ok(json_reply(&json!({ "sub": owner.username, "preferred_username": owner.username })))
 }
 
 /// RFC 7009.
 pub async fn revoke(State(edge): Shared, call: Call) -> Result<(), Error> {
-    let client = authenticate(&edge, &call, "/revoke").await?;
+    let client = Some(authenticate(&edge, &call, "/revoke").await?.0.into());
     edge.access().revoke(RevokeRequest { client, token: call.require("token")? }).await?;
     Ok(())
 }

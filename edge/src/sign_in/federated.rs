@@ -6,7 +6,10 @@ use gatepass_model::{text, time::MINUTE};
 use gatepass_pages::{Fields, HostCookie, see_other};
 use gatepass_proto::{
     Fault, Reason,
-    issuer::{self as pb, federation_service_client::FederationServiceClient},
+    issuer::{
+        federation_service_client::FederationServiceClient,
+        {self as pb},
+    },
 };
 use gatepass_secrets::token;
 

@@ -2,6 +2,7 @@
 
 mod federated;
 mod page;
+mod terms;
 
 use axum::{
     Extension,
@@ -9,7 +10,7 @@ use axum::{
     response::{IntoResponse, Response},
 };
 pub use federated::provider_callback;
-use gatepass_model::text;
+use gatepass_model::{gateway::Gateway, text};
 use gatepass_pages::{ClientAddress, Fields, Posted, see_other, with_status};
 use gatepass_proto::{
     Fault, Reason,
@@ -18,7 +19,6 @@ use gatepass_proto::{
         issuer_service_client::IssuerServiceClient,
         sign_in_request::{IdToken, Password, Proof},
     },
-    registry::LookupResponse,
     transactions::{
         DenyRequest, DescribeRequest, DescribeResponse, Purpose, describe_response::Standing,
     },
@@ -27,7 +27,7 @@ use gatepass_secrets::token;
 use page::Page;
 pub use page::dead_end;
 
-use crate::{Edge, Shared, account, callback::with_parameters};
+use crate::{Edge, Shared, callback::with_parameters, session};
 
 pub async fn show(State(edge): Shared, query: Fields) -> Response {
     let token = text::trim(query.get("oauth_token"));
@@ -104,7 +104,7 @@ fn approved(edge: &Edge, token: &str, approval: &SignInResponse) -> Response {
     let SignInResponse { callback, verifier, .. } = approval;
     match approval.purpose() {
         Purpose::Oauth2 => see_other(&with_parameters(callback, &[("code", verifier)])),
-        Purpose::Account => account::enter(edge, verifier),
+        Purpose::Account => session::start(&edge.account_url().unwrap_or_default(), verifier),
         Purpose::Oauth1 | Purpose::Unspecified => see_other(&with_parameters(
             callback,
             &[("oauth_token", token), ("oauth_verifier", verifier)],
@@ -127,10 +127,7 @@ async fn deny(edge: &Edge, token: &str, address: String) -> Result<Response, Fau
 }
 
 /// A transaction, and its gateway unless it is for the user's own page.
-async fn describe(
-    edge: &Edge,
-    token: &str,
-) -> Result<(DescribeResponse, Option<LookupResponse>), Fault> {
+async fn describe(edge: &Edge, token: &str) -> Result<(DescribeResponse, Option<Gateway>), Fault> {
     if token.is_empty() {
         return Err(Fault::new(
             Reason::TokenUnknown,

@@ -1,21 +1,21 @@
 //! What the user sees.
 
 use axum::response::Response;
-use gatepass_model::time::in_words;
+use gatepass_model::{gateway::Gateway, grant::Authorization};
 use gatepass_pages::{
-    form_to_any_https,
+    form_to_elsewhere,
     widgets::{self, hidden, link, name, notice},
     with_status,
 };
 use gatepass_proto::{
     Fault, Reason,
     issuer::ArriveResponse,
-    registry::{LookupResponse, SshSettings},
-    transactions::{Authorization, DescribeResponse, describe_response::Standing},
+    transactions::{DescribeResponse, describe_response::Standing},
 };
 use maud::{Markup, html};
 use url::Url;
 
+use super::terms;
 use crate::Edge;
 
 /// An open transaction of an approved gateway. Nothing else gets a password field.
@@ -24,7 +24,9 @@ pub struct Page<'a> {
     token: &'a str,
     transaction: DescribeResponse,
     /// Absent for the user's own page.
-    gateway: Option<LookupResponse>,
+    gateway: Option<Gateway>,
+    /// Present for OAuth 2.
+    authorization: Option<Authorization>,
 }
 
 impl<'a> Page<'a> {
@@ -42,12 +44,16 @@ impl<'a> Page<'a> {
     ) -> Result<Self, Response> {
         let (transaction, gateway) =
             super::describe(edge, token).await.map_err(|fault| dead_end(edge, &fault, None))?;
-        let approved = gateway.as_ref().map_or(Ok(()), LookupResponse::check_approved);
+        let authorization =
+            transaction.authorization.clone().map(Authorization::try_from).transpose();
+        let authorization =
+            authorization.map_err(|error| dead_end(edge, &Fault::internal(error), None))?;
+        let approved = gateway.as_ref().map_or(Ok(()), Gateway::check_approved);
         let answer_lost = transaction.standing() == Standing::Approved
             && fault.is_some_and(|fault| fault.reason == Reason::Unavailable);
         let open = if answer_lost { Ok(()) } else { super::check_open(&transaction) };
-        match approved.and(open) {
-            Ok(()) => Ok(Self { edge, token, transaction, gateway }),
+        match approved.map_err(Fault::from).and(open) {
+            Ok(()) => Ok(Self { edge, token, transaction, gateway, authorization }),
             Err(fault) => Err(dead_end(edge, &fault, gateway.as_ref())),
         }
     }
@@ -101,10 +107,10 @@ impl<'a> Page<'a> {
 
     fn render(&self, title: &str, page_secret: &str, controls: &Markup) -> Response {
         let site = &self.edge.site;
-        form_to_any_https(site.card(title, &html! {
+        form_to_elsewhere(&self.transaction.callback, site.card(title, &html! {
             @if let Some(gateway) = &self.gateway {
-                h1 { (link(&gateway.home_url, name(&gateway.name))) " asks to act for you" }
-                (self.terms(gateway))
+                h1 { (link(gateway.home_url.as_deref(), name(&gateway.name))) " asks to act for you" }
+                (terms::show(self.edge, &gateway.settings.terms, self.transaction.lifetime_seconds, self.authorization.as_ref()))
             } @else {
                 h1 { "Sign in to see your certificates" }
                 p { "You will see what has been issued in your name, and can end a gateway's access." }
@@ -120,48 +126,10 @@ impl<'a> Page<'a> {
                     @if let Ok(callback) = Url::parse(&self.transaction.callback) {
                         " You will go back to " b { (callback.host_str().unwrap_or_default()) } "."
                     }
-                    @if !gateway.error_url.is_empty() { " " (link(&gateway.error_url, "Get help from the gateway")) "." }
+                    @if let Some(url) = &gateway.error_url { " " (link(Some(url), "Get help from the gateway")) "." }
                 }
             }
         }))
-    }
-
-    fn terms(&self, gateway: &LookupResponse) -> Markup {
-        let settings = gateway.settings.clone().unwrap_or_default();
-        let lifetime = in_words(self.transaction.lifetime_seconds.into());
-        let certificate =
-            if settings.proxy_limited { "a limited certificate" } else { "a certificate" };
-        let Some(Authorization { scope: Some(scope), renew_until, .. }) =
-            self.transaction.authorization
-        else {
-            return html! {
-                p #terms {
-                    "If you sign in, it gets " (certificate) " that lets it use your " (self.edge.site.name)
-                    " account for " b { (lifetime) } "."
-                }
-            };
-        };
-        let ssh = self.edge.features.ssh.as_ref().filter(|_| scope.ssh);
-        html! {
-            p { "If you go ahead, it can:" }
-            ul #terms {
-                li { "Learn your " (self.edge.site.name) " user name." }
-                @if scope.getcert { li { "Get " (certificate) " that lets it use your account for up to " b { (lifetime) } "." } }
-                @if let Some(ssh) = ssh {
-                    li {
-                        b { "Log in as you by SSH" } " for up to "
-                        b { (in_words(ssh.lifetimes().grant(u32::MAX, settings.max_lifetime_seconds).into())) }
-                        (ssh_terms(&settings.ssh.unwrap_or_default()))
-                    }
-                }
-                @if scope.offline_access {
-                    li { b { "Renew this access without asking you again" } ", until " b { (widgets::time(renew_until)) } "." }
-                }
-            }
-            @if let Some(account) = self.edge.account_url().filter(|_| scope.offline_access || scope.ssh) {
-                p.quiet { "You can end its access at any time on " (link(&account, "your certificates page")) "." }
-            }
-        }
     }
 
     fn deny_button(&self) -> Markup {
@@ -169,37 +137,24 @@ impl<'a> Page<'a> {
     }
 }
 
-fn ssh_terms(ssh: &SshSettings) -> Markup {
-    html! {
-        @if !ssh.source_address.is_empty() { ", only from " code { (ssh.source_address) } }
-        @if ssh.force_command.is_empty() { ", to run any command" } @else { ", only to run " code { (ssh.force_command) } }
-        @match (ssh.permit_pty, ssh.permit_forwarding) {
-            (false, false) => ", with no terminal and no forwarding.",
-            (true, false) => ", with a terminal but no forwarding.",
-            (false, true) => ", with forwarding but no terminal.",
-            (true, true) => ", with a terminal and forwarding.",
-        }
-    }
-}
-
-pub fn denied(edge: &Edge, gateway: &LookupResponse) -> Markup {
+pub fn denied(edge: &Edge, gateway: &Gateway) -> Markup {
     edge.site.card("Request denied", &html! {
         h1 { "You denied the request" }
         p { (name(&gateway.name)) " has been given nothing." }
-        @if !gateway.home_url.is_empty() { p { (link(&gateway.home_url, html! { "Return to " (name(&gateway.name)) })) } }
+        @if let Some(url) = &gateway.home_url { p { (link(Some(url), html! { "Return to " (name(&gateway.name)) })) } }
     })
 }
 
-pub fn dead_end(edge: &Edge, fault: &Fault, gateway: Option<&LookupResponse>) -> Response {
+pub fn dead_end(edge: &Edge, fault: &Fault, gateway: Option<&Gateway>) -> Response {
     let next = html! {
         @match gateway {
             _ if fault.reason == Reason::Unavailable => p { "Reload this page to try again." },
             None => p { "Go back to the page that sent you here, and start again." },
             Some(gateway) => {
                 @if gateway.check_approved().is_ok() {
-                    p { "Go back to " (link(&gateway.home_url, name(&gateway.name))) " and start again." }
+                    p { "Go back to " (link(gateway.home_url.as_deref(), name(&gateway.name))) " and start again." }
                 }
-                @if !gateway.error_url.is_empty() { p { "The gateway offers help at " (link(&gateway.error_url, &gateway.error_url)) } }
+                @if let Some(url) = &gateway.error_url { p { "The gateway offers help at " (link(Some(url), url)) } }
             }
         }
     };

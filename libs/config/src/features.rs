@@ -4,6 +4,7 @@
 use std::{collections::BTreeMap, num::NonZeroU16};
 
 use anyhow::{Result, ensure};
+use gatepass_model::{Permission, Scope};
 use serde::Deserialize;
 
 use super::{ConfigPath, Lifetimes, PublicUrl, Secret};
@@ -33,6 +34,17 @@ impl Features {
             );
         }
         Ok(())
+    }
+
+    /// All that a gateway could be allowed to ask for over OAuth 2.
+    pub fn offered_scope(&self) -> Scope {
+        let offers = |permission: &Permission| match permission {
+            Permission::OpenId => self.oauth2.is_some(),
+            Permission::Getcert => self.oauth2.as_ref().is_some_and(|oauth2| oauth2.getcert),
+            Permission::Ssh => self.ssh.is_some(),
+            Permission::OfflineAccess => self.oauth2.as_ref().is_some_and(|oauth2| oauth2.renewal),
+        };
+        Permission::ALL.iter().copied().filter(offers).collect()
     }
 
     /// A gateway's limit on renewal, which is 0 when the site has turned renewal off.

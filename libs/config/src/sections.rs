@@ -1,5 +1,6 @@
 use std::{num::NonZeroU16, path::PathBuf};
 
+use gatepass_model::Lifetime;
 use serde::Deserialize;
 
 use super::{ConfigPath, HostPort};
@@ -43,12 +44,15 @@ pub struct Lifetimes {
 }
 
 impl Lifetimes {
-    /// The seconds to grant, always 1 or more. 0 means no request, or no limit for the gateway.
-    pub fn grant(self, requested: u32, gateway_limit: u32) -> u32 {
-        let seconds = |hours: NonZeroU16| u32::from(hours.get()) * 3600;
-        let wanted = if requested == 0 { seconds(self.default_hours) } else { requested };
-        let gateway_limit = if gateway_limit == 0 { u32::MAX } else { gateway_limit };
-        wanted.min(seconds(self.max_hours)).min(gateway_limit)
+    /// The lifetime to give for a request, within the site's limit and the gateway's.
+    pub fn grant(self, requested: Option<Lifetime>, gateway_limit: Option<Lifetime>) -> Lifetime {
+        requested
+            .unwrap_or(Lifetime::from_hours(self.default_hours))
+            .min(self.longest(gateway_limit))
+    }
+
+    pub fn longest(self, gateway_limit: Option<Lifetime>) -> Lifetime {
+        Lifetime::from_hours(self.max_hours).within(gateway_limit)
     }
 }
 

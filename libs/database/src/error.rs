@@ -1,4 +1,6 @@
-use gatepass_model::Invalid;
+use gatepass_model::{
+    Invalid, gateway::NotApproved, grant::GrantError, transaction::TransactionError,
+};
 use gatepass_proto::Fault;
 use sea_orm::{DbErr, RuntimeErr};
 use sqlx::postgres::{PgDatabaseError, PgSeverity};
@@ -13,17 +15,17 @@ pub enum ServiceError {
     Database(#[from] DbErr),
 }
 
-impl From<Invalid> for ServiceError {
-    fn from(invalid: Invalid) -> Self {
-        Self::Refused(invalid.into())
-    }
+macro_rules! refusals {
+    ($($error:ty),+) => {$(
+        impl From<$error> for ServiceError {
+            fn from(error: $error) -> Self {
+                Self::Refused(error.into())
+            }
+        }
+    )+};
 }
 
-impl From<Status> for ServiceError {
-    fn from(status: Status) -> Self {
-        Self::Refused(status.into())
-    }
-}
+refusals!(Invalid, Status, GrantError, NotApproved, TransactionError);
 
 impl From<ServiceError> for Fault {
     fn from(error: ServiceError) -> Self {
@@ -41,6 +43,11 @@ impl From<ServiceError> for Status {
     fn from(error: ServiceError) -> Self {
         Fault::from(error).into()
     }
+}
+
+/// For a stored row that the model refuses. That is never the fault of whoever made the request.
+pub fn damaged(cause: impl std::fmt::Display) -> DbErr {
+    DbErr::Type(format!("a stored row is damaged: {cause}"))
 }
 
 /// Why a call to the database failed.

@@ -19,12 +19,12 @@ use std::{sync::Arc, time::Duration};
 use anyhow::{Context, Result};
 pub use connection::{Connection, DbTransaction};
 use connection::{Driver, Size, Write};
-pub use error::ServiceError;
+pub use error::{ServiceError, damaged};
 use health::Health;
 pub use location::DatabaseConfig;
 use location::Location;
 pub use postgres::PostgresUrl;
-pub use queries::{contains, insert, insert_new, serialize_on};
+pub use queries::{contains, delete_in_batches, insert, insert_new, serialize_on};
 pub use roots::system_roots;
 #[cfg(feature = "testing")]
 pub use scratch::Scratch;

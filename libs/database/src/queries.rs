@@ -2,7 +2,8 @@
 
 use gatepass_secrets::token;
 use sea_orm::{
-    ActiveModelTrait, ConnectionTrait, DbBackend, DbErr, EntityTrait, QueryTrait, Statement,
+    ActiveModelTrait, ColumnTrait, Condition, ConnectionTrait, DbBackend, DbErr, EntityTrait,
+    QueryFilter, QuerySelect, QueryTrait, Statement,
     sea_query::{Expr, ExprTrait, Func, IntoColumnRef, LikeExpr, OnConflict},
 };
 
@@ -46,4 +47,17 @@ pub async fn insert<A: ActiveModelTrait>(
     row: A,
 ) -> Result<(), DbErr> {
     connection.execute(&A::Entity::insert(row).into_query()).await.map(drop)
+}
+
+/// Deletes the matching rows a few at a time, so that a backlog never holds up the requests.
+pub async fn delete_in_batches<E: EntityTrait>(
+    connection: &impl ConnectionTrait,
+    key: E::Column,
+    which: impl Into<Condition>,
+) -> Result<(), DbErr> {
+    const BATCH: u64 = 1000;
+    let batch = E::find().select_only().column(key).filter(which.into()).limit(BATCH).into_query();
+    let delete = E::delete_many().filter(ColumnTrait::in_subquery(&key, batch));
+    while delete.clone().exec(connection).await?.rows_affected >= BATCH {}
+    Ok(())
 }

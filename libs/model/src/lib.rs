@@ -1,9 +1,23 @@
 //! The domain as types and rules. It does no I/O, and knows no gRPC message and no table.
+//!
+//! Times are Unix seconds.
 
 pub mod address;
+pub mod gateway;
+pub mod grant;
+mod labels;
+pub mod ledger;
+mod lifetime;
+mod names;
 pub mod paging;
+mod scope;
 pub mod text;
 pub mod time;
+pub mod transaction;
+
+pub use lifetime::Lifetime;
+pub use names::{ConsumerKey, GrantId, Username};
+pub use scope::{CredentialKind, Permission, Scope};
 
 /// A value that breaks a rule.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -13,6 +27,12 @@ pub struct Invalid {
     pub field: String,
     /// A sentence that is safe to show to whoever sent it.
     pub message: String,
+}
+
+impl From<std::convert::Infallible> for Invalid {
+    fn from(never: std::convert::Infallible) -> Self {
+        match never {}
+    }
 }
 
 impl Invalid {

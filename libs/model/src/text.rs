@@ -22,18 +22,9 @@ pub fn line(field: &str, what: &str, text: &str, max_chars: usize) -> Result<Str
     Ok(line)
 }
 
-/// A user name, trimmed and in its own case. A line break in one would be read by MyProxy as the
-/// start of another protocol line.
-pub fn username(text: &str) -> Result<&str, Invalid> {
-    let refuse = |message| Err(Invalid::new("username", message));
-    match trim(text) {
-        "" => refuse("Enter a user name."),
-        name if name.len() > 255 => refuse("A user name can have at most 255 bytes."),
-        name if name.contains(is_unprintable) => {
-            refuse("A user name cannot hold a control character.")
-        }
-        name => Ok(name),
-    }
+/// Forms, messages and tables write an absent value as an empty one.
+pub fn non_empty<T: AsRef<[u8]>>(value: T) -> Option<T> {
+    (!value.as_ref().is_empty()).then_some(value)
 }
 
 /// Whether `name` is safe in a file of accounts, a subject and an SSH principal alike.

@@ -236,8 +236,13 @@ impl Guard {
 
 /// For a page whose form is answered by a redirect to another site. Chromium holds every hop of
 /// that redirect to `form-action`, and gateways and providers send the browser on elsewhere.
-pub fn form_to_any_https(page: impl IntoResponse) -> Response {
-    ([(header::CONTENT_SECURITY_POLICY, policy!("'self' https:"))], page).into_response()
+///
+/// Plain HTTP is allowed only if `callback`, on the user's own machine, needs it. The policy's
+/// syntax cannot name `[::1]`.
+pub fn form_to_elsewhere(callback: &str, page: impl IntoResponse) -> Response {
+    let is_plain = callback.starts_with("http://");
+    let policy = if is_plain { policy!("'self' https: http:") } else { policy!("'self' https:") };
+    ([(header::CONTENT_SECURITY_POLICY, policy)], page).into_response()
 }
 
 /// Escapes only what a header cannot carry, so a URL otherwise comes back as it was given.

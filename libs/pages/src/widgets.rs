@@ -75,19 +75,16 @@ pub fn notice(fault: Option<&Fault>, fields: &[&str]) -> Markup {
     }
 }
 
-/// A choice among `values`, or of any.
-pub fn select<'a>(
-    name: &str,
-    label: &str,
-    values: impl Iterator<Item = &'a str>,
-    chosen: &str,
-) -> Markup {
+/// A choice among `values`, of which an empty one stands for any.
+pub fn select(name: &str, label: &str, hint: &str, values: &[&str], chosen: &str) -> Markup {
     html! {
         .field {
             label for=(name) { (label) }
+            @if !hint.is_empty() { p.quiet { (hint) } }
             select id=(name) name=(name) {
-                option value="" { "any" }
-                @for value in values { option value=(value) selected[value == chosen] { (value.replace('_', " ")) } }
+                @for &value in values {
+                    option value=(value) selected[value == chosen] { @if value.is_empty() { "any" } @else { (value.replace('_', " ")) } }
+                }
             }
         }
     }
@@ -103,8 +100,8 @@ pub fn name(text: &str) -> Markup {
 }
 
 /// An imported gateway may have no URL, and then there is only the text.
-pub fn link(url: &str, text: impl Render) -> Markup {
-    html! { @if url.is_empty() { (text) } @else { a href=(url) rel="noreferrer" { (text) } } }
+pub fn link(url: Option<&str>, text: impl Render) -> Markup {
+    html! { @if let Some(url) = url { a href=(url) rel="noreferrer" { (text) } } @else { (text) } }
 }
 
 pub fn time(at: i64) -> Markup {
@@ -133,8 +130,5 @@ pub fn table(
 
 /// What a grant allows, in a few words.
 pub fn scope(scope: Option<Scope>) -> String {
-    let Scope { openid, getcert, ssh, offline_access } = scope.unwrap_or_default();
-    let parts =
-        [(openid, "user name"), (getcert, "X.509"), (ssh, "SSH"), (offline_access, "renewal")];
-    parts.into_iter().filter_map(|(has, words)| has.then_some(words)).collect::<Vec<_>>().join(", ")
+    scope.map_or_else(String::new, |scope| gatepass_model::Scope::from(scope).in_words())
 }

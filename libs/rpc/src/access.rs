@@ -164,3 +164,73 @@ impl Revoked {
         self.0.contains(certificate.serial.trim_start_matches('0'))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const LEDGER: &str = "/gatepass.transactions.v1.LedgerService/QueryLedger";
+
+    fn certificate(name: &str) -> CertificateSummary {
+        let subject: gatepass_pkix::DistinguishedName = format!("/CN={name}").parse().unwrap();
+        CertificateSummary {
+            issuer: subject.clone(),
+            subject,
+            serial: "0A3F".to_owned(),
+            not_before: 0,
+            not_after: 100,
+        }
+    }
+
+    fn admits(name: &str, path: &str) -> bool {
+        Caller::admit(&certificate(name), path, &Revoked::default(), 100).is_ok()
+    }
+
+    #[test]
+    fn each_role_reaches_only_its_own_services() {
+        let names = ["edge", "admin-ui", "issuer", "registry", "transactions", "admin:root"];
+        for (path, expected) in [
+            (LEDGER, &["admin-ui", "admin:root"][..]),
+            ("/gatepass.transactions.v1.GrantService/Redeem", &["issuer"]),
+            ("/gatepass.transactions.v1.AttemptService/CloseAttempt", &["issuer"]),
+            ("/gatepass.transactions.v1.RelayService/ApplyUserAction", &["registry"]),
+            ("/gatepass.registry.v1.StaffAdminService/AddStaff", &["admin:root"]),
+            ("/gatepass.issuer.v1.IssuerService/SignIn", &["edge"]),
+            ("/gatepass.issuer.v1.NewService/Anything", &[]),
+            ("", &[]),
+        ] {
+            assert_eq!(
+                names.into_iter().filter(|name| admits(name, path)).collect::<Vec<_>>(),
+                expected,
+                "{path}"
+            );
+        }
+        assert!(Edge.calls(Issuer) && !AdminUi.calls(Issuer) && !Issuer.calls(Issuer));
+    }
+
+    #[test]
+    fn a_name_must_be_a_role_exactly() {
+        for name in ["admin", "admin:", "Admin:root", "admin-ui2", "someone"] {
+            assert!(!admits(name, LEDGER), "{name}");
+        }
+        let caller = Caller::from_certificate(&certificate("admin:root"));
+        assert_eq!(caller, Some(Caller { role: Admin, name: "root".to_owned() }));
+    }
+
+    #[test]
+    fn an_expired_or_revoked_identity_is_refused() {
+        let (admin, file) = (certificate("admin:root"), tempfile::NamedTempFile::new().unwrap());
+        assert!(Caller::admit(&admin, LEDGER, &Revoked::default(), 101).is_err());
+        for (list, admitted) in
+            [("serial=00:0a:3f # a lost laptop", false), ("# none\n\nA3F0", true)]
+        {
+            std::fs::write(&file, list).unwrap();
+            assert_eq!(
+                Caller::admit(&admin, LEDGER, &Revoked::read(file.path()).unwrap(), 0).is_ok(),
+                admitted
+            );
+        }
+        std::fs::write(&file, "admin:root").unwrap();
+        assert!(Revoked::read(file.path()).is_err());
+    }
+}

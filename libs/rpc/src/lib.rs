@@ -7,6 +7,7 @@ mod endpoint;
 mod gate;
 mod health;
 mod replica;
+mod serve;
 mod server;
 
 pub use access::{Caller, Role};

@@ -24,7 +24,7 @@ use opentelemetry_sdk::{
 use url::Url;
 
 const PARENT_HEADER: &str = "traceparent";
-const PATIENCE: Duration = Duration::from_secs(2);
+const TIMEOUT: Duration = Duration::from_secs(2);
 
 static TRACER: OnceLock<SdkTracer> = OnceLock::new();
 
@@ -36,7 +36,7 @@ pub struct Exporter(SdkTracerProvider);
 pub fn export_to(collector: &Url, service: &str) -> Result<Exporter> {
     let base = collector.as_str().trim_end_matches('/').trim_end_matches("/v1/traces");
     let exporter = SpanExporter::builder().with_http().with_endpoint(format!("{base}/v1/traces"));
-    let exporter = exporter.with_timeout(PATIENCE).build().context("cannot export traces")?;
+    let exporter = exporter.with_timeout(TIMEOUT).build().context("cannot export traces")?;
     let provider = SdkTracerProvider::builder()
         .with_resource(Resource::builder().with_service_name(service.to_owned()).build())
         .with_batch_exporter(exporter)
@@ -47,7 +47,7 @@ pub fn export_to(collector: &Url, service: &str) -> Result<Exporter> {
 
 impl Drop for Exporter {
     fn drop(&mut self) {
-        if let Err(error) = self.0.shutdown_with_timeout(PATIENCE) {
+        if let Err(error) = self.0.shutdown_with_timeout(TIMEOUT) {
             tracing::warn!(%error, "the last traces were not sent");
         }
     }

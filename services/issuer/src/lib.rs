@@ -1,115 +1,85 @@
 //! The only code that reaches a CA or holds a signing key.
 //!
-//! The issuer takes a token and a proof from the edge, and nothing else on its word.
+//! The issuer takes a token and a proof from the edge, and nothing else on its word. For each
+//! request, `identity` says who the user is, `policy` says whether they may have the credential,
+//! and one of the `signers` makes it. `sequence` keeps all of that on the ledger.
 
-mod attempts;
-pub mod ca;
+mod api;
 mod config;
-mod federation;
-mod grpc;
-pub mod id_tokens;
-mod order;
-mod proof;
-mod sign_in;
-mod slots;
-pub mod ssh;
-mod tokens;
+mod error;
+mod identity;
+pub mod myproxy;
+mod policy;
+mod sequence;
+pub mod signers;
 
 use std::{sync::Arc, time::Duration};
 
-use anyhow::{Result, ensure};
-pub use config::Config;
-pub use federation::Providers;
+use anyhow::Result;
+use api::{Federation, Keys, SignIns, Tokens};
+pub use config::{Backends, Config};
+pub use error::{BackendError, RetrieverRefusal};
 use gatepass_clock::Clock;
 use gatepass_config::{Features, Services};
-use gatepass_proto::{
-    Fault,
-    issuer::{
-        federation_service_server::FederationServiceServer,
-        issuer_service_server::IssuerServiceServer, key_service_server::KeyServiceServer,
-        token_service_server::TokenServiceServer,
-    },
-    registry::{LookupRequest, LookupResponse, lookup_service_client::LookupServiceClient},
-    transactions::grant_service_client::GrantServiceClient,
+use gatepass_proto::issuer::{
+    federation_service_server::FederationServiceServer, issuer_service_server::IssuerServiceServer,
+    key_service_server::KeyServiceServer, token_service_server::TokenServiceServer,
 };
-use gatepass_rpc::{Channel, Dialer, Role, Server};
+use gatepass_rpc::{Dialer, Role, Server};
 use gatepass_server::{Component, Readiness};
-pub use proof::{Password, Proof};
-
-struct Issuer {
-    ca: Box<dyn ca::Ca>,
-    slots: slots::Slots,
-    attempts: attempts::Attempts,
-    registry: Channel,
-    transactions: Channel,
-    features: Features,
-    providers: Providers,
-    id_tokens: Option<id_tokens::Signer>,
-    ssh: Option<ssh::SshCa>,
-}
+pub use identity::{Accounts, Providers};
+use policy::Policy;
+use sequence::Sequence;
+use signers::{id_tokens::IdTokens, ssh::SshCa, x509::X509};
 
 /// Loads every file, and connects to nothing until it serves.
 pub fn prepare(config: &Config, services: &Services, features: &Features) -> Result<Component> {
     let server = Server::new(Role::Issuer, services, &config.identity)?;
     let dialer = Dialer::new(Role::Issuer, services, &config.identity)?;
-    ensure!(
-        config.issues_without_passwords()
-            || !features.oauth2.as_ref().is_some_and(|oauth2| oauth2.getcert),
-        "X.509 certificates over OAuth 2 need `issuer.myproxy.retriever`; give it, or set `oauth2.getcert = false`"
-    );
-    // An X.509 subject is the CA's own word. An ID token and an SSH principal rest on the name.
-    let names_matter = features.oauth2.is_some() && features.federation.passwords;
-    ensure!(
-        !names_matter || config.myproxy.as_ref().is_none_or(|myproxy| myproxy.names_are_accounts),
-        "OAuth 2 needs `issuer.myproxy.names_are_accounts = true`; set it only if MyProxy stores no credentials, or has `accepted_credentials_mapfile`"
-    );
-    let transactions = dialer.channel(Role::Transactions)?;
+    let (registry, transactions) =
+        (dialer.channel(Role::Registry)?, dialer.channel(Role::Transactions)?);
+    config.check(features)?;
+
     let clock = Clock::system();
-    let issuer = Arc::new(Issuer {
-        ca: config.open_ca(&Clock::system())?,
-        slots: slots::Slots::new(config.connections.get().into()),
-        attempts: attempts::Attempts::new(transactions.clone()),
-        registry: dialer.channel(Role::Registry)?,
-        transactions,
-        features: features.clone(),
-        providers: Providers::new(&features.federation, &clock)?,
+    let backends = Arc::new(config.open(&clock)?);
+    let sequence = Arc::new(Sequence::new(transactions.clone(), config.connections.get().into()));
+    let policy = Arc::new(Policy { registry: registry.clone(), features: features.clone() });
+    let providers = Arc::new(Providers::new(&features.federation, &clock)?);
+    let x509 = Arc::new(X509 { backends: Arc::clone(&backends), lifetimes: features.lifetimes });
+    let keys = Arc::new(Keys {
         id_tokens: features
             .oauth2
             .as_ref()
-            .map(|oauth2| id_tokens::Signer::new(oauth2, clock.clone()))
+            .map(|oauth2| IdTokens::new(oauth2, clock))
             .transpose()?,
-        ssh: features.ssh.as_ref().map(ssh::SshCa::new).transpose()?,
+        ssh: features.ssh.as_ref().map(SshCa::new).transpose()?,
     });
 
-    let shared = || Arc::clone(&issuer);
-    let readiness = Readiness::new(shared(), async |issuer| {
-        let Issuer { ca, registry, transactions, .. } = &*issuer;
-        tokio::try_join!(ca.probe(), registry.check_health(), transactions.check_health()).map(drop)
-    });
-    let component = server
-        .service(IssuerServiceServer::from_arc(shared()))
-        .service(FederationServiceServer::from_arc(shared()))
-        .service(TokenServiceServer::from_arc(shared()))
-        .service(KeyServiceServer::from_arc(shared()))
-        .finish(readiness)?;
-    Ok(component.with_periodic_task(
-        "leases",
-        Duration::from_millis(700),
-        shared(),
-        async |issuer| issuer.attempts.extend().await,
-    ))
-}
-
-impl Issuer {
-    async fn approved_gateway(&self, consumer_key: &str) -> Result<LookupResponse, Fault> {
-        let request = LookupRequest { consumer_key: consumer_key.to_owned() };
-        let gateway =
-            LookupServiceClient::new(self.registry.clone()).lookup(request).await?.into_inner();
-        gateway.check_approved()?;
-        Ok(gateway)
-    }
-
-    fn grants(&self) -> GrantServiceClient<Channel> {
-        GrantServiceClient::new(self.transactions.clone())
-    }
+    let readiness = Readiness::new(
+        (backends, registry, transactions),
+        async |(backends, registry, transactions)| {
+            tokio::try_join!(backends.probe(), registry.check_health(), transactions.check_health())
+                .map(drop)
+        },
+    );
+    let sign_ins = SignIns {
+        sequence: sequence.clone(),
+        policy: policy.clone(),
+        providers: providers.clone(),
+        x509: x509.clone(),
+    };
+    Ok(server
+        .service(IssuerServiceServer::new(sign_ins))
+        .service(FederationServiceServer::new(Federation(providers)))
+        .service(TokenServiceServer::new(Tokens {
+            sequence: sequence.clone(),
+            policy,
+            x509,
+            keys: keys.clone(),
+        }))
+        .service(KeyServiceServer::from_arc(keys))
+        .finish(readiness)?
+        .with_periodic_task("leases", Duration::from_millis(700), sequence, async |sequence| {
+            sequence.extend_leases().await
+        }))
 }

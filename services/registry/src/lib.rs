@@ -1,19 +1,21 @@
 //! Gateways and their approvals, staff and their sessions, alerts, and notices by mail.
+//!
+//! `api` has a type for each gRPC service, whose methods read a request into the model and take its
+//! steps. `store` has a type for each group of tables, and `mail` has the outbox.
 
-mod alerts;
+mod api;
 mod config;
 mod fields;
-mod gateways;
 mod grpc;
-mod history;
 mod mail;
 mod migrations;
-mod staff;
-mod tables;
+mod relay;
+mod store;
 
 use std::{sync::Arc, time::Duration};
 
 use anyhow::Result;
+pub use api::{AlertAdmin, GatewayAdmin, Import, Lookup, Registration, StaffAdmin, StaffSignIn};
 pub use config::{Config, Limits};
 use gatepass_clock::Clock;
 use gatepass_config::Services;
@@ -30,30 +32,28 @@ use gatepass_proto::{
     },
     transactions::relay_service_client::RelayServiceClient,
 };
-use gatepass_rpc::{Channel, Dialer, Role, Server};
+use gatepass_rpc::{Dialer, Role, Server};
 use gatepass_server::{Component, Readiness};
-pub use history::Actor;
-pub use mail::{MailConfig, Mailer};
+use grpc::ForStaff;
+pub use mail::{MailConfig, Mailer, Outbox};
 pub use migrations::Migrator;
+use relay::Relay;
+pub use store::Actor;
 
-/// The registry's rules, which need nothing but its database.
-pub struct Registry {
+/// What every part of the registry needs.
+#[derive(Clone)]
+pub struct Context {
     database: Database,
     clock: Clock,
     limits: Limits,
-    mailer: Option<Mailer>,
+    pub outbox: Arc<Outbox>,
 }
 
-impl Registry {
+impl Context {
     pub fn new(database: Database, clock: Clock, limits: Limits, mailer: Option<Mailer>) -> Self {
-        Self { database, clock, limits, mailer }
+        let outbox = Arc::new(Outbox { database: database.clone(), clock: clock.clone(), mailer });
+        Self { database, clock, limits, outbox }
     }
-}
-
-/// The registry with its line to the transactions service, which has the ledger.
-struct Service {
-    registry: Registry,
-    relay: RelayServiceClient<Channel>,
 }
 
 /// Checks all that can be checked without the network.
@@ -66,34 +66,31 @@ pub fn check(config: &Config, services: &Services) -> Result<()> {
 
 pub async fn prepare(config: &Config, services: &Services) -> Result<Component> {
     let server = Server::new(Role::Registry, services, &config.identity)?;
-    let dialer = Dialer::new(Role::Registry, services, &config.identity)?;
+    let transactions =
+        Dialer::new(Role::Registry, services, &config.identity)?.channel(Role::Transactions)?;
     let mailer = config.mail.as_ref().map(Mailer::new).transpose()?;
     let database = Database::open::<Migrator>(&config.database).await?;
-    let service = Arc::new(Service {
-        registry: Registry::new(database.clone(), Clock::system(), config.limits, mailer),
-        relay: RelayServiceClient::new(dialer.channel(Role::Transactions)?),
-    });
+    let context = Context::new(database.clone(), Clock::system(), config.limits, mailer);
+    let relay =
+        Relay { context: context.clone(), transactions: RelayServiceClient::new(transactions) };
 
-    let shared = || Arc::clone(&service);
-    let component = server
-        .service(LookupServiceServer::from_arc(shared()))
-        .service(RegistrationServiceServer::from_arc(shared()))
-        .service(GatewayAdminServiceServer::from_arc(shared()))
-        .service(ImportServiceServer::from_arc(shared()))
-        .service(StaffAdminServiceServer::from_arc(shared()))
-        .service(StaffSessionServiceServer::from_arc(shared()))
-        .service(AlertServiceServer::from_arc(shared()))
-        .service(UserAdminServiceServer::from_arc(shared()))
-        .finish(Readiness::new(database, async |database| database.ping().await))?;
     let second = Duration::from_secs(1);
-    Ok(component
-        .with_periodic_task("mail", second, shared(), async |service| {
-            service.registry.send_mail().await
+    Ok(server
+        .service(LookupServiceServer::new(Lookup(context.clone())))
+        .service(RegistrationServiceServer::new(Registration(context.clone())))
+        .service(StaffSessionServiceServer::new(StaffSignIn(context.clone())))
+        .service(GatewayAdminServiceServer::new(ForStaff::new(
+            GatewayAdmin(context.clone()),
+            &relay,
+        )))
+        .service(ImportServiceServer::new(ForStaff::new(Import(context.clone()), &relay)))
+        .service(StaffAdminServiceServer::new(ForStaff::new(StaffAdmin(context.clone()), &relay)))
+        .service(AlertServiceServer::new(ForStaff::new(AlertAdmin(context.clone()), &relay)))
+        .service(UserAdminServiceServer::new(ForStaff::new(relay.clone(), &relay)))
+        .finish(Readiness::new(database, async |database| database.ping().await))?
+        .with_periodic_task("mail", second, context.outbox, async |outbox| outbox.send_due().await)
+        .with_periodic_task("ledger", second, relay.clone(), async |relay| {
+            relay.send_actions(Duration::MAX).await
         })
-        .with_periodic_task("ledger", second, shared(), async |service| {
-            service.relay_actions(Duration::MAX).await
-        })
-        .with_periodic_task("alerts", second, shared(), async |service| {
-            service.fetch_findings().await
-        }))
+        .with_periodic_task("alerts", second, relay, async |relay| relay.fetch_findings().await))
 }

@@ -44,6 +44,8 @@ pub struct Limits {
     pub pending_per_gateway: NonZeroU32,
     /// For those that need no signature: OAuth 2, and the user's own page.
     pub pending_per_address: NonZeroU32,
+    /// For how long a refresh token still works after the token that it bought has been used.
+    pub refresh_grace_seconds: u16,
     /// Unset keeps the ledger for ever.
     pub ledger_days: Option<NonZeroU16>,
 }
@@ -57,6 +59,7 @@ impl Default for Limits {
                 failure_minutes: NonZeroU16::new(15).unwrap(),
                 pending_per_gateway: NonZeroU32::new(10_000).unwrap(),
                 pending_per_address: NonZeroU32::new(200).unwrap(),
+                refresh_grace_seconds: 60,
                 ledger_days: None,
             }
         }

@@ -1,24 +1,19 @@
-//! The transaction state machine, OAuth 2 grants, nonces, limits on failed sign-ins, the ledger,
-//! and the watch for misuse.
+//! Transactions, OAuth 2 grants, nonces, limits on failed sign-ins, the ledger, and the watch for
+//! misuse.
+//!
+//! `api` has a type for each gRPC service, whose methods read a request into the model and take its
+//! steps. `store` has a type for each table, and nothing else has a query.
 
-mod attempts;
-mod begin;
+mod api;
 mod config;
-mod flow;
-mod grants;
-mod grpc;
-mod guesses;
-mod ledger;
 mod migrations;
-mod monitor;
-mod nonces;
-mod state;
+mod store;
 mod sweep;
-mod tables;
 
 use std::{sync::Arc, time::Duration};
 
 use anyhow::Result;
+use api::{Access, Flow, Issuing, Records, Relay, SignIns};
 pub use config::{Config, Limits};
 use gatepass_clock::Clock;
 use gatepass_config::{Lifetimes, Services};
@@ -32,26 +27,64 @@ use gatepass_rpc::{Role, Server};
 use gatepass_server::{Component, Readiness};
 pub use migrations::Migrator;
 use secrecy::SecretString;
+use store::{Guesses, Monitor, Nonces};
+use sweep::Sweeper;
 
-pub struct Transactions {
-    database: Database,
-    clock: Clock,
-    lifetimes: Lifetimes,
-    limits: Limits,
-    name_key: SecretString,
-    monitor: monitor::Monitor,
+/// The parts of one replica.
+pub struct Replica {
+    pub flow: Flow,
+    pub sign_ins: SignIns,
+    pub issuing: Issuing,
+    pub access: Access,
+    pub records: Records,
+    pub relay: Relay,
+    pub monitor: Arc<Monitor>,
+    pub sweeper: Sweeper,
 }
 
-impl Transactions {
+impl Replica {
     pub fn new(
-        database: Database,
-        clock: Clock,
+        database: &Database,
+        clock: &Clock,
         lifetimes: Lifetimes,
         limits: Limits,
         name_key: SecretString,
     ) -> Self {
-        Self { database, clock, lifetimes, limits, name_key, monitor: monitor::Monitor::default() }
+        let context = || Context { database: database.clone(), clock: clock.clone(), limits };
+        let monitor = Arc::new(Monitor::new(context()));
+        let nonces = || Nonces { context: context(), monitor: Arc::clone(&monitor) };
+        let guesses = Guesses::new(limits, name_key);
+        Self {
+            flow: Flow {
+                context: context(),
+                nonces: nonces(),
+                monitor: Arc::clone(&monitor),
+                lifetimes,
+            },
+            sign_ins: SignIns {
+                context: context(),
+                guesses: guesses.clone(),
+                monitor: Arc::clone(&monitor),
+            },
+            issuing: Issuing {
+                context: context(),
+                nonces: nonces(),
+                monitor: Arc::clone(&monitor),
+            },
+            access: Access { context: context(), nonces: nonces() },
+            records: Records(context()),
+            relay: Relay { context: context(), monitor: Arc::clone(&monitor) },
+            sweeper: Sweeper { context: context(), guesses },
+            monitor,
+        }
     }
+}
+
+/// What every part needs.
+struct Context {
+    database: Database,
+    clock: Clock,
+    limits: Limits,
 }
 
 /// Checks all that can be checked without the network.
@@ -68,30 +101,23 @@ pub async fn prepare(
 ) -> Result<Component> {
     let server = Server::new(Role::Transactions, services, &config.identity)?;
     let database = Database::open::<Migrator>(&config.database).await?;
-    let service = Arc::new(Transactions::new(
-        database.clone(),
-        Clock::system(),
-        lifetimes,
-        config.limits,
-        config.name_key()?,
-    ));
-
-    let component = server
-        .service(FlowServiceServer::from_arc(Arc::clone(&service)))
-        .service(AttemptServiceServer::from_arc(Arc::clone(&service)))
-        .service(GrantServiceServer::from_arc(Arc::clone(&service)))
-        .service(AccessServiceServer::from_arc(Arc::clone(&service)))
-        .service(LedgerServiceServer::from_arc(Arc::clone(&service)))
-        .service(RelayServiceServer::from_arc(Arc::clone(&service)))
-        .finish(Readiness::new(database, async |database| database.ping().await))?;
-    Ok(component
+    let replica =
+        Replica::new(&database, &Clock::system(), lifetimes, config.limits, config.name_key()?);
+    Ok(server
+        .service(FlowServiceServer::new(replica.flow))
+        .service(AttemptServiceServer::new(replica.sign_ins))
+        .service(GrantServiceServer::new(replica.issuing))
+        .service(AccessServiceServer::new(replica.access))
+        .service(LedgerServiceServer::new(replica.records))
+        .service(RelayServiceServer::new(replica.relay))
+        .finish(Readiness::new(database, async |database| database.ping().await))?
         .with_periodic_task(
             "sweep",
             Duration::from_secs(5),
-            Arc::clone(&service),
-            async |service| service.sweep().await,
+            Arc::new(replica.sweeper),
+            async |sweeper| sweeper.sweep().await,
         )
-        .with_periodic_task("monitor", Duration::from_secs(1), service, async |service| {
-            service.review_traffic().await
+        .with_periodic_task("monitor", Duration::from_secs(1), replica.monitor, async |monitor| {
+            monitor.review().await
         }))
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
-use gatepass_issuer::ca::myproxy::wire::{self, Parsed, Response};
+use gatepass_issuer::myproxy::wire::{self, Parsed, Response};
 use gatepass_tls as tls;
 use rustls::{RootCertStore, client::Resumption, version::TLS13};
 use tokio::{

@@ -40,8 +40,8 @@ impl PostgresUrl {
         let (names, ports) = (names.join(","), ports.join(","));
 
         let mut settings = Vec::new();
-        let parts = [user, password, &names, &ports, database];
-        for (name, part) in ["user", "password", "host", "port", "dbname"].into_iter().zip(parts) {
+        let given = [user, password, &names, &ports, database];
+        for (name, part) in ["user", "password", "host", "port", "dbname"].into_iter().zip(given) {
             if !part.is_empty() {
                 let value = percent_decode_str(part).decode_utf8().ok().context(FORM)?;
                 settings.push((name.to_owned(), SecretString::from(&*value)));

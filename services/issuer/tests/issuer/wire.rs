@@ -1,5 +1,5 @@
 use der::{AnyRef, Encode, Tag};
-use gatepass_issuer::ca::myproxy::wire::{self, Response, WireError};
+use gatepass_issuer::myproxy::wire::{self, Response, WireError};
 use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
 
 const OK: &[u8] = b"VERSION=MYPROXYv2\nRESPONSE=0\n\0";

@@ -22,7 +22,7 @@ use serde::Deserialize;
 use tokio::time::timeout;
 use url::Host;
 
-use crate::tables::letter;
+use super::letter;
 
 const TIMEOUT: Duration = Duration::from_secs(20);
 

@@ -1,12 +1,15 @@
 //! The outbox. A message is committed with the change that it reports, and sent afterwards.
 
+mod letter;
 mod mailer;
 mod notice;
 
-use gatepass_database::{DbTransaction, ServiceError, insert};
+use gatepass_clock::Clock;
+use gatepass_database::{Database, DbTransaction, ServiceError, insert};
 use gatepass_model::time::{DAY, HOUR, MINUTE};
 use gatepass_secrets::token;
 use gatepass_telemetry::metrics;
+use letter::{ActiveModel, Column, Entity, Model};
 pub use mailer::{MailConfig, Mailer};
 pub(crate) use notice::Notice;
 use sea_orm::{
@@ -15,28 +18,25 @@ use sea_orm::{
     entity::prelude::*,
 };
 
-use crate::{
-    Registry,
-    tables::letter::{ActiveModel, Column, Entity, Model},
-};
-
 /// For how long a replica has a message to itself. Longer than sending can take.
-const CLAIM: i64 = MINUTE;
+const LEASE: i64 = MINUTE;
 /// While the server is away, a message is tried again after a tenth of its age, within these.
 const RETRY: (i64, i64) = (2, 5 * MINUTE);
 /// A message that the server refuses outright is tried hourly, in case the fault is in the config.
 const GIVE_UP: i64 = 7 * DAY;
 
-impl Registry {
+pub struct Outbox {
+    pub(crate) database: Database,
+    pub(crate) clock: Clock,
+    /// Without one, no mail is sent or kept.
+    pub(crate) mailer: Option<Mailer>,
+}
+
+impl Outbox {
     pub(crate) async fn post(&self, db: &DbTransaction, notice: Notice<'_>) -> Result<(), DbErr> {
         let Some(mailer) = &self.mailer else { return Ok(()) };
         let (subject, body) = notice.text();
-        let recipients = match notice.operator() {
-            Some("") => Vec::new(),
-            Some(operator) => vec![operator.to_owned()],
-            None => mailer.staff(),
-        };
-        for recipient in recipients {
+        for recipient in notice.recipients(mailer.staff()) {
             let row = ActiveModel {
                 id: NotSet,
                 message_id: Set(token::id()),
@@ -52,12 +52,12 @@ impl Registry {
     }
 
     /// Sends what is due. Any number of replicas may do so at once.
-    pub async fn send_mail(&self) -> Result<(), ServiceError> {
+    pub async fn send_due(&self) -> Result<(), ServiceError> {
         let Some(mailer) = &self.mailer else { return Ok(()) };
         let due =
             Entity::find().filter(Column::DueAt.lte(self.clock.now())).order_by_asc(Column::Id);
         for letter in due.limit(50).all(self.database.reader()).await? {
-            if self.postpone(&letter, Column::DueAt.eq(letter.due_at), CLAIM).await? {
+            if self.postpone(&letter, Column::DueAt.eq(letter.due_at), LEASE).await? {
                 self.send(mailer, &letter).await?;
             }
         }

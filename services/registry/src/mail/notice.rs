@@ -1,34 +1,42 @@
 //! What each message says.
 
-use gatepass_proto::registry::{Gateway, GatewayDetails};
+use gatepass_model::gateway::{Decision, GatewayDetails, GatewayProfile, GatewayStatus};
+use gatepass_proto::{convert::or_empty, registry::Alert};
 
-use crate::tables::{alert, client};
+use crate::store::StoredGateway;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Notice<'a> {
-    Registered(&'a Gateway),
-    Alert(&'a alert::Model),
-    Decided { gateway: &'a client::Model, done: &'a str, serving: bool, reason: &'a str },
-    KeyChanged { gateway: &'a client::Model, note: &'a str },
+    Registered(&'a GatewayProfile),
+    Alert(&'a Alert),
+    Decided { gateway: &'a StoredGateway, decision: Decision, reason: &'a str },
+    KeyChanged { gateway: &'a StoredGateway, note: &'a str },
 }
 
 impl Notice<'_> {
-    /// The address of the gateway's operator, unless this goes to staff.
-    pub fn operator(&self) -> Option<&str> {
+    pub fn recipients(self, staff: Vec<String>) -> Vec<String> {
         match self {
-            Self::Registered(_) | Self::Alert(_) => None,
+            Self::Registered(_) | Self::Alert(_) => staff,
             Self::Decided { gateway, .. } | Self::KeyChanged { gateway, .. } => {
-                Some(&gateway.email)
+                gateway.details.email.iter().cloned().collect()
             }
         }
     }
 
     /// The subject and the body.
     pub fn text(self) -> (String, String) {
-        let (subject, name, consumer_key, news) = match self {
+        let (name, consumer_key): (_, &str) = match self {
+            Self::Registered(gateway) => (&gateway.details.name, &gateway.consumer_key),
+            Self::Alert(alert) => (&alert.gateway_name, &alert.consumer_key),
+            Self::Decided { gateway, .. } | Self::KeyChanged { gateway, .. } => {
+                (&gateway.details.name, &gateway.consumer_key)
+            }
+        };
+        let (event, news) = match self {
             Self::Registered(gateway) => {
-                let GatewayDetails { name, home_url, error_url, email } =
-                    gateway.details.clone().unwrap_or_default();
+                let GatewayDetails { home_url, error_url, email, .. } = &gateway.details;
+                let [home_url, error_url, email] =
+                    [home_url, error_url, email].map(|value| or_empty(value.as_ref()));
                 let warning = if gateway.name_repeated {
                     "Take care: another gateway has the same name.\n\n"
                 } else {
@@ -39,38 +47,28 @@ impl Notice<'_> {
                      {warning}Home: {home_url}\nHelp: {error_url}\nEmail: {email}\nKey: {}",
                     gateway.key_fingerprint
                 );
-                ("Gateway registered".to_owned(), name, &gateway.consumer_key, news)
+                ("registered", news)
             }
             Self::Alert(alert) => {
-                let news = format!(
-                    "{}\n\nIf the gateway's key may be in other hands, revoke it. Otherwise dismiss the alert.",
-                    alert.summary
-                );
-                ("Gateway alert".to_owned(), alert.gateway_name.clone(), &alert.consumer_key, news)
+                let advice = "If the gateway's key may be in other hands, revoke it. Otherwise dismiss the alert.";
+                ("alert", format!("{}\n\n{advice}", alert.summary))
             }
-            Self::Decided { gateway, done, serving, reason } => {
-                let effect = if serving {
-                    "It can ask for its users' certificates"
-                } else {
-                    "Its requests are refused"
+            Self::Decided { decision, reason, .. } => {
+                let effect = match decision.status() {
+                    GatewayStatus::Approved => "It can ask for its users' certificates",
+                    _ => "Its requests are refused",
                 };
                 let reason =
                     if reason.is_empty() { String::new() } else { format!("\n\nReason: {reason}") };
-                let news = format!("Your gateway has been {done}. {effect} from now on.{reason}");
-                (format!("Gateway {done}"), gateway.name.clone(), &gateway.consumer_key, news)
+                let done = decision.past_tense();
+                (done, format!("Your gateway has been {done}. {effect} from now on.{reason}"))
             }
-            Self::KeyChanged { gateway, note } => {
-                let news = format!("{note}\n\nIf you did not ask for this, tell us at once.");
-                (
-                    "Gateway key changed".to_owned(),
-                    gateway.name.clone(),
-                    &gateway.consumer_key,
-                    news,
-                )
+            Self::KeyChanged { note, .. } => {
+                ("key changed", format!("{note}\n\nIf you did not ask for this, tell us at once."))
             }
         };
         // A mail reader would decode `=?…?=` in a subject into other text.
-        let subject = format!("{subject}: {}", name.replace("=?", "= ?"));
+        let subject = format!("Gateway {event}: {}", name.replace("=?", "= ?"));
         (subject, format!("{news}\n\nGateway: {name}\nConsumer key: {consumer_key}\n"))
     }
 }

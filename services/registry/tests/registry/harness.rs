@@ -5,9 +5,12 @@ use gatepass_database::{Database, Scratch, ServiceError};
 use gatepass_model::time::DAY;
 use gatepass_proto::{
     Fault,
-    registry::{GatewayDetails, RegisterRequest},
+    registry::{GatewayDetails, LookupRequest, LookupResponse, RegisterRequest},
 };
-use gatepass_registry::{Actor, Limits, MailConfig, Mailer, Migrator, Registry};
+use gatepass_registry::{
+    Actor, AlertAdmin, Context, GatewayAdmin, Limits, Lookup, MailConfig, Mailer, Migrator,
+    Registration, StaffAdmin, StaffSignIn,
+};
 use rcgen::{KeyPair, PKCS_RSA_SHA256, PublicKeyData};
 use tempfile::TempDir;
 
@@ -16,10 +19,25 @@ pub static KEYS: LazyLock<[Vec<u8>; 2]> = LazyLock::new(|| {
     [(); 2].map(|()| KeyPair::generate_for(&PKCS_RSA_SHA256).unwrap().subject_public_key_info())
 });
 
+pub struct Replica {
+    pub registration: Registration,
+    pub gateways: GatewayAdmin,
+    pub alerts: AlertAdmin,
+    pub staff: StaffAdmin,
+    pub sign_in: StaffSignIn,
+    pub context: Context,
+}
+
+impl Replica {
+    pub async fn lookup(&self, key: &str) -> Result<LookupResponse, ServiceError> {
+        Lookup(self.context.clone()).lookup(LookupRequest { consumer_key: key.into() }).await
+    }
+}
+
 pub struct Harness {
     pub clock: Clock,
     /// Two replicas on one database.
-    pub replicas: [Registry; 2],
+    pub replicas: [Replica; 2],
     pub mail: TempDir,
     _scratch: Scratch,
 }
@@ -32,21 +50,30 @@ impl Harness {
         let clock = Clock::stopped_at(20_000 * DAY);
         let open = async || {
             let database = Database::open::<Migrator>(&scratch.config).await.unwrap();
-            Registry::new(database, clock.clone(), limits, Some(Mailer::new(&config).unwrap()))
+            let context =
+                Context::new(database, clock.clone(), limits, Some(Mailer::new(&config).unwrap()));
+            Replica {
+                registration: Registration(context.clone()),
+                gateways: GatewayAdmin(context.clone()),
+                alerts: AlertAdmin(context.clone()),
+                staff: StaffAdmin(context.clone()),
+                sign_in: StaffSignIn(context.clone()),
+                context,
+            }
         };
         let replicas = [open().await, open().await];
         Self { clock, replicas, mail, _scratch: scratch }
     }
 
     pub async fn add(&self, name: &str) -> String {
-        self.register(form(name, "192.0.2.1")).await.unwrap().consumer_key
+        self.registration.register(form(name, "192.0.2.1")).await.unwrap().consumer_key
     }
 }
 
 impl Deref for Harness {
-    type Target = Registry;
+    type Target = Replica;
 
-    fn deref(&self) -> &Registry {
+    fn deref(&self) -> &Replica {
         &self.replicas[0]
     }
 }

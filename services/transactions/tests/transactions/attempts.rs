@@ -5,7 +5,7 @@ use gatepass_model::time::MINUTE;
 use gatepass_proto::{
     Reason,
     transactions::{
-        Claim, DenyRequest, EntryKind, OpenAttemptRequest,
+        Claim, DenyRequest, EntryKind, ExtendAttemptsRequest, OpenAttemptRequest,
         close_attempt_request::{Abandoned, Outcome},
         open_attempt_response::Result as Opening,
     },
@@ -13,7 +13,7 @@ use gatepass_proto::{
 use gatepass_secrets::token;
 use gatepass_transactions::Limits;
 
-use crate::harness::{BROWSER, Harness, fault, issued, reason};
+use crate::harness::{BROWSER, Harness, Open, fault, issued, reason};
 
 async fn with_failure_limits(per_name: u16, per_address: u16) -> Harness {
     let (failures_per_name, failures_per_address) =
@@ -128,7 +128,10 @@ async fn an_attempt_whose_issuer_goes_quiet_is_recorded_and_the_user_can_retry()
     let claim = h.start("alice").await;
     let lost = h.attempt(&claim).await;
     h.clock.advance(3);
-    h.extend_attempts(vec![lost.clone()]).await.unwrap();
+    h.sign_ins
+        .extend_attempts(ExtendAttemptsRequest { attempt_ids: vec![lost.clone()] })
+        .await
+        .unwrap();
     h.clock.advance(3);
     h.open(&claim).await.unwrap();
     assert_eq!(h.kinds().await, []);
@@ -147,8 +150,7 @@ async fn the_sweep_records_an_attempt_that_nobody_retries() {
     let h = Harness::new().await;
     h.attempt(&h.start("alice").await).await;
     h.clock.advance(20 * MINUTE);
-    for result in join_all(h.replicas.iter().map(gatepass_transactions::Transactions::sweep)).await
-    {
+    for result in join_all(h.replicas.iter().map(|replica| replica.sweeper.sweep())).await {
         result.unwrap();
     }
     assert_eq!(h.kinds().await, [EntryKind::Unfinished]);
@@ -159,7 +161,7 @@ async fn a_certificate_signed_after_a_denial_is_recorded_but_never_delivered() {
     let h = Harness::new().await;
     let claim = h.start("alice").await;
     let attempt = h.attempt(&claim).await;
-    h.deny(DenyRequest { token: claim.token.clone(), address: BROWSER.into() }).await.unwrap();
+    h.flow.deny(DenyRequest { token: claim.token.clone(), address: BROWSER.into() }).await.unwrap();
     assert_eq!(reason(h.close(&attempt, &claim, issued()).await), Reason::Denied);
     assert_eq!(h.kinds().await, [EntryKind::Denied, EntryKind::Unfinished]);
 }

@@ -16,12 +16,12 @@ use crate::harness::{BROWSER, Harness, beginning, fault, reason};
 async fn each_token_works_once() {
     let h = Harness::new().await;
     let verifier = h.sign_in(&h.start("alice").await).await;
-    let access_token = h.exchange(h.exchanging(&verifier)).await.unwrap().access_token;
-    assert_eq!(reason(h.exchange(h.exchanging(&verifier)).await), Reason::TokenUsed);
+    let access_token = h.flow.exchange(h.exchanging(&verifier)).await.unwrap().access_token;
+    assert_eq!(reason(h.flow.exchange(h.exchanging(&verifier)).await), Reason::TokenUsed);
 
-    let collected = h.collect(h.collecting(&access_token)).await.unwrap();
+    let collected = h.flow.collect(h.collecting(&access_token)).await.unwrap();
     assert_eq!((&*collected.username, &*collected.chain_pem), ("alice", "the chain"));
-    assert_eq!(reason(h.collect(h.collecting(&access_token)).await), Reason::TokenUsed);
+    assert_eq!(reason(h.flow.collect(h.collecting(&access_token)).await), Reason::TokenUsed);
 }
 
 #[tokio::test]
@@ -36,15 +36,15 @@ async fn fifty_simultaneous_uses_across_replicas_give_one_success() {
 
     let signed = h.signed();
     only_success(
-        join_all(replicas().map(|replica| replica.begin(beginning(signed.clone())))).await,
+        join_all(replicas().map(|replica| replica.flow.begin(beginning(signed.clone())))).await,
         Reason::NonceUsed,
     );
     let verifier = h.sign_in(&h.start("alice").await).await;
     let exchanges =
-        join_all(replicas().map(|replica| replica.exchange(h.exchanging(&verifier)))).await;
+        join_all(replicas().map(|replica| replica.flow.exchange(h.exchanging(&verifier)))).await;
     let access_token = only_success(exchanges, Reason::TokenUsed).access_token;
     only_success(
-        join_all(replicas().map(|replica| replica.collect(h.collecting(&access_token)))).await,
+        join_all(replicas().map(|replica| replica.flow.collect(h.collecting(&access_token)))).await,
         Reason::TokenUsed,
     );
 }
@@ -56,15 +56,19 @@ async fn another_gateway_can_neither_use_nor_spoil_a_token() {
     let verifier = h.sign_in(&h.start("alice").await).await;
 
     assert_eq!(
-        reason(h.exchange(ExchangeRequest { signed: other(), ..h.exchanging(&verifier) }).await),
+        reason(
+            h.flow.exchange(ExchangeRequest { signed: other(), ..h.exchanging(&verifier) }).await
+        ),
         Reason::TokenUnknown
     );
-    let access_token = h.exchange(h.exchanging(&verifier)).await.unwrap().access_token;
+    let access_token = h.flow.exchange(h.exchanging(&verifier)).await.unwrap().access_token;
     assert_eq!(
-        reason(h.collect(CollectRequest { signed: other(), ..h.collecting(&access_token) }).await),
+        reason(
+            h.flow.collect(CollectRequest { signed: other(), ..h.collecting(&access_token) }).await
+        ),
         Reason::TokenUnknown
     );
-    h.collect(h.collecting(&access_token)).await.unwrap();
+    h.flow.collect(h.collecting(&access_token)).await.unwrap();
 }
 
 #[tokio::test]
@@ -75,12 +79,12 @@ async fn a_token_and_a_verifier_must_belong_together() {
     let verifier = h.sign_in(&first).await;
     h.sign_in(&second).await;
     let with_token = |token: &str| {
-        h.exchange(ExchangeRequest { token: token.into(), ..h.exchanging(&verifier) })
+        h.flow.exchange(ExchangeRequest { token: token.into(), ..h.exchanging(&verifier) })
     };
 
     assert_eq!(reason(with_token(&second.token).await), Reason::TokenUnknown);
     assert_eq!(reason(with_token(&unapproved.token).await), Reason::TokenUnknown);
-    assert_eq!(reason(h.collect(h.collecting(&first.token)).await), Reason::TokenUnknown);
+    assert_eq!(reason(h.flow.collect(h.collecting(&first.token)).await), Reason::TokenUnknown);
     with_token(&first.token).await.unwrap();
 }
 
@@ -90,18 +94,18 @@ async fn a_transaction_lives_fifteen_minutes_and_is_then_swept_away() {
     let (waiting, approved, exchanged) =
         (h.start("a").await, h.start("b").await, h.start("c").await);
     h.clock.advance(15 * MINUTE - 1);
-    h.sweep().await.unwrap();
+    h.sweeper.sweep().await.unwrap();
     let verifier = h.sign_in(&approved).await;
     let access_token =
-        h.exchange(h.exchanging(&h.sign_in(&exchanged).await)).await.unwrap().access_token;
+        h.flow.exchange(h.exchanging(&h.sign_in(&exchanged).await)).await.unwrap().access_token;
 
     h.clock.advance(1);
     assert_eq!(h.describe(&waiting.token).await.unwrap().standing(), Standing::Expired);
     assert_eq!(reason(h.open(&waiting).await), Reason::TokenExpired);
-    assert_eq!(reason(h.exchange(h.exchanging(&verifier)).await), Reason::TokenExpired);
-    assert_eq!(reason(h.collect(h.collecting(&access_token)).await), Reason::TokenExpired);
+    assert_eq!(reason(h.flow.exchange(h.exchanging(&verifier)).await), Reason::TokenExpired);
+    assert_eq!(reason(h.flow.collect(h.collecting(&access_token)).await), Reason::TokenExpired);
 
-    h.sweep().await.unwrap();
+    h.sweeper.sweep().await.unwrap();
     assert_eq!(reason(h.describe(&waiting.token).await), Reason::TokenUnknown);
     assert_eq!(h.kinds().await, [EntryKind::Issued; 2]);
 }
@@ -110,7 +114,7 @@ async fn a_transaction_lives_fifteen_minutes_and_is_then_swept_away() {
 async fn a_timestamp_must_be_within_fifteen_minutes() {
     let h = Harness::new().await;
     let now = h.clock.now();
-    let begin = |timestamp| h.begin(beginning(SignedRequest { timestamp, ..h.signed() }));
+    let begin = |timestamp| h.flow.begin(beginning(SignedRequest { timestamp, ..h.signed() }));
     begin(now - 900).await.unwrap();
     begin(now + 900).await.unwrap();
     for timestamp in [now - 901, now + 901, i64::MIN, i64::MAX] {
@@ -124,21 +128,22 @@ async fn a_timestamp_must_be_within_fifteen_minutes() {
 async fn a_nonce_is_remembered_for_as_long_as_its_timestamp_passes() {
     let h = Harness::new().await;
     let signed = SignedRequest { timestamp: h.clock.now() + 900, ..h.signed() };
-    h.begin(beginning(signed.clone())).await.unwrap();
-    h.begin(beginning(SignedRequest { consumer_key: "other".into(), ..signed.clone() }))
+    h.flow.begin(beginning(signed.clone())).await.unwrap();
+    h.flow
+        .begin(beginning(SignedRequest { consumer_key: "other".into(), ..signed.clone() }))
         .await
         .unwrap();
     h.clock.advance(1800);
-    h.sweep().await.unwrap();
-    assert_eq!(reason(h.begin(beginning(signed)).await), Reason::NonceUsed);
+    h.sweeper.sweep().await.unwrap();
+    assert_eq!(reason(h.flow.begin(beginning(signed)).await), Reason::NonceUsed);
 }
 
 #[tokio::test]
 async fn a_refused_step_still_spends_its_nonce() {
     let h = Harness::new().await;
     let request = h.exchanging("no such verifier");
-    assert_eq!(reason(h.exchange(request.clone()).await), Reason::TokenUnknown);
-    assert_eq!(reason(h.exchange(request).await), Reason::NonceUsed);
+    assert_eq!(reason(h.flow.exchange(request.clone()).await), Reason::TokenUnknown);
+    assert_eq!(reason(h.flow.exchange(request).await), Reason::NonceUsed);
 }
 
 #[tokio::test]
@@ -152,6 +157,7 @@ async fn a_lifetime_has_a_default_and_is_cut_to_both_limits() {
         (u32::MAX, u32::MAX, 950_400),
     ] {
         let token = h
+            .flow
             .begin(BeginRequest { lifetime_seconds, max_lifetime_seconds, ..beginning(h.signed()) })
             .await
             .unwrap()
@@ -165,11 +171,14 @@ async fn a_denial_is_final_and_is_recorded_once() {
     let h = Harness::new().await;
     let claim = h.start("alice").await;
     for _ in 0..2 {
-        h.deny(DenyRequest { token: claim.token.clone(), address: BROWSER.into() }).await.unwrap();
+        h.flow
+            .deny(DenyRequest { token: claim.token.clone(), address: BROWSER.into() })
+            .await
+            .unwrap();
     }
     assert_eq!(reason(h.open(&claim).await), Reason::Denied);
     assert_eq!(
-        reason(h.exchange(ExchangeRequest { token: claim.token, ..h.exchanging("x") }).await),
+        reason(h.flow.exchange(ExchangeRequest { token: claim.token, ..h.exchanging("x") }).await),
         Reason::Denied
     );
     assert_eq!(h.kinds().await, [EntryKind::Denied]);
@@ -183,8 +192,11 @@ async fn a_gateway_can_have_only_so_many_transactions_pending() {
     })
     .await;
     let (first, _) = (h.start("a").await, h.start("b").await);
-    assert_eq!(reason(h.begin(beginning(h.signed())).await), Reason::RateLimited);
-    h.begin(beginning(SignedRequest { consumer_key: "other".into(), ..h.signed() })).await.unwrap();
+    assert_eq!(reason(h.flow.begin(beginning(h.signed())).await), Reason::RateLimited);
+    h.flow
+        .begin(beginning(SignedRequest { consumer_key: "other".into(), ..h.signed() }))
+        .await
+        .unwrap();
     h.sign_in(&first).await;
-    h.begin(beginning(h.signed())).await.unwrap();
+    h.flow.begin(beginning(h.signed())).await.unwrap();
 }

@@ -1,12 +1,16 @@
 use futures_util::future::join_all;
 use gatepass_database::ServiceError;
-use gatepass_model::time::{DAY, HOUR, MINUTE};
+use gatepass_model::{
+    Scope,
+    time::{DAY, HOUR, MINUTE},
+};
 use gatepass_proto::{
     Reason,
     transactions::{
-        ApplyUserActionRequest, Authorization, BeginAuthorizationRequest, Claim, Client,
-        CloseIssueRequest, Code, EntryKind, Holder, IssuedCertificate, OpenIssueRequest,
-        RecordSshCertificateRequest, RedeemRequest, Refresh, Scope, Tokens, UserAction,
+        ApplyUserActionRequest, Authorization, BeginAccountRequest, BeginAuthorizationRequest,
+        Claim, Client, CloseIssueRequest, Code, EntryKind, Holder, IdentifyRequest,
+        IssuedCertificate, ListRevokedSerialsRequest, OpenIssueRequest,
+        RecordSshCertificateRequest, RedeemRequest, Refresh, Tokens, UserAction,
         ViewAccountRequest,
         close_attempt_request::{Authenticated, Outcome},
         redeem_request::Proof,
@@ -61,7 +65,7 @@ impl Harness {
 
     async fn code(&self, scope: &str) -> String {
         let authorization = Authorization {
-            scope: Some(Scope::from_names(scope)),
+            scope: Some(Scope::from_names(scope).into()),
             code_challenge: token::pkce_challenge("pkce"),
             renew_until: self.clock.now() + 7 * DAY,
             ..Authorization::default()
@@ -72,20 +76,27 @@ impl Harness {
             address: BROWSER.into(),
             ..Default::default()
         };
-        self.authenticate(self.begin_authorization(request).await.unwrap()).await.unwrap()
+        self.authenticate(self.flow.begin_authorization(request).await.unwrap().token)
+            .await
+            .unwrap()
     }
 
     async fn tokens(&self, request: RedeemRequest) -> Tokens {
-        self.redeem(request).await.unwrap().tokens.unwrap()
+        self.issuing.redeem(request).await.unwrap().tokens.unwrap()
     }
 
     async fn grant(&self, scope: &str) -> Tokens {
         self.tokens(by_code(&self.code(scope).await)).await
     }
 
+    async fn revoked(&self) -> Vec<u64> {
+        self.access.list_revoked_serials(ListRevokedSerialsRequest {}).await.unwrap().serials
+    }
+
     async fn staff(&self, kind: Kind) {
         let action = Some(UserAction { kind: Some(kind), reason: String::new() });
-        self.apply_user_action(ApplyUserActionRequest { actor: "staff".into(), action })
+        self.relay
+            .apply_user_action(ApplyUserActionRequest { actor: "staff".into(), action })
             .await
             .unwrap();
     }
@@ -96,24 +107,76 @@ async fn a_code_lasts_five_minutes_and_an_access_token_fifteen() {
     let h = Harness::new().await;
     let (late, tokens) = (h.code(EVERYTHING).await, h.grant(EVERYTHING).await);
     h.clock.advance(5 * MINUTE);
-    assert_eq!(reason(h.redeem(by_code(&late)).await), Reason::GrantInvalid);
+    assert_eq!(reason(h.issuing.redeem(by_code(&late)).await), Reason::GrantInvalid);
     h.clock.advance(10 * MINUTE - 1);
-    assert_eq!(h.identify(&tokens.access_token).await.unwrap().username, "alice");
+    assert_eq!(
+        h.access
+            .identify(IdentifyRequest { access_token: tokens.access_token.clone() })
+            .await
+            .unwrap()
+            .username,
+        "alice"
+    );
     h.clock.advance(1);
-    assert_eq!(reason(h.open_issue(opening(&tokens)).await), Reason::GrantInvalid);
+    assert_eq!(reason(h.issuing.open_issue(opening(&tokens)).await), Reason::GrantInvalid);
 }
 
 #[tokio::test]
-async fn a_refresh_token_works_once_across_replicas_and_reuse_ends_the_grant() {
+async fn workers_that_renew_at_once_on_two_replicas_all_get_the_same_refresh_token() {
     let h = Harness::new().await;
     let tokens = h.grant(EVERYTHING).await;
-    let uses =
-        h.replicas.iter().cycle().take(20).map(|replica| replica.redeem(by_refresh(&tokens, 7)));
-    let winners: Vec<_> = join_all(uses).await.into_iter().flatten().collect();
-    assert_eq!(winners.len(), 1);
-    let next = winners[0].tokens.as_ref().unwrap();
-    assert_eq!(reason(h.redeem(by_refresh(next, 7)).await), Reason::GrantInvalid);
+    let uses = h
+        .replicas
+        .iter()
+        .cycle()
+        .take(20)
+        .map(|replica| replica.issuing.redeem(by_refresh(&tokens, 7)));
+    let all: Vec<_> =
+        join_all(uses).await.into_iter().map(|reply| reply.unwrap().tokens.unwrap()).collect();
+    for each in &all {
+        assert_eq!(each.refresh_token, all[0].refresh_token);
+        h.issuing.record_ssh_certificate(for_ssh(each)).await.unwrap();
+        assert_eq!(
+            reason(h.issuing.record_ssh_certificate(for_ssh(each)).await),
+            Reason::GrantInvalid
+        );
+    }
+    assert!(!h.kinds().await.contains(&EntryKind::GrantEnded));
+}
+
+#[tokio::test]
+async fn a_refresh_token_is_taken_for_theft_a_minute_after_its_successor_is_used() {
+    let h = Harness::new().await;
+    let first = h.grant(EVERYTHING).await;
+    h.tokens(by_refresh(&first, 7)).await;
+    h.clock.advance(2 * DAY);
+    let second = h.tokens(by_refresh(&first, 7)).await;
+    let third = h.tokens(by_refresh(&second, 7)).await;
+    h.clock.advance(59);
+    h.tokens(by_refresh(&first, 7)).await;
+    h.clock.advance(1);
+    for tokens in [first, third] {
+        assert_eq!(reason(h.issuing.redeem(by_refresh(&tokens, 7)).await), Reason::GrantInvalid);
+    }
     assert_eq!(h.kinds().await, [EntryKind::Granted, EntryKind::GrantEnded]);
+}
+
+#[tokio::test]
+async fn a_grant_keeps_only_its_newest_two_hundred_access_tokens() {
+    let h = Harness::new().await;
+    let first = h.grant(EVERYTHING).await;
+    let works = async || {
+        h.access
+            .identify(IdentifyRequest { access_token: first.access_token.clone() })
+            .await
+            .is_ok()
+    };
+    h.clock.advance(1);
+    for _ in 0..200 {
+        assert!(works().await);
+        h.tokens(by_refresh(&first, 7)).await;
+    }
+    assert!(!works().await);
 }
 
 #[tokio::test]
@@ -121,13 +184,13 @@ async fn no_certificate_outlives_a_renewable_grant() {
     let h = Harness::new().await;
     let (tokens, end) = (h.grant(EVERYTHING).await, h.clock.now() + 7 * DAY);
     h.clock.advance(7 * DAY - HOUR);
-    h.sweep().await.unwrap();
+    h.sweeper.sweep().await.unwrap();
     let tokens = h.tokens(by_refresh(&tokens, 7)).await;
-    let opened = h.open_issue(opening(&tokens)).await.unwrap();
+    let opened = h.issuing.open_issue(opening(&tokens)).await.unwrap();
     assert_eq!((opened.lifetime_seconds, opened.not_after), (3600, end));
-    assert_eq!(h.record_ssh_certificate(for_ssh(&tokens)).await.unwrap().not_after, end);
+    assert_eq!(h.issuing.record_ssh_certificate(for_ssh(&tokens)).await.unwrap().not_after, end);
     h.clock.advance(HOUR);
-    assert_eq!(reason(h.redeem(by_refresh(&tokens, 7)).await), Reason::GrantInvalid);
+    assert_eq!(reason(h.issuing.redeem(by_refresh(&tokens, 7)).await), Reason::GrantInvalid);
 }
 
 #[tokio::test]
@@ -135,7 +198,7 @@ async fn a_lowered_limit_holds_for_older_grants_and_a_raised_one_does_not() {
     let h = Harness::new().await;
     let tokens = h.grant(EVERYTHING).await;
     h.clock.advance(2 * DAY);
-    assert_eq!(reason(h.redeem(by_refresh(&tokens, 2)).await), Reason::GrantInvalid);
+    assert_eq!(reason(h.issuing.redeem(by_refresh(&tokens, 2)).await), Reason::GrantInvalid);
     assert_eq!(i64::from(h.tokens(by_refresh(&tokens, 30)).await.refresh_expires_in), 5 * DAY);
 }
 
@@ -144,25 +207,25 @@ async fn an_access_token_is_handed_back_only_if_nothing_was_delivered() {
     let h = Harness::new().await;
     let tokens = h.grant(EVERYTHING).await;
     for issued in [None, Some(IssuedCertificate::default())] {
-        let opened = h.open_issue(opening(&tokens)).await.unwrap();
-        assert_eq!(reason(h.open_issue(opening(&tokens)).await), Reason::GrantInvalid);
+        let opened = h.issuing.open_issue(opening(&tokens)).await.unwrap();
+        assert_eq!(reason(h.issuing.open_issue(opening(&tokens)).await), Reason::GrantInvalid);
         let closing = CloseIssueRequest {
             attempt_id: opened.attempt_id,
             grant: opened.grant,
             issued,
-            unfinished: vec![],
+            ..Default::default()
         };
-        h.close_issue(closing.clone()).await.unwrap();
-        h.close_issue(closing).await.unwrap();
+        h.issuing.close_issue(closing.clone()).await.unwrap();
+        h.issuing.close_issue(closing).await.unwrap();
     }
-    assert_eq!(reason(h.open_issue(opening(&tokens)).await), Reason::GrantInvalid);
+    assert_eq!(reason(h.issuing.open_issue(opening(&tokens)).await), Reason::GrantInvalid);
     assert_eq!(h.kinds().await, [EntryKind::Granted, EntryKind::Issued]);
 }
 
 #[tokio::test]
 async fn a_certificate_signed_while_its_user_is_suspended_is_recorded_and_withheld() {
     let h = Harness::new().await;
-    let opened = h.open_issue(opening(&h.grant(EVERYTHING).await)).await.unwrap();
+    let opened = h.issuing.open_issue(opening(&h.grant(EVERYTHING).await)).await.unwrap();
     let claim = h.start("alice").await;
     let attempt = h.attempt(&claim).await;
     h.staff(Kind::Suspend("ALICE".into())).await;
@@ -171,9 +234,9 @@ async fn a_certificate_signed_while_its_user_is_suspended_is_recorded_and_withhe
         attempt_id: opened.attempt_id,
         grant: opened.grant,
         issued: Some(IssuedCertificate::default()),
-        unfinished: vec![],
+        ..Default::default()
     };
-    assert_eq!(reason(h.close_issue(closing).await), Reason::GrantInvalid);
+    assert_eq!(reason(h.issuing.close_issue(closing).await), Reason::GrantInvalid);
     assert_eq!(reason(h.close(&attempt, &claim, issued()).await), Reason::UserSuspended);
     let kinds = h.kinds().await;
     assert_eq!(kinds.iter().filter(|kind| **kind == EntryKind::Unfinished).count(), 2);
@@ -185,41 +248,59 @@ async fn a_grant_holds_at_most_a_thousand_ssh_certificates() {
     let h = Harness::new().await;
     let mut tokens = h.grant(EVERYTHING).await;
     for _ in 0..1000 {
-        h.record_ssh_certificate(for_ssh(&tokens)).await.unwrap();
+        h.issuing.record_ssh_certificate(for_ssh(&tokens)).await.unwrap();
         tokens = h.tokens(by_refresh(&tokens, 7)).await;
     }
-    assert_eq!(reason(h.record_ssh_certificate(for_ssh(&tokens)).await), Reason::RateLimited);
+    assert_eq!(
+        reason(h.issuing.record_ssh_certificate(for_ssh(&tokens)).await),
+        Reason::RateLimited
+    );
 
     h.clock.advance(DAY);
-    h.sweep().await.unwrap();
-    h.record_ssh_certificate(for_ssh(&h.tokens(by_refresh(&tokens, 7)).await)).await.unwrap();
+    h.sweeper.sweep().await.unwrap();
+    h.issuing
+        .record_ssh_certificate(for_ssh(&h.tokens(by_refresh(&tokens, 7)).await))
+        .await
+        .unwrap();
 }
 
 #[tokio::test]
 async fn an_ssh_certificate_can_be_revoked_until_it_expires() {
     let h = Harness::new().await;
-    let serial = h.record_ssh_certificate(for_ssh(&h.grant("ssh").await)).await.unwrap().serial;
+    let serial =
+        h.issuing.record_ssh_certificate(for_ssh(&h.grant("ssh").await)).await.unwrap().serial;
     h.clock.advance(11 * HOUR);
-    h.sweep().await.unwrap();
-    assert!(h.list_revoked_serials().await.unwrap().is_empty());
+    h.sweeper.sweep().await.unwrap();
+    assert!(h.revoked().await.is_empty());
     h.staff(Kind::EndGrantsOf("alice".into())).await;
     h.clock.advance(HOUR);
-    h.sweep().await.unwrap();
-    assert_eq!(h.list_revoked_serials().await.unwrap(), [serial]);
+    h.sweeper.sweep().await.unwrap();
+    assert_eq!(h.revoked().await, [serial]);
     h.clock.advance(5 * MINUTE);
-    assert!(h.list_revoked_serials().await.unwrap().is_empty());
+    assert!(h.revoked().await.is_empty());
 }
 
 #[tokio::test]
 async fn only_an_account_sign_in_opens_the_users_page_and_only_for_a_while() {
     let h = Harness::new().await;
     let view = async |session: &str| {
-        h.view_account(ViewAccountRequest { session: session.into(), ..Default::default() }).await
+        h.access
+            .view_account(ViewAccountRequest { session: session.into(), ..Default::default() })
+            .await
     };
     for verifier in [h.code(EVERYTHING).await, h.sign_in(&h.start("alice").await).await] {
         assert_eq!(reason(view(&verifier).await), Reason::SessionEnded);
     }
-    let session = h.authenticate(h.begin_account(BROWSER).await.unwrap()).await.unwrap();
+    let session = h
+        .authenticate(
+            h.flow
+                .begin_account(BeginAccountRequest { address: BROWSER.into() })
+                .await
+                .unwrap()
+                .token,
+        )
+        .await
+        .unwrap();
     let account = view(&session).await.unwrap();
     assert_eq!((account.grants.len(), account.certificates.len()), (1, 1));
     h.clock.advance(15 * MINUTE);
@@ -232,6 +313,6 @@ async fn a_suspension_stops_a_certificate_that_has_not_been_collected() {
     let (stopped, other) =
         (h.sign_in(&h.start("Alice").await).await, h.sign_in(&h.start("bob").await).await);
     h.staff(Kind::Suspend("alice".into())).await;
-    assert_eq!(reason(h.exchange(h.exchanging(&stopped)).await), Reason::TokenUnknown);
+    assert_eq!(reason(h.flow.exchange(h.exchanging(&stopped)).await), Reason::TokenUnknown);
     assert_eq!(h.finish(&other).await.username, "bob");
 }

@@ -8,14 +8,14 @@ use gatepass_proto::{
     Fault, Reason,
     transactions::{
         Approval, BeginRequest, Claim, CloseAttemptRequest, CollectRequest, CollectResponse,
-        EntryKind, ExchangeRequest, IssuedCertificate, LedgerEntry, OpenAttemptRequest,
-        QueryLedgerRequest, SignedRequest,
+        DescribeRequest, DescribeResponse, EntryKind, ExchangeRequest, IssuedCertificate,
+        LedgerEntry, OpenAttemptRequest, QueryLedgerRequest, SignedRequest,
         close_attempt_request::{Outcome, WrongPassword},
         open_attempt_response::Result as Opening,
     },
 };
 use gatepass_secrets::token;
-use gatepass_transactions::{Limits, Migrator, Transactions};
+use gatepass_transactions::{Limits, Migrator, Replica};
 
 pub const GATEWAY: &str = "gateway-1";
 pub const BROWSER: &str = "192.0.2.10";
@@ -24,7 +24,7 @@ pub struct Harness {
     pub clock: Clock,
     pub database: Database,
     /// Two replicas on one database.
-    pub replicas: [Transactions; 2],
+    pub replicas: [Replica; 2],
     _scratch: Scratch,
 }
 
@@ -40,7 +40,7 @@ impl Harness {
         let databases = [open().await, open().await];
         let database = databases[0].clone();
         let replicas = databases.map(|database| {
-            Transactions::new(database, clock.clone(), Lifetimes::default(), limits, "key".into())
+            Replica::new(&database, &clock, Lifetimes::default(), limits, "key".into())
         });
         Self { clock, database, replicas, _scratch: scratch }
     }
@@ -56,7 +56,7 @@ impl Harness {
 
     /// Begins a transaction, and gives a claim on it.
     pub async fn start(&self, username: &str) -> Claim {
-        let token = self.begin(beginning(self.signed())).await.unwrap().token;
+        let token = self.flow.begin(beginning(self.signed())).await.unwrap().token;
         Claim { token, page_secret: token::secret(), username: username.into() }
     }
 
@@ -83,13 +83,15 @@ impl Harness {
         outcome: Outcome,
     ) -> Result<Option<Approval>, ServiceError> {
         let (attempt_id, claim) = (attempt_id.to_owned(), Some(claim.clone()));
-        self.close_attempt(CloseAttemptRequest {
-            attempt_id,
-            claim,
-            outcome: Some(outcome),
-            unfinished: vec![],
-        })
-        .await
+        self.sign_ins
+            .close_attempt(CloseAttemptRequest {
+                attempt_id,
+                claim,
+                outcome: Some(outcome),
+                ..Default::default()
+            })
+            .await
+            .map(|closed| closed.approval)
     }
 
     /// Gives the verifier.
@@ -116,13 +118,19 @@ impl Harness {
     }
 
     pub async fn finish(&self, verifier: &str) -> CollectResponse {
-        let access_token = self.exchange(self.exchanging(verifier)).await.unwrap().access_token;
-        self.collect(self.collecting(&access_token)).await.unwrap()
+        let access_token =
+            self.flow.exchange(self.exchanging(verifier)).await.unwrap().access_token;
+        self.flow.collect(self.collecting(&access_token)).await.unwrap()
+    }
+
+    pub async fn describe(&self, token: &str) -> Result<DescribeResponse, ServiceError> {
+        self.flow.describe(DescribeRequest { token: token.into() }).await
     }
 
     /// Oldest first.
     pub async fn entries(&self) -> Vec<LedgerEntry> {
-        self.query_ledger(QueryLedgerRequest::default())
+        self.records
+            .query_ledger(QueryLedgerRequest::default())
             .await
             .unwrap()
             .entries
@@ -137,9 +145,9 @@ impl Harness {
 }
 
 impl Deref for Harness {
-    type Target = Transactions;
+    type Target = Replica;
 
-    fn deref(&self) -> &Transactions {
+    fn deref(&self) -> &Replica {
         &self.replicas[0]
     }
 }
@@ -166,4 +174,14 @@ pub fn fault<T>(result: Result<T, ServiceError>) -> Fault {
 
 pub fn reason<T>(result: Result<T, ServiceError>) -> Reason {
     fault(result).reason
+}
+
+pub trait Open {
+    async fn open_attempt(&self, request: OpenAttemptRequest) -> Result<Opening, ServiceError>;
+}
+
+impl Open for Replica {
+    async fn open_attempt(&self, request: OpenAttemptRequest) -> Result<Opening, ServiceError> {
+        Ok(self.sign_ins.open_attempt(request).await?.result.unwrap())
+    }
 }

@@ -1,7 +1,10 @@
 use gatepass_model::time::DAY;
 use gatepass_proto::{
     Reason,
-    transactions::{EntryKind, QueryLedgerRequest, record_staff_actions_request::Action},
+    transactions::{
+        CountByDayRequest, EntryKind, QueryLedgerRequest, RecordStaffActionsRequest,
+        record_staff_actions_request::Action,
+    },
 };
 use gatepass_transactions::Limits;
 use sea_orm::ConnectionTrait;
@@ -47,17 +50,19 @@ async fn the_ledger_is_searched_by_each_filter() {
         (QueryLedgerRequest { until: first_day, ..all() }, 0),
     ] {
         assert_eq!(
-            h.query_ledger(request.clone()).await.unwrap().entries.len(),
+            h.records.query_ledger(request.clone()).await.unwrap().entries.len(),
             count,
             "{request:?}"
         );
     }
     assert_eq!(
-        reason(h.query_ledger(QueryLedgerRequest { username: "a\0".into(), ..all() }).await),
+        reason(
+            h.records.query_ledger(QueryLedgerRequest { username: "a\0".into(), ..all() }).await
+        ),
         Reason::InvalidField
     );
 
-    let days = h.count_by_day(3).await.unwrap();
+    let days = h.records.count_by_day(CountByDayRequest { days: 3 }).await.unwrap().days;
     assert_eq!(
         days.iter().map(|day| (day.issued, day.failed)).collect::<Vec<_>>(),
         [(0, 0), (1, 0), (0, 1)]
@@ -77,7 +82,7 @@ async fn a_search_by_date_pages_through_every_kind_in_order() {
         QueryLedgerRequest { since, until: since + 3, page_size: 2, ..Default::default() };
     let mut found = Vec::new();
     for _ in 0..3 {
-        let page = h.query_ledger(request.clone()).await.unwrap();
+        let page = h.records.query_ledger(request.clone()).await.unwrap();
         found.extend(page.entries.iter().map(|entry| entry.id));
         request.page_token = page.next_page_token;
     }
@@ -90,12 +95,16 @@ async fn pages_cover_every_entry_once_and_a_repeated_action_is_written_once() {
     let actions: Vec<_> = (0..5)
         .map(|n| Action { id: n.to_string(), detail: n.to_string(), ..Action::default() })
         .collect();
-    h.record_staff_actions(actions.clone()).await.unwrap();
-    h.record_staff_actions(actions).await.unwrap();
+    h.relay
+        .record_staff_actions(RecordStaffActionsRequest { actions: actions.clone() })
+        .await
+        .unwrap();
+    h.relay.record_staff_actions(RecordStaffActionsRequest { actions }).await.unwrap();
 
     let (mut seen, mut page_token) = (String::new(), String::new());
     for _ in 0..3 {
         let page = h
+            .records
             .query_ledger(QueryLedgerRequest { page_size: 2, page_token, ..Default::default() })
             .await
             .unwrap();
@@ -115,7 +124,7 @@ async fn entries_cannot_be_changed_and_go_only_when_retention_ends() {
 
     for (wait, left) in [(30 * DAY, 1), (1, 0)] {
         h.clock.advance(wait);
-        h.sweep().await.unwrap();
+        h.sweeper.sweep().await.unwrap();
         assert_eq!(h.entries().await.len(), left);
     }
 }

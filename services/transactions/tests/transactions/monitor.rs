@@ -1,21 +1,19 @@
 use gatepass_model::time::{HOUR, MINUTE};
-use gatepass_proto::transactions::SignedRequest;
+use gatepass_proto::transactions::{ReportBadSignatureRequest, SignedRequest, TakeFindingsRequest};
 
 use crate::harness::{GATEWAY, Harness, beginning};
 
 /// The rules of the findings made since the last call.
 async fn new_findings(h: &Harness) -> Vec<String> {
     for replica in &h.replicas {
-        replica.review_traffic().await.unwrap();
+        replica.monitor.review().await.unwrap();
     }
-    let (ids, rules) = h
-        .take_findings(vec![])
-        .await
-        .unwrap()
-        .into_iter()
-        .map(|finding| (finding.id, finding.rule))
-        .unzip();
-    assert_eq!(h.take_findings(ids).await.unwrap(), []);
+    let take = async |acknowledged_ids| {
+        h.relay.take_findings(TakeFindingsRequest { acknowledged_ids }).await.unwrap().findings
+    };
+    let (ids, rules) =
+        take(vec![]).await.into_iter().map(|finding| (finding.id, finding.rule)).unzip();
+    assert_eq!(take(ids).await, []);
     rules
 }
 
@@ -30,7 +28,10 @@ async fn only_a_network_after_the_first_is_news_and_only_once() {
         ("203.0.113.1", &["new_network"]),
         ("203.0.113.2", &NONE),
     ] {
-        h.begin(beginning(SignedRequest { address: address.into(), ..h.signed() })).await.unwrap();
+        h.flow
+            .begin(beginning(SignedRequest { address: address.into(), ..h.signed() }))
+            .await
+            .unwrap();
         assert_eq!(new_findings(&h).await, expected, "{address}");
     }
 }
@@ -45,11 +46,13 @@ async fn a_run_of_bad_signatures_is_counted_across_replicas_within_ten_minutes()
         (0, 50, &NONE),
     ] {
         h.clock.advance(wait);
-        h.replicas
-            .iter()
-            .cycle()
-            .take(count)
-            .for_each(|replica| replica.report_bad_signature(GATEWAY));
+        for replica in h.replicas.iter().cycle().take(count) {
+            replica
+                .flow
+                .report_bad_signature(ReportBadSignatureRequest { consumer_key: GATEWAY.into() })
+                .await
+                .unwrap();
+        }
         assert_eq!(new_findings(&h).await, expected);
     }
 }
@@ -60,7 +63,7 @@ async fn runs_of_replays_and_of_failed_sign_ins_are_found() {
     let request = beginning(h.signed());
     for _ in 0..6 {
         assert_eq!(new_findings(&h).await, NONE);
-        drop(h.begin(request.clone()).await);
+        drop(h.flow.begin(request.clone()).await);
     }
     assert_eq!(new_findings(&h).await, ["replays"]);
 

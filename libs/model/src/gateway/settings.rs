@@ -1,0 +1,269 @@
+//! What staff set for one gateway.
+//!
+//! [`SETTINGS`] drives the command's flags, the staff's form, edits and their history. The registry
+//! stores [`GatewaySettings`] as JSON, so a field's serialized name must never change.
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::checks;
+use crate::{Invalid, Lifetime, Permission, Scope, labels::labelled_enum};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct GatewaySettings {
+    pub terms: Terms,
+    /// For OAuth 1.0a. With none, any https callback is allowed.
+    pub callback_origins: Vec<String>,
+    pub refuse_sha1: bool,
+    /// With none, the gateway cannot use OAuth 2.
+    pub redirect_uris: Vec<String>,
+    pub pkce: Pkce,
+    pub token_by_get: bool,
+}
+
+/// The limits on a gateway's credentials. The sign-in page shows them, and the issuer applies them.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Terms {
+    /// A limit below the site's.
+    pub max_lifetime: Option<Lifetime>,
+    /// The gateway gets RFC 3820 limited proxies, and never a user's full certificate.
+    pub proxy_limited: bool,
+    /// For how many days after a sign-in the gateway may renew.
+    pub renewal_days: u32,
+    pub ssh: SshTerms,
+}
+
+impl Terms {
+    /// The part of the site's offer that this gateway may ask for.
+    pub fn allowed_of(&self, offered: &Scope) -> Scope {
+        let allows = |permission: &Permission| match permission {
+            Permission::OpenId | Permission::Getcert => true,
+            Permission::Ssh => self.ssh.enabled,
+            Permission::OfflineAccess => self.renewal_days > 0,
+        };
+        offered.iter().filter(allows).collect()
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct SshTerms {
+    pub enabled: bool,
+    pub source_address: Option<String>,
+    pub force_command: Option<String>,
+    pub permit_pty: bool,
+    /// Of ports, of an agent and of X11.
+    pub permit_forwarding: bool,
+}
+
+labelled_enum! {
+    #[derive(Default)]
+    pub enum Pkce as "pkce" {
+        /// An OpenID Connect nonce may take its place.
+        #[default]
+        Required = "required",
+        /// `state` alone will do too.
+        Optional = "optional",
+    }
+}
+
+/// Makes a [`Setting`] from the path of its field, and the check that reads text into that field.
+macro_rules! setting {
+    ($name:literal, $flag:literal, $($field:ident).+, $input:expr, $check:expr, $label:literal, $hint:literal) => {
+        Setting {
+            name: $name,
+            flag: $flag,
+            label: $label,
+            hint: $hint,
+            input: $input,
+            value: |settings| &settings.$($field).+,
+            parse: |settings, field, text| {
+                settings.$($field).+ = $check(field, text)?;
+                Ok(())
+            },
+        }
+    };
+}
+
+#[rustfmt::skip]
+pub const SETTINGS: &[Setting] = &[
+    setting!("max_lifetime_seconds", "max-lifetime", terms.max_lifetime, Input::Duration, checks::lifetime,
+        "Longest lifetime", "Such as 2 hours. Empty or 0 leaves the site's limit."),
+    setting!("callback_origins", "callback-origin", callback_origins, Input::Urls, checks::callback_origins,
+        "OAuth 1.0a callback origins", "Empty allows any https callback."),
+    setting!("refuse_sha1", "refuse-sha1", refuse_sha1, Input::Flag, checks::flag,
+        "Refuse RSA-SHA1 signatures", ""),
+    setting!("proxy_limited", "proxy-limited", terms.proxy_limited, Input::Flag, checks::flag,
+        "Give it only limited proxies", ""),
+    setting!("redirect_uris", "redirect-uri", redirect_uris, Input::Urls, checks::redirect_uris,
+        "OAuth 2 redirect URIs", "They are matched exactly. Empty turns OAuth 2 off."),
+    setting!("pkce", "pkce", pkce, Input::Choice(Pkce::LABELS), |_, text: &str| text.parse(),
+        "PKCE", "If it is optional, state alone will do. A nonce always can take its place."),
+    setting!("token_by_get", "token-by-get", token_by_get, Input::Flag, checks::flag,
+        "Allow token requests by GET, with its secret in the URL", ""),
+    setting!("renewal_days", "renewal-days", terms.renewal_days, Input::Line("N"), checks::renewal_days,
+        "Days of renewal", "0 allows no renewal."),
+    setting!("ssh", "ssh", terms.ssh.enabled, Input::Flag, checks::flag,
+        "Allow SSH certificates", ""),
+    setting!("ssh_source_address", "ssh-source-address", terms.ssh.source_address, Input::Line("NETWORKS"), checks::source_address,
+        "SSH source addresses", "Such as 192.0.2.0/24,192.0.2.9. Empty allows any."),
+    setting!("ssh_force_command", "ssh-force-command", terms.ssh.force_command, Input::Line("COMMAND"), checks::force_command,
+        "SSH forced command", "Empty allows any command."),
+    setting!("ssh_permit_pty", "ssh-permit-pty", terms.ssh.permit_pty, Input::Flag, checks::flag,
+        "Allow an SSH terminal", ""),
+    setting!("ssh_permit_forwarding", "ssh-permit-forwarding", terms.ssh.permit_forwarding, Input::Flag, checks::flag,
+        "Allow SSH forwarding", ""),
+];
+
+pub struct Setting {
+    /// In `--json`, in an edit's mask and in the history.
+    pub name: &'static str,
+    /// Of `gatepass gateway set`.
+    pub flag: &'static str,
+    pub label: &'static str,
+    pub hint: &'static str,
+    pub input: Input,
+    value: fn(&GatewaySettings) -> &dyn Show,
+    parse: fn(&mut GatewaySettings, &str, &str) -> Result<(), Invalid>,
+}
+
+/// How people enter a setting.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Input {
+    /// `true` or `false`.
+    Flag,
+    Duration,
+    /// With the word that stands for it in the command's help.
+    Line(&'static str),
+    /// One to a line.
+    Urls,
+    Choice(&'static [&'static str]),
+}
+
+impl Setting {
+    pub fn named(name: &str) -> Result<&'static Self, Invalid> {
+        let found = SETTINGS.iter().find(|setting| setting.name == name);
+        found.ok_or_else(|| Invalid::new("update_mask", "The mask names an unknown setting."))
+    }
+
+    /// Its name in forms and errors, where a length of time may be in any unit.
+    pub fn field(&self) -> &'static str {
+        self.name.trim_end_matches("_seconds")
+    }
+
+    /// Its value as people would type it.
+    pub fn text(&self, settings: &GatewaySettings) -> String {
+        (self.value)(settings).text()
+    }
+
+    pub fn json(&self, settings: &GatewaySettings) -> Value {
+        (self.value)(settings).json()
+    }
+}
+
+impl GatewaySettings {
+    /// Each difference, in words for the history.
+    pub fn changes_to(&self, new: &Self) -> Vec<String> {
+        let values =
+            SETTINGS.iter().map(|setting| (setting.name, setting.json(self), setting.json(new)));
+        values
+            .filter(|(_, old, new)| old != new)
+            .map(|(name, old, new)| format!("{name} from {old} to {new}"))
+            .collect()
+    }
+}
+
+/// New values for some of a gateway's settings.
+#[derive(Default)]
+pub struct SettingsEdit {
+    pub values: GatewaySettings,
+    /// The settings to take from `values`.
+    pub mask: Vec<&'static Setting>,
+}
+
+impl SettingsEdit {
+    pub fn set(&mut self, setting: &'static Setting, text: &str) -> Result<(), Invalid> {
+        self.mask.push(setting);
+        (setting.parse)(&mut self.values, setting.field(), text)
+    }
+
+    /// Checks each value again, since an edit may come from any gRPC client.
+    pub fn applied_to(&self, settings: &GatewaySettings) -> Result<GatewaySettings, Invalid> {
+        let mut edited = settings.clone();
+        for setting in &self.mask {
+            (setting.parse)(&mut edited, setting.field(), &setting.text(&self.values))?;
+        }
+        Ok(edited)
+    }
+}
+
+trait Show {
+    fn text(&self) -> String;
+    fn json(&self) -> Value;
+}
+
+macro_rules! show {
+    ($($type:ty: |$value:ident| $text:expr, $json:expr;)+) => {$(
+        impl Show for $type {
+            fn text(&self) -> String {
+                let $value = self;
+                $text
+            }
+
+            fn json(&self) -> Value {
+                let $value = self;
+                $json.into()
+            }
+        }
+    )+};
+}
+
+// The JSON is for scripts, which have always had 0 or empty text for none.
+show! {
+    bool: |flag| flag.to_string(), *flag;
+    u32: |number| number.to_string(), *number;
+    Pkce: |pkce| pkce.to_string(), pkce.label();
+    Vec<String>: |list| list.join("\n"), list.clone();
+    Option<String>: |line| line.iter().cloned().collect(), line.text();
+    Option<Lifetime>: |limit| limit.iter().map(Lifetime::to_string).collect(), limit.map_or(0, Lifetime::seconds);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const STORED: &str = r#"{
+        "terms": {
+            "max_lifetime": 90061, "proxy_limited": true, "renewal_days": 7,
+            "ssh": {
+                "enabled": true, "source_address": "192.0.2.0/24", "force_command": "ls -l",
+                "permit_pty": true, "permit_forwarding": true
+            }
+        },
+        "callback_origins": ["https://a.example", "https://b.example"], "refuse_sha1": true,
+        "redirect_uris": ["http://127.0.0.1/back"], "pkce": "optional", "token_by_get": true
+    }"#;
+
+    #[test]
+    fn every_stored_setting_reads_back_from_its_text() {
+        let values: GatewaySettings = serde_json::from_str(STORED).unwrap();
+        let none = GatewaySettings::default();
+        assert!(SETTINGS.iter().all(|setting| setting.json(&values) != setting.json(&none)));
+        let edit = SettingsEdit { values: values.clone(), mask: SETTINGS.iter().collect() };
+        assert_eq!(edit.applied_to(&none), Ok(values));
+    }
+
+    #[test]
+    fn an_edit_changes_only_what_it_names_and_is_checked() {
+        let mut stored: GatewaySettings = serde_json::from_str(STORED).unwrap();
+        let mut edit = SettingsEdit::default();
+        edit.set(Setting::named("renewal_days").unwrap(), " 366").unwrap();
+        let edited = edit.applied_to(&stored).unwrap();
+        stored.terms.renewal_days = 366;
+        assert_eq!(edited, stored);
+        edit.values.terms.renewal_days = 367;
+        assert_eq!(edit.applied_to(&stored).unwrap_err().field, "renewal_days");
+    }
+}

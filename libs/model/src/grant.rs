@@ -1,0 +1,234 @@
+//! OAuth 2 grants. A grant is a user's consent, and outlives the transaction that made it.
+
+use std::net::IpAddr;
+
+use crate::{
+    ConsumerKey, GrantId, Permission, Scope, Username,
+    gateway::GatewayRef,
+    ledger::Parties,
+    time::{DAY, MINUTE},
+};
+
+/// RFC 6749 §4.1.2 allows up to ten minutes.
+pub const CODE_LIFE: i64 = 5 * MINUTE;
+pub const ACCESS_TOKEN_LIFE: i64 = 15 * MINUTE;
+
+/// What a gateway asks for over OAuth 2.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Authorization {
+    pub scope: Scope,
+    pub redirect_uri: String,
+    /// PKCE, by the method S256.
+    pub code_challenge: Option<String>,
+    /// For the ID token.
+    pub nonce: Option<String>,
+    /// Set exactly when the scope allows renewal.
+    pub renew_until: Option<i64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Grant {
+    pub id: GrantId,
+    pub username: Username,
+    pub gateway: GatewayRef,
+    pub scope: Scope,
+    /// The authentication context that a provider reported.
+    pub acr: Option<String>,
+    pub created_at: i64,
+    /// When its tokens stop working.
+    pub expires_at: i64,
+    /// When its tokens and its SSH certificates have all expired, and so nothing is left to revoke.
+    pub revocable_until: i64,
+}
+
+impl Grant {
+    /// When renewal stops, if the grant is renewable. It fails if that time has come.
+    ///
+    /// `renewal_days` is the gateway's present limit, so a limit that staff have lowered holds for
+    /// older grants too.
+    pub fn end(&self, renewal_days: u32, now: i64) -> Result<Option<i64>, GrantError> {
+        let limit = self.created_at + i64::from(renewal_days) * DAY;
+        let end = self.scope.has(Permission::OfflineAccess).then_some(self.expires_at.min(limit));
+        if now >= end.unwrap_or(self.expires_at) { Err(GrantError::Expired) } else { Ok(end) }
+    }
+
+    pub fn check_held_by(&self, client: &Client) -> Result<(), GrantError> {
+        if self.gateway.consumer_key == client.consumer_key {
+            Ok(())
+        } else {
+            Err(GrantError::Unknown)
+        }
+    }
+
+    /// What the ledger says of it.
+    pub fn parties(&self) -> Parties {
+        Parties {
+            username: Some(self.username.clone()),
+            gateway: Some(self.gateway.clone()),
+            grant: Some(self.id.clone()),
+            ..Parties::default()
+        }
+    }
+
+    /// The scope of the access token that a refresh buys.
+    pub fn narrowed_to(&self, requested: Option<Scope>) -> Result<Scope, GrantError> {
+        // Unknown names were dropped, so an empty scope is one that named nothing that we know.
+        match requested.filter(|scope| !scope.is_empty()) {
+            None => Ok(self.scope.clone()),
+            Some(scope) if !self.scope.covers(&scope) => Err(GrantError::Wider(self.scope.clone())),
+            Some(scope) if !scope.is_useful() => Err(GrantError::Useless),
+            Some(scope) => Ok(scope),
+        }
+    }
+}
+
+/// What a grant's authorization code is tied to.
+#[derive(Clone, Debug)]
+pub struct Code {
+    pub made_at: i64,
+    pub redirect_uri: String,
+    pub challenge: Option<String>,
+    pub nonce: Option<String>,
+}
+
+impl Code {
+    /// `challenge` is the one that the request's verifier gives, if it has a verifier.
+    pub fn check(
+        &self,
+        redirect_uri: &str,
+        challenge: Option<&str>,
+        now: i64,
+    ) -> Result<(), GrantError> {
+        if now >= self.made_at + CODE_LIFE {
+            return Err(GrantError::CodeExpired);
+        }
+        if redirect_uri != self.redirect_uri {
+            return Err(GrantError::OtherRedirectUri);
+        }
+        match (self.challenge.as_deref(), challenge) {
+            // RFC 9700 §2.1.1: someone may have removed the challenge on its way here.
+            (None, Some(_)) => Err(GrantError::UnexpectedVerifier),
+            (Some(_), None) => Err(GrantError::MissingVerifier),
+            (expected, given) if expected != given => Err(GrantError::WrongVerifier),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// A gateway that the edge has authenticated over OAuth 2.
+#[derive(Clone, Debug)]
+pub struct Client {
+    pub consumer_key: ConsumerKey,
+    pub address: IpAddr,
+    /// Absent if it sent a secret instead.
+    pub assertion: Option<Assertion>,
+}
+
+/// What keeps a client assertion from being replayed (RFC 7523 §3).
+#[derive(Clone, Debug)]
+pub struct Assertion {
+    pub id: String,
+    pub expires_at: i64,
+}
+
+/// Who presents a token, and for how long the registry now lets that gateway renew.
+#[derive(Clone, Debug)]
+pub struct Holder {
+    pub client: Client,
+    pub renewal_days: u32,
+}
+
+/// Why a code or token does not work.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum GrantError {
+    /// Another gateway's token gets the same answer as one that never existed.
+    #[error("The code or token is not known. It may have expired.")]
+    Unknown,
+    #[error("This grant has been ended. The user must approve a new request.")]
+    Ended,
+    #[error("This grant has expired. The user must approve a new request.")]
+    Expired,
+    #[error("This code has expired: it lasts 5 minutes.")]
+    CodeExpired,
+    #[error("redirect_uri differs from the authorization request's.")]
+    OtherRedirectUri,
+    #[error("code_verifier does not match the code_challenge.")]
+    WrongVerifier,
+    #[error("code_verifier was sent, but the authorization request had no code_challenge.")]
+    UnexpectedVerifier,
+    #[error("code_verifier is missing, but the authorization request had a code_challenge.")]
+    MissingVerifier,
+    #[error("This {0} was already used, so the grant has ended.")]
+    Reused(&'static str),
+    #[error("This access token has had its one certificate of this kind.")]
+    Spent,
+    #[error("The grant ended, or the request lapsed, while the CA worked.")]
+    Interrupted,
+    #[error("The user approved only: {0}.")]
+    Wider(Scope),
+    #[error("A token with only the scope offline_access would be good for nothing.")]
+    Useless,
+    #[error("This token lacks the scope {0}.")]
+    Lacks(Permission),
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn grant(scope: &str) -> Grant {
+        Grant {
+            id: [0; 16].into(),
+            username: "alice".parse().unwrap(),
+            gateway: GatewayRef { consumer_key: "ours".parse().unwrap(), name: "Ours".into() },
+            scope: Scope::from_names(scope),
+            acr: None,
+            created_at: DAY,
+            expires_at: 8 * DAY,
+            revocable_until: 8 * DAY,
+        }
+    }
+
+    #[test]
+    fn a_grant_ends_at_the_earlier_of_its_own_end_and_the_gateways_limit() {
+        let renewable = grant("ssh offline_access");
+        assert_eq!(renewable.end(30, DAY), Ok(Some(8 * DAY)));
+        assert_eq!(renewable.end(2, 3 * DAY - 1), Ok(Some(3 * DAY)));
+        assert_eq!(renewable.end(2, 3 * DAY), Err(GrantError::Expired));
+        assert_eq!(grant("ssh").end(0, 2 * DAY), Ok(None));
+    }
+
+    #[test]
+    fn only_its_own_gateway_holds_a_grant() {
+        let client = |key: &str| Client {
+            consumer_key: key.parse().unwrap(),
+            address: [0; 4].into(),
+            assertion: None,
+        };
+        assert_eq!(grant("ssh").check_held_by(&client("ours")), Ok(()));
+        assert_eq!(grant("ssh").check_held_by(&client("theirs")), Err(GrantError::Unknown));
+    }
+
+    #[test]
+    fn a_refresh_may_narrow_the_scope_but_not_to_nothing() {
+        let grant = grant("openid ssh offline_access");
+        let narrowed = |names| grant.narrowed_to(Some(Scope::from_names(names)));
+        assert_eq!(narrowed("ssh"), Ok(Scope::from_names("ssh")));
+        assert_eq!(narrowed("edu.uiuc.ncsa.myproxy").as_ref(), Ok(&grant.scope));
+        assert_eq!(narrowed("offline_access"), Err(GrantError::Useless));
+        assert!(matches!(narrowed("edu.uiuc.ncsa.myproxy.getcert"), Err(GrantError::Wider(_))));
+    }
+
+    #[test]
+    fn a_code_needs_its_redirect_uri_and_a_verifier_exactly_if_it_had_a_challenge() {
+        let plain = Code { made_at: 10, redirect_uri: "back".into(), challenge: None, nonce: None };
+        let pkce = Code { challenge: Some("right".into()), ..plain.clone() };
+        assert_eq!(plain.check("back", None, CODE_LIFE + 9), Ok(()));
+        assert_eq!(plain.check("back", None, CODE_LIFE + 10), Err(GrantError::CodeExpired));
+        assert_eq!(plain.check("other", None, 10), Err(GrantError::OtherRedirectUri));
+        assert_eq!(plain.check("back", Some("right"), 10), Err(GrantError::UnexpectedVerifier));
+        assert_eq!(pkce.check("back", Some("right"), 10), Ok(()));
+        assert_eq!(pkce.check("back", Some("wrong"), 10), Err(GrantError::WrongVerifier));
+        assert_eq!(pkce.check("back", None, 10), Err(GrantError::MissingVerifier));
+    }
+}

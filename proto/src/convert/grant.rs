@@ -1,0 +1,149 @@
+use gatepass_model::{
+    Invalid, Permission, Scope, address,
+    gateway::GatewayRef,
+    grant::{Assertion, Authorization, Client, Grant, Holder},
+    text::non_empty,
+    transaction::Purpose,
+};
+
+use super::{missing, optional_time, or_empty, required};
+use crate::transactions as pb;
+
+impl From<Scope> for pb::Scope {
+    fn from(scope: Scope) -> Self {
+        let mut message = Self::default();
+        for permission in scope.iter() {
+            *message.flag(permission) = true;
+        }
+        message
+    }
+}
+
+impl From<pb::Scope> for Scope {
+    fn from(mut message: pb::Scope) -> Self {
+        Permission::ALL.iter().copied().filter(|&permission| *message.flag(permission)).collect()
+    }
+}
+
+impl pb::Scope {
+    fn flag(&mut self, permission: Permission) -> &mut bool {
+        match permission {
+            Permission::OpenId => &mut self.openid,
+            Permission::Getcert => &mut self.getcert,
+            Permission::Ssh => &mut self.ssh,
+            Permission::OfflineAccess => &mut self.offline_access,
+        }
+    }
+}
+
+impl From<Authorization> for pb::Authorization {
+    fn from(authorization: Authorization) -> Self {
+        Self {
+            scope: Some(authorization.scope.into()),
+            redirect_uri: authorization.redirect_uri,
+            code_challenge: or_empty(authorization.code_challenge),
+            nonce: or_empty(authorization.nonce),
+            renew_until: authorization.renew_until.unwrap_or(0),
+        }
+    }
+}
+
+impl TryFrom<pb::Authorization> for Authorization {
+    type Error = Invalid;
+
+    fn try_from(message: pb::Authorization) -> Result<Self, Invalid> {
+        let scope: Scope = required("scope", message.scope)?;
+        let end = || optional_time(message.renew_until).ok_or_else(|| missing("renew_until"));
+        Ok(Self {
+            renew_until: scope.has(Permission::OfflineAccess).then(end).transpose()?,
+            scope,
+            redirect_uri: message.redirect_uri,
+            code_challenge: non_empty(message.code_challenge),
+            nonce: non_empty(message.nonce),
+        })
+    }
+}
+
+impl From<Client> for pb::Client {
+    fn from(Client { consumer_key, address, assertion }: Client) -> Self {
+        Self {
+            consumer_key: consumer_key.into(),
+            address: address.to_string(),
+            assertion_expires_at: assertion.as_ref().map_or(0, |assertion| assertion.expires_at),
+            assertion_id: or_empty(assertion.map(|assertion| assertion.id)),
+        }
+    }
+}
+
+impl TryFrom<pb::Client> for Client {
+    type Error = Invalid;
+
+    fn try_from(message: pb::Client) -> Result<Self, Invalid> {
+        let expires_at = message.assertion_expires_at;
+        Ok(Self {
+            consumer_key: message.consumer_key.parse()?,
+            address: address::parse(&message.address)?,
+            assertion: non_empty(message.assertion_id).map(|id| Assertion { id, expires_at }),
+        })
+    }
+}
+
+impl From<Holder> for pb::Holder {
+    fn from(Holder { client, renewal_days }: Holder) -> Self {
+        Self { client: Some(client.into()), renewal_days }
+    }
+}
+
+impl TryFrom<pb::Holder> for Holder {
+    type Error = Invalid;
+
+    fn try_from(pb::Holder { client, renewal_days }: pb::Holder) -> Result<Self, Invalid> {
+        Ok(Self { client: required("client", client)?, renewal_days })
+    }
+}
+
+impl From<Grant> for pb::Grant {
+    fn from(grant: Grant) -> Self {
+        Self {
+            id: grant.id.into(),
+            username: grant.username.into(),
+            consumer_key: grant.gateway.consumer_key.into(),
+            gateway_name: grant.gateway.name,
+            scope: Some(grant.scope.into()),
+            created_at: grant.created_at,
+            expires_at: grant.expires_at,
+            matters_until: grant.revocable_until,
+            acr: or_empty(grant.acr),
+        }
+    }
+}
+
+impl TryFrom<pb::Grant> for Grant {
+    type Error = Invalid;
+
+    fn try_from(message: pb::Grant) -> Result<Self, Invalid> {
+        Ok(Self {
+            id: message.id.parse()?,
+            username: message.username.parse()?,
+            gateway: GatewayRef {
+                consumer_key: message.consumer_key.parse()?,
+                name: message.gateway_name,
+            },
+            scope: required("scope", message.scope)?,
+            acr: non_empty(message.acr),
+            created_at: message.created_at,
+            expires_at: message.expires_at,
+            revocable_until: message.matters_until,
+        })
+    }
+}
+
+impl From<&Purpose> for pb::Purpose {
+    fn from(purpose: &Purpose) -> Self {
+        match purpose {
+            Purpose::Oauth1(_) => Self::Oauth1,
+            Purpose::Oauth2(_) => Self::Oauth2,
+            Purpose::Account => Self::Account,
+        }
+    }
+}

@@ -1,0 +1,70 @@
+use gatepass_model::{
+    Invalid,
+    ledger::{Authentication, Credential, EntryKind, IssuedCertificate, Unfinished},
+    text::non_empty,
+};
+
+use super::{optional, or_empty, same_variants};
+use crate::transactions::{
+    close_attempt_request::Authenticated,
+    {self as pb},
+};
+
+same_variants!(pb::EntryKind, EntryKind:
+    Issued, Denied, FailedSignIn, Unfinished, StaffAction, Granted, GrantEnded, SshIssued);
+
+impl From<IssuedCertificate> for pb::IssuedCertificate {
+    fn from(certificate: IssuedCertificate) -> Self {
+        let IssuedCertificate { chain_pem, credential, ca, gateway_name, detail } = certificate;
+        let Credential { serial, subject, not_before, not_after } = credential;
+        Self {
+            chain_pem,
+            serial,
+            subject,
+            not_before,
+            not_after,
+            gateway_name,
+            detail,
+            ca: or_empty(ca),
+        }
+    }
+}
+
+impl From<pb::IssuedCertificate> for IssuedCertificate {
+    fn from(message: pb::IssuedCertificate) -> Self {
+        let pb::IssuedCertificate { serial, subject, not_before, not_after, .. } = message;
+        Self {
+            chain_pem: message.chain_pem,
+            credential: Credential { serial, subject, not_before, not_after },
+            ca: non_empty(message.ca),
+            gateway_name: message.gateway_name,
+            detail: message.detail,
+        }
+    }
+}
+
+impl From<Unfinished> for pb::UnfinishedRequest {
+    fn from(Unfinished { ca, detail }: Unfinished) -> Self {
+        Self { ca: or_empty(ca), detail }
+    }
+}
+
+impl From<pb::UnfinishedRequest> for Unfinished {
+    fn from(pb::UnfinishedRequest { ca, detail }: pb::UnfinishedRequest) -> Self {
+        Self { ca: non_empty(ca), detail }
+    }
+}
+
+impl From<Authentication> for Authenticated {
+    fn from(Authentication { method, acr, detail }: Authentication) -> Self {
+        Self { detail, acr: or_empty(acr), method: or_empty(method) }
+    }
+}
+
+impl TryFrom<Authenticated> for Authentication {
+    type Error = Invalid;
+
+    fn try_from(Authenticated { detail, acr, method }: Authenticated) -> Result<Self, Invalid> {
+        Ok(Self { method: optional(&method)?, acr: non_empty(acr), detail })
+    }
+}

@@ -1,0 +1,41 @@
+//! Who is this? Each way to prove it ends in a [`VerifiedUser`].
+
+mod accounts;
+mod federation;
+mod password;
+
+pub use accounts::Accounts;
+pub(crate) use accounts::AccountsFile;
+pub use federation::Providers;
+pub(crate) use federation::{AuthenticationRequest, ProviderTokens};
+use gatepass_model::{Username, grant::Grant};
+pub(crate) use password::{Guess, Password, PasswordChecker, try_wrong_password};
+
+/// A user whose password, ID token or access token has been checked. Nothing else gets a signer to
+/// sign, or unlocks the credential for which MyProxy accepts any password.
+#[derive(Clone)]
+pub(crate) struct VerifiedUser(Username);
+
+impl VerifiedUser {
+    /// `grant` must be the one that the transactions service found for the request's token.
+    pub fn by_grant(grant: &Grant) -> Self {
+        Self(grant.username.clone())
+    }
+
+    #[cfg(test)]
+    pub fn for_tests(name: &str) -> Self {
+        Self(name.parse().unwrap())
+    }
+
+    pub fn name(&self) -> &Username {
+        &self.0
+    }
+}
+
+/// The two grounds on which a CA is asked for a user's certificate.
+#[derive(Clone, Copy)]
+pub(crate) enum Proof<'a> {
+    /// Nobody has checked it yet.
+    Password(Guess<'a>),
+    Verified(&'a VerifiedUser),
+}

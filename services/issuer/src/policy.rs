@@ -1,0 +1,53 @@
+//! May they have it? The issuer asks the registry itself, whatever the edge has found.
+
+use std::ops::Deref;
+
+use gatepass_config::Features;
+use gatepass_model::{
+    ConsumerKey,
+    gateway::Gateway,
+    grant::{Client, Holder},
+};
+use gatepass_proto::{
+    Fault, Reason,
+    registry::{LookupRequest, lookup_service_client::LookupServiceClient},
+};
+use gatepass_rpc::Channel;
+
+pub(crate) struct Policy {
+    pub registry: Channel,
+    pub features: Features,
+}
+
+/// A gateway that the registry has just said is approved. A signer needs one, for its terms.
+pub(crate) struct ApprovedGateway(Gateway);
+
+impl Policy {
+    pub async fn gateway(&self, key: &ConsumerKey) -> Result<ApprovedGateway, Fault> {
+        let request = LookupRequest { consumer_key: key.to_string() };
+        let found =
+            LookupServiceClient::new(self.registry.clone()).lookup(request).await?.into_inner();
+        let gateway = found.into_model(key.clone()).map_err(Fault::internal)?;
+        gateway.check_approved()?;
+        Ok(ApprovedGateway(gateway))
+    }
+
+    /// For a request with an OAuth 2 token.
+    pub async fn holder(&self, client: Client) -> Result<(Holder, ApprovedGateway), Fault> {
+        let gateway = self.gateway(&client.consumer_key).await?;
+        let renewal_days = self.features.renewal_days(gateway.settings.terms.renewal_days);
+        Ok((Holder { client, renewal_days }, gateway))
+    }
+}
+
+impl Deref for ApprovedGateway {
+    type Target = Gateway;
+
+    fn deref(&self) -> &Gateway {
+        &self.0
+    }
+}
+
+pub(crate) fn not_offered(what: &str) -> Fault {
+    Fault::new(Reason::NotOffered, format!("This site does not offer {what}."))
+}

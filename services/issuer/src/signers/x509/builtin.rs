@@ -1,0 +1,170 @@
+//! A CA for sites with no MyProxy: a key on disk.
+
+use anyhow::{Context, Result, ensure};
+use der::{
+    asn1::OctetString,
+    oid::{AssociatedOid, db::rfc5280::ID_KP_CLIENT_AUTH},
+};
+use gatepass_clock::Clock;
+use gatepass_config::{ConfigPath, Identity, Reloading};
+use gatepass_model::{ledger::Unfinished, time::MINUTE};
+use gatepass_pkix::{CertificateSummary, DistinguishedName};
+use gatepass_secrets::token;
+use gatepass_telemetry::metrics;
+use gatepass_tls as tls;
+use rustls::sign::CertifiedKey;
+use serde::Deserialize;
+use x509_cert::ext::pkix::{AuthorityKeyIdentifier, BasicConstraints, ExtendedKeyUsage};
+use x509_parser::prelude::{FromDer, ParsedExtension, X509Certificate};
+
+use super::{
+    Ca, Order, Signed,
+    draft::{self, Draft},
+    trust::Trust,
+};
+use crate::{
+    Accounts, BackendError,
+    identity::{AccountsFile, VerifiedUser},
+};
+
+/// Its name in the ledger's `ca` field and in metrics.
+pub(crate) const ID: &str = "builtin";
+pub(super) const NAME: &str = "the built-in CA";
+const PLACEHOLDER: &str = "{username}";
+/// A certificate starts this early, so that a server whose clock is behind accepts it.
+const BACKDATE: i64 = 5 * MINUTE;
+
+/// `[issuer.builtin]`
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Config {
+    /// The CA's certificate, followed by any above it, and its key.
+    pub ca: Identity,
+    pub accounts: ConfigPath,
+    /// Such as `/DC=org/DC=example/CN={username}`.
+    pub subject: String,
+}
+
+pub(crate) struct BuiltIn {
+    ca: Reloading<SigningCa>,
+    accounts: AccountsFile,
+    subject: DistinguishedName,
+    clock: Clock,
+}
+
+/// The CA's key and chain, and its certificate as the root that checks what it signs.
+struct SigningCa {
+    key: CertifiedKey,
+    trust: Trust,
+}
+
+impl BuiltIn {
+    pub fn new(config: &Config, clock: Clock) -> Result<Self> {
+        ensure!(
+            config.subject.contains(PLACEHOLDER),
+            "`issuer.builtin.subject` must hold {PLACEHOLDER}"
+        );
+        let subject: DistinguishedName =
+            config.subject.parse().context("`issuer.builtin.subject`")?;
+        draft::name(None, &subject.0).context(
+            "`issuer.builtin.subject` has a character that its attribute does not allow",
+        )?;
+        Accounts::read(&config.accounts)?;
+        let identity = config.ca.clone();
+        let ca = Reloading::new(identity.paths(), move || {
+            let (key, mut trust) = (tls::read_identity(&identity)?, Trust::default());
+            ensure!(
+                X509Certificate::from_der(&key.cert[0])?.1.is_ca(),
+                "{} is not a CA certificate",
+                identity.cert.display()
+            );
+            trust.add_root(&key.cert[0])?;
+            Ok(SigningCa { key, trust })
+        })?;
+        Ok(Self { ca, accounts: AccountsFile(config.accounts.clone()), subject, clock })
+    }
+
+    fn sign(&self, username: &str, order: &Order, lifetime: u32, now: i64) -> Result<Signed> {
+        let SigningCa { key, trust } = &*self.ca.get();
+        let (_, ca) = X509Certificate::from_der(&key.cert[0])?;
+        // The name goes into the values after they are parsed, so it cannot add an attribute.
+        let mut subject = self.subject.0.clone();
+        for attribute in &mut subject {
+            attribute.value = attribute.value.replace(PLACEHOLDER, username);
+        }
+        let mut extensions = vec![
+            draft::extension(
+                BasicConstraints::OID,
+                true,
+                &BasicConstraints { ca: false, path_len_constraint: None },
+            )?,
+            draft::key_usage()?,
+            draft::extension(
+                ExtendedKeyUsage::OID,
+                false,
+                &ExtendedKeyUsage(vec![ID_KP_CLIENT_AUTH]),
+            )?,
+        ];
+        for extension in ca.extensions() {
+            if let ParsedExtension::SubjectKeyIdentifier(id) = extension.parsed_extension() {
+                let id = AuthorityKeyIdentifier {
+                    key_identifier: Some(OctetString::new(id.0)?),
+                    ..Default::default()
+                };
+                extensions.push(draft::extension(AuthorityKeyIdentifier::OID, false, &id)?);
+            }
+        }
+        let unsigned = Draft {
+            serial: &token::random::<16>(),
+            issuer: ca.subject().as_raw(),
+            subject: draft::name(None, &subject)?,
+            not_before: now - BACKDATE,
+            not_after: ca.validity().not_after.timestamp().min(now + i64::from(lifetime)),
+            key: order.request.key(),
+            extensions,
+        };
+        // Those who rely on the certificate have the root, but may lack the CAs below it.
+        let below_root = key.cert.iter().filter(|der| {
+            CertificateSummary::from_der(der).is_ok_and(|ca| ca.subject != ca.issuer)
+        });
+        let chain: Vec<_> =
+            [unsigned.sign(&*key.key)?].into_iter().chain(below_root.cloned()).collect();
+        Ok(Signed::check(chain, ID, order, trust, now)?)
+    }
+}
+
+#[tonic::async_trait]
+impl Ca for BuiltIn {
+    async fn issue(
+        &self,
+        user: &VerifiedUser,
+        order: &Order,
+        _: &mut Vec<Unfinished>,
+    ) -> Result<Signed, BackendError> {
+        if !self.accounts.read().await?.contains(user.name()) {
+            return Err(BackendError::Declined(format!(
+                "there is no account named {}",
+                user.name()
+            )));
+        }
+        let now = self.clock.now();
+        self.sign(user.name(), order, order.lifetime_at(now)?, now).map_err(broken)
+    }
+
+    async fn probe(&self) -> Result<()> {
+        self.accounts.read().await?;
+        let expired =
+            CertificateSummary::from_der(&self.ca.get().key.cert[0])?.not_after <= self.clock.now();
+        metrics::ca_up(ID, !expired);
+        ensure!(!expired, "the certificate of {NAME} has expired");
+        Ok(())
+    }
+}
+
+#[expect(clippy::needless_pass_by_value, reason = "for map_err")]
+pub(crate) fn broken(error: anyhow::Error) -> BackendError {
+    let error = format!("{error:#}");
+    tracing::error!(error, "{NAME} failed");
+    metrics::ca_up(ID, false);
+    BackendError::Misbehaved(error)
+}

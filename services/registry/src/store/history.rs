@@ -1,0 +1,101 @@
+//! What staff have done. Each action is committed with its change, and then sent to the ledger.
+
+use gatepass_database::insert;
+use gatepass_model::{ConsumerKey, gateway::Decision};
+use gatepass_proto::{
+    convert::or_empty, registry::StaffAction, transactions::record_staff_actions_request::Action,
+};
+use gatepass_secrets::token;
+use sea_orm::{ActiveValue::NotSet, QueryOrder, QuerySelect, entity::prelude::*};
+
+use super::StoredGateway;
+
+/// An authenticated member of staff.
+#[derive(Clone, Debug)]
+pub struct Actor(String);
+
+impl Actor {
+    /// The name must come from a verified certificate or a live session.
+    pub fn authenticated_as(name: String) -> Self {
+        Self(name)
+    }
+
+    pub fn name(&self) -> &str {
+        &self.0
+    }
+}
+
+pub struct History<'a, C>(pub &'a C);
+
+impl<C: ConnectionTrait> History<'_, C> {
+    pub async fn record(
+        &self,
+        actor: &Actor,
+        gateway: Option<&StoredGateway>,
+        action: &str,
+        note: &str,
+        at: i64,
+    ) -> Result<(), DbErr> {
+        let row = Model {
+            id: 0,
+            relay_id: Some(token::id()),
+            at,
+            actor: actor.0.clone(),
+            consumer_key: or_empty(gateway.map(|gateway| &gateway.consumer_key)),
+            gateway_name: or_empty(gateway.map(|gateway| &gateway.details.name)),
+            action: action.to_owned(),
+            note: note.to_owned(),
+        };
+        insert(self.0, ActiveModel { id: NotSet, ..row.into() }).await
+    }
+
+    pub async fn of(&self, gateway: &ConsumerKey) -> Result<Vec<StaffAction>, DbErr> {
+        let newest =
+            Entity::find().filter(Column::ConsumerKey.eq(&**gateway)).order_by_desc(Column::Id);
+        let rows = newest.limit(200).all(self.0).await?.into_iter();
+        Ok(rows
+            .map(|Model { at, actor, action, note, .. }| StaffAction { at, actor, action, note })
+            .collect())
+    }
+
+    /// The oldest of those that the ledger does not have yet.
+    pub async fn unsent(&self) -> Result<Vec<Action>, DbErr> {
+        let waiting = Entity::find().filter(Column::RelayId.is_not_null()).order_by_asc(Column::Id);
+        Ok(waiting.limit(50).all(self.0).await?.into_iter().map(Into::into).collect())
+    }
+
+    pub async fn mark_sent(&self, ids: Vec<String>) -> Result<(), DbErr> {
+        let sent = Entity::update_many().col_expr(Column::RelayId, Expr::value(None::<String>));
+        sent.filter(Column::RelayId.is_in(ids)).exec(self.0).await.map(drop)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, DeriveEntityModel)]
+#[sea_orm(table_name = "staff_actions")]
+pub struct Model {
+    #[sea_orm(primary_key)]
+    id: i64,
+    /// Present until the ledger has the action.
+    relay_id: Option<String>,
+    at: i64,
+    actor: String,
+    consumer_key: String,
+    gateway_name: String,
+    action: String,
+    note: String,
+}
+
+#[derive(Clone, Copy, Debug, EnumIter, DeriveRelation)]
+pub enum Relation {}
+
+impl ActiveModelBehavior for ActiveModel {}
+
+impl From<Model> for Action {
+    fn from(
+        Model { relay_id, at, actor, consumer_key, gateway_name, action, note, .. }: Model,
+    ) -> Self {
+        let ends_grants = action == Decision::Revoke.past_tense();
+        let detail = if note.is_empty() { action } else { format!("{action}: {note}") };
+        Self { id: or_empty(relay_id), at, actor, consumer_key, gateway_name, detail, ends_grants }
+    }
+}

@@ -1,0 +1,128 @@
+//! For the edge: what the holder of a token or of a session may see or end.
+
+use gatepass_model::{CredentialKind, Permission, Username, grant::Client, paging::Page};
+use gatepass_proto::{
+    Fault, Reason,
+    convert::required,
+    transactions::{
+        access_service_server::AccessService,
+        {self as pb},
+    },
+};
+
+use super::Reply;
+use crate::{
+    Context,
+    store::{
+        AccessTokens, Grants, Ledger, Lookup, Nonces, Search, SshCertificates, Transactions, Which,
+    },
+};
+
+pub struct Access {
+    pub(crate) context: Context,
+    pub(crate) nonces: Nonces,
+}
+
+gatepass_rpc::serve!(AccessService for Access {
+    identify: IdentifyRequest -> IdentifyResponse,
+    revoke: RevokeRequest -> RevokeResponse,
+    view_account: ViewAccountRequest -> ViewAccountResponse,
+    end_own_grant: EndOwnGrantRequest -> EndOwnGrantResponse,
+    leave_account: LeaveAccountRequest -> LeaveAccountResponse,
+    list_revoked_serials: ListRevokedSerialsRequest -> ListRevokedSerialsResponse,
+});
+
+impl Access {
+    pub async fn identify(&self, request: pb::IdentifyRequest) -> Reply<pb::IdentifyResponse> {
+        let token = AccessTokens(self.context.database.by_key())
+            .live(&request.access_token, self.context.clock.now())
+            .await?;
+        token.require(Permission::OpenId)?;
+        let grant = token.grant.grant;
+        Ok(pb::IdentifyResponse {
+            username: grant.username.into(),
+            consumer_key: grant.gateway.consumer_key.into(),
+        })
+    }
+
+    pub async fn revoke(&self, request: pb::RevokeRequest) -> Reply<pb::RevokeResponse> {
+        let client: Client = required("client", request.client)?;
+        let spent = self.nonces.spend_assertion(&client).await?;
+        let id = AccessTokens(&spent.db).grant_id(&request.token).await?;
+        let own = [
+            id.as_ref().map_or(Which::RefreshToken(&request.token), Which::Id),
+            Which::Gateway(&client.consumer_key),
+        ];
+        Grants(&spent.db)
+            .end(&own, None, "the gateway gave it up", self.context.clock.now())
+            .await?;
+        spent.commit(Ok(pb::RevokeResponse {})).await
+    }
+
+    pub async fn view_account(
+        &self,
+        request: pb::ViewAccountRequest,
+    ) -> Reply<pb::ViewAccountResponse> {
+        let (username, db) = (self.owner(&request.session).await?, self.context.database.reader());
+        let grants = Grants(db).list(&[Which::Owner(&username)], self.context.clock.now()).await?;
+        let issued = Search {
+            username: Some(username.clone()),
+            kinds: CredentialKind::entry_kinds(),
+            ..Search::default()
+        };
+        let page = Ledger(db).search(issued, &Page::new(0, &request.page_token)?).await?;
+        Ok(pb::ViewAccountResponse {
+            username: username.into(),
+            grants: grants.into_iter().map(Into::into).collect(),
+            certificates: page.entries,
+            next_page_token: page.next_page_token,
+        })
+    }
+
+    pub async fn end_own_grant(
+        &self,
+        request: pb::EndOwnGrantRequest,
+    ) -> Reply<pb::EndOwnGrantResponse> {
+        let username = self.owner(&request.session).await?;
+        if let Ok(id) = request.grant_id.parse() {
+            let db = self.context.database.write().await?;
+            Grants(&db)
+                .end(
+                    &[Which::Id(&id), Which::Owner(&username)],
+                    None,
+                    "the user ended it",
+                    self.context.clock.now(),
+                )
+                .await?;
+            db.commit().await?;
+        }
+        Ok(pb::EndOwnGrantResponse {})
+    }
+
+    pub async fn leave_account(
+        &self,
+        request: pb::LeaveAccountRequest,
+    ) -> Reply<pb::LeaveAccountResponse> {
+        Transactions(self.context.database.writer()).delete_session(&request.session).await?;
+        Ok(pb::LeaveAccountResponse {})
+    }
+
+    pub async fn list_revoked_serials(
+        &self,
+        _: pb::ListRevokedSerialsRequest,
+    ) -> Reply<pb::ListRevokedSerialsResponse> {
+        let serials = SshCertificates(self.context.database.reader())
+            .revoked(self.context.clock.now())
+            .await?;
+        Ok(pb::ListRevokedSerialsResponse { serials })
+    }
+
+    /// The session of a user's own page is the verifier of a transaction with no gateway.
+    async fn owner(&self, session: &str) -> Reply<Username> {
+        let stored =
+            Transactions(self.context.database.by_key()).find(Lookup::Verifier(session)).await?;
+        let owner = stored
+            .and_then(|stored| stored.transaction.account_owner(self.context.clock.now()).cloned());
+        Ok(owner.ok_or_else(|| Fault::new(Reason::SessionEnded, "Please sign in again."))?)
+    }
+}

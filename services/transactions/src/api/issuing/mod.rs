@@ -1,0 +1,253 @@
+//! For the issuer: the tokens of OAuth 2 grants, and the credentials that they buy.
+
+mod redeem;
+
+use std::sync::Arc;
+
+use gatepass_database::DbTransaction;
+use gatepass_model::{
+    CredentialKind, Lifetime,
+    grant::{Grant, GrantError, Holder},
+    ledger::{Credential, Entry, IssuedCertificate, Parties},
+    text::non_empty,
+};
+use gatepass_proto::{
+    Fault,
+    convert::{required, required_lifetime},
+    transactions::{
+        grant_service_server::GrantService,
+        redeem_request::Proof,
+        {self as pb},
+    },
+};
+use gatepass_secrets::token;
+use redeem::Redeeming;
+
+use super::{Reply, attempts};
+use crate::{
+    Context,
+    store::{
+        AccessToken, AccessTokens, Attempt, Attempts, Grants, Ledger, Monitor, Nonces, SSH_SKEW,
+        SshCertificates,
+    },
+};
+
+pub struct Issuing {
+    pub(crate) context: Context,
+    pub(crate) nonces: Nonces,
+    pub(crate) monitor: Arc<Monitor>,
+}
+
+gatepass_rpc::serve!(GrantService for Issuing {
+    redeem: RedeemRequest -> RedeemResponse,
+    inspect: InspectRequest -> InspectResponse,
+    open_issue: OpenIssueRequest -> OpenIssueResponse,
+    close_issue: CloseIssueRequest -> CloseIssueResponse,
+    record_credential: RecordCredentialRequest -> RecordCredentialResponse,
+    record_ssh_certificate: RecordSshCertificateRequest -> RecordSshCertificateResponse,
+});
+
+impl Issuing {
+    pub async fn redeem(&self, request: pb::RedeemRequest) -> Reply<pb::RedeemResponse> {
+        let holder: Holder = required("holder", request.holder)?;
+        let spent = self.nonces.spend_assertion(&holder.client).await?;
+        let redeeming = Redeeming {
+            db: &spent.db,
+            monitor: &self.monitor,
+            holder: &holder,
+            now: self.context.clock.now(),
+        };
+        let step = match request.proof {
+            Some(Proof::Code(code)) => redeeming.code(code).await,
+            Some(Proof::Refresh(refresh)) => {
+                redeeming.refresh(refresh, self.context.limits.refresh_grace_seconds.into()).await
+            }
+            None => Err(GrantError::Unknown.into()),
+        };
+        spent.commit(step).await
+    }
+
+    pub async fn inspect(&self, request: pb::InspectRequest) -> Reply<pb::InspectResponse> {
+        let token = AccessTokens(self.context.database.by_key())
+            .live(&request.access_token, self.context.clock.now())
+            .await?;
+        Ok(pb::InspectResponse { grant: Some(token.grant.grant.into()) })
+    }
+
+    pub async fn open_issue(&self, request: pb::OpenIssueRequest) -> Reply<pb::OpenIssueResponse> {
+        let (holder, lifetime): (Holder, _) =
+            (required("holder", request.holder)?, required_lifetime(request.lifetime_seconds)?);
+        let spent = self.nonces.spend_assertion(&holder.client).await?;
+        let (db, now) = (&spent.db, self.context.clock.now());
+        let step = async {
+            let Purchase { token, lifetime, grant_end, parties } = Purchase::check(
+                db,
+                &holder,
+                &request.access_token,
+                CredentialKind::X509,
+                lifetime,
+                now,
+            )
+            .await?;
+            let id = token::id();
+            AccessTokens(db).reserve(&token, &id).await?;
+            Attempts(db)
+                .open(Attempt {
+                    id: id.clone(),
+                    token_hash: token.hash,
+                    guesser: None,
+                    parties,
+                    started_at: now,
+                })
+                .await?;
+            Ok(pb::OpenIssueResponse {
+                attempt_id: id,
+                lifetime_seconds: lifetime.min(token.grant.max_lifetime).seconds(),
+                grant: Some(token.grant.grant.into()),
+                not_after: grant_end.unwrap_or(0),
+            })
+        }
+        .await;
+        spent.commit(step).await
+    }
+
+    pub async fn close_issue(
+        &self,
+        request: pb::CloseIssueRequest,
+    ) -> Reply<pb::CloseIssueResponse> {
+        let grant: Grant = required("grant", request.grant)?;
+        let unfinished = attempts::unfinished(request.unfinished_requests, request.unfinished);
+        let db = self.context.database.write().await?;
+        let now = self.context.clock.now();
+        let attempt =
+            attempts::close(&db, &request.attempt_id, &grant.username, unfinished, now).await?;
+        let refused = match (request.issued.map(IssuedCertificate::from), attempt) {
+            (Some(mut certificate), attempt) => {
+                let stands =
+                    Grants(&db).by_id(&grant.id).await?.is_some_and(|stored| !stored.ended);
+                let deliver = stands && attempt.is_some();
+                let parties = attempt.map_or_else(|| grant.parties(), |attempt| attempt.parties);
+                certificate.detail = format!("{} Grant {}.", certificate.detail, grant.id);
+                !Ledger(&db)
+                    .append_certificate(&request.attempt_id, certificate, parties, deliver, now)
+                    .await?
+            }
+            (None, Some(attempt)) => {
+                attempts::release(&db, &attempt, false).await.map(|()| false)?
+            }
+            (None, None) => false,
+        };
+        db.commit().await?;
+        if refused { Err(GrantError::Interrupted.into()) } else { Ok(pb::CloseIssueResponse {}) }
+    }
+
+    pub async fn record_credential(
+        &self,
+        request: pb::RecordCredentialRequest,
+    ) -> Reply<pb::RecordCredentialResponse> {
+        let (holder, lifetime): (Holder, _) =
+            (required("holder", request.holder)?, required_lifetime(request.lifetime_seconds)?);
+        let kind = request.kind.parse()?;
+        if kind == CredentialKind::X509 {
+            return Err(
+                Fault::invalid("kind", "An X.509 certificate is recorded by CloseIssue.").into()
+            );
+        }
+        let spent = self.nonces.spend_assertion(&holder.client).await?;
+        let (db, now) = (&spent.db, self.context.clock.now());
+        let step = async {
+            let Purchase { token, lifetime, parties, .. } =
+                Purchase::check(db, &holder, &request.access_token, kind, lifetime, now).await?;
+            let grant = &token.grant.grant.id;
+            let (not_before, not_after) = (now - SSH_SKEW, now + i64::from(lifetime));
+            // The revocation list revokes a serial under any CA, so ours keep far from those that
+            // other CAs count up from 1.
+            let serial = i64::from_be_bytes(token::random()) & i64::MAX | 1 << 62;
+            SshCertificates(db).check_room(grant).await?;
+            AccessTokens(db).spend(&token, kind).await?;
+            if kind == CredentialKind::Ssh {
+                SshCertificates(db).add(serial, grant, not_after).await?;
+                Grants(db).keep_revocable(grant, not_after).await?;
+            }
+            let entry = Entry {
+                ca: non_empty(request.ca),
+                credential: Some(Credential {
+                    serial: format!("{serial:X}"),
+                    subject: request.subject,
+                    not_before,
+                    not_after,
+                }),
+                ..Entry::new(
+                    now,
+                    kind.entry_kind(),
+                    parties,
+                    format!("{} Grant {grant}.", request.detail),
+                )
+            };
+            let entry_id = Ledger(db).append_for_id(entry).await?;
+            Ok(pb::RecordCredentialResponse {
+                entry_id,
+                serial: serial.unsigned_abs(),
+                not_before,
+                not_after,
+            })
+        }
+        .await;
+        spent.commit(step).await
+    }
+
+    pub async fn record_ssh_certificate(
+        &self,
+        request: pb::RecordSshCertificateRequest,
+    ) -> Reply<pb::RecordSshCertificateResponse> {
+        let pb::RecordSshCertificateRequest {
+            holder,
+            access_token,
+            lifetime_seconds,
+            fingerprint: subject,
+            detail,
+        } = request;
+        let (kind, ca) = (CredentialKind::Ssh.to_string(), String::new());
+        let request = pb::RecordCredentialRequest {
+            holder,
+            access_token,
+            lifetime_seconds,
+            kind,
+            subject,
+            ca,
+            detail,
+        };
+        let pb::RecordCredentialResponse { entry_id, serial, not_before, not_after } =
+            self.record_credential(request).await?;
+        Ok(pb::RecordSshCertificateResponse { entry_id, serial, not_before, not_after })
+    }
+}
+
+/// An access token that may buy a credential.
+struct Purchase {
+    token: AccessToken,
+    /// No credential outlives a renewable grant.
+    lifetime: Lifetime,
+    grant_end: Option<i64>,
+    parties: Parties,
+}
+
+impl Purchase {
+    async fn check(
+        db: &DbTransaction,
+        holder: &Holder,
+        access_token: &str,
+        kind: CredentialKind,
+        lifetime: Lifetime,
+        now: i64,
+    ) -> Reply<Self> {
+        let token = AccessTokens(db).live(access_token, now).await?;
+        token.grant.grant.check_held_by(&holder.client)?;
+        token.require(kind.permission())?;
+        let grant_end = token.grant.grant.end(holder.renewal_days, now)?;
+        let lifetime = lifetime.ending_by(grant_end, now).ok_or(GrantError::Expired)?;
+        let parties =
+            Parties { gateway_address: Some(holder.client.address), ..token.grant.parties.clone() };
+        Ok(Self { token, lifetime, grant_end, parties })
+    }
+}

@@ -1,0 +1,106 @@
+//! Trading a code or a refresh token for new tokens.
+
+use gatepass_database::DbTransaction;
+use gatepass_model::{
+    Scope,
+    grant::{ACCESS_TOKEN_LIFE, GrantError, Holder},
+    text::non_empty,
+};
+use gatepass_proto::{convert::or_empty, transactions as pb};
+use gatepass_secrets::token;
+
+use crate::{
+    api::Reply,
+    store::{AccessTokens, Grants, Monitor, RefreshTokens, Signal, StoredGrant, Which},
+};
+
+pub struct Redeeming<'a> {
+    pub db: &'a DbTransaction,
+    pub monitor: &'a Monitor,
+    pub holder: &'a Holder,
+    pub now: i64,
+}
+
+impl Redeeming<'_> {
+    pub async fn code(&self, code: pb::Code) -> Reply<pb::RedeemResponse> {
+        let stored = self.held(Grants(self.db).by_code(&code.code).await?)?;
+        if stored.refresh_tokens.is_none() {
+            let challenge =
+                non_empty(&code.code_verifier).map(|verifier| token::pkce_challenge(verifier));
+            stored.code.check(&code.redirect_uri, challenge.as_deref(), self.now)?;
+            let end = stored.grant.end(self.holder.renewal_days, self.now)?;
+            // They are made even for a grant that cannot renew, since they mark the code as used.
+            let (tokens, first) = RefreshTokens::start();
+            if Grants(self.db).store_refresh_tokens(&stored, tokens, &first).await? {
+                let (scope, nonce) =
+                    (stored.grant.scope.clone(), or_empty(stored.code.nonce.as_ref()));
+                return Ok(pb::RedeemResponse {
+                    nonce,
+                    ..self.reply(stored, scope, first, end).await?
+                });
+            }
+        }
+        self.end_for_reuse(&stored, "authorization code").await
+    }
+
+    pub async fn refresh(&self, refresh: pb::Refresh, grace: i64) -> Reply<pb::RedeemResponse> {
+        let stored = self.held(Grants(self.db).by_refresh_token(&refresh.refresh_token).await?)?;
+        let mut tokens = stored.refresh_tokens.clone().ok_or(GrantError::Unknown)?;
+        let Some(newest) = tokens.renew(&refresh.refresh_token, grace, self.now) else {
+            return self.end_for_reuse(&stored, "refresh token").await;
+        };
+        let scope = stored.grant.narrowed_to(refresh.scope.map(Into::into))?;
+        let end = stored.grant.end(self.holder.renewal_days, self.now)?;
+        if !Grants(self.db).store_refresh_tokens(&stored, tokens, &newest).await? {
+            return Err(GrantError::Ended.into());
+        }
+        AccessTokens(self.db).make_room(&stored.grant.id).await?;
+        self.reply(stored, scope, newest, end).await
+    }
+
+    /// Passes only a live grant of the gateway that made the request.
+    fn held(&self, stored: Option<StoredGrant>) -> Result<StoredGrant, GrantError> {
+        let stored = stored.ok_or(GrantError::Unknown)?;
+        stored.grant.check_held_by(&self.holder.client)?;
+        stored.check_live(self.now)?;
+        Ok(stored)
+    }
+
+    /// `renewal_end` is absent if the grant is not renewable.
+    async fn reply(
+        &self,
+        StoredGrant { grant, .. }: StoredGrant,
+        scope: Scope,
+        refresh_token: String,
+        renewal_end: Option<i64>,
+    ) -> Reply<pb::RedeemResponse> {
+        let expires_at = renewal_end.unwrap_or(grant.expires_at).min(self.now + ACCESS_TOKEN_LIFE);
+        let seconds_to = |time: i64| u32::try_from(time - self.now).unwrap_or(0);
+        let tokens = pb::Tokens {
+            access_token: AccessTokens(self.db).add(&grant.id, &scope, expires_at).await?,
+            expires_in: seconds_to(expires_at),
+            scope: Some(scope.into()),
+            refresh_token: or_empty(renewal_end.map(|_| refresh_token)),
+            refresh_expires_in: renewal_end.map_or(0, seconds_to),
+        };
+        self.monitor.count(&grant.gateway.consumer_key, Signal::Begun);
+        Ok(pb::RedeemResponse {
+            tokens: Some(tokens),
+            grant: Some(grant.into()),
+            nonce: String::new(),
+        })
+    }
+
+    /// RFC 9700 §4.14.2: one of its two users was a thief, and there is no telling which.
+    async fn end_for_reuse<T>(
+        &self,
+        StoredGrant { grant, .. }: &StoredGrant,
+        what: &'static str,
+    ) -> Reply<T> {
+        self.monitor.count(&grant.gateway.consumer_key, Signal::Replay);
+        Grants(self.db)
+            .end(&[Which::Id(&grant.id)], None, &format!("its {what} was used twice"), self.now)
+            .await?;
+        Err(GrantError::Reused(what).into())
+    }
+}

@@ -1,0 +1,19 @@
+//! A type for each gRPC service. The `.proto` files say what each method does.
+
+mod access;
+mod attempts;
+mod flow;
+mod issuing;
+mod records;
+mod relay;
+mod sign_ins;
+
+pub use access::Access;
+pub(crate) use attempts::write_off;
+pub use flow::Flow;
+pub use issuing::Issuing;
+pub use records::Records;
+pub use relay::Relay;
+pub use sign_ins::SignIns;
+
+type Reply<T> = Result<T, gatepass_database::ServiceError>;

@@ -1,0 +1,103 @@
+//! For staff: the ledger, and the grants and suspensions that now stand.
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use gatepass_model::{
+    CredentialKind, Invalid,
+    ledger::EntryKind,
+    paging::{MAX_PAGE_SIZE, Page},
+    text::{non_empty, trim},
+    time::DAY,
+};
+use gatepass_proto::{
+    convert::{optional, optional_time},
+    transactions::{
+        count_by_day_response::Day,
+        ledger_service_server::LedgerService,
+        {self as pb},
+    },
+};
+use sea_orm::DbErr;
+
+use super::Reply;
+use crate::{
+    Context,
+    store::{Grants, Ledger, Search, Suspensions, Which},
+};
+
+/// Fewer than either database has connections.
+const DAYS_AT_ONCE: usize = 3;
+
+pub struct Records(pub(crate) Context);
+
+gatepass_rpc::serve!(LedgerService for Records {
+    query_ledger: QueryLedgerRequest -> QueryLedgerResponse,
+    count_by_day: CountByDayRequest -> CountByDayResponse,
+    list_grants: ListGrantsRequest -> ListGrantsResponse,
+    list_suspensions: ListSuspensionsRequest -> ListSuspensionsResponse,
+});
+
+impl Records {
+    pub async fn query_ledger(
+        &self,
+        request: pb::QueryLedgerRequest,
+    ) -> Reply<pb::QueryLedgerResponse> {
+        let page = Page::new(request.page_size, &request.page_token)?;
+        let gateways: Result<Vec<_>, _> =
+            request.consumer_keys.iter().map(|key| key.parse()).collect();
+        let gateways = gateways.ok().filter(|keys| keys.len() <= MAX_PAGE_SIZE as usize);
+        let search = Search {
+            id: (request.id != 0).then_some(request.id),
+            username: optional(trim(&request.username))?,
+            gateways: gateways.ok_or_else(|| {
+                Invalid::new("gateway", "Name at most 500 gateways, each by its consumer key.")
+            })?,
+            grant: optional(trim(&request.grant_id))?,
+            serial: non_empty(trim(&request.serial)).map(str::to_owned),
+            kinds: request.kind().to_model().into_iter().collect(),
+            since: optional_time(request.since),
+            until: optional_time(request.until),
+        };
+        Ledger(self.0.database.reader()).search(search, &page).await
+    }
+
+    pub async fn count_by_day(
+        &self,
+        pb::CountByDayRequest { days }: pb::CountByDayRequest,
+    ) -> Reply<pb::CountByDayResponse> {
+        if !(1..=366).contains(&days) {
+            return Err(Invalid::new("days", "Ask for 1 to 366 days.").into());
+        }
+        // Counting a range of the index for each day is far quicker than grouping by a computed day.
+        let today = self.0.clock.now() / DAY;
+        let counts = stream::iter(today + 1 - i64::from(days)..=today).map(|day| async move {
+            let (ledger, start) = (Ledger(self.0.database.reader()), day * DAY);
+            let issued = ledger.count(&CredentialKind::entry_kinds(), start, start + DAY).await?;
+            let failed = ledger
+                .count(&[EntryKind::FailedSignIn, EntryKind::Unfinished], start, start + DAY)
+                .await?;
+            Ok::<_, DbErr>(Day { start, issued, failed })
+        });
+        Ok(pb::CountByDayResponse { days: counts.buffered(DAYS_AT_ONCE).try_collect().await? })
+    }
+
+    pub async fn list_grants(
+        &self,
+        request: pb::ListGrantsRequest,
+    ) -> Reply<pb::ListGrantsResponse> {
+        let (username, gateway) =
+            (optional(trim(&request.username))?, optional(trim(&request.consumer_key))?);
+        let which: Vec<_> =
+            username.iter().map(Which::User).chain(gateway.iter().map(Which::Gateway)).collect();
+        let grants = Grants(self.0.database.reader()).list(&which, self.0.clock.now()).await?;
+        Ok(pb::ListGrantsResponse { grants: grants.into_iter().map(Into::into).collect() })
+    }
+
+    pub async fn list_suspensions(
+        &self,
+        _: pb::ListSuspensionsRequest,
+    ) -> Reply<pb::ListSuspensionsResponse> {
+        Ok(pb::ListSuspensionsResponse {
+            suspensions: Suspensions(self.0.database.reader()).list().await?,
+        })
+    }
+}

@@ -1,0 +1,180 @@
+//! The end of an attempt whose user has proved who they are.
+
+use std::mem;
+
+use gatepass_database::DbTransaction;
+use gatepass_model::{
+    Invalid, Username,
+    ledger::{Authentication, Entry, EntryKind, IssuedCertificate, Parties, SignInMethod},
+    transaction::{Consent, Purpose, TransactionError},
+};
+use gatepass_proto::{
+    Fault, Reason,
+    convert::or_empty,
+    transactions::{self as pb, Approval as WayBack},
+};
+use gatepass_secrets::token;
+use sea_orm::DbErr;
+
+use crate::{
+    api::attempts,
+    store::{Attempt, Grants, Ledger, Lookup, StoredTransaction, Suspensions, Transactions},
+};
+
+/// Who is signing in, and on which copy of the sign-in page.
+pub struct SignInForm {
+    pub token: String,
+    page_secret: String,
+    pub username: Username,
+}
+
+impl TryFrom<pb::Claim> for SignInForm {
+    type Error = Invalid;
+
+    fn try_from(pb::Claim { token, page_secret, username }: pb::Claim) -> Result<Self, Invalid> {
+        if !token::is_secret(&page_secret) {
+            return Err(Invalid::new(
+                "page_secret",
+                "The sign-in form was damaged. Please try again.",
+            ));
+        }
+        Ok(Self { token, page_secret, username: username.parse()? })
+    }
+}
+
+impl SignInForm {
+    /// What this very form was given before, if it has already signed in.
+    pub fn earlier_way_back(&self, stored: &StoredTransaction) -> Option<WayBack> {
+        let consent = stored.transaction.state.consent()?;
+        Some(self.way_back(stored))
+            .filter(|way_back| token::hash(&way_back.verifier) == consent.verifier_hash)
+    }
+
+    /// Only the verifier's hash is stored, yet a second click needs the verifier itself. So it is
+    /// derived from a secret that only the page which signed in has, and which is never stored.
+    fn way_back(&self, stored: &StoredTransaction) -> WayBack {
+        let purpose = &stored.transaction.purpose;
+        WayBack {
+            callback: or_empty(purpose.callback()),
+            verifier: token::derive(
+                &self.page_secret,
+                &[&stored.salt, self.token.as_bytes(), self.username.as_bytes()],
+            ),
+            purpose: pb::Purpose::from(purpose).into(),
+        }
+    }
+}
+
+pub struct Approving<'a> {
+    pub db: &'a DbTransaction,
+    pub attempt_id: &'a str,
+    /// Absent if it has lapsed, or if this call is a repeat.
+    pub attempt: Option<&'a Attempt>,
+    pub form: SignInForm,
+    pub now: i64,
+}
+
+/// The inner error is a refusal, which is committed like a success.
+type Answer = Result<Result<WayBack, Fault>, DbErr>;
+
+impl Approving<'_> {
+    /// The certificate goes on the ledger even when the transaction can no longer deliver it.
+    pub async fn with_certificate(
+        &self,
+        mut certificate: IssuedCertificate,
+        method: Option<SignInMethod>,
+    ) -> Answer {
+        let stored = Transactions(self.db).find(Lookup::Token(&self.form.token)).await?;
+        let parties = self.parties(stored.as_ref(), method);
+        let answer = self
+            .approve(stored.as_ref(), Some(mem::take(&mut certificate.chain_pem)), &parties)
+            .await?;
+        Ledger(self.db)
+            .append_certificate(self.attempt_id, certificate, parties, answer.is_ok(), self.now)
+            .await?;
+        Ok(self.or_earlier(answer, stored.as_ref()))
+    }
+
+    pub async fn without_certificate(&self, how: Authentication) -> Answer {
+        let stored = Transactions(self.db).find(Lookup::Token(&self.form.token)).await?;
+        let parties = self.parties(stored.as_ref(), how.method.clone());
+        let answer = self.approve(stored.as_ref(), None, &parties).await?;
+        if let (Ok(way_back), Some(stored)) = (&answer, &stored)
+            && let Purpose::Oauth2(request) = stored.transaction.purpose.clone()
+        {
+            Grants(self.db)
+                .create(request, &self.form.username, &way_back.verifier, how, parties, self.now)
+                .await?;
+        }
+        Ok(self.or_earlier(answer, stored.as_ref()))
+    }
+
+    async fn approve(
+        &self,
+        stored: Option<&StoredTransaction>,
+        chain_pem: Option<String>,
+        parties: &Parties,
+    ) -> Answer {
+        let Some(stored) = stored else { return Ok(Err(TransactionError::Unknown.into())) };
+        let way_back = self.form.way_back(stored);
+        let consent = Consent {
+            username: self.form.username.clone(),
+            verifier_hash: token::hash(&way_back.verifier),
+        };
+        let refusal =
+            match stored.transaction.approve(self.attempt_id, consent, chain_pem, self.now) {
+                Err(error) => error.into(),
+                Ok(_) if self.attempt.is_none() => TransactionError::Interrupted.into(),
+                Ok(_) if Suspensions(self.db).has(&self.form.username).await? => {
+                    let entry = Entry::new(
+                        self.now,
+                        EntryKind::FailedSignIn,
+                        parties.clone(),
+                        "The user is suspended.",
+                    );
+                    Ledger(self.db).append(entry).await?;
+                    Fault::new(
+                        Reason::UserSuspended,
+                        "This account has been suspended here. Please contact this site's support.",
+                    )
+                }
+                Ok(next) => {
+                    // Only a denial can take a transaction from the attempt that holds it.
+                    let won = Transactions(self.db).advance(stored, next).await?;
+                    return Ok(if won {
+                        Ok(way_back)
+                    } else {
+                        Err(TransactionError::Denied.into())
+                    });
+                }
+            };
+        if let Some(attempt) = self.attempt {
+            attempts::release(self.db, attempt, false).await?;
+        }
+        Ok(Err(refusal))
+    }
+
+    /// The name has been proved by now, so it is not a mistyped password.
+    fn parties(&self, stored: Option<&StoredTransaction>, method: Option<SignInMethod>) -> Parties {
+        let known = match (self.attempt, stored) {
+            (Some(attempt), _) => attempt.parties.clone(),
+            (None, Some(stored)) => stored.transaction.purpose.parties(),
+            (None, None) => Parties::default(),
+        };
+        Parties {
+            username: Some(self.form.username.clone()),
+            method: method.or(known.method),
+            ..known
+        }
+    }
+
+    fn or_earlier(
+        &self,
+        answer: Result<WayBack, Fault>,
+        stored: Option<&StoredTransaction>,
+    ) -> Result<WayBack, Fault> {
+        answer.or_else(|fault| {
+            stored.and_then(|stored| self.form.earlier_way_back(stored)).ok_or(fault)
+        })
+    }
+}

@@ -1,0 +1,177 @@
+//! For the issuer: the attempts to sign in to a transaction.
+
+mod approve;
+
+use std::sync::Arc;
+
+use approve::{Approving, SignInForm};
+use gatepass_database::DbTransaction;
+use gatepass_model::{
+    address,
+    ledger::{Entry, EntryKind, Parties, SignInMethod},
+    transaction::{Purpose, State, TransactionError},
+};
+use gatepass_proto::{
+    convert::{optional, or_empty, or_zero, required},
+    transactions::{
+        attempt_service_server::AttemptService,
+        close_attempt_request::Outcome,
+        open_attempt_response::{Busy, Opened, Result as Opening},
+        {self as pb},
+    },
+};
+use gatepass_secrets::token;
+use sea_orm::DbErr;
+
+use super::{Reply, attempts};
+use crate::{
+    Context,
+    store::{
+        Attempt, Attempts, Guesses, Ledger, Lookup, Monitor, Signal, Suspensions, Transactions,
+    },
+};
+
+pub struct SignIns {
+    pub(crate) context: Context,
+    pub(crate) guesses: Guesses,
+    pub(crate) monitor: Arc<Monitor>,
+}
+
+gatepass_rpc::serve!(AttemptService for SignIns {
+    open_attempt: OpenAttemptRequest -> OpenAttemptResponse,
+    extend_attempts: ExtendAttemptsRequest -> ExtendAttemptsResponse,
+    close_attempt: CloseAttemptRequest -> CloseAttemptResponse,
+});
+
+impl SignIns {
+    pub async fn open_attempt(
+        &self,
+        request: pb::OpenAttemptRequest,
+    ) -> Reply<pb::OpenAttemptResponse> {
+        let reply = |result| Ok(pb::OpenAttemptResponse { result: Some(result) });
+        let form: SignInForm = required("claim", request.claim)?;
+        let address = address::parse(&request.address)?;
+
+        let db = self.context.database.write().await?;
+        let stored = Transactions(&db)
+            .find(Lookup::Token(&form.token))
+            .await?
+            .ok_or(TransactionError::Unknown)?;
+        let now = self.context.clock.now();
+        stored.transaction.check_live(now)?;
+        if let Some(way_back) = form.earlier_way_back(&stored) {
+            db.commit().await?;
+            return reply(Opening::Repeated(way_back));
+        }
+        if let State::SigningIn { attempt_id, .. } = &stored.transaction.state {
+            if attempts::write_off(&db, attempt_id, now).await? {
+                db.commit().await?;
+            }
+            return reply(Opening::Busy(Busy {}));
+        }
+
+        let id = token::id();
+        let next = stored.transaction.start_sign_in(&id, now)?;
+        let guesser = self.guesses.guesser(&form.username, address);
+        let admitted = request.proven || self.guesses.admit(&db, &guesser, now).await?;
+        // Closing an attempt takes this lock before the transaction's row, so this must too.
+        let suspended = Suspensions(&db).has(&form.username).await?;
+        if !admitted || !Transactions(&db).advance(&stored, next).await? {
+            return reply(Opening::Busy(Busy {}));
+        }
+        let purpose = stored.transaction.purpose;
+        let parties = Parties {
+            username: Ledger(&db).knows(&form.username).await?.then_some(form.username),
+            user_address: Some(address),
+            method: (!request.proven).then_some(SignInMethod::Password),
+            ..purpose.parties()
+        };
+        let started_at = self.context.clock.now();
+        let attempt = Attempt {
+            id: id.clone(),
+            token_hash: stored.token_hash,
+            guesser: Some(guesser),
+            parties,
+            started_at,
+        };
+        Attempts(&db).open(attempt).await?;
+        db.commit().await?;
+        reply(Opening::Opened(Opened {
+            attempt_id: id,
+            purpose: pb::Purpose::from(&purpose).into(),
+            suspended,
+            consumer_key: or_empty(purpose.gateway().map(|gateway| &gateway.consumer_key)),
+            lifetime_seconds: or_zero(purpose.lifetime()),
+            certificate_request: match purpose {
+                Purpose::Oauth1(request) => request.der,
+                Purpose::Oauth2(_) | Purpose::Account => Vec::new(),
+            },
+        }))
+    }
+
+    pub async fn extend_attempts(
+        &self,
+        request: pb::ExtendAttemptsRequest,
+    ) -> Reply<pb::ExtendAttemptsResponse> {
+        Attempts(self.context.database.writer())
+            .extend(request.attempt_ids, self.context.clock.now())
+            .await?;
+        Ok(pb::ExtendAttemptsResponse {})
+    }
+
+    pub async fn close_attempt(
+        &self,
+        request: pb::CloseAttemptRequest,
+    ) -> Reply<pb::CloseAttemptResponse> {
+        let form: SignInForm = required("claim", request.claim)?;
+        let outcome: Outcome = required("outcome", request.outcome)?;
+        let unfinished = attempts::unfinished(request.unfinished_requests, request.unfinished);
+
+        let db = self.context.database.write().await?;
+        let now = self.context.clock.now();
+        let attempt =
+            attempts::close(&db, &request.attempt_id, &form.username, unfinished, now).await?;
+        let approving = Approving {
+            db: &db,
+            attempt_id: &request.attempt_id,
+            attempt: attempt.as_ref(),
+            form,
+            now,
+        };
+        let result = match (outcome, &attempt) {
+            (Outcome::Issued(certificate), _) => Some(
+                approving.with_certificate(certificate.into(), optional(&request.method)?).await?,
+            ),
+            (Outcome::Authenticated(how), _) => {
+                Some(approving.without_certificate(how.try_into()?).await?)
+            }
+            (Outcome::WrongPassword(_), Some(attempt)) => {
+                self.count_failure(&db, attempt, now).await.map(|()| None)?
+            }
+            (Outcome::Abandoned(_), Some(attempt)) => {
+                attempts::release(&db, attempt, false).await.map(|()| None)?
+            }
+            (Outcome::WrongPassword(_) | Outcome::Abandoned(_), None) => None,
+        };
+        db.commit().await?;
+        Ok(pb::CloseAttemptResponse { approval: result.transpose()? })
+    }
+
+    async fn count_failure(
+        &self,
+        db: &DbTransaction,
+        attempt: &Attempt,
+        now: i64,
+    ) -> Result<(), DbErr> {
+        if let Some(gateway) = &attempt.parties.gateway {
+            self.monitor.count(&gateway.consumer_key, Signal::FailedSignIn);
+        }
+        if let Some(guesser) = &attempt.guesser {
+            self.guesses.count_failure(db, &attempt.id, guesser, now).await?;
+        }
+        Ledger(db)
+            .append(Entry::new(now, EntryKind::FailedSignIn, attempt.parties.clone(), ""))
+            .await?;
+        attempts::release(db, attempt, true).await
+    }
+}

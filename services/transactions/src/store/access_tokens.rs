@@ -1,0 +1,150 @@
+//! OAuth 2 access tokens. Each buys one credential of each kind in its scope.
+
+use gatepass_database::{DbTransaction, ServiceError, delete_in_batches, insert};
+use gatepass_model::{CredentialKind, GrantId, Permission, Scope, grant::GrantError};
+use gatepass_secrets::token;
+use sea_orm::{
+    ExprTrait, QueryOrder, QuerySelect, QueryTrait, entity::prelude::*, sea_query::BinOper,
+};
+
+use super::{Grants, StoredGrant};
+
+/// A refresh can be repeated without end, and each repeat makes an access token.
+const MAX_PER_GRANT: u64 = 200;
+
+pub struct AccessTokens<'a, C>(pub &'a C);
+
+/// An access token that has not expired, of a grant that has not ended.
+pub struct AccessToken {
+    pub hash: Vec<u8>,
+    pub grant: StoredGrant,
+    scope: Scope,
+}
+
+impl AccessToken {
+    pub fn require(&self, permission: Permission) -> Result<(), GrantError> {
+        if self.scope.has(permission) { Ok(()) } else { Err(GrantError::Lacks(permission)) }
+    }
+}
+
+impl<C: ConnectionTrait> AccessTokens<'_, C> {
+    pub async fn live(&self, secret: &str, now: i64) -> Result<AccessToken, ServiceError> {
+        let row = Entity::find_by_id(token::hash(secret)).one(self.0).await?;
+        let row = row.filter(|row| now < row.expires_at).ok_or(GrantError::Unknown)?;
+        let grant = Grants(self.0).by_id(&row.grant_id).await?.ok_or(GrantError::Unknown)?;
+        grant.check_live(now)?;
+        Ok(AccessToken { hash: row.hash, grant, scope: Scope::from_names(&row.scope) })
+    }
+
+    /// The id of the token's grant, even if the token has just expired.
+    pub async fn grant_id(&self, secret: &str) -> Result<Option<GrantId>, DbErr> {
+        Ok(Entity::find_by_id(token::hash(secret))
+            .one(self.0)
+            .await?
+            .and_then(|row| row.grant_id.parse().ok()))
+    }
+
+    pub async fn sweep(&self, now: i64) -> Result<(), DbErr> {
+        delete_in_batches::<Entity>(self.0, Column::Hash, Column::ExpiresAt.lt(now)).await
+    }
+}
+
+impl AccessTokens<'_, DbTransaction> {
+    pub async fn add(
+        &self,
+        grant: &GrantId,
+        scope: &Scope,
+        expires_at: i64,
+    ) -> Result<String, DbErr> {
+        let secret = token::secret();
+        let row = Model {
+            hash: token::hash(&secret),
+            grant_id: grant.to_string(),
+            scope: scope.to_string(),
+            attempt_id: None,
+            spent: String::new(),
+            expires_at,
+        };
+        insert(self.0, ActiveModel::from(row)).await?;
+        Ok(secret)
+    }
+
+    /// Deletes the grant's oldest tokens, if it has no room for one more.
+    pub async fn make_room(&self, grant: &GrantId) -> Result<(), DbErr> {
+        let own =
+            Entity::find().select_only().column(Column::Hash).filter(Column::GrantId.eq(&**grant));
+        let oldest =
+            own.order_by_desc(Column::ExpiresAt).offset(MAX_PER_GRANT - 1).limit(MAX_PER_GRANT);
+        Entity::delete_many()
+            .filter(Column::Hash.in_subquery(oldest.into_query()))
+            .exec(self.0)
+            .await
+            .map(drop)
+    }
+
+    /// Spends the token's one credential of this kind, for good.
+    pub async fn spend(
+        &self,
+        token: &AccessToken,
+        kind: CredentialKind,
+    ) -> Result<(), ServiceError> {
+        let mark = format!("[{kind}]");
+        let unspent = Column::Spent.not_like(format!("%{mark}%"));
+        self.mark(
+            token,
+            unspent,
+            Column::Spent,
+            Expr::col(Column::Spent).binary(BinOper::Custom("||"), mark),
+        )
+        .await
+    }
+
+    /// Spends the token's one X.509 certificate, unless the attempt gives it back.
+    pub async fn reserve(&self, token: &AccessToken, attempt_id: &str) -> Result<(), ServiceError> {
+        self.mark(token, Column::AttemptId.is_null(), Column::AttemptId, Expr::value(attempt_id))
+            .await
+    }
+
+    pub async fn give_back(&self, hash: &[u8], attempt_id: &str) -> Result<(), DbErr> {
+        let free = Entity::update_many().col_expr(Column::AttemptId, Expr::value(None::<String>));
+        free.filter(Column::Hash.eq(hash))
+            .filter(Column::AttemptId.eq(attempt_id))
+            .exec(self.0)
+            .await
+            .map(drop)
+    }
+
+    async fn mark(
+        &self,
+        token: &AccessToken,
+        unspent: Expr,
+        column: Column,
+        value: Expr,
+    ) -> Result<(), ServiceError> {
+        let update =
+            Entity::update_many().col_expr(column, value).filter(Column::Hash.eq(&*token.hash));
+        match update.filter(unspent).exec(self.0).await?.rows_affected {
+            1 => Ok(()),
+            _ => Err(GrantError::Spent.into()),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, DeriveEntityModel)]
+#[sea_orm(table_name = "access_tokens")]
+pub struct Model {
+    #[sea_orm(primary_key, auto_increment = false)]
+    hash: Vec<u8>,
+    grant_id: String,
+    scope: String,
+    /// The attempt that took, or is taking, its X.509 certificate.
+    attempt_id: Option<String>,
+    /// The other kinds of credential that it has bought, each in brackets.
+    spent: String,
+    expires_at: i64,
+}
+
+#[derive(Clone, Copy, Debug, EnumIter, DeriveRelation)]
+pub enum Relation {}
+
+impl ActiveModelBehavior for ActiveModel {}

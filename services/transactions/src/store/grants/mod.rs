@@ -1,0 +1,227 @@
+//! OAuth 2 grants. Making one and ending one both write to the ledger.
+
+mod refresh;
+mod table;
+
+use gatepass_database::{DbTransaction, damaged, delete_in_batches, insert, serialize_on};
+use gatepass_model::{
+    ConsumerKey, GrantId, Lifetime, Username,
+    grant::{ACCESS_TOKEN_LIFE, CODE_LIFE, Code, Grant, GrantError},
+    ledger::{Authentication, Entry, EntryKind, Parties},
+    paging::MAX_PAGE_SIZE,
+    time,
+    transaction::AuthorizationRequest,
+};
+use gatepass_proto::convert::or_empty;
+use gatepass_secrets::token;
+use prost::Message;
+pub use refresh::RefreshTokens;
+use sea_orm::{
+    ActiveValue::Set,
+    Condition, QueryOrder, QuerySelect, QueryTrait,
+    entity::prelude::*,
+    sea_query::{SelectStatement, all},
+};
+use table::{ActiveModel, Column, Entity, Model};
+
+use super::{Ledger, SSH_SKEW};
+
+pub struct Grants<'a, C>(pub &'a C);
+
+/// A grant, with what only this service knows of it.
+pub struct StoredGrant {
+    pub grant: Grant,
+    pub parties: Parties,
+    /// The longest X.509 lifetime that the sign-in page named.
+    pub max_lifetime: Lifetime,
+    pub code: Code,
+    /// Absent until the code has been used.
+    pub refresh_tokens: Option<RefreshTokens>,
+    pub ended: bool,
+}
+
+impl StoredGrant {
+    pub fn check_live(&self, now: i64) -> Result<(), GrantError> {
+        match (self.ended, now < self.grant.expires_at) {
+            (true, _) => Err(GrantError::Ended),
+            (false, false) => Err(GrantError::Expired),
+            (false, true) => Ok(()),
+        }
+    }
+}
+
+/// A test that a grant must pass to be listed or ended.
+#[derive(Clone, Copy)]
+pub enum Which<'a> {
+    Id(&'a GrantId),
+    RefreshToken(&'a str),
+    Gateway(&'a ConsumerKey),
+    /// In any case, as staff mean a name.
+    User(&'a Username),
+    /// Names that differ in case may be different people, so users get only the name they proved.
+    Owner(&'a Username),
+    MadeBy(i64),
+}
+
+impl<C: ConnectionTrait> Grants<'_, C> {
+    pub async fn by_id(&self, id: &str) -> Result<Option<StoredGrant>, DbErr> {
+        self.one(Column::Id.eq(id)).await
+    }
+
+    pub async fn by_code(&self, code: &str) -> Result<Option<StoredGrant>, DbErr> {
+        self.one(Column::CodeHash.eq(token::hash(code))).await
+    }
+
+    /// The newest of those that can still be ended.
+    pub async fn list(&self, which: &[Which<'_>], now: i64) -> Result<Vec<Grant>, DbErr> {
+        let newest = Entity::find()
+            .filter(standing(which, now))
+            .order_by_desc(Column::CreatedAt)
+            .order_by_asc(Column::Id);
+        let rows = newest.limit(u64::from(MAX_PAGE_SIZE)).all(self.0).await?;
+        rows.into_iter().map(|row| Ok(read(row)?.grant)).collect()
+    }
+
+    pub async fn sweep(&self, now: i64) -> Result<(), DbErr> {
+        delete_in_batches::<Entity>(self.0, Column::Id, Column::RevocableUntil.lt(now - SSH_SKEW))
+            .await
+    }
+
+    async fn one(&self, key: Expr) -> Result<Option<StoredGrant>, DbErr> {
+        Entity::find().filter(key).one(self.0).await?.map(read).transpose()
+    }
+}
+
+impl Grants<'_, DbTransaction> {
+    /// `parties` says who signed in, and from where.
+    pub async fn create(
+        &self,
+        request: AuthorizationRequest,
+        username: &Username,
+        code: &str,
+        how: Authentication,
+        parties: Parties,
+        now: i64,
+    ) -> Result<(), DbErr> {
+        let AuthorizationRequest { gateway, authorization, max_lifetime, .. } = request;
+        let id = GrantId::from(token::random());
+        let expires_at = authorization.renew_until.unwrap_or(now + CODE_LIFE + ACCESS_TOKEN_LIFE);
+        let renewal = or_empty(
+            authorization.renew_until.map(|end| format!(", renewable until {}", time::minute(end))),
+        );
+        let detail = format!("Grant {id} for {}{renewal}. {}", authorization.scope, how.detail);
+        let row = Model {
+            id: id.to_string(),
+            username: username.to_string(),
+            folded_username: username.folded(),
+            consumer_key: gateway.consumer_key.into(),
+            gateway_name: gateway.name,
+            user_address: or_empty(parties.user_address),
+            method: how.method.as_ref().map(ToString::to_string),
+            scope: authorization.scope.to_string(),
+            acr: or_empty(how.acr),
+            lifetime_seconds: max_lifetime.into(),
+            code_hash: token::hash(code),
+            code_challenge: or_empty(authorization.code_challenge),
+            redirect_uri: authorization.redirect_uri,
+            nonce: or_empty(authorization.nonce),
+            family_hash: None,
+            refresh_hash: None,
+            used_refresh_tokens: None,
+            ended: false,
+            created_at: now,
+            expires_at,
+            revocable_until: expires_at,
+        };
+        let parties = Parties { grant: Some(id), ..parties };
+        Ledger(self.0).append(Entry::new(now, EntryKind::Granted, parties, detail)).await?;
+        insert(self.0, ActiveModel::from(row)).await
+    }
+
+    /// Other refreshes of this grant wait for the commit, and then see what this one did.
+    pub async fn by_refresh_token(&self, token: &str) -> Result<Option<StoredGrant>, DbErr> {
+        let family = refresh::family_hash(token);
+        serialize_on(self.0, &family).await?;
+        self.one(Column::FamilyHash.eq(family)).await
+    }
+
+    /// `newest` is the newest of `tokens`. False means that the grant has changed since it was read.
+    #[must_use = "a lost race must not be reported as success"]
+    pub async fn store_refresh_tokens(
+        &self,
+        stored: &StoredGrant,
+        tokens: RefreshTokens,
+        newest: &str,
+    ) -> Result<bool, DbErr> {
+        let as_read = match &stored.refresh_tokens {
+            Some(before) if before.newest == tokens.newest => return Ok(true),
+            Some(before) => Column::RefreshHash.eq(&*before.newest),
+            None => Column::RefreshHash.is_null(),
+        };
+        let update = Entity::update_many().set(ActiveModel {
+            family_hash: Set(Some(refresh::family_hash(newest))),
+            refresh_hash: Set(Some(tokens.newest)),
+            used_refresh_tokens: Set(Some(tokens.used.encode_to_vec())),
+            ..ActiveModel::new()
+        });
+        let unchanged = all![Column::Id.eq(&*stored.grant.id), Column::Ended.eq(false), as_read];
+        Ok(update.filter(unchanged).exec(self.0).await?.rows_affected == 1)
+    }
+
+    /// Lets the grant be ended for as long as a certificate of it is valid.
+    pub async fn keep_revocable(&self, id: &GrantId, until: i64) -> Result<(), DbErr> {
+        let update = Entity::update_many().col_expr(Column::RevocableUntil, Expr::value(until));
+        update
+            .filter(all![Column::Id.eq(&**id), Column::RevocableUntil.lt(until)])
+            .exec(self.0)
+            .await
+            .map(drop)
+    }
+
+    /// Ends the matching grants, and counts them. `actor` is the member of staff who asked.
+    pub async fn end(
+        &self,
+        which: &[Which<'_>],
+        actor: Option<&str>,
+        why: &str,
+        now: i64,
+    ) -> Result<usize, DbErr> {
+        let update = Entity::update_many().col_expr(Column::Ended, Expr::value(true));
+        let ended = update.filter(standing(which, now)).exec_with_returning(self.0).await?;
+        let count = ended.len();
+        for row in ended {
+            let StoredGrant { grant, parties, .. } = read(row)?;
+            let entry = Entry::new(
+                now,
+                EntryKind::GrantEnded,
+                parties,
+                format!("Grant {} ended: {why}.", grant.id),
+            );
+            Ledger(self.0).append(Entry { actor: actor.map(str::to_owned), ..entry }).await?;
+        }
+        Ok(count)
+    }
+}
+
+pub(super) fn ended_ids() -> SelectStatement {
+    Entity::find().select_only().column(Column::Id).filter(Column::Ended.eq(true)).into_query()
+}
+
+fn read(row: Model) -> Result<StoredGrant, DbErr> {
+    row.try_into().map_err(damaged)
+}
+
+/// Matches the grants that pass every test, and that ending would still make a difference to.
+fn standing(which: &[Which<'_>], now: i64) -> Condition {
+    let standing = all![Column::Ended.eq(false), Column::RevocableUntil.gt(now)];
+    which.iter().fold(standing, |all, test| match *test {
+        Which::Id(id) => all.add(Column::Id.eq(&**id)),
+        Which::RefreshToken(token) => all.add(Column::FamilyHash.eq(refresh::family_hash(token))),
+        Which::Gateway(key) => all.add(Column::ConsumerKey.eq(&**key)),
+        Which::User(name) => all.add(Column::FoldedUsername.eq(name.folded())),
+        Which::Owner(name) => {
+            all.add(Column::FoldedUsername.eq(name.folded())).add(Column::Username.eq(&**name))
+        }
+        Which::MadeBy(time) => all.add(Column::CreatedAt.lte(time)),
+    })
+}

@@ -1,0 +1,121 @@
+//! The refresh tokens of one grant.
+//!
+//! A token is the grant's secret family name, followed by a part that changes. So any old token is
+//! recognised as this grant's, long after its hash was dropped.
+//!
+//! Each token is derived from the one before it and a random salt. The tokens therefore form one
+//! line, and a repeated refresh gets the token that the first one got, though only hashes are stored.
+
+use gatepass_model::Invalid;
+use gatepass_proto::convert::missing;
+use gatepass_secrets::token;
+use prost::Message;
+
+/// The length of a [`token::id`].
+const FAMILY_CHARS: usize = 32;
+/// A gateway that renews more often than this within the grace period shortens that period.
+const MAX_USED: usize = 100;
+
+#[derive(Clone)]
+pub struct RefreshTokens {
+    /// The hash of the one that has not been used yet.
+    pub(super) newest: Vec<u8>,
+    pub(super) used: UsedTokens,
+}
+
+/// Those that are still good, oldest first.
+#[derive(Clone, Message)]
+pub(super) struct UsedTokens {
+    #[prost(message, repeated, tag = "1")]
+    tokens: Vec<UsedToken>,
+}
+
+#[derive(Clone, Message)]
+struct UsedToken {
+    #[prost(bytes = "vec", tag = "1")]
+    hash: Vec<u8>,
+    /// With the token, it gives the next one.
+    #[prost(bytes = "vec", tag = "2")]
+    salt: Vec<u8>,
+    /// Absent until the next token has been used.
+    #[prost(int64, optional, tag = "3")]
+    good_until: Option<i64>,
+}
+
+impl RefreshTokens {
+    /// Starts a family, and gives its first token.
+    pub fn start() -> (Self, String) {
+        let first = token::id() + &token::secret();
+        (Self { newest: token::hash(&first), used: UsedTokens::default() }, first)
+    }
+
+    pub(super) fn decode(newest: Vec<u8>, used: Option<&[u8]>) -> Result<Self, Invalid> {
+        let used =
+            UsedTokens::decode(used.unwrap_or(&[])).map_err(|_| missing("used_refresh_tokens"))?;
+        Ok(Self { newest, used })
+    }
+
+    /// Gives the token that `presented` buys, or none if it is no longer good.
+    pub fn renew(&mut self, presented: &str, grace: i64, now: i64) -> Option<String> {
+        let (hash, used) = (token::hash(presented), &mut self.used.tokens);
+        used.retain(|used| used.good_until.is_none_or(|end| now < end));
+        if hash == self.newest {
+            if let Some(parent) = used.last_mut() {
+                parent.good_until.get_or_insert(now + grace);
+            }
+            used.drain(..(used.len() + 1).saturating_sub(MAX_USED));
+            let salt = token::random::<16>();
+            let next = next(presented, &salt);
+            used.push(UsedToken { hash, salt: salt.into(), good_until: None });
+            self.newest = token::hash(&next);
+            return Some(next);
+        }
+        let position = used.iter().position(|used| used.hash == hash)?;
+        let newest = used[position..]
+            .iter()
+            .fold(presented.to_owned(), |token, used| next(&token, &used.salt));
+        // A replica with a fast clock may have dropped a link of the line.
+        (token::hash(&newest) == self.newest).then_some(newest)
+    }
+}
+
+pub(super) fn family_hash(token: &str) -> Vec<u8> {
+    token::hash(family(token))
+}
+
+fn family(token: &str) -> &str {
+    token.get(..FAMILY_CHARS).unwrap_or("")
+}
+
+fn next(token: &str, salt: &[u8]) -> String {
+    family(token).to_owned() + &token::derive(salt, &[token.as_bytes()])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_token_is_good_until_its_successor_is_used_and_a_little_longer() {
+        let (mut tokens, first) = RefreshTokens::start();
+        let second = tokens.renew(&first, 60, 0).unwrap();
+        assert_eq!(tokens.renew(&first, 60, 9000).as_ref(), Some(&second));
+        let third = tokens.renew(&second, 60, 10_000).unwrap();
+        assert!(first != second && second != third && family_hash(&first) == family_hash(&third));
+        assert_eq!(tokens.renew(&first, 60, 10_059).as_ref(), Some(&third));
+        assert_eq!(tokens.renew(&first, 60, 10_060), None);
+        assert_eq!(tokens.renew(&second, 60, 99_000), Some(third));
+        assert_eq!(tokens.renew(&(family(&first).to_owned() + &token::secret()), 60, 99_000), None);
+    }
+
+    #[test]
+    fn a_burst_of_renewals_keeps_a_bounded_list() {
+        let (mut tokens, first) = RefreshTokens::start();
+        let mut line = vec![first];
+        for index in 0..=MAX_USED {
+            line.push(tokens.renew(&line[index], 60, 0).unwrap());
+        }
+        assert_eq!(tokens.renew(&line[0], 60, 0), None);
+        assert_eq!(tokens.renew(&line[1], 60, 0).as_ref(), line.last());
+    }
+}

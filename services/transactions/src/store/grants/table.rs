@@ -1,0 +1,81 @@
+use gatepass_model::{
+    Invalid, Lifetime, Scope,
+    gateway::GatewayRef,
+    grant::{Code, Grant},
+    ledger::Parties,
+    text::non_empty,
+};
+use gatepass_proto::convert::required;
+use sea_orm::entity::prelude::*;
+
+use super::{RefreshTokens, StoredGrant};
+
+#[derive(Clone, Debug, PartialEq, Eq, DeriveEntityModel)]
+#[sea_orm(table_name = "grants")]
+pub struct Model {
+    #[sea_orm(primary_key, auto_increment = false)]
+    pub id: String,
+    pub username: String,
+    pub folded_username: String,
+    pub consumer_key: String,
+    pub gateway_name: String,
+    pub user_address: String,
+    pub method: Option<String>,
+    pub scope: String,
+    pub acr: String,
+    pub lifetime_seconds: i64,
+    pub code_hash: Vec<u8>,
+    pub code_challenge: String,
+    pub redirect_uri: String,
+    pub nonce: String,
+    /// These three are absent until the code has been used.
+    pub family_hash: Option<Vec<u8>>,
+    pub refresh_hash: Option<Vec<u8>>,
+    pub used_refresh_tokens: Option<Vec<u8>>,
+    pub ended: bool,
+    pub created_at: i64,
+    pub expires_at: i64,
+    #[sea_orm(column_name = "matters_until")]
+    pub revocable_until: i64,
+}
+
+#[derive(Clone, Copy, Debug, EnumIter, DeriveRelation)]
+pub enum Relation {}
+
+impl ActiveModelBehavior for ActiveModel {}
+
+impl TryFrom<Model> for StoredGrant {
+    type Error = Invalid;
+
+    fn try_from(row: Model) -> Result<Self, Invalid> {
+        let grant = Grant {
+            id: row.id.parse()?,
+            username: row.username.parse()?,
+            gateway: GatewayRef { consumer_key: row.consumer_key.parse()?, name: row.gateway_name },
+            scope: Scope::from_names(&row.scope),
+            acr: non_empty(row.acr),
+            created_at: row.created_at,
+            expires_at: row.expires_at,
+            revocable_until: row.revocable_until,
+        };
+        let refresh_tokens =
+            |newest| RefreshTokens::decode(newest, row.used_refresh_tokens.as_deref());
+        Ok(Self {
+            parties: Parties {
+                user_address: row.user_address.parse().ok(),
+                method: row.method.as_deref().map(str::parse).transpose()?,
+                ..grant.parties()
+            },
+            max_lifetime: required("lifetime", Lifetime::from_seconds(row.lifetime_seconds))?,
+            code: Code {
+                made_at: row.created_at,
+                redirect_uri: row.redirect_uri,
+                challenge: non_empty(row.code_challenge),
+                nonce: non_empty(row.nonce),
+            },
+            refresh_tokens: row.refresh_hash.map(refresh_tokens).transpose()?,
+            ended: row.ended,
+            grant,
+        })
+    }
+}

@@ -1,0 +1,85 @@
+//! Users' wrong passwords, for as long as they count against a limit.
+
+use std::net::IpAddr;
+
+use gatepass_database::{DbTransaction, ServiceError, delete_in_batches};
+use gatepass_model::{Username, time::MINUTE};
+use gatepass_secrets::token;
+use gatepass_throttle::{FailureTable, Guesser, Throttle};
+use sea_orm::entity::prelude::*;
+use secrecy::{ExposeSecret, SecretString};
+
+use super::Attempts;
+use crate::Limits;
+
+#[derive(Clone)]
+pub struct Guesses {
+    throttle: Throttle<Entity>,
+    name_key: SecretString,
+}
+
+impl Guesses {
+    pub fn new(limits: Limits, name_key: SecretString) -> Self {
+        let throttle = Throttle {
+            table: Entity,
+            per_name: limits.failures_per_name.get(),
+            per_address: limits.failures_per_address.get(),
+            window: i64::from(limits.failure_minutes.get()) * MINUTE,
+        };
+        Self { throttle, name_key }
+    }
+
+    /// The name is hashed with a key, since it may be a mistyped password.
+    pub fn guesser(&self, username: &Username, address: IpAddr) -> Guesser {
+        Guesser::new(
+            token::derive(self.name_key.expose_secret(), &[username.folded().as_bytes()]),
+            address,
+        )
+    }
+
+    /// Fails past a limit. False means that the guess must wait for others that are being checked.
+    pub async fn admit(
+        &self,
+        db: &DbTransaction,
+        guesser: &Guesser,
+        now: i64,
+    ) -> Result<bool, ServiceError> {
+        self.throttle.admit(db, guesser, Attempts(db).guesses_like(guesser, now), now).await
+    }
+
+    pub async fn count_failure(
+        &self,
+        db: &DbTransaction,
+        attempt_id: &str,
+        guesser: &Guesser,
+        now: i64,
+    ) -> Result<(), DbErr> {
+        self.throttle.count_failure(db, attempt_id, guesser, now).await
+    }
+
+    pub async fn sweep(&self, db: &impl ConnectionTrait, now: i64) -> Result<(), DbErr> {
+        delete_in_batches::<Entity>(db, Column::AttemptId, self.throttle.aged_out(now)).await
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, DeriveEntityModel)]
+#[sea_orm(table_name = "sign_in_failures")]
+pub struct Model {
+    #[sea_orm(primary_key, auto_increment = false)]
+    attempt_id: String,
+    name_digest: String,
+    address_key: String,
+    at: i64,
+}
+
+#[derive(Clone, Copy, Debug, EnumIter, DeriveRelation)]
+pub enum Relation {}
+
+impl ActiveModelBehavior for ActiveModel {}
+
+impl FailureTable for Entity {
+    const ID: Column = Column::AttemptId;
+    const NAME: Column = Column::NameDigest;
+    const ADDRESS: Column = Column::AddressKey;
+    const AT: Column = Column::At;
+}

@@ -1,0 +1,84 @@
+//! The append-only record of credentials, grants, denials, failures and staff actions.
+
+mod search;
+mod table;
+
+use gatepass_database::{DbTransaction, delete_in_batches, insert, insert_new};
+use gatepass_model::{
+    Username,
+    gateway::GatewayRef,
+    ledger::{Entry, EntryKind, IssuedCertificate, Parties},
+};
+use sea_orm::{QuerySelect, entity::prelude::*, sea_query::all};
+pub use search::Search;
+use table::{Column, Entity};
+
+pub struct Ledger<'a, C>(pub &'a C);
+
+impl<C: ConnectionTrait> Ledger<'_, C> {
+    /// Whether this name has signed in before. Until then it could be a password, and is not kept.
+    pub async fn knows(&self, username: &Username) -> Result<bool, DbErr> {
+        let any = Entity::find()
+            .select_only()
+            .column(Column::Id)
+            .filter(Column::Username.eq(&**username));
+        Ok(any.into_tuple::<i64>().one(self.0).await?.is_some())
+    }
+
+    pub async fn delete_before(&self, time: i64) -> Result<(), DbErr> {
+        // Naming the kinds lets the database use the index on (kind, at).
+        let old = all![of_kinds(EntryKind::ALL), Column::At.lt(time)];
+        delete_in_batches::<Entity>(self.0, Column::Id, old).await
+    }
+}
+
+impl Ledger<'_, DbTransaction> {
+    pub async fn append(&self, entry: Entry) -> Result<(), DbErr> {
+        insert(self.0, table::row(entry, None)).await
+    }
+
+    pub async fn append_for_id(&self, entry: Entry) -> Result<i64, DbErr> {
+        Ok(Entity::insert(table::row(entry, None)).exec(self.0).await?.last_insert_id)
+    }
+
+    /// False means that the entry from this `source` has been written already.
+    pub async fn append_once(&self, source: &str, entry: Entry) -> Result<bool, DbErr> {
+        insert_new(self.0, table::row(entry, Some(source))).await
+    }
+
+    /// Writes an attempt's certificate, and says whether the ledger has it as delivered. On a
+    /// repeated call the first entry stands, and so does its answer.
+    pub async fn append_certificate(
+        &self,
+        attempt_id: &str,
+        certificate: IssuedCertificate,
+        mut parties: Parties,
+        deliver: bool,
+        now: i64,
+    ) -> Result<bool, DbErr> {
+        let IssuedCertificate { credential, ca, gateway_name, detail, .. } = certificate;
+        parties.gateway =
+            parties.gateway.map(|gateway| GatewayRef { name: gateway_name, ..gateway });
+        let entry = if deliver {
+            Entry::new(now, EntryKind::Issued, parties, detail)
+        } else {
+            Entry::new(
+                now,
+                EntryKind::Unfinished,
+                parties,
+                detail + " It could no longer be delivered.",
+            )
+        };
+        if self.append_once(attempt_id, Entry { ca, credential: Some(credential), ..entry }).await?
+        {
+            return Ok(deliver);
+        }
+        let first = Entity::find()
+            .filter(all![Column::Source.eq(attempt_id), of_kinds(&[EntryKind::Issued])]);
+        Ok(first.one(self.0).await?.is_some())
+    }
+}
+
+fn of_kinds(kinds: &[EntryKind]) -> Expr {
+    Column::Kind.is_in(kinds.iter().map(|kind| kind.label()))
+}

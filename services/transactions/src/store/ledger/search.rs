@@ -1,0 +1,99 @@
+//! Reading the ledger.
+
+use gatepass_database::ServiceError;
+use gatepass_model::{ConsumerKey, GrantId, Invalid, Username, ledger::EntryKind, paging::Page};
+use gatepass_proto::transactions::QueryLedgerResponse;
+use sea_orm::{Condition, QueryOrder, QuerySelect, entity::prelude::*};
+
+use super::{
+    Ledger, of_kinds,
+    table::{Column, Entity, normal_serial},
+};
+
+/// An entry must match every part that is set.
+#[derive(Default)]
+pub struct Search {
+    pub id: Option<i64>,
+    pub username: Option<Username>,
+    pub gateways: Vec<ConsumerKey>,
+    pub grant: Option<GrantId>,
+    /// As it was typed.
+    pub serial: Option<String>,
+    pub kinds: Vec<EntryKind>,
+    pub since: Option<i64>,
+    pub until: Option<i64>,
+}
+
+impl<C: ConnectionTrait> Ledger<'_, C> {
+    pub async fn search(
+        &self,
+        search: Search,
+        page: &Page,
+    ) -> Result<QueryLedgerResponse, ServiceError> {
+        let dates = Condition::all()
+            .add_option(search.since.map(|since| Column::At.gte(since)))
+            .add_option(search.until.map(|until| Column::At.lt(until)));
+        let filters = match search.other_filters()? {
+            others if others.is_empty() && !dates.is_empty() => {
+                Column::Id.is_in(self.newest_ids(&dates, page).await?).into()
+            }
+            others => others.add(dates),
+        };
+        let mut rows = on_page(filters, page).all(self.0).await?;
+        let next_page_token = page.finish(&mut rows, |row| row.id);
+        Ok(QueryLedgerResponse {
+            entries: rows.into_iter().map(Into::into).collect(),
+            next_page_token,
+        })
+    }
+
+    /// Counts the entries from `since` until just before `until`.
+    pub async fn count(&self, kinds: &[EntryKind], since: i64, until: i64) -> Result<u64, DbErr> {
+        Entity::find()
+            .filter(of_kinds(kinds))
+            .filter(Column::At.between(since, until - 1))
+            .count(self.0)
+            .await
+    }
+
+    /// Every index that holds the time begins with the kind. So asking for each kind in turn reads
+    /// only an index, where asking once would read the table.
+    async fn newest_ids(&self, dates: &Condition, page: &Page) -> Result<Vec<i64>, DbErr> {
+        let mut ids = Vec::new();
+        for kind in EntryKind::ALL {
+            let of_kind = on_page(dates.clone().add(Column::Kind.eq(kind.label())), page);
+            ids.extend(
+                of_kind.select_only().column(Column::Id).into_tuple::<i64>().all(self.0).await?,
+            );
+        }
+        Ok(ids)
+    }
+}
+
+impl Search {
+    fn other_filters(self) -> Result<Condition, Invalid> {
+        let serial = self.serial.as_deref().map(normal_serial);
+        if serial
+            .as_ref()
+            .is_some_and(|serial| !serial.bytes().all(|byte| byte.is_ascii_hexdigit()))
+        {
+            return Err(Invalid::new(
+                "serial",
+                "A serial number is hexadecimal, such as 0A:3F or a3f.",
+            ));
+        }
+        let gateways = self.gateways.iter().map(|key| &**key);
+        Ok(Condition::all()
+            .add_option(self.id.map(|id| Column::Id.eq(id)))
+            .add_option(self.username.map(|name| Column::Username.eq(&*name)))
+            .add_option((!self.gateways.is_empty()).then(|| Column::ConsumerKey.is_in(gateways)))
+            .add_option(self.grant.map(|id| Column::GrantId.eq(&*id)))
+            .add_option(serial.map(|serial| Column::Serial.eq(serial)))
+            .add_option((!self.kinds.is_empty()).then(|| of_kinds(&self.kinds))))
+    }
+}
+
+fn on_page(filters: Condition, page: &Page) -> Select<Entity> {
+    let older = Entity::find().filter(filters).filter(Column::Id.lt(page.before));
+    older.order_by_desc(Column::Id).limit(page.rows_to_read())
+}

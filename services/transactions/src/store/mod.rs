@@ -1,0 +1,25 @@
+//! The tables, each behind the type that owns it. Rows become the model here.
+//!
+//! Most of these types only borrow a connection, so that several can share one database transaction.
+
+mod access_tokens;
+mod attempts;
+mod grants;
+mod guesses;
+mod ledger;
+mod monitor;
+mod nonces;
+mod ssh_certificates;
+mod suspensions;
+mod transactions;
+
+pub use access_tokens::{AccessToken, AccessTokens};
+pub use attempts::{Attempt, Attempts};
+pub use grants::{Grants, RefreshTokens, StoredGrant, Which};
+pub use guesses::Guesses;
+pub use ledger::{Ledger, Search};
+pub use monitor::{Monitor, Signal};
+pub use nonces::{Nonces, Signed};
+pub use ssh_certificates::{SSH_SKEW, SshCertificates};
+pub use suspensions::Suspensions;
+pub use transactions::{Lookup, StoredTransaction, Transactions};

@@ -1,0 +1,114 @@
+//! The watch for misuse of a gateway's key (paper §5, point 6).
+//!
+//! Requests only bump counters in memory, so a flood of bad signatures causes no flood of writes.
+//! Each second those go to the database, where the rules see every replica's traffic together.
+
+mod finding;
+mod network;
+mod rules;
+mod tally;
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    mem,
+    net::IpAddr,
+};
+
+use gatepass_database::delete_in_batches;
+use gatepass_model::{ConsumerKey, address, time::DAY};
+use gatepass_proto::transactions::Finding;
+use parking_lot::Mutex;
+pub use rules::Signal;
+use sea_orm::{QueryOrder, QuerySelect, entity::prelude::*, sea_query::all};
+
+use crate::Context;
+
+/// Networks noted for one gateway in one second. Any more would add nothing to the alerts.
+const MAX_NETWORKS: usize = 16;
+
+pub struct Monitor {
+    context: Context,
+    traffic: Mutex<BTreeMap<ConsumerKey, Traffic>>,
+}
+
+#[derive(Default)]
+struct Traffic {
+    counts: HashMap<Signal, i64>,
+    /// In the order seen.
+    networks: Vec<String>,
+}
+
+impl Monitor {
+    pub(crate) fn new(context: Context) -> Self {
+        Self { context, traffic: Mutex::default() }
+    }
+
+    pub(crate) fn count(&self, gateway: &ConsumerKey, signal: Signal) {
+        *self
+            .traffic
+            .lock()
+            .entry(gateway.clone())
+            .or_default()
+            .counts
+            .entry(signal)
+            .or_default() += 1;
+    }
+
+    pub(crate) fn saw_address(&self, gateway: &ConsumerKey, address: IpAddr) {
+        let network = address::network(address, 24, 48).to_string();
+        let mut traffic = self.traffic.lock();
+        let networks = &mut traffic.entry(gateway.clone()).or_default().networks;
+        if networks.len() < MAX_NETWORKS && !networks.contains(&network) {
+            networks.push(network);
+        }
+    }
+
+    /// Stores what was seen since the last review, and applies the rules to it.
+    pub async fn review(&self) -> Result<(), DbErr> {
+        // It is in the order of the keys, so replicas take locks in one order and cannot deadlock.
+        let traffic = Vec::from_iter(mem::take(&mut *self.traffic.lock()));
+        for batch in traffic.chunks(20) {
+            let db = self.context.database.write().await?;
+            for (consumer_key, traffic) in batch {
+                rules::Review { db: &db, consumer_key, now: self.context.clock.now() }
+                    .apply(traffic)
+                    .await?;
+            }
+            db.commit().await?;
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn sweep(db: &impl ConnectionTrait, now: i64) -> Result<(), DbErr> {
+        let old = tally::Column::Start.lt(now - rules::HISTORY);
+        delete_in_batches::<tally::Entity>(db, tally::Column::Start, old).await?;
+        let stale = all![finding::Column::Delivered.eq(true), finding::Column::At.lt(now - DAY)];
+        delete_in_batches::<finding::Entity>(db, finding::Column::Id, stale).await
+    }
+
+    pub(crate) async fn take_findings(
+        &self,
+        acknowledged: Vec<String>,
+    ) -> Result<Vec<Finding>, DbErr> {
+        if !acknowledged.is_empty() {
+            let done = finding::Entity::update_many()
+                .col_expr(finding::Column::Delivered, Expr::value(true));
+            done.filter(finding::Column::Id.is_in(acknowledged))
+                .exec(self.context.database.writer())
+                .await?;
+        }
+        let waiting = finding::Entity::find()
+            .filter(finding::Column::Delivered.eq(false))
+            .order_by_asc(finding::Column::At);
+        let rows = waiting.limit(100).all(self.context.database.reader()).await?.into_iter();
+        Ok(rows
+            .map(|finding::Model { id, at, consumer_key, rule, summary, .. }| Finding {
+                id,
+                at,
+                consumer_key,
+                rule,
+                summary,
+            })
+            .collect())
+    }
+}

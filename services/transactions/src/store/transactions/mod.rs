@@ -1,0 +1,148 @@
+//! The paper's transaction table.
+
+mod table;
+
+use std::net::IpAddr;
+
+use gatepass_database::{DbTransaction, ServiceError, damaged, delete_in_batches, insert};
+use gatepass_model::{
+    Username, address,
+    time::MINUTE,
+    transaction::{State, Transaction},
+};
+use gatepass_proto::Fault;
+use gatepass_secrets::token;
+use sea_orm::{ActiveValue::Set, QuerySelect, entity::prelude::*, sea_query::all};
+use table::{ActiveModel, Column, Entity, Model, PurposeCode, StateCode};
+
+use crate::Limits;
+
+pub struct Transactions<'a, C>(pub &'a C);
+
+/// A transaction as it was read.
+pub struct StoredTransaction {
+    pub transaction: Transaction,
+    pub token_hash: Vec<u8>,
+    /// The server's share of the verifier's randomness.
+    pub salt: Vec<u8>,
+    /// Matches the row for as long as nothing has changed it.
+    unchanged: sea_orm::Condition,
+}
+
+/// The secrets by which a transaction can be found.
+#[derive(Clone, Copy)]
+pub enum Lookup<'a> {
+    Token(&'a str),
+    TokenHash(&'a [u8]),
+    Verifier(&'a str),
+    AccessToken(&'a str),
+}
+
+impl<C: ConnectionTrait> Transactions<'_, C> {
+    pub async fn find(&self, by: Lookup<'_>) -> Result<Option<StoredTransaction>, DbErr> {
+        let key = match by {
+            Lookup::Token(secret) => Column::TokenHash.eq(token::hash(secret)),
+            Lookup::TokenHash(hash) => Column::TokenHash.eq(hash),
+            Lookup::Verifier(secret) => Column::VerifierHash.eq(token::hash(secret)),
+            Lookup::AccessToken(secret) => Column::AccessTokenHash.eq(token::hash(secret)),
+        };
+        let Some(row) = Entity::find().filter(key).one(self.0).await? else { return Ok(None) };
+        let holder = row
+            .attempt_id
+            .as_ref()
+            .map_or(Column::AttemptId.is_null(), |id| Column::AttemptId.eq(id));
+        Ok(Some(StoredTransaction {
+            unchanged: all![Column::State.eq(row.state), Column::Failures.eq(row.failures), holder],
+            token_hash: row.token_hash.clone(),
+            salt: row.salt.clone(),
+            transaction: row.try_into().map_err(damaged)?,
+        }))
+    }
+
+    /// Signs a user out of their own page.
+    pub async fn delete_session(&self, session: &str) -> Result<(), DbErr> {
+        let session = all![
+            Column::VerifierHash.eq(token::hash(session)),
+            Column::Purpose.eq(PurposeCode::Account)
+        ];
+        Entity::delete_many().filter(session).exec(self.0).await.map(drop)
+    }
+
+    pub async fn sweep(&self, now: i64) -> Result<(), DbErr> {
+        delete_in_batches::<Entity>(self.0, Column::TokenHash, Column::ExpiresAt.lte(now)).await
+    }
+}
+
+impl Transactions<'_, DbTransaction> {
+    /// Gives the new transaction's token. `browser` is set if the request had no signature.
+    pub async fn add(
+        &self,
+        transaction: Transaction,
+        browser: Option<IpAddr>,
+        limits: Limits,
+        now: i64,
+    ) -> Result<String, ServiceError> {
+        let token = token::secret();
+        let browser_network = browser.map(address::limit_key);
+        if let Some(network) = &browser_network {
+            // One address must not be able to use up a gateway's room. Denied requests count too,
+            // or anyone could fill the ledger by denying their own.
+            let own =
+                all![Column::BrowserNetwork.eq(network), Column::State.ne(StateCode::Approved)];
+            self.check_room(own, limits.pending_per_address.get(), "Your address", now).await?;
+        }
+        let row = Model::new(token::hash(&token), transaction, browser_network);
+        // Each purpose has its own room, so unsigned requests cannot crowd out signed ones.
+        let same = all![
+            Column::ConsumerKey.eq(&row.consumer_key),
+            Column::Purpose.eq(row.purpose),
+            Column::State.eq(StateCode::Pending)
+        ];
+        self.check_room(same, limits.pending_per_gateway.get(), "This gateway", now).await?;
+        insert(self.0, ActiveModel::from(row)).await?;
+        Ok(token)
+    }
+
+    /// Stores `next` only if the transaction is still as it was read. False means that another
+    /// request, on any replica, got there first.
+    #[must_use = "a lost race must not be reported as success"]
+    pub async fn advance(&self, stored: &StoredTransaction, next: State) -> Result<bool, DbErr> {
+        let mut changes = ActiveModel::from(next);
+        if changes.state == Set(StateCode::Collected) {
+            (changes.certificate, changes.certreq) = (Set(None), Set(Vec::new()));
+        }
+        let update =
+            Entity::update_many().set(changes).filter(Column::TokenHash.eq(&*stored.token_hash));
+        Ok(update.filter(stored.unchanged.clone()).exec(self.0).await?.rows_affected == 1)
+    }
+
+    /// Deletes the user's certificates that were signed, but that no gateway has collected yet.
+    pub async fn withhold_certificates(&self, username: &Username) -> Result<(), DbErr> {
+        let waiting = Entity::find().filter(Column::Certificate.is_not_null()).select_only();
+        let waiting = waiting
+            .columns([Column::TokenHash, Column::Username])
+            .into_tuple::<(Vec<u8>, String)>();
+        for (token_hash, name) in waiting.all(self.0).await? {
+            if name.to_lowercase() == username.folded() {
+                Entity::delete_by_id(token_hash).exec(self.0).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// It takes no lock, so replicas may overshoot a limit by a few. That does no harm.
+    async fn check_room(
+        &self,
+        which: sea_orm::Condition,
+        limit: u32,
+        who: &str,
+        now: i64,
+    ) -> Result<(), ServiceError> {
+        let pending = Entity::find().filter(which).filter(Column::ExpiresAt.gt(now));
+        if pending.count(self.0).await? >= limit.into() {
+            let message = format!("{who} has {limit} unfinished requests, which is the limit.");
+            return Err(Fault::rate_limited(message, MINUTE).into());
+        }
+        Ok(())
+    }
+}
