@@ -113,6 +113,7 @@ impl From<GrantError> for Fault {
             GrantError::Wider(_) | GrantError::Useless | GrantError::Lacks(_) => {
                 Reason::ScopeMissing
             }
+            GrantError::MissingVerifier => Reason::InvalidField,
             _ => Reason::GrantInvalid,
         };
         Self::new(reason, error.to_string())

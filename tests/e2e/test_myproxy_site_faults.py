@@ -211,7 +211,7 @@ def test_a_server_that_refuses_the_retriever_is_named_and_left_alone(
         bad, good = retriever_findings(site, "--user", "alice")
         assert (bad["status"], good["status"]) == ("failed", "ok") and cause in bad["detail"]
         with logins(first, file):
-            assert all(client.getcert(tokens).ok for _ in range(3))
+            assert all(client.getcert(client.renew(tokens)).ok for _ in range(3))
             with grid.down(second):
                 assert error(client.getcert(tokens)) == (503, "temporarily_unavailable")
         assert len(file.read_text().split()) == (cause == "pam required")
@@ -220,13 +220,16 @@ def test_a_server_that_refuses_the_retriever_is_named_and_left_alone(
     wait_until(lambda: client.getcert(tokens).ok and is_up(site, first), "the rest to end")
 
 
-def test_doctor_tries_the_retriever_without_a_user_too(site, first):
+def test_doctor_says_that_it_needs_a_user_to_try_the_retriever_fully(site, first):
+    """MyProxy turns away a made-up name before it looks at who is asking."""
     with FAULTS["authorized_retrievers"](first):
-        assert [each["status"] for each in retriever_findings(site)] == ["failed", "ok"]
+        assert all("add --user" in each["detail"] for each in retriever_findings(site))
+        findings = retriever_findings(site, "--user", "alice")
+        assert [each["status"] for each in findings] == ["failed", "ok"]
 
 
 def test_a_dropped_connection_never_sends_the_password_on(gateway, first, second, tmp_path):
-    with logins(first, tmp_path / "first", "kill $PPID"), logins(second, tmp_path / "second"):
+    with logins(first, tmp_path / "first", "kill -KILL $PPID"), logins(second, tmp_path / "second"):
         assert answer(gateway)[0] == 503
     assert [(tmp_path / name).read_text() for name in ("first", "second")] == ["alice\n", ""]
 

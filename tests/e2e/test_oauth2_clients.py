@@ -91,7 +91,7 @@ def test_the_two_settings_are_off_until_staff_set_them(site):
     def settings(*flags):
         if flags:
             site.cli("gateway", "set", key, *flags)
-        shown = site.json("gateway", "show", key)["settings"]
+        shown = site.json("gateway", "show", key)
         return shown["pkce"], shown["token_by_get"]
 
     key = site.add_gateway().consumer_key
@@ -150,7 +150,7 @@ def test_a_code_with_a_challenge_always_needs_its_verifier(request, gateway):
     fields = {"grant_type": "authorization_code", "code": query(returned)["code"]}
     for verifier in (None, ""):
         reply = client.post("/token", **fields, redirect_uri=CALLBACK, code_verifier=verifier)
-        assert error(reply) == (400, "invalid_grant")
+        assert error(reply) == (400, "invalid_request")
     assert client.redeem(returned)["access_token"]
 
 

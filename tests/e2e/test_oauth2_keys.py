@@ -110,7 +110,7 @@ def test_no_secret_reaches_a_file_or_the_log(site):
     first = client.redeem(returned)
     second = client.renew(first)
     assert client.getcert(second).status_code == 200
-    assert refusal(client.renew, first) == "invalid_grant"
+    assert refusal(client.renew, {"refresh_token": first["refresh_token"][:-1]}) == "invalid_grant"
 
     files = [path for path in site.folder.rglob("*") if path.is_file()]
     kept = b"".join(path.read_bytes() for path in files) + site.log.encode()

@@ -14,12 +14,14 @@ from harness.user import Form, sign_in
 from playwright.sync_api import expect
 
 DAY = 86_400
+GRACE = 3
 
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory, myproxy):
     """Not the shared one, since these tests suspend its users."""
-    with Dev(tmp_path_factory.mktemp("renewal") / "dev", *myproxy.flags(True)) as dev:
+    env = {"GATEPASS_TRANSACTIONS__LIMITS__REFRESH_GRACE_SECONDS": GRACE}
+    with Dev(tmp_path_factory.mktemp("renewal") / "dev", *myproxy.flags(True), env=env) as dev:
         yield dev
 
 
@@ -66,20 +68,32 @@ def test_the_sign_in_page_says_until_when(page, client):
     inspect(page, "sign-in-renewal")
 
 
-def test_any_earlier_refresh_token_ends_the_grant(client):
+def test_an_old_refresh_token_ends_the_grant_once_its_grace_is_over(client):
     first = client.grant(ALICE, RENEWABLE)
     latest = client.renew(client.renew(first))
+    assert client.renew(first)["refresh_token"] == latest["refresh_token"]
+    time.sleep(GRACE)
     assert refusal(client.renew, first) == refusal(client.renew, latest) == "invalid_grant"
     assert error(client.getcert(latest)) == (401, "invalid_token")
     assert client.grants() == []
 
 
-def test_a_refresh_token_works_once_however_many_ask_at_once(client):
-    token = client.grant(ALICE, RENEWABLE)["refresh_token"]
-    fields = {"grant_type": "refresh_token", "refresh_token": token}
-    with ThreadPoolExecutor(6) as pool:
-        replies = pool.map(lambda _: client.post("/token", **fields), range(6))
-    assert sorted(reply.status_code for reply in replies) == [200] + [400] * 5
+def test_a_lost_reply_can_be_asked_for_again_after_the_grace(client):
+    first = client.grant(ALICE, RENEWABLE)
+    client.renew(first)
+    time.sleep(GRACE + 1)
+    assert client.getcert(client.renew(client.renew(first))).ok
+
+
+def test_workers_that_renew_at_once_all_succeed_whichever_token_is_stored(client):
+    tokens = client.grant(ALICE, RENEWABLE)
+    for kept in (0, 7, 3):
+        fields = {"grant_type": "refresh_token", "refresh_token": tokens["refresh_token"]}
+        with ThreadPoolExecutor(8) as pool:
+            replies = list(pool.map(lambda sent: client.post("/token", **sent), [fields] * 8))
+        assert [client.getcert(reply.json()).status_code for reply in replies] == [200] * 8
+        tokens = replies[kept].json()
+    assert len(client.grants()) == 1
 
 
 def test_a_renewal_can_narrow_the_scope_but_not_widen_it_or_change_hands(site, client):

@@ -262,6 +262,7 @@ def test_doctor_notices_a_ca_that_takes_any_password(cluster, tmp_path):
         lax.start()
         env = {"GATEPASS_ISSUER__MYPROXY__SERVERS": f'["{lax.address}"]'}
         env["GATEPASS_ISSUER__MYPROXY__TRUST"] = lax.ca
-        (line,) = doctor(cluster["issuer"][0], "--user", "alice", env=env)
+        failed = doctor(cluster["issuer"][0], "--user", "alice", env=env)
+    (line,) = [line for line in failed if "retriever of" not in line]
     assert "ACCEPTS a wrong password" in line
     assert "stop the issuer now" in line

@@ -6,7 +6,6 @@ use gatepass_model::ledger::{Authentication, IssuedCertificate, SignInMethod, Un
 use gatepass_pkix::CheckedCsr;
 use gatepass_proto::{
     Fault, Reason,
-    convert::required,
     issuer::{self as pb, issuer_service_server::IssuerService, sign_in_request},
     transactions::close_attempt_request::{Abandoned, Outcome, WrongPassword},
 };
@@ -38,7 +37,9 @@ enum Evidence {
 impl SignIns {
     async fn sign_in(&self, request: pb::SignInRequest) -> Result<pb::SignInResponse, Fault> {
         let pb::SignInRequest { token, page_secret, address, proof } = request;
-        let (username, evidence, how) = match required("proof", proof)? {
+        let proof = proof
+            .ok_or_else(|| Fault::invalid("proof", "A sign-in needs a password or an ID token."))?;
+        let (username, evidence, how) = match proof {
             sign_in_request::Proof::Password(_) if !self.policy.features.federation.passwords => {
                 return Err(Fault::new(Reason::NotOffered, "This site does not take passwords."));
             }

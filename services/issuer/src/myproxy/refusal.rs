@@ -122,10 +122,10 @@ fn cause(lines: &[String], name: &str) -> Cause {
     match first.as_str() {
         "invalid password" => Cause::Pam(Pam::WrongPassword),
         "invalid username" => Cause::Pam(Pam::UnknownName),
-        "invalid credential passphrase" => Cause::WrongPassphrase,
-        "credential locked" | "requested credentials have expired" => {
-            Cause::StoredCredentialUnusable
-        }
+        "invalid credential passphrase" | "Bad password" => Cause::WrongPassphrase,
+        "credential locked"
+        | "requested credentials have expired"
+        | "X509_verify_cert() failed: certificate has expired" => Cause::StoredCredentialUnusable,
         "no passphrase" | "authentication failed" | OTHER_PROOF => Cause::NoUsableProof,
         // A call-out reports an unknown name by failing, usually in silence.
         "Mapping call-out returned error" => Cause::LookupFailed {

@@ -42,15 +42,20 @@ impl Records {
         request: pb::QueryLedgerRequest,
     ) -> Reply<pb::QueryLedgerResponse> {
         let page = Page::new(request.page_size, &request.page_token)?;
-        let gateways: Result<Vec<_>, _> =
-            request.consumer_keys.iter().map(|key| key.parse()).collect();
-        let gateways = gateways.ok().filter(|keys| keys.len() <= MAX_PAGE_SIZE as usize);
+        let keys = &request.consumer_keys;
+        if keys.len() > MAX_PAGE_SIZE as usize
+            || keys.iter().any(|key| key.contains(char::is_control))
+        {
+            return Err(Invalid::new(
+                "gateway",
+                "Name at most 500 gateways, each by its consumer key.",
+            )
+            .into());
+        }
         let search = Search {
             id: (request.id != 0).then_some(request.id),
             username: optional(trim(&request.username))?,
-            gateways: gateways.ok_or_else(|| {
-                Invalid::new("gateway", "Name at most 500 gateways, each by its consumer key.")
-            })?,
+            gateways: keys.clone(),
             grant: optional(trim(&request.grant_id))?,
             serial: non_empty(trim(&request.serial)).map(str::to_owned),
             kinds: request.kind().to_model().into_iter().collect(),
@@ -85,7 +90,9 @@ impl Records {
         request: pb::ListGrantsRequest,
     ) -> Reply<pb::ListGrantsResponse> {
         let (username, gateway) =
-            (optional(trim(&request.username))?, optional(trim(&request.consumer_key))?);
+            (optional(trim(&request.username))?, optional(trim(&request.consumer_key)));
+        // Text that cannot be a consumer key matches no grant, like any other unknown key.
+        let Ok(gateway) = gateway else { return Ok(pb::ListGrantsResponse::default()) };
         let which: Vec<_> =
             username.iter().map(Which::User).chain(gateway.iter().map(Which::Gateway)).collect();
         let grants = Grants(self.0.database.reader()).list(&which, self.0.clock.now()).await?;

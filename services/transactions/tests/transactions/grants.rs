@@ -316,3 +316,10 @@ async fn a_suspension_stops_a_certificate_that_has_not_been_collected() {
     assert_eq!(reason(h.flow.exchange(h.exchanging(&stopped)).await), Reason::TokenUnknown);
     assert_eq!(h.finish(&other).await.username, "bob");
 }
+
+#[tokio::test]
+async fn a_suspended_user_is_told_so_when_no_certificate_was_asked_for() {
+    let h = Harness::new().await;
+    h.staff(Kind::Suspend("alice".into())).await;
+    assert_eq!(reason(h.authenticate(h.start("alice").await.token).await), Reason::UserSuspended);
+}

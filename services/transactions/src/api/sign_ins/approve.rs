@@ -123,9 +123,11 @@ impl Approving<'_> {
         };
         let refusal =
             match stored.transaction.approve(self.attempt_id, consent, chain_pem, self.now) {
-                Err(error) => error.into(),
-                Ok(_) if self.attempt.is_none() => TransactionError::Interrupted.into(),
-                Ok(_) if Suspensions(self.db).has(&self.form.username).await? => {
+                // The issuer asks for no certificate for a suspended user, so the outcome may not fit.
+                Ok(_) | Err(TransactionError::WrongOutcome)
+                    if self.attempt.is_some()
+                        && Suspensions(self.db).has(&self.form.username).await? =>
+                {
                     let entry = Entry::new(
                         self.now,
                         EntryKind::FailedSignIn,
@@ -138,6 +140,8 @@ impl Approving<'_> {
                         "This account has been suspended here. Please contact this site's support.",
                     )
                 }
+                Err(error) => error.into(),
+                Ok(_) if self.attempt.is_none() => TransactionError::Interrupted.into(),
                 Ok(next) => {
                     // Only a denial can take a transaction from the attempt that holds it.
                     let won = Transactions(self.db).advance(stored, next).await?;

@@ -1,7 +1,7 @@
 //! Reading the ledger.
 
 use gatepass_database::ServiceError;
-use gatepass_model::{ConsumerKey, GrantId, Invalid, Username, ledger::EntryKind, paging::Page};
+use gatepass_model::{GrantId, Invalid, Username, ledger::EntryKind, paging::Page};
 use gatepass_proto::transactions::QueryLedgerResponse;
 use sea_orm::{Condition, QueryOrder, QuerySelect, entity::prelude::*};
 
@@ -15,7 +15,8 @@ use super::{
 pub struct Search {
     pub id: Option<i64>,
     pub username: Option<Username>,
-    pub gateways: Vec<ConsumerKey>,
+    /// Consumer keys, as they were typed.
+    pub gateways: Vec<String>,
     pub grant: Option<GrantId>,
     /// As it was typed.
     pub serial: Option<String>,
@@ -82,11 +83,12 @@ impl Search {
                 "A serial number is hexadecimal, such as 0A:3F or a3f.",
             ));
         }
-        let gateways = self.gateways.iter().map(|key| &**key);
         Ok(Condition::all()
             .add_option(self.id.map(|id| Column::Id.eq(id)))
             .add_option(self.username.map(|name| Column::Username.eq(&*name)))
-            .add_option((!self.gateways.is_empty()).then(|| Column::ConsumerKey.is_in(gateways)))
+            .add_option(
+                (!self.gateways.is_empty()).then(|| Column::ConsumerKey.is_in(self.gateways)),
+            )
             .add_option(self.grant.map(|id| Column::GrantId.eq(&*id)))
             .add_option(serial.map(|serial| Column::Serial.eq(serial)))
             .add_option((!self.kinds.is_empty()).then(|| of_kinds(&self.kinds))))
