@@ -216,8 +216,9 @@ def test_a_server_that_refuses_the_retriever_is_named_and_left_alone(
                 assert error(client.getcert(tokens)) == (503, "temporarily_unavailable")
         assert len(file.read_text().split()) == (cause == "pam required")
         assert cause in site.log and not is_up(site, first)
-    tokens = client.renew(tokens)
-    wait_until(lambda: client.getcert(tokens).ok and is_up(site, first), "the rest to end")
+    wait_until(
+        lambda: client.getcert(client.renew(tokens)).ok and is_up(site, first), "the rest to end"
+    )
 
 
 def test_doctor_says_that_it_needs_a_user_to_try_the_retriever_fully(site, first):
