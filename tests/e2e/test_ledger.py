@@ -8,9 +8,10 @@ import sqlite3
 import time
 
 import pytest
+from harness import records
 from harness.gateway import form, query
 from harness.myproxy import ALICE, BOB
-from harness.process import wait_until
+from harness.process import run, wait_until
 from harness.staff import Office, StaffClient, coming_from, initiate_from
 from harness.user import Form, sign_in
 
@@ -58,6 +59,73 @@ def test_denials_failures_and_staff_actions_are_recorded(office):
     actions = [each for each in entries if each["kind"] == "staff_action"]
     assert [each["detail"] for each in actions] == ["revoked: Retired", "approved", "added"]
     assert {each["actor"] for each in actions} == {office.show(gateway)["approver"]}
+
+
+def fields(entries):
+    """Oldest first."""
+    names = ("kind", "grant_id", "ca", "method")
+    return [tuple(entry[name] for name in names) for entry in reversed(entries)]
+
+
+def read_csv(text):
+    return list(csv.DictReader(io.StringIO(text.removeprefix("\ufeff"))))
+
+
+def test_an_entry_has_fields_for_its_grant_its_ca_and_the_way_of_signing_in(office, myproxy):
+    gateway, secret = records.add_oauth2_gateway(office)
+    gateway.flow(ALICE)
+    sign_in(office, gateway.begin(), (ALICE[0], "not it"))
+    Form(office, gateway.begin()).submit(deny="1")
+    records.Grant(gateway, secret, ALICE).take_certificates()
+    [grant] = [
+        each["id"] for each in office.json("grant", "list", "--gateway", gateway.consumer_key)
+    ]
+    office.cli("grant", "end", grant)
+    ssh_ca = run("ssh-keygen", "-lf", "-", input=office.cli("ssh", "ca-key").stdout).stdout.split()[
+        1
+    ]
+
+    exported = read_csv(office.cli("ledger", "--gateway", gateway.consumer_key, "--csv").stdout)
+    # Scripts read columns by position, so the newer ones come last.
+    assert list(exported[0])[13:17] == ["detail", "grant_id", "ca", "method"]
+    for entries in office.ledger(gateway), exported:
+        assert [each for each in fields(entries) if each != ("staff_action", "", "", "")] == [
+            ("issued", "", myproxy.address, "password"),
+            ("failed_sign_in", "", "", "password"),
+            ("denied", "", "", ""),
+            ("granted", grant, "", "password"),
+            ("issued", grant, myproxy.address, "password"),
+            ("ssh_issued", grant, ssh_ca, "password"),
+            ("grant_ended", grant, "", "password"),
+        ]
+
+
+def test_an_entry_names_the_built_in_ca(tmp_path):
+    with Office(tmp_path) as site:
+        assert fields(site.json("ledger", "--kind", "issued")) == [
+            ("issued", "", "builtin", "password")
+        ]
+
+
+def test_a_search_for_a_grant_finds_its_entries_and_no_others(office):
+    gateway, secret = records.add_oauth2_gateway(office)
+    for user in ALICE, BOB:
+        records.Grant(gateway, secret, user).take_certificates()
+    [granted] = office.ledger(gateway, "--kind", "granted", "--user", "alice")
+    grant, own = granted["grant_id"], office.ledger(gateway, "--user", "alice")
+    [other] = office.ledger(gateway, "--kind", "issued", "--user", "bob")
+
+    assert [each["kind"] for each in own] == ["ssh_issued", "issued", "granted"]
+    assert office.json("ledger", "--grant", grant) == own
+    assert office.json("ledger", "--grant", grant, "--kind", "granted") == [granted]
+    assert office.json("ledger", "--grant", "0" * 32) == []
+
+    staff = StaffClient(office)
+    page = staff.send("GET", f"/ledger?grant={grant}").text
+    assert own[0]["serial"] in page and f"/ledger.csv?grant={grant}" in page
+    assert other["subject"] not in page and other["grant_id"] not in page
+    exported = read_csv(staff.send("GET", f"/ledger.csv?grant={grant}").text)
+    assert [int(row["id"]) for row in exported] == [each["id"] for each in own]
 
 
 def test_a_password_typed_as_a_name_is_kept_nowhere(office):

@@ -8,7 +8,7 @@ import requests
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ed25519
 
-from .cluster import OWNER, STORES
+from .cluster import COMPONENTS, OWNER, STORES
 from .gateway import CALLBACK, Gateway, certreq, query, rsa_key
 from .myproxy import ALICE, BOB
 from .postgres import tool
@@ -17,6 +17,7 @@ from .user import Form, sign_in
 
 STAFF = ("alice", "a long staff password")
 PORTAL = "Climate Portal"
+VERIFIER = "v" * 43
 # Settings that switch on the outbox.
 MAIL = {
     "GATEPASS_REGISTRY__MAIL__FROM": "gatepass@example.org",
@@ -26,27 +27,44 @@ MAIL = {
 
 
 class Grant:
-    """An OAuth 2 grant with every scope, to a gateway that has `secret`."""
+    """An OAuth 2 grant with every scope, to a gateway that has `secret`.
 
-    def __init__(self, gateway, secret, user):
-        self.site, self.auth, verifier = gateway.site, (gateway.consumer_key, secret), "v" * 43
-        challenge = base64.urlsafe_b64encode(hashlib.sha256(verifier.encode()).digest())
+    With a `user` it is approved and redeemed at once.
+    """
+
+    def __init__(self, gateway, secret, user=None):
+        self.site, self.auth = gateway.site, (gateway.consumer_key, secret)
+        if user:
+            self.redeem(self.approve(user))
+
+    def begin(self, redirect_uri=CALLBACK):
+        """Gives the URL for the browser."""
+        challenge = base64.urlsafe_b64encode(hashlib.sha256(VERIFIER.encode()).digest())
         asked = {
             "response_type": "code",
-            "client_id": gateway.consumer_key,
-            "redirect_uri": CALLBACK,
+            "client_id": self.auth[0],
+            "redirect_uri": redirect_uri,
             "scope": "openid offline_access ssh edu.uiuc.ncsa.myproxy.getcert",
             "code_challenge": challenge.rstrip(b"="),
             "code_challenge_method": "S256",
         }
-        answer = sign_in(self.site, f"{self.site.oauth2_url}/authorize?{urlencode(asked)}", user)
-        self.code = query(answer.headers["Location"])["code"]
-        proof = {"code": self.code, "redirect_uri": CALLBACK, "code_verifier": verifier}
+        return f"{self.site.oauth2_url}/authorize?{urlencode(asked)}"
+
+    def approve(self, user):
+        """Gives the code."""
+        return query(sign_in(self.site, self.begin(), user).headers["Location"])["code"]
+
+    def redeem(self, code, redirect_uri=CALLBACK):
+        self.code = code
+        proof = {"code": code, "redirect_uri": redirect_uri, "code_verifier": VERIFIER}
         self.tokens = self.post("token", grant_type="authorization_code", **proof).json()
 
-    def post(self, endpoint, **fields):
+    def send(self, endpoint, **fields):
         url = f"{self.site.oauth2_url}/{endpoint}"
-        reply = requests.post(url, fields, auth=self.auth, verify=self.site.ca, timeout=70)
+        return requests.post(url, fields, auth=self.auth, verify=self.site.ca, timeout=70)
+
+    def post(self, endpoint, **fields):
+        reply = self.send(endpoint, **fields)
         assert reply.status_code == 200, reply.text
         return reply
 
@@ -54,11 +72,17 @@ class Grant:
         token = self.tokens["refresh_token"]
         self.tokens = self.post("token", grant_type="refresh_token", refresh_token=token).json()
 
-    def take_certificates(self):
+    def getcert(self):
+        return self.send("getcert", access_token=self.tokens["access_token"], certreq=certreq())
+
+    def sshcert(self):
         key = ed25519.Ed25519PrivateKey.generate().public_key()
         line = key.public_bytes(serialization.Encoding.OpenSSH, serialization.PublicFormat.OpenSSH)
-        self.post("getcert", access_token=self.tokens["access_token"], certreq=certreq())
-        self.post("sshcert", access_token=self.tokens["access_token"], public_key=line)
+        return self.send("sshcert", access_token=self.tokens["access_token"], public_key=line)
+
+    def take_certificates(self):
+        for reply in self.getcert(), self.sshcert():
+            assert reply.status_code == 200, reply.text
 
 
 def add_oauth2_gateway(site, **options):
@@ -122,6 +146,31 @@ def read(site):
 
 def sqlite_file(cluster, store):
     return cluster[store][0].folder / f"{store}.db"
+
+
+def sql(cluster, store, statements):
+    if cluster.postgres:
+        return cluster.sql(statements)
+    command = ["sqlite3", "-bail", "-cmd", ".timeout 5000", sqlite_file(cluster, store)]
+    return run(*command, input=statements).stdout.strip()
+
+
+def load(cluster, folder):
+    """Reads what `dump` gave into a cluster that has not started."""
+    if cluster.postgres:
+        cluster.sql((folder / "postgres.sql").read_text())
+    else:
+        for store in STORES:
+            sql(cluster, store, (folder / f"sqlite-{store}.sql").read_text())
+
+
+def placeholders(cluster):
+    """What differs between two runs of `init` in these tests, by its name in a kept config."""
+    values = {name.replace("-", "_"): f":{cluster[name][0].port}" for name in COMPONENTS}
+    values = {f"{name}_port": port for name, port in values.items()}
+    for server in cluster.myproxy:
+        values |= {"myproxy": server.address, "myproxy_folder": str(server.folder)}
+    return values
 
 
 def dump(cluster):
