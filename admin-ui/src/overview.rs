@@ -42,7 +42,10 @@ pub async fn show(staff: Staff) -> Result<Markup, Failed> {
     ];
     let rows = alerts.iter().map(|alert| html! {
         td { (time(alert.raised_at)) }
-        td { a href=(app.link("/gateway", &[("key", &alert.consumer_key)])) { (name(&alert.gateway_name)) } }
+        td {
+            @if alert.consumer_key.is_empty() { "The whole site" }
+            @else { a href=(app.link("/gateway", &[("key", &alert.consumer_key)])) { (name(&alert.gateway_name)) } }
+        }
         td { span.badge.warn { (alert.rule.replace('_', " ")) } " " (alert.summary) }
         td { (staff.form(&app.link("/dismiss", &[]), &html! { button type="submit" name="id" value=(alert.id) { "Dismiss" } })) }
     });

@@ -1,6 +1,6 @@
 //! `gatepass account`: the built-in CA's users.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::Subcommand;
 use gatepass_issuer::Accounts;
 use gatepass_secrets::password;
@@ -32,8 +32,14 @@ pub enum Command {
 }
 
 pub async fn run(config: &Config, command: Command, output: Output) -> Result<()> {
-    let builtin = config.issuer.as_ref().and_then(|issuer| issuer.builtin.as_ref());
-    let path = &builtin.context("the config has no `[issuer.builtin]` section")?.accounts;
+    let issuer = config.issuer.as_ref();
+    ensure!(
+        issuer.is_none_or(|issuer| issuer.ldap.is_none()),
+        "this site's accounts are in its directory, `[issuer.ldap]`"
+    );
+    let path = issuer
+        .and_then(gatepass_issuer::Config::accounts_file)
+        .context("the config has no `[issuer.builtin]` section with `accounts`")?;
     let (name, done) = match command {
         Command::List => {
             let accounts = Accounts::read(path)?;

@@ -43,9 +43,9 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Run everything on this machine, with a demo gateway
-    Dev(dev::Arguments),
+    Dev(Box<dev::Arguments>),
     /// Make the internal CA, the identities, and a config for each host
-    Init(setup::init::Arguments),
+    Init(Box<setup::init::Arguments>),
     /// Make, renew or shut out the identities that `init` began
     Identity(setup::identity::Arguments),
     /// Run a component, or all that the config has
@@ -126,8 +126,8 @@ async fn run(Cli { config, json, command }: Cli) -> Result<()> {
     };
     let connect = || admin::Admin::new(&config()?, output);
     match command {
-        Command::Dev(arguments) => dev::run(arguments, output).await,
-        Command::Init(arguments) => setup::init::run(arguments, output),
+        Command::Dev(arguments) => dev::run(*arguments, output).await,
+        Command::Init(arguments) => setup::init::run(*arguments, output),
         Command::Identity(arguments) => setup::identity::run(arguments, output),
         Command::Serve { component, .. } => serve::run(&config()?, &component).await,
         Command::Config(ConfigCommand::Check) => {

@@ -5,6 +5,7 @@ mod callback;
 mod keys;
 mod oauth1;
 mod oauth2;
+mod offer;
 mod register;
 mod session;
 mod sign_in;
@@ -43,6 +44,7 @@ struct Edge {
     transactions: Channel,
     issuer: Channel,
     keys: keys::Keys,
+    offer: offer::Offer,
     clock: Clock,
 }
 
@@ -64,6 +66,7 @@ pub fn prepare(
         transactions: dialer.channel(Role::Transactions)?,
         issuer: dialer.channel(Role::Issuer)?,
         keys: keys::Keys::default(),
+        offer: offer::Offer::default(),
         clock: Clock::system(),
     });
 

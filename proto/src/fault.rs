@@ -56,6 +56,7 @@ impl Fault {
             Reason::Unavailable
             | Reason::CaUnreachable
             | Reason::CaMisbehaved
+            | Reason::DirectoryUnreachable
             | Reason::ProviderUnreachable => Code::Unavailable,
             Reason::Forbidden
             | Reason::UserSuspended

@@ -127,7 +127,9 @@ def test_rotating_the_signing_key_breaks_no_gateway(site, client):
         return kid
 
     cached, old = get(site, "/jwks").json(), client.grant(ALICE)
-    assert all(key.keys() == {"kty", "use", "alg", "kid", "n", "e", "x5c"} for key in cached["keys"])
+    assert all(
+        key.keys() == {"kty", "use", "alg", "kid", "n", "e", "x5c"} for key in cached["keys"]
+    )
     kid, new = rotate(), client.grant(ALICE)
     kids = [jwt.get_unverified_header(tokens["id_token"])["kid"] for tokens in (old, new)]
     assert kids[0] != kids[1] == kid

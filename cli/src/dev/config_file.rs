@@ -19,7 +19,7 @@ staff = [\"staff@localhost\"]
 folder = \"mail\"
 ";
 
-const MANAGED: [&str; 15] = [
+const MANAGED: [&str; 21] = [
     "services.registry",
     "services.transactions",
     "services.issuer",
@@ -35,6 +35,12 @@ const MANAGED: [&str; 15] = [
     "issuer.myproxy.servers",
     "issuer.myproxy.trust",
     "issuer.myproxy.retriever",
+    "issuer.ldap.servers",
+    "issuer.ldap.ca",
+    "issuer.ldap.base",
+    "issuer.ldap.bind_dn",
+    "issuer.ldap.bind_password",
+    "issuer.ldap.require_group",
 ];
 
 pub struct ConfigFile {
@@ -65,9 +71,10 @@ impl ConfigFile {
         };
 
         let has = |document: &DocumentMut, key: &str| find(document.as_item(), key).is_some();
-        let backends = ["issuer.builtin", "issuer.myproxy"]
-            .into_iter()
-            .filter(|key| has(&document, key) != has(&fresh, key));
+        let backends =
+            ["issuer.builtin", "issuer.builtin.accounts", "issuer.myproxy", "issuer.ldap"]
+                .into_iter()
+                .filter(|key| has(&document, key) != has(&fresh, key));
         // Without the flag the old database stays, or its data would seem lost.
         let databases = ["registry.database", "transactions.database"]
             .into_iter()

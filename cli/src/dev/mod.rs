@@ -84,10 +84,10 @@ pub async fn run(
     file.update(&plan)?;
     let config = Config::load(&plan.dir.join(CONFIG))?;
     let secrets = Secrets::open(&plan.dir)?;
-    let builtin = config.issuer.as_ref().and_then(|issuer| issuer.builtin.as_ref());
-    if let Some(builtin) = builtin {
+    let accounts_file = config.issuer.as_ref().and_then(gatepass_issuer::Config::accounts_file);
+    if let Some(path) = accounts_file {
         let hash = Some(password::hash(secrets.derive(USER).into()).await?);
-        Accounts::edit(&builtin.accounts, |accounts| {
+        Accounts::edit(path, |accounts| {
             if accounts.contains(USER) {
                 accounts.remove(USER)?;
             }
@@ -108,7 +108,7 @@ pub async fn run(
         let demo =
             demo::Demo::start(&config, &plan.dir, &admin, &secrets.derive("gateway")).await?;
         let mut certificate = None;
-        if builtin.is_some() {
+        if accounts_file.is_some() {
             match demo.first_certificate(USER, &secrets.derive(USER)).await {
                 Ok(text) => certificate = Some(text),
                 // Staff may have revoked the demo gateway, to see what happens.
@@ -170,7 +170,7 @@ fn announce(
     output: Output,
 ) -> Result<()> {
     let Plan { public_url, admin_url, dir, .. } = plan;
-    let user_password = plan.backends.myproxy.is_empty().then(|| secrets.derive(USER));
+    let user_password = plan.backends.has_accounts_file().then(|| secrets.derive(USER));
     let staff_password = secrets.derive(STAFF);
     if output.json {
         output::line(
@@ -189,9 +189,13 @@ fn announce(
     } else {
         output::raw(certificate.unwrap_or_default())?;
         if !only_once {
-            let user = user_password.map_or("with a MyProxy account".to_owned(), |password| {
-                format!("as {USER}, password {password}")
-            });
+            let user = user_password.map_or(
+                format!(
+                    "with a {} account",
+                    if plan.backends.myproxy.is_empty() { "directory" } else { "MyProxy" }
+                ),
+                |password| format!("as {USER}, password {password}"),
+            );
             output::line(&format!(
                 "
 Demo gateway   {demo_url}

@@ -15,6 +15,8 @@ const READ_ITS_LOG: &str = "Read that server's log, and check its `authorized_re
 pub async fn check(issuer: &Config, user: Option<&str>, report: &mut Report) -> Result<()> {
     if issuer.builtin.is_some() {
         let advice = "Check the files in `[issuer.builtin]`.";
+        // The directory checks the passwords then, and a wrong one would count towards a lock.
+        let user = user.filter(|_| issuer.ldap.is_none());
         check_one("built-in CA", issuer, user, advice, report).await?;
     }
     let Some(all) = &issuer.myproxy else { return Ok(()) };

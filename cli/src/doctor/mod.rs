@@ -1,6 +1,7 @@
 //! `gatepass doctor`: tests what this config's roles depend on, from this host.
 
 mod ca;
+mod directory;
 mod network;
 
 use anyhow::{Result, ensure};
@@ -21,7 +22,7 @@ use crate::{
 
 #[derive(Args)]
 pub struct Arguments {
-    /// Check that each CA refuses a wrong password for this user, and would renew for them. This counts as a failed login there
+    /// Show what the directory says of this user. Check that each CA refuses a wrong password for them, and would renew for them. This counts as a failed login there
     #[arg(long, value_name = "NAME")]
     user: Option<String>,
 }
@@ -67,6 +68,9 @@ pub async fn run(config: &Config, Arguments { user }: Arguments, output: Output)
     network::services(config, &mut report).await?;
     network::front_ends(config, &mut report).await?;
     if let Some(issuer) = &config.issuer {
+        if let Some(ldap) = &issuer.ldap {
+            directory::check(ldap, user.as_deref(), &mut report).await?;
+        }
         ca::check(issuer, user.as_deref(), &mut report).await?;
         network::providers(config, &mut report).await?;
     }

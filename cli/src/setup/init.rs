@@ -67,7 +67,7 @@ pub fn run(arguments: Arguments, output: Output) -> Result<()> {
         dir.display()
     );
 
-    let oauth2 = oauth2 || ssh;
+    let oauth2 = oauth2 || ssh || backends.no_x509;
     ensure!(
         !oauth2 || backends.myproxy.is_empty() || names_are_accounts,
         "OAuth 2 on MyProxy needs --myproxy-names-are-accounts; give it only if MyProxy stores no credentials, or has `accepted_credentials_mapfile`"
@@ -116,6 +116,7 @@ pub fn run(arguments: Arguments, output: Output) -> Result<()> {
     if output.json {
         return output.done(&json!({ "config": plan.dir.join(CONFIG), "configs": configs }), "");
     }
+    let next = if plan.backends.ldap.is_on() { next_steps(&plan) } else { String::new() };
     output::line(&format!(
         "\
 Made {dir}, with a folder for each component and each administrator.
@@ -128,9 +129,26 @@ Before users come:
   - Replace https.pem and https.key, in edge/ and admin-ui/, with ones that browsers trust.
   - Add [registry.mail], or no mail is sent.
   - Keep authority/ca.key off the servers. Whoever has it can be anyone.
-  - Run `gatepass doctor` on each host.",
+  - Run `gatepass doctor` on each host.{next}",
         dir = plan.dir.display()
     ))
+}
+
+/// From a new set-up to a gateway that acts for one of the directory's users.
+fn next_steps(plan: &Plan) -> String {
+    let gatepass = format!("gatepass --config {}", plan.dir.join(CONFIG).display());
+    let mut steps = vec![
+        format!("Start it:              {gatepass} serve all"),
+        format!("Try a real user:       {gatepass} doctor --user NAME"),
+        format!("Add a gateway:         {gatepass} gateway add --help"),
+    ];
+    if plan.ssh {
+        steps.push(format!("Allow it SSH:          {gatepass} gateway set KEY --redirect-uri URL --ssh true --renewal-days 7"));
+        steps.push(format!("Get the key for sshd:  {gatepass} ssh ca-key"));
+    }
+    let numbered: Vec<_> =
+        (1..).zip(steps).map(|(number, step)| format!("\n  {number}. {step}")).collect();
+    format!("\n\nNext steps:{}", numbered.concat())
 }
 
 fn listen_for(host: &str, port: u16) -> SocketAddr {

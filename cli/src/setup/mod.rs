@@ -3,6 +3,7 @@
 pub mod identity;
 pub mod init;
 mod internal_ca;
+mod ldap;
 pub mod owner;
 pub mod pki;
 mod template;
@@ -45,9 +46,22 @@ pub struct Backends {
     pub myproxy_retriever_cert: Option<PathBuf>,
     #[arg(long, value_name = "FILE", requires = "myproxy_retriever_cert")]
     pub myproxy_retriever_key: Option<PathBuf>,
+    #[command(flatten)]
+    pub ldap: ldap::Ldap,
+    /// Have no X.509 CA, and so no OAuth 1.0a
+    #[arg(long, requires = "ldap", conflicts_with = "myproxy")]
+    pub no_x509: bool,
 }
 
 impl Backends {
+    pub fn has_builtin_ca(&self) -> bool {
+        self.myproxy.is_empty() && !self.no_x509
+    }
+
+    pub fn has_accounts_file(&self) -> bool {
+        self.myproxy.is_empty() && !self.ldap.is_on()
+    }
+
     pub fn myproxy_trust(&self) -> &Path {
         self.myproxy_trust.as_deref().unwrap_or(Path::new("/etc/grid-security/certificates"))
     }
@@ -75,6 +89,7 @@ impl Plan {
         if let Some(url) = &self.backends.database {
             DatabaseConfig::from(Secret::Text(url.as_str().into())).check()?;
         }
+        self.backends.ldap.check()?;
         let internal_ca = InternalCa::open_or_create(&self.dir)?;
         for owner in Role::COMPONENTS.map(Owner::Component).iter().chain(&self.admins) {
             if pki::needs_renewal(&internal_ca.folder(owner).join(internal_ca::CERTIFICATE)) {
@@ -109,8 +124,11 @@ impl Plan {
                 files::write_private(&file(role, "database.url"), &url)?;
             }
         }
-        if self.backends.myproxy.is_empty() {
+        self.backends.ldap.copy_files(&self.dir.join(Role::Issuer.name()))?;
+        if self.backends.has_accounts_file() {
             once(&file(Role::Issuer, "accounts"), |path| Accounts::edit(path, |_| Ok(())))?;
+        }
+        if self.backends.has_builtin_ca() {
             once(&file(Role::Issuer, "user-ca.pem"), |path| {
                 pki::Ca::new("Gatepass User CA", pki::Key::Rsa)?.write(path)
             })?;

@@ -57,7 +57,7 @@ impl Plan {
     fn features(&self, at: &str) -> String {
         let (url, getcert) = (
             Value::from(self.public_url.sibling("oauth2")),
-            self.backends.myproxy.is_empty() || self.backends.myproxy_retriever_cert.is_some(),
+            self.backends.has_builtin_ca() || self.backends.myproxy_retriever_cert.is_some(),
         );
         let oauth2 = format!(
             "[oauth2]\nurl = {url}\nsigning_keys = \"{at}id-token.key\"\ngetcert = {getcert}\nrenewal = true\n"
@@ -83,7 +83,7 @@ impl Plan {
             Role::AdminUi => web(&self.admin_url),
             Role::Registry => database,
             Role::Transactions => format!("{database}name_key = {{ file = \"{at}name.key\" }}\n"),
-            Role::Issuer | Role::Admin => self.ca(at)?,
+            Role::Issuer | Role::Admin => self.ca(at)? + &self.backends.ldap.section(at),
         };
         Ok(format!(
             "[{}]\nlisten = \"{}\"\nidentity = {}\n{rest}",
@@ -95,9 +95,17 @@ impl Plan {
 
     fn ca(&self, at: &str) -> Result<String> {
         let backends = &self.backends;
-        if backends.myproxy.is_empty() {
+        if backends.no_x509 {
+            return Ok(String::new());
+        }
+        if backends.has_builtin_ca() {
+            let accounts = if backends.has_accounts_file() {
+                format!("accounts = \"{at}accounts\"\n")
+            } else {
+                String::new()
+            };
             return Ok(format!(
-                "\n[issuer.builtin]\nca = {}\naccounts = \"{at}accounts\"\nsubject = \"/O=Gatepass/CN={{username}}\"\n",
+                "\n[issuer.builtin]\nca = {}\n{accounts}subject = \"/O=Gatepass/CN={{username}}\"\n",
                 pair(at, "user-ca")
             ));
         }

@@ -69,6 +69,7 @@ impl From<Fault> for Problem {
             | Reason::GrantInvalid
             | Reason::ScopeMissing
             | Reason::IdentityRefused
+            | Reason::DirectoryUnreachable
             | Reason::ProviderUnreachable
             | Reason::NotOffered => {
                 let advice = format!("{message} Request id {}.", request::id());

@@ -36,6 +36,12 @@ impl VerifiedRequest {
         if verb == Method::HEAD {
             return Err((&Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "Use GET or POST.")).into());
         }
+        if !edge.offer().await.x509 {
+            return Err(Problem::bad(
+                "version_rejected",
+                "This site has no X.509 CA, so it does not offer OAuth 1.0a. Use OAuth 2.",
+            ));
+        }
         let address =
             request.extensions().get::<IpAddr>().map(IpAddr::to_string).unwrap_or_default();
         let (parameters, body) = collect(request).await?;

@@ -51,7 +51,7 @@ pub async fn authorize(State(edge): Shared, call: Result<Call, Error>) -> Respon
     let authorization = match read_request(
         &fields,
         &gateway.settings,
-        &edge.features.offered_scope(),
+        &edge.offered_scope().await,
         edge.clock.now(),
     ) {
         Ok(authorization) => Some(authorization.into()),
@@ -124,10 +124,12 @@ fn read_request(
 
     let code_challenge = read_challenge(fields, settings.pkce)?;
     let allowed = settings.terms.allowed_of(offered);
-    let mut scope = Scope::from_names(fields.get("scope"));
-    // OpenID Connect Core §11: a request for renewal that is not allowed is ignored.
-    if !allowed.has(Permission::OfflineAccess) {
-        scope.remove(Permission::OfflineAccess);
+    // OpenID Connect Core §11 has a request for renewal ignored if it is not allowed. Many clients
+    // also ask every site for a name and an address.
+    let optional = [Permission::OfflineAccess, Permission::Profile, Permission::Email];
+    let mut scope = Scope::from_names(fields.get("scope")).without_unavailable(&optional, &allowed);
+    if !scope.has(Permission::OpenId) {
+        scope = scope.without_unavailable(&optional[1..], &Scope::default());
     }
     if !allowed.covers(&scope) || !scope.is_useful() {
         return Err(Error::new("invalid_scope", format!("This gateway may ask for: {allowed}.")));

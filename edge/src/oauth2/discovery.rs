@@ -10,9 +10,13 @@ use crate::Shared;
 
 pub async fn metadata(State(edge): Shared) -> Response {
     let methods = ["private_key_jwt", "client_secret_basic", "client_secret_post"];
-    let offered = edge.features.offered_scope();
+    let offered = edge.offered_scope().await;
     let grant_types = &["authorization_code", "refresh_token"]
         [..=usize::from(offered.has(Permission::OfflineAccess))];
+    let mut claims = vec!["sub", "preferred_username", "auth_time", "acr"];
+    if offered.has(Permission::Profile) {
+        claims.extend(["name", "email"]);
+    }
     json_reply(&json!({
         "issuer": edge.oauth2_url(""),
         "authorization_endpoint": edge.oauth2_url("/authorize"),
@@ -31,7 +35,7 @@ pub async fn metadata(State(edge): Shared) -> Response {
         "token_endpoint_auth_signing_alg_values_supported": ALGORITHMS,
         "revocation_endpoint_auth_methods_supported": methods,
         "revocation_endpoint_auth_signing_alg_values_supported": ALGORITHMS,
-        "claims_supported": ["sub", "preferred_username", "auth_time", "acr"],
+        "claims_supported": claims,
         "authorization_response_iss_parameter_supported": true,
         "request_uri_parameter_supported": false,
     }))

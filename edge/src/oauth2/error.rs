@@ -87,6 +87,7 @@ impl From<Fault> for Error {
             | Reason::RateLimited
             | Reason::CaUnreachable
             | Reason::CaMisbehaved
+            | Reason::DirectoryUnreachable
             | Reason::ProviderUnreachable => "temporarily_unavailable",
             Reason::Unspecified | Reason::Forbidden => "server_error",
         };

@@ -5,7 +5,7 @@ use axum::{
     http::header,
     response::{IntoResponse, Response},
 };
-use gatepass_model::Scope;
+use gatepass_model::{Scope, grant::Profile};
 use gatepass_proto::{
     Fault,
     convert::required,
@@ -77,7 +77,13 @@ pub async fn userinfo(State(edge): Shared, call: Call) -> Result<Response, Error
     let owner = edge.access().identify(request).await.map_err(Error::bearer)?.into_inner();
     let approved = edge.lookup(&owner.consumer_key).await?.check_approved();
     approved.map_err(|why| Error::new("invalid_token", why.to_string()))?;
-    Ok(json_reply(&json!({ "sub": owner.username, "preferred_username": owner.username })))
+    let mut claims = json!({ "sub": owner.username, "preferred_username": owner.username });
+    for (name, value) in
+        owner.profile.into_iter().flat_map(|profile| Profile::from(profile).claims())
+    {
+        claims[name] = value.into();
+    }
+    Ok(json_reply(&claims))
 }
 
 /// RFC 7009.

@@ -33,6 +33,8 @@ pub fn show(
             @for permission in scope.iter() {
                 @match permission {
                     Permission::OpenId => {}
+                    Permission::Profile => li { "Learn your full name." },
+                    Permission::Email => li { "Learn your email address." },
                     Permission::Getcert => li { "Get " (certificate) " that lets it use your account for up to " b { (lifetime) } "." },
                     Permission::Ssh => li {
                         b { "Log in as you by SSH" }

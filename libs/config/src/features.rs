@@ -39,7 +39,7 @@ impl Features {
     /// All that a gateway could be allowed to ask for over OAuth 2.
     pub fn offered_scope(&self) -> Scope {
         let offers = |permission: &Permission| match permission {
-            Permission::OpenId => self.oauth2.is_some(),
+            Permission::OpenId | Permission::Profile | Permission::Email => self.oauth2.is_some(),
             Permission::Getcert => self.oauth2.as_ref().is_some_and(|oauth2| oauth2.getcert),
             Permission::Ssh => self.ssh.is_some(),
             Permission::OfflineAccess => self.oauth2.as_ref().is_some_and(|oauth2| oauth2.renewal),

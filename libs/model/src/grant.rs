@@ -34,11 +34,39 @@ pub struct Grant {
     pub scope: Scope,
     /// The authentication context that a provider reported.
     pub acr: Option<String>,
+    /// Names the user's entry in the directory. The grant is that entry's, whoever has the name.
+    pub entry_id: Option<String>,
+    pub profile: Profile,
     pub created_at: i64,
     /// When its tokens stop working.
     pub expires_at: i64,
     /// When its tokens and its SSH certificates have all expired, and so nothing is left to revoke.
     pub revocable_until: i64,
+}
+
+/// What the directory said of a user when they signed in.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Profile {
+    pub name: Option<String>,
+    pub email: Option<String>,
+}
+
+impl Profile {
+    /// The parts that a gateway with this scope may learn (OpenID Connect Core §5.4).
+    #[must_use]
+    pub fn within(self, scope: &Scope) -> Self {
+        Self {
+            name: self.name.filter(|_| scope.has(Permission::Profile)),
+            email: self.email.filter(|_| scope.has(Permission::Email)),
+        }
+    }
+
+    /// As OpenID Connect names them.
+    pub fn claims(self) -> impl Iterator<Item = (&'static str, String)> {
+        [("name", self.name), ("email", self.email)]
+            .into_iter()
+            .filter_map(|(claim, value)| Some((claim, value?)))
+    }
 }
 
 impl Grant {
@@ -73,6 +101,10 @@ impl Grant {
     /// The scope of the access token that a refresh buys.
     pub fn narrowed_to(&self, requested: Option<Scope>) -> Result<Scope, GrantError> {
         // Unknown names were dropped, so an empty scope is one that named nothing that we know.
+        // Many clients ask every site for these two.
+        let requested = requested.map(|scope| {
+            scope.without_unavailable(&[Permission::Profile, Permission::Email], &self.scope)
+        });
         match requested.filter(|scope| !scope.is_empty()) {
             None => Ok(self.scope.clone()),
             Some(scope) if !self.scope.covers(&scope) => Err(GrantError::Wider(self.scope.clone())),
@@ -166,7 +198,7 @@ pub enum GrantError {
     Interrupted,
     #[error("The user approved only: {0}.")]
     Wider(Scope),
-    #[error("A token with only the scope offline_access would be good for nothing.")]
+    #[error("A token with only that scope would be good for nothing.")]
     Useless,
     #[error("This token lacks the scope {0}.")]
     Lacks(Permission),
@@ -183,6 +215,8 @@ mod tests {
             gateway: GatewayRef { consumer_key: "ours".parse().unwrap(), name: "Ours".into() },
             scope: Scope::from_names(scope),
             acr: None,
+            entry_id: None,
+            profile: Profile::default(),
             created_at: DAY,
             expires_at: 8 * DAY,
             revocable_until: 8 * DAY,
@@ -213,7 +247,7 @@ mod tests {
     fn a_refresh_may_narrow_the_scope_but_not_to_nothing() {
         let grant = grant("openid ssh offline_access");
         let narrowed = |names| grant.narrowed_to(Some(Scope::from_names(names)));
-        assert_eq!(narrowed("ssh"), Ok(Scope::from_names("ssh")));
+        assert_eq!(narrowed("ssh email"), Ok(Scope::from_names("ssh")));
         assert_eq!(narrowed("edu.uiuc.ncsa.myproxy").as_ref(), Ok(&grant.scope));
         assert_eq!(narrowed("offline_access"), Err(GrantError::Useless));
         assert!(matches!(narrowed("edu.uiuc.ncsa.myproxy.getcert"), Err(GrantError::Wider(_))));

@@ -2,7 +2,9 @@
 
 use std::{fmt, net::IpAddr, str::FromStr};
 
-use crate::{GrantId, Invalid, Username, gateway::GatewayRef, labels::labelled_enum};
+use crate::{
+    GrantId, Invalid, Username, gateway::GatewayRef, grant::Profile, labels::labelled_enum,
+};
 
 labelled_enum! {
     pub enum EntryKind as "kind" {
@@ -116,6 +118,9 @@ pub struct Authentication {
     pub method: Option<SignInMethod>,
     /// The authentication context that a provider reported.
     pub acr: Option<String>,
+    /// These two are from the directory, if the site has one.
+    pub entry_id: Option<String>,
+    pub profile: Profile,
     /// A sentence for the ledger.
     pub detail: String,
 }

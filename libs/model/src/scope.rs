@@ -8,6 +8,8 @@ labelled_enum! {
     /// One name in an OAuth 2 scope.
     pub enum Permission as "scope" {
         OpenId = "openid",
+        Profile = "profile",
+        Email = "email",
         Getcert = "edu.uiuc.ncsa.myproxy.getcert",
         Ssh = "ssh",
         OfflineAccess = "offline_access",
@@ -25,6 +27,8 @@ impl Permission {
     pub fn in_words(self) -> &'static str {
         match self {
             Self::OpenId => "user name",
+            Self::Profile => "full name",
+            Self::Email => "email address",
             Self::Getcert => "X.509",
             Self::Ssh => "SSH",
             Self::OfflineAccess => "renewal",
@@ -92,13 +96,21 @@ impl Scope {
         self.0.is_superset(&other.0)
     }
 
-    pub fn remove(&mut self, permission: Permission) {
-        self.0.remove(&permission);
+    /// Leaves out those of `optional` that `allowed` lacks. Asking for them is no error.
+    #[must_use]
+    pub fn without_unavailable(&self, optional: &[Permission], allowed: &Self) -> Self {
+        self.iter().filter(|&each| allowed.has(each) || !optional.contains(&each)).collect()
     }
 
-    /// Whether an access token with this scope could get anything. Renewal alone gets nothing.
+    /// Whether an access token with this scope could get anything. Renewal alone gets nothing, and
+    /// a name or an address comes only with `openid`.
     pub fn is_useful(&self) -> bool {
-        self.iter().any(|permission| permission != Permission::OfflineAccess)
+        self.iter().any(|permission| {
+            !matches!(
+                permission,
+                Permission::OfflineAccess | Permission::Profile | Permission::Email
+            )
+        })
     }
 
     pub fn in_words(&self) -> String {
@@ -125,7 +137,7 @@ mod tests {
 
     #[test]
     fn unknown_and_repeated_names_are_dropped() {
-        assert_eq!(Scope::from_names("ssh profile  openid ssh").to_string(), "openid ssh");
+        assert_eq!(Scope::from_names("ssh phone  openid ssh").to_string(), "openid ssh");
         assert!(Scope::from_names("edu.uiuc.ncsa.myproxy OPENID").is_empty());
         assert!(!Scope::from_names("ssh").is_empty());
     }

@@ -259,6 +259,7 @@ pub fn with_status(fault: &Fault, page: impl IntoResponse) -> Response {
         Reason::Unavailable
         | Reason::CaUnreachable
         | Reason::CaMisbehaved
+        | Reason::DirectoryUnreachable
         | Reason::ProviderUnreachable => StatusCode::SERVICE_UNAVAILABLE,
         Reason::RateLimited => StatusCode::TOO_MANY_REQUESTS,
         Reason::NotFound | Reason::GatewayUnknown => StatusCode::NOT_FOUND,

@@ -21,6 +21,8 @@ struct Metrics {
     durations: Family<Labels<2>, Histogram>,
     ready: Family<Labels<1>, Gauge>,
     ca_up: Family<Labels<1>, Gauge>,
+    directory_up: Family<Labels<1>, Gauge>,
+    sweep_held: Gauge,
     expiry: Family<Labels<1>, Gauge>,
     mail_waiting: Gauge,
 }
@@ -34,6 +36,8 @@ static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
         }),
         ready: Family::default(),
         ca_up: Family::default(),
+        directory_up: Family::default(),
+        sweep_held: Gauge::default(),
         expiry: Family::default(),
         mail_waiting: Gauge::default(),
     };
@@ -51,6 +55,16 @@ static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
         "When a certificate in use expires",
         all.expiry.clone(),
     );
+    registry.register(
+        "directory_up",
+        "Whether the last exchange with a directory server went well",
+        all.directory_up.clone(),
+    );
+    registry.register(
+        "directory_sweep_held",
+        "Whether the last sweep found too many users gone, and so ended nothing",
+        all.sweep_held.clone(),
+    );
     registry.register("mail_waiting", "Messages in the outbox", all.mail_waiting.clone());
     all
 });
@@ -67,6 +81,14 @@ pub fn ready(component: &str, ready: bool) {
 
 pub fn ca_up(ca: &str, up: bool) {
     METRICS.ca_up.get_or_create(&[("ca", ca.to_owned())]).set(up.into());
+}
+
+pub fn directory_up(server: &str, up: bool) {
+    METRICS.directory_up.get_or_create(&[("server", server.to_owned())]).set(up.into());
+}
+
+pub fn directory_sweep_held(held: bool) {
+    METRICS.sweep_held.set(held.into());
 }
 
 pub fn certificate_expiry(file: &Path, not_after: i64) {

@@ -1,7 +1,7 @@
 use gatepass_model::{
     Invalid, Permission, Scope, address,
     gateway::GatewayRef,
-    grant::{Assertion, Authorization, Client, Grant, Holder},
+    grant::{Assertion, Authorization, Client, Grant, Holder, Profile},
     text::non_empty,
     transaction::Purpose,
 };
@@ -29,6 +29,8 @@ impl pb::Scope {
     fn flag(&mut self, permission: Permission) -> &mut bool {
         match permission {
             Permission::OpenId => &mut self.openid,
+            Permission::Profile => &mut self.profile,
+            Permission::Email => &mut self.email,
             Permission::Getcert => &mut self.getcert,
             Permission::Ssh => &mut self.ssh,
             Permission::OfflineAccess => &mut self.offline_access,
@@ -114,6 +116,8 @@ impl From<Grant> for pb::Grant {
             expires_at: grant.expires_at,
             matters_until: grant.revocable_until,
             acr: or_empty(grant.acr),
+            entry_id: or_empty(grant.entry_id),
+            profile: Some(grant.profile.into()),
         }
     }
 }
@@ -131,6 +135,8 @@ impl TryFrom<pb::Grant> for Grant {
             },
             scope: required("scope", message.scope)?,
             acr: non_empty(message.acr),
+            entry_id: non_empty(message.entry_id),
+            profile: message.profile.map_or_else(Profile::default, Into::into),
             created_at: message.created_at,
             expires_at: message.expires_at,
             revocable_until: message.matters_until,
@@ -145,5 +151,17 @@ impl From<&Purpose> for pb::Purpose {
             Purpose::Oauth2(_) => Self::Oauth2,
             Purpose::Account => Self::Account,
         }
+    }
+}
+
+impl From<Profile> for pb::Profile {
+    fn from(Profile { name, email }: Profile) -> Self {
+        Self { name: or_empty(name), email: or_empty(email) }
+    }
+}
+
+impl From<pb::Profile> for Profile {
+    fn from(pb::Profile { name, email }: pb::Profile) -> Self {
+        Self { name: non_empty(name), email: non_empty(email) }
     }
 }

@@ -1,5 +1,6 @@
 use gatepass_model::{
     Invalid,
+    grant::Profile,
     ledger::{Authentication, Credential, EntryKind, IssuedCertificate, Unfinished},
     text::non_empty,
 };
@@ -56,15 +57,29 @@ impl From<pb::UnfinishedRequest> for Unfinished {
 }
 
 impl From<Authentication> for Authenticated {
-    fn from(Authentication { method, acr, detail }: Authentication) -> Self {
-        Self { detail, acr: or_empty(acr), method: or_empty(method) }
+    fn from(Authentication { method, acr, detail, entry_id, profile }: Authentication) -> Self {
+        Self {
+            detail,
+            acr: or_empty(acr),
+            method: or_empty(method),
+            entry_id: or_empty(entry_id),
+            profile: Some(profile.into()),
+        }
     }
 }
 
 impl TryFrom<Authenticated> for Authentication {
     type Error = Invalid;
 
-    fn try_from(Authenticated { detail, acr, method }: Authenticated) -> Result<Self, Invalid> {
-        Ok(Self { method: optional(&method)?, acr: non_empty(acr), detail })
+    fn try_from(
+        Authenticated { detail, acr, method, entry_id, profile }: Authenticated,
+    ) -> Result<Self, Invalid> {
+        Ok(Self {
+            method: optional(&method)?,
+            acr: non_empty(acr),
+            detail,
+            entry_id: non_empty(entry_id),
+            profile: profile.map_or_else(Profile::default, Into::into),
+        })
     }
 }

@@ -2,12 +2,13 @@ use std::{net::SocketAddr, num::NonZeroU16, sync::Arc};
 
 use anyhow::{Result, bail, ensure};
 use gatepass_clock::Clock;
-use gatepass_config::{Features, Identity};
+use gatepass_config::{ConfigPath, Features, Identity};
 use gatepass_model::Username;
 use serde::Deserialize;
 
 use crate::{
     BackendError,
+    directory::{self, Directory},
     identity::{self, AccountsFile, PasswordChecker},
     myproxy::{self, MyProxy},
     signers::x509::{Ca, builtin},
@@ -24,38 +25,67 @@ pub struct Config {
     pub connections: NonZeroU16,
     pub myproxy: Option<myproxy::Config>,
     pub builtin: Option<builtin::Config>,
+    pub ldap: Option<directory::Config>,
 }
 
 /// What checks the site's passwords, and what signs its X.509 certificates.
 pub struct Backends {
     pub(crate) passwords: Arc<dyn PasswordChecker>,
-    pub(crate) ca: Arc<dyn Ca>,
+    pub(crate) ca: Option<Arc<dyn Ca>>,
+    pub(crate) directory: Option<Arc<Directory>>,
     /// Set if MyProxy is both, since it then checks a password and signs in one exchange.
     pub(crate) both: Option<Arc<MyProxy>>,
 }
 
 impl Config {
     pub fn open(&self, clock: &Clock) -> Result<Backends> {
-        match (&self.myproxy, &self.builtin) {
+        let directory = self
+            .ldap
+            .as_ref()
+            .map(|ldap| Directory::new(ldap, clock.clone()).map(Arc::new))
+            .transpose()?;
+        let accounts = self.accounts_file().cloned().map(AccountsFile);
+        let (ca, both): (Option<Arc<dyn Ca>>, _) = match (&self.myproxy, &self.builtin) {
+            (Some(_), Some(_)) => bail!(
+                "`[issuer]` needs exactly one of `[issuer.myproxy]` and `[issuer.builtin]`, or neither with `[issuer.ldap]`"
+            ),
             (Some(myproxy), None) => {
                 let myproxy = Arc::new(MyProxy::new(myproxy, clock)?);
-                Ok(Backends {
-                    passwords: myproxy.clone(),
-                    ca: myproxy.clone(),
-                    both: Some(myproxy),
-                })
+                (Some(myproxy.clone()), Some(myproxy))
             }
-            (None, Some(builtin)) => Ok(Backends {
-                ca: Arc::new(builtin::BuiltIn::new(builtin, clock.clone())?),
-                passwords: Arc::new(AccountsFile(builtin.accounts.clone())),
-                both: None,
-            }),
-            _ => bail!("`[issuer]` needs exactly one of `[issuer.myproxy]` and `[issuer.builtin]`"),
-        }
+            (None, Some(builtin)) => (
+                Some(Arc::new(builtin::BuiltIn::new(builtin, accounts.clone(), clock.clone())?)),
+                None,
+            ),
+            (None, None) => (None, None),
+        };
+        let passwords: Arc<dyn PasswordChecker> = match (&both, &directory, accounts) {
+            (Some(myproxy), ..) => myproxy.clone(),
+            (None, Some(directory), _) => directory.clone(),
+            (None, None, Some(accounts)) => Arc::new(accounts),
+            (None, None, None) if ca.is_some() => {
+                bail!("`[issuer.builtin]` needs `accounts`, or `[issuer.ldap]` beside it")
+            }
+            (None, None, None) => bail!(
+                "`[issuer]` needs exactly one of `[issuer.myproxy]` and `[issuer.builtin]`, or neither with `[issuer.ldap]`"
+            ),
+        };
+        Ok(Backends { passwords, ca, directory, both })
+    }
+
+    /// A directory takes the file's place.
+    pub fn accounts_file(&self) -> Option<&ConfigPath> {
+        self.builtin.as_ref()?.accounts.as_ref().filter(|_| self.ldap.is_none())
     }
 
     /// Refuses features that these back ends cannot serve safely.
     pub(crate) fn check(&self, features: &Features) -> Result<()> {
+        let only_directory =
+            self.myproxy.is_none() && self.builtin.is_none() && self.ldap.is_some();
+        ensure!(
+            !only_directory || features.oauth2.is_some(),
+            "a site with no X.509 CA has no OAuth 1.0a, so it needs `[oauth2]`"
+        );
         let (Some(myproxy), Some(oauth2)) = (&self.myproxy, &features.oauth2) else {
             return Ok(());
         };
@@ -75,7 +105,11 @@ impl Config {
 impl Backends {
     /// Succeeds if a request could be served now.
     pub async fn probe(&self) -> Result<()> {
-        self.ca.probe().await
+        self.directory.as_deref().map(Directory::check_up).transpose()?;
+        match &self.ca {
+            Some(ca) => ca.probe().await,
+            None => Ok(()),
+        }
     }
 
     /// Tries a random password, which must be refused.

@@ -25,6 +25,9 @@ pub enum BackendError {
     /// The server said that its own set-up, or a service behind it, has failed.
     #[error("it cannot check accounts: {0}")]
     SiteFault(String),
+    /// No directory server gave an answer that can be used.
+    #[error("{0}")]
+    Directory(String),
     #[error(transparent)]
     RetrieverRefused(RetrieverRefusal),
 }
@@ -105,6 +108,10 @@ impl From<BackendError> for Fault {
             BackendError::SiteFault(_) => (
                 Reason::CaMisbehaved,
                 "This site cannot check accounts just now. The fault is the site's, not yours. Please try again later.",
+            ),
+            BackendError::Directory(_) => (
+                Reason::DirectoryUnreachable,
+                "This site cannot reach its directory of users just now. The fault is the site's, not yours. Please try again later.",
             ),
             BackendError::RetrieverRefused(_) => (
                 Reason::CaMisbehaved,

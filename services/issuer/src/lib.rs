@@ -6,6 +6,7 @@
 
 mod api;
 mod config;
+pub mod directory;
 mod error;
 mod identity;
 pub mod myproxy;
@@ -22,13 +23,14 @@ pub use error::{BackendError, RetrieverRefusal};
 use gatepass_clock::Clock;
 use gatepass_config::{Features, Services};
 use gatepass_proto::issuer::{
-    federation_service_server::FederationServiceServer, issuer_service_server::IssuerServiceServer,
-    key_service_server::KeyServiceServer, token_service_server::TokenServiceServer,
+    GetOfferResponse, federation_service_server::FederationServiceServer,
+    issuer_service_server::IssuerServiceServer, key_service_server::KeyServiceServer,
+    token_service_server::TokenServiceServer,
 };
 use gatepass_rpc::{Dialer, Role, Server};
 use gatepass_server::{Component, Readiness};
 pub use identity::{Accounts, Providers};
-use policy::Policy;
+use policy::{Policy, Sweeper};
 use sequence::Sequence;
 use signers::{id_tokens::IdTokens, ssh::SshCa, x509::X509};
 
@@ -43,10 +45,16 @@ pub fn prepare(config: &Config, services: &Services, features: &Features) -> Res
     let clock = Clock::system();
     let backends = Arc::new(config.open(&clock)?);
     let sequence = Arc::new(Sequence::new(transactions.clone(), config.connections.get().into()));
-    let policy = Arc::new(Policy { registry: registry.clone(), features: features.clone() });
+    let policy = Arc::new(Policy {
+        registry: registry.clone(),
+        features: features.clone(),
+        directory: backends.directory.clone(),
+    });
     let providers = Arc::new(Providers::new(&features.federation, &clock)?);
     let x509 = Arc::new(X509 { backends: Arc::clone(&backends), lifetimes: features.lifetimes });
+    let directory = backends.directory.clone();
     let keys = Arc::new(Keys {
+        offer: GetOfferResponse { x509: backends.ca.is_some(), profile: directory.is_some() },
         id_tokens: features
             .oauth2
             .as_ref()
@@ -68,7 +76,7 @@ pub fn prepare(config: &Config, services: &Services, features: &Features) -> Res
         providers: providers.clone(),
         x509: x509.clone(),
     };
-    Ok(server
+    let component = server
         .service(IssuerServiceServer::new(sign_ins))
         .service(FederationServiceServer::new(Federation(providers)))
         .service(TokenServiceServer::new(Tokens {
@@ -79,7 +87,19 @@ pub fn prepare(config: &Config, services: &Services, features: &Features) -> Res
         }))
         .service(KeyServiceServer::from_arc(keys))
         .finish(readiness)?
-        .with_periodic_task("leases", Duration::from_millis(700), sequence, async |sequence| {
-            sequence.extend_leases().await
+        .with_periodic_task(
+            "leases",
+            Duration::from_millis(700),
+            sequence.clone(),
+            async |sequence| sequence.extend_leases().await,
+        );
+    let Some(directory) = directory else { return Ok(component) };
+    let sweeper = Arc::new(Sweeper::new(directory.clone(), sequence.grants()));
+    Ok(component
+        .with_periodic_task("directory", Duration::from_secs(2), directory, async |directory| {
+            directory.probe().await
+        })
+        .with_periodic_task("directory sweep", Duration::ZERO, sweeper, async |sweeper| {
+            sweeper.sweep_when_due().await
         }))
 }

@@ -39,7 +39,9 @@ impl Terms {
     /// The part of the site's offer that this gateway may ask for.
     pub fn allowed_of(&self, offered: &Scope) -> Scope {
         let allows = |permission: &Permission| match permission {
-            Permission::OpenId | Permission::Getcert => true,
+            Permission::OpenId | Permission::Profile | Permission::Email | Permission::Getcert => {
+                true
+            }
             Permission::Ssh => self.ssh.enabled,
             Permission::OfflineAccess => self.renewal_days > 0,
         };

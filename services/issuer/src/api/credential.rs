@@ -42,13 +42,17 @@ impl<S: Signer> Steps for Purchase<'_, S> {
         let offer = self.signer.offer(&terms)?;
         let inspected = sequence
             .grants()
-            .inspect(InspectRequest { access_token: self.access_token.clone() })
+            .inspect(InspectRequest {
+                access_token: self.access_token.clone(),
+                code: String::new(),
+            })
             .await?;
         let grant: Grant =
             required("grant", inspected.into_inner().grant).map_err(Fault::internal)?;
         grant.check_held_by(&holder.client)?;
         let user = VerifiedUser::by_grant(&grant);
         self.signer.check_user(user.name())?;
+        let standing = policy.standing_of_grant(&grant).await?;
 
         let request = RecordCredentialRequest {
             holder: Some(holder.into()),
@@ -60,7 +64,13 @@ impl<S: Signer> Steps for Purchase<'_, S> {
             detail: offer.detail,
         };
         let entry = sequence.grants().record_credential(request).await?.into_inner();
-        let intent = Recorded { user, gateway: grant.gateway.consumer_key, terms, entry };
+        let intent = Recorded {
+            user,
+            _standing: standing,
+            gateway: grant.gateway.consumer_key,
+            terms,
+            entry,
+        };
         Ok(Opening::Recorded { intent, attempt_id: None })
     }
 

@@ -66,8 +66,9 @@ impl Steps for Getcert<'_> {
             lifetime: required_lifetime(opened.lifetime_seconds).map_err(Fault::internal)?,
             not_after: optional_time(opened.not_after),
         };
+        let standing = self.service.policy.standing_of_grant(&grant).await?;
         let user = VerifiedUser::by_grant(&grant);
-        self.service.x509.sign(Proof::Verified(&user), gateway, order, unfinished).await
+        self.service.x509.sign(Proof::Verified(&user), gateway, &standing, order, unfinished).await
     }
 
     async fn record_result(

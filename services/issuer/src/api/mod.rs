@@ -63,14 +63,20 @@ impl Federation {
 pub(crate) struct Keys {
     pub id_tokens: Option<IdTokens>,
     pub ssh: Option<SshCa>,
+    pub offer: pb::GetOfferResponse,
 }
 
 gatepass_rpc::serve!(KeyService for Keys {
     get_keys: GetKeysRequest -> GetKeysResponse,
+    get_offer: GetOfferRequest -> GetOfferResponse,
 });
 
+#[expect(clippy::unused_async, reason = "they are gRPC methods")]
 impl Keys {
-    #[expect(clippy::unused_async, reason = "it is a gRPC method")]
+    async fn get_offer(&self, _: pb::GetOfferRequest) -> Result<pb::GetOfferResponse, Fault> {
+        Ok(self.offer)
+    }
+
     async fn get_keys(&self, _: pb::GetKeysRequest) -> Result<pb::GetKeysResponse, Fault> {
         Ok(pb::GetKeysResponse {
             jwks: or_empty(self.id_tokens.as_ref().map(IdTokens::jwks)),

@@ -7,12 +7,13 @@ use gatepass_pkix::CheckedCsr;
 use gatepass_proto::{
     Fault, Reason,
     issuer::{self as pb, issuer_service_server::IssuerService, sign_in_request},
-    transactions::close_attempt_request::{Abandoned, Outcome, WrongPassword},
+    transactions::close_attempt_request::{Abandoned, Outcome, Refused, WrongPassword},
 };
 
 use crate::{
+    directory::Refusal,
     identity::{Guess, Password, Proof, Providers, VerifiedUser},
-    policy::Policy,
+    policy::{GoodStanding, Policy},
     sequence::{OpenAttempt, Opening, Purpose, Sequence, SignInRecord, Steps},
     signers::x509::{Order, X509},
 };
@@ -46,10 +47,17 @@ impl SignIns {
             sign_in_request::Proof::Password(given) => {
                 let how = Authentication {
                     method: Some(SignInMethod::Password),
-                    acr: None,
+
                     detail: "By password.".to_owned(),
+                    ..Authentication::default()
                 };
-                (given.username.parse()?, Evidence::Password(given.password.try_into()?), how)
+                let (typed, password) = (given.username.parse()?, given.password.try_into()?);
+                // The limits on guesses count by this name, so every spelling must come to the same.
+                (
+                    self.policy.spelling_of(&typed).await?.unwrap_or(typed),
+                    Evidence::Password(password),
+                    how,
+                )
             }
             sign_in_request::Proof::IdToken(given) => {
                 let identity = self
@@ -57,7 +65,9 @@ impl SignIns {
                     .get(&given.provider)?
                     .identify(&given.into(), &token, &page_secret)
                     .await?;
-                (identity.user.name().clone(), Evidence::Verified(identity.user), identity.how)
+                let spelling = self.policy.spelling_of_proved(identity.user.name()).await?;
+                let user = identity.user.respelled(spelling);
+                (user.name().clone(), Evidence::Verified(user), identity.how)
             }
         };
         let proven = matches!(evidence, Evidence::Verified(_));
@@ -82,10 +92,17 @@ struct SignIn<'a> {
     evidence: Evidence,
 }
 
+/// What becomes of a user who has proved who they are.
+enum Checked {
+    Certificate(IssuedCertificate),
+    Admitted(GoodStanding),
+    Refused(Refusal),
+}
+
 #[tonic::async_trait]
 impl Steps for SignIn<'_> {
     type Intent = OpenAttempt;
-    type Signed = Option<IssuedCertificate>;
+    type Signed = Checked;
     type Reply = pb::SignInResponse;
 
     const CALLS_OUT: bool = true;
@@ -104,22 +121,31 @@ impl Steps for SignIn<'_> {
             Evidence::Password(password) => Proof::Password(Guess::new(password, attempt)),
             Evidence::Verified(user) => Proof::Verified(user),
         };
-        match &attempt.purpose {
-            Purpose::Certificate { gateway, request, lifetime } if !attempt.suspended => {
-                let gateway = policy.gateway(gateway).await?;
-                let request = CheckedCsr::from_der(request.clone()).map_err(Fault::internal)?;
-                let order = Order { request, lifetime: *lifetime, not_after: None };
-                return x509.sign(proof, &gateway, order, unfinished).await.map(Some);
-            }
+        let gateway = match &attempt.purpose {
             Purpose::Certificate { gateway, .. } | Purpose::Grant { gateway } => {
-                policy.gateway(gateway).await?;
+                Some(policy.gateway(gateway).await?)
             }
-            Purpose::Account => {}
+            Purpose::Account => None,
+        };
+        let standing = policy.standing(attempt.username(), None).await?;
+        if let (
+            Purpose::Certificate { request, lifetime, .. },
+            Some(gateway),
+            Ok(standing),
+            false,
+        ) = (&attempt.purpose, &gateway, &standing, attempt.suspended)
+        {
+            let request = CheckedCsr::from_der(request.clone()).map_err(Fault::internal)?;
+            let order = Order { request, lifetime: *lifetime, not_after: None };
+            return x509
+                .sign(proof, gateway, standing, order, unfinished)
+                .await
+                .map(Checked::Certificate);
         }
         if let Proof::Password(guess) = proof {
             guess.verify(&*x509.backends.passwords).await?;
         }
-        Ok(None)
+        Ok(standing.map_or_else(Checked::Refused, Checked::Admitted))
     }
 
     async fn record_result(
@@ -130,11 +156,23 @@ impl Steps for SignIn<'_> {
     ) -> Result<Self::Reply, Fault> {
         let how = self.record.how.clone();
         let (outcome, refusal) = match result {
-            Ok(Some(certificate)) => {
+            Ok(Checked::Certificate(certificate)) => {
                 let detail = format!("{} {}", certificate.detail, how.detail);
                 (Outcome::Issued(IssuedCertificate { detail, ..certificate }.into()), None)
             }
-            Ok(None) => (Outcome::Authenticated(how.into()), None),
+            Ok(Checked::Admitted(standing)) => {
+                let (entry_id, profile) = standing.into_parts();
+                (Outcome::Authenticated(Authentication { entry_id, profile, ..how }.into()), None)
+            }
+            Ok(Checked::Refused(why)) => {
+                let message = format!(
+                    "You cannot sign in here: the directory says that {why}. Please contact this site's support."
+                );
+                (
+                    Outcome::Refused(Refused { detail: format!("The directory says that {why}.") }),
+                    Some(Fault::new(Reason::AccountExpired, message)),
+                )
+            }
             Err(fault) if fault.reason == Reason::WrongPassword => {
                 (Outcome::WrongPassword(WrongPassword {}), Some(fault))
             }

@@ -39,6 +39,22 @@ impl Tokens {
     async fn redeem(&self, request: pb::RedeemRequest) -> Result<pb::RedeemResponse, Fault> {
         let id_tokens = self.keys.id_tokens.as_ref().ok_or_else(|| not_offered("OAuth 2"))?;
         let (holder, _) = self.policy.holder(required("client", request.client)?).await?;
+        // A code works once, so the directory is asked before it is spent. A refresh can be repeated,
+        // so there it is asked afterwards, and the new tokens are withheld if it refuses.
+        let is_refresh = matches!(request.proof, Some(Proof::Refresh(_)));
+        if let (Some(Proof::Code(code)), Some(_)) = (&request.proof, &self.policy.directory) {
+            let inspect = transactions::InspectRequest {
+                access_token: String::new(),
+                code: code.code.clone(),
+            };
+            let grant: Grant = required(
+                "grant",
+                self.sequence.grants().inspect(inspect).await?.into_inner().grant,
+            )
+            .map_err(Fault::internal)?;
+            grant.check_held_by(&holder.client)?;
+            self.policy.standing_of_grant(&grant).await?;
+        }
         let proof = request.proof.map(|proof| match proof {
             Proof::Code(code) => transactions::redeem_request::Proof::Code(code),
             Proof::Refresh(refresh) => transactions::redeem_request::Proof::Refresh(refresh),
@@ -49,8 +65,12 @@ impl Tokens {
         let grant: Grant = required("grant", grant).map_err(Fault::internal)?;
         let scope: Scope = required("scope", tokens.as_ref().and_then(|tokens| tokens.scope))
             .map_err(Fault::internal)?;
-        let id_token =
-            scope.has(Permission::OpenId).then(|| id_tokens.sign(&grant, text::non_empty(&*nonce)));
+        if is_refresh {
+            self.policy.standing_of_grant(&grant).await?;
+        }
+        let id_token = scope
+            .has(Permission::OpenId)
+            .then(|| id_tokens.sign(&grant, &scope, text::non_empty(&*nonce)));
         Ok(pb::RedeemResponse {
             tokens,
             id_token: or_empty(id_token.transpose().map_err(Fault::internal)?),
@@ -61,6 +81,9 @@ impl Tokens {
         &self,
         request: pb::GetCertificateRequest,
     ) -> Result<pb::GetCertificateResponse, Fault> {
+        if !self.keys.offer.x509 {
+            return Err(not_offered("X.509 certificates"));
+        }
         if !self.policy.features.oauth2.as_ref().is_some_and(|oauth2| oauth2.getcert) {
             return Err(not_offered("X.509 certificates over OAuth 2"));
         }

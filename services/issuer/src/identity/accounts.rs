@@ -88,6 +88,7 @@ impl Accounts {
 }
 
 /// The file, which is read for each request so that a removed account is gone at once.
+#[derive(Clone)]
 pub(crate) struct AccountsFile(pub ConfigPath);
 
 impl AccountsFile {

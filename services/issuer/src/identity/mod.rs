@@ -27,6 +27,11 @@ impl VerifiedUser {
         Self(name.parse().unwrap())
     }
 
+    /// `name` must be the directory's own spelling of this user's name.
+    pub fn respelled(self, name: Option<Username>) -> Self {
+        name.map_or(self, Self)
+    }
+
     pub fn name(&self) -> &Username {
         &self.0
     }

@@ -18,7 +18,7 @@ use base64::{
 };
 use gatepass_clock::Clock;
 use gatepass_config::{Oauth2, Reloading, files};
-use gatepass_model::{grant::Grant, time::MINUTE};
+use gatepass_model::{Scope, grant::Grant, time::MINUTE};
 use gatepass_secrets::token;
 use gatepass_tls as tls;
 use rustls::pki_types::{PrivateKeyDer, pem::PemObject};
@@ -53,7 +53,7 @@ impl IdTokens {
         self.keys.get().jwks.clone()
     }
 
-    pub fn sign(&self, grant: &Grant, nonce: Option<&str>) -> Result<String> {
+    pub fn sign(&self, grant: &Grant, scope: &Scope, nonce: Option<&str>) -> Result<String> {
         let now = self.clock.now();
         let mut claims = json!({
             "iss": self.issuer,
@@ -68,6 +68,9 @@ impl IdTokens {
             if let Some(value) = value {
                 claims[name] = value.into();
             }
+        }
+        for (name, value) in grant.profile.clone().within(scope).claims() {
+            claims[name] = value.into();
         }
         // The token is put together by hand, since a JWT library would parse and check the private key for every token.
         let key = &self.keys.get().in_use;

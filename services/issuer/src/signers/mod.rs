@@ -8,7 +8,7 @@ use gatepass_config::Lifetimes;
 use gatepass_model::{ConsumerKey, CredentialKind, Username, gateway::Terms};
 use gatepass_proto::{Fault, transactions::RecordCredentialResponse};
 
-use crate::identity::VerifiedUser;
+use crate::{identity::VerifiedUser, policy::GoodStanding};
 
 /// Makes one credential, of a kind for which the issuer holds the key.
 #[tonic::async_trait]
@@ -38,6 +38,7 @@ pub(crate) struct Offer {
 /// A credential that is on the ledger, and has yet to be signed.
 pub(crate) struct Recorded {
     pub user: VerifiedUser,
+    pub _standing: GoodStanding,
     pub gateway: ConsumerKey,
     pub terms: Terms,
     pub entry: RecordCredentialResponse,

@@ -17,15 +17,13 @@ impl AlertAdmin {
         Finding { id, at, consumer_key, rule, summary }: Finding,
     ) -> Reply<()> {
         let db = self.0.database.write().await?;
-        let Some(gateway) = Gateways(&db).find(&consumer_key).await? else { return Ok(()) };
-        let alert = pb::Alert {
-            id,
-            raised_at: at,
-            consumer_key,
-            gateway_name: gateway.details.name,
-            rule,
-            summary,
+        let gateway_name = match Gateways(&db).find(&consumer_key).await? {
+            Some(gateway) => gateway.details.name,
+            // It is about the site itself.
+            None if consumer_key.is_empty() => String::new(),
+            None => return Ok(()),
         };
+        let alert = pb::Alert { id, raised_at: at, consumer_key, gateway_name, rule, summary };
         if Alerts(&db).raise(alert.clone()).await? {
             tracing::warn!(gateway = alert.consumer_key, rule = alert.rule, "an alert was raised");
             self.0.outbox.post(&db, Notice::Alert(&alert)).await?;

@@ -27,6 +27,12 @@ impl Notice<'_> {
     pub fn text(self) -> (String, String) {
         let (name, consumer_key): (_, &str) = match self {
             Self::Registered(gateway) => (&gateway.details.name, &gateway.consumer_key),
+            Self::Alert(alert) if alert.consumer_key.is_empty() => {
+                return (
+                    format!("Site alert: {}", alert.rule.replace('_', " ")),
+                    format!("{}\n", alert.summary),
+                );
+            }
             Self::Alert(alert) => (&alert.gateway_name, &alert.consumer_key),
             Self::Decided { gateway, .. } | Self::KeyChanged { gateway, .. } => {
                 (&gateway.details.name, &gateway.consumer_key)

@@ -42,6 +42,7 @@ impl Access {
         Ok(pb::IdentifyResponse {
             username: grant.username.into(),
             consumer_key: grant.gateway.consumer_key.into(),
+            profile: Some(grant.profile.within(&token.scope).into()),
         })
     }
 

@@ -59,7 +59,8 @@ fn fill_from_prose(find: &str) -> String {
     let text = "replace(detail, ' It could no longer be delivered.', '')";
     let has_certificate = "kind IN ('issued', 'unfinished') AND detail LIKE 'Signed by %'";
     let has_sign_in = format!("(kind = 'granted' OR {has_certificate})");
-    let provider = format!("{find}({text}, ' at https://')");
+    // Trimming every character but the space leaves all that comes before the last word.
+    let last_word = format!("substr({text}, length(rtrim({text}, replace({text}, ' ', ''))) + 1)");
     format!(
         "UPDATE ledger SET
             grant_id = CASE
@@ -69,13 +70,14 @@ fn fill_from_prose(find: &str) -> String {
             ca = CASE
                 WHEN {has_certificate} AND detail LIKE 'Signed by the built-in CA.%' THEN 'builtin'
                 WHEN {has_certificate} THEN substr(detail, 11, {find}(detail || '. ', '. ') - 11)
-                WHEN kind = 'unfinished' AND detail LIKE '%:% was sent the request%' OR kind = 'unfinished' AND detail LIKE '%:% signed %which was not passed on%'
+                WHEN kind = 'unfinished' AND detail LIKE 'the built-in CA signed %' THEN 'builtin'
+                WHEN kind = 'unfinished' AND (detail LIKE '%:% was sent the request%' OR detail LIKE '%:% signed %, which was not%' OR detail LIKE '%:% signed %, but no proxy%')
                     THEN substr(detail, 1, {find}(detail, ' ') - 1) END,
             method = CASE
                 WHEN kind = 'failed_sign_in' AND detail = '' THEN 'password'
                 WHEN {has_sign_in} AND {text} LIKE '%. By password.' THEN 'password'
                 WHEN {has_sign_in} AND {text} LIKE '%. As % at https://%.'
-                    THEN 'oidc:' || substr({text}, {provider} + 4, length({text}) - {provider} - 4) END
+                    THEN 'oidc:' || substr({last_word}, 1, length({last_word}) - 1) END
         WHERE kind NOT IN ('denied', 'staff_action')"
     )
 }

@@ -18,7 +18,7 @@ pub struct AccessTokens<'a, C>(pub &'a C);
 pub struct AccessToken {
     pub hash: Vec<u8>,
     pub grant: StoredGrant,
-    scope: Scope,
+    pub scope: Scope,
 }
 
 impl AccessToken {

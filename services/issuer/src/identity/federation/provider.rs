@@ -144,6 +144,7 @@ impl Provider {
             method: Some(SignInMethod::Provider(issuer.clone())),
             acr,
             detail: format!("As {subject} at {issuer}."),
+            ..Authentication::default()
         };
         Ok((Identity { user: VerifiedUser(username.parse()?), how }, needed))
     }

@@ -94,7 +94,10 @@ impl Signer for SshSigner<'_> {
         Ok(())
     }
 
-    async fn sign(&self, Recorded { user, gateway, terms, entry }: &Recorded) -> Result<String> {
+    async fn sign(
+        &self,
+        Recorded { user, gateway, terms, entry, .. }: &Recorded,
+    ) -> Result<String> {
         let (user, key) = (user.name(), self.user_key.data.clone());
         let mut builder = Builder::new(
             token::random::<32>(),

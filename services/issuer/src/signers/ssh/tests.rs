@@ -20,6 +20,7 @@ fn any_key() -> UserKey {
 fn recorded(ssh: SshTerms) -> Recorded {
     Recorded {
         user: VerifiedUser::for_tests("alice"),
+        _standing: crate::policy::GoodStanding::for_tests(),
         gateway: "portal".parse().unwrap(),
         terms: Terms { ssh: SshTerms { enabled: true, ..ssh }, ..Terms::default() },
         entry: RecordCredentialResponse { entry_id: 42, serial: 7, not_before: 10, not_after: 20 },

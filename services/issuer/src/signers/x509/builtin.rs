@@ -40,14 +40,15 @@ const BACKDATE: i64 = 5 * MINUTE;
 pub struct Config {
     /// The CA's certificate, followed by any above it, and its key.
     pub ca: Identity,
-    pub accounts: ConfigPath,
+    /// Not used if the site has a directory.
+    pub accounts: Option<ConfigPath>,
     /// Such as `/DC=org/DC=example/CN={username}`.
     pub subject: String,
 }
 
 pub(crate) struct BuiltIn {
     ca: Reloading<SigningCa>,
-    accounts: AccountsFile,
+    accounts: Option<AccountsFile>,
     subject: DistinguishedName,
     clock: Clock,
 }
@@ -59,7 +60,7 @@ struct SigningCa {
 }
 
 impl BuiltIn {
-    pub fn new(config: &Config, clock: Clock) -> Result<Self> {
+    pub fn new(config: &Config, accounts: Option<AccountsFile>, clock: Clock) -> Result<Self> {
         ensure!(
             config.subject.contains(PLACEHOLDER),
             "`issuer.builtin.subject` must hold {PLACEHOLDER}"
@@ -69,7 +70,7 @@ impl BuiltIn {
         draft::name(None, &subject.0).context(
             "`issuer.builtin.subject` has a character that its attribute does not allow",
         )?;
-        Accounts::read(&config.accounts)?;
+        accounts.as_ref().map(|file| Accounts::read(&file.0)).transpose()?;
         let identity = config.ca.clone();
         let ca = Reloading::new(identity.paths(), move || {
             let (key, mut trust) = (tls::read_identity(&identity)?, Trust::default());
@@ -81,7 +82,7 @@ impl BuiltIn {
             trust.add_root(&key.cert[0])?;
             Ok(SigningCa { key, trust })
         })?;
-        Ok(Self { ca, accounts: AccountsFile(config.accounts.clone()), subject, clock })
+        Ok(Self { ca, accounts, subject, clock })
     }
 
     fn sign(&self, username: &str, order: &Order, lifetime: u32, now: i64) -> Result<Signed> {
@@ -141,7 +142,9 @@ impl Ca for BuiltIn {
         order: &Order,
         _: &mut Vec<Unfinished>,
     ) -> Result<Signed, BackendError> {
-        if !self.accounts.read().await?.contains(user.name()) {
+        if let Some(file) = &self.accounts
+            && !file.read().await?.contains(user.name())
+        {
             return Err(BackendError::Declined(format!(
                 "there is no account named {}",
                 user.name()
@@ -152,7 +155,9 @@ impl Ca for BuiltIn {
     }
 
     async fn probe(&self) -> Result<()> {
-        self.accounts.read().await?;
+        if let Some(file) = &self.accounts {
+            file.read().await?;
+        }
         let expired =
             CertificateSummary::from_der(&self.ca.get().key.cert[0])?.not_after <= self.clock.now();
         metrics::ca_up(ID, !expired);

@@ -24,7 +24,7 @@ use limited::ThrowAwayKey;
 use crate::{
     BackendError, Backends,
     identity::{Proof, VerifiedUser},
-    policy::ApprovedGateway,
+    policy::{ApprovedGateway, GoodStanding, not_offered},
 };
 
 #[tonic::async_trait]
@@ -69,6 +69,7 @@ impl X509 {
         &self,
         proof: Proof<'_>,
         gateway: &ApprovedGateway,
+        _: &GoodStanding,
         order: Order,
         unfinished: &mut Vec<Unfinished>,
     ) -> Result<IssuedCertificate, Fault> {
@@ -132,14 +133,15 @@ impl X509 {
         proof: Proof<'_>,
         order: &Order,
         unfinished: &mut Vec<Unfinished>,
-    ) -> Result<Signed, BackendError> {
-        let Backends { passwords, ca, both } = &*self.backends;
-        match (proof, both) {
-            (Proof::Password(_), Some(myproxy)) => myproxy.get(proof, order, unfinished).await,
+    ) -> Result<Signed, Fault> {
+        let Backends { passwords, ca, both, .. } = &*self.backends;
+        let ca = ca.as_ref().ok_or_else(|| not_offered("X.509 certificates"))?;
+        Ok(match (proof, both) {
+            (Proof::Password(_), Some(myproxy)) => myproxy.get(proof, order, unfinished).await?,
             (Proof::Password(guess), None) => {
-                ca.issue(&guess.verify(&**passwords).await?, order, unfinished).await
+                ca.issue(&guess.verify(&**passwords).await?, order, unfinished).await?
             }
-            (Proof::Verified(user), _) => ca.issue(user, order, unfinished).await,
-        }
+            (Proof::Verified(user), _) => ca.issue(user, order, unfinished).await?,
+        })
     }
 }

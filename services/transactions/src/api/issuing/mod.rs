@@ -1,5 +1,6 @@
 //! For the issuer: the tokens of OAuth 2 grants, and the credentials that they buy.
 
+mod owners;
 mod redeem;
 
 use std::sync::Arc;
@@ -45,6 +46,10 @@ gatepass_rpc::serve!(GrantService for Issuing {
     close_issue: CloseIssueRequest -> CloseIssueResponse,
     record_credential: RecordCredentialRequest -> RecordCredentialResponse,
     record_ssh_certificate: RecordSshCertificateRequest -> RecordSshCertificateResponse,
+    list_grant_owners: ListGrantOwnersRequest -> ListGrantOwnersResponse,
+    end_owners_grants: EndOwnersGrantsRequest -> EndOwnersGrantsResponse,
+    tie_grants: TieGrantsRequest -> TieGrantsResponse,
+    report_finding: ReportFindingRequest -> ReportFindingResponse,
 });
 
 impl Issuing {
@@ -68,10 +73,14 @@ impl Issuing {
     }
 
     pub async fn inspect(&self, request: pb::InspectRequest) -> Reply<pb::InspectResponse> {
-        let token = AccessTokens(self.context.database.by_key())
-            .live(&request.access_token, self.context.clock.now())
-            .await?;
-        Ok(pb::InspectResponse { grant: Some(token.grant.grant.into()) })
+        let db = self.context.database.by_key();
+        let stored = match non_empty(&request.code) {
+            Some(code) => Grants(db).by_code(code).await?.ok_or(GrantError::Unknown)?,
+            None => {
+                AccessTokens(db).live(&request.access_token, self.context.clock.now()).await?.grant
+            }
+        };
+        Ok(pb::InspectResponse { grant: Some(stored.grant.into()) })
     }
 
     pub async fn open_issue(&self, request: pb::OpenIssueRequest) -> Reply<pb::OpenIssueResponse> {

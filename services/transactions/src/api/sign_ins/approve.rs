@@ -18,7 +18,7 @@ use sea_orm::DbErr;
 
 use crate::{
     api::attempts,
-    store::{Attempt, Grants, Ledger, Lookup, StoredTransaction, Suspensions, Transactions},
+    store::{Attempt, Grants, Ledger, Lookup, StoredTransaction, Suspensions, Transactions, Which},
 };
 
 /// Who is signing in, and on which copy of the sign-in page.
@@ -99,6 +99,18 @@ impl Approving<'_> {
         let stored = Transactions(self.db).find(Lookup::Token(&self.form.token)).await?;
         let parties = self.parties(stored.as_ref(), how.method.clone());
         let answer = self.approve(stored.as_ref(), None, &parties).await?;
+        if let (Ok(_), Some(entry_id)) = (&answer, &how.entry_id) {
+            // The name's new owner must not find its last owner's grants on their page.
+            let earlier_owners = [Which::Owner(&self.form.username), Which::OtherEntry(entry_id)];
+            Grants(self.db)
+                .end(
+                    &earlier_owners,
+                    None,
+                    "the directory says that the name now belongs to another entry",
+                    self.now,
+                )
+                .await?;
+        }
         if let (Ok(way_back), Some(stored)) = (&answer, &stored)
             && let Purpose::Oauth2(request) = stored.transaction.purpose.clone()
         {
@@ -107,6 +119,20 @@ impl Approving<'_> {
                 .await?;
         }
         Ok(self.or_earlier(answer, stored.as_ref()))
+    }
+
+    /// For a user whose account is not in good standing.
+    pub async fn refuse(&self, detail: String, method: Option<SignInMethod>) -> Result<(), DbErr> {
+        let Some(attempt) = self.attempt else { return Ok(()) };
+        Ledger(self.db)
+            .append(Entry::new(
+                self.now,
+                EntryKind::FailedSignIn,
+                self.parties(None, method),
+                detail,
+            ))
+            .await?;
+        attempts::release(self.db, attempt, false).await
     }
 
     async fn approve(

@@ -145,6 +145,9 @@ impl SignIns {
             (Outcome::Authenticated(how), _) => {
                 Some(approving.without_certificate(how.try_into()?).await?)
             }
+            (Outcome::Refused(refused), _) => {
+                approving.refuse(refused.detail, optional(&request.method)?).await.map(|()| None)?
+            }
             (Outcome::WrongPassword(_), Some(attempt)) => {
                 self.count_failure(&db, attempt, now).await.map(|()| None)?
             }

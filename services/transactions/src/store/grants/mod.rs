@@ -61,6 +61,10 @@ pub enum Which<'a> {
     /// Names that differ in case may be different people, so users get only the name they proved.
     Owner(&'a Username),
     MadeBy(i64),
+    /// Tied to this entry in the directory, or to none.
+    Entry(Option<&'a str>),
+    /// Tied to an entry other than this.
+    OtherEntry(&'a str),
 }
 
 impl<C: ConnectionTrait> Grants<'_, C> {
@@ -80,6 +84,34 @@ impl<C: ConnectionTrait> Grants<'_, C> {
             .order_by_asc(Column::Id);
         let rows = newest.limit(u64::from(MAX_PAGE_SIZE)).all(self.0).await?;
         rows.into_iter().map(|row| Ok(read(row)?.grant)).collect()
+    }
+
+    /// Each name and entry with a standing grant, for up to `count` folded names after `after`.
+    /// Also gives the last of those, unless there are no more.
+    pub async fn owners_after(
+        &self,
+        after: &str,
+        count: u32,
+        now: i64,
+    ) -> Result<(Vec<(String, Option<String>)>, Option<String>), DbErr> {
+        let later =
+            || Entity::find().select_only().distinct().filter(Column::FoldedUsername.gt(after));
+        let last = later()
+            .column(Column::FoldedUsername)
+            .order_by_asc(Column::FoldedUsername)
+            .offset(u64::from(count) - 1);
+        let last: Option<String> = last.into_tuple().one(self.0).await?;
+        let page = standing(&[], now)
+            .add_option(last.as_ref().map(|last| Column::FoldedUsername.lte(last)));
+        Ok((
+            later()
+                .columns([Column::Username, Column::EntryId])
+                .filter(page)
+                .into_tuple()
+                .all(self.0)
+                .await?,
+            last,
+        ))
     }
 
     pub async fn sweep(&self, now: i64) -> Result<(), DbErr> {
@@ -110,6 +142,7 @@ impl Grants<'_, DbTransaction> {
             authorization.renew_until.map(|end| format!(", renewable until {}", time::minute(end))),
         );
         let detail = format!("Grant {id} for {}{renewal}. {}", authorization.scope, how.detail);
+        let profile = how.profile.within(&authorization.scope);
         let row = Model {
             id: id.to_string(),
             username: username.to_string(),
@@ -120,6 +153,9 @@ impl Grants<'_, DbTransaction> {
             method: how.method.as_ref().map(ToString::to_string),
             scope: authorization.scope.to_string(),
             acr: or_empty(how.acr),
+            entry_id: how.entry_id,
+            full_name: profile.name,
+            email: profile.email,
             lifetime_seconds: max_lifetime.into(),
             code_hash: token::hash(code),
             code_challenge: or_empty(authorization.code_challenge),
@@ -166,6 +202,16 @@ impl Grants<'_, DbTransaction> {
         });
         let unchanged = all![Column::Id.eq(&*stored.grant.id), Column::Ended.eq(false), as_read];
         Ok(update.filter(unchanged).exec(self.0).await?.rows_affected == 1)
+    }
+
+    /// Ties those of the user's grants that have no entry to this one.
+    pub async fn tie(&self, username: &Username, entry_id: &str, now: i64) -> Result<(), DbErr> {
+        let update = Entity::update_many().col_expr(Column::EntryId, Expr::value(entry_id));
+        update
+            .filter(standing(&[Which::Owner(username), Which::Entry(None)], now))
+            .exec(self.0)
+            .await
+            .map(drop)
     }
 
     /// Lets the grant be ended for as long as a certificate of it is valid.
@@ -222,6 +268,9 @@ fn standing(which: &[Which<'_>], now: i64) -> Condition {
         Which::Owner(name) => {
             all.add(Column::FoldedUsername.eq(name.folded())).add(Column::Username.eq(&**name))
         }
+        Which::Entry(Some(id)) => all.add(Column::EntryId.eq(id)),
+        Which::Entry(None) => all.add(Column::EntryId.is_null()),
+        Which::OtherEntry(id) => all.add(Column::EntryId.ne(id)),
         Which::MadeBy(time) => all.add(Column::CreatedAt.lte(time)),
     })
 }

@@ -1,7 +1,7 @@
 use gatepass_model::{
     Invalid, Lifetime, Scope,
     gateway::GatewayRef,
-    grant::{Code, Grant},
+    grant::{Code, Grant, Profile},
     ledger::Parties,
     text::non_empty,
 };
@@ -23,6 +23,9 @@ pub struct Model {
     pub method: Option<String>,
     pub scope: String,
     pub acr: String,
+    pub entry_id: Option<String>,
+    pub full_name: Option<String>,
+    pub email: Option<String>,
     pub lifetime_seconds: i64,
     pub code_hash: Vec<u8>,
     pub code_challenge: String,
@@ -54,6 +57,8 @@ impl TryFrom<Model> for StoredGrant {
             gateway: GatewayRef { consumer_key: row.consumer_key.parse()?, name: row.gateway_name },
             scope: Scope::from_names(&row.scope),
             acr: non_empty(row.acr),
+            entry_id: row.entry_id,
+            profile: Profile { name: row.full_name, email: row.email },
             created_at: row.created_at,
             expires_at: row.expires_at,
             revocable_until: row.revocable_until,

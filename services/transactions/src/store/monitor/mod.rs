@@ -15,7 +15,10 @@ use std::{
 };
 
 use gatepass_database::delete_in_batches;
-use gatepass_model::{ConsumerKey, address, time::DAY};
+use gatepass_model::{
+    ConsumerKey, address,
+    time::{DAY, HOUR},
+};
 use gatepass_proto::transactions::Finding;
 use parking_lot::Mutex;
 pub use rules::Signal;
@@ -77,6 +80,15 @@ impl Monitor {
             db.commit().await?;
         }
         Ok(())
+    }
+
+    /// Reports something that concerns no one gateway.
+    pub(crate) async fn report_for_site(&self, rule: &str, summary: String) -> Result<(), DbErr> {
+        let (db, now) = (self.context.database.write().await?, self.context.clock.now());
+        rules::Review { db: &db, consumer_key: "", now }
+            .report(rule, &(now / HOUR).to_string(), summary)
+            .await?;
+        db.commit().await
     }
 
     pub(crate) async fn sweep(db: &impl ConnectionTrait, now: i64) -> Result<(), DbErr> {

@@ -140,7 +140,7 @@ impl Review<'_> {
     }
 
     /// One finding for each gateway, rule and `occasion`.
-    async fn report(&self, rule: &str, occasion: &str, summary: String) -> Result<(), DbErr> {
+    pub async fn report(&self, rule: &str, occasion: &str, summary: String) -> Result<(), DbErr> {
         let mut id = token::derive(self.consumer_key, &[rule.as_bytes(), occasion.as_bytes()]);
         id.truncate(16);
         let consumer_key = self.consumer_key.to_owned();

@@ -1,6 +1,9 @@
-//! May they have it? The issuer asks the registry itself, whatever the edge has found.
+//! May they have it? The issuer asks the registry and the directory itself, whatever the edge has found.
 
-use std::ops::Deref;
+mod standing;
+mod sweep;
+
+use std::{ops::Deref, sync::Arc};
 
 use gatepass_config::Features;
 use gatepass_model::{
@@ -13,10 +16,15 @@ use gatepass_proto::{
     registry::{LookupRequest, lookup_service_client::LookupServiceClient},
 };
 use gatepass_rpc::Channel;
+pub(crate) use standing::GoodStanding;
+pub(crate) use sweep::Sweeper;
+
+use crate::directory::Directory;
 
 pub(crate) struct Policy {
     pub registry: Channel,
     pub features: Features,
+    pub directory: Option<Arc<Directory>>,
 }
 
 /// A gateway that the registry has just said is approved. A signer needs one, for its terms.

@@ -1,0 +1,43 @@
+//! The checks on the issuer's directory.
+
+use anyhow::Result;
+use gatepass_clock::Clock;
+use gatepass_issuer::directory::{Config, Directory};
+
+use super::Report;
+
+/// Asks each server alone, so that a broken one does not hide behind the others.
+pub async fn check(config: &Config, user: Option<&str>, report: &mut Report) -> Result<()> {
+    let user = user.map(str::parse).transpose()?;
+    for server in &config.servers {
+        let name = format!("directory at {server}");
+        // The check of the config has already said what is wrong with it.
+        let Ok(directory) = Directory::new(
+            &Config { servers: vec![server.clone()], ..config.clone() },
+            Clock::system(),
+        ) else {
+            return Ok(());
+        };
+        let connected = directory.test_connection().await;
+        let is_up = connected.is_ok();
+        report.check(&name, connected, "Check `servers`, `ca`, `bind_dn`, `bind_password` and `base` in `[issuer.ldap]`, and that this host can reach the server.")?;
+        if !is_up {
+            continue;
+        }
+        let advice = "Check `base`, `filter` and `require_group` in `[issuer.ldap]`, and give `bind_dn` read access to users, their operational attributes and the group.";
+        report.check(
+            &format!("service account of {name}"),
+            directory.test_access(user.as_ref()).await,
+            advice,
+        )?;
+        if let Some(user) = &user {
+            let advice = "If they should have access, mend their entry, or `base`, `min_uid`, `require_group` or `filter` in `[issuer.ldap]`.";
+            report.check(
+                &format!("user {user} in {name}"),
+                directory.describe_user(user).await,
+                advice,
+            )?;
+        }
+    }
+    Ok(())
+}

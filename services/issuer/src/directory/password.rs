@@ -1,0 +1,149 @@
+//! Checking a password, by binding as its user.
+
+use std::time::Duration;
+
+use anyhow::anyhow;
+use gatepass_secrets::token;
+use gatepass_telemetry::traces;
+use ldap3::{LdapResult, asn1, controls::RawControl};
+use secrecy::ExposeSecret;
+use tokio::time::timeout;
+
+use super::{Directory, session::describe};
+use crate::{
+    BackendError,
+    error::Expired,
+    identity::{Guess, PasswordChecker},
+};
+
+/// Long enough for a second factor behind the directory.
+const BIND_TIMEOUT: Duration = Duration::from_secs(45);
+/// With this control, `OpenLDAP` says that a right password has expired.
+const PASSWORD_POLICY: &str = "1.3.6.1.4.1.42.2.27.8.5.1";
+
+#[tonic::async_trait]
+impl PasswordChecker for Directory {
+    async fn check(&self, guess: Guess<'_>) -> Result<(), BackendError> {
+        // The guess is counted against this name, so it must not reach an entry with another.
+        let entry = self
+            .find(guess.username())
+            .await?
+            .filter(|entry| entry.name().as_ref() == Some(guess.username()));
+        let Some(entry) = entry else {
+            // An unknown name takes the same steps, with a password that is nobody's.
+            let _ = self
+                .bind(&format!("cn={},{}", token::id(), self.config.base), &token::secret())
+                .await;
+            return Err(BackendError::WrongPassword);
+        };
+        self.bind(entry.dn(), guess.secret().expose_secret()).await
+    }
+}
+
+impl Directory {
+    async fn bind(&self, dn: &str, password: &str) -> Result<(), BackendError> {
+        let mut failure = anyhow!("no server was asked");
+        for server in self.servers_in_order() {
+            let mut connection = match server.connect_for_bind().await {
+                Ok(connection) => connection,
+                Err(error) => {
+                    failure = error;
+                    continue;
+                }
+            };
+            let policy = RawControl { ctype: PASSWORD_POLICY.to_owned(), crit: false, val: None };
+            let bind = timeout(
+                BIND_TIMEOUT,
+                connection.ldap.with_controls(policy).simple_bind(dn, password),
+            );
+            let Ok(Ok(result)) = traces::calling("LDAP bind", &server.url.to_string(), bind).await
+            else {
+                // It may have acted on the password, so sending it on could lock the account.
+                return server
+                    .note(Err(anyhow!("it did not answer a user's bind")))
+                    .map_err(super::fault);
+            };
+            if let Some(verdict) = verdict(&result) {
+                return verdict;
+            }
+            failure = server
+                .note::<()>(Err(anyhow!("it cannot check passwords: {}", describe(&result))))
+                .err()
+                .unwrap_or(failure);
+        }
+        Err(super::fault(failure))
+    }
+}
+
+/// There is none if the server has failed. The codes are in RFC 4511, appendix A.
+fn verdict(result: &LdapResult) -> Option<Result<(), BackendError>> {
+    // Servers say these things only to someone who has the right password.
+    let says = |words: &[&str]| words.iter().any(|word| result.text.contains(word));
+    let must_change = matches!(policy_error(result), Some(0 | 2));
+    Some(match result.rc {
+        0 | 49 if must_change => Err(BackendError::Expired(Expired::Password)),
+        0 => Ok(()),
+        49 if says(&["data 532,", "data 773,", "password expired"]) => {
+            Err(BackendError::Expired(Expired::Password))
+        }
+        49 if says(&["data 533,", "data 701,"]) => Err(BackendError::Expired(Expired::Account)),
+        // 48 is for an entry with no password. 389 gives 19 and 53 for one that is locked.
+        19 | 48 | 49 => Err(BackendError::WrongPassword),
+        53 if says(&["inactivated", "locked", "Too many failed", "expired"]) => {
+            Err(BackendError::WrongPassword)
+        }
+        _ => return None,
+    })
+}
+
+/// The policy control's `error [1]`, in which 0 is `passwordExpired` and 2 is `changeAfterReset`.
+fn policy_error(result: &LdapResult) -> Option<u8> {
+    let control = result.ctrls.iter().find(|control| control.1.ctype == PASSWORD_POLICY)?;
+    let (_, value) = asn1::parse_tag(control.1.val.as_ref()?).ok()?;
+    let error = value
+        .expect_constructed()?
+        .into_iter()
+        .find_map(|part| part.match_id(1)?.expect_primitive())?;
+    error.first().copied()
+}
+
+#[cfg(test)]
+mod tests {
+    use ldap3::controls::Control;
+
+    use super::*;
+
+    #[test]
+    fn only_an_answer_about_the_password_is_a_verdict() {
+        let wrong = || Some(Err(BackendError::WrongPassword));
+        let expired = |what| Some(Err(BackendError::Expired(what)));
+        for (rc, text, policy, expected) in [
+            (0, "", &[][..], Some(Ok(()))),
+            (0, "", &[0x30, 5, 0xa0, 3, 0x81, 1, 0], Some(Ok(()))),
+            (0, "", &[0x30, 3, 0x81, 1, 2], expired(Expired::Password)),
+            (49, "", &[0x30, 3, 0x81, 1, 0], expired(Expired::Password)),
+            (49, "", &[0x30, 3, 0x81, 1, 1], wrong()),
+            (49, "AcceptSecurityContext error, data 52e, v1db1", &[], wrong()),
+            (49, "AcceptSecurityContext error, data 775, v1db1", &[], wrong()),
+            (49, "AcceptSecurityContext error, data 701, v1db1", &[], expired(Expired::Account)),
+            (53, "Account inactivated. Contact system administrator.", &[], wrong()),
+            (53, "operation not supported within naming context", &[], None),
+            (10, "", &[], None),
+            (51, "", &[], None),
+        ] {
+            let control = RawControl {
+                ctype: PASSWORD_POLICY.to_owned(),
+                crit: false,
+                val: Some(policy.into()),
+            };
+            let result = LdapResult {
+                rc,
+                matched: String::new(),
+                text: text.into(),
+                refs: vec![],
+                ctrls: vec![Control(None, control)],
+            };
+            assert_eq!(verdict(&result), expected, "{rc} {text}");
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! For the issuer's sweep of the directory: who has grants, and what becomes of them.
+
+use gatepass_model::{Username, paging::MAX_PAGE_SIZE, text::non_empty};
+use gatepass_proto::{convert::or_empty, transactions as pb};
+
+use super::Issuing;
+use crate::{
+    api::Reply,
+    store::{Grants, Which},
+};
+
+impl Issuing {
+    pub async fn list_grant_owners(
+        &self,
+        request: pb::ListGrantOwnersRequest,
+    ) -> Reply<pb::ListGrantOwnersResponse> {
+        let grants = Grants(self.context.database.reader());
+        let (owners, last) = grants
+            .owners_after(&request.page_token, MAX_PAGE_SIZE, self.context.clock.now())
+            .await?;
+        let owners = owners
+            .into_iter()
+            .map(|(username, entry_id)| pb::GrantOwner { username, entry_id: or_empty(entry_id) });
+        Ok(pb::ListGrantOwnersResponse {
+            owners: owners.collect(),
+            next_page_token: or_empty(last),
+        })
+    }
+
+    pub async fn end_owners_grants(
+        &self,
+        request: pb::EndOwnersGrantsRequest,
+    ) -> Reply<pb::EndOwnersGrantsResponse> {
+        let db = self.context.database.write_many().await?;
+        for owner in &request.owners {
+            let username: Username = owner.username.parse()?;
+            let theirs = [Which::Owner(&username), Which::Entry(non_empty(&*owner.entry_id))];
+            Grants(&db).end(&theirs, None, &request.reason, self.context.clock.now()).await?;
+        }
+        db.commit().await?;
+        Ok(pb::EndOwnersGrantsResponse {})
+    }
+
+    pub async fn tie_grants(&self, request: pb::TieGrantsRequest) -> Reply<pb::TieGrantsResponse> {
+        let db = self.context.database.write_many().await?;
+        for owner in &request.owners {
+            Grants(&db)
+                .tie(&owner.username.parse()?, &owner.entry_id, self.context.clock.now())
+                .await?;
+        }
+        db.commit().await?;
+        Ok(pb::TieGrantsResponse {})
+    }
+
+    pub async fn report_finding(
+        &self,
+        request: pb::ReportFindingRequest,
+    ) -> Reply<pb::ReportFindingResponse> {
+        self.monitor.report_for_site(&request.rule, request.summary).await?;
+        Ok(pb::ReportFindingResponse {})
+    }
+}
