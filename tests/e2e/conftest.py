@@ -3,6 +3,7 @@
 import shutil
 
 import pytest
+from harness.ldap import Slapd
 from harness.myproxy import MyProxy
 from harness.postgres import Postgres
 from harness.site import Dev
@@ -31,6 +32,13 @@ def site(tmp_path_factory, myproxy):
 @pytest.fixture
 def gateway(site):
     return site.add_gateway()
+
+
+@pytest.fixture
+def slapd(tmp_path):
+    """A directory for one test alone."""
+    with Slapd(tmp_path / "ldap") as server:
+        yield server
 
 
 @pytest.fixture(scope="session")
