@@ -104,7 +104,7 @@ networks:
   staff: *inbound
   flow: { internal: true }
   review: { internal: true }
-  # The ways out: to MyProxy and the OpenID providers, and to the mail server.
+  # The ways out: to MyProxy, the directory and the OpenID providers, and to the mail server.
   ca: {}
   mail: {}
 

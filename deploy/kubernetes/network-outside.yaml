@@ -38,6 +38,18 @@ spec:
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
+  name: directory
+spec:
+  podSelector:
+    matchLabels: { app.kubernetes.io/name: issuer }
+  policyTypes: [Egress]
+  egress:
+    - ports: [{ port: 389 }, { port: 636 }]
+      to: [{ ipBlock: { cidr: 192.0.2.35/32 } }]
+---
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
   name: openid-providers
 spec:
   podSelector:

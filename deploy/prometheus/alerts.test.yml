@@ -61,6 +61,43 @@ tests:
           - exp_labels: { severity: critical, instance: a }
             exp_annotations: { summary: The issuer on a has no CA that works. Read its log. }
 
+  - name: one directory server that stays down is a warning, and the last one is critical
+    interval: 1m
+    input_series:
+      - { series: 'gatepass_directory_up{server="ldaps://one", instance="a"}', values: 0x15 }
+      - { series: 'gatepass_directory_up{server="ldaps://two", instance="a"}', values: 1x9 0x5 }
+      - { series: 'gatepass_directory_up{server="ldaps://two", instance="b"}', values: 1x3 0 1x10 }
+    alert_rule_test:
+      - { eval_time: 4m, alertname: GatepassDirectoryDown }
+      - eval_time: 12m
+        alertname: GatepassDirectoryDown
+        exp_alerts:
+          - exp_labels: { severity: warning, server: "ldaps://one", instance: a }
+            exp_annotations: { summary: "The issuer on a cannot use ldaps://one." }
+      - { eval_time: 4m, alertname: GatepassEveryDirectoryDown }
+      - { eval_time: 11m, alertname: GatepassEveryDirectoryDown }
+      - eval_time: 12m
+        alertname: GatepassEveryDirectoryDown
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a }
+            exp_annotations: { summary: The issuer on a has no directory. Run gatepass doctor. }
+
+  - name: a held sweep is reported once for all issuers, until a sweep goes through
+    interval: 1m
+    input_series:
+      - { series: 'gatepass_directory_sweep_held{instance="a"}', values: 0x4 1x4 0x5 }
+      - { series: 'gatepass_directory_sweep_held{instance="b"}', values: 0x4 1x4 0x5 }
+      - { series: 'gatepass_directory_sweep_held{instance="edge"}', values: 0x15 }
+    alert_rule_test:
+      - { eval_time: 4m, alertname: GatepassDirectorySweepHeld }
+      - eval_time: 5m
+        alertname: GatepassDirectorySweepHeld
+        exp_alerts:
+          - exp_labels: { severity: critical }
+            exp_annotations:
+              summary: Too many users seem to have left the directory. Run gatepass alert list.
+      - { eval_time: 10m, alertname: GatepassDirectorySweepHeld }
+
   - name: every bad answer from a CA is reported, the first one too
     interval: 1m
     input_series:

@@ -45,6 +45,27 @@ groups:
         annotations:
           summary: "The issuer on {{ $labels.instance }} has no CA that works. Read its log."
 
+      - alert: GatepassDirectoryDown
+        expr: gatepass_directory_up == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The issuer on {{ $labels.instance }} cannot use {{ $labels.server }}."
+
+      - alert: GatepassEveryDirectoryDown
+        expr: max by (instance) (gatepass_directory_up) == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "The issuer on {{ $labels.instance }} has no directory. Run gatepass doctor."
+
+      # Those users are refused meanwhile, and nobody who has really left loses a grant.
+      - alert: GatepassDirectorySweepHeld
+        expr: max(gatepass_directory_sweep_held) == 1
+        labels: { severity: critical }
+        annotations:
+          summary: Too many users seem to have left the directory. Run gatepass alert list.
+
       # A counter first appears at 1, which increase() misses. The second half catches that.
       - alert: GatepassCaMisbehaved
         expr: |

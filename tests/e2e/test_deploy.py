@@ -15,6 +15,7 @@ import requests
 import yaml
 from harness.deploy import BACKEND_PORTS, CALLS, COMPONENTS, DEPLOY, PORTS, SERVICES
 from harness.gateway import CALLBACK, problem
+from harness.ldap import Slapd
 from harness.myproxy import ALICE
 from harness.process import BINARY, Process, free_port, is_listening, run, wait_until
 from harness.site import Dev, Site
@@ -254,7 +255,8 @@ def test_each_pod_has_a_valid_config_working_probes_and_a_budget(manifests, fold
     assert pod["terminationGracePeriodSeconds"] > pause + DRAIN_SECONDS
 
 
-def test_the_network_policies_allow_what_the_design_needs_and_nothing_else(manifests):
+@pytest.mark.parametrize("ldap_port", [389, 636])
+def test_the_network_policies_allow_what_the_design_needs_and_nothing_else(manifests, ldap_port):
     """No cluster enforces them here, so this evaluates them as the API's reference says to."""
     policies = of_kind(manifests, "NetworkPolicy").values()
     deployments = of_kind(manifests, "Deployment").items()
@@ -279,7 +281,7 @@ def test_the_network_policies_allow_what_the_design_needs_and_nothing_else(manif
             for rule in policy.get(direction.lower(), [])
         )
 
-    ports = PORTS | BACKEND_PORTS | {"edge": 8443, "stranger": 443}
+    ports = PORTS | BACKEND_PORTS | {"edge": 8443, "stranger": 443, "directory": ldap_port}
     allowed = {
         (source, target)
         for source, target in itertools.product([*pods, "staff", "stranger"], ports)
@@ -358,9 +360,12 @@ def test_promtool_accepts_the_rules_and_their_tests_cover_every_alert():
     assert fired == set(re.findall(r"alert: (\w+)", (folder / "alerts.yml").read_text()))
 
 
-def test_the_rules_use_only_metrics_and_outcomes_that_exist(dev):
-    rules = (DEPLOY / "prometheus/alerts.yml").read_text()
-    scrape = requests.get(f"http://127.0.0.1:{dev.private_port}/metrics", timeout=30).text
+def test_the_rules_use_only_metrics_and_outcomes_that_exist(tmp_path):
+    rules, port = (DEPLOY / "prometheus/alerts.yml").read_text(), free_port()
+    env = {"GATEPASS_TELEMETRY__LISTEN": f"127.0.0.1:{port}"}
+    with Slapd(tmp_path / "slapd") as slapd, Dev(tmp_path / "dev", *slapd.flags(), env=env) as dev:
+        assert dev.add_gateway().flow(ALICE)[0] == "alice"
+        scrape = requests.get(f"http://127.0.0.1:{port}/metrics", timeout=30).text
     exported = set(re.findall(r"^\w+", scrape, re.M))
     assert set(re.findall(r"gatepass_\w+", rules)) - exported == set()
     for component in re.findall(r'"component", "(\w+)"', rules):

@@ -34,6 +34,8 @@ STAND_INS = [
     *UPKEEP,
     *[(name, 22) for name in COMPONENTS],
     ("mail", 587),
+    ("directory", 389),
+    ("directory", 636),
     ("providers", 443),
     ("providers", 80),
     ("stranger", 443),
@@ -60,6 +62,7 @@ ALLOWED = {
     *[("operators", target, 22) for target in COMPONENTS],
     *[("operators", name, SERVED[name]) for name in [*SERVICES, "database"]],
     ("staff", "admin-ui", 8444),
+    ("issuer", "directory", 389),
 }
 
 

@@ -13,6 +13,6 @@ CALLS = {
     "admin-ui": {"registry", "transactions"},
     "registry": {"transactions", "database", "mail"},
     "transactions": {"database"},
-    "issuer": {"registry", "transactions", "myproxy", "providers"},
+    "issuer": {"registry", "transactions", "myproxy", "directory", "providers"},
 }
-BACKEND_PORTS = {"myproxy": 7512, "database": 5432, "mail": 587, "providers": 443}
+BACKEND_PORTS = {"myproxy": 7512, "database": 5432, "mail": 587, "providers": 443, "directory": 636}
