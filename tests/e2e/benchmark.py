@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
+from harness.ldap import Slapd
 from harness.myproxy import MyProxy
 from harness.postgres import Postgres
 from harness.process import BINARY
@@ -117,6 +118,35 @@ def renewals(rig, count):
     yield "CPU per renewal (ms)", cpu_text(figures)
 
 
+def directory(rig, count):
+    with Slapd(rig.folder.with_name("slapd")) as slapd:
+        with (
+            rig.another("with-directory", None, ssh=True, slapd=slapd) as asking,
+            rig.another("without-directory", None, ssh=True) as plain,
+        ):
+            sites = [(each, each.ssh_client()) for each in (asking, plain)]
+            for each, client in sites:
+                each.renew_ssh(client, 50, 2)
+            rounds = [
+                [each.renew_ssh(client, count, 16) for each, client in sites] for _ in range(ROUNDS)
+            ]
+        yield (
+            "Gatepass's CPU per SSH renewal, with a directory over without (ms)",
+            middle(((asked["Gatepass"], not_asked["Gatepass"]) for asked, not_asked in rounds), 2),
+        )
+        slapds = statistics.median(asked["slapd"] for asked, _ in rounds)
+        yield "slapd's CPU per SSH renewal (ms)", f"{slapds:.2f}"
+
+        users = count * 50
+        with rig.another("swept", None, ssh=True, slapd=slapd) as swept:
+            before = swept.megabytes()
+            seconds, peak = swept.sweep(users), swept.megabytes("VmHWM")
+            ended = len(swept.site.json("ledger", "--kind", "grant_ended"))
+        assert ended == users // 100
+        yield f"A sweep of {users:,} users with grants", f"{seconds:.1f} s, {ended} grants ended"
+        yield "Memory with no users, and at that sweep's peak (MB)", f"{before:.0f}, {peak:.0f}"
+
+
 def against(binary, rig, count):
     def cpu(each):
         figures = each.load("flows", count // 2, 16)
@@ -133,7 +163,8 @@ def against(binary, rig, count):
 
 
 def main():
-    parts = {part.__name__: part for part in (flows, frozen, crowd, large, renewals, soak)}
+    parts = (flows, frozen, crowd, large, renewals, directory, soak)
+    parts = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=1000, help="scales every part")
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts)[:-1])

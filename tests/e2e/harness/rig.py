@@ -2,22 +2,29 @@
 
 import json
 import os
+import re
 import sqlite3
+import ssl
 import statistics
 import subprocess
 import sys
 import time
-from contextlib import closing
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
 from datetime import date, timedelta
+from http.client import HTTPSConnection
 from pathlib import Path
-from urllib.parse import urlsplit
+from urllib.parse import urlencode, urlsplit
 
 import requests
 
 from .gateway import CALLBACK, private_pem
+from .ldap import HPC, LOCKED_BY_STAFF, entry, person
 from .myproxy import ALICE
-from .process import BINARY, Process, free_port, run
+from .oauth2 import Client
+from .process import BINARY, Process, free_port, run, wait_until
 from .site import Site
+from .sshd import Key
 from .user import Form
 
 LOAD = BINARY.parent / "examples/load"
@@ -27,6 +34,8 @@ ADMIN_PAGES += ["ledger?user=user77", "ledger?gateway=Filler+77", "ledger?serial
 ADMIN_PAGES += ["ledger?kind=issued", "ledger?kind=denied", "gateway?key=filler-77"]
 ADMIN_PAGES += ["ledger?until=2000-01-01", "ledger?since=2100-01-01"]
 ADMIN_PAGES += [f"ledger?until={date.today() - timedelta(days=20)}"]
+NUMBERS = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < {})"
+SSH_RENEWAL = "openid ssh offline_access"
 
 
 def say(text):
@@ -43,11 +52,22 @@ def cpu_seconds(pid):
     return sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK") + sum(map(cpu_seconds, children))
 
 
+class OwnCommands(Site):
+    """Is managed by the binary that serves it, which may be another release."""
+
+    def __init__(self, binary, *arguments):
+        super().__init__(*arguments)
+        self.binary = binary
+
+    def cli(self, *arguments, **options):
+        return run(self.binary, "--config", self.config, *arguments, **options)
+
+
 class Rig:
     """`gatepass serve all`, on MyProxy or else the built-in CA, and on PostgreSQL or SQLite."""
 
-    def __init__(self, folder, myproxy, postgres, binary=BINARY):
-        self.binary = binary
+    def __init__(self, folder, myproxy, postgres, binary=BINARY, ssh=False, slapd=None):
+        self.binary, self.slapd = binary, slapd
         self.folder, self.myproxy, self.postgres = folder, myproxy, postgres
         self.port, self.private_port = free_port(), free_port()
         url, self.admin_url = (
@@ -60,20 +80,22 @@ class Rig:
             for name in ("registry", "transactions", "issuer")
         ]
         flags += myproxy.flags() if myproxy else ["--oauth2"]
+        flags += ["--ssh"] if ssh else []
+        flags += slapd.flags(group=HPC) if slapd else []
         if postgres:
             self.database = postgres.new_database()
             flags += ["--database", postgres.url(self.database)]
         run(binary, "init", *flags)
-        self.site = Site(folder / "gatepass.toml", url, folder / "ca.pem")
-        if not myproxy:
+        self.site = OwnCommands(binary, folder / "gatepass.toml", url, folder / "ca.pem")
+        if not myproxy and not slapd:
             self.site.cli("account", "add", ALICE[0], input=ALICE[1])
         self.start()
         self.gateway = self.site.add_gateway("--redirect-uri", CALLBACK, "--renewal-days", "1")
         (folder / "gateway.key").write_text(private_pem(self.gateway.key))
 
-    def another(self, name, myproxy, binary=BINARY):
+    def another(self, name, myproxy, binary=BINARY, **options):
         """A new site, on the same kind of database."""
-        return Rig(self.folder.with_name(name), myproxy, self.postgres, binary)
+        return Rig(self.folder.with_name(name), myproxy, self.postgres, binary, **options)
 
     def start(self):
         """Gives the seconds until it is ready."""
@@ -109,6 +131,8 @@ class Rig:
         pids = {"Gatepass": self.process.child.pid}
         if self.myproxy:
             pids["MyProxy"] = self.myproxy.pid
+        if self.slapd:
+            pids["slapd"] = self.slapd.pid
         if self.postgres:
             pids["PostgreSQL"] = (
                 (self.postgres.folder / "data/postmaster.pid").read_text().split()[0]
@@ -148,35 +172,118 @@ class Rig:
         figures["rate"] = count / figures.get("seconds", float("inf"))
         return figures
 
+    def ssh_client(self):
+        return Client(
+            self.site, "--ssh", "true", "--renewal-days", "1", method="client_secret_post"
+        )
+
+    def renew_ssh(self, client, count, concurrency):
+        """Gives each process's CPU for a refresh and an SSH certificate, on open connections."""
+        say(f"SSH renewals: {count}, {concurrency} at once")
+        grants = [client.grant(ALICE, SSH_RENEWAL) for _ in range(concurrency)]
+        key, each = Key(self.folder).public, max(count // concurrency, 1)
+        tls = ssl.create_default_context(cafile=self.site.ca)
+
+        def post(connection, route, **fields):
+            body = urlencode(fields | {"client_id": client.id, "client_secret": client.secret})
+            headers = {"Content-Type": "application/x-www-form-urlencoded"}
+            connection.request("POST", f"/oauth2/{route}", body.encode(), headers)
+            reply = connection.getresponse()
+            text = reply.read().decode()
+            assert reply.status == 200 and not reply.will_close, text
+            return text
+
+        def renew(connection, tokens):
+            for _ in range(each):
+                fields = {"grant_type": "refresh_token", "refresh_token": tokens["refresh_token"]}
+                tokens = json.loads(post(connection, "token", **fields))
+                fields = {"access_token": tokens["access_token"], "public_key": key}
+                assert post(connection, "sshcert", **fields).startswith("ssh-ed25519-cert-v01")
+
+        with ExitStack() as stack, ThreadPoolExecutor(concurrency) as pool:
+            connections = [
+                HTTPSConnection("localhost", self.port, timeout=70, context=tls) for _ in grants
+            ]
+            for connection in connections:
+                stack.enter_context(closing(connection)).connect()
+            before = self.cpu()
+            list(pool.map(renew, connections, grants))
+            after = self.cpu()
+        # This generator is no child process, so its CPU is not counted.
+        del after["load"]
+        return {name: (after[name] - before[name]) * 1000 / (each * concurrency) for name in after}
+
+    def sweep(self, users):
+        """Restarts with this many users, each with a grant, of whom one in 100 has left.
+
+        Gives the seconds of the sweep that follows.
+        """
+        say(f"loading {users:,} users and their grants")
+        self.ssh_client().grant(ALICE, SSH_RENEWAL)
+        self.process.stop()
+
+        numbers, uuid = range(1, users + 1), "00000000-0000-4000-8000-"
+        left = {0: {"pwdAccountLockedTime": LOCKED_BY_STAFF}, 100: {"shadowExpire": 1}}
+        people = [
+            # With another primary group, only the list of members lets them in.
+            person(
+                f"user{i}", entryUUID=f"{uuid}{10**11 + i}", gidNumber=100, **left.get(i % 200, {})
+            )
+            for i in numbers
+        ]
+        members = [f"user{i}" for i in numbers]
+        group = entry(HPC, objectClass="posixGroup", cn="hpc", gidNumber=5000, memberUid=members)
+        self.slapd.delete(HPC)
+        self.slapd.load([*people, group])
+
+        copied = """consumer_key, gateway_name, user_address, method, scope, acr, lifetime_seconds,
+            code_challenge, redirect_uri, nonce, refresh_hash, ended, created_at, expires_at,
+            matters_until"""
+        unique = f"CAST('filler' || i AS {'bytea' if self.postgres else 'blob'})"
+        self.sql(
+            transactions=f"""
+            {NUMBERS.format(users)}
+            INSERT INTO grants
+                (id, username, folded_username, entry_id, code_hash, family_hash, {copied})
+            SELECT substr(id, 10) || (100000000 + i), 'user' || i, 'user' || i,
+                '{uuid}' || (100000000000 + i), {unique}, {unique}, {copied} FROM n, grants;
+            UPDATE grants SET ended = true WHERE username = '{ALICE[0]}';"""
+        )
+
+        self.start()
+        swept = re.compile(rf"the directory was swept users={users} left=(\d+) seconds=([\d.]+)")
+        found = wait_until(lambda: swept.search(self.process.log), "the sweep", 300)
+        assert int(found[1]) == users // 100
+        return float(found[2])
+
     def fill(self):
         """Adds 10,000 gateways, and 1,000,000 ledger entries over the last 30 days."""
         say("filling the database")
-        numbers = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < {})"
         copied = """home_url, error_url, email, public_key, previous_key_until, created_at,
-            max_lifetime_seconds, callback_origins, refuse_sha1, proxy_limited, redirect_uris,
-            renewal_days, ssh, ssh_source_address, ssh_force_command, ssh_permit_pty,
-            ssh_permit_forwarding, registered_from"""
+            settings, registered_from"""
         registry = f"""
-            {numbers.format(10_000)}
+            {NUMBERS.format(10_000)}
             INSERT INTO clients (consumer_key, name, folded_name, search_text, {copied})
             SELECT 'filler-' || i, 'Filler ' || i, 'filler' || i, 'filler ' || i, {copied}
             FROM n, clients;
             INSERT INTO approvals SELECT consumer_key, 'approved', 'admin', created_at
             FROM clients WHERE consumer_key LIKE 'filler-%';"""
         transactions = f"""
-            {numbers.format(1_000_000)}
+            {NUMBERS.format(1_000_000)}
             INSERT INTO ledger (at, kind, username, consumer_key, gateway_name, serial, subject,
                 not_before, not_after, user_address, gateway_address, actor, detail)
             SELECT {int(time.time()) - 2_500_000} + i * 5 / 2,
                 CASE WHEN i % 20 = 0 THEN 'failed_sign_in' ELSE 'issued' END, 'user' || i % 5000,
                 'filler-' || (1 + i % 10000), 'Filler', '' || i, '/DC=org/DC=example/CN=A User',
                 1, 2, '192.0.2.1', '192.0.2.2', '', 'Signed by localhost:7512.' FROM n;"""
+        self.sql(registry=registry, transactions=transactions)
+
+    def sql(self, **by_service):
         if self.postgres:
-            self.postgres.sql(
-                f"{registry} {transactions} VACUUM ANALYZE; CHECKPOINT;", self.database
-            )
+            statements = " ".join(by_service.values())
+            self.postgres.sql(f"{statements} VACUUM ANALYZE; CHECKPOINT;", self.database)
             return
-        for name, statements in {"registry": registry, "transactions": transactions}.items():
+        for name, statements in by_service.items():
             with closing(sqlite3.connect(self.folder / f"{name}/{name}.db")) as database:
                 database.executescript(f"PRAGMA cache_size = -500000; {statements}")
 
