@@ -42,6 +42,10 @@ impl Tokens {
         // A code works once, so the directory is asked before it is spent. A refresh can be repeated,
         // so there it is asked afterwards, and the new tokens are withheld if it refuses.
         let is_refresh = matches!(request.proof, Some(Proof::Refresh(_)));
+        if let Some(directory) = &self.policy.directory {
+            // Each withheld access token would push out one that the gateway has.
+            directory.check_outage().await?;
+        }
         if let (Some(Proof::Code(code)), Some(_)) = (&request.proof, &self.policy.directory) {
             let inspect = transactions::InspectRequest {
                 access_token: String::new(),

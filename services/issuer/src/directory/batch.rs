@@ -1,23 +1,15 @@
 //! A quick way through many users, for the sweep. It can only show that a user is in good standing.
 //! Whoever it does not clear gets the same check as a renewal.
 
-use std::{
-    collections::HashSet,
-    hash::{BuildHasher, RandomState},
-};
-
 use gatepass_model::Username;
 
-use super::{Directory, Entry};
+use super::{Directory, Entry, members::Members};
 use crate::BackendError;
 
 pub(crate) struct Batches<'a> {
     directory: &'a Directory,
-    /// A server reads a large group from end to end for each question about it, so we read it once.
-    /// These are hashes of its members' names and DNs, and of its number.
-    members: HashSet<u64>,
-    hasher: RandomState,
-    /// The service account can see no user at all, or nothing of the group.
+    required: Option<Members<'a>>,
+    /// The service account can see no user at all, or not who is in the required group.
     pub sees_nobody: bool,
 }
 
@@ -27,23 +19,17 @@ impl<'a> Batches<'a> {
 
     pub async fn begin(directory: &'a Directory) -> Result<Self, BackendError> {
         let anyone = directory.search(async |session| session.any_user().await).await?;
-        let mut batches = Self {
-            directory,
-            members: HashSet::new(),
-            hasher: RandomState::new(),
-            sees_nobody: anyone.is_none(),
+        let required = match &directory.config.require_group {
+            Some(dn) => Some(
+                directory
+                    .search(|session| async move { Members::read(&session, dn).await })
+                    .await?,
+            ),
+            None => None,
         };
-        if let Some(dn) = &directory.config.require_group {
-            let kinds = ["memberUid", "member", "uniqueMember", "gidNumber"];
-            let group =
-                directory.search(|session| async move { session.read(dn, &kinds).await }).await?;
-            batches.sees_nobody |= group.is_empty();
-            batches.members = kinds
-                .iter()
-                .flat_map(|kind| group.all(kind).map(|value| batches.hash(kind, value)))
-                .collect();
-        }
-        Ok(batches)
+        let sees_nobody =
+            anyone.is_none() || required.as_ref().is_some_and(|members| members.are_hidden);
+        Ok(Self { directory, required, sees_nobody })
     }
 
     /// For each name, the id of its entry if that is surely in good standing.
@@ -56,30 +42,17 @@ impl<'a> Batches<'a> {
             .search(|session| async move { session.named(texts, filter).await })
             .await?;
         let is_good = |entry: &&Entry| {
-            entry.check(config.min_uid, clock.now()).is_ok() && self.is_member(entry)
+            entry.check(config.min_uid, clock.now()).is_ok()
+                && self.required.as_ref().is_none_or(|members| members.surely_include(entry))
         };
         let clear = |name: &&Username| match entries
             .iter()
             .filter(|entry| entry.is_called(name))
             .collect::<Vec<_>>()[..]
         {
-            [only] => Some(only).filter(is_good)?.id(),
+            [only] => Some(only).filter(|only| only.goes_by(name)).filter(is_good)?.id(),
             _ => None,
         };
         Ok(names.iter().map(clear).collect())
-    }
-
-    fn is_member(&self, entry: &Entry) -> bool {
-        let Some(group) = &self.directory.config.require_group else { return true };
-        let has = |kind, value: &str| self.members.contains(&self.hash(kind, value));
-        entry.says_it_is_in(group)
-            || entry.name().is_some_and(|name| has("memberUid", &name))
-            || has("member", entry.dn())
-            || has("uniqueMember", entry.dn())
-            || entry.gid_number().is_some_and(|gid| has("gidNumber", &gid.to_string()))
-    }
-
-    fn hash(&self, kind: &str, value: &str) -> u64 {
-        self.hasher.hash_one((kind, value))
     }
 }

@@ -1,4 +1,7 @@
-use std::num::{NonZeroU16, NonZeroU32};
+use std::{
+    num::{NonZeroU16, NonZeroU32},
+    time::Duration,
+};
 
 use anyhow::{Result, ensure};
 use gatepass_config::{ConfigPath, Secret};
@@ -34,6 +37,10 @@ pub struct Config {
 }
 
 impl Config {
+    pub(super) fn timeout(&self) -> Duration {
+        Duration::from_secs(self.timeout_seconds.get().into())
+    }
+
     /// Gives it without the stray spaces that pasting leaves, and with its filter in parentheses.
     pub(super) fn checked(&self) -> Result<Self> {
         let trim = |text: &String| gatepass_model::text::trim(text).to_owned();

@@ -3,7 +3,12 @@
 use anyhow::{Context, Result, bail, ensure};
 use gatepass_model::Username;
 
-use super::{Directory, Entry, Refusal, entry::LOCKED_BY_STAFF, session::Session};
+use super::{
+    Directory, Entry, Refusal,
+    entry::LOCKED_BY_STAFF,
+    members::Members,
+    session::{INSUFFICIENT_ACCESS, Session},
+};
 
 /// Each attribute that can shut a user out, with a value of its syntax.
 const LOCKS: [(&str, &str); 7] = [
@@ -18,7 +23,6 @@ const LOCKS: [(&str, &str); 7] = [
 
 /// A search by an attribute with no index may take long in a large directory, and is then given up.
 const BRIEFLY: std::time::Duration = std::time::Duration::from_millis(250);
-const INSUFFICIENT_ACCESS: u32 = 50;
 
 impl Directory {
     /// Connects, binds and reads the base.
@@ -45,7 +49,7 @@ impl Directory {
             entry.dn()
         );
         if let Some(group) = &self.config.require_group {
-            self.search(|session| async move { session.read(group, &["1.1"]).await }).await?;
+            self.test_group(group).await?;
         }
         let hidden =
             self.search(|session| async move { hidden_locks(&session, entry).await }).await?;
@@ -56,6 +60,13 @@ impl Directory {
             entry.dn()
         );
         Ok("it can read users, and the attributes that lock them".to_owned())
+    }
+
+    pub async fn test_group(&self, dn: &str) -> Result<String> {
+        let members =
+            self.search(|session| async move { Members::read(&session, dn).await }).await?;
+        ensure!(!members.are_hidden, "the service account can read no member of {dn}");
+        Ok(format!("the members of {dn} can be read"))
     }
 
     /// Says what the directory has for this user. It fails if they would be refused, and says why.

@@ -63,6 +63,11 @@ impl Entry {
         self.names().any(|each| each.eq_ignore_ascii_case(name))
     }
 
+    /// Whether this is the account's name. Another of its names may be somebody else's account.
+    pub fn goes_by(&self, name: &str) -> bool {
+        self.name().is_some_and(|own| own.eq_ignore_ascii_case(name))
+    }
+
     /// It stays the same for as long as the entry exists, and is never used again.
     pub fn id(&self) -> Option<String> {
         if let Some(guid) = self.attributes.bytes("objectGUID").next() {
@@ -219,5 +224,6 @@ mod tests {
         assert_eq!(name("cn=a", &[("sAMAccountName", "ann")]).unwrap(), "ann");
         assert_eq!(name("cn=a", &[("uid", "ann ")]), None);
         assert!(entry("", &both).is_called("ANN") && !entry("", &both).is_called("ａnn"));
+        assert!(entry("", &both).goes_by("ann") && !entry("", &both).goes_by("zed"));
     }
 }

@@ -5,6 +5,7 @@ mod batch;
 mod config;
 mod doctor;
 mod entry;
+mod members;
 mod password;
 mod server;
 mod session;
@@ -23,12 +24,17 @@ use gatepass_tls as tls;
 use rustls::RootCertStore;
 use server::Server;
 use session::Session;
+use tokio::{sync::Semaphore, time::timeout};
 
 use crate::BackendError;
+
+/// How many names that users have typed are looked up at once.
+const TYPED_AT_ONCE: usize = 4;
 
 pub struct Directory {
     pub(crate) config: Arc<Config>,
     servers: Vec<Server>,
+    typed: Semaphore,
     clock: Clock,
 }
 
@@ -76,7 +82,16 @@ impl Directory {
             .iter()
             .map(|url| Server::new(url.clone(), Arc::clone(&config), tls.clone()))
             .collect();
-        Ok(Self { config, servers, clock })
+        Ok(Self { config, servers, typed: Semaphore::new(TYPED_AT_ONCE), clock })
+    }
+
+    /// Anyone can ask this, before any limit on guesses applies, so it must not crowd out renewals.
+    pub(crate) async fn find_typed(&self, name: &Username) -> Result<Option<Entry>, BackendError> {
+        let turns = u32::try_from(self.servers.len() + 1).unwrap_or(u32::MAX);
+        let _turn = timeout(self.config.timeout().saturating_mul(turns), self.typed.acquire())
+            .await
+            .map_err(|_| fault(anyhow!("too many sign-ins are waiting for it")))?;
+        self.find(name).await
     }
 
     /// The entry that the server takes this name to mean, in whatever spelling.
@@ -100,16 +115,16 @@ impl Directory {
         name: &Username,
         entry_id: Option<&str>,
     ) -> Result<Standing, BackendError> {
-        let Some(entry) = self.find(name).await?.filter(|entry| entry.is_called(name)) else {
+        let Some(entry) = self.find(name).await?.filter(|entry| entry.goes_by(name)) else {
             return Ok(Err(Refusal::NoAccount));
         };
         let unreadable = || {
-            let error = anyhow!(
+            let error = format!(
                 "the service account can read no entryUUID, nsUniqueId or objectGUID of {}",
                 entry.dn()
             );
-            tracing::warn!(%error, "a grant cannot be tied to its entry");
-            fault(error)
+            tracing::warn!(error, "a grant cannot be tied to its entry");
+            BackendError::SiteFault(error)
         };
         let id = entry.id().ok_or_else(unreadable)?;
         if entry_id.is_some_and(|expected| expected != id) {
@@ -137,10 +152,21 @@ impl Directory {
     /// Tries every server. That keeps idle connections open, and finds servers that are back.
     pub(crate) async fn probe(&self) -> Result<()> {
         let probe = |session: Arc<Session>| async move {
-            session.read(&session.config.base, &["1.1"]).await.map(drop)
+            for dn in [&session.config.base].into_iter().chain(&session.config.require_group) {
+                session.read(dn, &["1.1"]).await?;
+            }
+            Ok(())
         };
         let results = join_all(self.servers.iter().map(|server| server.search(probe))).await;
         results.into_iter().reduce(Result::or).unwrap_or(Ok(()))
+    }
+
+    /// Fails while an outage that is already known of goes on. Otherwise it costs nothing.
+    pub(crate) async fn check_outage(&self) -> Result<(), BackendError> {
+        if self.check_up().is_ok() {
+            return Ok(());
+        }
+        self.probe().await.map_err(fault)
     }
 
     /// By the latest news of each server.
@@ -155,7 +181,7 @@ impl Directory {
         searches: impl Fn(Arc<Session>) -> F,
     ) -> Result<T, BackendError> {
         let mut failure = anyhow!("no server was asked");
-        for server in self.servers_in_order() {
+        for server in self.servers_in_order(Server::is_down) {
             match server.search(&searches).await {
                 Ok(found) => return Ok(found),
                 Err(error) => failure = error,
@@ -164,9 +190,9 @@ impl Directory {
         Err(fault(failure))
     }
 
-    fn servers_in_order(&self) -> Vec<&Server> {
+    fn servers_in_order(&self, goes_last: fn(&Server) -> bool) -> Vec<&Server> {
         let mut servers: Vec<_> = self.servers.iter().collect();
-        servers.sort_by_cached_key(|server| server.is_down());
+        servers.sort_by_cached_key(|server| goes_last(server));
         servers
     }
 }

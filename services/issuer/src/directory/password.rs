@@ -9,7 +9,7 @@ use ldap3::{LdapResult, asn1, controls::RawControl};
 use secrecy::ExposeSecret;
 use tokio::time::timeout;
 
-use super::{Directory, session::describe};
+use super::{Directory, server::Server, session::describe};
 use crate::{
     BackendError,
     error::Expired,
@@ -30,20 +30,30 @@ impl PasswordChecker for Directory {
             .await?
             .filter(|entry| entry.name().as_ref() == Some(guess.username()));
         let Some(entry) = entry else {
-            // An unknown name takes the same steps, with a password that is nobody's.
+            // An unknown name takes the same steps, with a password that is nobody's. Anyone can
+            // cause this bind, so its answer says nothing of the server's health.
             let _ = self
-                .bind(&format!("cn={},{}", token::id(), self.config.base), &token::secret())
+                .bind(
+                    &format!("cn={},{}", token::id(), self.config.base),
+                    &token::secret(),
+                    |_, _| {},
+                )
                 .await;
             return Err(BackendError::WrongPassword);
         };
-        self.bind(entry.dn(), guess.secret().expose_secret()).await
+        self.bind(entry.dn(), guess.secret().expose_secret(), Server::note_failed_bind).await
     }
 }
 
 impl Directory {
-    async fn bind(&self, dn: &str, password: &str) -> Result<(), BackendError> {
+    async fn bind(
+        &self,
+        dn: &str,
+        password: &str,
+        failed: fn(&Server, &anyhow::Error),
+    ) -> Result<(), BackendError> {
         let mut failure = anyhow!("no server was asked");
-        for server in self.servers_in_order() {
+        for server in self.servers_in_order(Server::is_down_for_binds) {
             let mut connection = match server.connect_for_bind().await {
                 Ok(connection) => connection,
                 Err(error) => {
@@ -59,17 +69,15 @@ impl Directory {
             let Ok(Ok(result)) = traces::calling("LDAP bind", &server.url.to_string(), bind).await
             else {
                 // It may have acted on the password, so sending it on could lock the account.
-                return server
-                    .note(Err(anyhow!("it did not answer a user's bind")))
-                    .map_err(super::fault);
+                let error = anyhow!("it did not answer a user's bind");
+                failed(server, &error);
+                return Err(super::fault(error));
             };
             if let Some(verdict) = verdict(&result) {
                 return verdict;
             }
-            failure = server
-                .note::<()>(Err(anyhow!("it cannot check passwords: {}", describe(&result))))
-                .err()
-                .unwrap_or(failure);
+            failure = anyhow!("it cannot check passwords: {}", describe(&result));
+            failed(server, &failure);
         }
         Err(super::fault(failure))
     }

@@ -10,11 +10,16 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, ensure};
 use gatepass_config::Reloading;
+use gatepass_secrets::token;
 use gatepass_telemetry::{metrics, traces};
 use ldap3::{Ldap, LdapConnAsync, LdapConnSettings, StdStream};
 use rustls::ClientConfig;
 use secrecy::ExposeSecret;
-use tokio::{net::TcpStream, sync::Mutex, time::timeout};
+use tokio::{
+    net::TcpStream,
+    sync::Mutex,
+    time::{Instant, timeout},
+};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
@@ -22,12 +27,26 @@ use super::{
     session::{Session, describe},
 };
 
+/// For how long a server that could not check a password is the last to be asked for one.
+const BIND_REST: Duration = Duration::from_secs(60);
+/// For how long a refused service password is not sent again, since each try is a step to a lock.
+const REFUSED_REST: Duration = Duration::from_secs(300);
+const INVALID_CREDENTIALS: u32 = 49;
+
 pub(super) struct Server {
     pub url: ServerUrl,
     config: Arc<Config>,
     tls: Reloading<ClientConfig>,
     session: Mutex<Option<Arc<Session>>>,
     down: AtomicBool,
+    bind_failed_at: parking_lot::Mutex<Option<Instant>>,
+    refused: parking_lot::Mutex<Option<Refused>>,
+}
+
+struct Refused {
+    password_hash: Vec<u8>,
+    at: Instant,
+    error: String,
 }
 
 /// A connection with verified TLS. There is no other kind. Dropping it hangs up.
@@ -38,11 +57,30 @@ pub(super) struct Connection {
 
 impl Server {
     pub fn new(url: ServerUrl, config: Arc<Config>, tls: Reloading<ClientConfig>) -> Self {
-        Self { url, config, tls, session: Mutex::default(), down: false.into() }
+        Self {
+            url,
+            config,
+            tls,
+            session: Mutex::default(),
+            down: false.into(),
+            bind_failed_at: None.into(),
+            refused: None.into(),
+        }
     }
 
     pub fn is_down(&self) -> bool {
         self.down.load(Ordering::Relaxed)
+    }
+
+    /// A server may answer searches while what checks its passwords, such as Kerberos, is down.
+    pub fn is_down_for_binds(&self) -> bool {
+        self.is_down() || self.bind_failed_at.lock().is_some_and(|at| at.elapsed() < BIND_REST)
+    }
+
+    pub fn note_failed_bind(&self, error: &anyhow::Error) {
+        *self.bind_failed_at.lock() = Some(Instant::now());
+        let server = self.url.to_string();
+        tracing::warn!(server, %error, "a directory server could not check a password");
     }
 
     /// Runs `searches` as the service account, within the time limit.
@@ -74,7 +112,7 @@ impl Server {
     }
 
     /// Keeps the metric and the log up to date with what the server last did.
-    pub fn note<T>(&self, result: Result<T>) -> Result<T> {
+    fn note<T>(&self, result: Result<T>) -> Result<T> {
         let (server, was_down) =
             (self.url.to_string(), self.down.swap(result.is_err(), Ordering::Relaxed));
         metrics::directory_up(&server, result.is_ok());
@@ -89,13 +127,14 @@ impl Server {
     }
 
     async fn in_time<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        let limit = Duration::from_secs(self.config.timeout_seconds.get().into());
-        timeout(limit, work).await.unwrap_or_else(|_| Err(anyhow!("it did not answer in time")))
+        timeout(self.config.timeout(), work)
+            .await
+            .unwrap_or_else(|_| Err(anyhow!("it did not answer in time")))
     }
 
     async fn session(&self) -> Result<Arc<Session>> {
         let mut kept = self.session.lock().await;
-        if let Some(session) = kept.as_ref().filter(|session| !session.is_closed()) {
+        if let Some(session) = kept.as_ref().filter(|session| session.is_fresh()) {
             return Ok(Arc::clone(session));
         }
         // A handshake is large, and most searches need none.
@@ -106,17 +145,34 @@ impl Server {
     async fn open_session(&self) -> Result<Session> {
         let mut connection = self.connect().await?;
         if let (Some(dn), Some(password)) = (&self.config.bind_dn, &self.config.bind_password) {
-            let password = password.read()?;
-            // RFC 4513 §5.1.2: a server may take an empty password for an anonymous bind.
-            ensure!(!password.expose_secret().is_empty(), "`issuer.ldap.bind_password` is empty");
-            let result = connection.ldap.simple_bind(dn, password.expose_secret()).await?;
-            ensure!(
-                result.rc == 0,
-                "it refused the service account's `bind_dn` or `bind_password`: {}",
-                describe(&result)
-            );
+            self.bind_as_service(&mut connection.ldap, dn, password.read()?.expose_secret())
+                .await?;
         }
         Session::new(connection, Arc::clone(&self.config)).await
+    }
+
+    async fn bind_as_service(&self, ldap: &mut Ldap, dn: &str, password: &str) -> Result<()> {
+        // RFC 4513 §5.1.2: a server may take an empty password for an anonymous bind.
+        ensure!(!password.is_empty(), "`issuer.ldap.bind_password` is empty");
+        let password_hash = token::hash(password);
+        if let Some(refused) = &*self.refused.lock() {
+            let resting =
+                refused.password_hash == password_hash && refused.at.elapsed() < REFUSED_REST;
+            ensure!(!resting, "{}", refused.error);
+        }
+        let result = ldap.simple_bind(dn, password).await?;
+        if result.rc == 0 {
+            return Ok(());
+        }
+        let error = format!(
+            "it refused the service account's `bind_dn` or `bind_password`: {}",
+            describe(&result)
+        );
+        if result.rc == INVALID_CREDENTIALS {
+            *self.refused.lock() =
+                Some(Refused { password_hash, at: Instant::now(), error: error.clone() });
+        }
+        Err(anyhow!(error))
     }
 
     async fn connect(&self) -> Result<Connection> {

@@ -1,6 +1,9 @@
 //! The searches that the service account makes. Referrals are never followed.
 
-use std::sync::Arc;
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Result, bail};
 use gatepass_model::text;
@@ -22,8 +25,13 @@ const NONE: &[&str] = &["1.1"];
 
 const SIZE_LIMIT_EXCEEDED: u32 = 4;
 const NO_SUCH_OBJECT: u32 = 32;
+pub(super) const INSUFFICIENT_ACCESS: u32 = 50;
+
+/// The library remembers some of a connection's message ids for as long as it lasts.
+const MAX_AGE: Duration = Duration::from_secs(3600);
 
 pub(super) struct Session {
+    opened: Instant,
     connection: Connection,
     pub config: Arc<Config>,
     is_active_directory: bool,
@@ -40,7 +48,7 @@ impl Session {
             .into_iter()
             .map(Attributes::from)
             .any(|root| root.all("supportedCapabilities").any(|it| it == ACTIVE_DIRECTORY));
-        Ok(Self { connection, config, is_active_directory })
+        Ok(Self { opened: Instant::now(), connection, config, is_active_directory })
     }
 
     pub fn ldap(&self) -> Ldap {
@@ -49,6 +57,10 @@ impl Session {
 
     pub fn is_closed(&self) -> bool {
         self.ldap().is_closed()
+    }
+
+    pub fn is_fresh(&self) -> bool {
+        !self.is_closed() && self.opened.elapsed() < MAX_AGE
     }
 
     /// Every entry that the server takes one of `names` to mean, and that matches `also`.

@@ -27,7 +27,7 @@ impl Policy {
     /// The directory's own spelling of a name that a user has typed.
     pub async fn spelling_of(&self, typed: &Username) -> Result<Option<Username>, Fault> {
         let Some(directory) = &self.directory else { return Ok(None) };
-        Ok(directory.find(typed).await?.and_then(|entry| entry.name()))
+        Ok(directory.find_typed(typed).await?.and_then(|entry| entry.name()))
     }
 
     /// The same for a name that a provider has proved, which may differ from the entry's only in case.

@@ -78,14 +78,7 @@ impl Sweeper {
                 gone.len()
             );
             tracing::error!(summary, "a sweep of the directory ended nothing");
-            self.transactions
-                .clone()
-                .report_finding(pb::ReportFindingRequest {
-                    rule: "directory_sweep".to_owned(),
-                    summary,
-                })
-                .await?;
-            return Ok(());
+            return self.report("directory_sweep", summary).await;
         }
         for (why, gone) in &departed {
             for owners in gone.chunks(Batches::SIZE) {
@@ -103,6 +96,12 @@ impl Sweeper {
             seconds = started.elapsed().as_secs_f32(),
             "the directory was swept"
         );
+        Ok(())
+    }
+
+    async fn report(&self, rule: &str, summary: String) -> Result<()> {
+        let request = pb::ReportFindingRequest { rule: rule.to_owned(), summary };
+        self.transactions.clone().report_finding(request).await?;
         Ok(())
     }
 
@@ -129,8 +128,13 @@ impl Sweeper {
                         departed.entry(why).or_default().push(owner.clone());
                         continue;
                     }
-                    // Two entries have this name. Its renewals are refused until staff mend that.
-                    Err(BackendError::SiteFault(_)) => continue,
+                    // One bad entry must not stop the sweep. Its renewals fail until staff mend it.
+                    Err(BackendError::SiteFault(cause)) => {
+                        let summary =
+                            format!("The sweep cannot check {name}, whose grants stand: {cause}.");
+                        self.report("directory_entry", summary).await?;
+                        continue;
+                    }
                     Err(error) => return Err(error.into()),
                 },
             };

@@ -1,0 +1,55 @@
+//! A group's members, for the sweep. A server reads a large group from end to end for each question
+//! about it, so we read it once.
+
+use std::{
+    collections::HashSet,
+    hash::{BuildHasher, RandomState},
+};
+
+use anyhow::Result;
+
+use super::{
+    Entry,
+    session::{INSUFFICIENT_ACCESS, Session},
+};
+
+const LISTS: [&str; 3] = ["memberUid", "member", "uniqueMember"];
+
+pub(super) struct Members<'a> {
+    dn: &'a str,
+    /// Of the members' names and DNs, and of the group's number.
+    hashes: HashSet<u64>,
+    hasher: RandomState,
+    /// The service account may not see who is in it.
+    pub are_hidden: bool,
+}
+
+impl<'a> Members<'a> {
+    pub async fn read(session: &Session, dn: &'a str) -> Result<Self> {
+        let kinds = [&LISTS[..], &["gidNumber"]].concat();
+        let group = session.read(dn, &kinds).await?;
+        let mut are_hidden = group.is_empty();
+        if LISTS.iter().all(|list| group.first(list).is_none()) {
+            // A search leaves a forbidden attribute out in silence. A comparison does not.
+            for list in LISTS {
+                are_hidden |=
+                    session.ldap().compare(dn, list, dn).await?.0.rc == INSUFFICIENT_ACCESS;
+            }
+        }
+        let hasher = RandomState::new();
+        let values = kinds.iter().flat_map(|&kind| group.all(kind).map(move |value| (kind, value)));
+        let hashes = values.map(|value| hasher.hash_one(value)).collect();
+        Ok(Self { dn, hashes, hasher, are_hidden })
+    }
+
+    /// False may only mean that the group lists them in a way that needs the server to tell.
+    pub fn surely_include(&self, entry: &Entry) -> bool {
+        let has =
+            |kind: &str, value: &str| self.hashes.contains(&self.hasher.hash_one((kind, value)));
+        entry.says_it_is_in(self.dn)
+            || entry.name().is_some_and(|name| has("memberUid", &name))
+            || has("member", entry.dn())
+            || has("uniqueMember", entry.dn())
+            || entry.gid_number().is_some_and(|gid| has("gidNumber", &gid.to_string()))
+    }
+}
