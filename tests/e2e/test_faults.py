@@ -1,4 +1,4 @@
-"""Two replicas of everything, on PostgreSQL and two MyProxy servers, while things die.
+"""Two replicas of everything, on PostgreSQL, two MyProxy servers and two slapd, while things die.
 
 With GATEPASS_FAULT_FLOWS=N each fault comes three times, at least N flows run in all, and a table
 of the figures is printed.
@@ -11,12 +11,13 @@ import threading
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 
 import pytest
 from harness.cluster import COMPONENTS, Cluster
 from harness.gateway import CALLBACK, certreq, form, problem, query
+from harness.ldap import Slapd
 from harness.load import Load
 from harness.myproxy import ALICE, MyProxy
 from harness.postgres import Postgres
@@ -35,7 +36,9 @@ def cluster(tmp_path_factory):
         Postgres() as postgres,
         MyProxy(folder / "ca") as first,
         MyProxy(folder / "ca") as second,
-        Cluster(folder, postgres, [first, second]) as cluster,
+        Slapd(folder / "ldap-1") as slapd,
+        slapd.copy(folder / "ldap-2") as copy,
+        Cluster(folder, postgres, [first, second], directory=[slapd, copy]) as cluster,
     ):
         # A short rest, or a server that one fault stopped would not be asked during the next.
         for issuer in cluster["issuer"]:
@@ -110,6 +113,24 @@ def myproxy_frozen(cluster, count=1):
 
 
 @contextmanager
+def directory_killed(cluster, count=None):
+    with ExitStack() as stack:
+        for server in cluster.directory[:count]:
+            stack.enter_context(server.stopped(signal.SIGKILL))
+        yield
+
+
+@contextmanager
+def directory_frozen(cluster, count=None):
+    """It lasts until a search has waited out its three seconds at each of them."""
+    with ExitStack() as stack:
+        for server in cluster.directory[:count]:
+            stack.enter_context(server.frozen())
+        time.sleep(3 * len(cluster.directory[:count]))
+        yield
+
+
+@contextmanager
 def rolling_restart(cluster):
     for replica in cluster.replicas:
         replica.restart()
@@ -127,6 +148,10 @@ FAULTS = {
     "crash PostgreSQL": (partial(postgres_down, mode="immediate"), OUTAGE),
     "stop one MyProxy": (myproxy_stopped, NOTHING),
     "freeze one MyProxy": (myproxy_frozen, NOTHING),
+    "kill one directory server": (partial(directory_killed, count=1), NOTHING),
+    "freeze one directory server": (partial(directory_frozen, count=1), NOTHING),
+    "kill every directory server": (directory_killed, OUTAGE),
+    "freeze every directory server": (directory_frozen, OUTAGE),
     "rolling restart": (rolling_restart, NOTHING),
 }
 # Flows before each fault, and again after it.

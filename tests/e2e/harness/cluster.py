@@ -88,8 +88,9 @@ class Cluster(Site):
     Without `postgres` it uses SQLite, and without `myproxy` servers the built-in CA.
     """
 
-    def __init__(self, folder, postgres=None, myproxy=(), replicas=2, env=None):
+    def __init__(self, folder, postgres=None, myproxy=(), replicas=2, env=None, directory=()):
         self.folder, self.postgres, self.myproxy = Path(folder), postgres, myproxy
+        self.directory = directory
         self.setup = self.folder / "setup"
         ports = {name: [free_port() for _ in range(replicas)] for name in COMPONENTS}
         url = f"https://localhost:{ports['edge'][0]}/oauth"
@@ -101,6 +102,8 @@ class Cluster(Site):
         if myproxy:
             flags += [*myproxy[0].flags(retriever=True), "--myproxy-names-are-accounts"]
             flags += [f"--myproxy={server.address}" for server in myproxy[1:]]
+        if directory:
+            flags += directory[0].flags(*(server.url for server in directory))
         if postgres:
             self.database = new_database(postgres)
             flags += ["--database", postgres.url(self.database, OWNER)]

@@ -4,6 +4,7 @@ import base64
 import contextlib
 import itertools
 import os
+import shutil
 import signal
 from pathlib import Path
 
@@ -109,6 +110,23 @@ class Slapd:
         assert old in text, text
         with self.stopped():
             self.config.write_text(text.replace(old, new))
+
+    def copy(self, folder):
+        """A second server with the same CA and the same entries. Later changes do not reach it."""
+        with self.stopped():
+            shutil.copytree(self.folder, folder)
+        config = folder / self.config.name
+        config.write_text(config.read_text().replace(str(self.folder), str(folder)))
+        return Slapd(folder)
+
+    def load_other_schemas(self):
+        """Lets an `extensibleObject` have the attributes of 389, FreeIPA and Active Directory."""
+        schema = ROOT / "tests/fixtures/other-directories.schema"
+        self.reconfigure("modulepath", f"include {schema}\nmodulepath")
+
+    def restrict(self, rule):
+        """Adds an access rule, such as `to attrs=mail by * none`, ahead of the general one."""
+        self.reconfigure("access to * by users", f"access {rule}\naccess to * by users")
 
     def flags(self, *urls, ca=None, base=PEOPLE, secret=None, group=None):
         """For `gatepass dev` and `gatepass init`."""

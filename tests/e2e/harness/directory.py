@@ -1,0 +1,62 @@
+"""A Gatepass whose users are in a directory."""
+
+import requests
+
+from .oauth2 import GETCERT, Client
+from .process import free_port, wait_until
+from .staff import Office
+from .user import Form, sign_in
+
+EVERYTHING = f"openid {GETCERT} ssh offline_access"
+
+
+class Centre(Office):
+    """`settings` are keys of `[issuer.ldap]`. Unless they say so, it sweeps only as it starts."""
+
+    def __init__(self, folder, *flags, env=None, **settings):
+        self.private = f"127.0.0.1:{free_port()}"
+        own = {f"GATEPASS_ISSUER__LDAP__{key.upper()}": value for key, value in settings.items()}
+        own["GATEPASS_TELEMETRY__LISTEN"] = self.private
+        own["GATEPASS_TRANSACTIONS__LIMITS__FAILURES_PER_ADDRESS"] = 10_000
+        super().__init__(folder, *flags, env=own | (env or {}))
+
+    def client(self, **options):
+        return Client(self, "--ssh", "true", "--renewal-days", "7", **options)
+
+    def metric(self, series):
+        lines = requests.get(f"http://{self.private}/metrics", timeout=30).text.splitlines()
+        return next((float(it.split()[-1]) for it in lines if it.startswith(f"{series} ")), None)
+
+    def is_up(self, url):
+        return self.metric(f'gatepass_directory_up{{server="{url}"}}')
+
+    def wait_for_sweep(self, outcome="the directory was swept"):
+        """Waits for the end of one that begins after now."""
+        before = self.log.count(outcome)
+        wait_until(lambda: self.log.count(outcome) >= before + 2, outcome)
+
+
+def attempt(client, user, scope="openid"):
+    """Gives the answer to the sign-in form."""
+    return sign_in(client.site, client.begin(scope), user)
+
+
+def every_sign_in(client, user):
+    """The answers to the forms of OAuth 2, OAuth 1.0a and the account page."""
+    urls = [client.begin("openid"), client.oauth1.begin(), f"{client.site.oauth2_url}/account"]
+    forms = [Form(client.site, url, requests.Session()) for url in urls]
+    return [form.submit(username=user[0], password=user[1]) for form in forms]
+
+
+def refresh(client, tokens):
+    """Gives the answer itself, which Authlib would not."""
+    return client.post("/token", grant_type="refresh_token", refresh_token=tokens["refresh_token"])
+
+
+def renewals(client, tokens, key):
+    """The answers to each way in which a grant buys something."""
+    return [client.sshcert(tokens, key.public), client.getcert(tokens), refresh(client, tokens)]
+
+
+def statuses(answers):
+    return [answer.status_code for answer in answers]
