@@ -7,6 +7,8 @@ const SECRET_MESSAGES: &[&str] = &[
     "issuer.v1.DepartRequest",
     "issuer.v1.DepartResponse",
     "issuer.v1.GetCertificateRequest",
+    "issuer.v1.GetCredentialRequest",
+    "issuer.v1.GetCredentialResponse",
     "issuer.v1.GetSshCertificateRequest",
     "issuer.v1.RedeemResponse",
     "issuer.v1.SignInRequest",

@@ -1,6 +1,6 @@
 //! Ledger entries as flat records, and as CSV that is safe to open in a spreadsheet.
 
-use gatepass_model::time::rfc3339;
+use gatepass_model::{CredentialKind, time::rfc3339};
 use gatepass_proto::{
     convert::{optional_time, or_empty},
     transactions::LedgerEntry,
@@ -9,7 +9,7 @@ use gatepass_proto::{
 type Column = (&'static str, fn(&LedgerEntry) -> String);
 
 /// Scripts read CSV by position, so a new column goes at the end.
-const COLUMNS: [Column; 17] = [
+const COLUMNS: [Column; 19] = [
     ("id", |entry| entry.id.to_string()),
     ("at", |entry| time(entry.at)),
     ("kind", |entry| or_empty(entry.kind().to_model())),
@@ -27,6 +27,8 @@ const COLUMNS: [Column; 17] = [
     ("grant_id", |entry| entry.grant_id.clone()),
     ("ca", |entry| entry.ca.clone()),
     ("method", |entry| entry.method.clone()),
+    ("cluster", |entry| entry.cluster.clone()),
+    ("credential", |entry| or_empty(entry.kind().to_model().and_then(CredentialKind::recorded_as))),
 ];
 
 /// Each column's name, with the entry's text for it.

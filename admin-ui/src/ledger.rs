@@ -23,8 +23,8 @@ use crate::{
     session::{Failed, Staff},
 };
 
-const FILTERS: [&str; 8] =
-    ["user", "gateway", "serial", "kind", "since", "until", "entry", "grant"];
+const FILTERS: [&str; 9] =
+    ["user", "gateway", "serial", "kind", "since", "until", "entry", "grant", "cluster"];
 
 pub async fn show(staff: Staff, query: Fields) -> Response {
     let app = &staff.app;
@@ -54,12 +54,13 @@ pub async fn show(staff: Staff, query: Fields) -> Response {
                 (field("gateway", "Gateway", ""))
                 (field("serial", "Serial", ""))
                 (field("grant", "Grant", ""))
+                (field("cluster", "Cluster", ""))
                 (select("kind", "Kind", "", &[&[""], EntryKind::LABELS].concat(), query.get("kind")))
                 (field("since", "From (UTC)", "date"))
                 (field("until", "To (UTC)", "date"))
                 button.primary type="submit" { "Search" }
             }
-            (notice(fault, &["user", "gateway", "serial", "grant", "since", "until"]))
+            (notice(fault, &["user", "gateway", "serial", "grant", "cluster", "since", "until"]))
             @if let Ok(QueryLedgerResponse { entries: rows, next_page_token }) = &found {
                 (entries(app, rows))
                 .actions {
@@ -92,9 +93,9 @@ pub async fn download(staff: Staff, query: Fields) -> Result<Response, Failed> {
 }
 
 async fn request(staff: &Staff, query: &Fields) -> Result<QueryLedgerRequest, Fault> {
-    let [user, gateway, serial, kind, since, until, entry, grant] =
+    let [user, gateway, serial, kind, since, until, entry, grant, cluster] =
         FILTERS.map(|name| query.get(name));
-    Search { user, gateway, serial, kind, since, until, entry, grant }
+    Search { user, gateway, serial, kind, since, until, entry, grant, cluster }
         .request(staff.app.registry.clone(), &staff.session)
         .await
 }
@@ -109,7 +110,7 @@ pub fn entries(app: &App, entries: &[LedgerEntry]) -> Markup {
         };
         html! {
             td { (time(entry.at)) div.quiet { "Entry " (entry.id) } }
-            td { span.badge.(tone) { (or_empty(kind).replace('_', " ")) } }
+            td { span.badge.(tone) { (or_empty(kind).replace('_', " ")) } @if !entry.cluster.is_empty() { div.quiet { "Cluster " (entry.cluster) } } }
             td { (name(&entry.username)) div.quiet { (entry.user_address) } }
             td {
                 @if !entry.consumer_key.is_empty() { a href=(app.link("/gateway", &[("key", &entry.consumer_key)])) { (name(&entry.gateway_name)) } }

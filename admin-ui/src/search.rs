@@ -1,7 +1,7 @@
 //! A search of the ledger as people type it, here or on the command line.
 
 use futures_util::{Stream, stream};
-use gatepass_model::{ledger, paging::MAX_PAGE_SIZE, text::trim, time::parse_span};
+use gatepass_model::{CredentialKind, ledger, paging::MAX_PAGE_SIZE, text::trim, time::parse_span};
 use gatepass_proto::{
     Fault,
     convert::optional,
@@ -19,12 +19,14 @@ pub struct Search<'a> {
     /// A consumer key, or part of a name.
     pub gateway: &'a str,
     pub serial: &'a str,
+    /// Of entry, or of credential.
     pub kind: &'a str,
     pub since: &'a str,
     /// A date includes its whole day.
     pub until: &'a str,
     pub entry: &'a str,
     pub grant: &'a str,
+    pub cluster: &'a str,
 }
 
 impl Search<'_> {
@@ -37,13 +39,17 @@ impl Search<'_> {
         let span =
             |field, text| if trim(text).is_empty() { Ok((0, 0)) } else { parse_span(field, text) };
         let id = Some(trim(self.entry)).filter(|id| !id.is_empty()).map_or(Ok(0), str::parse);
-        let kind: Option<ledger::EntryKind> = optional(&trim(self.kind).replace([' ', '-'], "_"))?;
+        let kind: Option<ledger::EntryKind> = match trim(self.kind).replace('.', "").parse() {
+            Ok(credential) => Some(CredentialKind::entry_kind(credential)),
+            Err(_) => optional(&trim(self.kind).replace([' ', '-'], "_"))?,
+        };
         Ok(QueryLedgerRequest {
             username: trim(self.user).to_owned(),
             consumer_keys: self.consumer_keys(registry, session).await?,
             serial: self.serial.to_owned(),
             kind: kind.map_or(EntryKind::Unspecified, Into::into).into(),
             grant_id: self.grant.to_owned(),
+            cluster: self.cluster.to_owned(),
             since: span("since", self.since)?.0,
             until: span("until", self.until)?.1,
             id: id.map_err(|_| Fault::invalid("entry", "An entry's id is a number."))?,

@@ -3,7 +3,7 @@
 use axum::response::Response;
 use gatepass_pages::{
     Fields, see_other,
-    widgets::{Field, name, notice, scope, table, time},
+    widgets::{Field, credential_filter, credential_kinds, name, notice, scope, table, time},
     with_status,
 };
 use gatepass_proto::{
@@ -48,6 +48,8 @@ fn here(staff: &Staff, query: &Fields, done: &str, ended: &str) -> String {
         &[
             ("user", query.get("user")),
             ("gateway", query.get("gateway")),
+            ("cluster", query.get("cluster")),
+            ("kind", query.get("kind")),
             ("done", done),
             ("ended", ended),
         ],
@@ -64,6 +66,7 @@ async fn page(
     let request = ListGrantsRequest {
         username: query.get("user").to_owned(),
         consumer_key: query.get("gateway").to_owned(),
+        filter: Some(credential_filter(query)),
     };
     let grants = app.ledger().list_grants(request).await?.into_inner().grants;
     let suspensions =
@@ -73,7 +76,7 @@ async fn page(
     let grant_rows = grants.iter().map(|grant| html! {
         td { a href=(app.link("/ledger", &[("user", &grant.username)])) { (name(&grant.username)) } }
         td { a href=(app.link("/gateway", &[("key", &grant.consumer_key)])) { (name(&grant.gateway_name)) } }
-        td { (scope(grant.scope)) }
+        td { (scope(grant.scope.as_ref())) }
         td { (time(grant.created_at)) }
         td { (time(grant.matters_until)) }
         td { (staff.form(&here, &html! { button.danger type="submit" name="end" value=(grant.id) { "End" } })) }
@@ -102,6 +105,8 @@ async fn page(
             form.filters role="search" {
                 (field("user", "User", query))
                 (field("gateway", "Consumer key", query))
+                (field("cluster", "Cluster", query))
+                (credential_kinds(query.get("kind")))
                 button.primary type="submit" { "Search" }
             }
             (table("Standing grants", &["User", "Gateway", "Access", "Approved", "Until", "Action"], grant_rows, "No grant matches."))

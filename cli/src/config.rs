@@ -1,11 +1,11 @@
 //! The whole config file. A host's file has only the sections of what runs there.
 
-use std::{net::SocketAddr, path::Path};
+use std::{collections::BTreeMap, net::SocketAddr, path::Path};
 
 use anyhow::{Context, Result, ensure};
 use gatepass_config as config;
 use gatepass_config::{
-    Features, Federation, Identity, Lifetimes, Oauth2, PublicUrl, Services, Ssh,
+    Cluster, Clusters, Features, Federation, Identity, Lifetimes, Oauth2, PublicUrl, Services, Ssh,
 };
 use gatepass_pages::{SiteConfig, WebConfig};
 use gatepass_rpc::{Dialer, Role};
@@ -26,10 +26,15 @@ pub struct Config {
     site: SiteConfig,
     #[serde(default)]
     lifetime: Lifetimes,
-    pub oauth2: Option<Oauth2>,
-    pub ssh: Option<Ssh>,
+    oauth2: Option<Oauth2>,
+    ssh: Option<Ssh>,
     #[serde(default)]
-    pub federation: Federation,
+    clusters: BTreeMap<String, Cluster>,
+    #[serde(default)]
+    federation: Federation,
+    /// The five sections above, checked and put together.
+    #[serde(skip)]
+    pub features: Features,
     pub edge: Option<WebConfig>,
     pub admin_ui: Option<WebConfig>,
     pub registry: Option<gatepass_registry::Config>,
@@ -50,8 +55,8 @@ impl Config {
         let environment = std::env::vars_os().filter_map(|(name, value)| {
             Some((name.into_string().ok()?, value.into_string().ok()?))
         });
-        let config: Self = config::load(path, environment)?;
-        config.features().check().with_context(|| path.display().to_string())?;
+        let mut config: Self = config::load(path, environment)?;
+        config.features = config.read_features().with_context(|| path.display().to_string())?;
         if let (Some(edge), Some(admin_ui)) = (&config.edge, &config.admin_ui) {
             check_hosts_differ(&edge.public_url, &admin_ui.public_url)?;
         }
@@ -111,14 +116,14 @@ impl Config {
             Role::Edge => self
                 .edge
                 .as_ref()
-                .map(|edge| gatepass_edge::prepare(edge, services, &self.features(), site)),
+                .map(|edge| gatepass_edge::prepare(edge, services, &self.features, site)),
             Role::AdminUi => {
                 self.admin_ui.as_ref().map(|ui| gatepass_admin_ui::prepare(ui, services, site))
             }
             Role::Issuer => self
                 .issuer
                 .as_ref()
-                .map(|issuer| gatepass_issuer::prepare(issuer, services, &self.features())),
+                .map(|issuer| gatepass_issuer::prepare(issuer, services, &self.features)),
             Role::Registry | Role::Transactions | Role::Admin => None,
         };
         prepared.with_context(|| missing(role))?
@@ -141,13 +146,14 @@ impl Config {
         }
     }
 
-    fn features(&self) -> Features {
-        Features {
+    fn read_features(&self) -> Result<Features> {
+        let features = Features {
             lifetimes: self.lifetime,
             oauth2: self.oauth2.clone(),
-            ssh: self.ssh.clone(),
+            clusters: Clusters::new(self.clusters.clone(), self.ssh.clone())?,
             federation: self.federation.clone(),
-        }
+        };
+        features.check().map(|()| features)
     }
 }
 

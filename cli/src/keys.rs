@@ -1,9 +1,13 @@
-//! `gatepass oauth2` and `gatepass ssh`: the issuer's signing keys.
+//! `gatepass oauth2`, `gatepass ssh` and `gatepass slurm`: the issuer's signing keys.
 
-use anyhow::{Context, Result, ensure};
-use clap::Subcommand;
-use gatepass_issuer::signers::{id_tokens, ssh::CaKey};
-use gatepass_proto::issuer::{GetKeysRequest, key_service_client::KeyServiceClient};
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use clap::{Args, Subcommand};
+use gatepass_config::Cluster;
+use gatepass_issuer::signers::{jwt, ssh::CaKey};
+use gatepass_model::{ClusterId, Interface};
+use gatepass_proto::issuer::{ListClustersRequest, key_service_client::KeyServiceClient};
 use gatepass_rpc::Role;
 use serde_json::json;
 
@@ -15,10 +19,25 @@ pub enum Oauth2Command {
     RotateKey,
 }
 
-#[derive(Clone, Copy, Subcommand)]
+#[derive(Subcommand)]
 pub enum SshCommand {
     /// Print the line for sshd's `TrustedUserCAKeys`
-    CaKey,
+    CaKey(Which),
+}
+
+#[derive(Subcommand)]
+pub enum SlurmCommand {
+    /// Put the next key to use and make another, or make the file. Run it on the issuer's host
+    RotateKey(Which),
+    /// Print the file for Slurm's `AuthAltParameters=jwks=`
+    Jwks(Which),
+}
+
+#[derive(Args)]
+pub struct Which {
+    /// It may be left out for the cluster `default`, or if there is only one
+    #[arg(long, value_name = "ID")]
+    cluster: Option<ClusterId>,
 }
 
 pub fn oauth2(
@@ -26,28 +45,98 @@ pub fn oauth2(
     Oauth2Command::RotateKey: Oauth2Command,
     output: Output,
 ) -> Result<()> {
+    check_is_issuer(config)?;
+    let oauth2 = config.features.oauth2.as_ref().context("the config has no `[oauth2]` section")?;
+    rotate(&oauth2.signing_keys, "", output)
+}
+
+pub async fn ssh(
+    config: &Config,
+    SshCommand::CaKey(which): SshCommand,
+    output: Output,
+) -> Result<()> {
+    let line = match config.issuer {
+        Some(_) => {
+            CaKey::read(
+                &which.section(config, Interface::Ssh, |cluster| cluster.ssh.as_ref())?.ca_key,
+            )?
+            .public_line
+        }
+        None => which.ask_issuer(config, Interface::Ssh).await?,
+    };
+    output.done(&json!({ "public_key": line }), &line)
+}
+
+pub async fn slurm(config: &Config, command: SlurmCommand, output: Output) -> Result<()> {
+    let file = |which: &Which| {
+        check_is_issuer(config)?;
+        which
+            .section(config, Interface::Slurm, |cluster| cluster.slurm.as_ref())
+            .map(|slurm| &slurm.signing_keys)
+    };
+    let jwks = match command {
+        SlurmCommand::RotateKey(which) => {
+            let next =
+                " Before you rotate again, give the cluster the output of `gatepass slurm jwks`.";
+            return rotate(file(&which)?, next, output);
+        }
+        SlurmCommand::Jwks(which) if config.issuer.is_some() => {
+            jwt::KeySet::read(file(&which)?)?.jwks
+        }
+        SlurmCommand::Jwks(which) => which.ask_issuer(config, Interface::Slurm).await?,
+    };
+    output.done(&jwks.parse()?, &jwks)
+}
+
+fn check_is_issuer(config: &Config) -> Result<()> {
     ensure!(
         config.issuer.is_some(),
         "only the issuer holds these keys, and the config has no `[issuer]` section"
     );
-    let path =
-        &config.oauth2.as_ref().context("the config has no `[oauth2]` section")?.signing_keys;
-    let kid = id_tokens::rotate(path)?;
-    output.done(
-        &json!({ "kid": kid }),
-        &format!("The key {kid} now signs. Copy {} to every other issuer.", path.display()),
-    )
+    Ok(())
 }
 
-pub async fn ssh(config: &Config, SshCommand::CaKey: SshCommand, output: Output) -> Result<()> {
-    let line = match &config.ssh {
-        Some(ssh) if config.issuer.is_some() => CaKey::read(&ssh.ca_key)?.public_line,
-        _ => {
-            let mut keys =
-                KeyServiceClient::new(config.dialer(Role::Admin)?.channel(Role::Issuer)?);
-            keys.get_keys(GetKeysRequest {}).await?.into_inner().ssh_ca_key
-        }
-    };
-    ensure!(!line.is_empty(), "the issuer has no `[ssh]` section");
-    output.done(&json!({ "public_key": line }), &line)
+fn rotate(path: &Path, next: &str, output: Output) -> Result<()> {
+    let kid = jwt::rotate(path)?;
+    let news =
+        format!("The key {kid} now signs. Copy {} to every other issuer.{next}", path.display());
+    output.done(&json!({ "kid": kid }), &news)
+}
+
+impl Which {
+    fn section<'a, T>(
+        &self,
+        config: &'a Config,
+        interface: Interface,
+        part: fn(&Cluster) -> Option<&T>,
+    ) -> Result<&'a T> {
+        let clusters = config.features.clusters.iter();
+        self.choose(
+            interface,
+            clusters.filter_map(|(id, cluster)| Some((id.to_string(), part(cluster)?))).collect(),
+        )
+    }
+
+    async fn ask_issuer(&self, config: &Config, interface: Interface) -> Result<String> {
+        let mut issuer = KeyServiceClient::new(config.dialer(Role::Admin)?.channel(Role::Issuer)?);
+        let clusters = issuer.list_clusters(ListClustersRequest {}).await?.into_inner().clusters;
+        let keys = clusters.into_iter().filter_map(|cluster| {
+            Some((
+                cluster.id,
+                cluster.public_keys.into_iter().find(|key| key.kind == interface.label())?.public,
+            ))
+        });
+        self.choose(interface, keys.collect())
+    }
+
+    fn choose<T>(&self, interface: Interface, mut found: Vec<(String, T)>) -> Result<T> {
+        ensure!(!found.is_empty(), "the issuer has no `[{interface}]` section for any cluster");
+        let wanted = self.cluster.clone().unwrap_or_default();
+        let only = (self.cluster.is_none() && found.len() == 1).then_some(0);
+        let at = found.iter().position(|(id, _)| **id == *wanted).or(only).ok_or_else(|| {
+            let ids: Vec<_> = found.iter().map(|(id, _)| &**id).collect();
+            anyhow!("--cluster must be one that has `{interface}`: {}", ids.join(", "))
+        })?;
+        Ok(found.swap_remove(at).1)
+    }
 }

@@ -89,9 +89,12 @@ enum Command {
     /// Manage the keys that sign ID tokens
     #[command(subcommand)]
     Oauth2(keys::Oauth2Command),
-    /// Manage the SSH CA
+    /// Manage the clusters' SSH CAs
     #[command(subcommand)]
     Ssh(keys::SshCommand),
+    /// Manage the keys that sign a cluster's Slurm tokens
+    #[command(subcommand)]
+    Slurm(keys::SlurmCommand),
 }
 
 #[derive(Subcommand)]
@@ -149,5 +152,6 @@ async fn run(Cli { config, json, command }: Cli) -> Result<()> {
         Command::Account(command) => accounts::run(&config()?, command, output).await,
         Command::Oauth2(command) => keys::oauth2(&config()?, command, output),
         Command::Ssh(command) => admin::explain(keys::ssh(&config()?, command, output).await),
+        Command::Slurm(command) => admin::explain(keys::slurm(&config()?, command, output).await),
     }
 }

@@ -19,6 +19,7 @@ GRANT SELECT ON transactions_migrations TO gatepass_transactions;
 GRANT SELECT, INSERT ON ledger, gateway_networks TO gatepass_transactions;
 GRANT SELECT, INSERT, DELETE ON nonces, sign_in_failures, ssh_certificates, suspensions
     TO gatepass_transactions;
+GRANT UPDATE (revoked_at) ON ssh_certificates TO gatepass_transactions;
 GRANT SELECT, INSERT, UPDATE, DELETE
     ON transactions, attempts, grants, access_tokens, tallies, findings
     TO gatepass_transactions;

@@ -6,7 +6,7 @@ use axum::{
     http::HeaderMap,
     response::{IntoResponse, Response},
 };
-use gatepass_model::CredentialKind;
+use gatepass_model::{CredentialKind, Scope};
 use gatepass_pages::{
     ClientAddress, Fields, Posted, csrf, see_other,
     widgets::{self, hidden, name, table, time},
@@ -22,7 +22,7 @@ use gatepass_proto::{
 use gatepass_secrets::token;
 use maud::{Markup, html};
 
-use crate::{Edge, Shared, session::cookie, sign_in};
+use crate::{Edge, Shared, callback::with_parameters, session::cookie, sign_in};
 
 pub async fn show(
     State(edge): Shared,
@@ -35,11 +35,10 @@ pub async fn show(
         let request = ViewAccountRequest {
             session: session.clone(),
             page_token: query.get("page").to_owned(),
+            filter: Some(widgets::credential_filter(&query)),
         };
         match edge.access().view_account(request).await.map_err(Fault::from) {
-            Ok(account) => {
-                Ok(page(&edge, account.get_ref(), &session, query.has("ended")).into_response())
-            }
+            Ok(account) => Ok(page(&edge, account.get_ref(), &session, &query).into_response()),
             Err(fault) if fault.reason == Reason::SessionEnded => {
                 let begun = edge
                     .flow()
@@ -79,11 +78,15 @@ pub async fn submit(State(edge): Shared, headers: HeaderMap, Posted(form): Poste
     act.await.unwrap_or_else(|fault| failed(&edge, &fault))
 }
 
-fn page(edge: &Edge, account: &ViewAccountResponse, session: &str, ended: bool) -> Markup {
+fn page(edge: &Edge, account: &ViewAccountResponse, session: &str, query: &Fields) -> Markup {
+    let clusters = &edge.features.clusters;
+    let name_of = |id: &str| {
+        id.parse().ok().map(|id| clusters.name_of(&id).unwrap_or(&edge.site.name).to_owned())
+    };
     let form = |content: Markup| html! { form method="post" action=[edge.account_url()] { (hidden("csrf", &csrf(session))) (content) } };
     let grants = account.grants.iter().map(|grant| html! {
         td { (name(&grant.gateway_name)) }
-        td { (widgets::scope(grant.scope)) }
+        td { @if let Some(scope) = grant.scope.clone().map(Scope::from) { (scope.in_words(|id| clusters.name_of(id))) } }
         td { (time(grant.created_at)) }
         td { (time(grant.matters_until)) }
         td { (form(html! { button.danger type="submit" name="end" value=(grant.id) { "End access" } })) }
@@ -91,30 +94,51 @@ fn page(edge: &Edge, account: &ViewAccountResponse, session: &str, ended: bool) 
     let certificates = account.certificates.iter().map(|entry| {
         html! {
             td { (name(&entry.gateway_name)) }
-            td { @if let Some(kind) = entry.kind().to_model().and_then(CredentialKind::recorded_as) { (kind.permission().in_words()) } }
+            td { @if let Some(kind) = entry.kind().to_model().and_then(CredentialKind::recorded_as) { (kind.in_words()) } }
+            td { @if let Some(cluster) = name_of(&entry.cluster) { (name(&cluster)) } }
             td { (time(entry.at)) }
             td { (time(entry.not_after)) }
             td { code { (entry.serial) } }
         }
     });
+    let kept = [
+        ("cluster", query.get("cluster")),
+        ("kind", query.get("kind")),
+        ("page", &account.next_page_token),
+    ];
+    let older = with_parameters(&edge.account_url().unwrap_or_default(), &kept);
     let sign_out = form(html! { (name(&account.username)) button type="submit" { "Sign out" } });
     edge.site.wide("Your certificates", &sign_out, &html! {
         h1 { "Your certificates" }
-        @if ended { p.notice.good role="status" { "That access has ended." } }
+        @if query.has("ended") { p.notice.good role="status" { "That access has ended." } }
+        @if !clusters.is_empty() { (filters(edge, query)) }
         section #grants {
             h2 { "Gateways with access" }
             p.quiet {
                 "Ending access stops renewal and revokes the gateway's SSH certificates. "
-                "An X.509 certificate that it already has works until it expires."
+                "An X.509 certificate or a Slurm token that it already has works until it expires."
             }
             (table("Gateways with access", &["Gateway", "Access", "Approved", "Until", "Action"], grants, "No gateway has standing access."))
         }
         section #certificates {
             h2 { "Issued in your name" }
-            (table("Issued in your name", &["Gateway", "Kind", "Issued", "Expires", "Serial"], certificates, "Nothing has been issued."))
-            @if !account.next_page_token.is_empty() { p { a href={ "?page=" (account.next_page_token) } { "Older certificates" } } }
+            (table("Issued in your name", &["Gateway", "Kind", "Cluster", "Issued", "Expires", "Serial"], certificates, "Nothing has been issued."))
+            @if !account.next_page_token.is_empty() { p { a href=(older) { "Older certificates" } } }
         }
     })
+}
+
+fn filters(edge: &Edge, query: &Fields) -> Markup {
+    let clusters = &edge.features.clusters;
+    let options =
+        clusters.keys().map(|id| (&**id, clusters.name_of(id).unwrap_or(&edge.site.name)));
+    html! {
+        form.filters role="search" {
+            (widgets::choice("cluster", "Cluster", options, query.get("cluster")))
+            (widgets::credential_kinds(query.get("kind")))
+            button type="submit" { "Filter" }
+        }
+    }
 }
 
 fn failed(edge: &Edge, fault: &Fault) -> Response {

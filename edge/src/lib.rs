@@ -103,9 +103,7 @@ pub fn prepare(
             "initiate" | "token" | "getcert" if parent == base => {
                 oauth1::Problem::from(refusal).into_response()
             }
-            "token" | "getcert" | "sshcert" | "userinfo" | "revoke" => {
-                oauth2::Error::from(refusal).into_response()
-            }
+            _ if oauth2::is_for_programs(endpoint) => oauth2::Error::from(refusal).into_response(),
             _ => edge.refused(refusal),
         }
     })

@@ -48,6 +48,6 @@ impl Edge {
             Permission::Profile | Permission::Email => profile,
             _ => true,
         };
-        self.features.offered_scope().iter().filter(is_served).collect()
+        self.features.offered_scope().only(is_served)
     }
 }

@@ -30,7 +30,7 @@ pub fn fields(gateway: &GatewayProfile, typed: &Fields, fault: Option<&Fault>) -
                 words,
                 if again { typed.get(name) } else { &stored },
             ),
-            Input::Urls => input(
+            Input::List(_) => input(
                 "textarea",
                 name,
                 setting.label,
@@ -66,7 +66,7 @@ pub fn read(consumer_key: String, form: &Fields) -> Result<EditGatewayRequest, F
         match setting.input {
             // A browser sends nothing for a box that is not ticked.
             Input::Flag => edit.set(setting, &(!typed.is_empty()).to_string())?,
-            Input::Urls => edit.set(setting, &typed.replace(char::is_whitespace, "\n"))?,
+            Input::List(_) => edit.set(setting, &typed.replace(char::is_whitespace, "\n"))?,
             Input::Choice(_) if typed.is_empty() => {}
             Input::Choice(_) | Input::Duration | Input::Line(_) => edit.set(setting, typed)?,
         }

@@ -159,7 +159,9 @@ impl Admin {
                 client.rotate_key(request).await?.into_inner().gateway
             }
             Command::Set(settings) => {
-                client.edit_gateway(settings.into_request()?).await?.into_inner().gateway
+                let request = settings.into_request()?;
+                self.warn_of_unknown_clusters(&request).await;
+                client.edit_gateway(request).await?.into_inner().gateway
             }
         };
         self.print_gateway(&record(gateway)?)

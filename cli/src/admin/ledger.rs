@@ -7,6 +7,7 @@ use gatepass_admin_ui::{
     export,
     search::{Search, pages},
 };
+use gatepass_model::{CredentialKind, ledger::EntryKind};
 use gatepass_proto::transactions::LedgerEntry;
 use serde_json::Value;
 
@@ -27,7 +28,7 @@ pub struct Arguments {
     serial: Option<String>,
     #[arg(
         long,
-        help = gatepass_model::ledger::EntryKind::LABELS.join(", ")
+        help = [EntryKind::LABELS, CredentialKind::LABELS].concat().join(", ")
     )]
     kind: Option<String>,
     /// A UTC date such as 2026-03-01, or an RFC 3339 time
@@ -42,6 +43,9 @@ pub struct Arguments {
     /// All that happened under one grant
     #[arg(long, value_name = "ID")]
     grant: Option<String>,
+    /// The credentials for one cluster, and the grants that have lost it
+    #[arg(long, value_name = "ID")]
+    cluster: Option<String>,
     /// At most this many. By default a table has 50, and JSON and CSV have all
     #[arg(long, value_name = "N")]
     limit: Option<usize>,
@@ -52,12 +56,23 @@ pub struct Arguments {
 
 impl Admin {
     pub async fn ledger(&self, arguments: Arguments) -> Result<()> {
-        let Arguments { user, gateway, serial, kind, since, until, entry, grant, limit, csv } =
-            &arguments;
-        let [user, gateway, serial, kind, since, until, entry, grant] =
-            [user, gateway, serial, kind, since, until, entry, grant]
+        let Arguments {
+            user,
+            gateway,
+            serial,
+            kind,
+            since,
+            until,
+            entry,
+            grant,
+            cluster,
+            limit,
+            csv,
+        } = &arguments;
+        let [user, gateway, serial, kind, since, until, entry, grant, cluster] =
+            [user, gateway, serial, kind, since, until, entry, grant, cluster]
                 .map(|flag| flag.as_deref().unwrap_or_default());
-        let request = Search { user, gateway, serial, kind, since, until, entry, grant }
+        let request = Search { user, gateway, serial, kind, since, until, entry, grant, cluster }
             .request(self.registry.clone(), "")
             .await?;
         let mut pages = pin!(pages(self.transactions.clone(), request));
@@ -92,7 +107,17 @@ impl Admin {
         if for_people {
             self.output.list(
                 table,
-                &["id", "at", "kind", "username", "gateway_name", "serial", "actor", "detail"],
+                &[
+                    "id",
+                    "at",
+                    "kind",
+                    "cluster",
+                    "username",
+                    "gateway_name",
+                    "serial",
+                    "actor",
+                    "detail",
+                ],
                 "No entry matches.",
             )
         } else if *csv {

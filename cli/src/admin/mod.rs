@@ -17,6 +17,8 @@ use crate::{config::Config, output::Output};
 pub struct Admin {
     pub registry: Channel,
     transactions: Channel,
+    /// An administrator's config need not name it.
+    issuer: Option<Channel>,
     pub output: Output,
 }
 
@@ -26,6 +28,7 @@ impl Admin {
         Ok(Self {
             registry: dialer.channel(Role::Registry)?,
             transactions: dialer.channel(Role::Transactions)?,
+            issuer: dialer.channel(Role::Issuer).ok(),
             output,
         })
     }

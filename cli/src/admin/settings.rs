@@ -1,5 +1,7 @@
 //! The flags of `gatepass gateway set`.
 
+use std::time::Duration;
+
 use clap::{
     Arg, ArgAction, ArgGroup, ArgMatches, Args, Command, FromArgMatches,
     builder::{BoolishValueParser, PossibleValuesParser, TypedValueParser},
@@ -8,7 +10,13 @@ use gatepass_model::{
     Invalid,
     gateway::{Input, SETTINGS, Setting, SettingsEdit},
 };
-use gatepass_proto::registry::EditGatewayRequest;
+use gatepass_proto::{
+    issuer::{ListClustersRequest, key_service_client::KeyServiceClient},
+    registry::EditGatewayRequest,
+};
+use tokio::time::timeout;
+
+use super::Admin;
 
 #[derive(Args)]
 #[command(group = ArgGroup::new("change").required(true).multiple(true))]
@@ -41,6 +49,28 @@ impl Arguments {
     }
 }
 
+impl Admin {
+    /// Only the issuer knows the clusters. Staff may allow one before it is set up, so this only warns.
+    pub(super) async fn warn_of_unknown_clusters(&self, request: &EditGatewayRequest) {
+        let named = request
+            .settings
+            .as_ref()
+            .map(|settings| &settings.clusters)
+            .filter(|named| !named.is_empty());
+        let (Some(named), Some(issuer)) = (named, self.issuer.clone()) else { return };
+        let mut issuer = KeyServiceClient::new(issuer);
+        let Ok(Ok(found)) =
+            timeout(Duration::from_secs(2), issuer.list_clusters(ListClustersRequest {})).await
+        else {
+            return;
+        };
+        let known: Vec<_> = found.get_ref().clusters.iter().map(|cluster| &*cluster.id).collect();
+        for id in named.iter().filter(|id| !known.contains(&id.as_str())) {
+            eprintln!("Warning: the issuer has no cluster {id}. It has: {}.", known.join(", "));
+        }
+    }
+}
+
 /// The text of each setting that was given.
 struct Settings(Vec<(&'static Setting, String)>);
 
@@ -59,8 +89,8 @@ impl Args for Settings {
                     .value_parser(BoolishValueParser::new().map(|flag| flag.to_string())),
                 Input::Duration => flag.value_name("TIME"),
                 Input::Line(name) => flag.value_name(name),
-                Input::Urls => flag
-                    .value_name("URL")
+                Input::List(name) => flag
+                    .value_name(name)
                     .action(ArgAction::Append)
                     .help(format!("{help} Those given replace the list, and '' empties it")),
                 Input::Choice(words) => {

@@ -2,10 +2,12 @@
 
 use anyhow::Result;
 use clap::Subcommand;
+use gatepass_model::{CredentialKind, Scope};
 use gatepass_proto::{
+    convert::or_empty,
     registry::{ActOnUserRequest, user_admin_service_client::UserAdminServiceClient},
     transactions::{
-        ListGrantsRequest, ListSuspensionsRequest, UserAction,
+        CredentialFilter, ListGrantsRequest, ListSuspensionsRequest, UserAction,
         ledger_service_client::LedgerServiceClient, user_action::Kind,
     },
 };
@@ -22,6 +24,12 @@ pub enum GrantCommand {
         user: Option<String>,
         #[arg(long, value_name = "KEY")]
         gateway: Option<String>,
+        /// Only those that can get a credential for this cluster
+        #[arg(long, value_name = "ID")]
+        cluster: Option<String>,
+        /// Only those that can get this kind of credential
+        #[arg(long, value_parser = CredentialKind::LABELS.to_vec())]
+        kind: Option<String>,
     },
     /// End one grant, or all of a user's
     End {
@@ -54,10 +62,14 @@ impl Admin {
             GrantCommand::End { id, user, reason } => {
                 self.act(id.map(Kind::EndGrant).or(user.map(Kind::EndGrantsOf)), reason).await
             }
-            GrantCommand::List { user, gateway } => {
+            GrantCommand::List { user, gateway, cluster, kind } => {
                 let request = ListGrantsRequest {
                     username: user.unwrap_or_default(),
                     consumer_key: gateway.unwrap_or_default(),
+                    filter: Some(CredentialFilter {
+                        cluster: or_empty(cluster),
+                        kind: or_empty(kind),
+                    }),
                 };
                 let grants = LedgerServiceClient::new(self.transactions.clone())
                     .list_grants(request)
@@ -70,7 +82,7 @@ impl Admin {
                         "username": grant.username,
                         "consumer_key": grant.consumer_key,
                         "gateway_name": grant.gateway_name,
-                        "scope": grant.scope.map(|scope| gatepass_model::Scope::from(scope).names()),
+                        "scope": grant.scope.clone().map(|scope| Scope::from(scope).names()),
                         "created_at": time(grant.created_at),
                         "expires_at": time(grant.expires_at),
                     })

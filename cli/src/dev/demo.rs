@@ -7,7 +7,7 @@ use gatepass_client::{Client, Options, oauth2};
 use gatepass_clock::Clock;
 use gatepass_config::files;
 use gatepass_demo_gateway::{Clients, NAME, REDIRECT_ROUTE};
-use gatepass_model::time;
+use gatepass_model::{ClusterAccess, time};
 use gatepass_pages::WebConfig;
 use gatepass_pkix::CertificateSummary;
 use gatepass_proto::registry::{
@@ -54,8 +54,15 @@ impl Demo {
         let client = || Client::new(&service_url, &consumer_key, key.as_bytes(), options.clone());
         let offered = [
             (oauth2::OFFLINE_ACCESS, true),
-            (oauth2::SSH, config.ssh.is_some()),
-            (oauth2::GETCERT, config.oauth2.as_ref().is_some_and(|oauth2| oauth2.getcert)),
+            (
+                oauth2::SSH,
+                config
+                    .features
+                    .clusters
+                    .accesses()
+                    .any(|access| access == ClusterAccess::default_ssh()),
+            ),
+            (oauth2::GETCERT, config.features.oauth2.as_ref().is_some_and(|oauth2| oauth2.getcert)),
         ];
         let clients = Clients {
             oauth1: client()?,

@@ -2,12 +2,18 @@
 
 use anyhow::Result;
 use gatepass_clock::Clock;
+use gatepass_config::Clusters;
 use gatepass_issuer::directory::{Config, Directory};
 
 use super::Report;
 
 /// Asks each server alone, so that a broken one does not hide behind the others.
-pub async fn check(config: &Config, user: Option<&str>, report: &mut Report) -> Result<()> {
+pub async fn check(
+    config: &Config,
+    clusters: &Clusters,
+    user: Option<&str>,
+    report: &mut Report,
+) -> Result<()> {
     let user = user.map(str::parse).transpose()?;
     for server in &config.servers {
         let name = format!("directory at {server}");
@@ -30,6 +36,17 @@ pub async fn check(config: &Config, user: Option<&str>, report: &mut Report) -> 
             directory.test_access(user.as_ref()).await,
             advice,
         )?;
+        for id in clusters.keys() {
+            let Some(group) = clusters.group_of(id) else { continue };
+            let advice = format!(
+                "Check `clusters.{id}.require_group`, and give `bind_dn` read access to that group."
+            );
+            report.check(
+                &format!("group of cluster {id} in {name}"),
+                directory.test_group(group, user.as_ref()).await,
+                &advice,
+            )?;
+        }
         if let Some(user) = &user {
             let advice = "If they should have access, mend their entry, or `base`, `min_uid`, `require_group` or `filter` in `[issuer.ldap]`.";
             report.check(

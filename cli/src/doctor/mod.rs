@@ -69,7 +69,7 @@ pub async fn run(config: &Config, Arguments { user }: Arguments, output: Output)
     network::front_ends(config, &mut report).await?;
     if let Some(issuer) = &config.issuer {
         if let Some(ldap) = &issuer.ldap {
-            directory::check(ldap, user.as_deref(), &mut report).await?;
+            directory::check(ldap, &config.features.clusters, user.as_deref(), &mut report).await?;
         }
         ca::check(issuer, user.as_deref(), &mut report).await?;
         network::providers(config, &mut report).await?;

@@ -85,9 +85,9 @@ pub async fn front_ends(config: &Config, report: &mut Report) -> Result<()> {
 }
 
 pub async fn providers(config: &Config, report: &mut Report) -> Result<()> {
-    for id in config.federation.providers.keys() {
+    for id in config.features.federation.providers.keys() {
         let test = async {
-            Providers::new(&config.federation, &Clock::system())?
+            Providers::new(&config.features.federation, &Clock::system())?
                 .probe(id)
                 .await
                 .map(|usable| format!("publishes its keys, of which {usable} can be used"))

@@ -20,7 +20,7 @@ use gatepass_config::{HostPort, PublicUrl, Secret, files};
 use gatepass_database::DatabaseConfig;
 use gatepass_issuer::{
     Accounts,
-    signers::{id_tokens, ssh::CaKey},
+    signers::{jwt, ssh::CaKey},
 };
 use gatepass_rpc::Role;
 use gatepass_secrets::token;
@@ -134,7 +134,7 @@ impl Plan {
             })?;
         }
         if self.oauth2 {
-            once(&file(Role::Issuer, "id-token.key"), |path| id_tokens::rotate(path).map(drop))?;
+            once(&file(Role::Issuer, "id-token.key"), |path| jwt::rotate(path).map(drop))?;
         }
         if self.ssh {
             once(&file(Role::Issuer, "ssh-ca.key"), CaKey::create)?;

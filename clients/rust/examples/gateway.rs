@@ -8,9 +8,18 @@
 //! ```
 //!
 //! With the `/oauth2` URL, the steps are `authorize`, `finish`, `renew`, `certify` and `revoke`.
+//! For clusters, give `authorize` its scopes in `GATEPASS_SCOPES`, and use these:
+//!
+//! ```text
+//! gateway clusters STATE               # prints the list as JSON
+//! gateway grant STATE RETURNED_URL     # prints the scope that was granted
+//! gateway ssh STATE CLUSTER OUT        # renews, and writes a key and its certificate
+//! gateway slurm STATE CLUSTER          # renews, and prints slurmrestd's URL and headers
+//! ```
 
 use std::{
-    env, error::Error, fmt::Debug, fs, io::Write, os::unix::fs::OpenOptionsExt, time::Duration,
+    collections::BTreeMap, env, error::Error, fmt::Debug, fs, io::Write,
+    os::unix::fs::OpenOptionsExt, time::Duration,
 };
 
 use gatepass_client::{Client, Options, SignatureMethod, SshKey, SshKeyType, oauth2};
@@ -52,10 +61,10 @@ async fn main() -> Result<()> {
             println!("{}", credential.username);
         }
         ["authorize", state, redirect_uri] => {
-            let pending = two.request_authorization(
-                redirect_uri,
-                &[oauth2::GETCERT, oauth2::SSH, oauth2::OFFLINE_ACCESS],
-            )?;
+            let all = [oauth2::GETCERT, oauth2::SSH, oauth2::OFFLINE_ACCESS].join(" ");
+            let scopes = setting("GATEPASS_SCOPES").unwrap_or(all);
+            let pending =
+                two.request_authorization(redirect_uri, &scopes.split(' ').collect::<Vec<_>>())?;
             save(state, &pending)?;
             println!("{}", pending.url);
         }
@@ -68,21 +77,50 @@ async fn main() -> Result<()> {
             fetch(&two, grant, ssh_key, state, out).await?;
         }
         ["certify", state, public_key] => {
-            let mut grant = load(state)?;
-            two.renew(&mut grant).await?;
-            save(state, &grant)?;
+            let grant = renewed(&two, state).await?;
             let (public_key, lifetime) =
                 (fs::read_to_string(public_key)?, seconds("GATEPASS_LIFETIME")?);
             println!("{}", two.certify_ssh_key(&grant, &public_key, lifetime).await?);
         }
         ["revoke", state] => two.revoke(&load(state)?).await?,
-        _ => {
-            return Err(
-                "expected request, collect, authorize, finish, renew, certify or revoke".into()
-            );
-        }
+        ref step => on_clusters(&two, step).await?,
     }
     Ok(())
+}
+
+async fn on_clusters(client: &oauth2::Client, step: &[&str]) -> Result<()> {
+    let lifetime = seconds("GATEPASS_LIFETIME")?;
+    match *step {
+        ["clusters", _] => println!("{}", serde_json::to_string(&client.clusters().await?)?),
+        ["grant", state, returned] => {
+            let grant = client.get_grant(&load(state)?, returned).await?;
+            save(state, &grant)?;
+            println!("{}", grant.scope.join(" "));
+        }
+        ["ssh", state, cluster, out] => {
+            let grant = renewed(client, state).await?;
+            client.get_ssh_certificate_on(&grant, cluster, lifetime).await?.write(out)?;
+        }
+        ["slurm", state, cluster] => {
+            let grant = renewed(client, state).await?;
+            let token = client.get_slurm_token(&grant, Some(cluster), lifetime).await?;
+            eprintln!("{token:?}");
+            let headers = BTreeMap::from(token.headers());
+            println!(
+                "{}",
+                serde_json::json!({ "url": token.url, "headers": headers, "expires_at": token.expires_at })
+            );
+        }
+        _ => return Err("expected one of the steps at the top of gateway.rs".into()),
+    }
+    Ok(())
+}
+
+async fn renewed(client: &oauth2::Client, state: &str) -> Result<oauth2::Grant> {
+    let mut grant = load(state)?;
+    client.renew(&mut grant).await?;
+    save(state, &grant)?;
+    Ok(grant)
 }
 
 async fn chosen_ssh_key() -> Result<Option<SshKey>> {

@@ -16,8 +16,9 @@
 //! # Ok(()) }
 //! ```
 //!
-//! [`oauth2::Client`] adds renewal and SSH certificates.
+//! [`oauth2::Client`] adds renewal, SSH certificates and Slurm tokens.
 
+mod cluster;
 mod credential;
 mod error;
 mod gateway;
@@ -26,6 +27,7 @@ pub mod oauth2;
 mod ssh;
 mod ssh_key;
 
+pub use cluster::{Cluster, SlurmToken};
 pub use credential::{Credential, UserKey};
 pub use error::Error;
 pub use gatepass_oauth1::SignatureMethod;

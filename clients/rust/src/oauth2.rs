@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::{
-    Credential, Error, Options, SshCredential, SshKey, UserKey,
+    Cluster, Credential, Error, Options, SlurmToken, SshCredential, SshKey, UserKey,
     gateway::{Gateway, random_text, send},
     oauth1::{seconds, unix_time},
     ssh::PublicKey,
@@ -17,10 +17,20 @@ use crate::{
 
 /// The scope for X.509 certificates.
 pub const GETCERT: &str = "edu.uiuc.ncsa.myproxy.getcert";
-/// The scope for SSH certificates.
+/// The scope for SSH certificates for the cluster `default`.
 pub const SSH: &str = "ssh";
 /// The scope for renewal.
 pub const OFFLINE_ACCESS: &str = "offline_access";
+
+/// The scope for SSH certificates for one cluster.
+pub fn ssh_scope(cluster: &str) -> String {
+    format!("ssh:{cluster}")
+}
+
+/// The scope for Slurm tokens for one cluster.
+pub fn slurm_scope(cluster: &str) -> String {
+    format!("slurm:{cluster}")
+}
 
 /// Authenticates by `private_key_jwt`, with the gateway's registered key.
 pub struct Client(Gateway);
@@ -60,7 +70,7 @@ impl Grant {
     }
 
     fn lacks_ssh_key(&self) -> bool {
-        self.ssh_key.is_none() && self.scope.iter().any(|name| name == SSH)
+        self.ssh_key.is_none() && self.scope.iter().any(|name| name.split(':').next() == Some(SSH))
     }
 
     fn longest_lived_token(&self) -> &str {
@@ -141,8 +151,8 @@ impl Client {
         Ok(grant)
     }
 
-    /// Gets a new access token, which is good for one more certificate of each kind. The SSH key
-    /// stays the same.
+    /// Gets a new access token, which is good for one more credential of each kind for each cluster.
+    /// The SSH key stays the same.
     ///
     /// A copy from before can be renewed again, after a lost reply or by another worker, until a
     /// minute after a newer one is renewed. Later, that ends the grant.
@@ -184,14 +194,32 @@ impl Client {
         Credential::new(&grant.username, &self.post("/getcert", &form).await?, key)
     }
 
-    /// Gets a certificate for the grant's key. See [`Grant::set_ssh_key`].
+    /// Lists the site's clusters, with their hosts' keys. It needs no grant.
+    pub async fn clusters(&self) -> Result<Vec<Cluster>, Error> {
+        let list = send(self.0.http.get(format!("{}/clusters", self.0.url))).await?;
+        serde_json::from_str(&list)
+            .map_err(|_| Error::Protocol("it holds no list of clusters".to_owned()))
+    }
+
+    /// Gets a certificate for the grant's key, if the grant has one cluster. See [`Grant::set_ssh_key`].
     pub async fn get_ssh_certificate(
         &self,
         grant: &Grant,
         lifetime: Option<Duration>,
     ) -> Result<SshCredential, Error> {
+        self.get_ssh_certificate_on(grant, "", lifetime).await
+    }
+
+    /// The same, for one of the grant's clusters.
+    pub async fn get_ssh_certificate_on(
+        &self,
+        grant: &Grant,
+        cluster: &str,
+        lifetime: Option<Duration>,
+    ) -> Result<SshCredential, Error> {
         let key = self.ssh_key(grant)?;
-        let certificate = self.certify_ssh_key(grant, key.public_line(), lifetime).await?;
+        let certificate =
+            self.certify_ssh_key_on(grant, cluster, key.public_line(), lifetime).await?;
         Ok(SshCredential { username: grant.username.clone(), certificate, key })
     }
 
@@ -203,13 +231,42 @@ impl Client {
         public_key: &str,
         lifetime: Option<Duration>,
     ) -> Result<String, Error> {
+        self.certify_ssh_key_on(grant, "", public_key, lifetime).await
+    }
+
+    /// The same, for one of the grant's clusters.
+    pub async fn certify_ssh_key_on(
+        &self,
+        grant: &Grant,
+        cluster: &str,
+        public_key: &str,
+        lifetime: Option<Duration>,
+    ) -> Result<String, Error> {
         let key = PublicKey::find(public_key)?;
         let form = [
             ("access_token", &*grant.access_token),
+            ("cluster", cluster),
             ("public_key", &key.line()?),
             ("lifetime", &seconds(lifetime)),
         ];
         key.checked_certificate(&self.post("/sshcert", &form).await?)
+    }
+
+    /// `cluster` may be left out if the grant has Slurm for only one.
+    pub async fn get_slurm_token(
+        &self,
+        grant: &Grant,
+        cluster: Option<&str>,
+        lifetime: Option<Duration>,
+    ) -> Result<SlurmToken, Error> {
+        let form = [
+            ("access_token", &*grant.access_token),
+            ("cluster", cluster.unwrap_or("")),
+            ("lifetime", &seconds(lifetime)),
+        ];
+        // The parser's own error could quote the token.
+        serde_json::from_str(&self.post("/slurmtoken", &form).await?)
+            .map_err(|_| Error::Protocol("it holds no Slurm token".to_owned()))
     }
 
     /// Ends the grant, and so revokes its SSH certificates.

@@ -2,10 +2,11 @@
 
 mod assertion;
 mod authorize;
-mod certificates;
 mod client;
+mod clusters;
 mod discovery;
 mod error;
+mod getcert;
 mod krl;
 mod request;
 mod token;
@@ -19,6 +20,7 @@ use axum::{
 };
 pub use error::Error;
 use gatepass_config::Features;
+use gatepass_model::Interface;
 use gatepass_proto::issuer::token_service_client::TokenServiceClient;
 use gatepass_rpc::Channel;
 
@@ -32,13 +34,30 @@ pub fn routes(features: &Features) -> Vec<(&'static str, MethodRouter<Arc<Edge>>
         ("/token", get(token::token).post(token::token)),
         ("/userinfo", get(token::userinfo).post(token::userinfo)),
         ("/revoke", post(token::revoke)),
-        ("/getcert", get(certificates::getcert).post(certificates::getcert)),
+        ("/getcert", get(getcert::getcert).post(getcert::getcert)),
+        ("/clusters", get(clusters::list)),
         ("/account", get(account::show).post(account::submit)),
     ];
-    if features.ssh.is_some() {
-        routes.extend([("/sshcert", post(certificates::sshcert)), ("/krl", get(krl::krl))]);
+    let offered = features.offered_scope();
+    for &interface in
+        Interface::ALL.iter().filter(|&&each| offered.clusters_by(each).next().is_some())
+    {
+        match interface {
+            Interface::Ssh => {
+                routes.extend([("/sshcert", post(clusters::sshcert)), ("/krl", get(krl::krl))]);
+            }
+            Interface::Slurm => routes.push(("/slurmtoken", post(clusters::slurmtoken))),
+        }
     }
     routes
+}
+
+/// Whether programs call this endpoint, so that a refusal there is JSON and not a page.
+pub fn is_for_programs(endpoint: &str) -> bool {
+    matches!(
+        endpoint,
+        "token" | "getcert" | "sshcert" | "slurmtoken" | "clusters" | "userinfo" | "revoke"
+    )
 }
 
 impl Edge {

@@ -1,12 +1,12 @@
 //! What the user is asked to approve, in words.
 
 use gatepass_model::{
-    Permission,
+    ClusterAccess, Interface, Permission,
     gateway::{SshTerms, Terms},
     grant::Authorization,
     time::in_words,
 };
-use gatepass_pages::widgets::{link, time};
+use gatepass_pages::widgets::{link, name, time};
 use maud::{Markup, html};
 
 use crate::Edge;
@@ -25,7 +25,8 @@ pub fn show(
             p #terms { "If you sign in, it gets " (certificate) " that lets it use your " (site) " account for " b { (lifetime) } "." }
         };
     };
-    let can_be_ended = scope.has(Permission::OfflineAccess) || scope.has(Permission::Ssh);
+    let can_be_ended =
+        scope.has(Permission::OfflineAccess) || scope.clusters_by(Interface::Ssh).next().is_some();
     html! {
         p { "If you go ahead, it can:" }
         ul #terms {
@@ -36,11 +37,7 @@ pub fn show(
                     Permission::Profile => li { "Learn your full name." },
                     Permission::Email => li { "Learn your email address." },
                     Permission::Getcert => li { "Get " (certificate) " that lets it use your account for up to " b { (lifetime) } "." },
-                    Permission::Ssh => li {
-                        b { "Log in as you by SSH" }
-                        @if let Some(ssh) = &edge.features.ssh { " for up to " b { (ssh.lifetimes().longest(terms.max_lifetime)) } }
-                        (ssh_terms(&terms.ssh))
-                    },
+                    Permission::Cluster(access) => li { (cluster_terms(edge, terms, access)) },
                     Permission::OfflineAccess => li {
                         b { "Renew this access without asking you again" }
                         @if let Some(end) = *renew_until { ", until " b { (time(end)) } } "."
@@ -48,8 +45,34 @@ pub fn show(
                 }
             }
         }
+        @if scope.clusters().iter().any(|id| edge.features.clusters.group_of(id).is_some()) {
+            p.quiet { "It gets only the clusters that you may use." }
+        }
         @if can_be_ended {
             p.quiet { "You can end its access at any time on " (link(edge.account_url().as_deref(), "your certificates page")) "." }
+        }
+    }
+}
+
+fn cluster_terms(
+    edge: &Edge,
+    terms: &Terms,
+    ClusterAccess { cluster: id, interface }: &ClusterAccess,
+) -> Markup {
+    let clusters = &edge.features.clusters;
+    let on = html! { @if let Some(cluster) = clusters.name_of(id) { " on " (name(cluster)) } };
+    let longest = clusters
+        .get(id)
+        .and_then(|cluster| cluster.lifetimes(*interface))
+        .map(|limits| limits.max.within(terms.max_lifetime));
+    let for_up_to = html! { @if let Some(longest) = longest { " for up to " b { (longest) } } };
+    html! {
+        @match interface {
+            Interface::Ssh => { b { "Log in as you by SSH" (on) } (for_up_to) (ssh_terms(&terms.ssh)) }
+            Interface::Slurm => {
+                b { "Run any job as you" (on) } ", and see or cancel your jobs, through Slurm. "
+                "Each token for this cannot be revoked, and works" (for_up_to) "."
+            }
         }
     }
 }

@@ -1,25 +1,28 @@
 //! The sections that turn on what goes beyond OAuth 1.0a. The edge and the issuer both read them,
 //! and only the issuer opens the files that they name.
 
-use std::{collections::BTreeMap, num::NonZeroU16};
+use std::collections::BTreeMap;
 
 use anyhow::{Result, ensure};
 use gatepass_model::{Permission, Scope};
 use serde::Deserialize;
 
-use super::{ConfigPath, Lifetimes, PublicUrl, Secret};
+use super::{Clusters, ConfigPath, Lifetimes, PublicUrl, Secret};
 
 #[derive(Clone, Debug, Default)]
 pub struct Features {
     pub lifetimes: Lifetimes,
     pub oauth2: Option<Oauth2>,
-    pub ssh: Option<Ssh>,
+    pub clusters: Clusters,
     pub federation: Federation,
 }
 
 impl Features {
     pub fn check(&self) -> Result<()> {
-        ensure!(self.ssh.is_none() || self.oauth2.is_some(), "`[ssh]` needs `[oauth2]`");
+        ensure!(
+            self.clusters.is_empty() || self.oauth2.is_some(),
+            "`[ssh]` needs `[oauth2]`, and so does `[clusters]`"
+        );
         let Federation { passwords, providers } = &self.federation;
         ensure!(
             *passwords || !providers.is_empty(),
@@ -38,13 +41,14 @@ impl Features {
 
     /// All that a gateway could be allowed to ask for over OAuth 2.
     pub fn offered_scope(&self) -> Scope {
-        let offers = |permission: &Permission| match permission {
-            Permission::OpenId | Permission::Profile | Permission::Email => self.oauth2.is_some(),
-            Permission::Getcert => self.oauth2.as_ref().is_some_and(|oauth2| oauth2.getcert),
-            Permission::Ssh => self.ssh.is_some(),
-            Permission::OfflineAccess => self.oauth2.as_ref().is_some_and(|oauth2| oauth2.renewal),
-        };
-        Permission::ALL.iter().copied().filter(offers).collect()
+        let Some(oauth2) = &self.oauth2 else { return Scope::default() };
+        let of_the_site =
+            Permission::OF_THE_SITE.into_iter().filter(|permission| match permission {
+                Permission::Getcert => oauth2.getcert,
+                Permission::OfflineAccess => oauth2.renewal,
+                _ => true,
+            });
+        of_the_site.chain(self.clusters.accesses().map(Permission::Cluster)).collect()
     }
 
     /// A gateway's limit on renewal, which is 0 when the site has turned renewal off.
@@ -66,26 +70,6 @@ pub struct Oauth2 {
     pub getcert: bool,
     #[serde(default)]
     pub renewal: bool,
-}
-
-/// `[ssh]`
-#[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Ssh {
-    pub ca_key: ConfigPath,
-    #[serde(default = "hours::<12>")]
-    pub default_hours: NonZeroU16,
-    #[serde(default = "hours::<24>")]
-    pub max_hours: NonZeroU16,
-    /// Accounts that never get a certificate, beside `root`.
-    #[serde(default)]
-    pub refuse: Vec<String>,
-}
-
-impl Ssh {
-    pub fn lifetimes(&self) -> Lifetimes {
-        Lifetimes { default_hours: self.default_hours, max_hours: self.max_hours }
-    }
 }
 
 /// `[federation]`
@@ -143,8 +127,4 @@ pub struct Rule {
 
 fn yes() -> bool {
     true
-}
-
-fn hours<const N: u16>() -> NonZeroU16 {
-    const { NonZeroU16::new(N).unwrap() }
 }

@@ -1,5 +1,6 @@
 //! TOML configuration, and the sections of it that several components read.
 
+mod clusters;
 mod features;
 pub mod files;
 mod load;
@@ -7,7 +8,8 @@ mod reload;
 mod sections;
 mod values;
 
-pub use features::{Features, Federation, Oauth2, Provider, Rule, Ssh};
+pub use clusters::{Cluster, Clusters, Slurm, Ssh};
+pub use features::{Features, Federation, Oauth2, Provider, Rule};
 pub use load::load;
 pub use reload::Reloading;
 pub use sections::{Identity, Lifetimes, Services};

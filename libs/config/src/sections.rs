@@ -1,6 +1,6 @@
 use std::{num::NonZeroU16, path::PathBuf};
 
-use gatepass_model::Lifetime;
+use gatepass_model::{Lifetime, LifetimeLimits};
 use serde::Deserialize;
 
 use super::{ConfigPath, HostPort};
@@ -46,13 +46,17 @@ pub struct Lifetimes {
 impl Lifetimes {
     /// The lifetime to give for a request, within the site's limit and the gateway's.
     pub fn grant(self, requested: Option<Lifetime>, gateway_limit: Option<Lifetime>) -> Lifetime {
-        requested
-            .unwrap_or(Lifetime::from_hours(self.default_hours))
-            .min(self.longest(gateway_limit))
+        LifetimeLimits::from(self).grant(requested, gateway_limit)
     }
 
     pub fn longest(self, gateway_limit: Option<Lifetime>) -> Lifetime {
         Lifetime::from_hours(self.max_hours).within(gateway_limit)
+    }
+}
+
+impl From<Lifetimes> for LifetimeLimits {
+    fn from(Lifetimes { default_hours, max_hours }: Lifetimes) -> Self {
+        Self { default: Lifetime::from_hours(default_hours), max: Lifetime::from_hours(max_hours) }
     }
 }
 

@@ -64,6 +64,13 @@ pub struct HostPort<const DEFAULT_PORT: u16 = 0> {
     pub port: u16,
 }
 
+impl<const DEFAULT_PORT: u16> HostPort<DEFAULT_PORT> {
+    /// Without the port, if that is the default.
+    pub fn short(&self) -> String {
+        if self.port == DEFAULT_PORT { self.host.clone() } else { self.to_string() }
+    }
+}
+
 impl<const DEFAULT_PORT: u16> FromStr for HostPort<DEFAULT_PORT> {
     type Err = String;
 

@@ -192,10 +192,12 @@ pub enum GrantError {
     MissingVerifier,
     #[error("This {0} was already used, so the grant has ended.")]
     Reused(&'static str),
-    #[error("This access token has had its one certificate of this kind.")]
+    #[error("This access token has had its one credential of this kind.")]
     Spent,
     #[error("The grant ended, or the request lapsed, while the CA worked.")]
     Interrupted,
+    #[error("The grant has just lost a cluster. Renew it, and ask again.")]
+    Narrowed,
     #[error("The user approved only: {0}.")]
     Wider(Scope),
     #[error("A token with only that scope would be good for nothing.")]

@@ -3,7 +3,8 @@
 use std::{fmt, net::IpAddr, str::FromStr};
 
 use crate::{
-    GrantId, Invalid, Username, gateway::GatewayRef, grant::Profile, labels::labelled_enum,
+    ClusterId, GrantId, Invalid, Username, gateway::GatewayRef, grant::Profile,
+    labels::labelled_enum,
 };
 
 labelled_enum! {
@@ -17,6 +18,9 @@ labelled_enum! {
         Granted = "granted",
         GrantEnded = "grant_ended",
         SshIssued = "ssh_issued",
+        SlurmIssued = "slurm_issued",
+        /// A grant has lost a cluster, and the rest of it stands.
+        GrantNarrowed = "grant_narrowed",
     }
 }
 
@@ -29,6 +33,7 @@ pub struct Entry {
     /// The member of staff who acted.
     pub actor: Option<String>,
     pub ca: Option<String>,
+    pub cluster: Option<ClusterId>,
     pub credential: Option<Credential>,
     /// A sentence for people. No program should have to read it.
     pub detail: String,
@@ -36,7 +41,16 @@ pub struct Entry {
 
 impl Entry {
     pub fn new(at: i64, kind: EntryKind, parties: Parties, detail: impl Into<String>) -> Self {
-        Self { at, kind, parties, actor: None, ca: None, credential: None, detail: detail.into() }
+        Self {
+            at,
+            kind,
+            parties,
+            actor: None,
+            ca: None,
+            cluster: None,
+            credential: None,
+            detail: detail.into(),
+        }
     }
 }
 
@@ -118,9 +132,11 @@ pub struct Authentication {
     pub method: Option<SignInMethod>,
     /// The authentication context that a provider reported.
     pub acr: Option<String>,
-    /// These two are from the directory, if the site has one.
+    /// These three are from the directory, if the site has one.
     pub entry_id: Option<String>,
     pub profile: Profile,
+    /// Those that were asked for, and whose groups the user is not in.
+    pub closed_clusters: Vec<ClusterId>,
     /// A sentence for the ledger.
     pub detail: String,
 }

@@ -3,6 +3,7 @@
 //! Times are Unix seconds.
 
 pub mod address;
+mod credential;
 pub mod gateway;
 pub mod grant;
 mod labels;
@@ -15,9 +16,10 @@ pub mod text;
 pub mod time;
 pub mod transaction;
 
-pub use lifetime::Lifetime;
-pub use names::{ConsumerKey, GrantId, Username};
-pub use scope::{CredentialKind, Permission, Scope};
+pub use credential::{ClusterAccess, CredentialFilter, CredentialKind, Interface};
+pub use lifetime::{Lifetime, LifetimeLimits};
+pub use names::{ClusterId, ConsumerKey, GrantId, Username};
+pub use scope::{Permission, Scope};
 
 /// A value that breaks a rule.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

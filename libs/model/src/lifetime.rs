@@ -20,6 +20,10 @@ impl Lifetime {
         Self(hours.into().saturating_mul(const { NonZeroU32::new(3600).unwrap() }))
     }
 
+    pub fn from_minutes(minutes: impl Into<NonZeroU32>) -> Self {
+        Self(minutes.into().saturating_mul(const { NonZeroU32::new(60).unwrap() }))
+    }
+
     pub fn seconds(self) -> u32 {
         self.0.get()
     }
@@ -32,6 +36,20 @@ impl Lifetime {
     /// Cut so that a credential which starts `now` is over by `end`. There is none if no time is left.
     pub fn ending_by(self, end: Option<i64>, now: i64) -> Option<Self> {
         end.map_or(Some(self), |end| Some(self.min(Self::from_seconds(end - now)?)))
+    }
+}
+
+/// For how long a site lets one kind of credential last.
+#[derive(Clone, Copy, Debug)]
+pub struct LifetimeLimits {
+    pub default: Lifetime,
+    pub max: Lifetime,
+}
+
+impl LifetimeLimits {
+    /// The lifetime to give for a request, within the site's limit and the gateway's.
+    pub fn grant(self, requested: Option<Lifetime>, gateway_limit: Option<Lifetime>) -> Lifetime {
+        requested.unwrap_or(self.default).min(self.max.within(gateway_limit))
     }
 }
 

@@ -2,6 +2,8 @@
 
 use std::{fmt, ops::Deref, str::FromStr};
 
+use serde::{Deserialize, Serialize};
+
 use crate::{Invalid, text};
 
 /// A user's name, trimmed and in its own case.
@@ -73,6 +75,52 @@ impl FromStr for GrantId {
     }
 }
 
+/// Names a cluster in the config and in scopes. It is safe in a file's name and in an ssh config.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct ClusterId(String);
+
+impl ClusterId {
+    pub fn is_default(&self) -> bool {
+        self.0 == "default"
+    }
+
+    /// A site with only the default cluster has never named it, so people are not shown its id.
+    pub fn unless_default(&self) -> Option<&str> {
+        (!self.is_default()).then_some(self)
+    }
+}
+
+/// The cluster of the `[ssh]` section and of the scope `ssh`.
+impl Default for ClusterId {
+    fn default() -> Self {
+        Self("default".to_owned())
+    }
+}
+
+impl FromStr for ClusterId {
+    type Err = Invalid;
+
+    fn from_str(id: &str) -> Result<Self, Invalid> {
+        let id = text::trim(id);
+        let is_plain = id.starts_with(|c: char| c.is_ascii_alphanumeric())
+            && id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+        if !is_plain || id.len() > 32 {
+            let rule = "A cluster's id is up to 32 letters, digits, - and _, such as alpine.";
+            return Err(Invalid::new("cluster", rule));
+        }
+        Ok(Self(id.to_ascii_lowercase()))
+    }
+}
+
+impl TryFrom<String> for ClusterId {
+    type Error = Invalid;
+
+    fn try_from(id: String) -> Result<Self, Invalid> {
+        id.parse()
+    }
+}
+
 macro_rules! reads_as_text {
     ($($name:ty),+) => {$(
         impl Deref for $name {
@@ -97,7 +145,7 @@ macro_rules! reads_as_text {
     )+};
 }
 
-reads_as_text!(Username, ConsumerKey, GrantId);
+reads_as_text!(Username, ConsumerKey, GrantId, ClusterId);
 
 #[cfg(test)]
 mod tests {

@@ -1,7 +1,10 @@
 //! Pieces of pages.
 
-use gatepass_model::time;
-use gatepass_proto::{Fault, transactions::Scope};
+use gatepass_model::{ClusterId, CredentialKind, time};
+use gatepass_proto::{
+    Fault,
+    transactions::{CredentialFilter, Scope},
+};
 use gatepass_telemetry::request;
 use maud::{Markup, Render, html};
 
@@ -90,6 +93,23 @@ pub fn select(name: &str, label: &str, hint: &str, values: &[&str], chosen: &str
     }
 }
 
+/// A choice among values that each have their own words, or of any.
+pub fn choice<'a>(
+    name: &str,
+    label: &str,
+    options: impl Iterator<Item = (&'a str, &'a str)>,
+    chosen: &str,
+) -> Markup {
+    html! {
+        .field {
+            label for=(name) { (label) }
+            select id=(name) name=(name) {
+                @for (value, words) in [("", "any")].into_iter().chain(options) { option value=(value) selected[value == chosen] { (words) } }
+            }
+        }
+    }
+}
+
 pub fn hidden(name: &str, value: &str) -> Markup {
     html! { input type="hidden" name=(name) value=(value); }
 }
@@ -128,7 +148,26 @@ pub fn table(
     }
 }
 
-/// What a grant allows, in a few words.
-pub fn scope(scope: Option<Scope>) -> String {
-    scope.map_or_else(String::new, |scope| gatepass_model::Scope::from(scope).in_words())
+/// What a grant allows, in a few words, with its clusters by id.
+pub fn scope(scope: Option<&Scope>) -> String {
+    scope.map_or_else(String::new, |scope| {
+        gatepass_model::Scope::from(scope.clone()).in_words(ClusterId::unless_default)
+    })
+}
+
+pub fn credential_kinds(chosen: &str) -> Markup {
+    choice(
+        "kind",
+        "Credential",
+        CredentialKind::ALL.iter().map(|kind| (kind.label(), kind.in_words())),
+        chosen,
+    )
+}
+
+/// What the fields `cluster` and `kind` ask for.
+pub fn credential_filter(query: &crate::Fields) -> CredentialFilter {
+    CredentialFilter {
+        cluster: query.get("cluster").to_owned(),
+        kind: query.get("kind").to_owned(),
+    }
 }

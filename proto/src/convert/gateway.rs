@@ -7,7 +7,7 @@ use gatepass_model::{
     text::non_empty,
 };
 
-use super::{missing, optional_time, or_empty, or_zero, required, same_variants};
+use super::{optional_time, or_empty, or_zero, required, same_variants};
 use crate::registry as pb;
 
 same_variants!(pb::GatewayStatus, GatewayStatus: Pending, Approved, Rejected, Revoked);
@@ -15,7 +15,8 @@ same_variants!(pb::Decision, Decision: Approve, Reject, Revoke, Reinstate);
 
 impl From<GatewaySettings> for pb::GatewaySettings {
     fn from(settings: GatewaySettings) -> Self {
-        let Terms { max_lifetime, proxy_limited, renewal_days, ssh } = settings.terms;
+        let Terms { max_lifetime, proxy_limited, renewal_days, ssh, clusters, slurm } =
+            settings.terms;
         Self {
             max_lifetime_seconds: or_zero(max_lifetime),
             callback_origins: settings.callback_origins,
@@ -25,6 +26,8 @@ impl From<GatewaySettings> for pb::GatewaySettings {
             pkce_optional: settings.pkce == Pkce::Optional,
             token_by_get: settings.token_by_get,
             renewal_days,
+            clusters: clusters.into_iter().map(Into::into).collect(),
+            slurm,
             ssh: Some(pb::SshSettings {
                 enabled: ssh.enabled,
                 source_address: or_empty(ssh.source_address),
@@ -36,8 +39,10 @@ impl From<GatewaySettings> for pb::GatewaySettings {
     }
 }
 
-impl From<pb::GatewaySettings> for GatewaySettings {
-    fn from(settings: pb::GatewaySettings) -> Self {
+impl TryFrom<pb::GatewaySettings> for GatewaySettings {
+    type Error = Invalid;
+
+    fn try_from(settings: pb::GatewaySettings) -> Result<Self, Invalid> {
         // With no SSH settings, SSH is off.
         let ssh = settings.ssh.map_or_else(SshTerms::default, |ssh| SshTerms {
             enabled: ssh.enabled,
@@ -46,19 +51,25 @@ impl From<pb::GatewaySettings> for GatewaySettings {
             permit_pty: ssh.permit_pty,
             permit_forwarding: ssh.permit_forwarding,
         });
-        Self {
+        Ok(Self {
             terms: Terms {
                 max_lifetime: Lifetime::from_seconds(settings.max_lifetime_seconds),
                 proxy_limited: settings.proxy_limited,
                 renewal_days: settings.renewal_days,
                 ssh,
+                clusters: settings
+                    .clusters
+                    .iter()
+                    .map(|id| id.parse())
+                    .collect::<Result<_, _>>()?,
+                slurm: settings.slurm,
             },
             callback_origins: settings.callback_origins,
             refuse_sha1: settings.refuse_sha1,
             redirect_uris: settings.redirect_uris,
             pkce: if settings.pkce_optional { Pkce::Optional } else { Pkce::Required },
             token_by_get: settings.token_by_get,
-        }
+        })
     }
 }
 
@@ -71,7 +82,7 @@ impl pb::EditGatewayRequest {
     pub fn settings_edit(&self) -> Result<SettingsEdit, Invalid> {
         let mut edit = SettingsEdit::default();
         if !self.update_mask.is_empty() {
-            edit.values = self.settings.clone().ok_or_else(|| missing("settings"))?.into();
+            edit.values = required("settings", self.settings.clone())?;
             edit.mask = self
                 .update_mask
                 .iter()

@@ -1,19 +1,20 @@
 use gatepass_model::{
-    Invalid, Permission, Scope, address,
+    ClusterAccess, CredentialFilter, Invalid, Permission, Scope, address,
     gateway::GatewayRef,
     grant::{Assertion, Authorization, Client, Grant, Holder, Profile},
-    text::non_empty,
+    text::{non_empty, trim},
     transaction::Purpose,
 };
 
-use super::{missing, optional_time, or_empty, required};
+use super::{missing, optional, optional_time, or_empty, required};
 use crate::transactions as pb;
 
 impl From<Scope> for pb::Scope {
     fn from(scope: Scope) -> Self {
-        let mut message = Self::default();
-        for permission in scope.iter() {
-            *message.flag(permission) = true;
+        let clusters = scope.names().into_iter().filter(|name| name.contains(':')).collect();
+        let mut message = Self { clusters, ..Self::default() };
+        for (permission, flag) in message.flags() {
+            *flag = scope.has(permission);
         }
         message
     }
@@ -21,20 +22,36 @@ impl From<Scope> for pb::Scope {
 
 impl From<pb::Scope> for Scope {
     fn from(mut message: pb::Scope) -> Self {
-        Permission::ALL.iter().copied().filter(|&permission| *message.flag(permission)).collect()
+        let flagged: Self = message
+            .flags()
+            .into_iter()
+            .filter(|(_, flag)| **flag)
+            .map(|(permission, _)| permission)
+            .collect();
+        Self::from_names(&format!("{flagged} {}", message.clusters.join(" ")))
     }
 }
 
 impl pb::Scope {
-    fn flag(&mut self, permission: Permission) -> &mut bool {
-        match permission {
-            Permission::OpenId => &mut self.openid,
-            Permission::Profile => &mut self.profile,
-            Permission::Email => &mut self.email,
-            Permission::Getcert => &mut self.getcert,
-            Permission::Ssh => &mut self.ssh,
-            Permission::OfflineAccess => &mut self.offline_access,
-        }
+    fn flags(&mut self) -> [(Permission, &mut bool); 6] {
+        [
+            (Permission::OpenId, &mut self.openid),
+            (Permission::Profile, &mut self.profile),
+            (Permission::Email, &mut self.email),
+            (Permission::Getcert, &mut self.getcert),
+            (Permission::Cluster(ClusterAccess::default_ssh()), &mut self.ssh),
+            (Permission::OfflineAccess, &mut self.offline_access),
+        ]
+    }
+}
+
+impl TryFrom<pb::CredentialFilter> for CredentialFilter {
+    type Error = Invalid;
+
+    fn try_from(
+        pb::CredentialFilter { cluster, kind }: pb::CredentialFilter,
+    ) -> Result<Self, Invalid> {
+        Ok(Self { cluster: optional(trim(&cluster))?, kind: optional(trim(&kind))? })
     }
 }
 

@@ -5,14 +5,28 @@ use gatepass_model::{
     text::non_empty,
 };
 
-use super::{optional, or_empty, same_variants};
+use super::{optional, or_empty};
 use crate::transactions::{
     close_attempt_request::Authenticated,
     {self as pb},
 };
 
-same_variants!(pb::EntryKind, EntryKind:
-    Issued, Denied, FailedSignIn, Unfinished, StaffAction, Granted, GrantEnded, SshIssued);
+const KIND_PREFIX: &str = "ENTRY_KIND_";
+
+impl From<EntryKind> for pb::EntryKind {
+    fn from(kind: EntryKind) -> Self {
+        Self::from_str_name(&format!("{KIND_PREFIX}{}", kind.label().to_ascii_uppercase()))
+            .unwrap_or(Self::Unspecified)
+    }
+}
+
+impl pb::EntryKind {
+    /// There is none if it is unspecified.
+    pub fn to_model(self) -> Option<EntryKind> {
+        let label = self.as_str_name().strip_prefix(KIND_PREFIX)?;
+        EntryKind::ALL.iter().copied().find(|kind| kind.label().eq_ignore_ascii_case(label))
+    }
+}
 
 impl From<IssuedCertificate> for pb::IssuedCertificate {
     fn from(certificate: IssuedCertificate) -> Self {
@@ -57,13 +71,16 @@ impl From<pb::UnfinishedRequest> for Unfinished {
 }
 
 impl From<Authentication> for Authenticated {
-    fn from(Authentication { method, acr, detail, entry_id, profile }: Authentication) -> Self {
+    fn from(
+        Authentication { method, acr, detail, entry_id, profile, closed_clusters }: Authentication,
+    ) -> Self {
         Self {
             detail,
             acr: or_empty(acr),
             method: or_empty(method),
             entry_id: or_empty(entry_id),
             profile: Some(profile.into()),
+            closed_clusters: closed_clusters.into_iter().map(Into::into).collect(),
         }
     }
 }
@@ -72,7 +89,7 @@ impl TryFrom<Authenticated> for Authentication {
     type Error = Invalid;
 
     fn try_from(
-        Authenticated { detail, acr, method, entry_id, profile }: Authenticated,
+        Authenticated { detail, acr, method, entry_id, profile, closed_clusters }: Authenticated,
     ) -> Result<Self, Invalid> {
         Ok(Self {
             method: optional(&method)?,
@@ -80,6 +97,22 @@ impl TryFrom<Authenticated> for Authentication {
             detail,
             entry_id: non_empty(entry_id),
             profile: profile.map_or_else(Profile::default, Into::into),
+            closed_clusters: closed_clusters
+                .iter()
+                .map(|id| id.parse())
+                .collect::<Result<_, _>>()?,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_kind_of_entry_has_its_value_in_the_proto() {
+        for &kind in EntryKind::ALL {
+            assert_eq!(pb::EntryKind::from(kind).to_model(), Some(kind));
+        }
     }
 }

@@ -80,6 +80,11 @@ impl Config {
 
     /// Refuses features that these back ends cannot serve safely.
     pub(crate) fn check(&self, features: &Features) -> Result<()> {
+        if let Some(id) =
+            features.clusters.keys().find(|id| features.clusters.group_of(id).is_some())
+        {
+            ensure!(self.ldap.is_some(), "`clusters.{id}.require_group` needs `[issuer.ldap]`");
+        }
         let only_directory =
             self.myproxy.is_none() && self.builtin.is_none() && self.ldap.is_some();
         ensure!(

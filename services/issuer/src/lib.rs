@@ -32,7 +32,7 @@ use gatepass_server::{Component, Readiness};
 pub use identity::{Accounts, Providers};
 use policy::{Policy, Sweeper};
 use sequence::Sequence;
-use signers::{id_tokens::IdTokens, ssh::SshCa, x509::X509};
+use signers::{clusters::ClusterKeys, id_tokens::IdTokens, x509::X509};
 
 /// Loads every file, and connects to nothing until it serves.
 pub fn prepare(config: &Config, services: &Services, features: &Features) -> Result<Component> {
@@ -53,14 +53,16 @@ pub fn prepare(config: &Config, services: &Services, features: &Features) -> Res
     let providers = Arc::new(Providers::new(&features.federation, &clock)?);
     let x509 = Arc::new(X509 { backends: Arc::clone(&backends), lifetimes: features.lifetimes });
     let directory = backends.directory.clone();
+    let id_tokens =
+        features.oauth2.as_ref().map(|oauth2| IdTokens::new(oauth2, clock)).transpose()?;
     let keys = Arc::new(Keys {
         offer: GetOfferResponse { x509: backends.ca.is_some(), profile: directory.is_some() },
-        id_tokens: features
-            .oauth2
-            .as_ref()
-            .map(|oauth2| IdTokens::new(oauth2, clock))
-            .transpose()?,
-        ssh: features.ssh.as_ref().map(SshCa::new).transpose()?,
+        clusters: ClusterKeys::new(
+            &features.clusters,
+            id_tokens.as_ref().map(|tokens| tokens.keys.clone()),
+        )?,
+        config: features.clusters.clone(),
+        id_tokens,
     });
 
     let readiness = Readiness::new(
@@ -94,7 +96,8 @@ pub fn prepare(config: &Config, services: &Services, features: &Features) -> Res
             async |sequence| sequence.extend_leases().await,
         );
     let Some(directory) = directory else { return Ok(component) };
-    let sweeper = Arc::new(Sweeper::new(directory.clone(), sequence.grants()));
+    let sweeper =
+        Arc::new(Sweeper::new(directory.clone(), features.clusters.clone(), sequence.grants()));
     Ok(component
         .with_periodic_task("directory", Duration::from_secs(2), directory, async |directory| {
             directory.probe().await

@@ -7,10 +7,10 @@ use ipnet::IpNet;
 use url::Url;
 
 use super::redirect::without_loopback_port;
-use crate::{Invalid, Lifetime, text, time};
+use crate::{ClusterId, Invalid, Lifetime, text, time};
 
 const MAX_CHARS: usize = 2000;
-const MAX_URLS: usize = 50;
+const MAX_ITEMS: usize = 50;
 const MAX_RENEWAL_DAYS: u32 = 366;
 
 /// Gives the URL as it was typed, and parsed. `what` begins the error's sentence.
@@ -55,19 +55,24 @@ pub(super) fn redirect_uris(field: &str, lines: &str) -> Result<Vec<String>, Inv
     })
 }
 
-fn list(
+pub(super) fn clusters(field: &str, ids: &str) -> Result<Vec<ClusterId>, Invalid> {
+    let lines = ids.replace(|c: char| c == ',' || c.is_whitespace(), "\n");
+    list(field, &lines, |id| id.parse().map_err(|why: Invalid| Invalid::new(field, why.message)))
+}
+
+fn list<T: PartialEq>(
     field: &str,
     lines: &str,
-    check: impl Fn(&str) -> Result<String, Invalid>,
-) -> Result<Vec<String>, Invalid> {
+    check: impl Fn(&str) -> Result<T, Invalid>,
+) -> Result<Vec<T>, Invalid> {
     let mut checked = Vec::new();
     for item in lines.lines().filter(|item| !text::trim(item).is_empty()) {
         let item = check(item)?;
         if !checked.contains(&item) {
             checked.push(item);
         }
-        if checked.len() > MAX_URLS {
-            return Err(Invalid::new(field, format!("At most {MAX_URLS} are allowed.")));
+        if checked.len() > MAX_ITEMS {
+            return Err(Invalid::new(field, format!("At most {MAX_ITEMS} are allowed.")));
         }
     }
     Ok(checked)

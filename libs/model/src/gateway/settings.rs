@@ -7,7 +7,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::checks;
-use crate::{Invalid, Lifetime, Permission, Scope, labels::labelled_enum};
+use crate::{
+    ClusterAccess, ClusterId, Interface, Invalid, Lifetime, Permission, Scope,
+    labels::labelled_enum,
+};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
@@ -33,19 +36,43 @@ pub struct Terms {
     /// For how many days after a sign-in the gateway may renew.
     pub renewal_days: u32,
     pub ssh: SshTerms,
+    /// The cluster `default` is allowed by `ssh.enabled`, whether or not it is here too.
+    pub clusters: Vec<ClusterId>,
+    /// For each of its clusters.
+    pub slurm: bool,
 }
 
 impl Terms {
     /// The part of the site's offer that this gateway may ask for.
     pub fn allowed_of(&self, offered: &Scope) -> Scope {
-        let allows = |permission: &Permission| match permission {
+        offered.clone().only(|permission| match permission {
             Permission::OpenId | Permission::Profile | Permission::Email | Permission::Getcert => {
                 true
             }
-            Permission::Ssh => self.ssh.enabled,
+            Permission::Cluster(access) => self.allows(access),
             Permission::OfflineAccess => self.renewal_days > 0,
-        };
-        offered.iter().filter(allows).collect()
+        })
+    }
+
+    pub fn allows(&self, ClusterAccess { cluster, interface }: &ClusterAccess) -> bool {
+        let has_cluster =
+            if cluster.is_default() { self.ssh.enabled } else { self.clusters.contains(cluster) };
+        has_cluster
+            && match interface {
+                Interface::Ssh => true,
+                Interface::Slurm => self.slurm,
+            }
+    }
+
+    /// Staff can allow the cluster `default` by either setting, so a change to one changes the other.
+    fn settle_default(&mut self, before: &Self) {
+        let [was_listed, is_listed] =
+            [before, self].map(|terms| terms.clusters.contains(&ClusterId::default()));
+        if was_listed != is_listed {
+            self.ssh.enabled = is_listed;
+        } else if !self.ssh.enabled {
+            self.clusters.retain(|id| !id.is_default());
+        }
     }
 }
 
@@ -93,13 +120,13 @@ macro_rules! setting {
 pub const SETTINGS: &[Setting] = &[
     setting!("max_lifetime_seconds", "max-lifetime", terms.max_lifetime, Input::Duration, checks::lifetime,
         "Longest lifetime", "Such as 2 hours. Empty or 0 leaves the site's limit."),
-    setting!("callback_origins", "callback-origin", callback_origins, Input::Urls, checks::callback_origins,
+    setting!("callback_origins", "callback-origin", callback_origins, Input::List("URL"), checks::callback_origins,
         "OAuth 1.0a callback origins", "Empty allows any https callback."),
     setting!("refuse_sha1", "refuse-sha1", refuse_sha1, Input::Flag, checks::flag,
         "Refuse RSA-SHA1 signatures", ""),
     setting!("proxy_limited", "proxy-limited", terms.proxy_limited, Input::Flag, checks::flag,
         "Give it only limited proxies", ""),
-    setting!("redirect_uris", "redirect-uri", redirect_uris, Input::Urls, checks::redirect_uris,
+    setting!("redirect_uris", "redirect-uri", redirect_uris, Input::List("URL"), checks::redirect_uris,
         "OAuth 2 redirect URIs", "They are matched exactly. Empty turns OAuth 2 off."),
     setting!("pkce", "pkce", pkce, Input::Choice(Pkce::LABELS), |_, text: &str| text.parse(),
         "PKCE", "If it is optional, state alone will do. A nonce always can take its place."),
@@ -108,7 +135,11 @@ pub const SETTINGS: &[Setting] = &[
     setting!("renewal_days", "renewal-days", terms.renewal_days, Input::Line("N"), checks::renewal_days,
         "Days of renewal", "0 allows no renewal."),
     setting!("ssh", "ssh", terms.ssh.enabled, Input::Flag, checks::flag,
-        "Allow SSH certificates", ""),
+        "Allow SSH certificates for the default cluster", ""),
+    setting!("clusters", "cluster", terms.clusters, Input::List("ID"), checks::clusters,
+        "Clusters", "It may get SSH certificates for each."),
+    setting!("slurm", "slurm", terms.slurm, Input::Flag, checks::flag,
+        "Allow Slurm tokens for its clusters. They run any job, whatever the SSH settings say", ""),
     setting!("ssh_source_address", "ssh-source-address", terms.ssh.source_address, Input::Line("NETWORKS"), checks::source_address,
         "SSH source addresses", "Such as 192.0.2.0/24,192.0.2.9. Empty allows any."),
     setting!("ssh_force_command", "ssh-force-command", terms.ssh.force_command, Input::Line("COMMAND"), checks::force_command,
@@ -139,8 +170,8 @@ pub enum Input {
     Duration,
     /// With the word that stands for it in the command's help.
     Line(&'static str),
-    /// One to a line.
-    Urls,
+    /// One to a line, with the word for one of them.
+    List(&'static str),
     Choice(&'static [&'static str]),
 }
 
@@ -197,6 +228,7 @@ impl SettingsEdit {
         for setting in &self.mask {
             (setting.parse)(&mut edited, setting.field(), &setting.text(&self.values))?;
         }
+        edited.terms.settle_default(&settings.terms);
         Ok(edited)
     }
 }
@@ -228,6 +260,7 @@ show! {
     u32: |number| number.to_string(), *number;
     Pkce: |pkce| pkce.to_string(), pkce.label();
     Vec<String>: |list| list.join("\n"), list.clone();
+    Vec<ClusterId>: |ids| ids.iter().map(|id| &**id).collect::<Vec<_>>().join("\n"), ids.iter().map(|id| &**id).collect::<Value>();
     Option<String>: |line| line.iter().cloned().collect(), line.text();
     Option<Lifetime>: |limit| limit.iter().map(Lifetime::to_string).collect(), limit.map_or(0, Lifetime::seconds);
 }
@@ -239,6 +272,7 @@ mod tests {
     const STORED: &str = r#"{
         "terms": {
             "max_lifetime": 90061, "proxy_limited": true, "renewal_days": 7,
+            "clusters": ["alpine", "birch"], "slurm": true,
             "ssh": {
                 "enabled": true, "source_address": "192.0.2.0/24", "force_command": "ls -l",
                 "permit_pty": true, "permit_forwarding": true
@@ -255,6 +289,27 @@ mod tests {
         assert!(SETTINGS.iter().all(|setting| setting.json(&values) != setting.json(&none)));
         let edit = SettingsEdit { values: values.clone(), mask: SETTINGS.iter().collect() };
         assert_eq!(edit.applied_to(&none), Ok(values));
+    }
+
+    #[test]
+    fn a_gateway_has_only_its_own_clusters_and_slurm_only_if_staff_say_so() {
+        let offered = Scope::from_names("ssh ssh:a slurm:a ssh:b slurm:b");
+        let mut settings = GatewaySettings::default();
+        for (name, text, allowed) in [
+            ("clusters", " A,\n", "ssh:a"),
+            ("slurm", "true", "ssh:a slurm:a"),
+            ("ssh", "true", "ssh:a slurm:a ssh"),
+            ("clusters", "", "ssh"),
+            ("clusters", "b default", "ssh:b slurm:b ssh"),
+            ("ssh", "false", "ssh:b slurm:b"),
+            ("clusters", "default", "ssh"),
+            ("clusters", "", ""),
+        ] {
+            let mut edit = SettingsEdit::default();
+            edit.set(Setting::named(name).unwrap(), text).unwrap();
+            settings = edit.applied_to(&settings).unwrap();
+            assert_eq!(settings.terms.allowed_of(&offered).to_string(), allowed, "{name} {text}");
+        }
     }
 
     #[test]

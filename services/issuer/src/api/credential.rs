@@ -2,90 +2,158 @@
 //! beforehand, so the recorded intent is its whole ledger entry.
 
 use gatepass_model::{
-    Lifetime,
-    grant::{Client, Grant},
+    ClusterAccess, ClusterId, Interface, Lifetime, Permission, Scope,
+    grant::{Client, Grant, GrantError},
     ledger::Unfinished,
 };
 use gatepass_proto::{
-    Fault,
-    convert::required,
+    Fault, Reason,
+    convert::{optional, required},
+    issuer::{GetCredentialRequest, GetCredentialResponse},
     transactions::{InspectRequest, RecordCredentialRequest},
 };
 
 use super::Tokens;
 use crate::{
     identity::VerifiedUser,
+    policy::{not_offered, refused_account},
     sequence::{Opening, Steps},
-    signers::{Recorded, Signer},
+    signers::{Description, Recorded, Signer},
 };
 
-pub(super) struct Purchase<'a, S> {
-    pub service: &'a Tokens,
-    pub signer: S,
-    pub client: Client,
-    pub access_token: String,
-    pub lifetime: Option<Lifetime>,
+pub(super) struct Purchase<'a> {
+    service: &'a Tokens,
+    client: Client,
+    access_token: String,
+    interface: Interface,
+    cluster: Option<ClusterId>,
+    public_key: String,
+    lifetime: Option<Lifetime>,
+}
+
+pub(super) struct Intent {
+    cluster: ClusterId,
+    signer: Box<dyn Signer>,
+    recorded: Recorded,
+}
+
+impl<'a> Purchase<'a> {
+    pub fn new(service: &'a Tokens, request: GetCredentialRequest) -> Result<Self, Fault> {
+        let interface: Interface = request.kind.parse()?;
+        if !service.policy.features.clusters.accesses().any(|access| access.interface == interface)
+        {
+            return Err(not_offered(interface.credential().plural()));
+        }
+        Ok(Self {
+            service,
+            client: required("client", request.client)?,
+            access_token: request.access_token,
+            interface,
+            cluster: optional(&request.cluster)?,
+            public_key: request.public_key,
+            lifetime: Lifetime::from_seconds(request.lifetime_seconds),
+        })
+    }
+
+    /// What is asked for, if a token with this scope may have it.
+    fn access(&self, scope: &Scope) -> Result<ClusterAccess, Fault> {
+        let interface = self.interface;
+        let held: Vec<_> = scope.clusters_by(interface).map(|id| &**id).collect();
+        let cluster = match (&self.cluster, &held[..]) {
+            (Some(named), _) => named.clone(),
+            (None, [only]) => only.parse()?,
+            (None, []) => {
+                let message = format!("This token lacks the scope {interface} for any cluster.");
+                return Err(Fault::new(Reason::ScopeMissing, message));
+            }
+            (None, _) => {
+                let message = format!(
+                    "This token is for several clusters. Send cluster, as one of: {}.",
+                    held.join(", ")
+                );
+                return Err(Fault::invalid("cluster", message));
+            }
+        };
+        let access = ClusterAccess { cluster, interface };
+        if !held.contains(&&*access.cluster) {
+            return Err(GrantError::Lacks(Permission::Cluster(access)).into());
+        }
+        Ok(access)
+    }
 }
 
 #[tonic::async_trait]
-impl<S: Signer> Steps for Purchase<'_, S> {
-    type Intent = Recorded;
+impl Steps for Purchase<'_> {
+    type Intent = Intent;
     type Signed = String;
-    type Reply = String;
+    type Reply = GetCredentialResponse;
 
     const CALLS_OUT: bool = false;
 
-    async fn record_intent(&self) -> Result<Opening<Recorded, String>, Fault> {
-        let Tokens { policy, sequence, .. } = self.service;
+    async fn record_intent(&self) -> Result<Opening<Intent, Self::Reply>, Fault> {
+        let Tokens { policy, sequence, keys, .. } = self.service;
         let (holder, gateway) = policy.holder(self.client.clone()).await?;
-        let terms = gateway.settings.terms.clone();
-        let offer = self.signer.offer(&terms)?;
-        let inspected = sequence
-            .grants()
-            .inspect(InspectRequest {
-                access_token: self.access_token.clone(),
-                code: String::new(),
-            })
-            .await?;
-        let grant: Grant =
-            required("grant", inspected.into_inner().grant).map_err(Fault::internal)?;
+        let inspect =
+            InspectRequest { access_token: self.access_token.clone(), code: String::new() };
+        let inspected = sequence.grants().inspect(inspect).await?.into_inner();
+        let grant: Grant = required("grant", inspected.grant).map_err(Fault::internal)?;
         grant.check_held_by(&holder.client)?;
-        let user = VerifiedUser::by_grant(&grant);
-        self.signer.check_user(user.name())?;
-        let standing = policy.standing_of_grant(&grant).await?;
+        let access = self.access(&required("scope", inspected.scope).map_err(Fault::internal)?)?;
 
+        let signer = keys.clusters.signer(&access, &self.public_key)?;
+        let user = VerifiedUser::by_grant(&grant);
+        if !signer.allows(user.name()) {
+            return Err(refused_account(self.interface));
+        }
+        let admitted = policy.admit(&grant, &gateway, &access).await?;
+
+        let terms = gateway.settings.terms.clone();
+        let Description { subject, ca, detail } = signer.describe(user.name(), &terms);
         let request = RecordCredentialRequest {
             holder: Some(holder.into()),
             access_token: self.access_token.clone(),
-            lifetime_seconds: offer.lifetimes.grant(self.lifetime, terms.max_lifetime).seconds(),
-            kind: S::KIND.to_string(),
-            subject: offer.subject,
-            ca: offer.ca,
-            detail: offer.detail,
+            lifetime_seconds: admitted.lifetimes.grant(self.lifetime, terms.max_lifetime).seconds(),
+            kind: self.interface.to_string(),
+            cluster: access.cluster.to_string(),
+            subject,
+            ca,
+            detail,
         };
         let entry = sequence.grants().record_credential(request).await?.into_inner();
-        let intent = Recorded {
+        let recorded = Recorded {
             user,
-            _standing: standing,
+            _admitted: admitted,
             gateway: grant.gateway.consumer_key,
             terms,
             entry,
         };
-        Ok(Opening::Recorded { intent, attempt_id: None })
+        Ok(Opening::Recorded {
+            intent: Intent { cluster: access.cluster, signer, recorded },
+            attempt_id: None,
+        })
     }
 
-    async fn sign(&self, recorded: &Recorded, _: &mut Vec<Unfinished>) -> Result<String, Fault> {
-        let credential = self.signer.sign(recorded).await.map_err(Fault::internal)?;
-        self.signer.check(&credential, recorded).map_err(Fault::internal)?;
+    async fn sign(
+        &self,
+        Intent { signer, recorded, .. }: &Intent,
+        _: &mut Vec<Unfinished>,
+    ) -> Result<String, Fault> {
+        let credential = signer.sign(recorded).await.map_err(Fault::internal)?;
+        signer.check(&credential, recorded).map_err(Fault::internal)?;
         Ok(credential)
     }
 
     async fn record_result(
         &self,
-        _: Recorded,
-        result: Result<String, Fault>,
+        Intent { cluster, recorded, .. }: Intent,
+        credential: Result<String, Fault>,
         _: Vec<Unfinished>,
-    ) -> Result<String, Fault> {
-        result
+    ) -> Result<Self::Reply, Fault> {
+        Ok(GetCredentialResponse {
+            credential: credential?,
+            cluster: cluster.into(),
+            username: recorded.user.name().to_string(),
+            expires_at: recorded.entry.not_after,
+        })
     }
 }

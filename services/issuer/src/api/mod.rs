@@ -2,6 +2,7 @@
 
 mod credential;
 mod getcert;
+mod keys;
 mod sign_in;
 mod tokens;
 
@@ -10,20 +11,17 @@ use std::sync::Arc;
 use gatepass_model::text::non_empty;
 use gatepass_proto::{
     Fault,
-    convert::{or_empty, required},
+    convert::required,
     issuer::{
         federation_service_server::FederationService,
-        key_service_server::KeyService,
         {self as pb},
     },
 };
+pub(crate) use keys::Keys;
 pub(crate) use sign_in::SignIns;
 pub(crate) use tokens::Tokens;
 
-use crate::{
-    identity::{AuthenticationRequest, ProviderTokens, Providers},
-    signers::{id_tokens::IdTokens, ssh::SshCa},
-};
+use crate::identity::{AuthenticationRequest, ProviderTokens, Providers};
 
 pub(crate) struct Federation(pub Arc<Providers>);
 
@@ -55,32 +53,6 @@ impl Federation {
             id_token,
             username: identity.user.name().to_string(),
             sealed_access_token,
-        })
-    }
-}
-
-/// The keys that the issuer holds itself. Each is absent if its feature is off.
-pub(crate) struct Keys {
-    pub id_tokens: Option<IdTokens>,
-    pub ssh: Option<SshCa>,
-    pub offer: pb::GetOfferResponse,
-}
-
-gatepass_rpc::serve!(KeyService for Keys {
-    get_keys: GetKeysRequest -> GetKeysResponse,
-    get_offer: GetOfferRequest -> GetOfferResponse,
-});
-
-#[expect(clippy::unused_async, reason = "they are gRPC methods")]
-impl Keys {
-    async fn get_offer(&self, _: pb::GetOfferRequest) -> Result<pb::GetOfferResponse, Fault> {
-        Ok(self.offer)
-    }
-
-    async fn get_keys(&self, _: pb::GetKeysRequest) -> Result<pb::GetKeysResponse, Fault> {
-        Ok(pb::GetKeysResponse {
-            jwks: or_empty(self.id_tokens.as_ref().map(IdTokens::jwks)),
-            ssh_ca_key: or_empty(self.ssh.as_ref().map(SshCa::public_line)),
         })
     }
 }

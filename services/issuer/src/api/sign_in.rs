@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
-use gatepass_model::ledger::{Authentication, IssuedCertificate, SignInMethod, Unfinished};
+use gatepass_model::{
+    ClusterId,
+    ledger::{Authentication, IssuedCertificate, SignInMethod, Unfinished},
+};
 use gatepass_pkix::CheckedCsr;
 use gatepass_proto::{
     Fault, Reason,
@@ -47,7 +50,6 @@ impl SignIns {
             sign_in_request::Proof::Password(given) => {
                 let how = Authentication {
                     method: Some(SignInMethod::Password),
-
                     detail: "By password.".to_owned(),
                     ..Authentication::default()
                 };
@@ -95,7 +97,8 @@ struct SignIn<'a> {
 /// What becomes of a user who has proved who they are.
 enum Checked {
     Certificate(IssuedCertificate),
-    Admitted(GoodStanding),
+    /// With the clusters that were asked for, and whose groups they are not in.
+    Admitted(GoodStanding, Vec<ClusterId>),
     Refused(Refusal),
 }
 
@@ -122,7 +125,7 @@ impl Steps for SignIn<'_> {
             Evidence::Verified(user) => Proof::Verified(user),
         };
         let gateway = match &attempt.purpose {
-            Purpose::Certificate { gateway, .. } | Purpose::Grant { gateway } => {
+            Purpose::Certificate { gateway, .. } | Purpose::Grant { gateway, .. } => {
                 Some(policy.gateway(gateway).await?)
             }
             Purpose::Account => None,
@@ -145,7 +148,21 @@ impl Steps for SignIn<'_> {
         if let Proof::Password(guess) = proof {
             guess.verify(&*x509.backends.passwords).await?;
         }
-        Ok(standing.map_or_else(Checked::Refused, Checked::Admitted))
+        Ok(match (standing, &attempt.purpose) {
+            (Err(why), _) => Checked::Refused(why),
+            (Ok(standing), Purpose::Grant { scope, .. }) => {
+                match policy.closed_clusters(&standing, scope).await? {
+                    closed
+                        if closed.is_empty()
+                            || scope.clone().without_clusters(&closed).is_useful() =>
+                    {
+                        Checked::Admitted(standing, closed)
+                    }
+                    _ => Checked::Refused(Refusal::NotInGroup),
+                }
+            }
+            (Ok(standing), _) => Checked::Admitted(standing, Vec::new()),
+        })
     }
 
     async fn record_result(
@@ -160,9 +177,14 @@ impl Steps for SignIn<'_> {
                 let detail = format!("{} {}", certificate.detail, how.detail);
                 (Outcome::Issued(IssuedCertificate { detail, ..certificate }.into()), None)
             }
-            Ok(Checked::Admitted(standing)) => {
+            Ok(Checked::Admitted(standing, closed_clusters)) => {
                 let (entry_id, profile) = standing.into_parts();
-                (Outcome::Authenticated(Authentication { entry_id, profile, ..how }.into()), None)
+                (
+                    Outcome::Authenticated(
+                        Authentication { entry_id, profile, closed_clusters, ..how }.into(),
+                    ),
+                    None,
+                )
             }
             Ok(Checked::Refused(why)) => {
                 let message = format!(

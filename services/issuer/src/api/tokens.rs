@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use gatepass_model::{Lifetime, Permission, Scope, grant::Grant, text};
+use gatepass_model::{ClusterId, Interface, Lifetime, Permission, Scope, grant::Grant, text};
 use gatepass_pkix::CheckedCsr;
 use gatepass_proto::{
-    Fault,
+    Fault, Reason,
     convert::{or_empty, required},
     issuer::{
         redeem_request::Proof,
@@ -19,7 +19,7 @@ use super::{Keys, credential::Purchase, getcert::Getcert};
 use crate::{
     policy::{Policy, not_offered},
     sequence::Sequence,
-    signers::{ssh::UserKey, x509::X509},
+    signers::x509::X509,
 };
 
 pub(crate) struct Tokens {
@@ -32,6 +32,7 @@ pub(crate) struct Tokens {
 gatepass_rpc::serve!(TokenService for Tokens {
     redeem: RedeemRequest -> RedeemResponse,
     get_certificate: GetCertificateRequest -> GetCertificateResponse,
+    get_credential: GetCredentialRequest -> GetCredentialResponse,
     get_ssh_certificate: GetSshCertificateRequest -> GetSshCertificateResponse,
 });
 
@@ -39,26 +40,25 @@ impl Tokens {
     async fn redeem(&self, request: pb::RedeemRequest) -> Result<pb::RedeemResponse, Fault> {
         let id_tokens = self.keys.id_tokens.as_ref().ok_or_else(|| not_offered("OAuth 2"))?;
         let (holder, _) = self.policy.holder(required("client", request.client)?).await?;
-        // A code works once, so the directory is asked before it is spent. A refresh can be repeated,
-        // so there it is asked afterwards, and the new tokens are withheld if it refuses.
-        let is_refresh = matches!(request.proof, Some(Proof::Refresh(_)));
         if let Some(directory) = &self.policy.directory {
             // Each withheld access token would push out one that the gateway has.
             directory.check_outage().await?;
         }
-        if let (Some(Proof::Code(code)), Some(_)) = (&request.proof, &self.policy.directory) {
-            let inspect = transactions::InspectRequest {
-                access_token: String::new(),
-                code: code.code.clone(),
-            };
-            let grant: Grant = required(
-                "grant",
-                self.sequence.grants().inspect(inspect).await?.into_inner().grant,
-            )
-            .map_err(Fault::internal)?;
-            grant.check_held_by(&holder.client)?;
-            self.policy.standing_of_grant(&grant).await?;
-        }
+        // A code works once, so the directory is asked before it is spent. A refresh can be repeated,
+        // so there it is asked afterwards, and the new tokens are withheld if it refuses.
+        let closed = match (&request.proof, &self.policy.directory) {
+            (Some(Proof::Code(code)), Some(_)) => {
+                let inspect = transactions::InspectRequest {
+                    access_token: String::new(),
+                    code: code.code.clone(),
+                };
+                let inspected = self.sequence.grants().inspect(inspect).await?.into_inner();
+                let grant: Grant = required("grant", inspected.grant).map_err(Fault::internal)?;
+                grant.check_held_by(&holder.client)?;
+                Some(self.ask_directory(&grant, &grant.scope).await?)
+            }
+            _ => None,
+        };
         let proof = request.proof.map(|proof| match proof {
             Proof::Code(code) => transactions::redeem_request::Proof::Code(code),
             Proof::Refresh(refresh) => transactions::redeem_request::Proof::Refresh(refresh),
@@ -67,18 +67,32 @@ impl Tokens {
         let transactions::RedeemResponse { tokens, grant, nonce } =
             self.sequence.grants().redeem(request).await?.into_inner();
         let grant: Grant = required("grant", grant).map_err(Fault::internal)?;
-        let scope: Scope = required("scope", tokens.as_ref().and_then(|tokens| tokens.scope))
-            .map_err(Fault::internal)?;
-        if is_refresh {
-            self.policy.standing_of_grant(&grant).await?;
-        }
+        let mut tokens: transactions::Tokens =
+            required("tokens", tokens).map_err(Fault::internal)?;
+        let scope: Scope = required("scope", tokens.scope.take()).map_err(Fault::internal)?;
+        let closed = match closed {
+            Some(closed) => closed,
+            None => self.ask_directory(&grant, &scope).await?,
+        };
+        let scope = scope.without_clusters(&closed);
         let id_token = scope
             .has(Permission::OpenId)
             .then(|| id_tokens.sign(&grant, &scope, text::non_empty(&*nonce)));
         Ok(pb::RedeemResponse {
-            tokens,
+            tokens: Some(transactions::Tokens { scope: Some(scope.into()), ..tokens }),
             id_token: or_empty(id_token.transpose().map_err(Fault::internal)?),
         })
+    }
+
+    /// Gives the clusters that a token with this scope must do without, and fails if it may have nothing.
+    async fn ask_directory(&self, grant: &Grant, scope: &Scope) -> Result<Vec<ClusterId>, Fault> {
+        let standing = self.policy.standing_of_grant(grant).await?;
+        let closed = self.policy.closed_clusters(&standing, scope).await?;
+        if !closed.is_empty() && !scope.clone().without_clusters(&closed).is_useful() {
+            let message = "This user is no longer in the group of any cluster that was asked for.";
+            return Err(Fault::new(Reason::GrantInvalid, message));
+        }
+        Ok(closed)
     }
 
     async fn get_certificate(
@@ -102,20 +116,30 @@ impl Tokens {
         Ok(pb::GetCertificateResponse { chain_pem: self.sequence.run(&getcert).await? })
     }
 
+    async fn get_credential(
+        &self,
+        request: pb::GetCredentialRequest,
+    ) -> Result<pb::GetCredentialResponse, Fault> {
+        self.sequence.run(&Purchase::new(self, request)?).await
+    }
+
     async fn get_ssh_certificate(
         &self,
         request: pb::GetSshCertificateRequest,
     ) -> Result<pb::GetSshCertificateResponse, Fault> {
-        let ca = self.keys.ssh.as_ref().ok_or_else(|| not_offered("SSH certificates"))?;
-        let key = UserKey::find(&request.public_key)
-            .map_err(|error| Fault::invalid("public_key", text::sentence(error)))?;
-        let purchase = Purchase {
-            service: self,
-            signer: ca.signer_for(key),
-            client: required("client", request.client)?,
-            access_token: request.access_token,
-            lifetime: Lifetime::from_seconds(request.lifetime_seconds),
+        let pb::GetSshCertificateRequest { client, access_token, public_key, lifetime_seconds } =
+            request;
+        let (kind, cluster) = (Interface::Ssh.to_string(), String::new());
+        let request = pb::GetCredentialRequest {
+            client,
+            access_token,
+            kind,
+            cluster,
+            public_key,
+            lifetime_seconds,
         };
-        Ok(pb::GetSshCertificateResponse { certificate: self.sequence.run(&purchase).await? })
+        Ok(pb::GetSshCertificateResponse {
+            certificate: self.get_credential(request).await?.credential,
+        })
     }
 }

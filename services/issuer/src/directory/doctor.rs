@@ -49,7 +49,7 @@ impl Directory {
             entry.dn()
         );
         if let Some(group) = &self.config.require_group {
-            self.test_group(group).await?;
+            self.test_group(group, None).await?;
         }
         let hidden =
             self.search(|session| async move { hidden_locks(&session, entry).await }).await?;
@@ -62,11 +62,21 @@ impl Directory {
         Ok("it can read users, and the attributes that lock them".to_owned())
     }
 
-    pub async fn test_group(&self, dn: &str) -> Result<String> {
+    /// Also says whether `user` is in it.
+    pub async fn test_group(&self, dn: &str, user: Option<&Username>) -> Result<String> {
         let members =
             self.search(|session| async move { Members::read(&session, dn).await }).await?;
-        ensure!(!members.are_hidden, "the service account can read no member of {dn}");
-        Ok(format!("the members of {dn} can be read"))
+        ensure!(
+            !members.are_hidden,
+            "{dn} does not exist, or the service account may not read its members"
+        );
+        let Some(user) = user else { return Ok(format!("the members of {dn} can be read")) };
+        Ok(match self.find(user).await? {
+            Some(entry) if self.is_in(&entry, dn).await? == Some(true) => {
+                format!("{user} is in {dn}")
+            }
+            _ => format!("{user} is not in {dn}"),
+        })
     }
 
     /// Says what the directory has for this user. It fails if they would be refused, and says why.

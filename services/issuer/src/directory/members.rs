@@ -10,7 +10,7 @@ use anyhow::Result;
 
 use super::{
     Entry,
-    session::{INSUFFICIENT_ACCESS, Session},
+    session::{INSUFFICIENT_ACCESS, Session, unless_hidden},
 };
 
 const LISTS: [&str; 3] = ["memberUid", "member", "uniqueMember"];
@@ -19,7 +19,7 @@ pub(super) struct Members<'a> {
     dn: &'a str,
     /// Of the members' names and DNs, and of the group's number.
     hashes: HashSet<u64>,
-    hasher: RandomState,
+    state: RandomState,
     /// The service account may not see who is in it.
     pub are_hidden: bool,
 }
@@ -27,7 +27,10 @@ pub(super) struct Members<'a> {
 impl<'a> Members<'a> {
     pub async fn read(session: &Session, dn: &'a str) -> Result<Self> {
         let kinds = [&LISTS[..], &["gidNumber"]].concat();
-        let group = session.read(dn, &kinds).await?;
+        let state = RandomState::new();
+        let Some(group) = unless_hidden(session.read(dn, &kinds).await)? else {
+            return Ok(Self { dn, hashes: HashSet::new(), state, are_hidden: true });
+        };
         let mut are_hidden = group.is_empty();
         if LISTS.iter().all(|list| group.first(list).is_none()) {
             // A search leaves a forbidden attribute out in silence. A comparison does not.
@@ -36,16 +39,15 @@ impl<'a> Members<'a> {
                     session.ldap().compare(dn, list, dn).await?.0.rc == INSUFFICIENT_ACCESS;
             }
         }
-        let hasher = RandomState::new();
         let values = kinds.iter().flat_map(|&kind| group.all(kind).map(move |value| (kind, value)));
-        let hashes = values.map(|value| hasher.hash_one(value)).collect();
-        Ok(Self { dn, hashes, hasher, are_hidden })
+        let hashes = values.map(|value| state.hash_one(value)).collect();
+        Ok(Self { dn, hashes, state, are_hidden })
     }
 
     /// False may only mean that the group lists them in a way that needs the server to tell.
     pub fn surely_include(&self, entry: &Entry) -> bool {
         let has =
-            |kind: &str, value: &str| self.hashes.contains(&self.hasher.hash_one((kind, value)));
+            |kind: &str, value: &str| self.hashes.contains(&self.state.hash_one((kind, value)));
         entry.says_it_is_in(self.dn)
             || entry.name().is_some_and(|name| has("memberUid", &name))
             || has("member", entry.dn())

@@ -23,7 +23,7 @@ use gatepass_model::Username;
 use gatepass_tls as tls;
 use rustls::RootCertStore;
 use server::Server;
-use session::Session;
+use session::{Session, unless_hidden};
 use tokio::{sync::Semaphore, time::timeout};
 
 use crate::BackendError;
@@ -147,6 +147,22 @@ impl Directory {
             return Ok(Err(Refusal::Filtered));
         }
         Ok(Ok((entry, id)))
+    }
+
+    /// There is no answer if the group cannot be read. One cluster's group must not take a server out
+    /// of use for the whole site.
+    pub(crate) async fn is_in(
+        &self,
+        entry: &Entry,
+        group: &str,
+    ) -> Result<Option<bool>, BackendError> {
+        let answer = self
+            .search(|session| async move { unless_hidden(session.is_member(entry, group).await) })
+            .await?;
+        if answer.is_none() {
+            tracing::warn!(group, "a group does not exist, or the service account may not read it");
+        }
+        Ok(answer)
     }
 
     /// Tries every server. That keeps idle connections open, and finds servers that are back.

@@ -28,9 +28,9 @@ use super::{
 };
 
 /// For how long a server that could not check a password is the last to be asked for one.
-const BIND_REST: Duration = Duration::from_secs(60);
+const BIND_REST: Duration = Duration::from_mins(1);
 /// For how long a refused service password is not sent again, since each try is a step to a lock.
-const REFUSED_REST: Duration = Duration::from_secs(300);
+const REFUSED_REST: Duration = Duration::from_mins(5);
 const INVALID_CREDENTIALS: u32 = 49;
 
 pub(super) struct Server {

@@ -28,7 +28,7 @@ const NO_SUCH_OBJECT: u32 = 32;
 pub(super) const INSUFFICIENT_ACCESS: u32 = 50;
 
 /// The library remembers some of a connection's message ids for as long as it lasts.
-const MAX_AGE: Duration = Duration::from_secs(3600);
+const MAX_AGE: Duration = Duration::from_hours(1);
 
 pub(super) struct Session {
     opened: Instant,
@@ -168,8 +168,20 @@ impl Session {
 }
 
 /// A server gives the same answer for both.
+#[derive(Debug, thiserror::Error)]
+#[error("{0} does not exist, or the service account may not read it")]
+struct Hidden(String);
+
 fn hidden(dn: &str) -> anyhow::Error {
-    anyhow::anyhow!("{dn} does not exist, or the service account may not read it")
+    Hidden(dn.to_owned()).into()
+}
+
+/// For a search in which a missing entry is no fault of the server.
+pub(super) fn unless_hidden<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(error) if error.is::<Hidden>() => Ok(None),
+        result => result.map(Some),
+    }
 }
 
 pub(super) fn describe(result: &LdapResult) -> String {

@@ -1,10 +1,13 @@
 //! May they have it? The issuer asks the registry and the directory itself, whatever the edge has found.
 
+mod clusters;
+mod departures;
 mod standing;
 mod sweep;
 
 use std::{ops::Deref, sync::Arc};
 
+pub(crate) use clusters::{Admitted, refused_account};
 use gatepass_config::Features;
 use gatepass_model::{
     ConsumerKey,

@@ -7,19 +7,20 @@ use gatepass_model::{
 use gatepass_proto::{Fault, Reason};
 
 use super::Policy;
-use crate::directory::Refusal;
+use crate::directory::{Entry, Refusal};
 
 /// Only this file can make one, and no signer signs without it.
-#[derive(Clone)]
-pub(crate) struct GoodStanding {
-    entry_id: Option<String>,
-    profile: Profile,
-}
+pub(crate) struct GoodStanding(Option<Entry>);
 
 impl GoodStanding {
+    /// There is none at a site with no directory.
+    pub(super) fn entry(&self) -> Option<&Entry> {
+        self.0.as_ref()
+    }
+
     /// The id of the user's entry and what it says of them, for a new grant.
     pub fn into_parts(self) -> (Option<String>, Profile) {
-        (self.entry_id, self.profile)
+        self.0.map_or_else(Default::default, |entry| (entry.id(), entry.profile()))
     }
 }
 
@@ -47,12 +48,9 @@ impl Policy {
         entry_id: Option<&str>,
     ) -> Result<Result<GoodStanding, Refusal>, Fault> {
         let Some(directory) = &self.directory else {
-            return Ok(Ok(GoodStanding { entry_id: None, profile: Profile::default() }));
+            return Ok(Ok(GoodStanding(None)));
         };
-        Ok(directory
-            .standing(name, entry_id)
-            .await?
-            .map(|(entry, id)| GoodStanding { entry_id: Some(id), profile: entry.profile() }))
+        Ok(directory.standing(name, entry_id).await?.map(|(entry, _)| GoodStanding(Some(entry))))
     }
 
     /// A refusal here ends nothing. Only the sweep can tell one user's leaving from a fault that
@@ -68,6 +66,6 @@ impl Policy {
 #[cfg(test)]
 impl GoodStanding {
     pub fn for_tests() -> Self {
-        Self { entry_id: None, profile: Profile::default() }
+        Self(None)
     }
 }

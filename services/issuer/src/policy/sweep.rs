@@ -1,9 +1,11 @@
-//! Ends the grants of users who have left the directory. Any number of replicas may do so at once.
+//! Takes grants from users who have left the directory, and clusters from those who have left their
+//! groups. Any number of replicas may do so at once.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use anyhow::Result;
-use gatepass_model::{Username, text::non_empty};
+use gatepass_config::Clusters;
+use gatepass_model::{ClusterId, Username, text::non_empty};
 use gatepass_proto::transactions::{
     self as pb, GrantOwner, grant_service_client::GrantServiceClient,
 };
@@ -12,28 +14,29 @@ use gatepass_telemetry::metrics;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use super::departures::Departures;
 use crate::{
     BackendError,
-    directory::{Batches, Directory, Refusal},
+    directory::{Batches, Directory, Entry},
 };
 
 /// How soon a sweep that failed is tried again.
 const RETRY: Duration = Duration::from_secs(15);
-/// Up to this many may leave for one cause at any site, unless they are all of its users.
-const FEW: usize = 4;
 
 pub(crate) struct Sweeper {
     directory: Arc<Directory>,
+    clusters: Clusters,
     transactions: GrantServiceClient<Channel>,
     due: Mutex<Instant>,
 }
 
-/// Those who have left, by cause.
-type Departed = HashMap<Refusal, Vec<GrantOwner>>;
-
 impl Sweeper {
-    pub fn new(directory: Arc<Directory>, transactions: GrantServiceClient<Channel>) -> Self {
-        Self { directory, transactions, due: Instant::now().into() }
+    pub fn new(
+        directory: Arc<Directory>,
+        clusters: Clusters,
+        transactions: GrantServiceClient<Channel>,
+    ) -> Self {
+        Self { directory, clusters, transactions, due: Instant::now().into() }
     }
 
     pub async fn sweep_when_due(&self) -> Result<()> {
@@ -48,39 +51,99 @@ impl Sweeper {
     /// Nothing is ended until everyone has been checked, so an outage part way ends nothing.
     async fn sweep(&self) -> Result<()> {
         let started = Instant::now();
-        let batches = Batches::begin(&self.directory).await?;
-        let (mut users, mut departed, mut page_token) = (0, Departed::new(), String::new());
+        let groups = self.clusters.keys().filter_map(|id| self.clusters.group_of(id)).collect();
+        let batches = Batches::begin(&self.directory, groups).await?;
+        let (mut found, mut page_token) = (Departures::default(), String::new());
         loop {
-            let page = self
-                .transactions
-                .clone()
-                .list_grant_owners(pb::ListGrantOwnersRequest { page_token })
-                .await?
-                .into_inner();
+            let request = pb::ListGrantOwnersRequest { page_token };
+            let page = self.transactions.clone().list_grant_owners(request).await?.into_inner();
             for owners in page.owners.chunks(Batches::SIZE) {
-                self.check(&batches, owners, &mut departed).await?;
+                self.check(&batches, owners, &mut found).await?;
             }
-            (users, page_token) = (users + page.owners.len(), page.next_page_token);
+            page_token = page.next_page_token;
             if page_token.is_empty() {
                 break;
             }
         }
 
-        let max_percent = self.directory.config.sweep_max_percent;
-        let doubt = departed.iter().find(|(_, gone)| {
-            max_percent < 100
-                && (batches.sees_nobody || is_implausible(gone.len(), users, max_percent))
-        });
-        metrics::directory_sweep_held(doubt.is_some());
-        if let Some((why, gone)) = doubt {
-            let summary = format!(
-                "For {} of the {users} users with grants, the directory says that {why}. That looks like a fault, so no grant was ended. If it is true, set issuer.ldap.sweep_max_percent to 100 for one sweep.",
-                gone.len()
-            );
+        if let Some(summary) =
+            found.doubt(batches.sees_nobody, self.directory.config.sweep_max_percent)
+        {
+            metrics::directory_sweep_held(true);
             tracing::error!(summary, "a sweep of the directory ended nothing");
             return self.report("directory_sweep", summary).await;
         }
-        for (why, gone) in &departed {
+        self.end_grants(&found).await?;
+        self.withdraw_clusters(&found).await?;
+        let left: usize = found.from_site.values().map(Vec::len).sum();
+        let seconds = started.elapsed().as_secs_f32();
+        tracing::info!(users = found.users, left, seconds, "the directory was swept");
+        Ok(())
+    }
+
+    async fn check(
+        &self,
+        batches: &Batches<'_>,
+        owners: &[GrantOwner],
+        found: &mut Departures,
+    ) -> Result<()> {
+        let names = owners
+            .iter()
+            .map(|owner| owner.username.parse())
+            .collect::<Result<Vec<Username>, _>>()?;
+        let cleared = batches.clear(&names).await?;
+        let mut untied = Vec::new();
+        found.users += owners.len();
+        for ((owner, name), cleared) in owners.iter().zip(&names).zip(cleared) {
+            let expected = non_empty(&*owner.entry_id);
+            let standing =
+                match cleared.filter(|(_, id)| expected.is_none_or(|expected| expected == id)) {
+                    Some(cleared) => Ok(Ok(cleared)),
+                    None => self.directory.standing(name, expected).await,
+                };
+            match standing {
+                Ok(Ok((entry, entry_id))) => {
+                    let tied = GrantOwner { entry_id, ..owner.clone() };
+                    self.check_groups(batches, &tied, &entry, found).await?;
+                    untied.extend(expected.is_none().then_some(tied));
+                }
+                Ok(Err(why)) => found.from_site.entry(why).or_default().push(owner.clone()),
+                // One bad entry must not stop the sweep. Its renewals fail until staff mend it.
+                Err(BackendError::SiteFault(cause)) => {
+                    let summary =
+                        format!("The sweep cannot check {name}, whose grants stand: {cause}.");
+                    self.report("directory_entry", summary).await?;
+                }
+                Err(error) => return Err(error.into()),
+            }
+        }
+        if !untied.is_empty() {
+            self.transactions.clone().tie_grants(pb::TieGrantsRequest { owners: untied }).await?;
+        }
+        Ok(())
+    }
+
+    async fn check_groups(
+        &self,
+        batches: &Batches<'_>,
+        owner: &GrantOwner,
+        entry: &Entry,
+        found: &mut Departures,
+    ) -> Result<()> {
+        for id in &owner.clusters {
+            let id: ClusterId = id.parse()?;
+            let Some(group) = self.clusters.group_of(&id) else { continue };
+            let is_in = batches.is_in(entry, group).await?;
+            let cluster = found.clusters.entry(id).or_default();
+            cluster.users += 1;
+            cluster.group_is_hidden |= is_in.is_none();
+            cluster.gone.extend((is_in != Some(true)).then(|| owner.clone()));
+        }
+        Ok(())
+    }
+
+    async fn end_grants(&self, found: &Departures) -> Result<()> {
+        for (why, gone) in &found.from_site {
             for owners in gone.chunks(Batches::SIZE) {
                 let request = pb::EndOwnersGrantsRequest {
                     owners: owners.to_vec(),
@@ -89,13 +152,31 @@ impl Sweeper {
                 self.transactions.clone().end_owners_grants(request).await?;
             }
         }
-        let left: usize = departed.values().map(Vec::len).sum();
-        tracing::info!(
-            users,
-            left,
-            seconds = started.elapsed().as_secs_f32(),
-            "the directory was swept"
-        );
+        Ok(())
+    }
+
+    /// Doubt about one cluster's group holds back only that cluster.
+    async fn withdraw_clusters(&self, found: &Departures) -> Result<()> {
+        let mut held = false;
+        for (id, cluster) in &found.clusters {
+            if let Some(summary) = cluster.doubt(id, self.directory.config.sweep_max_percent) {
+                held = true;
+                tracing::error!(summary, "a sweep of the directory left a cluster as it was");
+                self.report("cluster_sweep", summary).await?;
+                continue;
+            }
+            for owners in cluster.gone.chunks(Batches::SIZE) {
+                let request = pb::WithdrawClusterRequest {
+                    owners: owners.to_vec(),
+                    cluster: id.to_string(),
+                    reason: format!(
+                        "the directory says that the account is not in the group of the cluster {id}"
+                    ),
+                };
+                self.transactions.clone().withdraw_cluster(request).await?;
+            }
+        }
+        metrics::directory_sweep_held(held);
         Ok(())
     }
 
@@ -103,75 +184,5 @@ impl Sweeper {
         let request = pb::ReportFindingRequest { rule: rule.to_owned(), summary };
         self.transactions.clone().report_finding(request).await?;
         Ok(())
-    }
-
-    async fn check(
-        &self,
-        batches: &Batches<'_>,
-        owners: &[GrantOwner],
-        departed: &mut Departed,
-    ) -> Result<()> {
-        let names = owners
-            .iter()
-            .map(|owner| owner.username.parse())
-            .collect::<Result<Vec<Username>, _>>()?;
-        let cleared = batches.clear(&names.iter().collect::<Vec<_>>()).await?;
-        let mut untied = Vec::new();
-        for ((owner, name), cleared) in owners.iter().zip(&names).zip(cleared) {
-            let expected = non_empty(&*owner.entry_id);
-            let entry_id = match cleared.filter(|id| expected.is_none_or(|expected| expected == id))
-            {
-                Some(id) => id,
-                None => match self.directory.standing(name, expected).await {
-                    Ok(Ok((_, id))) => id,
-                    Ok(Err(why)) => {
-                        departed.entry(why).or_default().push(owner.clone());
-                        continue;
-                    }
-                    // One bad entry must not stop the sweep. Its renewals fail until staff mend it.
-                    Err(BackendError::SiteFault(cause)) => {
-                        let summary =
-                            format!("The sweep cannot check {name}, whose grants stand: {cause}.");
-                        self.report("directory_entry", summary).await?;
-                        continue;
-                    }
-                    Err(error) => return Err(error.into()),
-                },
-            };
-            untied.extend(
-                expected
-                    .is_none()
-                    .then(|| GrantOwner { username: owner.username.clone(), entry_id }),
-            );
-        }
-        if !untied.is_empty() {
-            self.transactions.clone().tie_grants(pb::TieGrantsRequest { owners: untied }).await?;
-        }
-        Ok(())
-    }
-}
-
-/// A fault gives many users the same cause, while people leave in different ways.
-fn is_implausible(gone: usize, users: usize, max_percent: u8) -> bool {
-    gone * 100 > users * usize::from(max_percent) && (gone > FEW || gone == users && users > 2)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::is_implausible;
-
-    #[test]
-    fn a_few_may_leave_a_small_site_and_a_quarter_a_large_one() {
-        for (gone, users, expected) in [
-            (1, 1, false),
-            (2, 2, false),
-            (3, 3, true),
-            (4, 5, false),
-            (5, 19, true),
-            (5, 20, false),
-            (12_501, 50_000, true),
-        ] {
-            assert_eq!(is_implausible(gone, users, 25), expected, "{gone} of {users}");
-        }
     }
 }

@@ -1,12 +1,12 @@
 //! How a sign-in is recorded: an attempt is opened before the proof is checked, and closed after.
 
 use gatepass_model::{
-    ConsumerKey, Invalid, Lifetime, Username,
+    ConsumerKey, Invalid, Lifetime, Scope, Username,
     ledger::{Authentication, Unfinished},
 };
 use gatepass_proto::{
     Fault,
-    convert::{missing, or_empty, required_lifetime},
+    convert::{missing, or_empty, required, required_lifetime},
     issuer::SignInResponse,
     transactions::{
         close_attempt_request::Outcome,
@@ -39,7 +39,7 @@ pub struct OpenAttempt {
 
 pub enum Purpose {
     Certificate { gateway: ConsumerKey, request: Vec<u8>, lifetime: Lifetime },
-    Grant { gateway: ConsumerKey },
+    Grant { gateway: ConsumerKey, scope: Scope },
     Account,
 }
 
@@ -102,7 +102,10 @@ impl SignInRecord<'_> {
                 request: opened.certificate_request,
                 lifetime: required_lifetime(opened.lifetime_seconds)?,
             },
-            pb::Purpose::Oauth2 => Purpose::Grant { gateway: opened.consumer_key.parse()? },
+            pb::Purpose::Oauth2 => Purpose::Grant {
+                gateway: opened.consumer_key.parse()?,
+                scope: required("scope", opened.scope)?,
+            },
             pb::Purpose::Account => Purpose::Account,
             pb::Purpose::Unspecified => return Err(missing("purpose")),
         };

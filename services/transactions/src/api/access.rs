@@ -1,6 +1,8 @@
 //! For the edge: what the holder of a token or of a session may see or end.
 
-use gatepass_model::{CredentialKind, Permission, Username, grant::Client, paging::Page};
+use gatepass_model::{
+    CredentialFilter, CredentialKind, Permission, Username, grant::Client, paging::Page,
+};
 use gatepass_proto::{
     Fault, Reason,
     convert::required,
@@ -65,10 +67,16 @@ impl Access {
         request: pb::ViewAccountRequest,
     ) -> Reply<pb::ViewAccountResponse> {
         let (username, db) = (self.owner(&request.session).await?, self.context.database.reader());
-        let grants = Grants(db).list(&[Which::Owner(&username)], self.context.clock.now()).await?;
+        let filter: CredentialFilter = request.filter.unwrap_or_default().try_into()?;
+        let grants = Grants(db)
+            .list(&[Which::Owner(&username), Which::CanGet(&filter)], self.context.clock.now())
+            .await?;
         let issued = Search {
             username: Some(username.clone()),
-            kinds: CredentialKind::entry_kinds(),
+            kinds: filter
+                .kind
+                .map_or_else(CredentialKind::entry_kinds, |kind| vec![kind.entry_kind()]),
+            cluster: filter.cluster,
             ..Search::default()
         };
         let page = Ledger(db).search(issued, &Page::new(0, &request.page_token)?).await?;

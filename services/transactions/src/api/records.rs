@@ -57,6 +57,7 @@ impl Records {
             username: optional(trim(&request.username))?,
             gateways: keys.clone(),
             grant: optional(trim(&request.grant_id))?,
+            cluster: optional(trim(&request.cluster))?,
             serial: non_empty(trim(&request.serial)).map(str::to_owned),
             kinds: request.kind().to_model().into_iter().collect(),
             since: optional_time(request.since),
@@ -93,8 +94,13 @@ impl Records {
             (optional(trim(&request.username))?, optional(trim(&request.consumer_key)));
         // Text that cannot be a consumer key matches no grant, like any other unknown key.
         let Ok(gateway) = gateway else { return Ok(pb::ListGrantsResponse::default()) };
-        let which: Vec<_> =
-            username.iter().map(Which::User).chain(gateway.iter().map(Which::Gateway)).collect();
+        let filter = request.filter.unwrap_or_default().try_into()?;
+        let which: Vec<_> = username
+            .iter()
+            .map(Which::User)
+            .chain(gateway.iter().map(Which::Gateway))
+            .chain([Which::CanGet(&filter)])
+            .collect();
         let grants = Grants(self.0.database.reader()).list(&which, self.0.clock.now()).await?;
         Ok(pb::ListGrantsResponse { grants: grants.into_iter().map(Into::into).collect() })
     }

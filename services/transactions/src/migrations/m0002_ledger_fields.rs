@@ -10,19 +10,10 @@ pub struct Migration;
 #[async_trait::async_trait]
 impl MigrationTrait for Migration {
     async fn up(&self, manager: &SchemaManager) -> Result<(), DbErr> {
-        let is_postgres = manager.get_database_backend() == DbBackend::Postgres;
-        let (blob, find, unlock, lock) = if is_postgres {
-            (
-                "bytea",
-                "strpos",
-                "ALTER TABLE ledger DISABLE TRIGGER ledger_append_only",
-                "ALTER TABLE ledger ENABLE TRIGGER ledger_append_only",
-            )
-        } else {
-            let create = "CREATE TRIGGER ledger_append_only BEFORE UPDATE ON ledger
-                BEGIN SELECT RAISE(ABORT, 'the ledger is append-only'); END";
-            ("blob", "instr", "DROP TRIGGER ledger_append_only", create)
-        };
+        let backend = manager.get_database_backend();
+        let (blob, find) =
+            if backend == DbBackend::Postgres { ("bytea", "strpos") } else { ("blob", "instr") };
+        let (unlock, lock) = super::ledger_lock(backend);
         let statements = [
             "ALTER TABLE ledger ADD COLUMN grant_id text",
             "ALTER TABLE ledger ADD COLUMN ca text",

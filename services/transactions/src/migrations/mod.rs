@@ -3,7 +3,9 @@
 mod m0001_create;
 mod m0002_ledger_fields;
 mod m0003_directory;
+mod m0004_clusters;
 
+use sea_orm::DbBackend;
 use sea_orm_migration::prelude::*;
 
 pub struct Migrator;
@@ -14,10 +16,25 @@ impl MigratorTrait for Migrator {
             Box::new(m0001_create::Migration),
             Box::new(m0002_ledger_fields::Migration),
             Box::new(m0003_directory::Migration),
+            Box::new(m0004_clusters::Migration),
         ]
     }
 
     fn migration_table_name() -> DynIden {
         "transactions_migrations".into_iden()
+    }
+}
+
+/// The statements that let a migration fill in a new column of the ledger, and then forbid it again.
+fn ledger_lock(backend: DbBackend) -> (&'static str, &'static str) {
+    if backend == DbBackend::Postgres {
+        (
+            "ALTER TABLE ledger DISABLE TRIGGER ledger_append_only",
+            "ALTER TABLE ledger ENABLE TRIGGER ledger_append_only",
+        )
+    } else {
+        let create = "CREATE TRIGGER ledger_append_only BEFORE UPDATE ON ledger
+                BEGIN SELECT RAISE(ABORT, 'the ledger is append-only'); END";
+        ("DROP TRIGGER ledger_append_only", create)
     }
 }

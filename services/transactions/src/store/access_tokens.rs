@@ -1,13 +1,13 @@
-//! OAuth 2 access tokens. Each buys one credential of each kind in its scope.
+//! OAuth 2 access tokens. Each buys one credential of each kind for each cluster in its scope.
 
 use gatepass_database::{DbTransaction, ServiceError, delete_in_batches, insert};
-use gatepass_model::{CredentialKind, GrantId, Permission, Scope, grant::GrantError};
+use gatepass_model::{ClusterAccess, GrantId, Permission, Scope, grant::GrantError};
 use gatepass_secrets::token;
 use sea_orm::{
     ExprTrait, QueryOrder, QuerySelect, QueryTrait, entity::prelude::*, sea_query::BinOper,
 };
 
-use super::{Grants, StoredGrant};
+use super::{Grants, StoredGrant, containing};
 
 /// A refresh can be repeated without end, and each repeat makes an access token.
 const MAX_PER_GRANT: u64 = 200;
@@ -23,7 +23,7 @@ pub struct AccessToken {
 
 impl AccessToken {
     pub fn require(&self, permission: Permission) -> Result<(), GrantError> {
-        if self.scope.has(permission) { Ok(()) } else { Err(GrantError::Lacks(permission)) }
+        if self.scope.has(permission.clone()) { Ok(()) } else { Err(GrantError::Lacks(permission)) }
     }
 }
 
@@ -33,7 +33,9 @@ impl<C: ConnectionTrait> AccessTokens<'_, C> {
         let row = row.filter(|row| now < row.expires_at).ok_or(GrantError::Unknown)?;
         let grant = Grants(self.0).by_id(&row.grant_id).await?.ok_or(GrantError::Unknown)?;
         grant.check_live(now)?;
-        Ok(AccessToken { hash: row.hash, grant, scope: Scope::from_names(&row.scope) })
+        // The grant may have lost a cluster since the token was made.
+        let scope = Scope::from_names(&row.scope).within(&grant.grant.scope);
+        Ok(AccessToken { hash: row.hash, grant, scope })
     }
 
     /// The id of the token's grant, even if the token has just expired.
@@ -82,14 +84,14 @@ impl AccessTokens<'_, DbTransaction> {
             .map(drop)
     }
 
-    /// Spends the token's one credential of this kind, for good.
+    /// Spends the token's one credential for this, for good.
     pub async fn spend(
         &self,
         token: &AccessToken,
-        kind: CredentialKind,
+        access: &ClusterAccess,
     ) -> Result<(), ServiceError> {
-        let mark = format!("[{kind}]");
-        let unspent = Column::Spent.not_like(format!("%{mark}%"));
+        let mark = format!("[{access}]");
+        let unspent = Column::Spent.not_like(containing(&mark));
         self.mark(
             token,
             unspent,
@@ -139,7 +141,7 @@ pub struct Model {
     scope: String,
     /// The attempt that took, or is taking, its X.509 certificate.
     attempt_id: Option<String>,
-    /// The other kinds of credential that it has bought, each in brackets.
+    /// The other credentials that it has bought, each as its scope's name in brackets.
     spent: String,
     expires_at: i64,
 }

@@ -20,6 +20,12 @@ pub use guesses::Guesses;
 pub use ledger::{Ledger, Search};
 pub use monitor::{Monitor, Signal};
 pub use nonces::{Nonces, Signed};
+use sea_orm::sea_query::LikeExpr;
 pub use ssh_certificates::{SSH_SKEW, SshCertificates};
 pub use suspensions::Suspensions;
 pub use transactions::{Lookup, StoredTransaction, Transactions};
+
+/// Matches text with this part of a scope in it. A cluster's id may have `_`, which is a wildcard.
+fn containing(part: &str) -> LikeExpr {
+    LikeExpr::new(format!("%{}%", part.replace('_', "!_"))).escape('!')
+}

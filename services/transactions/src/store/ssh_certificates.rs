@@ -1,9 +1,11 @@
 //! Unexpired SSH certificates, for the revocation list. The ledger may not be kept as long.
 
+use std::collections::BTreeSet;
+
 use gatepass_database::{ServiceError, delete_in_batches, insert};
-use gatepass_model::{GrantId, time::MINUTE};
+use gatepass_model::{ClusterId, GrantId, time::MINUTE};
 use gatepass_proto::Fault;
-use sea_orm::{QueryOrder, QuerySelect, entity::prelude::*};
+use sea_orm::{QuerySelect, entity::prelude::*};
 
 use super::grants;
 
@@ -28,20 +30,50 @@ impl<C: ConnectionTrait> SshCertificates<'_, C> {
         Ok(())
     }
 
-    pub async fn add(&self, serial: i64, grant: &GrantId, expires_at: i64) -> Result<(), DbErr> {
-        insert(self.0, ActiveModel::from(Model { serial, grant_id: grant.to_string(), expires_at }))
-            .await
+    pub async fn add(
+        &self,
+        serial: i64,
+        grant: &GrantId,
+        cluster: &ClusterId,
+        expires_at: i64,
+    ) -> Result<(), DbErr> {
+        let (grant_id, cluster) = (grant.to_string(), cluster.to_string());
+        insert(
+            self.0,
+            ActiveModel::from(Model { serial, grant_id, cluster, expires_at, revoked_at: None }),
+        )
+        .await
     }
 
-    /// The serial numbers of those whose grants have ended, in ascending order.
+    /// For a grant that stands, but has lost this cluster.
+    pub async fn revoke(
+        &self,
+        grant: &GrantId,
+        cluster: &ClusterId,
+        now: i64,
+    ) -> Result<(), DbErr> {
+        let update = Entity::update_many().col_expr(Column::RevokedAt, Expr::value(now));
+        update
+            .filter(Column::GrantId.eq(&**grant))
+            .filter(Column::Cluster.eq(&**cluster))
+            .exec(self.0)
+            .await
+            .map(drop)
+    }
+
+    /// The serial numbers of those whose grants have ended or lost their cluster, in ascending order.
     pub async fn revoked(&self, now: i64) -> Result<Vec<u64>, DbErr> {
-        let serials = Entity::find()
-            .select_only()
-            .column(Column::Serial)
-            .filter(Column::GrantId.in_subquery(grants::ended_ids()))
-            .filter(Column::ExpiresAt.gt(now - SSH_SKEW))
-            .order_by_asc(Column::Serial);
-        Ok(serials.into_tuple().all(self.0).await?.into_iter().map(i64::unsigned_abs).collect())
+        let mut serials = BTreeSet::<i64>::new();
+        // Each test has an index, which a search for either would not use.
+        for test in [Column::GrantId.in_subquery(grants::ended_ids()), Column::RevokedAt.gt(0)] {
+            let found = Entity::find()
+                .select_only()
+                .column(Column::Serial)
+                .filter(test)
+                .filter(Column::ExpiresAt.gt(now - SSH_SKEW));
+            serials.extend(found.into_tuple::<i64>().all(self.0).await?);
+        }
+        Ok(serials.into_iter().map(i64::unsigned_abs).collect())
     }
 
     pub async fn sweep(&self, now: i64) -> Result<(), DbErr> {
@@ -56,7 +88,9 @@ pub struct Model {
     #[sea_orm(primary_key, auto_increment = false)]
     serial: i64,
     grant_id: String,
+    cluster: String,
     expires_at: i64,
+    revoked_at: Option<i64>,
 }
 
 #[derive(Clone, Copy, Debug, EnumIter, DeriveRelation)]

@@ -11,11 +11,11 @@ use base64::{Engine, prelude::BASE64_STANDARD_NO_PAD};
 pub use ca_key::CaKey;
 use gatepass_config::{Reloading, Ssh};
 use gatepass_model::{
-    CredentialKind, Username,
+    Username,
     gateway::{SshTerms, Terms},
     text,
 };
-use gatepass_proto::{Fault, Reason};
+use gatepass_proto::Fault;
 use gatepass_secrets::token;
 use ssh_key::{
     Certificate,
@@ -23,17 +23,12 @@ use ssh_key::{
 };
 pub use user_key::{UserKey, UserKeyError};
 
-use super::{Offer, Recorded, Signer};
+use super::{ClusterKey, Description, Recorded, Signer};
 
-pub(crate) struct SshCa {
-    config: Ssh,
-    key: Reloading<CaKey>,
-}
+pub(super) struct SshCa(Reloading<CaKey>);
 
 /// Makes the certificate for one public key.
-pub(crate) struct SshSigner<'a> {
-    config: &'a Ssh,
-    /// The same for the ledger and for the signature, even if the file changes between them.
+struct SshSigner {
     ca_key: Arc<CaKey>,
     user_key: UserKey,
 }
@@ -41,57 +36,39 @@ pub(crate) struct SshSigner<'a> {
 impl SshCa {
     pub fn new(config: &Ssh) -> Result<Self> {
         let path = config.ca_key.to_path_buf();
-        Ok(Self {
-            config: config.clone(),
-            key: Reloading::new(vec![path.clone()], move || CaKey::read(&path))?,
-        })
+        Reloading::new(vec![path.clone()], move || CaKey::read(&path)).map(Self)
+    }
+}
+
+impl ClusterKey for SshCa {
+    fn public(&self) -> String {
+        self.0.get().public_line.clone()
     }
 
-    pub fn public_line(&self) -> String {
-        self.key.get().public_line.clone()
+    fn ids(&self) -> Vec<String> {
+        vec![self.0.get().fingerprint.clone()]
     }
 
-    pub fn signer_for(&self, user_key: UserKey) -> SshSigner<'_> {
-        SshSigner { config: &self.config, ca_key: self.key.get(), user_key }
+    fn signer(&self, public_key: &str) -> Result<Box<dyn Signer>, Fault> {
+        let user_key = UserKey::find(public_key)
+            .map_err(|error| Fault::invalid("public_key", text::sentence(error)))?;
+        Ok(Box::new(SshSigner { ca_key: self.0.get(), user_key }))
     }
 }
 
 #[tonic::async_trait]
-impl Signer for SshSigner<'_> {
-    const KIND: CredentialKind = CredentialKind::Ssh;
-
-    fn offer(&self, Terms { ssh, .. }: &Terms) -> Result<Offer, Fault> {
-        if !ssh.enabled {
-            return Err(Fault::new(
-                Reason::ScopeMissing,
-                "Staff have not allowed this gateway SSH certificates.",
-            ));
-        }
+impl Signer for SshSigner {
+    fn describe(&self, _: &Username, Terms { ssh, .. }: &Terms) -> Description {
         let options = options(ssh).map(|(name, value)| format!("{name} {value:?}"));
         let detail = match options.chain(extensions(ssh).map(str::to_owned)).collect::<Vec<_>>() {
             none if none.is_empty() => "With no options or extensions.".to_owned(),
             some => format!("With {}.", some.join(", ")),
         };
-        Ok(Offer {
-            lifetimes: self.config.lifetimes(),
+        Description {
             subject: self.user_key.fingerprint(),
             ca: self.ca_key.fingerprint.clone(),
             detail,
-        })
-    }
-
-    fn check_user(&self, username: &Username) -> Result<(), Fault> {
-        let mut refused = self.config.refuse.iter().map(|name| name.trim()).chain(["root"]);
-        // OpenSSH reads commas and wildcards in a principal as more than one name.
-        if !text::is_account_name(username)
-            || refused.any(|name| name.to_lowercase() == username.folded())
-        {
-            return Err(Fault::new(
-                Reason::NotOffered,
-                "This account cannot have SSH certificates.",
-            ));
         }
-        Ok(())
     }
 
     async fn sign(

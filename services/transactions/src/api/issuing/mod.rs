@@ -1,5 +1,6 @@
 //! For the issuer: the tokens of OAuth 2 grants, and the credentials that they buy.
 
+mod credential;
 mod owners;
 mod redeem;
 
@@ -7,13 +8,12 @@ use std::sync::Arc;
 
 use gatepass_database::DbTransaction;
 use gatepass_model::{
-    CredentialKind, Lifetime,
+    Lifetime, Permission,
     grant::{Grant, GrantError, Holder},
-    ledger::{Credential, Entry, IssuedCertificate, Parties},
+    ledger::{IssuedCertificate, Parties},
     text::non_empty,
 };
 use gatepass_proto::{
-    Fault,
     convert::{required, required_lifetime},
     transactions::{
         grant_service_server::GrantService,
@@ -27,10 +27,7 @@ use redeem::Redeeming;
 use super::{Reply, attempts};
 use crate::{
     Context,
-    store::{
-        AccessToken, AccessTokens, Attempt, Attempts, Grants, Ledger, Monitor, Nonces, SSH_SKEW,
-        SshCertificates,
-    },
+    store::{AccessToken, AccessTokens, Attempt, Attempts, Grants, Ledger, Monitor, Nonces},
 };
 
 pub struct Issuing {
@@ -48,6 +45,7 @@ gatepass_rpc::serve!(GrantService for Issuing {
     record_ssh_certificate: RecordSshCertificateRequest -> RecordSshCertificateResponse,
     list_grant_owners: ListGrantOwnersRequest -> ListGrantOwnersResponse,
     end_owners_grants: EndOwnersGrantsRequest -> EndOwnersGrantsResponse,
+    withdraw_cluster: WithdrawClusterRequest -> WithdrawClusterResponse,
     tie_grants: TieGrantsRequest -> TieGrantsResponse,
     report_finding: ReportFindingRequest -> ReportFindingResponse,
 });
@@ -74,13 +72,15 @@ impl Issuing {
 
     pub async fn inspect(&self, request: pb::InspectRequest) -> Reply<pb::InspectResponse> {
         let db = self.context.database.by_key();
-        let stored = match non_empty(&request.code) {
-            Some(code) => Grants(db).by_code(code).await?.ok_or(GrantError::Unknown)?,
-            None => {
-                AccessTokens(db).live(&request.access_token, self.context.clock.now()).await?.grant
-            }
+        let (scope, stored) = if let Some(code) = non_empty(&request.code) {
+            let stored = Grants(db).by_code(code).await?.ok_or(GrantError::Unknown)?;
+            (stored.grant.scope.clone(), stored)
+        } else {
+            let token =
+                AccessTokens(db).live(&request.access_token, self.context.clock.now()).await?;
+            (token.scope, token.grant)
         };
-        Ok(pb::InspectResponse { grant: Some(stored.grant.into()) })
+        Ok(pb::InspectResponse { grant: Some(stored.grant.into()), scope: Some(scope.into()) })
     }
 
     pub async fn open_issue(&self, request: pb::OpenIssueRequest) -> Reply<pb::OpenIssueResponse> {
@@ -93,7 +93,7 @@ impl Issuing {
                 db,
                 &holder,
                 &request.access_token,
-                CredentialKind::X509,
+                Permission::Getcert,
                 lifetime,
                 now,
             )
@@ -149,87 +149,6 @@ impl Issuing {
         db.commit().await?;
         if refused { Err(GrantError::Interrupted.into()) } else { Ok(pb::CloseIssueResponse {}) }
     }
-
-    pub async fn record_credential(
-        &self,
-        request: pb::RecordCredentialRequest,
-    ) -> Reply<pb::RecordCredentialResponse> {
-        let (holder, lifetime): (Holder, _) =
-            (required("holder", request.holder)?, required_lifetime(request.lifetime_seconds)?);
-        let kind = request.kind.parse()?;
-        if kind == CredentialKind::X509 {
-            return Err(
-                Fault::invalid("kind", "An X.509 certificate is recorded by CloseIssue.").into()
-            );
-        }
-        let spent = self.nonces.spend_assertion(&holder.client).await?;
-        let (db, now) = (&spent.db, self.context.clock.now());
-        let step = async {
-            let Purchase { token, lifetime, parties, .. } =
-                Purchase::check(db, &holder, &request.access_token, kind, lifetime, now).await?;
-            let grant = &token.grant.grant.id;
-            let (not_before, not_after) = (now - SSH_SKEW, now + i64::from(lifetime));
-            // The revocation list revokes a serial under any CA, so ours keep far from those that
-            // other CAs count up from 1.
-            let serial = i64::from_be_bytes(token::random()) & i64::MAX | 1 << 62;
-            SshCertificates(db).check_room(grant).await?;
-            AccessTokens(db).spend(&token, kind).await?;
-            if kind == CredentialKind::Ssh {
-                SshCertificates(db).add(serial, grant, not_after).await?;
-                Grants(db).keep_revocable(grant, not_after).await?;
-            }
-            let entry = Entry {
-                ca: non_empty(request.ca),
-                credential: Some(Credential {
-                    serial: format!("{serial:X}"),
-                    subject: request.subject,
-                    not_before,
-                    not_after,
-                }),
-                ..Entry::new(
-                    now,
-                    kind.entry_kind(),
-                    parties,
-                    format!("{} Grant {grant}.", request.detail),
-                )
-            };
-            let entry_id = Ledger(db).append_for_id(entry).await?;
-            Ok(pb::RecordCredentialResponse {
-                entry_id,
-                serial: serial.unsigned_abs(),
-                not_before,
-                not_after,
-            })
-        }
-        .await;
-        spent.commit(step).await
-    }
-
-    pub async fn record_ssh_certificate(
-        &self,
-        request: pb::RecordSshCertificateRequest,
-    ) -> Reply<pb::RecordSshCertificateResponse> {
-        let pb::RecordSshCertificateRequest {
-            holder,
-            access_token,
-            lifetime_seconds,
-            fingerprint: subject,
-            detail,
-        } = request;
-        let (kind, ca) = (CredentialKind::Ssh.to_string(), String::new());
-        let request = pb::RecordCredentialRequest {
-            holder,
-            access_token,
-            lifetime_seconds,
-            kind,
-            subject,
-            ca,
-            detail,
-        };
-        let pb::RecordCredentialResponse { entry_id, serial, not_before, not_after } =
-            self.record_credential(request).await?;
-        Ok(pb::RecordSshCertificateResponse { entry_id, serial, not_before, not_after })
-    }
 }
 
 /// An access token that may buy a credential.
@@ -246,13 +165,13 @@ impl Purchase {
         db: &DbTransaction,
         holder: &Holder,
         access_token: &str,
-        kind: CredentialKind,
+        permission: Permission,
         lifetime: Lifetime,
         now: i64,
     ) -> Reply<Self> {
         let token = AccessTokens(db).live(access_token, now).await?;
         token.grant.grant.check_held_by(&holder.client)?;
-        token.require(kind.permission())?;
+        token.require(permission)?;
         let grant_end = token.grant.grant.end(holder.renewal_days, now)?;
         let lifetime = lifetime.ending_by(grant_end, now).ok_or(GrantError::Expired)?;
         let parties =

@@ -18,9 +18,11 @@ impl Issuing {
         let (owners, last) = grants
             .owners_after(&request.page_token, MAX_PAGE_SIZE, self.context.clock.now())
             .await?;
-        let owners = owners
-            .into_iter()
-            .map(|(username, entry_id)| pb::GrantOwner { username, entry_id: or_empty(entry_id) });
+        let owners = owners.into_iter().map(|((username, entry_id), clusters)| pb::GrantOwner {
+            username,
+            entry_id: or_empty(entry_id),
+            clusters: clusters.into_iter().map(Into::into).collect(),
+        });
         Ok(pb::ListGrantOwnersResponse {
             owners: owners.collect(),
             next_page_token: or_empty(last),
@@ -39,6 +41,22 @@ impl Issuing {
         }
         db.commit().await?;
         Ok(pb::EndOwnersGrantsResponse {})
+    }
+
+    pub async fn withdraw_cluster(
+        &self,
+        request: pb::WithdrawClusterRequest,
+    ) -> Reply<pb::WithdrawClusterResponse> {
+        let (cluster, db) = (request.cluster.parse()?, self.context.database.write_many().await?);
+        for owner in &request.owners {
+            let username: Username = owner.username.parse()?;
+            let theirs = [Which::Owner(&username), Which::Entry(non_empty(&*owner.entry_id))];
+            Grants(&db)
+                .withdraw(&theirs, &cluster, &request.reason, self.context.clock.now())
+                .await?;
+        }
+        db.commit().await?;
+        Ok(pb::WithdrawClusterResponse {})
     }
 
     pub async fn tie_grants(&self, request: pb::TieGrantsRequest) -> Reply<pb::TieGrantsResponse> {

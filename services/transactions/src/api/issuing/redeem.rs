@@ -49,7 +49,12 @@ impl Redeeming<'_> {
         let Some(newest) = tokens.renew(&refresh.refresh_token, grace, self.now) else {
             return self.end_for_reuse(&stored, "refresh token").await;
         };
-        let scope = stored.grant.narrowed_to(refresh.scope.map(Into::into))?;
+        // Many clients repeat the scope that they first asked for, with clusters that they did not get.
+        let requested = refresh.scope.map(Scope::from).map(|requested| {
+            let open = requested.clone().without_clusters(&stored.closed_clusters);
+            if open.is_useful() { open } else { requested }
+        });
+        let scope = stored.grant.narrowed_to(requested)?;
         let end = stored.grant.end(self.holder.renewal_days, self.now)?;
         if !Grants(self.db).store_refresh_tokens(&stored, tokens, &newest).await? {
             return Err(GrantError::Ended.into());

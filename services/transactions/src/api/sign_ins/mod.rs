@@ -102,6 +102,10 @@ impl SignIns {
             suspended,
             consumer_key: or_empty(purpose.gateway().map(|gateway| &gateway.consumer_key)),
             lifetime_seconds: or_zero(purpose.lifetime()),
+            scope: match &purpose {
+                Purpose::Oauth2(request) => Some(request.authorization.scope.clone().into()),
+                Purpose::Oauth1(_) | Purpose::Account => None,
+            },
             certificate_request: match purpose {
                 Purpose::Oauth1(request) => request.der,
                 Purpose::Oauth2(_) | Purpose::Account => Vec::new(),

@@ -1,14 +1,18 @@
 //! OAuth 2 grants. Making one and ending one both write to the ledger.
 
+mod clusters;
 mod refresh;
 mod table;
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use gatepass_database::{DbTransaction, damaged, delete_in_batches, insert, serialize_on};
 use gatepass_model::{
-    ConsumerKey, GrantId, Lifetime, Username,
+    ClusterId, ConsumerKey, CredentialFilter, GrantId, Lifetime, Scope, Username,
     grant::{ACCESS_TOKEN_LIFE, CODE_LIFE, Code, Grant, GrantError},
     ledger::{Authentication, Entry, EntryKind, Parties},
     paging::MAX_PAGE_SIZE,
+    text::non_empty,
     time,
     transaction::AuthorizationRequest,
 };
@@ -28,6 +32,9 @@ use super::{Ledger, SSH_SKEW};
 
 pub struct Grants<'a, C>(pub &'a C);
 
+/// Names with their entries, and the clusters that their grants have.
+type Owners = BTreeMap<(String, Option<String>), BTreeSet<ClusterId>>;
+
 /// A grant, with what only this service knows of it.
 pub struct StoredGrant {
     pub grant: Grant,
@@ -38,6 +45,8 @@ pub struct StoredGrant {
     /// Absent until the code has been used.
     pub refresh_tokens: Option<RefreshTokens>,
     pub ended: bool,
+    /// Those that the user approved, and that the grant lacks because of their groups.
+    pub closed_clusters: Vec<ClusterId>,
 }
 
 impl StoredGrant {
@@ -65,6 +74,7 @@ pub enum Which<'a> {
     Entry(Option<&'a str>),
     /// Tied to an entry other than this.
     OtherEntry(&'a str),
+    CanGet(&'a CredentialFilter),
 }
 
 impl<C: ConnectionTrait> Grants<'_, C> {
@@ -93,7 +103,7 @@ impl<C: ConnectionTrait> Grants<'_, C> {
         after: &str,
         count: u32,
         now: i64,
-    ) -> Result<(Vec<(String, Option<String>)>, Option<String>), DbErr> {
+    ) -> Result<(Owners, Option<String>), DbErr> {
         let later =
             || Entity::find().select_only().distinct().filter(Column::FoldedUsername.gt(after));
         let last = later()
@@ -103,15 +113,15 @@ impl<C: ConnectionTrait> Grants<'_, C> {
         let last: Option<String> = last.into_tuple().one(self.0).await?;
         let page = standing(&[], now)
             .add_option(last.as_ref().map(|last| Column::FoldedUsername.lte(last)));
-        Ok((
-            later()
-                .columns([Column::Username, Column::EntryId])
-                .filter(page)
-                .into_tuple()
-                .all(self.0)
-                .await?,
-            last,
-        ))
+        let rows = later().columns([Column::Username, Column::EntryId, Column::Scope]).filter(page);
+        let mut owners = Owners::new();
+        for (username, entry_id, scope) in rows.into_tuple::<(_, _, String)>().all(self.0).await? {
+            owners
+                .entry((username, entry_id))
+                .or_default()
+                .extend(Scope::from_names(&scope).clusters());
+        }
+        Ok((owners, last))
     }
 
     pub async fn sweep(&self, now: i64) -> Result<(), DbErr> {
@@ -141,8 +151,14 @@ impl Grants<'_, DbTransaction> {
         let renewal = or_empty(
             authorization.renew_until.map(|end| format!(", renewable until {}", time::minute(end))),
         );
-        let detail = format!("Grant {id} for {}{renewal}. {}", authorization.scope, how.detail);
-        let profile = how.profile.within(&authorization.scope);
+        let scope = authorization.scope.without_clusters(&how.closed_clusters);
+        let closed_clusters = table::join(&how.closed_clusters);
+        let closed = or_empty(
+            non_empty(&closed_clusters)
+                .map(|ids| format!(" The user is not in the group of: {ids}.")),
+        );
+        let detail = format!("Grant {id} for {scope}{renewal}.{closed} {}", how.detail);
+        let profile = how.profile.within(&scope);
         let row = Model {
             id: id.to_string(),
             username: username.to_string(),
@@ -151,7 +167,8 @@ impl Grants<'_, DbTransaction> {
             gateway_name: gateway.name,
             user_address: or_empty(parties.user_address),
             method: how.method.as_ref().map(ToString::to_string),
-            scope: authorization.scope.to_string(),
+            scope: scope.to_string(),
+            closed_clusters,
             acr: or_empty(how.acr),
             entry_id: how.entry_id,
             full_name: profile.name,
@@ -214,16 +231,6 @@ impl Grants<'_, DbTransaction> {
             .map(drop)
     }
 
-    /// Lets the grant be ended for as long as a certificate of it is valid.
-    pub async fn keep_revocable(&self, id: &GrantId, until: i64) -> Result<(), DbErr> {
-        let update = Entity::update_many().col_expr(Column::RevocableUntil, Expr::value(until));
-        update
-            .filter(all![Column::Id.eq(&**id), Column::RevocableUntil.lt(until)])
-            .exec(self.0)
-            .await
-            .map(drop)
-    }
-
     /// Ends the matching grants, and counts them. `actor` is the member of staff who asked.
     pub async fn end(
         &self,
@@ -271,6 +278,7 @@ fn standing(which: &[Which<'_>], now: i64) -> Condition {
         Which::Entry(Some(id)) => all.add(Column::EntryId.eq(id)),
         Which::Entry(None) => all.add(Column::EntryId.is_null()),
         Which::OtherEntry(id) => all.add(Column::EntryId.ne(id)),
+        Which::CanGet(filter) => all.add(clusters::can_get(filter)),
         Which::MadeBy(time) => all.add(Column::CreatedAt.lte(time)),
     })
 }

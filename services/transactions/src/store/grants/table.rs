@@ -1,5 +1,5 @@
 use gatepass_model::{
-    Invalid, Lifetime, Scope,
+    ClusterId, Invalid, Lifetime, Scope,
     gateway::GatewayRef,
     grant::{Code, Grant, Profile},
     ledger::Parties,
@@ -22,6 +22,8 @@ pub struct Model {
     pub user_address: String,
     pub method: Option<String>,
     pub scope: String,
+    /// Their ids, with spaces between.
+    pub closed_clusters: String,
     pub acr: String,
     pub entry_id: Option<String>,
     pub full_name: Option<String>,
@@ -80,7 +82,16 @@ impl TryFrom<Model> for StoredGrant {
             },
             refresh_tokens: row.refresh_hash.map(refresh_tokens).transpose()?,
             ended: row.ended,
+            closed_clusters: row
+                .closed_clusters
+                .split_whitespace()
+                .map(str::parse)
+                .collect::<Result<_, _>>()?,
             grant,
         })
     }
+}
+
+pub fn join(clusters: &[ClusterId]) -> String {
+    clusters.iter().map(|id| &**id).collect::<Vec<_>>().join(" ")
 }

@@ -1,7 +1,7 @@
 //! Reading the ledger.
 
 use gatepass_database::ServiceError;
-use gatepass_model::{GrantId, Invalid, Username, ledger::EntryKind, paging::Page};
+use gatepass_model::{ClusterId, GrantId, Invalid, Username, ledger::EntryKind, paging::Page};
 use gatepass_proto::transactions::QueryLedgerResponse;
 use sea_orm::{Condition, QueryOrder, QuerySelect, entity::prelude::*};
 
@@ -18,6 +18,7 @@ pub struct Search {
     /// Consumer keys, as they were typed.
     pub gateways: Vec<String>,
     pub grant: Option<GrantId>,
+    pub cluster: Option<ClusterId>,
     /// As it was typed.
     pub serial: Option<String>,
     pub kinds: Vec<EntryKind>,
@@ -90,6 +91,7 @@ impl Search {
                 (!self.gateways.is_empty()).then(|| Column::ConsumerKey.is_in(self.gateways)),
             )
             .add_option(self.grant.map(|id| Column::GrantId.eq(&*id)))
+            .add_option(self.cluster.map(|id| Column::Cluster.eq(&*id)))
             .add_option(serial.map(|serial| Column::Serial.eq(serial)))
             .add_option((!self.kinds.is_empty()).then(|| of_kinds(&self.kinds))))
     }

@@ -26,6 +26,7 @@ pub struct Model {
     pub grant_id: Option<String>,
     pub ca: Option<String>,
     pub method: Option<String>,
+    pub cluster: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, EnumIter, DeriveRelation)]
@@ -34,7 +35,7 @@ pub enum Relation {}
 impl ActiveModelBehavior for ActiveModel {}
 
 pub fn row(
-    Entry { at, kind, parties, actor, ca, credential, detail }: Entry,
+    Entry { at, kind, parties, actor, ca, cluster, credential, detail }: Entry,
     source: Option<&str>,
 ) -> ActiveModel {
     let (consumer_key, gateway_name) =
@@ -52,6 +53,7 @@ pub fn row(
         detail,
         grant_id: parties.grant.map(Into::into),
         ca,
+        cluster: cluster.map(Into::into),
         method: parties.method.as_ref().map(ToString::to_string),
         ..Model::default()
     };
@@ -87,6 +89,7 @@ impl From<Model> for pb::LedgerEntry {
             grant_id: or_empty(row.grant_id),
             ca: or_empty(row.ca),
             method: or_empty(row.method),
+            cluster: or_empty(row.cluster),
         }
     }
 }

@@ -1,9 +1,9 @@
-//! What an access token buys.
+//! The X.509 certificate that an access token buys.
 
 use axum::extract::State;
 use gatepass_model::{text, time::parse_seconds};
 use gatepass_pkix::CheckedCsr;
-use gatepass_proto::issuer::{GetCertificateRequest, GetSshCertificateRequest};
+use gatepass_proto::issuer::GetCertificateRequest;
 
 use super::{Error, client::authenticate, request::Call};
 use crate::Shared;
@@ -21,21 +21,4 @@ pub async fn getcert(State(edge): Shared, call: Call) -> Result<String, Error> {
         lifetime_seconds: parse_seconds("certlifetime", call.fields.get("certlifetime"))?,
     };
     Ok(edge.tokens().get_certificate(request).await.map_err(Error::bearer)?.into_inner().chain_pem)
-}
-
-pub async fn sshcert(State(edge): Shared, call: Call) -> Result<String, Error> {
-    let request = GetSshCertificateRequest {
-        client: Some(authenticate(&edge, &call, "/sshcert").await?.0.into()),
-        access_token: call.access_token()?,
-        public_key: call.require("public_key")?,
-        lifetime_seconds: parse_seconds("lifetime", call.fields.get("lifetime"))?,
-    };
-    Ok(edge
-        .tokens()
-        .get_ssh_certificate(request)
-        .await
-        .map_err(Error::bearer)?
-        .into_inner()
-        .certificate
-        + "\n")
 }

@@ -1,0 +1,191 @@
+//! `[clusters.ID]`, and `[ssh]`, which is short for `[clusters.default.ssh]`.
+
+use std::{collections::BTreeMap, num::NonZeroU16, ops::Deref};
+
+use anyhow::{Context, Result, ensure};
+use gatepass_model::{
+    ClusterAccess, ClusterId, Interface, Lifetime, LifetimeLimits, gateway::checks, text,
+};
+use serde::Deserialize;
+
+use super::{ConfigPath, HostPort, Lifetimes};
+
+/// A Slurm token cannot be revoked, so no site may make one last longer.
+const SLURM_MAX_MINUTES: u16 = 60;
+
+#[derive(Clone, Debug, Default)]
+pub struct Clusters(BTreeMap<ClusterId, Cluster>);
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Cluster {
+    /// For people. Only the cluster `default` may have none.
+    pub name: Option<String>,
+    /// Where users log in.
+    pub hosts: Vec<HostPort<22>>,
+    /// Those hosts' keys.
+    pub known_hosts: Option<ConfigPath>,
+    /// The DN of a group in the directory.
+    pub require_group: Option<String>,
+    /// Accounts that get no credential for it, beside `root`.
+    pub refuse: Vec<String>,
+    pub ssh: Option<Ssh>,
+    pub slurm: Option<Slurm>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Ssh {
+    pub ca_key: ConfigPath,
+    #[serde(default = "number::<12>")]
+    default_hours: NonZeroU16,
+    #[serde(default = "number::<24>")]
+    max_hours: NonZeroU16,
+    #[serde(default)]
+    refuse: Vec<String>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Slurm {
+    pub signing_keys: ConfigPath,
+    /// Of slurmrestd. It is only passed on to gateways.
+    pub url: Option<String>,
+    #[serde(default = "number::<10>")]
+    default_minutes: NonZeroU16,
+    #[serde(default = "number::<SLURM_MAX_MINUTES>")]
+    max_minutes: NonZeroU16,
+}
+
+impl Clusters {
+    pub fn new(mut sections: BTreeMap<String, Cluster>, ssh: Option<Ssh>) -> Result<Self> {
+        // `[ssh]` once was the whole site's, so the accounts that it refuses are refused everywhere.
+        let refused_everywhere = ssh.as_ref().map_or_else(Vec::new, |ssh| ssh.refuse.clone());
+        if let Some(ssh) = ssh {
+            let default = sections.entry(ClusterId::default().into()).or_default();
+            ensure!(
+                default.ssh.replace(ssh).is_none(),
+                "give `[ssh]` or `clusters.default.ssh`, not both"
+            );
+        }
+        let checked = sections.into_iter().map(|(key, mut cluster)| {
+            let id = key.parse().ok().filter(|id: &ClusterId| **id == key).with_context(|| {
+                format!("the cluster `{key}` needs an id of up to 32 lower-case letters, digits, - and _")
+            })?;
+            cluster.refuse.extend_from_slice(&refused_everywhere);
+            cluster.check(&id).with_context(|| format!("`[clusters.{id}]`"))?;
+            Ok((id, cluster))
+        });
+        checked.collect::<Result<_>>().map(Self)
+    }
+
+    /// Every interface of every cluster.
+    pub fn accesses(&self) -> impl Iterator<Item = ClusterAccess> {
+        self.iter().flat_map(|(id, cluster)| {
+            cluster.interfaces().map(|interface| ClusterAccess { cluster: id.clone(), interface })
+        })
+    }
+
+    /// What to call a cluster, which may since have left the config.
+    pub fn name_of<'a>(&'a self, id: &'a ClusterId) -> Option<&'a str> {
+        self.get(id).and_then(|cluster| cluster.name.as_deref()).or(id.unless_default())
+    }
+
+    pub fn group_of(&self, id: &ClusterId) -> Option<&str> {
+        self.get(id)?.require_group.as_deref()
+    }
+}
+
+impl Deref for Clusters {
+    type Target = BTreeMap<ClusterId, Cluster>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.0
+    }
+}
+
+impl Cluster {
+    /// There are none if the cluster lacks this interface.
+    pub fn lifetimes(&self, interface: Interface) -> Option<LifetimeLimits> {
+        match interface {
+            Interface::Ssh => self.ssh.as_ref().map(|&Ssh { default_hours, max_hours, .. }| {
+                Lifetimes { default_hours, max_hours }.into()
+            }),
+            Interface::Slurm => self.slurm.as_ref().map(|slurm| LifetimeLimits {
+                default: Lifetime::from_minutes(slurm.default_minutes),
+                max: Lifetime::from_minutes(slurm.max_minutes),
+            }),
+        }
+    }
+
+    pub fn interfaces(&self) -> impl Iterator<Item = Interface> {
+        Interface::ALL.iter().copied().filter(|&interface| self.lifetimes(interface).is_some())
+    }
+
+    fn check(&mut self, id: &ClusterId) -> Result<()> {
+        ensure!(self.interfaces().next().is_some(), "it needs `ssh` or `slurm`");
+        let name = text::line("name", "`name`", self.name.as_deref().unwrap_or(""), 100)?;
+        self.name = text::non_empty(name).or_else(|| id.unless_default().map(str::to_owned));
+        if let Some(group) = &mut self.require_group {
+            *group = text::trim(group).to_owned();
+            ensure!(
+                group.contains('='),
+                "`require_group` must be a DN, such as cn={id},ou=groups,dc=example,dc=org"
+            );
+        }
+        self.refuse.extend(self.ssh.iter().flat_map(|ssh| ssh.refuse.clone()));
+        if let Some(Slurm { url, default_minutes, max_minutes, .. }) = &mut self.slurm {
+            ensure!(
+                default_minutes.max(max_minutes).get() <= SLURM_MAX_MINUTES,
+                "a Slurm token can last at most {SLURM_MAX_MINUTES} minutes"
+            );
+            if let Some(url) = url {
+                let (typed, _) = checks::web_url("url", "`slurm.url`", url)?;
+                typed.trim_end_matches('/').clone_into(url);
+            }
+        }
+        Ok(())
+    }
+}
+
+fn number<const N: u16>() -> NonZeroU16 {
+    const { NonZeroU16::new(N).unwrap() }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(clusters: &str, ssh: Option<&str>) -> Result<Clusters, String> {
+        Clusters::new(
+            toml::from_str(clusters).unwrap(),
+            ssh.map(|ssh| toml::from_str(ssh).unwrap()),
+        )
+        .map_err(|error| format!("{error:#}"))
+    }
+
+    #[test]
+    fn the_ssh_section_is_the_default_cluster_and_its_refusals_hold_everywhere() {
+        let ssh = Some("ca_key = 'k'\nrefuse = ['backup']");
+        let clusters = read("default.name = 'Old'\na.slurm.signing_keys = 's'", ssh).unwrap();
+        let offered: Vec<_> = clusters.accesses().map(|access| access.to_string()).collect();
+        assert_eq!(offered, ["slurm:a", "ssh"]);
+        assert!(clusters.values().all(|cluster| cluster.refuse.contains(&"backup".to_owned())));
+        assert_eq!(clusters.name_of(&ClusterId::default()), Some("Old"));
+    }
+
+    #[test]
+    fn a_mistake_is_named() {
+        for (clusters, words) in [
+            ("default.ssh.ca_key = 'k'", "not both"),
+            ("Alpine.ssh.ca_key = 'k'", "lower-case"),
+            ("a.name = 'A'", "`[clusters.a]`: it needs `ssh` or `slurm`"),
+            ("a.slurm = { signing_keys = 's', max_minutes = 61 }", "at most 60 minutes"),
+            ("a.slurm = { signing_keys = 's', url = 'slurm.example' }", "https://"),
+            ("a = { ssh.ca_key = 'k', require_group = 'a' }", "must be a DN"),
+        ] {
+            let error = read(clusters, Some("ca_key = 'k'")).unwrap_err();
+            assert!(error.contains(words), "{error}");
+        }
+    }
+}

@@ -1,0 +1,66 @@
+//! What the issuer publishes.
+
+use gatepass_config::Clusters;
+use gatepass_model::ClusterAccess;
+use gatepass_proto::{
+    Fault,
+    convert::or_empty,
+    issuer::{self as pb, key_service_server::KeyService},
+};
+
+use crate::signers::{clusters::ClusterKeys, id_tokens::IdTokens};
+
+/// The keys that the issuer holds itself.
+pub(crate) struct Keys {
+    /// Absent if OAuth 2 is off.
+    pub id_tokens: Option<IdTokens>,
+    pub clusters: ClusterKeys,
+    pub config: Clusters,
+    pub offer: pb::GetOfferResponse,
+}
+
+gatepass_rpc::serve!(KeyService for Keys {
+    get_keys: GetKeysRequest -> GetKeysResponse,
+    get_offer: GetOfferRequest -> GetOfferResponse,
+    list_clusters: ListClustersRequest -> ListClustersResponse,
+});
+
+#[expect(clippy::unused_async, reason = "they are gRPC methods")]
+impl Keys {
+    async fn get_offer(&self, _: pb::GetOfferRequest) -> Result<pb::GetOfferResponse, Fault> {
+        Ok(self.offer)
+    }
+
+    async fn get_keys(&self, _: pb::GetKeysRequest) -> Result<pb::GetKeysResponse, Fault> {
+        let ssh = self
+            .clusters
+            .public_keys()
+            .find(|(access, _)| **access == ClusterAccess::default_ssh());
+        Ok(pb::GetKeysResponse {
+            jwks: or_empty(self.id_tokens.as_ref().map(|tokens| tokens.keys.get().jwks.clone())),
+            ssh_ca_key: or_empty(ssh.map(|(_, line)| line)),
+        })
+    }
+
+    async fn list_clusters(
+        &self,
+        _: pb::ListClustersRequest,
+    ) -> Result<pb::ListClustersResponse, Fault> {
+        let clusters = self.config.iter().map(|(id, cluster)| pb::Cluster {
+            id: id.to_string(),
+            name: or_empty(cluster.name.as_ref()),
+            hosts: cluster.hosts.iter().map(gatepass_config::HostPort::short).collect(),
+            known_hosts: self.clusters.known_hosts(id),
+            public_keys: self
+                .clusters
+                .public_keys()
+                .filter(|(access, _)| access.cluster == *id)
+                .map(|(access, public)| pb::ClusterKey {
+                    kind: access.interface.to_string(),
+                    public,
+                })
+                .collect(),
+        });
+        Ok(pb::ListClustersResponse { clusters: clusters.collect() })
+    }
+}

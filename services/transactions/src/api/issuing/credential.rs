@@ -1,0 +1,106 @@
+//! A credential for a cluster goes on the ledger before the issuer signs it.
+
+use gatepass_model::{
+    ClusterAccess, Interface, Permission,
+    grant::{GrantError, Holder},
+    ledger::{Credential, Entry},
+    text::non_empty,
+};
+use gatepass_proto::{
+    convert::{optional, required, required_lifetime},
+    transactions as pb,
+};
+use gatepass_secrets::token;
+
+use super::{Issuing, Purchase};
+use crate::{
+    api::Reply,
+    store::{AccessTokens, Grants, Ledger, SSH_SKEW, SshCertificates},
+};
+
+impl Issuing {
+    pub async fn record_credential(
+        &self,
+        request: pb::RecordCredentialRequest,
+    ) -> Reply<pb::RecordCredentialResponse> {
+        let (holder, lifetime): (Holder, _) =
+            (required("holder", request.holder)?, required_lifetime(request.lifetime_seconds)?);
+        let access = ClusterAccess {
+            cluster: optional(&request.cluster)?.unwrap_or_default(),
+            interface: request.kind.parse()?,
+        };
+        let spent = self.nonces.spend_assertion(&holder.client).await?;
+        let (db, now) = (&spent.db, self.context.clock.now());
+        let step = async {
+            let permission = Permission::Cluster(access.clone());
+            let Purchase { token, lifetime, parties, .. } =
+                Purchase::check(db, &holder, &request.access_token, permission, lifetime, now)
+                    .await?;
+            let (grant, end) = (&token.grant.grant, now + i64::from(lifetime));
+            // The revocation list revokes a serial under any CA, so ours keep far from those that
+            // other CAs count up from 1.
+            let serial = i64::from_be_bytes(token::random()) & i64::MAX | 1 << 62;
+            let (not_before, not_after) = if access.interface.is_revocable() {
+                SshCertificates(db).check_room(&grant.id).await?;
+                AccessTokens(db).spend(&token, &access).await?;
+                if !Grants(db).keep_revocable(&token.grant, end).await? {
+                    return Err(GrantError::Narrowed.into());
+                }
+                SshCertificates(db).add(serial, &grant.id, &access.cluster, end).await?;
+                (now - SSH_SKEW, end)
+            } else {
+                AccessTokens(db).spend(&token, &access).await?;
+                // What cannot be revoked must not outlive even a grant that does not renew.
+                (now, end.min(grant.expires_at))
+            };
+            let detail = format!("{} Grant {}.", request.detail, grant.id);
+            let entry = Entry {
+                ca: non_empty(request.ca),
+                cluster: Some(access.cluster),
+                credential: Some(Credential {
+                    serial: format!("{serial:X}"),
+                    subject: request.subject,
+                    not_before,
+                    not_after,
+                }),
+                ..Entry::new(now, access.interface.credential().entry_kind(), parties, detail)
+            };
+            let entry_id = Ledger(db).append_for_id(entry).await?;
+            Ok(pb::RecordCredentialResponse {
+                entry_id,
+                serial: serial.unsigned_abs(),
+                not_before,
+                not_after,
+            })
+        }
+        .await;
+        spent.commit(step).await
+    }
+
+    pub async fn record_ssh_certificate(
+        &self,
+        request: pb::RecordSshCertificateRequest,
+    ) -> Reply<pb::RecordSshCertificateResponse> {
+        let pb::RecordSshCertificateRequest {
+            holder,
+            access_token,
+            lifetime_seconds,
+            fingerprint: subject,
+            detail,
+        } = request;
+        let (kind, cluster, ca) = (Interface::Ssh.to_string(), String::new(), String::new());
+        let request = pb::RecordCredentialRequest {
+            holder,
+            access_token,
+            lifetime_seconds,
+            kind,
+            cluster,
+            subject,
+            ca,
+            detail,
+        };
+        let pb::RecordCredentialResponse { entry_id, serial, not_before, not_after } =
+            self.record_credential(request).await?;
+        Ok(pb::RecordSshCertificateResponse { entry_id, serial, not_before, not_after })
+    }
+}

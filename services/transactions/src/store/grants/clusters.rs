@@ -1,0 +1,96 @@
+//! The clusters in a grant's scope, which it can lose one at a time.
+
+use gatepass_database::DbTransaction;
+use gatepass_model::{
+    ClusterAccess, ClusterId, CredentialFilter, CredentialKind, Interface, Permission,
+    ledger::{Entry, EntryKind},
+};
+use sea_orm::{
+    Condition, ExprTrait,
+    entity::prelude::*,
+    sea_query::{BinOper, all},
+};
+
+use super::{
+    Grants, StoredGrant, Which, read, standing,
+    table::{Column, Entity, join},
+};
+use crate::store::{Ledger, SshCertificates, containing};
+
+impl Grants<'_, DbTransaction> {
+    /// Lets the grant be ended for as long as a new certificate of it is valid. False means that the
+    /// grant has lost a cluster since it was read. The row stays locked, so whoever takes a cluster
+    /// from it afterwards sees the certificate.
+    #[must_use = "a lost race must not be reported as success"]
+    pub async fn keep_revocable(&self, stored: &StoredGrant, until: i64) -> Result<bool, DbErr> {
+        let latest = Expr::case(Column::RevocableUntil.lt(until), until)
+            .finally(Expr::col(Column::RevocableUntil));
+        let update = Entity::update_many().col_expr(Column::RevocableUntil, latest.into());
+        Ok(update.filter(as_read(stored)).exec(self.0).await?.rows_affected == 1)
+    }
+
+    /// Takes a cluster from the matching grants, and revokes their certificates for it. A grant that
+    /// would be good for nothing ends.
+    pub async fn withdraw(
+        &self,
+        which: &[Which<'_>],
+        cluster: &ClusterId,
+        why: &str,
+        now: i64,
+    ) -> Result<(), DbErr> {
+        for row in Entity::find().filter(standing(which, now)).all(self.0).await? {
+            let stored = read(row)?;
+            let unchanged = as_read(&stored);
+            let StoredGrant { grant, parties, mut closed_clusters, .. } = stored;
+            closed_clusters.push(cluster.clone());
+            let scope = grant.scope.clone().without_clusters(&closed_clusters);
+            if scope == grant.scope {
+                continue;
+            }
+            if !scope.is_useful() {
+                self.end(&[Which::Id(&grant.id)], None, why, now).await?;
+                continue;
+            }
+            let update = Entity::update_many()
+                .col_expr(Column::Scope, Expr::value(scope.to_string()))
+                .col_expr(Column::ClosedClusters, Expr::value(join(&closed_clusters)));
+            // If another replica's sweep has got in first, the next sweep does what is left.
+            if update.filter(unchanged).exec(self.0).await?.rows_affected == 1 {
+                SshCertificates(self.0).revoke(&grant.id, cluster, now).await?;
+                let detail = format!("Grant {} is now only for {scope}: {why}.", grant.id);
+                let entry = Entry::new(now, EntryKind::GrantNarrowed, parties, detail);
+                Ledger(self.0).append(Entry { cluster: Some(cluster.clone()), ..entry }).await?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn as_read(stored: &StoredGrant) -> Condition {
+    all![Column::Id.eq(&*stored.grant.id), Column::ClosedClusters.eq(join(&stored.closed_clusters))]
+}
+
+/// Matches the grants that can get a credential which passes the filter.
+pub(super) fn can_get(CredentialFilter { cluster, kind }: &CredentialFilter) -> Condition {
+    if cluster.is_none() && kind.is_none() {
+        return Condition::all();
+    }
+    let wanted = |each| kind.is_none_or(|kind| kind == each);
+    let mut parts = Vec::new();
+    for interface in Interface::ALL.iter().filter(|each| wanted(each.credential())) {
+        parts.push(
+            cluster
+                .as_ref()
+                .map_or_else(|| format!(" {interface}:"), |id| format!(" {interface}:{id} ")),
+        );
+    }
+    if wanted(CredentialKind::Ssh) && cluster.as_ref().is_none_or(ClusterId::is_default) {
+        parts.push(format!(" {} ", ClusterAccess::default_ssh()));
+    }
+    if wanted(CredentialKind::X509) && cluster.is_none() {
+        parts.push(format!(" {} ", Permission::Getcert));
+    }
+    let joined = BinOper::Custom("||");
+    let spaced = Expr::value(" ").binary(joined, Expr::col(Column::Scope)).binary(joined, " ");
+    parts.iter().fold(Condition::any(), |any, part| any.add(spaced.clone().like(containing(part))))
+}
