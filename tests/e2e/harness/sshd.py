@@ -38,10 +38,13 @@ class Key:
 
 
 class Sshd(Process):
-    """It runs without privilege, and nss_wrapper shows it alice and bob as names of its own uid."""
+    """It runs without privilege, and nss_wrapper shows it alice and bob as names of its own uid.
 
-    def __init__(self, site):
-        self.site, self.port = site, free_port()
+    It trusts the CA of `cluster`, or else of the default cluster.
+    """
+
+    def __init__(self, site, cluster=None, port=None):
+        self.site, self.port = site, port or free_port()
         # Not under pytest's folder, which another account cannot enter.
         self.folder = folder = Path(tempfile.mkdtemp(prefix="gatepass-sshd-"))
         owner = pwd.getpwnam("nobody") if os.geteuid() == 0 else pwd.getpwuid(os.geteuid())
@@ -51,8 +54,10 @@ class Sshd(Process):
         (folder / "group").write_text(f"users:x:{gid}:\n")
 
         host = Key(folder)
-        (folder / "known_hosts").write_text(f"[127.0.0.1]:{self.port} {host.public}")
-        (folder / "gatepass-ca.pub").write_text(site.cli("ssh", "ca-key").stdout)
+        self.known_hosts = folder / "known_hosts"
+        self.known_hosts.write_text(f"[127.0.0.1]:{self.port} {host.public}")
+        which = ["--cluster", cluster] if cluster else []
+        (folder / "gatepass-ca.pub").write_text(site.cli("ssh", "ca-key", *which).stdout)
         self.refresh()
         config = (DEPLOY / "gatepass.conf").read_text()
         for installed in ("/etc/ssh", "/var/lib/gatepass-krl"):
@@ -80,7 +85,7 @@ class Sshd(Process):
 
     def ssh(self, key, user, *flags, command="echo $LOGNAME"):
         options = ["BatchMode=yes", "IdentitiesOnly=yes", "IdentityAgent=none"]
-        options += [f"UserKnownHostsFile={self.folder}/known_hosts", "ExitOnForwardFailure=yes"]
+        options += [f"UserKnownHostsFile={self.known_hosts}", "ExitOnForwardFailure=yes"]
         flags = [*flags, "-F", "none", "-i", key.path, "-p", self.port]
         flags += [f"-o{option}" for option in options]
         return run("ssh", *flags, f"{user}@127.0.0.1", command, check=False)
