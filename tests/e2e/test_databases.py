@@ -23,7 +23,7 @@ KINDS |= {"granted", "grant_ended", "staff_action"}
 SCHEMAS = sorted((ROOT / "tests/fixtures").glob("schema-*"))
 RELEASE = ROOT / "tests/fixtures/release-17aa103"
 # What the first release did not print. A gateway from then has these defaults.
-NEW_SETTINGS = {"pkce": "required", "token_by_get": False}
+NEW_SETTINGS = {"pkce": "required", "token_by_get": False, "clusters": [], "slurm": False}
 NEW_FIELDS = ("grant_id", "ca", "method")
 
 
@@ -247,9 +247,8 @@ def test_the_database_of_an_earlier_release_opens_whole(cluster, engine, schema)
     assert all(expected.values())
     assert kinds(expected["ledger"]) == KINDS
     printed = assert_prints(cluster, expected)
-    assert {tuple(each[name] for name in NEW_SETTINGS) for each in printed["gateway list"]} == {
-        tuple(NEW_SETTINGS.values())
-    }
+    for each in printed["gateway list"]:
+        assert cut_to(each, NEW_SETTINGS) == NEW_SETTINGS
     # Its two grants were made by password, and its one MyProxy server signed everything.
     grants = {each["username"]: each for each in printed["ledger"] if each["kind"] == "granted"}
     assert grants["alice"]["grant_id"] == expected["grant list"][0]["id"]
@@ -373,6 +372,14 @@ def test_an_upgrade_gives_old_entries_their_grant_ca_and_method(upgraded):
             assert fields[str(entry["id"])] == ["", "", ""], entry
 
 
+def test_an_upgrade_gives_old_ssh_certificates_and_grants_the_cluster_default(upgraded):
+    entries = upgraded.printed["ledger"]
+    named = {(each["kind"], each["cluster"]) for each in entries}
+    assert named == {(kind, "default" if kind == "ssh_issued" else "") for kind in KINDS}
+    with_ssh = [each for each in upgraded.json("grant", "list") if "ssh" in each["scope"]]
+    assert with_ssh and upgraded.json("grant", "list", "--cluster", "default") == with_ssh
+
+
 def test_the_ledger_is_append_only_after_an_upgrade(upgraded):
     with pytest.raises(AssertionError, match="the ledger is append-only"):
         sql(upgraded, "transactions", "UPDATE ledger SET method = NULL")
@@ -384,7 +391,7 @@ def test_a_grant_of_the_first_release_renews(upgraded, which):
     spent = held_grant(upgraded, held["latest"])
     for reply in spent.sshcert(), spent.getcert():
         assert error(reply) == (401, "invalid_token")
-        assert "has had its one certificate" in reply.text
+        assert "has had its one credential" in reply.text
     assert held_grant(upgraded, held["earlier"]).sshcert().status_code == 200
 
     grant = held_grant(upgraded, held["latest"])
@@ -399,6 +406,7 @@ def test_a_grant_of_the_first_release_renews(upgraded, which):
 
     entries = upgraded.json("ledger", "--grant", held["id"])
     assert [int(each["serial"], 16) for each in entries[:2]] == [serial, certificate.serial]
+    assert [each["cluster"] for each in entries[:2]] == ["", "default"]
     assert entries[-1]["kind"] == "granted"
     assert {each["method"] for each in entries} == {held["method"]}
 

@@ -183,6 +183,8 @@ def test_every_setting_is_saved_and_a_mistake_loses_none(page, site):
     typed = {"max_lifetime": "90m", "renewal_days": "7", "email": "nobody"}
     typed |= {"callback_origins": "https://a.example\nhttps://b.example", "redirect_uris": CALLBACK}
     boxes = ["refuse_sha1", "proxy_limited", "ssh", "ssh_permit_pty", "ssh_permit_forwarding"]
+    boxes += ["slurm"]
+    typed["clusters"] = "alpine"
     for name, value in (plain | typed).items():
         page.fill(f"#{name}", value)
     for name in boxes:
@@ -197,6 +199,7 @@ def test_every_setting_is_saved_and_a_mistake_loses_none(page, site):
     expected = plain | dict.fromkeys(boxes, True) | {"email": "new@gateway.example"}
     expected |= {"max_lifetime_seconds": 5400, "renewal_days": 7, "redirect_uris": [CALLBACK]}
     expected |= {"callback_origins": ["https://a.example", "https://b.example"]}
+    expected |= {"clusters": ["alpine"]}
     assert {name: saved[name] for name in expected} == expected
     press(page, "Save settings")
     expect(page.get_by_role("status")).to_have_text("The settings are saved.")

@@ -1,11 +1,12 @@
 """A site with the clusters alpine and birch beside `default`, and their real servers."""
 
 import contextlib
+import shutil
 
 from .directory import Centre
 from .ldap import ALICE, ALPINE, BOB
 from .oauth2 import Client
-from .process import free_port, run
+from .process import BINARY, free_port, run, wait_until
 from .slurm import Slurm
 from .sshd import Sshd
 
@@ -78,3 +79,53 @@ class Clusters(Centre):
 
 def slurmtoken(client, tokens, **fields):
     return client.post("/slurmtoken", access_token=tokens["access_token"], **fields)
+
+
+def scope_of(tokens):
+    return set(tokens["scope"].split())
+
+
+def add_ssh_cluster(deployed, cluster, more=""):
+    """To the configs of the edges and the issuers of a `Cluster` that has not started.
+
+    Only the issuers get the key.
+    """
+    key = deployed.folder / f"{cluster}.key"
+    new_ca_key(key)
+    for replica in deployed["edge"] + deployed["issuer"]:
+        with replica.config.open("a") as config:
+            config.write(f'\n[clusters.{cluster}]\nssh.ca_key = "{key.name}"\n{more}\n')
+    for issuer in deployed["issuer"]:
+        shutil.copy(key, issuer.folder)
+
+
+def config_error(site, old, new):
+    """What `config check` says of the site's config with `old` replaced."""
+    text, changed = site.config.read_text(), site.config.with_name("changed.toml")
+    assert old in text
+    changed.write_text(text.replace(old, new))
+    done = run(BINARY, "--config", changed, "config", "check", check=False)
+    assert done.returncode == 1, done.stdout
+    return done.stderr
+
+
+@contextlib.contextmanager
+def replaced(site, path, content):
+    """Gives a file other content for a while, and waits each time for the issuer to read it."""
+
+    def write(content):
+        def reloads():
+            return sum("reload" in it and path.name in it for it in site.log.splitlines())
+
+        before, new = reloads(), path.with_name("new")
+        new.touch(0o600)
+        new.write_bytes(content)
+        new.replace(path)
+        wait_until(lambda: reloads() > before, f"{path.name} to be read")
+
+    original = path.read_bytes()
+    write(content)
+    try:
+        yield
+    finally:
+        write(original)

@@ -109,11 +109,11 @@ class Slurm:
         jwks.write_text(self.site.cli("slurm", "jwks", "--cluster", self.cluster).stdout)
         jwks.chmod(0o400)
         os.chown(jwks, self._owner["user"], self._owner["group"])
-        self.controller = self._start("/usr/sbin/slurmctld", "-D")
+        self.controller = self._start("/usr/sbin/slurmctld", "-D", "-c")
         self.controller.wait_for(lambda: is_listening(self.controller_port), "slurmctld")
 
     def refresh(self):
-        """What the operator does after a rotation: installs the keys and restarts slurmctld."""
+        """Installs the keys and restarts, as after a rotation. The jobs are forgotten."""
         self.controller.stop()
         (self.folder / "jwks.json").unlink()
         self._start_controller()
@@ -137,7 +137,7 @@ class Slurm:
         before, logged = self.owners(), len(self.controller.log)
         reply = self.submit(token, user)
         if reply.ok:
-            assert reply.json()["errors"] == []
+            assert reply.json()["errors"] == [], reply.text
             assert self.owners() == before | {reply.json()["job_id"]: user}, reply.text
         else:
             assert self.owners() == before
