@@ -2,8 +2,10 @@ import static gatepass.client.OAuth2Client.GETCERT;
 import static gatepass.client.OAuth2Client.OFFLINE_ACCESS;
 import static gatepass.client.OAuth2Client.SSH;
 import static java.nio.charset.StandardCharsets.UTF_8;
+import static java.util.stream.Collectors.joining;
 
 import gatepass.client.Client;
+import gatepass.client.Cluster;
 import gatepass.client.GatepassException;
 import gatepass.client.Grant;
 import gatepass.client.OAuth2Client;
@@ -11,6 +13,7 @@ import gatepass.client.Options;
 import gatepass.client.PendingAuthorization;
 import gatepass.client.PendingRequest;
 import gatepass.client.SignatureMethod;
+import gatepass.client.SlurmToken;
 import gatepass.client.SshKey;
 import java.io.IOException;
 import java.net.URLDecoder;
@@ -34,9 +37,19 @@ import java.util.regex.Pattern;
  * </pre>
  *
  * <p>With the /oauth2 URL, the steps are authorize, finish, renew, certify and revoke. Each logs
- * the library's objects, which show no secret.
+ * the library's objects, which show no secret. For clusters, give authorize its scopes in
+ * GATEPASS_SCOPES, and use these:
+ *
+ * <pre>
+ * java Gateway.java clusters STATE               # prints the list as JSON
+ * java Gateway.java grant STATE RETURNED_URL     # prints the scope that was granted
+ * java Gateway.java ssh STATE CLUSTER OUT        # renews, and writes a key and its certificate
+ * java Gateway.java slurm STATE CLUSTER          # renews, and prints slurmrestd's URL and headers
+ * </pre>
  */
 public final class Gateway {
+  private static final String USAGE = "expected one of the steps at the top of Gateway.java";
+
   private final String url = required("GATEPASS_URL");
   private final String id = required("GATEPASS_CONSUMER_KEY");
   private final byte[] key = Files.readAllBytes(Path.of(required("GATEPASS_KEY_FILE")));
@@ -65,9 +78,8 @@ public final class Gateway {
   }
 
   private void run(String[] words) throws GatepassException, IOException {
-    var usage = "expected request, collect, authorize, finish, renew, certify or revoke";
     if (words.length < 2) {
-      throw new IllegalArgumentException(usage);
+      throw new IllegalArgumentException(USAGE);
     }
     var state = Path.of(words[1]);
     switch (words[0] + "/" + (words.length - 1)) {
@@ -88,7 +100,9 @@ public final class Gateway {
       }
       case "authorize/2" -> {
         var client = new OAuth2Client(url, id, key, options);
-        var pending = client.requestAuthorization(words[2], GETCERT, SSH, OFFLINE_ACCESS);
+        var usual = String.join(" ", GETCERT, SSH, OFFLINE_ACCESS);
+        var scopes = setting("GATEPASS_SCOPES").orElse(usual).split(" ");
+        var pending = client.requestAuthorization(words[2], scopes);
         save(state, pending.toJson());
         System.err.println(pending);
         System.out.println(pending.url());
@@ -104,15 +118,57 @@ public final class Gateway {
       }
       case "certify/2" -> {
         var client = new OAuth2Client(url, id, key, options);
-        var grant = client.renew(Grant.fromJson(Files.readString(state)));
-        save(state, grant.toJson());
+        var grant = renewed(client, state);
         var publicKey = new String(Files.readAllBytes(Path.of(words[2])), UTF_8);
         System.out.println(client.certifySshKey(grant, publicKey, lifetime));
       }
       case "revoke/1" ->
           new OAuth2Client(url, id, key, options).revoke(Grant.fromJson(Files.readString(state)));
-      default -> throw new IllegalArgumentException(usage);
+      default -> onClusters(new OAuth2Client(url, id, key, options), state, words);
     }
+  }
+
+  private void onClusters(OAuth2Client client, Path state, String[] words)
+      throws GatepassException, IOException {
+    switch (words[0] + "/" + (words.length - 1)) {
+      case "clusters/1" ->
+          System.out.println(
+              client.clusters().stream().map(Cluster::toJson).collect(joining(",", "[", "]")));
+      case "grant/2" -> {
+        var pending = PendingAuthorization.fromJson(Files.readString(state));
+        var grant = client.getGrant(pending, words[2]);
+        save(state, grant.toJson());
+        System.out.println(String.join(" ", grant.scope()));
+      }
+      case "ssh/3" -> {
+        var credential = client.getSshCertificateOn(renewed(client, state), words[2], lifetime);
+        credential.write(Path.of(words[3]));
+      }
+      case "slurm/2" -> {
+        var token = client.getSlurmToken(renewed(client, state), words[2], lifetime);
+        System.err.println(token);
+        System.out.println(json(token));
+      }
+      default -> throw new IllegalArgumentException(USAGE);
+    }
+  }
+
+  private static Grant renewed(OAuth2Client client, Path state)
+      throws GatepassException, IOException {
+    var grant = client.renew(Grant.fromJson(Files.readString(state)));
+    save(state, grant.toJson());
+    return grant;
+  }
+
+  /** URLs, account names and tokens hold nothing that JSON must escape. */
+  private static String json(SlurmToken token) {
+    var headers =
+        token.headers().entrySet().stream()
+            .map(header -> "\"%s\":\"%s\"".formatted(header.getKey(), header.getValue()))
+            .collect(joining(","));
+    var url = token.url() == null ? "null" : "\"" + token.url() + "\"";
+    return "{\"url\":%s,\"headers\":{%s},\"expires_at\":%s}"
+        .formatted(url, headers, token.expiresAt().getEpochSecond());
   }
 
   private static Optional<SshKey> chosenSshKey() throws GatepassException, IOException {

@@ -61,6 +61,10 @@ final class Gateway {
     }
   }
 
+  String get(String route) throws GatepassException {
+    return send(HttpRequest.newBuilder(URI.create(url + route)));
+  }
+
   String get(String route, Map<String, String> query) throws GatepassException {
     return send(HttpRequest.newBuilder(URI.create(url + route + "?" + Form.write(query))));
   }

@@ -21,10 +21,21 @@ final class Json {
 
   /** Anything but a well-formed object reads as an empty one, so no error can quote a secret. */
   static Json read(String text) {
+    return new Json(parse(text));
+  }
+
+  /** Empty for anything but a well-formed array. */
+  static Optional<List<Json>> readList(String text) {
+    return parse(text) instanceof List<?> items
+        ? Optional.of(items.stream().map(Json::new).toList())
+        : Optional.empty();
+  }
+
+  private static Object parse(String text) {
     try {
-      return new Json(new Parser(text).document());
+      return new Parser(text).document();
     } catch (IllegalArgumentException | IndexOutOfBoundsException malformed) {
-      return new Json(null);
+      return null;
     }
   }
 
@@ -42,8 +53,19 @@ final class Json {
 
   /** A member that the service must send. */
   String answered(String name) throws GatepassException.Protocol {
-    return text(name)
-        .orElseThrow(() -> new GatepassException.Protocol("the answer holds no " + name));
+    return text(name).orElseThrow(() -> notAnswered(name));
+  }
+
+  List<String> answeredList(String name) throws GatepassException.Protocol {
+    if (members.get(name) instanceof List<?> items
+        && items.stream().allMatch(String.class::isInstance)) {
+      return items.stream().map(String.class::cast).toList();
+    }
+    throw notAnswered(name);
+  }
+
+  private static GatepassException.Protocol notAnswered(String name) {
+    return new GatepassException.Protocol("the answer holds no " + name);
   }
 
   /** A member that stored state must have. */

@@ -21,7 +21,7 @@ public final class OAuth2Client {
   /** The scope for X.509 certificates. */
   public static final String GETCERT = "edu.uiuc.ncsa.myproxy.getcert";
 
-  /** The scope for SSH certificates. */
+  /** The scope for SSH certificates for the cluster {@code default}. */
   public static final String SSH = "ssh";
 
   /** The scope for renewal. */
@@ -38,6 +38,16 @@ public final class OAuth2Client {
   public OAuth2Client(String url, String consumerKey, byte[] privateKey, Options options)
       throws GatepassException.Config {
     gateway = new Gateway(url, consumerKey, privateKey, options);
+  }
+
+  /** The scope for SSH certificates for one cluster. */
+  public static String sshScope(String cluster) {
+    return "ssh:" + cluster;
+  }
+
+  /** The scope for Slurm tokens for one cluster. */
+  public static String slurmScope(String cluster) {
+    return "slurm:" + cluster;
   }
 
   /** The redirect URI must be exactly one that staff have registered. */
@@ -82,9 +92,9 @@ public final class OAuth2Client {
   }
 
   /**
-   * Gives a grant that is good for one more certificate of each kind, with the same SSH key. Store
-   * it in place of the old one. The old one can be renewed again, after a lost reply or by another
-   * worker, until a minute after a newer one is renewed. Later, that ends the grant.
+   * Gives a grant that is good for one more credential of each kind for each cluster, with the same
+   * SSH key. Store it in place of the old one. The old one can be renewed again, after a lost reply
+   * or by another worker, until a minute after a newer one is renewed. Later, that ends the grant.
    */
   public Grant renew(Grant grant) throws GatepassException {
     if (!grant.isRenewable()) {
@@ -118,9 +128,14 @@ public final class OAuth2Client {
     return Credential.checked(grant.username(), post("/getcert", form), key);
   }
 
+  /** Lists the site's clusters, with their hosts' keys. It needs no grant. */
+  public List<Cluster> clusters() throws GatepassException {
+    return Cluster.readList(gateway.get("/clusters"));
+  }
+
   /**
-   * Gets a certificate for the grant's key: see {@link Grant#withSshKey}. The service chooses the
-   * lifetime.
+   * Gets a certificate for the grant's key, if the grant has SSH for one cluster: see {@link
+   * Grant#withSshKey}. The service chooses the lifetime.
    */
   public SshCredential getSshCertificate(Grant grant) throws GatepassException {
     return getSshCertificate(grant, null);
@@ -128,8 +143,19 @@ public final class OAuth2Client {
 
   /** The same, with a lifetime or null. */
   public SshCredential getSshCertificate(Grant grant, Duration lifetime) throws GatepassException {
+    return getSshCertificateOn(grant, null, lifetime);
+  }
+
+  /** The same, for one of the grant's clusters. The service chooses the lifetime. */
+  public SshCredential getSshCertificateOn(Grant grant, String cluster) throws GatepassException {
+    return getSshCertificateOn(grant, cluster, null);
+  }
+
+  /** The same, with a lifetime or null. */
+  public SshCredential getSshCertificateOn(Grant grant, String cluster, Duration lifetime)
+      throws GatepassException {
     var key = sshKey(grant);
-    var certificate = certifySshKey(grant, key.publicLine(), lifetime);
+    var certificate = certifySshKeyOn(grant, cluster, key.publicLine(), lifetime);
     return new SshCredential(grant.username(), certificate, key.pem());
   }
 
@@ -146,13 +172,46 @@ public final class OAuth2Client {
   /** The same, with a lifetime or null. */
   public String certifySshKey(Grant grant, String publicKey, Duration lifetime)
       throws GatepassException {
+    return certifySshKeyOn(grant, null, publicKey, lifetime);
+  }
+
+  /** The same, for one of the grant's clusters. The service chooses the lifetime. */
+  public String certifySshKeyOn(Grant grant, String cluster, String publicKey)
+      throws GatepassException {
+    return certifySshKeyOn(grant, cluster, publicKey, null);
+  }
+
+  /** The same, with a lifetime or null. */
+  public String certifySshKeyOn(Grant grant, String cluster, String publicKey, Duration lifetime)
+      throws GatepassException {
     var key = SshPublicKey.find(publicKey);
     var form =
         Map.of(
             "access_token", grant.accessToken(),
+            "cluster", Objects.toString(cluster, ""),
             "public_key", key.line(),
             "lifetime", Gateway.seconds(lifetime));
     return key.checkedCertificate(post("/sshcert", form));
+  }
+
+  /**
+   * Gets a token for a cluster's Slurm. The service chooses the lifetime.
+   *
+   * @param cluster may be null if the grant has Slurm for only one
+   */
+  public SlurmToken getSlurmToken(Grant grant, String cluster) throws GatepassException {
+    return getSlurmToken(grant, cluster, null);
+  }
+
+  /** The same, with a lifetime or null. */
+  public SlurmToken getSlurmToken(Grant grant, String cluster, Duration lifetime)
+      throws GatepassException {
+    var form =
+        Map.of(
+            "access_token", grant.accessToken(),
+            "cluster", Objects.toString(cluster, ""),
+            "lifetime", Gateway.seconds(lifetime));
+    return SlurmToken.read(post("/slurmtoken", form));
   }
 
   /** Ends the grant, and so revokes its SSH certificates. */
@@ -179,8 +238,9 @@ public final class OAuth2Client {
   }
 
   private static Grant withDefaultSshKey(Grant grant, SshKeySource source) {
+    var hasSsh = grant.scope().stream().anyMatch(name -> name.split(":", 2)[0].equals(SSH));
     try {
-      return grant.scope().contains(SSH) ? grant.withSshKey(source.get()) : grant;
+      return hasSsh ? grant.withSshKey(source.get()) : grant;
     } catch (GatepassException.Config noEd25519) {
       // A JDK in FIPS mode may lack Ed25519. Its caller needs the grant, to give it another key.
       return grant;

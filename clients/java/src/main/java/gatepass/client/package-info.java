@@ -12,6 +12,6 @@
  * credential.write(Path.of("x509up_alice"));
  * }</pre>
  *
- * <p>{@link gatepass.client.OAuth2Client} adds renewal and SSH certificates.
+ * <p>{@link gatepass.client.OAuth2Client} adds renewal, SSH certificates and Slurm tokens.
  */
 package gatepass.client;
