@@ -6,10 +6,18 @@
     python gateway.py collect STATE RETURNED_URL OUT
 
 With the `/oauth2` URL, the steps are `authorize`, `finish`, `renew`, `certify` and `revoke`.
+For clusters, give `authorize` its scopes in `GATEPASS_SCOPES`, and use these:
+
+    python gateway.py clusters STATE               # prints the list as JSON
+    python gateway.py grant STATE RETURNED_URL     # prints the scope that was granted
+    python gateway.py ssh STATE CLUSTER OUT        # renews, and writes a key and its certificate
+    python gateway.py slurm STATE CLUSTER          # renews, and prints slurmrestd's URL and headers
 """
 
+import json
 import os
 import sys
+from dataclasses import asdict
 from datetime import timedelta
 from pathlib import Path
 from urllib.parse import parse_qsl, urlsplit
@@ -56,7 +64,8 @@ def main() -> None:
             log(credential)
             print(credential.username)
         case ["authorize", state, redirect_uri]:
-            scopes = [oauth2.GETCERT, oauth2.SSH, oauth2.OFFLINE_ACCESS]
+            usual = [oauth2.GETCERT, oauth2.SSH, oauth2.OFFLINE_ACCESS]
+            scopes = os.getenv("GATEPASS_SCOPES", "").split() or usual
             authorization = two().request_authorization(redirect_uri, scopes)
             save(state, authorization)
             print(authorization.url)
@@ -69,16 +78,40 @@ def main() -> None:
             fetch(client, client.renew(grant), ssh_key, state, out)
         case ["certify", state, public_key]:
             client = two()
-            grant = client.renew(oauth2.Grant.from_json(Path(state).read_bytes()))
-            save(state, grant)
+            grant = renewed(client, state)
             lifetime = duration("GATEPASS_LIFETIME")
             print(client.certify_ssh_key(grant, Path(public_key).read_bytes(), lifetime))
         case ["revoke", state]:
             two().revoke(oauth2.Grant.from_json(Path(state).read_bytes()))
+        case step:
+            on_clusters(two(), step)
+
+
+def on_clusters(client: oauth2.Client, step: list[str]) -> None:
+    lifetime = duration("GATEPASS_LIFETIME")
+    match step:
+        case ["clusters", _]:
+            print(json.dumps([asdict(cluster) for cluster in client.clusters()]))
+        case ["grant", state, returned]:
+            authorization = oauth2.PendingAuthorization.from_json(Path(state).read_bytes())
+            grant = client.get_grant(authorization, returned)
+            save(state, grant)
+            print(*grant.scope)
+        case ["ssh", state, cluster, out]:
+            client.get_ssh_certificate(renewed(client, state), lifetime, cluster=cluster).write(out)
+        case ["slurm", state, cluster]:
+            token = client.get_slurm_token(renewed(client, state), lifetime, cluster=cluster)
+            log(token)
+            end = int(token.expires_at.timestamp())
+            print(json.dumps({"url": token.url, "headers": token.headers, "expires_at": end}))
         case _:
-            sys.exit(
-                "Error: expected request, collect, authorize, finish, renew, certify or revoke"
-            )
+            sys.exit("Error: expected one of the steps at the top of gateway.py")
+
+
+def renewed(client: oauth2.Client, state: str) -> oauth2.Grant:
+    grant = client.renew(oauth2.Grant.from_json(Path(state).read_bytes()))
+    save(state, grant)
+    return grant
 
 
 def chosen_ssh_key() -> SshKey | None:

@@ -9,10 +9,12 @@
     credential = client.get_certificate(PendingRequest.from_json(stored), token, verifier)
     credential.write("x509up_alice")
 
-`oauth2.Client` adds renewal and SSH certificates.
+`oauth2.Client` adds renewal, SSH certificates and Slurm tokens. `Keeper` holds its grant for
+several workers.
 """
 
 from . import oauth2
+from ._cluster import Cluster, SlurmToken
 from ._credential import Credential, UserKey
 from ._errors import (
     CallbackMismatchError,
@@ -23,24 +25,31 @@ from ._errors import (
     RefusedError,
     TransportError,
 )
+from ._keeper import Keeper
 from ._oauth1 import Client, PendingRequest, SignatureMethod
 from ._ssh import SshCredential
 from ._ssh_key import SshKey, SshKeyType
+from ._store import FileStore, Store
 
 __all__ = [
     "CallbackMismatchError",
     "Client",
+    "Cluster",
     "ConfigError",
     "Credential",
+    "FileStore",
     "GatepassError",
+    "Keeper",
     "KeyMismatchError",
     "PendingRequest",
     "ProtocolError",
     "RefusedError",
     "SignatureMethod",
+    "SlurmToken",
     "SshCredential",
     "SshKey",
     "SshKeyType",
+    "Store",
     "TransportError",
     "UserKey",
     "oauth2",

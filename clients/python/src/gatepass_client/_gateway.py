@@ -52,7 +52,7 @@ class Gateway:
             raise ConfigError(f"this system does not sign with {digest.name}") from error
 
     def get(self, route: str, query: dict[str, str]) -> str:
-        return self._send(f"{self.url}{route}?{urlencode(query)}", None)
+        return self._send(f"{self.url}{route}?{urlencode(query)}".removesuffix("?"), None)
 
     def post(self, route: str, form: dict[str, str]) -> str:
         return self._send(self.url + route, urlencode(form).encode())

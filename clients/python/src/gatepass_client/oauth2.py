@@ -16,6 +16,7 @@ from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
+from ._cluster import Cluster, SlurmToken, read_clusters, read_slurm_token
 from ._credential import Credential, UserKey, checked_credential
 from ._errors import CallbackMismatchError, ConfigError, ProtocolError, RefusedError
 from ._gateway import DEFAULT_TIMEOUT, Gateway, StrPath, seconds
@@ -23,14 +24,33 @@ from ._ssh import PublicKey, SshCredential
 from ._ssh_key import SshKey
 from ._state import State, json_object
 
-__all__ = ["GETCERT", "OFFLINE_ACCESS", "SSH", "Client", "Grant", "PendingAuthorization"]
+__all__ = [
+    "GETCERT",
+    "OFFLINE_ACCESS",
+    "SSH",
+    "Client",
+    "Grant",
+    "PendingAuthorization",
+    "slurm_scope",
+    "ssh_scope",
+]
 
 GETCERT = "edu.uiuc.ncsa.myproxy.getcert"
 """The scope for X.509 certificates."""
 SSH = "ssh"
-"""The scope for SSH certificates."""
+"""The scope for SSH certificates for the cluster `default`."""
 OFFLINE_ACCESS = "offline_access"
 """The scope for renewal."""
+
+
+def ssh_scope(cluster: str) -> str:
+    """The scope for SSH certificates for one cluster."""
+    return f"ssh:{cluster}"
+
+
+def slurm_scope(cluster: str) -> str:
+    """The scope for Slurm tokens for one cluster."""
+    return f"slurm:{cluster}"
 
 
 @dataclass(frozen=True)
@@ -122,10 +142,11 @@ class Client:
         return _with_default_ssh_key(grant, SshKey.generate)
 
     def renew(self, grant: Grant) -> Grant:
-        """Gives a grant that is good for one more certificate of each kind, with the same SSH key.
+        """Gives a grant that is good for one more credential of each kind for each cluster.
 
-        Store it in place of the old one. The old one can be renewed again, after a lost reply or
-        by another worker, until a minute after a newer one is renewed. Later, that ends the grant.
+        It has the same SSH key. Store it in place of the old one. The old one can be renewed again,
+        after a lost reply or by another worker, until a minute after a newer one is renewed.
+        Later, that ends the grant.
         """
         if grant.refresh_token is None:
             raise ConfigError("this grant is not renewable")
@@ -147,14 +168,28 @@ class Client:
         )
         return checked_credential(grant.username, chain, key)
 
-    def get_ssh_certificate(self, grant: Grant, lifetime: timedelta | None = None) -> SshCredential:
-        """Gets a certificate for the grant's key. See `Grant.with_ssh_key`."""
+    def clusters(self) -> list[Cluster]:
+        """Lists the site's clusters, with their hosts' keys. It needs no grant."""
+        return read_clusters(self._gateway.get("/clusters", {}))
+
+    def get_ssh_certificate(
+        self, grant: Grant, lifetime: timedelta | None = None, *, cluster: str | None = None
+    ) -> SshCredential:
+        """Gets a certificate for the grant's key. See `Grant.with_ssh_key`.
+
+        `cluster` may be left out if the grant has SSH for only one.
+        """
         key = self._ssh_key(grant)
-        certificate = self.certify_ssh_key(grant, key.public_line, lifetime)
+        certificate = self.certify_ssh_key(grant, key.public_line, lifetime, cluster=cluster)
         return SshCredential(grant.username, certificate, key.key)
 
     def certify_ssh_key(
-        self, grant: Grant, public_key: bytes | str, lifetime: timedelta | None = None
+        self,
+        grant: Grant,
+        public_key: bytes | str,
+        lifetime: timedelta | None = None,
+        *,
+        cluster: str | None = None,
     ) -> str:
         """Gives the certificate's line for a key that is kept elsewhere, such as in an agent.
 
@@ -164,10 +199,23 @@ class Client:
         line = self._post(
             "/sshcert",
             access_token=grant.access_token,
+            cluster=cluster or "",
             public_key=key.line,
             lifetime=seconds(lifetime),
         )
         return key.checked_certificate(line)
+
+    def get_slurm_token(
+        self, grant: Grant, lifetime: timedelta | None = None, *, cluster: str | None = None
+    ) -> SlurmToken:
+        """`cluster` may be left out if the grant has Slurm for only one."""
+        answer = self._post(
+            "/slurmtoken",
+            access_token=grant.access_token,
+            cluster=cluster or "",
+            lifetime=seconds(lifetime),
+        )
+        return read_slurm_token(answer)
 
     def revoke(self, grant: Grant) -> None:
         """Ends the grant, and so revokes its SSH certificates."""
@@ -221,7 +269,7 @@ class Client:
 
 
 def _with_default_ssh_key(grant: Grant, make: Callable[[], SshKey]) -> Grant:
-    if SSH in grant.scope:
+    if any(name.partition(":")[0] == SSH for name in grant.scope):
         # A host in FIPS mode may lack Ed25519. Its caller needs the grant, to give it another key.
         with contextlib.suppress(UnsupportedAlgorithm):
             return grant.with_ssh_key(make())
