@@ -7,7 +7,9 @@ import shutil
 import sys
 from pathlib import Path
 
+from .gateway import CALLBACK, private_pem
 from .process import ROOT, run
+from .user import sign_in
 
 SECRET_MEMBERS = ("token", "access_token", "refresh_token", "state", "nonce", "code_verifier")
 
@@ -44,6 +46,13 @@ def install_rust(folder):
 INSTALLERS = {"python": install_python, "java": install_java, "rust": install_rust}
 
 
+def settings_for(client, folder):
+    """The settings with which an example acts as the harness's OAuth 2 `client`."""
+    (folder / "key").write_text(private_pem(client.oauth1.key))
+    site = {"url": client.site.oauth2_url, "ca_file": client.site.ca}
+    return site | {"consumer_key": client.id, "key_file": folder / "key"}
+
+
 class Example:
     """Runs steps in `folder`, and fails any step that logs a secret.
 
@@ -69,6 +78,11 @@ class Example:
         assert done.returncode == 0, done.stderr
         return done.stdout.strip()
 
+    def grant(self, site, user, scopes):
+        """Takes `user` through a sign-in, and gives the scopes that were granted."""
+        url = self.step("authorize", CALLBACK, scopes=scopes)
+        return set(self.step("grant", sign_in(site, url, user).headers["Location"]).split())
+
     def fail(self, kind, name, *arguments, **settings):
         """Gives the error, which must be of this kind. Python's names end in `Error`."""
         done = self._run(name, arguments, settings)
@@ -84,6 +98,7 @@ class Example:
         secrets += re.findall(r"(?:oauth_verifier|code)=([^&#]+)", " ".join(arguments))
         command = [*self.command, name, self.state_file, *arguments, *out]
         done = run(*command, check=False, env=self.env | env, cwd=self.folder)
+        secrets += re.findall(r'"X-SLURM-USER-TOKEN": ?"([^"]+)', done.stdout)
         for secret in [*secrets, *self._secrets(), "PRIVATE KEY"]:
             assert secret not in done.stderr
         assert not re.search(r"(\d+, ){16}", done.stderr), "it logged raw bytes"
