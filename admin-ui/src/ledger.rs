@@ -113,7 +113,7 @@ pub fn entries(app: &App, entries: &[LedgerEntry]) -> Markup {
             td { span.badge.(tone) { (or_empty(kind).replace('_', " ")) } @if !entry.cluster.is_empty() { div.quiet { "Cluster " (entry.cluster) } } }
             td { (name(&entry.username)) div.quiet { (entry.user_address) } }
             td {
-                @if !entry.consumer_key.is_empty() { a href=(app.link("/gateway", &[("key", &entry.consumer_key)])) { (name(&entry.gateway_name)) } }
+                @if !entry.consumer_key.is_empty() { (app.gateway_link(&entry.consumer_key, &entry.gateway_name)) }
                 div.quiet { (entry.gateway_address) }
             }
             td {

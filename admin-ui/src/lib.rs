@@ -18,14 +18,15 @@ use axum::{
     routing::{get, post},
 };
 use gatepass_config::Services;
-use gatepass_pages::{Site, SiteConfig, WebConfig};
+use gatepass_model::personal;
+use gatepass_pages::{Site, SiteConfig, WebConfig, widgets};
 use gatepass_proto::{
     registry::gateway_admin_service_client::GatewayAdminServiceClient,
     transactions::ledger_service_client::LedgerServiceClient,
 };
 use gatepass_rpc::{Channel, Dialer, Role};
 use gatepass_server::{Component, Readiness};
-use maud::html;
+use maud::{Markup, html};
 
 struct App {
     site: Site,
@@ -73,6 +74,16 @@ pub fn prepare(config: &WebConfig, services: &Services, site: &SiteConfig) -> Re
 }
 
 impl App {
+    /// People's computers have no page of their own, so their names lead to the personal grants.
+    fn gateway_link(&self, consumer_key: &str, name: &str) -> Markup {
+        let (page, field) = if consumer_key == personal::CLIENT_ID {
+            ("/users", "gateway")
+        } else {
+            ("/gateway", "key")
+        };
+        html! { a href=(self.link(page, &[(field, consumer_key)])) { (widgets::name(name)) } }
+    }
+
     fn gateways(&self) -> GatewayAdminServiceClient<Channel> {
         GatewayAdminServiceClient::new(self.registry.clone())
     }

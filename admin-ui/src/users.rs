@@ -75,7 +75,7 @@ async fn page(
     let here = here(staff, query, "", "");
     let grant_rows = grants.iter().map(|grant| html! {
         td { a href=(app.link("/ledger", &[("user", &grant.username)])) { (name(&grant.username)) } }
-        td { a href=(app.link("/gateway", &[("key", &grant.consumer_key)])) { (name(&grant.gateway_name)) } }
+        td { (app.gateway_link(&grant.consumer_key, &grant.gateway_name)) }
         td { (scope(grant.scope.as_ref())) }
         td { (time(grant.created_at)) }
         td { (time(grant.matters_until)) }
@@ -114,7 +114,7 @@ async fn page(
         }
         section #suspensions {
             h2 { "Stop a user" }
-            p.quiet { "A suspended user cannot sign in, and their grants end. X.509 certificates already issued work until they expire." }
+            p.quiet { "A suspended user cannot sign in, and their grants end. X.509 certificates and Slurm tokens already issued work until they expire." }
             (staff.form(&here, &html! { .filters {
                 (field("username", "User name", typed))
                 (field("reason", "Reason", typed))

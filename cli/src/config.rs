@@ -5,7 +5,8 @@ use std::{collections::BTreeMap, net::SocketAddr, path::Path};
 use anyhow::{Context, Result, ensure};
 use gatepass_config as config;
 use gatepass_config::{
-    Cluster, Clusters, Features, Federation, Identity, Lifetimes, Oauth2, PublicUrl, Services, Ssh,
+    Cluster, Clusters, Features, Federation, Identity, Lifetimes, Oauth2, Personal, PublicUrl,
+    Services, Ssh,
 };
 use gatepass_pages::{SiteConfig, WebConfig};
 use gatepass_rpc::{Dialer, Role};
@@ -30,9 +31,10 @@ pub struct Config {
     ssh: Option<Ssh>,
     #[serde(default)]
     clusters: BTreeMap<String, Cluster>,
+    personal: Option<Personal>,
     #[serde(default)]
     federation: Federation,
-    /// The five sections above, checked and put together.
+    /// The six sections above, checked and put together.
     #[serde(skip)]
     pub features: Features,
     pub edge: Option<WebConfig>,
@@ -151,6 +153,7 @@ impl Config {
             lifetimes: self.lifetime,
             oauth2: self.oauth2.clone(),
             clusters: Clusters::new(self.clusters.clone(), self.ssh.clone())?,
+            personal: self.personal.clone().map(Personal::checked).transpose()?,
             federation: self.federation.clone(),
         };
         features.check().map(|()| features)

@@ -113,12 +113,12 @@ fn page(edge: &Edge, account: &ViewAccountResponse, session: &str, query: &Field
         @if query.has("ended") { p.notice.good role="status" { "That access has ended." } }
         @if !clusters.is_empty() { (filters(edge, query)) }
         section #grants {
-            h2 { "Gateways with access" }
+            h2 { "Gateways and computers with access" }
             p.quiet {
-                "Ending access stops renewal and revokes the gateway's SSH certificates. "
+                "Ending access stops renewal and revokes its SSH certificates. "
                 "An X.509 certificate or a Slurm token that it already has works until it expires."
             }
-            (table("Gateways with access", &["Gateway", "Access", "Approved", "Until", "Action"], grants, "No gateway has standing access."))
+            (table("Gateways and computers with access", &["Gateway", "Access", "Approved", "Until", "Action"], grants, "No gateway has standing access."))
         }
         section #certificates {
             h2 { "Issued in your name" }

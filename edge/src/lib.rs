@@ -142,6 +142,9 @@ impl Edge {
     async fn lookup(&self, consumer_key: &str) -> Result<Gateway, Fault> {
         let unknown = |_| Fault::new(Reason::GatewayUnknown, "No gateway has this consumer key.");
         let key: ConsumerKey = consumer_key.parse().map_err(unknown)?;
+        if let Some(personal) = self.features.personal_gateway(&key) {
+            return Ok(personal);
+        }
         let request = LookupRequest { consumer_key: key.to_string() };
         let found = LookupServiceClient::new(self.registry.clone()).lookup(request).await?;
         found.into_inner().into_model(key).map_err(Fault::internal)

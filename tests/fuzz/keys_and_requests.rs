@@ -1,6 +1,6 @@
 #![no_main]
 
-use gatepass_issuer::signers::ssh::UserKey;
+use gatepass_ssh::UserKey;
 use gatepass_pkix::{CheckedCsr, DistinguishedName, RsaKey};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {

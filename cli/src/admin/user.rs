@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use clap::Subcommand;
-use gatepass_model::{CredentialKind, Scope};
+use gatepass_model::{CredentialKind, Scope, text::non_empty};
 use gatepass_proto::{
     convert::or_empty,
     registry::{ActOnUserRequest, user_admin_service_client::UserAdminServiceClient},
@@ -83,6 +83,8 @@ impl Admin {
                         "consumer_key": grant.consumer_key,
                         "gateway_name": grant.gateway_name,
                         "scope": grant.scope.clone().map(|scope| Scope::from(scope).names()),
+                        "key_fingerprint": grant.binding.as_ref().map(|binding| &binding.fingerprint),
+                        "source_network": grant.binding.as_ref().and_then(|binding| non_empty(&binding.source_network)),
                         "created_at": time(grant.created_at),
                         "expires_at": time(grant.expires_at),
                     })

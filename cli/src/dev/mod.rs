@@ -151,6 +151,7 @@ fn plan(dir: PathBuf, listeners: &BTreeMap<Role, TcpListener>, backends: Backend
         admins: vec![Owner::admin("dev")?],
         oauth2: true,
         ssh: true,
+        personal: true,
         names_are_accounts: true,
     })
 }

@@ -19,6 +19,7 @@ const SERVICE_PORTS: [(Role, u16); 3] =
     [(Role::Registry, 7401), (Role::Transactions, 7402), (Role::Issuer, 7403)];
 
 #[derive(Args)]
+#[expect(clippy::struct_excessive_bools, reason = "each is a flag")]
 pub struct Arguments {
     /// A new or empty folder
     #[arg(long, default_value = "gatepass")]
@@ -41,6 +42,9 @@ pub struct Arguments {
     /// Turn on SSH certificates, and so OAuth 2
     #[arg(long)]
     ssh: bool,
+    /// Let people get SSH certificates with `gatepass-login`. It turns on SSH
+    #[arg(long)]
+    personal: bool,
     /// Needed for OAuth 2 on MyProxy: say that nobody can store a credential there under another's name
     #[arg(long, requires = "myproxy")]
     myproxy_names_are_accounts: bool,
@@ -57,6 +61,7 @@ pub fn run(arguments: Arguments, output: Output) -> Result<()> {
         admin,
         oauth2,
         ssh,
+        personal,
         myproxy_names_are_accounts: names_are_accounts,
         backends,
     } = arguments;
@@ -67,6 +72,7 @@ pub fn run(arguments: Arguments, output: Output) -> Result<()> {
         dir.display()
     );
 
+    let ssh = ssh || personal;
     let oauth2 = oauth2 || ssh || backends.no_x509;
     ensure!(
         !oauth2 || backends.myproxy.is_empty() || names_are_accounts,
@@ -102,6 +108,7 @@ pub fn run(arguments: Arguments, output: Output) -> Result<()> {
         admins: admin,
         oauth2,
         ssh,
+        personal,
         names_are_accounts,
     };
     plan.make_files()?;

@@ -68,6 +68,7 @@ impl Backends {
 }
 
 /// Everything that the config files will say.
+#[expect(clippy::struct_excessive_bools, reason = "each is a flag")]
 pub struct Plan {
     pub dir: PathBuf,
     pub public_url: PublicUrl,
@@ -80,6 +81,7 @@ pub struct Plan {
     pub admins: Vec<Owner>,
     pub oauth2: bool,
     pub ssh: bool,
+    pub personal: bool,
     pub names_are_accounts: bool,
 }
 

@@ -66,6 +66,7 @@ impl Plan {
         join(&[
             if self.oauth2 { oauth2 } else { String::new() },
             if self.ssh { ssh } else { String::new() },
+            if self.personal { "[personal]\nmax_days = 7\n".to_owned() } else { String::new() },
         ])
     }
 

@@ -1,19 +1,22 @@
 //! RFC 6749 §4.1.1: begins a transaction, and sends the browser to the sign-in page.
 
+use std::net::IpAddr;
+
 use axum::{extract::State, response::Response};
 use gatepass_model::{
     Permission, Scope,
     gateway::{Gateway, GatewaySettings, Pkce},
     grant::Authorization,
+    personal::Computer,
     text::non_empty,
     time::DAY,
 };
 use gatepass_pages::{Fields, see_other};
 use gatepass_proto::{Fault, Reason, convert::or_zero, transactions::BeginAuthorizationRequest};
 
-use super::{Error, request::Call};
+use super::{Error, personal, request::Call};
 use crate::{
-    Shared,
+    Edge, Shared,
     callback::with_parameters,
     sign_in::{self, dead_end},
 };
@@ -48,13 +51,13 @@ pub async fn authorize(State(edge): Shared, call: Result<Call, Error>) -> Respon
     let callback =
         with_parameters(fields.get("redirect_uri"), &returned[..=usize::from(fields.has("state"))]);
 
-    let authorization = match read_request(
-        &fields,
-        &gateway.settings,
-        &edge.offered_scope().await,
-        edge.clock.now(),
-    ) {
-        Ok(authorization) => Some(authorization.into()),
+    let authorization = if gateway.consumer_key.is_personal() {
+        read_personal(&edge, &gateway, &fields, address)
+    } else {
+        read_request(&fields, &gateway.settings, &edge.offered_scope().await, edge.clock.now())
+    };
+    let authorization = match authorization {
+        Ok(authorization) => authorization,
         Err(error) => {
             return see_other(&with_parameters(
                 &callback,
@@ -64,9 +67,12 @@ pub async fn authorize(State(edge): Shared, call: Result<Call, Error>) -> Respon
     };
     let request = BeginAuthorizationRequest {
         consumer_key: fields.get("client_id").to_owned(),
-        gateway_name: gateway.name.clone(),
+        gateway_name: authorization
+            .computer
+            .as_deref()
+            .map_or_else(|| gateway.name.clone(), Computer::label),
         callback,
-        authorization,
+        authorization: Some(authorization.into()),
         max_lifetime_seconds: or_zero(gateway.settings.terms.max_lifetime),
         address: address.to_string(),
     };
@@ -78,7 +84,7 @@ pub async fn authorize(State(edge): Shared, call: Result<Call, Error>) -> Respon
 
 fn check_destination(gateway: &Gateway, fields: &Fields) -> Result<(), Fault> {
     gateway.check_approved()?;
-    if !gateway.settings.allows_redirect_to(fields.get("redirect_uri")) {
+    if !gateway.allows_redirect_to(fields.get("redirect_uri")) {
         return Err(Fault::invalid(
             "redirect_uri",
             "The redirect_uri is not exactly one that is registered for this gateway.",
@@ -93,12 +99,8 @@ fn check_destination(gateway: &Gateway, fields: &Fields) -> Result<(), Fault> {
     Ok(())
 }
 
-fn read_request(
-    fields: &Fields,
-    settings: &GatewaySettings,
-    offered: &Scope,
-    now: i64,
-) -> Result<Authorization, Error> {
+/// Checks what every request must get right, and gives its nonce.
+fn read_nonce(fields: &Fields) -> Result<Option<String>, Error> {
     if fields.get("response_type") != "code" {
         return Err(Error::new("unsupported_response_type", "response_type must be code."));
     }
@@ -121,7 +123,37 @@ fn read_request(
             "The nonce can have at most {MAX_VALUE} bytes, and no control character."
         )));
     }
+    Ok(non_empty(nonce.to_owned()))
+}
 
+fn read_personal(
+    edge: &Edge,
+    gateway: &Gateway,
+    fields: &Fields,
+    address: IpAddr,
+) -> Result<Authorization, Error> {
+    let nonce = read_nonce(fields)?;
+    // A public client has no secret, so only PKCE keeps another program from using its code.
+    let no_pkce =
+        || Error::request("PKCE is required: send code_challenge and code_challenge_method=S256.");
+    if !fields.has("code_challenge") {
+        return Err(no_pkce());
+    }
+    Ok(Authorization {
+        code_challenge: Some(read_challenge(fields, Pkce::Required)?.ok_or_else(no_pkce)?),
+        redirect_uri: fields.get("redirect_uri").to_owned(),
+        nonce,
+        ..personal::read_request(edge, &gateway.settings.terms, fields, address)?
+    })
+}
+
+fn read_request(
+    fields: &Fields,
+    settings: &GatewaySettings,
+    offered: &Scope,
+    now: i64,
+) -> Result<Authorization, Error> {
+    let nonce = read_nonce(fields)?;
     let code_challenge = read_challenge(fields, settings.pkce)?;
     let allowed = settings.terms.allowed_of(offered);
     // OpenID Connect Core §11 has a request for renewal ignored if it is not allowed. Many clients
@@ -141,7 +173,8 @@ fn read_request(
         scope,
         redirect_uri: fields.get("redirect_uri").to_owned(),
         code_challenge,
-        nonce: non_empty(nonce.to_owned()),
+        nonce,
+        computer: None,
     })
 }
 

@@ -1,9 +1,11 @@
 //! How a gateway proves who it is: by its registered key (RFC 7523), or by a secret.
+//! The public client of personal grants proves nothing.
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use gatepass_model::{
     gateway::Gateway,
     grant::{Assertion, Client},
+    personal::CLIENT_ID,
 };
 use gatepass_proto::Fault;
 use gatepass_secrets::token;
@@ -31,6 +33,9 @@ pub async fn authenticate(
                 let (id, secret) = split_basic(basic)
                     .ok_or_else(|| Error::client("The Basic header is malformed."))?;
                 (by_secret(edge, &id, &secret).await?, None)
+            }
+            (None, "", "") if field("client_id") == CLIENT_ID => {
+                (edge.lookup(CLIENT_ID).await?, None)
             }
             (None, "", "") => {
                 return Err(Error::client("Authenticate with private_key_jwt or a client secret."));
@@ -60,6 +65,10 @@ pub async fn authenticate(
 
 async fn by_secret(edge: &Edge, id: &str, secret: &str) -> Result<Gateway, Error> {
     let gateway = edge.lookup(id).await?;
+    // Some libraries send a public client's id with an empty secret.
+    if gateway.consumer_key.is_personal() && secret.is_empty() {
+        return Ok(gateway);
+    }
     // Comparing hashes gives away nothing of a secret, however long it takes.
     if gateway.secret_hash != Some(token::hash(secret.trim())) {
         edge.report_bad_signature(&gateway).await;

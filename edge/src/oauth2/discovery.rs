@@ -5,19 +5,22 @@ use gatepass_model::Permission;
 use gatepass_proto::issuer::{GetKeysRequest, key_service_client::KeyServiceClient};
 use serde_json::json;
 
-use super::{Error, assertion::ALGORITHMS, json_reply};
+use super::{Error, assertion::ALGORITHMS, device, json_reply};
 use crate::Shared;
 
 pub async fn metadata(State(edge): Shared) -> Response {
-    let methods = ["private_key_jwt", "client_secret_basic", "client_secret_post"];
-    let offered = edge.offered_scope().await;
-    let grant_types = &["authorization_code", "refresh_token"]
-        [..=usize::from(offered.has(Permission::OfflineAccess))];
+    let (offered, personal) = (edge.offered_scope().await, edge.features.personal.is_some());
+    let mut methods = vec!["private_key_jwt", "client_secret_basic", "client_secret_post"];
+    methods.extend(personal.then_some("none"));
+    let mut grant_types = vec!["authorization_code"];
+    grant_types
+        .extend((offered.has(Permission::OfflineAccess) || personal).then_some("refresh_token"));
+    grant_types.extend(edge.features.has_device_flow().then_some(device::GRANT_TYPE));
     let mut claims = vec!["sub", "preferred_username", "auth_time", "acr"];
     if offered.has(Permission::Profile) {
         claims.extend(["name", "email"]);
     }
-    json_reply(&json!({
+    let mut metadata = json!({
         "issuer": edge.oauth2_url(""),
         "authorization_endpoint": edge.oauth2_url("/authorize"),
         "token_endpoint": edge.oauth2_url("/token"),
@@ -38,7 +41,11 @@ pub async fn metadata(State(edge): Shared) -> Response {
         "claims_supported": claims,
         "authorization_response_iss_parameter_supported": true,
         "request_uri_parameter_supported": false,
-    }))
+    });
+    if edge.features.has_device_flow() {
+        metadata["device_authorization_endpoint"] = edge.oauth2_url("/device_authorization").into();
+    }
+    json_reply(&metadata)
 }
 
 pub async fn jwks(State(edge): Shared) -> Result<Response, Error> {

@@ -43,6 +43,11 @@ impl Error {
         Self { status: StatusCode::METHOD_NOT_ALLOWED, ..Self::request(description) }
     }
 
+    /// RFC 6749 §5.2 has every refusal of a grant answered with 400.
+    pub fn at_token_endpoint(self) -> Self {
+        Self { status: StatusCode::BAD_REQUEST, ..self }
+    }
+
     /// At an endpoint that takes an access token, two refusals have other names.
     pub fn bearer(status: tonic::Status) -> Self {
         let fault = Fault::from(status);

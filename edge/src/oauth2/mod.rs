@@ -4,10 +4,12 @@ mod assertion;
 mod authorize;
 mod client;
 mod clusters;
+mod device;
 mod discovery;
 mod error;
 mod getcert;
 mod krl;
+mod personal;
 mod request;
 mod token;
 
@@ -38,6 +40,12 @@ pub fn routes(features: &Features) -> Vec<(&'static str, MethodRouter<Arc<Edge>>
         ("/clusters", get(clusters::list)),
         ("/account", get(account::show).post(account::submit)),
     ];
+    if features.has_device_flow() {
+        routes.extend([
+            ("/device_authorization", post(device::begin)),
+            ("/device", get(device::show).post(device::submit)),
+        ]);
+    }
     let offered = features.offered_scope();
     for &interface in
         Interface::ALL.iter().filter(|&&each| offered.clusters_by(each).next().is_some())
@@ -56,7 +64,14 @@ pub fn routes(features: &Features) -> Vec<(&'static str, MethodRouter<Arc<Edge>>
 pub fn is_for_programs(endpoint: &str) -> bool {
     matches!(
         endpoint,
-        "token" | "getcert" | "sshcert" | "slurmtoken" | "clusters" | "userinfo" | "revoke"
+        "token"
+            | "getcert"
+            | "sshcert"
+            | "slurmtoken"
+            | "clusters"
+            | "userinfo"
+            | "revoke"
+            | "device_authorization"
     )
 }
 

@@ -14,7 +14,7 @@ use gatepass_proto::{
 };
 use serde_json::json;
 
-use super::{Error, client::authenticate, json_reply, request::Call};
+use super::{Error, client::authenticate, device, json_reply, request::Call};
 use crate::Shared;
 
 /// RFC 6749 §4.1.3 and §6.
@@ -41,6 +41,11 @@ pub async fn token(State(edge): Shared, call: Call) -> Result<Response, Error> {
                 .has("scope")
                 .then(|| Scope::from_names(call.fields.get("scope")).into()),
         }),
+        device::GRANT_TYPE
+            if edge.features.has_device_flow() && gateway.consumer_key.is_personal() =>
+        {
+            Proof::Code(device::poll(&edge, call.require("device_code")?).await?)
+        }
         _ => {
             return Err(Error::new(
                 "unsupported_grant_type",

@@ -1,9 +1,11 @@
 //! Sends the browser to an OpenID Connect provider, and takes it back. A cookie holds the pending
 //! sign-in, so any replica can take the return, and only the browser that left can make it.
 
-use axum::{extract::State, http::HeaderMap, response::Response};
+use std::net::IpAddr;
+
+use axum::{Extension, extract::State, http::HeaderMap, response::Response};
 use gatepass_model::{text, time::MINUTE};
-use gatepass_pages::{Fields, HostCookie, see_other};
+use gatepass_pages::{ClientAddress, Fields, HostCookie, see_other};
 use gatepass_proto::{
     Fault, Reason,
     issuer::{
@@ -36,7 +38,12 @@ pub async fn redirect_to_provider(
     Ok(cookie(&state).set(see_other(&url), &pending.to_cookie(), 15 * MINUTE))
 }
 
-pub async fn provider_callback(State(edge): Shared, headers: HeaderMap, query: Fields) -> Response {
+pub async fn provider_callback(
+    State(edge): Shared,
+    Extension(browser): ClientAddress,
+    headers: HeaderMap,
+    query: Fields,
+) -> Response {
     let state = query.get("state");
     let value = cookie(state).read(&headers);
     let Some(pending) = value.as_deref().and_then(|value| PendingSignIn::from_cookie(value, state))
@@ -44,15 +51,16 @@ pub async fn provider_callback(State(edge): Shared, headers: HeaderMap, query: F
         let message = "This sign-in did not begin in this browser, has been used, or has taken more than 15 minutes.";
         return dead_end(&edge, &Fault::new(Reason::TokenUnknown, message), None);
     };
-    let response = match confirm(&edge, &pending, &query).await {
+    let response = match confirm(&edge, browser, &pending, &query).await {
         Ok(page) => page,
-        Err(fault) => again(&edge, pending.token, &token::secret(), "", &fault).await,
+        Err(fault) => again(&edge, pending.token, browser, &token::secret(), "", &fault).await,
     };
     cookie(state).clear(response)
 }
 
 async fn confirm(
     edge: &Edge,
+    browser: IpAddr,
     pending: &PendingSignIn<'_>,
     query: &Fields,
 ) -> Result<Response, Fault> {
@@ -74,7 +82,7 @@ async fn confirm(
     let signed_in =
         FederationServiceClient::new(edge.issuer.clone()).arrive(request).await?.into_inner();
     Ok(match Page::load(edge, pending.token).await {
-        Ok(page) => page.confirmation(pending.page_secret, pending.provider, &signed_in),
+        Ok(page) => page.confirmation(browser, pending.page_secret, pending.provider, &signed_in),
         Err(dead_end) => dead_end,
     })
 }

@@ -1,8 +1,11 @@
 //! `/authorize`: the one page on which a user signs in, for both protocols.
 
+mod computer;
 mod federated;
 mod page;
 mod terms;
+
+use std::net::IpAddr;
 
 use axum::{
     Extension,
@@ -29,12 +32,32 @@ pub use page::dead_end;
 
 use crate::{Edge, Shared, callback::with_parameters, session};
 
-pub async fn show(State(edge): Shared, query: Fields) -> Response {
+pub async fn show(
+    State(edge): Shared,
+    Extension(browser): ClientAddress,
+    query: Fields,
+) -> Response {
     let token = text::trim(query.get("oauth_token"));
     match Page::load(&edge, token).await {
-        Ok(page) => page.form(&token::secret(), "", None),
+        // Whoever made the request could type its code, and send somebody else this address.
+        Ok(page) if page.is_for_device() => dead_end(
+            &edge,
+            &Fault::new(
+                Reason::TokenUnknown,
+                "To let a computer log in, you must type its code yourself.",
+            ),
+            None,
+        ),
+        Ok(page) => page.form(browser, &token::secret(), "", None),
         Err(dead_end) => dead_end,
     }
+}
+
+/// For a user who has just typed a computer's code.
+pub async fn form_for_device(edge: &Edge, token: &str, browser: IpAddr) -> Response {
+    Page::load(edge, token)
+        .await
+        .map_or_else(|dead_end| dead_end, |page| page.form(browser, &token::secret(), "", None))
 }
 
 pub async fn submit(
@@ -77,7 +100,9 @@ pub async fn submit(
     };
     match outcome {
         Ok(response) => response,
-        Err(fault) => again(&edge, token, &page_secret, form.get("username"), &fault).await,
+        Err(fault) => {
+            again(&edge, token, address, &page_secret, form.get("username"), &fault).await
+        }
     }
 }
 
@@ -90,12 +115,13 @@ pub fn redirect(edge: &Edge, token: &str) -> Response {
 async fn again(
     edge: &Edge,
     token: &str,
+    browser: IpAddr,
     page_secret: &str,
     username: &str,
     fault: &Fault,
 ) -> Response {
     match Page::load_after(edge, token, Some(fault)).await {
-        Ok(page) => with_status(fault, page.form(page_secret, username, Some(fault))),
+        Ok(page) => with_status(fault, page.form(browser, page_secret, username, Some(fault))),
         Err(dead_end) => dead_end,
     }
 }
@@ -104,6 +130,7 @@ fn approved(edge: &Edge, token: &str, approval: &SignInResponse) -> Response {
     let SignInResponse { callback, verifier, .. } = approval;
     match approval.purpose() {
         Purpose::Oauth2 => see_other(&with_parameters(callback, &[("code", verifier)])),
+        Purpose::Device => computer::approved(edge).into_response(),
         Purpose::Account => session::start(&edge.account_url().unwrap_or_default(), verifier),
         Purpose::Oauth1 | Purpose::Unspecified => see_other(&with_parameters(
             callback,

@@ -1,5 +1,7 @@
 //! What the user sees.
 
+use std::net::IpAddr;
+
 use axum::response::Response;
 use gatepass_model::{gateway::Gateway, grant::Authorization};
 use gatepass_pages::{
@@ -10,12 +12,12 @@ use gatepass_pages::{
 use gatepass_proto::{
     Fault, Reason,
     issuer::ArriveResponse,
-    transactions::{DescribeResponse, describe_response::Standing},
+    transactions::{DescribeResponse, Purpose, describe_response::Standing},
 };
 use maud::{Markup, html};
 use url::Url;
 
-use super::terms;
+use super::{computer, terms};
 use crate::Edge;
 
 /// An open transaction of an approved gateway. Nothing else gets a password field.
@@ -58,7 +60,17 @@ impl<'a> Page<'a> {
         }
     }
 
-    pub fn form(&self, page_secret: &str, username: &str, fault: Option<&Fault>) -> Response {
+    pub fn is_for_device(&self) -> bool {
+        self.transaction.purpose() == Purpose::Device
+    }
+
+    pub fn form(
+        &self,
+        browser: IpAddr,
+        page_secret: &str,
+        username: &str,
+        fault: Option<&Fault>,
+    ) -> Response {
         let federation = &self.edge.features.federation;
         let providers = html! {
             @for (id, provider) in &federation.providers {
@@ -69,6 +81,7 @@ impl<'a> Page<'a> {
         };
         self.render(
             "Sign in",
+            browser,
             page_secret,
             &html! {
                 (notice(fault, &["username", "password"]))
@@ -89,11 +102,12 @@ impl<'a> Page<'a> {
     /// A provider may sign the user in without asking, so the approval is a step of its own.
     pub fn confirmation(
         &self,
+        browser: IpAddr,
         page_secret: &str,
         provider: &str,
         ArriveResponse { id_token, username, sealed_access_token }: &ArriveResponse,
     ) -> Response {
-        self.render("Approve", page_secret, &html! {
+        self.render("Approve", browser, page_secret, &html! {
             (hidden("provider", provider))
             (hidden("id_token", id_token))
             @if let Some(sealed) = sealed_access_token { (hidden("sealed_access_token", sealed)) }
@@ -105,11 +119,22 @@ impl<'a> Page<'a> {
         })
     }
 
-    fn render(&self, title: &str, page_secret: &str, controls: &Markup) -> Response {
+    fn render(
+        &self,
+        title: &str,
+        browser: IpAddr,
+        page_secret: &str,
+        controls: &Markup,
+    ) -> Response {
         let site = &self.edge.site;
+        let computer =
+            self.authorization.as_ref().and_then(|authorization| authorization.computer.as_ref());
         form_to_elsewhere(&self.transaction.callback, site.card(title, &html! {
             @if let Some(gateway) = &self.gateway {
-                h1 { (link(gateway.home_url.as_deref(), name(&gateway.name))) " asks to act for you" }
+                @match computer {
+                    Some(computer) => (computer::introduce(computer, browser)),
+                    None => h1 { (link(gateway.home_url.as_deref(), name(&gateway.name))) " asks to act for you" },
+                }
                 (terms::show(self.edge, &gateway.settings.terms, self.transaction.lifetime_seconds, self.authorization.as_ref()))
             } @else {
                 h1 { "Sign in to see your certificates" }
@@ -120,7 +145,9 @@ impl<'a> Page<'a> {
                 (hidden("page_secret", page_secret))
                 (controls)
             }
-            @if let Some(gateway) = &self.gateway {
+            @if computer.is_some() {
+                p.quiet { "The computer never sees your password." }
+            } @else if let Some(gateway) = &self.gateway {
                 p.quiet {
                     "The gateway never sees your password."
                     @if let Ok(callback) = Url::parse(&self.transaction.callback) {

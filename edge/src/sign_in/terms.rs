@@ -20,11 +20,13 @@ pub fn show(
 ) -> Markup {
     let (site, lifetime) = (&edge.site.name, in_words(seconds.into()));
     let certificate = if terms.proxy_limited { "a limited certificate" } else { "a certificate" };
-    let Some(Authorization { scope, renew_until, .. }) = authorization else {
+    let Some(Authorization { scope, renew_until, computer, .. }) = authorization else {
         return html! {
             p #terms { "If you sign in, it gets " (certificate) " that lets it use your " (site) " account for " b { (lifetime) } "." }
         };
     };
+    let narrowed = computer.as_ref().and_then(|computer| computer.binding.narrow(terms.clone()));
+    let terms = narrowed.as_ref().unwrap_or(terms);
     let can_be_ended =
         scope.has(Permission::OfflineAccess) || scope.clusters_by(Interface::Ssh).next().is_some();
     html! {
@@ -71,7 +73,7 @@ fn cluster_terms(
             Interface::Ssh => { b { "Log in as you by SSH" (on) } (for_up_to) (ssh_terms(&terms.ssh)) }
             Interface::Slurm => {
                 b { "Run any job as you" (on) } ", and see or cancel your jobs, through Slurm. "
-                "Each token for this cannot be revoked, and works" (for_up_to) "."
+                "Each token that it gets works" (for_up_to) ", and cannot be revoked."
             }
         }
     }

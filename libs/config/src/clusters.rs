@@ -59,8 +59,6 @@ pub struct Slurm {
 
 impl Clusters {
     pub fn new(mut sections: BTreeMap<String, Cluster>, ssh: Option<Ssh>) -> Result<Self> {
-        // `[ssh]` once was the whole site's, so the accounts that it refuses are refused everywhere.
-        let refused_everywhere = ssh.as_ref().map_or_else(Vec::new, |ssh| ssh.refuse.clone());
         if let Some(ssh) = ssh {
             let default = sections.entry(ClusterId::default().into()).or_default();
             ensure!(
@@ -68,6 +66,10 @@ impl Clusters {
                 "give `[ssh]` or `clusters.default.ssh`, not both"
             );
         }
+        // An account that the site has refused SSH must not get in by a newer cluster.
+        let default_ssh =
+            sections.get(&*ClusterId::default()).and_then(|cluster| cluster.ssh.as_ref());
+        let refused_everywhere = default_ssh.map_or_else(Vec::new, |ssh| ssh.refuse.clone());
         let checked = sections.into_iter().map(|(key, mut cluster)| {
             let id = key.parse().ok().filter(|id: &ClusterId| **id == key).with_context(|| {
                 format!("the cluster `{key}` needs an id of up to 32 lower-case letters, digits, - and _")

@@ -4,16 +4,17 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Result, ensure};
-use gatepass_model::{Permission, Scope};
+use gatepass_model::{ConsumerKey, Permission, Scope, gateway::Gateway};
 use serde::Deserialize;
 
-use super::{Clusters, ConfigPath, Lifetimes, PublicUrl, Secret};
+use super::{Clusters, ConfigPath, Lifetimes, Personal, PublicUrl, Secret};
 
 #[derive(Clone, Debug, Default)]
 pub struct Features {
     pub lifetimes: Lifetimes,
     pub oauth2: Option<Oauth2>,
     pub clusters: Clusters,
+    pub personal: Option<Personal>,
     pub federation: Federation,
 }
 
@@ -51,9 +52,25 @@ impl Features {
         of_the_site.chain(self.clusters.accesses().map(Permission::Cluster)).collect()
     }
 
-    /// A gateway's limit on renewal, which is 0 when the site has turned renewal off.
-    pub fn renewal_days(&self, gateway_limit: u32) -> u32 {
-        if self.oauth2.as_ref().is_some_and(|oauth2| oauth2.renewal) { gateway_limit } else { 0 }
+    /// A gateway's limit on renewal, which is 0 when the site has turned renewal off for gateways.
+    pub fn renewal_days(&self, gateway: &Gateway) -> u32 {
+        let renews = gateway.consumer_key.is_personal()
+            || self.oauth2.as_ref().is_some_and(|oauth2| oauth2.renewal);
+        if renews { gateway.settings.terms.renewal_days } else { 0 }
+    }
+
+    /// The public client of personal grants, if this is its key and the site has them.
+    pub fn personal_gateway(&self, key: &ConsumerKey) -> Option<Gateway> {
+        Some(
+            self.personal
+                .as_ref()
+                .filter(|_| key.is_personal())?
+                .as_gateway(key.clone(), &self.clusters),
+        )
+    }
+
+    pub fn has_device_flow(&self) -> bool {
+        self.personal.as_ref().is_some_and(|personal| personal.device_flow)
     }
 }
 

@@ -6,6 +6,7 @@ use crate::{
     ConsumerKey, GrantId, Permission, Scope, Username,
     gateway::GatewayRef,
     ledger::Parties,
+    personal::{Computer, KeyBinding},
     time::{DAY, MINUTE},
 };
 
@@ -24,6 +25,8 @@ pub struct Authorization {
     pub nonce: Option<String>,
     /// Set exactly when the scope allows renewal.
     pub renew_until: Option<i64>,
+    /// Set for a personal grant.
+    pub computer: Option<Box<Computer>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -37,6 +40,8 @@ pub struct Grant {
     /// Names the user's entry in the directory. The grant is that entry's, whoever has the name.
     pub entry_id: Option<String>,
     pub profile: Profile,
+    /// Set for a personal grant.
+    pub binding: Option<KeyBinding>,
     pub created_at: i64,
     /// When its tokens stop working.
     pub expires_at: i64,
@@ -81,7 +86,9 @@ impl Grant {
     }
 
     pub fn check_held_by(&self, client: &Client) -> Result<(), GrantError> {
-        if self.gateway.consumer_key == client.consumer_key {
+        // Anyone can be the public client, so it holds only grants that are tied to a key.
+        let is_safe = self.binding.is_some() == client.consumer_key.is_personal();
+        if is_safe && self.gateway.consumer_key == client.consumer_key {
             Ok(())
         } else {
             Err(GrantError::Unknown)
@@ -219,6 +226,7 @@ mod tests {
             acr: None,
             entry_id: None,
             profile: Profile::default(),
+            binding: None,
             created_at: DAY,
             expires_at: 8 * DAY,
             revocable_until: 8 * DAY,
@@ -243,6 +251,13 @@ mod tests {
         };
         assert_eq!(grant("ssh").check_held_by(&client("ours")), Ok(()));
         assert_eq!(grant("ssh").check_held_by(&client("theirs")), Err(GrantError::Unknown));
+
+        let (mut personal, public) = (grant("ssh"), client("gatepass-login"));
+        personal.gateway.consumer_key = public.consumer_key.clone();
+        assert_eq!(personal.check_held_by(&public), Err(GrantError::Unknown));
+        personal.binding =
+            Some(KeyBinding { fingerprint: "SHA256:a".into(), source_network: None });
+        assert_eq!(personal.check_held_by(&public), Ok(()));
     }
 
     #[test]

@@ -11,6 +11,7 @@ pub mod ledger;
 mod lifetime;
 mod names;
 pub mod paging;
+pub mod personal;
 mod scope;
 pub mod text;
 pub mod time;

@@ -73,7 +73,7 @@ impl Scope {
     pub fn from_names(names: &str) -> Self {
         let known = |name: &str| Some((Permission::named(name)?, name.to_ascii_lowercase()));
         let mut scope = Self::default();
-        scope.0.extend(names.split_whitespace().filter_map(known));
+        scope.0.extend(names.split_whitespace().filter(|name| name.is_ascii()).filter_map(known));
         scope
     }
 
@@ -175,7 +175,10 @@ mod tests {
     fn unknown_and_repeated_names_are_dropped() {
         assert_eq!(Scope::from_names("ssh phone  openid ssh").to_string(), "openid ssh");
         assert!(
-            Scope::from_names("edu.uiuc.ncsa.myproxy OPENID slurm ssh: ssh:a:b x509:a").is_empty()
+            Scope::from_names(
+                "edu.uiuc.ncsa.myproxy OPENID slurm ssh: ssh:a:b x509:a ssh:a\u{200b}"
+            )
+            .is_empty()
         );
         assert!(!Scope::from_names("ssh").is_empty());
     }

@@ -20,6 +20,7 @@ const ACCESS: &[(&str, &[Role])] = &[
     (registry::staff_session_service_server::SERVICE_NAME, &[AdminUi]),
     (registry::user_admin_service_server::SERVICE_NAME, &[Admin, AdminUi]),
     (transactions::access_service_server::SERVICE_NAME, &[Edge]),
+    (transactions::device_service_server::SERVICE_NAME, &[Edge]),
     (transactions::grant_service_server::SERVICE_NAME, &[Issuer]),
     (transactions::flow_service_server::SERVICE_NAME, &[Edge]),
     (transactions::attempt_service_server::SERVICE_NAME, &[Issuer]),

@@ -63,6 +63,7 @@ impl From<Authorization> for pb::Authorization {
             code_challenge: or_empty(authorization.code_challenge),
             nonce: or_empty(authorization.nonce),
             renew_until: authorization.renew_until.unwrap_or(0),
+            computer: authorization.computer.map(|computer| (*computer).into()),
         }
     }
 }
@@ -79,6 +80,7 @@ impl TryFrom<pb::Authorization> for Authorization {
             redirect_uri: message.redirect_uri,
             code_challenge: non_empty(message.code_challenge),
             nonce: non_empty(message.nonce),
+            computer: message.computer.map(TryInto::try_into).transpose()?.map(Box::new),
         })
     }
 }
@@ -135,6 +137,7 @@ impl From<Grant> for pb::Grant {
             acr: or_empty(grant.acr),
             entry_id: or_empty(grant.entry_id),
             profile: Some(grant.profile.into()),
+            binding: grant.binding.map(Into::into),
         }
     }
 }
@@ -154,6 +157,7 @@ impl TryFrom<pb::Grant> for Grant {
             acr: non_empty(message.acr),
             entry_id: non_empty(message.entry_id),
             profile: message.profile.map_or_else(Profile::default, Into::into),
+            binding: message.binding.map(TryInto::try_into).transpose()?,
             created_at: message.created_at,
             expires_at: message.expires_at,
             revocable_until: message.matters_until,
@@ -165,6 +169,7 @@ impl From<&Purpose> for pb::Purpose {
     fn from(purpose: &Purpose) -> Self {
         match purpose {
             Purpose::Oauth1(_) => Self::Oauth1,
+            Purpose::Oauth2(request) if request.device.is_some() => Self::Device,
             Purpose::Oauth2(_) => Self::Oauth2,
             Purpose::Account => Self::Account,
         }

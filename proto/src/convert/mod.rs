@@ -4,6 +4,7 @@
 mod gateway;
 mod grant;
 mod ledger;
+mod personal;
 
 use std::str::FromStr;
 

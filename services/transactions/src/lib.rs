@@ -13,15 +13,16 @@ mod sweep;
 use std::{sync::Arc, time::Duration};
 
 use anyhow::Result;
-use api::{Access, Flow, Issuing, Records, Relay, SignIns};
+use api::{Access, Devices, Flow, Issuing, Records, Relay, SignIns};
 pub use config::{Config, Limits};
 use gatepass_clock::Clock;
 use gatepass_config::{Lifetimes, Services};
 use gatepass_database::Database;
 use gatepass_proto::transactions::{
     access_service_server::AccessServiceServer, attempt_service_server::AttemptServiceServer,
-    flow_service_server::FlowServiceServer, grant_service_server::GrantServiceServer,
-    ledger_service_server::LedgerServiceServer, relay_service_server::RelayServiceServer,
+    device_service_server::DeviceServiceServer, flow_service_server::FlowServiceServer,
+    grant_service_server::GrantServiceServer, ledger_service_server::LedgerServiceServer,
+    relay_service_server::RelayServiceServer,
 };
 use gatepass_rpc::{Role, Server};
 use gatepass_server::{Component, Readiness};
@@ -33,6 +34,7 @@ use sweep::Sweeper;
 /// The parts of one replica.
 pub struct Replica {
     pub flow: Flow,
+    pub devices: Devices,
     pub sign_ins: SignIns,
     pub issuing: Issuing,
     pub access: Access,
@@ -61,6 +63,7 @@ impl Replica {
                 monitor: Arc::clone(&monitor),
                 lifetimes,
             },
+            devices: Devices { context: context(), guesses: guesses.clone(), lifetimes },
             sign_ins: SignIns {
                 context: context(),
                 guesses: guesses.clone(),
@@ -105,6 +108,7 @@ pub async fn prepare(
         Replica::new(&database, &Clock::system(), lifetimes, config.limits, config.name_key()?);
     Ok(server
         .service(FlowServiceServer::new(replica.flow))
+        .service(DeviceServiceServer::new(replica.devices))
         .service(AttemptServiceServer::new(replica.sign_ins))
         .service(GrantServiceServer::new(replica.issuing))
         .service(AccessServiceServer::new(replica.access))

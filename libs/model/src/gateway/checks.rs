@@ -96,7 +96,7 @@ pub(super) fn renewal_days(field: &str, days: &str) -> Result<u32, Invalid> {
 }
 
 /// Gives the form that sshd reads: networks with no host bits, and commas between them.
-pub(super) fn source_address(field: &str, networks: &str) -> Result<Option<String>, Invalid> {
+pub fn source_address(field: &str, networks: &str) -> Result<Option<String>, Invalid> {
     let network = |each: &str| {
         let problem = match each.parse().or_else(|_| each.parse::<IpAddr>().map(IpNet::from)) {
             Ok(network) if network == network.trunc() => return Ok(network.to_string()),
@@ -119,7 +119,7 @@ pub(super) fn source_address(field: &str, networks: &str) -> Result<Option<Strin
 }
 
 /// Other fields have their lines joined, but that would change what a command means.
-pub(super) fn force_command(field: &str, command: &str) -> Result<Option<String>, Invalid> {
+pub fn force_command(field: &str, command: &str) -> Result<Option<String>, Invalid> {
     if text::trim(command).contains(char::is_control) {
         return Err(Invalid::new(field, "The forced command must be one line, with no tabs."));
     }

@@ -65,14 +65,21 @@ impl Terms {
     }
 
     /// Staff can allow the cluster `default` by either setting, so a change to one changes the other.
-    fn settle_default(&mut self, before: &Self) {
+    fn settle_default(&mut self, before: &Self, ssh_was_given: bool) -> Result<(), Invalid> {
         let [was_listed, is_listed] =
             [before, self].map(|terms| terms.clusters.contains(&ClusterId::default()));
-        if was_listed != is_listed {
+        if was_listed != is_listed && !ssh_was_given {
             self.ssh.enabled = is_listed;
         } else if !self.ssh.enabled {
+            if is_listed && !was_listed {
+                return Err(Invalid::new(
+                    "clusters",
+                    "The cluster default comes with SSH, so allow that too.",
+                ));
+            }
             self.clusters.retain(|id| !id.is_default());
         }
+        Ok(())
     }
 }
 
@@ -228,7 +235,10 @@ impl SettingsEdit {
         for setting in &self.mask {
             (setting.parse)(&mut edited, setting.field(), &setting.text(&self.values))?;
         }
-        edited.terms.settle_default(&settings.terms);
+        edited.terms.settle_default(
+            &settings.terms,
+            self.mask.iter().any(|setting| setting.name == "ssh"),
+        )?;
         Ok(edited)
     }
 }
@@ -310,6 +320,10 @@ mod tests {
             settings = edit.applied_to(&settings).unwrap();
             assert_eq!(settings.terms.allowed_of(&offered).to_string(), allowed, "{name} {text}");
         }
+        let mut edit = SettingsEdit::default();
+        edit.set(Setting::named("clusters").unwrap(), "default").unwrap();
+        edit.set(Setting::named("ssh").unwrap(), "false").unwrap();
+        assert_eq!(edit.applied_to(&settings).unwrap_err().field, "clusters");
     }
 
     #[test]

@@ -10,7 +10,7 @@
 
 mod purpose;
 
-pub use purpose::{AuthorizationRequest, CertificateRequest, Purpose};
+pub use purpose::{AuthorizationRequest, CertificateRequest, DeviceCodes, Purpose};
 
 use crate::{ConsumerKey, Username, time::MINUTE};
 

@@ -26,11 +26,19 @@ pub struct CertificateRequest {
 #[derive(Clone, Debug)]
 pub struct AuthorizationRequest {
     pub gateway: GatewayRef,
-    /// The redirect URI, with `state` and `iss` added.
+    /// The redirect URI, with `state` and `iss` added. It is empty in the device flow.
     pub callback: String,
     pub authorization: Authorization,
     /// The gateway names a lifetime only after the sign-in, so the user approves the longest.
     pub max_lifetime: Lifetime,
+    pub device: Option<DeviceCodes>,
+}
+
+/// The two codes of the device flow. The first takes the verifier's place as the authorization code.
+#[derive(Clone, Debug)]
+pub struct DeviceCodes {
+    pub device_code_hash: Vec<u8>,
+    pub user_code_hash: Vec<u8>,
 }
 
 impl Purpose {
@@ -63,7 +71,10 @@ impl Purpose {
     pub fn parties(&self) -> Parties {
         let gateway_address = match self {
             Self::Oauth1(request) => Some(request.gateway_address),
-            Self::Oauth2(_) | Self::Account => None,
+            Self::Oauth2(request) => {
+                request.authorization.computer.as_ref().map(|computer| computer.address)
+            }
+            Self::Account => None,
         };
         Parties { gateway: self.gateway().cloned(), gateway_address, ..Parties::default() }
     }

@@ -98,7 +98,13 @@ impl Steps for Purchase<'_> {
         let inspected = sequence.grants().inspect(inspect).await?.into_inner();
         let grant: Grant = required("grant", inspected.grant).map_err(Fault::internal)?;
         grant.check_held_by(&holder.client)?;
-        let access = self.access(&required("scope", inspected.scope).map_err(Fault::internal)?)?;
+        let mut scope: Scope = required("scope", inspected.scope).map_err(Fault::internal)?;
+        if self.cluster.is_none() && scope.clusters_by(self.interface).count() > 1 {
+            // The gateway was not told of the clusters that the user has left since the last sweep.
+            let closed = self.service.ask_directory(&grant, &scope).await?;
+            scope = scope.without_clusters(&closed);
+        }
+        let access = self.access(&scope)?;
 
         let signer = keys.clusters.signer(&access, &self.public_key)?;
         let user = VerifiedUser::by_grant(&grant);
@@ -107,7 +113,7 @@ impl Steps for Purchase<'_> {
         }
         let admitted = policy.admit(&grant, &gateway, &access).await?;
 
-        let terms = gateway.settings.terms.clone();
+        let terms = policy.terms_for(&grant, &gateway, signer.certified_key().as_deref())?;
         let Description { subject, ca, detail } = signer.describe(user.name(), &terms);
         let request = RecordCredentialRequest {
             holder: Some(holder.into()),

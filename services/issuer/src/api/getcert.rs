@@ -10,7 +10,7 @@ use gatepass_model::{
 };
 use gatepass_pkix::CheckedCsr;
 use gatepass_proto::{
-    Fault,
+    Fault, Reason,
     convert::{optional_time, required, required_lifetime},
     transactions::{CloseIssueRequest, OpenIssueRequest, OpenIssueResponse},
 };
@@ -43,6 +43,12 @@ impl Steps for Getcert<'_> {
     async fn record_intent(&self) -> Result<Opening<Self::Intent, String>, Fault> {
         let Tokens { policy, sequence, .. } = self.service;
         let (holder, gateway) = policy.holder(self.client.clone()).await?;
+        if gateway.consumer_key.is_personal() {
+            return Err(Fault::new(
+                Reason::ScopeMissing,
+                "A personal grant buys only SSH certificates.",
+            ));
+        }
         let request = OpenIssueRequest {
             holder: Some(holder.into()),
             access_token: self.access_token.clone(),

@@ -85,12 +85,20 @@ impl Tokens {
     }
 
     /// Gives the clusters that a token with this scope must do without, and fails if it may have nothing.
-    async fn ask_directory(&self, grant: &Grant, scope: &Scope) -> Result<Vec<ClusterId>, Fault> {
+    pub(super) async fn ask_directory(
+        &self,
+        grant: &Grant,
+        scope: &Scope,
+    ) -> Result<Vec<ClusterId>, Fault> {
         let standing = self.policy.standing_of_grant(grant).await?;
         let closed = self.policy.closed_clusters(&standing, scope).await?;
         if !closed.is_empty() && !scope.clone().without_clusters(&closed).is_useful() {
             let message = "This user is no longer in the group of any cluster that was asked for.";
-            return Err(Fault::new(Reason::GrantInvalid, message));
+            let has_others = grant.scope.clone().without_clusters(&closed).is_useful();
+            return Err(Fault::new(
+                if has_others { Reason::ScopeMissing } else { Reason::GrantInvalid },
+                message,
+            ));
         }
         Ok(closed)
     }

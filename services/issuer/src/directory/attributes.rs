@@ -24,10 +24,6 @@ impl Attributes {
         self.all(name).next()
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.values.is_empty()
-    }
-
     pub fn new(
         dn: String,
         text: HashMap<String, Vec<String>>,

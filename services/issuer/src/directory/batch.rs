@@ -66,11 +66,10 @@ impl<'a> Batches<'a> {
 
     /// There is no answer if the group's members are hidden.
     pub async fn is_in(&self, entry: &Entry, group: &str) -> Result<Option<bool>, BackendError> {
-        let members = self.groups.get(group);
-        if members.is_some_and(|members| members.surely_include(entry)) {
-            return Ok(Some(true));
+        match self.groups.get(group) {
+            Some(members) if members.surely_include(entry) => Ok(Some(true)),
+            Some(members) if members.are_hidden => Ok(None),
+            _ => self.directory.is_in(entry, group).await,
         }
-        let are_hidden = members.is_none_or(|members| members.are_hidden);
-        Ok(self.directory.is_in(entry, group).await?.filter(|&is_in| is_in || !are_hidden))
     }
 }

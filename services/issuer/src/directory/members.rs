@@ -10,10 +10,8 @@ use anyhow::Result;
 
 use super::{
     Entry,
-    session::{INSUFFICIENT_ACCESS, Session, unless_hidden},
+    session::{MEMBER_LISTS, Session, unless_hidden},
 };
-
-const LISTS: [&str; 3] = ["memberUid", "member", "uniqueMember"];
 
 pub(super) struct Members<'a> {
     dn: &'a str,
@@ -26,19 +24,12 @@ pub(super) struct Members<'a> {
 
 impl<'a> Members<'a> {
     pub async fn read(session: &Session, dn: &'a str) -> Result<Self> {
-        let kinds = [&LISTS[..], &["gidNumber"]].concat();
+        let kinds = [&MEMBER_LISTS[..], &["gidNumber"]].concat();
         let state = RandomState::new();
         let Some(group) = unless_hidden(session.read(dn, &kinds).await)? else {
             return Ok(Self { dn, hashes: HashSet::new(), state, are_hidden: true });
         };
-        let mut are_hidden = group.is_empty();
-        if LISTS.iter().all(|list| group.first(list).is_none()) {
-            // A search leaves a forbidden attribute out in silence. A comparison does not.
-            for list in LISTS {
-                are_hidden |=
-                    session.ldap().compare(dn, list, dn).await?.0.rc == INSUFFICIENT_ACCESS;
-            }
-        }
+        let are_hidden = session.hides_members(dn).await?;
         let values = kinds.iter().flat_map(|&kind| group.all(kind).map(move |value| (kind, value)));
         let hashes = values.map(|value| state.hash_one(value)).collect();
         Ok(Self { dn, hashes, state, are_hidden })

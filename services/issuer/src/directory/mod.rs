@@ -156,11 +156,22 @@ impl Directory {
         entry: &Entry,
         group: &str,
     ) -> Result<Option<bool>, BackendError> {
-        let answer = self
-            .search(|session| async move { unless_hidden(session.is_member(entry, group).await) })
-            .await?;
+        let ask = |session: Arc<Session>| async move {
+            Ok(match unless_hidden(session.is_member(entry, group).await)? {
+                Some(false)
+                    if unless_hidden(session.hides_members(group).await)? != Some(false) =>
+                {
+                    None
+                }
+                answer => answer,
+            })
+        };
+        let answer = self.search(ask).await?;
         if answer.is_none() {
-            tracing::warn!(group, "a group does not exist, or the service account may not read it");
+            tracing::warn!(
+                group,
+                "a group does not exist, or the service account may not read its members"
+            );
         }
         Ok(answer)
     }

@@ -23,8 +23,12 @@ const IN_CHAIN: &str = "1.2.840.113556.1.4.1941";
 /// RFC 4511 §4.5.1.8: asks for no attributes.
 const NONE: &[&str] = &["1.1"];
 
+pub(super) const MEMBER_LISTS: [&str; 3] = ["memberUid", "member", "uniqueMember"];
+
 const SIZE_LIMIT_EXCEEDED: u32 = 4;
+const REFERRAL: u32 = 10;
 const NO_SUCH_OBJECT: u32 = 32;
+const INVALID_DN: u32 = 34;
 pub(super) const INSUFFICIENT_ACCESS: u32 = 50;
 
 /// The library remembers some of a connection's message ids for as long as it lasts.
@@ -128,6 +132,21 @@ impl Session {
         self.matches(group, &format!("(|{})", ways.concat())).await
     }
 
+    /// Tells a group that seems empty, because of an access rule, from one that is empty.
+    pub async fn hides_members(&self, group: &str) -> Result<bool> {
+        let any = MEMBER_LISTS.map(|list| format!("({list}=*)")).concat();
+        if self.matches(group, &format!("(|{any})")).await? {
+            return Ok(false);
+        }
+        // A search leaves a forbidden attribute out in silence. A comparison does not.
+        for list in MEMBER_LISTS {
+            if self.ldap().compare(group, list, group).await?.0.rc == INSUFFICIENT_ACCESS {
+                return Ok(true);
+            }
+        }
+        self.read(group, NONE).await.map(|_| false)
+    }
+
     /// Fails if there is no such entry.
     pub async fn matches(&self, dn: &str, filter: &str) -> Result<bool> {
         Ok(!self.search(dn, Scope::Base, filter, NONE, 0).await?.is_empty())
@@ -160,14 +179,16 @@ impl Session {
         match result.rc {
             0 => {}
             SIZE_LIMIT_EXCEEDED if limit > 0 => {}
-            NO_SUCH_OBJECT => return Err(hidden(base)),
+            REFERRAL | NO_SUCH_OBJECT | INVALID_DN | INSUFFICIENT_ACCESS => {
+                return Err(hidden(base));
+            }
             _ => bail!("a search of {base} failed: {}", describe(&result)),
         }
         Ok(entries.into_iter().map(Into::into).collect())
     }
 }
 
-/// A server gives the same answer for both.
+/// Servers seldom tell the two apart.
 #[derive(Debug, thiserror::Error)]
 #[error("{0} does not exist, or the service account may not read it")]
 struct Hidden(String);

@@ -45,8 +45,13 @@ impl Departures {
 impl ClusterDepartures {
     /// Why no grant should lose this cluster, in words for staff.
     pub fn doubt(&self, id: &ClusterId, max_percent: u8) -> Option<String> {
+        if self.group_is_hidden {
+            return Some(format!(
+                "The group of the cluster {id} does not exist, or the service account may not read its members. No grant has lost that cluster, and nobody gets a credential for it."
+            ));
+        }
         let (gone, users) = (self.gone.len(), self.users);
-        is_doubtful(gone, users, self.group_is_hidden, max_percent).then(|| format!(
+        is_doubtful(gone, users, false, max_percent).then(|| format!(
             "The directory does not show {gone} of the {users} users with grants for the cluster {id} in its group. That looks like a fault, so no grant has lost that cluster. {ADVICE}"
         ))
     }

@@ -2,6 +2,7 @@
 
 mod clusters;
 mod departures;
+mod personal;
 mod standing;
 mod sweep;
 
@@ -35,6 +36,9 @@ pub(crate) struct ApprovedGateway(Gateway);
 
 impl Policy {
     pub async fn gateway(&self, key: &ConsumerKey) -> Result<ApprovedGateway, Fault> {
+        if let Some(personal) = self.features.personal_gateway(key) {
+            return Ok(ApprovedGateway(personal));
+        }
         let request = LookupRequest { consumer_key: key.to_string() };
         let found =
             LookupServiceClient::new(self.registry.clone()).lookup(request).await?.into_inner();
@@ -46,7 +50,7 @@ impl Policy {
     /// For a request with an OAuth 2 token.
     pub async fn holder(&self, client: Client) -> Result<(Holder, ApprovedGateway), Fault> {
         let gateway = self.gateway(&client.consumer_key).await?;
-        let renewal_days = self.features.renewal_days(gateway.settings.terms.renewal_days);
+        let renewal_days = self.features.renewal_days(&gateway);
         Ok((Holder { client, renewal_days }, gateway))
     }
 }

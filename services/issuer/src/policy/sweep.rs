@@ -137,7 +137,7 @@ impl Sweeper {
             let cluster = found.clusters.entry(id).or_default();
             cluster.users += 1;
             cluster.group_is_hidden |= is_in.is_none();
-            cluster.gone.extend((is_in != Some(true)).then(|| owner.clone()));
+            cluster.gone.extend((is_in == Some(false)).then(|| owner.clone()));
         }
         Ok(())
     }
@@ -157,12 +157,11 @@ impl Sweeper {
 
     /// Doubt about one cluster's group holds back only that cluster.
     async fn withdraw_clusters(&self, found: &Departures) -> Result<()> {
-        let mut held = false;
+        let mut doubts = Vec::new();
         for (id, cluster) in &found.clusters {
             if let Some(summary) = cluster.doubt(id, self.directory.config.sweep_max_percent) {
-                held = true;
                 tracing::error!(summary, "a sweep of the directory left a cluster as it was");
-                self.report("cluster_sweep", summary).await?;
+                doubts.push(summary);
                 continue;
             }
             for owners in cluster.gone.chunks(Batches::SIZE) {
@@ -176,8 +175,12 @@ impl Sweeper {
                 self.transactions.clone().withdraw_cluster(request).await?;
             }
         }
-        metrics::directory_sweep_held(held);
-        Ok(())
+        metrics::directory_sweep_held(!doubts.is_empty());
+        if doubts.is_empty() {
+            Ok(())
+        } else {
+            self.report("cluster_sweep", doubts.join(" ")).await
+        }
     }
 
     async fn report(&self, rule: &str, summary: String) -> Result<()> {

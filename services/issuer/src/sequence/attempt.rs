@@ -102,7 +102,7 @@ impl SignInRecord<'_> {
                 request: opened.certificate_request,
                 lifetime: required_lifetime(opened.lifetime_seconds)?,
             },
-            pb::Purpose::Oauth2 => Purpose::Grant {
+            pb::Purpose::Oauth2 | pb::Purpose::Device => Purpose::Grant {
                 gateway: opened.consumer_key.parse()?,
                 scope: required("scope", opened.scope)?,
             },

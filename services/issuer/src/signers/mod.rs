@@ -50,6 +50,11 @@ pub(crate) trait Signer: Send + Sync {
         true
     }
 
+    /// The fingerprint of the key that it certifies, if it certifies one.
+    fn certified_key(&self) -> Option<String> {
+        None
+    }
+
     fn describe(&self, username: &Username, terms: &Terms) -> Description;
 
     async fn sign(&self, recorded: &Recorded) -> Result<String>;

@@ -7,8 +7,9 @@ use aws_lc_rs::{
     },
 };
 use base64::{Engine, prelude::BASE64_STANDARD_NO_PAD as BASE64};
-use gatepass_issuer::signers::ssh::{CaKey, UserKey, UserKeyError};
+use gatepass_issuer::signers::ssh::CaKey;
 use gatepass_pkix::to_pem;
+use gatepass_ssh::{UserKey, UserKeyError};
 use signature::Signer;
 use ssh_key::encoding::Encode;
 

@@ -6,6 +6,7 @@ use gatepass_model::{
     text::{self, non_empty},
 };
 use gatepass_proto::{
+    Fault,
     convert::{optional_time, required},
     registry as pb,
 };
@@ -25,6 +26,13 @@ impl Import {
         request: pb::ImportGatewayRequest,
     ) -> Reply<pb::ImportGatewayResponse> {
         let consumer_key: ConsumerKey = text::trim(&request.consumer_key).parse()?;
+        if consumer_key.is_personal() {
+            return Err(Fault::invalid(
+                "consumer_key",
+                "That consumer key is kept for personal grants.",
+            )
+            .into());
+        }
         let db = self.0.database.write().await?;
         Gateways(&db).lock(&consumer_key).await?;
         if Gateways(&db).find(&consumer_key).await?.is_some() {

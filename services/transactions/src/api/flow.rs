@@ -83,6 +83,7 @@ impl Flow {
             max_lifetime: self
                 .lifetimes
                 .longest(Lifetime::from_seconds(request.max_lifetime_seconds)),
+            device: None,
         });
         Ok(pb::BeginAuthorizationResponse {
             token: self.begin_unsigned(purpose, &request.address).await?,

@@ -2,6 +2,7 @@
 
 mod access;
 mod attempts;
+mod device;
 mod flow;
 mod issuing;
 mod records;
@@ -10,6 +11,7 @@ mod sign_ins;
 
 pub use access::Access;
 pub(crate) use attempts::write_off;
+pub use device::Devices;
 pub use flow::Flow;
 pub use issuing::Issuing;
 pub use records::Records;

@@ -4,6 +4,7 @@ mod m0001_create;
 mod m0002_ledger_fields;
 mod m0003_directory;
 mod m0004_clusters;
+mod m0005_personal;
 
 use sea_orm::DbBackend;
 use sea_orm_migration::prelude::*;
@@ -17,6 +18,7 @@ impl MigratorTrait for Migrator {
             Box::new(m0002_ledger_fields::Migration),
             Box::new(m0003_directory::Migration),
             Box::new(m0004_clusters::Migration),
+            Box::new(m0005_personal::Migration),
         ]
     }
 

@@ -1,9 +1,9 @@
-//! Users' wrong passwords, for as long as they count against a limit.
+//! Users' wrong passwords and device codes, for as long as they count against a limit.
 
 use std::net::IpAddr;
 
 use gatepass_database::{DbTransaction, ServiceError, delete_in_batches};
-use gatepass_model::{Username, time::MINUTE};
+use gatepass_model::{Username, address, time::MINUTE};
 use gatepass_secrets::token;
 use gatepass_throttle::{FailureTable, Guesser, Throttle};
 use sea_orm::entity::prelude::*;
@@ -11,6 +11,10 @@ use secrecy::{ExposeSecret, SecretString};
 
 use super::Attempts;
 use crate::Limits;
+
+/// Wrong device codes that are allowed from one address, and from the network around it.
+const CODES_PER_ADDRESS: u16 = 10;
+const CODES_PER_NETWORK: u16 = 100;
 
 #[derive(Clone)]
 pub struct Guesses {
@@ -45,6 +49,28 @@ impl Guesses {
         now: i64,
     ) -> Result<bool, ServiceError> {
         self.throttle.admit(db, guesser, Attempts(db).guesses_like(guesser, now), now).await
+    }
+
+    /// Fails past a limit on wrong device codes. They are counted apart from wrong passwords, and the
+    /// network stands in for the name.
+    pub async fn admit_code(
+        &self,
+        db: &DbTransaction,
+        from: IpAddr,
+        now: i64,
+    ) -> Result<Guesser, ServiceError> {
+        let guesser = Guesser {
+            name: format!("codes near {}", address::network(from, 24, 48)),
+            address: format!("codes from {}", address::limit_key(from)),
+        };
+        let throttle = Throttle {
+            per_name: CODES_PER_NETWORK,
+            per_address: CODES_PER_ADDRESS,
+            ..self.throttle
+        };
+        // A code is judged before `db` commits, so none is ever in progress.
+        throttle.admit(db, &guesser, async { Ok(Vec::new()) }, now).await?;
+        Ok(guesser)
     }
 
     pub async fn count_failure(

@@ -22,8 +22,6 @@ use ssh_key::{
     public::{EcdsaPublicKey, Ed25519PublicKey, KeyData},
 };
 
-use super::public_key;
-
 const COMMENT: &str = "gatepass-ssh-ca";
 const ENCRYPTED: &str = "the key has a passphrase; remove it with `ssh-keygen -p -N '' -f FILE`";
 const UNUSABLE: &str = "the key is damaged, or of another kind or size";
@@ -56,7 +54,7 @@ impl CaKey {
         Ok(Self {
             pair,
             public_line: PublicKey::new(public.clone(), COMMENT).to_openssh()?,
-            fingerprint: super::fingerprint(&PublicKey::from(public.clone()).to_bytes()?),
+            fingerprint: gatepass_ssh::fingerprint(&PublicKey::from(public.clone()).to_bytes()?),
             public,
         })
     }
@@ -147,7 +145,7 @@ impl Pair {
                 EcdsaPublicKey::from_sec1_bytes(pair.public_key().as_ref())?.into()
             }
             Self::Rsa(pair) => {
-                public_key::from_pkcs1(pair.public_key().as_ref()).context(UNUSABLE)?
+                gatepass_ssh::from_pkcs1(pair.public_key().as_ref()).context(UNUSABLE)?
             }
         })
     }

@@ -1,13 +1,10 @@
 //! OpenSSH user certificates.
 
 mod ca_key;
-mod public_key;
-mod user_key;
 
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
-use base64::{Engine, prelude::BASE64_STANDARD_NO_PAD};
 pub use ca_key::CaKey;
 use gatepass_config::{Reloading, Ssh};
 use gatepass_model::{
@@ -17,11 +14,11 @@ use gatepass_model::{
 };
 use gatepass_proto::Fault;
 use gatepass_secrets::token;
+use gatepass_ssh::UserKey;
 use ssh_key::{
     Certificate,
     certificate::{Builder, CertType},
 };
-pub use user_key::{UserKey, UserKeyError};
 
 use super::{ClusterKey, Description, Recorded, Signer};
 
@@ -58,6 +55,10 @@ impl ClusterKey for SshCa {
 
 #[tonic::async_trait]
 impl Signer for SshSigner {
+    fn certified_key(&self) -> Option<String> {
+        Some(self.user_key.fingerprint())
+    }
+
     fn describe(&self, _: &Username, Terms { ssh, .. }: &Terms) -> Description {
         let options = options(ssh).map(|(name, value)| format!("{name} {value:?}"));
         let detail = match options.chain(extensions(ssh).map(str::to_owned)).collect::<Vec<_>>() {
@@ -75,7 +76,7 @@ impl Signer for SshSigner {
         &self,
         Recorded { user, gateway, terms, entry, .. }: &Recorded,
     ) -> Result<String> {
-        let (user, key) = (user.name(), self.user_key.data.clone());
+        let (user, key) = (user.name(), self.user_key.data().clone());
         let mut builder = Builder::new(
             token::random::<32>(),
             key,
@@ -99,7 +100,7 @@ impl Signer for SshSigner {
         let signed = Certificate::from_openssh(line)?;
         let as_recorded = [
             signed.cert_type() == CertType::User,
-            *signed.public_key() == self.user_key.data,
+            signed.public_key() == self.user_key.data(),
             signed.valid_principals() == [&**user.name()],
             signed.serial() == entry.serial,
             signed.valid_before().try_into() == Ok(entry.not_after),
@@ -112,11 +113,6 @@ impl Signer for SshSigner {
         ensure!(!as_recorded.contains(&false), "an SSH certificate differs from its ledger entry");
         Ok(())
     }
-}
-
-/// Of a key in its wire form, as `ssh-keygen -l` prints it.
-fn fingerprint(blob: &[u8]) -> String {
-    format!("SHA256:{}", BASE64_STANDARD_NO_PAD.encode(token::hash(blob)))
 }
 
 /// These and the extensions are in a certificate's own order, which is by name.

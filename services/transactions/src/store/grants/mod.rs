@@ -145,7 +145,8 @@ impl Grants<'_, DbTransaction> {
         parties: Parties,
         now: i64,
     ) -> Result<(), DbErr> {
-        let AuthorizationRequest { gateway, authorization, max_lifetime, .. } = request;
+        let AuthorizationRequest { gateway, authorization, max_lifetime, device, .. } = request;
+        let binding = authorization.computer.map(|computer| computer.binding);
         let id = GrantId::from(token::random());
         let expires_at = authorization.renew_until.unwrap_or(now + CODE_LIFE + ACCESS_TOKEN_LIFE);
         let renewal = or_empty(
@@ -157,7 +158,8 @@ impl Grants<'_, DbTransaction> {
             non_empty(&closed_clusters)
                 .map(|ids| format!(" The user is not in the group of: {ids}.")),
         );
-        let detail = format!("Grant {id} for {scope}{renewal}.{closed} {}", how.detail);
+        let tied = or_empty(binding.as_ref().map(|binding| format!(" It is tied to {binding}.")));
+        let detail = format!("Grant {id} for {scope}{renewal}.{tied}{closed} {}", how.detail);
         let profile = how.profile.within(&scope);
         let row = Model {
             id: id.to_string(),
@@ -173,8 +175,13 @@ impl Grants<'_, DbTransaction> {
             entry_id: how.entry_id,
             full_name: profile.name,
             email: profile.email,
+            source_network: binding
+                .as_ref()
+                .and_then(|binding| binding.source_network)
+                .map(|network| network.to_string()),
+            key_fingerprint: binding.map(|binding| binding.fingerprint),
             lifetime_seconds: max_lifetime.into(),
-            code_hash: token::hash(code),
+            code_hash: device.map_or_else(|| token::hash(code), |codes| codes.device_code_hash),
             code_challenge: or_empty(authorization.code_challenge),
             redirect_uri: authorization.redirect_uri,
             nonce: or_empty(authorization.nonce),

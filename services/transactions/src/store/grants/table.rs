@@ -3,6 +3,7 @@ use gatepass_model::{
     gateway::GatewayRef,
     grant::{Code, Grant, Profile},
     ledger::Parties,
+    personal::{self, KeyBinding},
     text::non_empty,
 };
 use gatepass_proto::convert::required;
@@ -28,6 +29,8 @@ pub struct Model {
     pub entry_id: Option<String>,
     pub full_name: Option<String>,
     pub email: Option<String>,
+    pub key_fingerprint: Option<String>,
+    pub source_network: Option<String>,
     pub lifetime_seconds: i64,
     pub code_hash: Vec<u8>,
     pub code_challenge: String,
@@ -53,7 +56,12 @@ impl TryFrom<Model> for StoredGrant {
     type Error = Invalid;
 
     fn try_from(row: Model) -> Result<Self, Invalid> {
+        let source_network =
+            row.source_network.as_deref().map(personal::source_network).transpose()?;
         let grant = Grant {
+            binding: row
+                .key_fingerprint
+                .map(|fingerprint| KeyBinding { fingerprint, source_network }),
             id: row.id.parse()?,
             username: row.username.parse()?,
             gateway: GatewayRef { consumer_key: row.consumer_key.parse()?, name: row.gateway_name },

@@ -46,7 +46,11 @@ impl Monitor {
         Self { context, traffic: Mutex::default() }
     }
 
+    /// People's computers share one public client, which has no key to misuse and is not watched.
     pub(crate) fn count(&self, gateway: &ConsumerKey, signal: Signal) {
+        if gateway.is_personal() {
+            return;
+        }
         *self
             .traffic
             .lock()
@@ -58,6 +62,9 @@ impl Monitor {
     }
 
     pub(crate) fn saw_address(&self, gateway: &ConsumerKey, address: IpAddr) {
+        if gateway.is_personal() {
+            return;
+        }
         let network = address::network(address, 24, 48).to_string();
         let mut traffic = self.traffic.lock();
         let networks = &mut traffic.entry(gateway.clone()).or_default().networks;

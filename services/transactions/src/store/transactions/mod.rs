@@ -7,6 +7,7 @@ use std::net::IpAddr;
 use gatepass_database::{DbTransaction, ServiceError, damaged, delete_in_batches, insert};
 use gatepass_model::{
     Username, address,
+    personal::UserCode,
     time::MINUTE,
     transaction::{State, Transaction},
 };
@@ -36,6 +37,7 @@ pub enum Lookup<'a> {
     TokenHash(&'a [u8]),
     Verifier(&'a str),
     AccessToken(&'a str),
+    DeviceCode(&'a str),
 }
 
 impl<C: ConnectionTrait> Transactions<'_, C> {
@@ -45,6 +47,7 @@ impl<C: ConnectionTrait> Transactions<'_, C> {
             Lookup::TokenHash(hash) => Column::TokenHash.eq(hash),
             Lookup::Verifier(secret) => Column::VerifierHash.eq(token::hash(secret)),
             Lookup::AccessToken(secret) => Column::AccessTokenHash.eq(token::hash(secret)),
+            Lookup::DeviceCode(secret) => Column::DeviceCodeHash.eq(token::hash(secret)),
         };
         let Some(row) = Entity::find().filter(key).one(self.0).await? else { return Ok(None) };
         let holder = row
@@ -114,6 +117,27 @@ impl Transactions<'_, DbTransaction> {
         let update =
             Entity::update_many().set(changes).filter(Column::TokenHash.eq(&*stored.token_hash));
         Ok(update.filter(stored.unchanged.clone()).exec(self.0).await?.rows_affected == 1)
+    }
+
+    /// Gives the transaction that waits for this code a new token, so that only one browser has it.
+    pub async fn hand_over(&self, code: &UserCode, now: i64) -> Result<Option<String>, DbErr> {
+        let token = token::secret();
+        let waiting = all![
+            Column::UserCodeHash.eq(token::hash(code.to_string())),
+            Column::State.eq(StateCode::Pending),
+            Column::ExpiresAt.gt(now)
+        ];
+        let update =
+            Entity::update_many().col_expr(Column::TokenHash, Expr::value(token::hash(&token)));
+        Ok((update.filter(waiting).exec(self.0).await?.rows_affected == 1).then_some(token))
+    }
+
+    /// False means that there has been another poll after `since`.
+    pub async fn note_poll(&self, device_code: &str, since: i64, now: i64) -> Result<bool, DbErr> {
+        let rested =
+            all![Column::DeviceCodeHash.eq(token::hash(device_code)), Column::PolledAt.lte(since)];
+        let update = Entity::update_many().col_expr(Column::PolledAt, Expr::value(now));
+        Ok(update.filter(rested).exec(self.0).await?.rows_affected == 1)
     }
 
     /// Deletes the user's certificates that were signed, but that no gateway has collected yet.

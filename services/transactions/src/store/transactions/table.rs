@@ -3,7 +3,9 @@
 use gatepass_model::{
     Invalid, Lifetime, address,
     gateway::GatewayRef,
-    transaction::{AuthorizationRequest, CertificateRequest, Consent, Purpose, State, Transaction},
+    transaction::{
+        AuthorizationRequest, CertificateRequest, Consent, DeviceCodes, Purpose, State, Transaction,
+    },
 };
 use gatepass_proto::{
     convert::{missing, or_empty, or_zero, required},
@@ -42,6 +44,9 @@ pub struct Model {
     pub username: Option<String>,
     pub certificate: Option<String>,
     pub expires_at: i64,
+    pub device_code_hash: Option<Vec<u8>>,
+    pub user_code_hash: Option<Vec<u8>>,
+    pub polled_at: i64,
 }
 
 #[derive(Clone, Copy, Debug, EnumIter, DeriveRelation)]
@@ -56,6 +61,7 @@ pub enum PurposeCode {
     Oauth2 = 2,
     #[default]
     Account = 3,
+    Device = 4,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, EnumIter, DeriveActiveEnum)]
@@ -96,7 +102,16 @@ impl Model {
                 ..row
             },
             Purpose::Oauth2(request) => Self {
-                purpose: PurposeCode::Oauth2,
+                purpose: if request.device.is_some() {
+                    PurposeCode::Device
+                } else {
+                    PurposeCode::Oauth2
+                },
+                device_code_hash: request
+                    .device
+                    .as_ref()
+                    .map(|codes| codes.device_code_hash.clone()),
+                user_code_hash: request.device.map(|codes| codes.user_code_hash),
                 authorization: pb::Authorization::from(request.authorization).encode_to_vec(),
                 ..row
             },
@@ -157,7 +172,7 @@ impl TryFrom<Model> for Transaction {
                 der: row.certreq,
                 lifetime: lifetime()?,
             }),
-            PurposeCode::Oauth2 => Purpose::Oauth2(AuthorizationRequest {
+            PurposeCode::Oauth2 | PurposeCode::Device => Purpose::Oauth2(AuthorizationRequest {
                 gateway: gateway()?,
                 callback: row.callback,
                 authorization: required(
@@ -165,6 +180,12 @@ impl TryFrom<Model> for Transaction {
                     pb::Authorization::decode(&*row.authorization).ok(),
                 )?,
                 max_lifetime: lifetime()?,
+                device: row.device_code_hash.zip(row.user_code_hash).map(
+                    |(device_code_hash, user_code_hash)| DeviceCodes {
+                        device_code_hash,
+                        user_code_hash,
+                    },
+                ),
             }),
             PurposeCode::Account => Purpose::Account,
         };

@@ -14,10 +14,10 @@ const MAX_BYTES: usize = 16_384;
 /// OpenSSH takes nothing longer.
 const RSA_BITS: std::ops::RangeInclusive<u32> = 2048..=16384;
 
-/// A gateway's SSH public key, of a kind and size that may be certified.
+/// An SSH public key, of a kind and size that may be certified.
 #[derive(Debug)]
 pub struct UserKey {
-    pub(super) data: KeyData,
+    data: KeyData,
     /// The key as SSH sends it, whatever form it came in.
     blob: Vec<u8>,
 }
@@ -62,6 +62,10 @@ impl UserKey {
         };
         check(&data)?;
         Ok(Self { blob: data.encode_vec().map_err(|_| UserKeyError::Unreadable)?, data })
+    }
+
+    pub fn data(&self) -> &KeyData {
+        &self.data
     }
 
     /// The fingerprint as `ssh-keygen -l` and sshd's log print it.

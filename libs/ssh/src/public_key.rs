@@ -56,7 +56,7 @@ fn from_pem_body(body: &str) -> Option<Result<KeyData, UserKeyError>> {
     }))
 }
 
-pub(super) fn from_pkcs1(der: &[u8]) -> Option<KeyData> {
+pub fn from_pkcs1(der: &[u8]) -> Option<KeyData> {
     let Pkcs1 { modulus, exponent } = Pkcs1::from_der(der).ok()?;
     let [e, n] = [exponent, modulus].map(|number| Mpint::from_bytes(number.as_bytes()).ok());
     Some(RsaPublicKey::new(e?, n?).ok()?.into())

@@ -1,0 +1,95 @@
+//! `gatepass-login`: one sign-in, and then `ssh CLUSTER` works until the grant ends.
+
+mod agent;
+mod browser;
+mod cluster;
+mod device;
+mod folder;
+mod include;
+mod key;
+mod logout;
+mod renew;
+mod sign_in;
+mod site;
+mod ssh_config;
+mod state;
+mod status;
+
+use std::{
+    path::PathBuf,
+    process::ExitCode,
+    time::{SystemTime, UNIX_EPOCH},
+};
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use folder::Folder;
+use gatepass_model::text;
+
+/// Signs in to your computing centre, so that `ssh CLUSTER` works for days with no password.
+#[derive(Parser)]
+#[command(version, subcommand_negates_reqs = true, arg_required_else_help = true)]
+struct Cli {
+    #[command(flatten)]
+    sign_in: sign_in::Arguments,
+    /// Keep everything in this folder, and leave your own ssh config alone [default: ~/.ssh/gatepass]
+    #[arg(long, global = true, value_name = "DIR")]
+    dir: Option<PathBuf>,
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Get new certificates if they are due. It prints nothing unless something is wrong
+    Renew(renew::Arguments),
+    /// Show what is held, and until when
+    Status {
+        /// Print it as JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// End the grant, and remove what was written
+    Logout {
+        /// Remove it even if the site cannot be told
+        #[arg(long)]
+        force: bool,
+    },
+}
+
+fn main() -> ExitCode {
+    match run(Cli::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            warn(&format!("{error:#}"));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(Cli { sign_in, dir, command }: Cli) -> Result<()> {
+    let folder = Folder::new(dir)?;
+    match command {
+        None => block_on(sign_in::run(&folder, sign_in)),
+        Some(Command::Renew(arguments)) => renew::run(&folder, &arguments),
+        Some(Command::Status { json }) => status::run(&folder, json),
+        Some(Command::Logout { force }) => block_on(logout::run(&folder, force)),
+    }
+}
+
+fn block_on(work: impl Future<Output = Result<()>>) -> Result<()> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
+}
+
+/// The message may quote the site, which must not be able to drive the terminal.
+fn warn(message: &str) {
+    eprintln!("gatepass-login: {}", text::printable(message));
+}
+
+fn now() -> i64 {
+    unix_seconds(SystemTime::now())
+}
+
+fn unix_seconds(time: SystemTime) -> i64 {
+    time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs().cast_signed())
+}

@@ -1,0 +1,144 @@
+//! `gatepass-login renew`, which runs before every `ssh`.
+
+use std::time::SystemTime;
+
+use anyhow::{Result, anyhow, bail, ensure};
+use clap::Args;
+use gatepass_model::{ClusterId, Interface, Scope};
+
+use crate::{
+    agent, block_on,
+    cluster::{self, Cluster},
+    folder::{self, Folder},
+    now,
+    site::{self, Site, Tokens},
+    ssh_config,
+    state::{Failure, State},
+    warn,
+};
+
+#[derive(Args)]
+pub struct Arguments {
+    /// Do nothing while this cluster's certificate is fresh
+    #[arg(long, value_name = "ID")]
+    cluster: Option<ClusterId>,
+    /// Renew even what is fresh
+    #[arg(long)]
+    force: bool,
+}
+
+pub fn run(folder: &Folder, arguments: &Arguments) -> Result<()> {
+    let before = State::require(folder)?;
+    if !arguments.is_due(&before, folder)? {
+        return Ok(());
+    }
+    let _lock = folder.lock()?;
+    // Another run may have done the work while this one waited.
+    let mut state = State::require(folder)?;
+    if !arguments.is_due(&state, folder)? {
+        return Ok(());
+    }
+    if let Some(failure) =
+        state.last_failure.as_ref().filter(|_| state.last_failure != before.last_failure)
+    {
+        bail!("{}", failure.message);
+    }
+    let result = block_on(renew(folder, &mut state, arguments.force));
+    if let Err(error) = &result {
+        state.last_failure = Some(Failure { at: SystemTime::now(), message: format!("{error:#}") });
+        state.save(folder)?;
+    }
+    result
+}
+
+impl Arguments {
+    fn is_due(&self, state: &State, folder: &Folder) -> Result<bool> {
+        state.check_not_over(folder)?;
+        ensure!(!state.clusters.is_empty(), "you have no cluster left. {}", state.advice(folder));
+        let mut wanted = state
+            .clusters
+            .iter()
+            .filter(|held| self.cluster.as_ref().is_none_or(|id| held.id == *id));
+        Ok(self.force || wanted.any(|held| !state.is_fresh(held, folder)))
+    }
+}
+
+async fn renew(folder: &Folder, state: &mut State, all: bool) -> Result<()> {
+    let site = Site::new(&state.url, state.ca.as_deref())?;
+    let form = [("grant_type", "refresh_token"), ("refresh_token", &*state.refresh_token)];
+    let tokens = site.tokens(&form).await.map_err(|error| explain(error, state, folder))?;
+    state.refresh_token.clone_from(&tokens.refresh_token);
+    state.ends_at = now() + i64::from(tokens.refresh_expires_in);
+    state.save(folder)?;
+    // Hosts and their keys change too.
+    let clusters = cluster::checked(site.clusters().await?)?;
+    fetch(folder, state, &site, &tokens, &clusters, all).await
+}
+
+/// Gets the certificates that are due, or `all`, and writes what ssh needs. One cluster's failure
+/// does not stop the others.
+pub async fn fetch(
+    folder: &Folder,
+    state: &mut State,
+    site: &Site,
+    tokens: &Tokens,
+    clusters: &[Cluster],
+    all: bool,
+) -> Result<()> {
+    let (scope, mut result) = (Scope::from_names(&tokens.scope), Ok(()));
+    let (mut kept, mut replaced) = (Vec::new(), Vec::new());
+    for mut held in state.clusters.clone() {
+        let is_granted = scope.clusters_by(Interface::Ssh).any(|id| *id == held.id);
+        let certified = match is_granted {
+            true if !all && state.is_fresh(&held, folder) => Ok(None),
+            true => {
+                site.certify(tokens, &held.id, &state.public_key, state.lifetime).await.map(Some)
+            }
+            false => Err(anyhow!("your account is not in its group")),
+        };
+        match certified {
+            Ok(None) => {}
+            Ok(Some((line, ahead))) => {
+                let certificate = cluster::certificate(&line, &state.public_key, ahead, now())?;
+                folder.write(&folder::certificate(&held.id), &format!("{}\n", certificate.line))?;
+                replaced.extend(held.certificate.replace(certificate));
+            }
+            Err(error)
+                if !is_granted
+                    || matches!(
+                        site::refusal(&error),
+                        Some("access_denied" | "insufficient_scope")
+                    ) =>
+            {
+                warn(&format!("you cannot use {}: {error}", held.name));
+                folder.remove(&folder::certificate(&held.id))?;
+                folder.remove(&folder::known_hosts(&held.id))?;
+                replaced.extend(held.certificate);
+                continue;
+            }
+            Err(error) => {
+                result = Err(explain(error, state, folder)
+                    .context(format!("no certificate for {}", held.name)));
+            }
+        }
+        kept.push(held);
+    }
+    (state.clusters, state.last_failure) = (kept, None);
+    ssh_config::write(folder, state, clusters)?;
+    state.save(folder)?;
+    ensure!(!state.clusters.is_empty(), "you have no cluster left. {}", state.advice(folder));
+    if state.agent && agent::is_running() {
+        agent::remove(folder, replaced.iter().map(|old| &*old.line));
+        result = result.and(agent::load(folder, state));
+    }
+    result
+}
+
+fn explain(error: anyhow::Error, state: &State, folder: &Folder) -> anyhow::Error {
+    match site::refusal(&error) {
+        Some("invalid_grant" | "invalid_token" | "invalid_client") => {
+            anyhow!("your access has ended. The site says: {error} {}", state.advice(folder))
+        }
+        _ => error,
+    }
+}

@@ -1,0 +1,93 @@
+//! Reads a request for a personal grant, which is the same with a browser and in the device flow.
+
+use std::net::IpAddr;
+
+use gatepass_config::Personal;
+use gatepass_model::{
+    Interface, Permission, Scope,
+    gateway::Terms,
+    grant::Authorization,
+    personal::{self, Computer, KeyBinding},
+    text::{self, non_empty},
+    time::DAY,
+};
+use gatepass_pages::Fields;
+use gatepass_ssh::UserKey;
+
+use super::Error;
+use crate::Edge;
+
+/// What it gives has no redirect URI, challenge or nonce.
+pub fn read_request(
+    edge: &Edge,
+    terms: &Terms,
+    fields: &Fields,
+    address: IpAddr,
+) -> Result<Authorization, Error> {
+    let config = edge
+        .features
+        .personal
+        .as_ref()
+        .ok_or_else(|| Error::client("This site does not offer personal grants."))?;
+    let ssh = edge.features.clusters.accesses().filter(|access| access.interface == Interface::Ssh);
+    let allowed = [Permission::OpenId, Permission::OfflineAccess]
+        .into_iter()
+        .chain(ssh.map(Permission::Cluster));
+    let scope = read_scope(fields, &allowed.collect())?;
+    let seconds = read_days(fields, config)? * DAY;
+    let renews = scope.has(Permission::OfflineAccess);
+
+    let mut computer = read_computer(fields, address)?;
+    if renews && config.needs_network(seconds) {
+        let own = computer.network();
+        computer.binding.source_network.get_or_insert(own);
+    }
+    if computer.binding.narrow(terms.clone()).is_none() {
+        return Err(Error::request("This site allows no logins from that source network."));
+    }
+    Ok(Authorization {
+        scope,
+        renew_until: renews.then(|| edge.clock.now() + seconds),
+        computer: Some(Box::new(computer)),
+        redirect_uri: String::new(),
+        code_challenge: None,
+        nonce: None,
+    })
+}
+
+fn read_scope(fields: &Fields, allowed: &Scope) -> Result<Scope, Error> {
+    let scope = if fields.has("scope") {
+        Scope::from_names(fields.get("scope"))
+            .without_unavailable(&[Permission::Profile, Permission::Email], allowed)
+    } else {
+        allowed.clone().only(|permission| *permission != Permission::OpenId)
+    };
+    if !allowed.covers(&scope) || scope.clusters().is_empty() {
+        return Err(Error::new(
+            "invalid_scope",
+            format!("A personal grant needs a cluster, and may ask for: {allowed}."),
+        ));
+    }
+    Ok(scope)
+}
+
+fn read_days(fields: &Fields, config: &Personal) -> Result<i64, Error> {
+    let longest = config.max_days.get().into();
+    match non_empty(text::trim(fields.get("days"))).map_or(Ok(longest), str::parse::<i64>) {
+        Ok(days @ 1..) => Ok(days.min(longest)),
+        _ => Err(Error::request("days must be a whole number, of 1 or more.")),
+    }
+}
+
+fn read_computer(fields: &Fields, address: IpAddr) -> Result<Computer, Error> {
+    let key = UserKey::find(fields.get("public_key"))
+        .map_err(|error| Error::request(text::sentence(error)))?;
+    let source_network =
+        non_empty(fields.get("source_network")).map(personal::source_network).transpose()?;
+    let name = text::line("computer", "The computer's name", fields.get("computer"), 64)?;
+    Ok(Computer {
+        name: non_empty(name).unwrap_or_else(|| address.to_string()),
+        address,
+        binding: KeyBinding { fingerprint: key.fingerprint(), source_network },
+    })
+}

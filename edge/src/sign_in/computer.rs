@@ -1,0 +1,35 @@
+//! What a user is told of a computer that asks for a personal grant.
+
+use std::net::IpAddr;
+
+use gatepass_model::personal::Computer;
+use gatepass_pages::widgets::name;
+use maud::{Markup, html};
+
+use crate::Edge;
+
+pub fn introduce(computer: &Computer, browser: IpAddr) -> Markup {
+    html! {
+        h1 { "Let a computer log in as you?" }
+        p { "Go ahead only if you have just run " code { "gatepass-login" } " yourself, and it shows this key." }
+        dl #computer {
+            dt { "Calls itself" } dd { (name(&computer.name)) }
+            dt { "Asked from" } dd { (computer.address) }
+            dt { "Key" } dd { code { (computer.binding.fingerprint) } }
+        }
+        @if !computer.is_near(browser) {
+            p.notice.bad #elsewhere {
+                b { "Warning: that computer is not on the same network as this browser" } ", which is at " (browser) ". "
+                "If you are not using it right now, someone may be trying to get into your account. Choose Deny."
+            }
+        }
+    }
+}
+
+pub fn approved(edge: &Edge) -> Markup {
+    edge.site.card("Signed in", &html! {
+        h1 { "The computer can now log in as you" }
+        p { "You can close this page, and go back to your terminal." }
+        p.quiet { "You can end its access at any time on " a href=[edge.account_url()] { "your certificates page" } "." }
+    })
+}

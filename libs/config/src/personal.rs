@@ -1,0 +1,97 @@
+//! `[personal]`: people's own computers may ask for SSH certificates.
+
+use std::num::NonZeroU16;
+
+use anyhow::{Result, ensure};
+use gatepass_model::{
+    ClusterId, ConsumerKey, Interface, Lifetime,
+    gateway::{Gateway, GatewaySettings, GatewayStatus, SshTerms, Terms, checks},
+    time::DAY,
+};
+use serde::Deserialize;
+
+use super::Clusters;
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[expect(clippy::struct_excessive_bools, reason = "each is a key of its own")]
+pub struct Personal {
+    pub max_days: NonZeroU16,
+    pub device_flow: bool,
+    /// A grant of more than a day must be tied to a source network.
+    require_network: bool,
+    /// A limit on certificates, below the clusters' own.
+    max_hours: Option<NonZeroU16>,
+    source_address: Option<String>,
+    force_command: Option<String>,
+    permit_pty: bool,
+    permit_forwarding: bool,
+}
+
+impl Default for Personal {
+    fn default() -> Self {
+        Self {
+            max_days: const { NonZeroU16::new(7).unwrap() },
+            device_flow: true,
+            require_network: false,
+            max_hours: None,
+            source_address: None,
+            force_command: None,
+            permit_pty: true,
+            permit_forwarding: false,
+        }
+    }
+}
+
+impl Personal {
+    /// Gives the section with its text in the form that sshd reads.
+    pub fn checked(self) -> Result<Self> {
+        ensure!(self.max_days.get() <= 366, "`personal.max_days` can be at most 366");
+        let check =
+            |key,
+             text: Option<String>,
+             check: fn(&str, &str) -> Result<_, gatepass_model::Invalid>| {
+                check(key, text.as_deref().unwrap_or(""))
+                    .map_err(|why| anyhow::anyhow!("`personal.{key}`: {why}"))
+            };
+        Ok(Self {
+            source_address: check("source_address", self.source_address, checks::source_address)?,
+            force_command: check("force_command", self.force_command, checks::force_command)?,
+            ..self
+        })
+    }
+
+    pub fn needs_network(&self, grant_seconds: i64) -> bool {
+        self.require_network && grant_seconds > DAY
+    }
+
+    /// The public client, as the registry would describe it if it were a gateway. It has no key, no
+    /// secret and no Slurm.
+    pub fn as_gateway(&self, consumer_key: ConsumerKey, clusters: &Clusters) -> Gateway {
+        let with_ssh = clusters.accesses().filter(|access| access.interface == Interface::Ssh);
+        let clusters: Vec<_> = with_ssh.map(|access| access.cluster).collect();
+        let terms = Terms {
+            max_lifetime: self.max_hours.map(Lifetime::from_hours),
+            renewal_days: self.max_days.get().into(),
+            ssh: SshTerms {
+                enabled: clusters.iter().any(ClusterId::is_default),
+                source_address: self.source_address.clone(),
+                force_command: self.force_command.clone(),
+                permit_pty: self.permit_pty,
+                permit_forwarding: self.permit_forwarding,
+            },
+            clusters,
+            ..Terms::default()
+        };
+        Gateway {
+            name: consumer_key.to_string(),
+            consumer_key,
+            status: GatewayStatus::Approved,
+            home_url: None,
+            error_url: None,
+            public_keys: Vec::new(),
+            secret_hash: None,
+            settings: GatewaySettings { terms, ..GatewaySettings::default() },
+        }
+    }
+}

@@ -1,0 +1,14 @@
+//! SSH public keys, in the forms that people have them.
+
+mod public_key;
+mod user_key;
+
+use aws_lc_rs::digest::{SHA256, digest};
+use base64::{Engine, prelude::BASE64_STANDARD_NO_PAD};
+pub use public_key::from_pkcs1;
+pub use user_key::{UserKey, UserKeyError};
+
+/// Of a key in its wire form, as `ssh-keygen -l` prints it.
+pub fn fingerprint(blob: &[u8]) -> String {
+    format!("SHA256:{}", BASE64_STANDARD_NO_PAD.encode(digest(&SHA256, blob)))
+}

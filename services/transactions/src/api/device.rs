@@ -1,0 +1,109 @@
+//! For the edge: the device flow (RFC 8628). It is an OAuth 2 transaction that the user finds by
+//! typing a code. When they approve it, the device code becomes its grant's authorization code.
+
+use gatepass_config::Lifetimes;
+use gatepass_model::{
+    address,
+    gateway::GatewayRef,
+    grant::Authorization,
+    personal::{CLIENT_ID, UserCode},
+    transaction::{AuthorizationRequest, DeviceCodes, LIFE, Purpose, State, Transaction},
+};
+use gatepass_proto::{
+    Fault,
+    convert::{missing, required},
+    transactions::{self as pb, device_service_server::DeviceService, poll_response::Answer},
+};
+use gatepass_secrets::token;
+
+use super::Reply;
+use crate::{
+    Context,
+    store::{Guesses, Lookup, Transactions},
+};
+
+/// Seconds between polls.
+const INTERVAL: u32 = 5;
+
+pub struct Devices {
+    pub(crate) context: Context,
+    pub(crate) guesses: Guesses,
+    pub(crate) lifetimes: Lifetimes,
+}
+
+gatepass_rpc::serve!(DeviceService for Devices {
+    begin_device: BeginDeviceRequest -> BeginDeviceResponse,
+    enter_code: EnterCodeRequest -> EnterCodeResponse,
+    poll: PollRequest -> PollResponse,
+});
+
+impl Devices {
+    pub async fn begin_device(
+        &self,
+        request: pb::BeginDeviceRequest,
+    ) -> Reply<pb::BeginDeviceResponse> {
+        let authorization: Authorization = required("authorization", request.authorization)?;
+        let computer = authorization.computer.clone().ok_or_else(|| missing("computer"))?;
+        let now = self.context.clock.now();
+        // The code carries its own end, so it can be told to have expired after its row has gone.
+        let device_code = format!("{}.{}", token::secret(), now + LIFE);
+        let user_code = UserCode::from_random(token::random()).to_string();
+        let purpose = Purpose::Oauth2(AuthorizationRequest {
+            gateway: GatewayRef { consumer_key: CLIENT_ID.parse()?, name: computer.label() },
+            callback: String::new(),
+            authorization,
+            max_lifetime: self.lifetimes.longest(None),
+            device: Some(DeviceCodes {
+                device_code_hash: token::hash(&device_code),
+                user_code_hash: token::hash(&user_code),
+            }),
+        });
+        let db = self.context.database.write().await?;
+        Transactions(&db)
+            .add(Transaction::new(purpose, now), Some(computer.address), self.context.limits, now)
+            .await?;
+        db.commit().await?;
+        Ok(pb::BeginDeviceResponse { device_code, user_code, expires_in: LIFE, interval: INTERVAL })
+    }
+
+    pub async fn enter_code(&self, request: pb::EnterCodeRequest) -> Reply<pb::EnterCodeResponse> {
+        let (code, address): (UserCode, _) =
+            (request.user_code.parse()?, address::parse(&request.address)?);
+        let (db, now) = (self.context.database.write().await?, self.context.clock.now());
+        let guesser = self.guesses.admit_code(&db, address, now).await?;
+        let token = Transactions(&db).hand_over(&code, now).await?;
+        if token.is_none() {
+            self.guesses.count_failure(&db, &token::id(), &guesser, now).await?;
+        }
+        db.commit().await?;
+        let unknown =
+            || Fault::invalid("user_code", "That code is wrong, has been used or has expired.");
+        Ok(pb::EnterCodeResponse { token: token.ok_or_else(unknown)? })
+    }
+
+    pub async fn poll(
+        &self,
+        pb::PollRequest { device_code }: pb::PollRequest,
+    ) -> Reply<pb::PollResponse> {
+        let now = self.context.clock.now();
+        let stored = Transactions(self.context.database.by_key())
+            .find(Lookup::DeviceCode(&device_code))
+            .await?;
+        let end = device_code.rsplit_once('.').and_then(|(_, end)| end.parse::<i64>().ok());
+        let answer = match stored.map(|stored| stored.transaction.state) {
+            Some(State::Approved { .. }) => Answer::Approved,
+            Some(State::Denied | State::Exhausted) => Answer::Denied,
+            _ if end.is_some_and(|end| end <= now) => Answer::Expired,
+            None => Answer::Unspecified,
+            Some(_) => {
+                // The clock counts whole seconds, so a poll that is on time can seem one early.
+                let since = now - i64::from(INTERVAL - 1);
+                let db = self.context.database.write().await?;
+                let on_time = Transactions(&db).note_poll(&device_code, since, now).await?;
+                db.commit().await?;
+                if on_time { Answer::Pending } else { Answer::SlowDown }
+            }
+        };
+        Ok(pb::PollResponse { answer: answer.into() })
+    }
+}
