@@ -52,8 +52,9 @@ def chromium():
     path = shutil.which("chromium")
     assert path, "chromium is not on PATH; tests/run installs it"
     quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
-    # No name but localhost resolves, so no test can reach another machine.
-    quiet += ["--disable-quic", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE localhost"]
+    # Only loopback resolves, so no test can reach another machine.
+    rules = "MAP * ~NOTFOUND, EXCLUDE localhost, EXCLUDE 127.0.0.1"
+    quiet += ["--disable-quic", f"--host-resolver-rules={rules}"]
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=path, args=quiet)
 

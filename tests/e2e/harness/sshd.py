@@ -65,7 +65,7 @@ class Sshd(Process):
         (folder / "config").write_text(
             f"{config}ListenAddress 127.0.0.1:{self.port}\nHostKey {host.path}\nPidFile none\n"
             "AuthenticationMethods publickey\nAuthorizedKeysFile none\nStrictModes no\n"
-            "KexAlgorithms curve25519-sha256\n"
+            "KexAlgorithms curve25519-sha256\nSubsystem sftp internal-sftp\n"
         )
         for path in [folder, *folder.iterdir()]:
             os.chown(path, uid, gid)
