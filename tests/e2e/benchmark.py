@@ -3,13 +3,16 @@
 import argparse
 import shutil
 import statistics
+import subprocess
 import tempfile
+import time
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
 from harness.ldap import Slapd
-from harness.myproxy import MyProxy
+from harness.login import LOGIN, Laptop
+from harness.myproxy import ALICE, MyProxy
 from harness.postgres import Postgres
 from harness.process import BINARY
 from harness.rig import Rig, say
@@ -147,6 +150,24 @@ def directory(rig, count):
         yield "Memory with no users, and at that sweep's peak (MB)", f"{before:.0f}, {peak:.0f}"
 
 
+def login(rig, count):
+    with rig.another("personal", None, personal=True) as personal:
+        laptop = Laptop(rig.folder.with_name("laptop"), personal.site)
+        laptop.sign_in(user=ALICE)
+
+    # The site has stopped, so a run that made a request would fail.
+    def milliseconds():
+        started = time.perf_counter()
+        subprocess.run([LOGIN, "renew", "--dir", laptop.dir], check=True)
+        return (time.perf_counter() - started) * 1000
+
+    runs = [milliseconds() for _ in range(max(count // 5, 1))]
+    yield (
+        f"`gatepass-login renew` while fresh, median and worst of {len(runs)} (ms)",
+        f"{statistics.median(runs):.1f}, {max(runs):.1f}",
+    )
+
+
 def against(binary, rig, count):
     def cpu(each):
         figures = each.load("flows", count // 2, 16)
@@ -163,7 +184,7 @@ def against(binary, rig, count):
 
 
 def main():
-    parts = (flows, frozen, crowd, large, renewals, directory, soak)
+    parts = (flows, frozen, crowd, large, renewals, directory, login, soak)
     parts = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=1000, help="scales every part")

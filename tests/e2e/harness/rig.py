@@ -66,7 +66,9 @@ class OwnCommands(Site):
 class Rig:
     """`gatepass serve all`, on MyProxy or else the built-in CA, and on PostgreSQL or SQLite."""
 
-    def __init__(self, folder, myproxy, postgres, binary=BINARY, ssh=False, slapd=None):
+    def __init__(
+        self, folder, myproxy, postgres, binary=BINARY, ssh=False, personal=False, slapd=None
+    ):
         self.binary, self.slapd = binary, slapd
         self.folder, self.myproxy, self.postgres = folder, myproxy, postgres
         self.port, self.private_port = free_port(), free_port()
@@ -81,6 +83,7 @@ class Rig:
         ]
         flags += myproxy.flags() if myproxy else ["--oauth2"]
         flags += ["--ssh"] if ssh else []
+        flags += ["--personal"] if personal else []
         flags += slapd.flags(group=HPC) if slapd else []
         if postgres:
             self.database = postgres.new_database()
