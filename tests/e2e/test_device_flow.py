@@ -6,12 +6,16 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import requests
+from harness import myproxy
 from harness.by_hand import alert, asks_for_password
+from harness.campus import Campus
 from harness.clusters import Clusters
 from harness.ldap import ALICE
 from harness.login import CLIENT_ID, begin_device, enter_code, fingerprint, poll, post
 from harness.oauth2 import error, get
 from harness.pages import inspect
+from harness.rig import Rig
+from harness.site import Dev
 from harness.sshd import Key
 from harness.staff import coming_from
 from oauthlib.oauth2 import DeviceClient
@@ -123,7 +127,7 @@ def test_another_sites_page_cannot_post_the_code(page, site, key):
     page.goto("https://trap.example/")
     page.get_by_role("button").click()
     page.wait_for_url(f"{site.oauth2_url}/device")
-    expect(page.locator("#password")).to_have_count(0)
+    expect(page.locator("main")).to_contain_text("This form was sent from another site.")
 
 
 @pytest.mark.parametrize(
@@ -154,6 +158,49 @@ def test_the_page_names_the_computer_and_warns_if_it_is_elsewhere(
         page.press("#password", "Enter")
         expect(page.get_by_role("alert")).to_contain_text("not right")
         expect(page.locator("#elsewhere")).to_contain_text(browser)
+
+
+def test_a_phone_shows_the_warning_before_the_form(page, site, key):
+    begun = begin_device(site, key, "198.51.100.8")
+    page.set_viewport_size({"width": 375, "height": 600})
+    page.goto(begun["verification_uri"])
+    page.get_by_label("Code").fill(begun["user_code"])
+    page.get_by_role("button", name="Continue").click()
+    page.locator("#password").wait_for()
+    # A field that takes the focus scrolls the page within two frames.
+    page.evaluate("new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))")
+    expect(page.locator("#elsewhere")).to_be_in_viewport(timeout=500)
+    expect(page.get_by_role("heading")).to_be_in_viewport(timeout=500)
+
+
+def test_a_campus_user_approves_a_computer(page, key, tmp_path):
+    with Dev(tmp_path / "dev") as site, Campus(site) as campus:
+        site.restart(campus.section("Campus"))
+        begun = begin_device(site, key)
+        page.goto(begun["verification_uri"])
+        page.get_by_label("Code").fill(begun["user_code"])
+        page.get_by_role("button", name="Continue").click()
+        page.get_by_role("button", name="Sign in with Campus").click()
+        page.fill("[name=subject]", "u-alice")
+        page.get_by_role("button", name="password").click()
+        expect(page.locator("#computer")).to_contain_text(fingerprint(key.path))
+        assert error(poll(site, begun)) == PENDING
+        page.get_by_role("button", name="Approve").click()
+        expect(page.get_by_role("heading")).to_have_text("The computer can now log in as you")
+        assert "ssh" in poll(site, begun).json()["scope"]
+
+
+def test_the_flow_and_its_limit_hold_on_postgresql(postgres, key, tmp_path):
+    with Rig(tmp_path / "site", None, postgres, personal=True) as rig:
+        site = rig.site
+        begun = begin_device(site, key)
+        assert [error(poll(site, begun)) for _ in range(2)] == [PENDING, (400, "slow_down")]
+        enter_code(site, begun["user_code"]).submit(username=ALICE[0], password=myproxy.ALICE[1])
+        token = poll(site, begun).json()["access_token"]
+        assert post(site, "/sshcert", access_token=token, public_key=key.public).status_code == 200
+        with ThreadPoolExecutor(16) as pool:
+            answers = list(pool.map(lambda _: post(site, "/device", user_code=WRONG), range(16)))
+        assert sum(answer.status_code == 429 for answer in answers) == 6
 
 
 def test_one_address_gets_ten_guesses(site, key):

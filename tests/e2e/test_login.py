@@ -290,6 +290,22 @@ def test_the_agent_drops_the_key_with_its_certificate(laptop):
         wait_until(lambda: not laptop.in_agent(), "the agent to empty", 6)
 
 
+def test_a_renewal_outlives_the_agent(laptop):
+    with laptop.agent():
+        laptop.sign_in(*ALPINE, "--agent")
+    laptop.login("renew", "--force")
+    assert not laptop.status()["last_failure"]
+
+
+def test_agent_with_only_a_public_key_is_refused_before_any_browser_opens(site, laptop):
+    key = Key(laptop.home)
+    with laptop.agent():
+        laptop.run("ssh-add", key.path)
+        key.path.unlink()
+        done = laptop.sign_in(*ALPINE, "--key", f"{key.path}.pub", "--agent", check=False)
+    assert done.returncode == 1 and not grants(site) and "--agent" in done.stderr
+
+
 @pytest.mark.parametrize(
     ("flags", "half"),
     [("-t ed25519", ""), ("-t ecdsa", ".pub"), ("-t rsa -b 2048 -m PEM", "")],
@@ -303,7 +319,7 @@ def test_either_half_names_a_key_of_ones_own_which_logout_leaves(laptop, flags, 
     assert key.path.exists()
 
 
-def test_only_ssh_and_the_agent_need_a_keys_passphrase(site, laptop):
+def test_only_ssh_asks_for_a_keys_passphrase(laptop):
     key = Key(laptop.home)
     run("ssh-keygen", "-p", "-a", "1", "-N", "open sesame", "-f", key.path)
     Path(f"{key.path}.pub").unlink()
@@ -316,7 +332,7 @@ def test_only_ssh_and_the_agent_need_a_keys_passphrase(site, laptop):
         assert terminal.wait() == 0 and "alice" in terminal.text
 
 
-def test_a_key_with_a_passphrase_works_unattended_from_the_agent(site, laptop):
+def test_a_key_with_a_passphrase_works_unattended_from_the_agent(laptop):
     key = Key(laptop.home)
     run("ssh-keygen", "-p", "-a", "1", "-N", "open sesame", "-f", key.path)
     with laptop.agent():

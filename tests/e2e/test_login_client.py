@@ -79,6 +79,21 @@ def test_after_the_last_day_it_says_what_to_type(site, signed_in):
     assert not site.routes
 
 
+def test_once_it_knows_that_the_grant_has_ended_it_keeps_saying_so(site, signed_in):
+    site.answers["/token"] = 400, {"error": "invalid_grant"}
+    for arguments in ["renew", "--force"], ["renew"], ["status"]:
+        assert "To sign in again, type:" in signed_in.fails(*arguments)
+
+
+def test_renew_names_a_cluster_that_is_not_held(signed_in):
+    assert "alpin" in signed_in.fails("renew", "--cluster", "alpin")
+
+
+def test_renew_says_what_to_type_when_its_key_has_gone(signed_in):
+    (signed_in.dir / "gatepass-key").unlink()
+    assert "To sign in again, type:" in signed_in.fails("renew", "--force")
+
+
 def test_twenty_at_once_make_one_renewal(site, signed_in):
     site.delay = 0.3
     assert [done.returncode for done in renew_at_once(signed_in)] == [0] * 20
