@@ -14,8 +14,15 @@ pub fn is_running() -> bool {
     cfg!(windows) || env::var_os("SSH_AUTH_SOCK").is_some_and(|socket| !socket.is_empty())
 }
 
+/// Whether `ssh-add` may ask for a passphrase.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Prompt {
+    Allowed,
+    Never,
+}
+
 /// Each certificate leaves the agent when it expires, and the key with the last of them.
-pub fn load(folder: &Folder, state: &State) -> Result<()> {
+pub fn load(folder: &Folder, state: &State, prompt: Prompt) -> Result<()> {
     // `ssh-add` finds a certificate only beside its key, and the key has one for each cluster.
     let beside = tempfile::tempdir_in(&folder.path)?;
     let key = beside.path().join("key");
@@ -28,6 +35,11 @@ pub fn load(folder: &Folder, state: &State) -> Result<()> {
         if left > 0 {
             fs::write(beside.path().join("key-cert.pub"), &certificate.line)?;
             let mut add = Command::new("ssh-add");
+            if prompt == Prompt::Never {
+                add.env("SSH_ASKPASS_REQUIRE", "force")
+                    .env("SSH_ASKPASS", "false")
+                    .stdin(Stdio::null());
+            }
             let status = add
                 .args(["-q", "-t", &left.to_string()])
                 .arg(&key)

@@ -13,6 +13,7 @@ use crate::folder::{self, Folder, read_if_there};
 pub struct Key {
     /// What ssh should load. It is a public key's file if only an agent has the private one.
     pub identity: PathBuf,
+    pub has_private_half: bool,
     pub public_line: String,
     pub fingerprint: String,
     /// A new key of our own, which is written only once the user has signed in.
@@ -22,8 +23,13 @@ pub struct Key {
 impl Key {
     pub async fn own(folder: &Folder) -> Result<Self> {
         let identity = folder.file(folder::KEY);
-        let key = match read_if_there(&identity)?.and_then(|content| SshKey::read(&content).ok()) {
-            Some(key) => key,
+        let key = match read_if_there(&identity)? {
+            Some(content) => SshKey::read(&content).with_context(|| {
+                format!(
+                    "cannot use the key {}. Remove it, or name it with --key",
+                    identity.display()
+                )
+            })?,
             None => SshKey::generate(SshKeyType::Ed25519).await?,
         };
         let public = Self::new(identity, key.public_line())?;
@@ -39,7 +45,15 @@ impl Key {
                 let private = file.with_extension("");
                 let has_private =
                     file.extension().is_some_and(|end| end == "pub") && private.is_file();
-                return Self::new(if has_private { private } else { file }, &decode_text(&content));
+                let key =
+                    Self::new(if has_private { private } else { file }, &decode_text(&content))?;
+                return Ok(Self { has_private_half: has_private, ..key });
+            }
+            if content.contains(&b'\r') || !content.starts_with(b"-----") {
+                crate::warn(&format!(
+                    "ssh may not be able to load {}, which has Windows line ends or something before its first line",
+                    file.display()
+                ));
             }
             let public = public_half(&content, &file)?;
             Self::new(file, &public)
@@ -54,9 +68,17 @@ impl Key {
     }
 
     fn new(identity: PathBuf, public: &str) -> Result<Self> {
-        let key = UserKey::find(public)?;
+        // The error is worded for a request's field.
+        let key = UserKey::find(public)
+            .map_err(|error| anyhow::anyhow!(error.to_string().replace("public_key", "it")))?;
         let public_line = PublicKey::from(key.data().clone()).to_openssh()?;
-        Ok(Self { identity, public_line, fingerprint: key.fingerprint(), unsaved: None })
+        Ok(Self {
+            identity,
+            has_private_half: true,
+            public_line,
+            fingerprint: key.fingerprint(),
+            unsaved: None,
+        })
     }
 }
 

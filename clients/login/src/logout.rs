@@ -12,9 +12,19 @@ use crate::{
 };
 
 pub async fn run(folder: &Folder, force: bool) -> Result<()> {
-    if State::read(folder)?.is_none() {
-        println!("You are not signed in.");
-        return Ok(());
+    match State::read(folder) {
+        Ok(Some(_)) => {}
+        Ok(None) => {
+            println!("You are not signed in.");
+            return Ok(());
+        }
+        Err(_) if force => {
+            warn(
+                "the grant's file is damaged, so the site was not told. End the access on its account page",
+            );
+            return remove_files(folder);
+        }
+        Err(error) => return Err(error.context("nothing was removed; --force would remove it")),
     }
     let lock = folder.lock()?;
     let state = State::require(folder)?;
@@ -35,17 +45,24 @@ pub async fn run(folder: &Folder, force: bool) -> Result<()> {
     if state.identity == folder.file(folder::KEY) && state.agent && agent::is_running() {
         agent::remove(folder, [&*state.public_key].into_iter());
     }
-    folder.user_config.as_deref().map(include::remove).transpose()?;
-    for name in [folder::SSH_CONFIG, folder::KEY, folder::PUBLIC_KEY, folder::STATE] {
+    folder.remove(folder::STATE)?;
+    drop(lock);
+    remove_files(folder)?;
+    println!("You have signed out of {}.", state.url);
+    Ok(())
+}
+
+fn remove_files(folder: &Folder) -> Result<()> {
+    for name in [folder::STATE, folder::KEY, folder::PUBLIC_KEY, folder::SSH_CONFIG, folder::LOCK] {
         folder.remove(name)?;
     }
-    drop(lock);
-    folder.remove(folder::LOCK)?;
-    if folder.user_config.is_some() {
+    if let Some(config) = &folder.user_config {
         // It stays if the user has put anything of their own in it.
         let _ = std::fs::remove_dir(&folder.path);
+        if let Err(error) = include::remove(config) {
+            warn(&format!("the Include line, which now does nothing, was not removed: {error:#}"));
+        }
     }
-    println!("You have signed out of {}.", state.url);
     Ok(())
 }
 

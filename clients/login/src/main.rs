@@ -29,6 +29,9 @@ use gatepass_model::text;
 /// Signs in to your computing centre, so that `ssh CLUSTER` works for days with no password.
 #[derive(Parser)]
 #[command(version, subcommand_negates_reqs = true, arg_required_else_help = true)]
+#[command(
+    override_usage = "gatepass-login [OPTIONS] <URL>\n       gatepass-login <COMMAND> [OPTIONS]"
+)]
 struct Cli {
     #[command(flatten)]
     sign_in: sign_in::Arguments,

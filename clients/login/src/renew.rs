@@ -7,13 +7,14 @@ use clap::Args;
 use gatepass_model::{ClusterId, Interface, Scope};
 
 use crate::{
-    agent, block_on,
+    agent::{self, Prompt},
+    block_on,
     cluster::{self, Cluster},
     folder::{self, Folder},
     now,
     site::{self, Site, Tokens},
     ssh_config,
-    state::{Failure, State},
+    state::{Failure, Held, State},
     warn,
 };
 
@@ -32,7 +33,7 @@ pub fn run(folder: &Folder, arguments: &Arguments) -> Result<()> {
     if !arguments.is_due(&before, folder)? {
         return Ok(());
     }
-    let _lock = folder.lock()?;
+    let lock = folder.lock()?;
     // Another run may have done the work while this one waited.
     let mut state = State::require(folder)?;
     if !arguments.is_due(&state, folder)? {
@@ -43,23 +44,65 @@ pub fn run(folder: &Folder, arguments: &Arguments) -> Result<()> {
     {
         bail!("{}", failure.message);
     }
+    let replaced = state.clusters.clone();
     let result = block_on(renew(folder, &mut state, arguments.force));
     if let Err(error) = &result {
-        state.last_failure = Some(Failure { at: SystemTime::now(), message: format!("{error:#}") });
+        state.last_failure = Some(Failure {
+            at: SystemTime::now(),
+            message: format!("{error:#}"),
+            has_ended: error.is::<Ended>(),
+        });
         state.save(folder)?;
     }
+    drop(lock);
+    // ssh reads the new certificate from its file, so this must not fail the renewal.
+    if let Err(error) = update_agent(folder, &state, &replaced, Prompt::Never) {
+        warn(&format!("{error:#}. A key with a passphrase is loaded only when you sign in"));
+    }
     result
+}
+
+/// Puts the certificates of `state` in the place of those that were held before.
+pub fn update_agent(folder: &Folder, state: &State, before: &[Held], prompt: Prompt) -> Result<()> {
+    if !state.agent || !agent::is_running() {
+        return Ok(());
+    }
+    agent::load(folder, state, prompt)?;
+    let lines = |clusters: &[Held]| -> Vec<_> {
+        clusters.iter().filter_map(|held| Some(held.certificate.clone()?.line)).collect()
+    };
+    let current = lines(&state.clusters);
+    agent::remove(
+        folder,
+        lines(before).iter().filter(|line| !current.contains(line)).map(String::as_str),
+    );
+    Ok(())
 }
 
 impl Arguments {
     fn is_due(&self, state: &State, folder: &Folder) -> Result<bool> {
         state.check_not_over(folder)?;
         ensure!(!state.clusters.is_empty(), "you have no cluster left. {}", state.advice(folder));
+        ensure!(
+            state.identity.exists(),
+            "the key {} has gone. {}",
+            state.identity.display(),
+            state.advice(folder)
+        );
+        if let Some(id) = &self.cluster {
+            ensure!(
+                state.clusters.iter().any(|held| held.id == *id),
+                "you have no access to a cluster {id}. `gatepass-login status{}` lists yours",
+                folder.flag()
+            );
+        }
         let mut wanted = state
             .clusters
             .iter()
             .filter(|held| self.cluster.as_ref().is_none_or(|id| held.id == *id));
-        Ok(self.force || wanted.any(|held| !state.is_fresh(held, folder)))
+        Ok(self.force
+            || state.ending().is_some()
+            || wanted.any(|held| !state.is_fresh(held, folder)))
     }
 }
 
@@ -86,7 +129,7 @@ pub async fn fetch(
     all: bool,
 ) -> Result<()> {
     let (scope, mut result) = (Scope::from_names(&tokens.scope), Ok(()));
-    let (mut kept, mut replaced) = (Vec::new(), Vec::new());
+    let mut kept = Vec::new();
     for mut held in state.clusters.clone() {
         let is_granted = scope.clusters_by(Interface::Ssh).any(|id| *id == held.id);
         let certified = match is_granted {
@@ -101,7 +144,7 @@ pub async fn fetch(
             Ok(Some((line, ahead))) => {
                 let certificate = cluster::certificate(&line, &state.public_key, ahead, now())?;
                 folder.write(&folder::certificate(&held.id), &format!("{}\n", certificate.line))?;
-                replaced.extend(held.certificate.replace(certificate));
+                held.certificate = Some(certificate);
             }
             Err(error)
                 if !is_granted
@@ -113,7 +156,6 @@ pub async fn fetch(
                 warn(&format!("you cannot use {}: {error}", held.name));
                 folder.remove(&folder::certificate(&held.id))?;
                 folder.remove(&folder::known_hosts(&held.id))?;
-                replaced.extend(held.certificate);
                 continue;
             }
             Err(error) => {
@@ -127,17 +169,19 @@ pub async fn fetch(
     ssh_config::write(folder, state, clusters)?;
     state.save(folder)?;
     ensure!(!state.clusters.is_empty(), "you have no cluster left. {}", state.advice(folder));
-    if state.agent && agent::is_running() {
-        agent::remove(folder, replaced.iter().map(|old| &*old.line));
-        result = result.and(agent::load(folder, state));
-    }
     result
 }
+
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Ended(String);
 
 fn explain(error: anyhow::Error, state: &State, folder: &Folder) -> anyhow::Error {
     match site::refusal(&error) {
         Some("invalid_grant" | "invalid_token" | "invalid_client") => {
-            anyhow!("your access has ended. The site says: {error} {}", state.advice(folder))
+            let why = error.to_string().replace(" The user must approve a new request.", "");
+            Ended(format!("your access has ended. The site says: {why} {}", state.advice(folder)))
+                .into()
         }
         _ => error,
     }

@@ -7,7 +7,8 @@ use clap::Args;
 use gatepass_model::{ClusterId, personal, time};
 
 use crate::{
-    agent, browser,
+    agent::{self, Prompt},
+    browser,
     cluster::{self, Cluster},
     device,
     folder::{self, Folder, quote},
@@ -62,6 +63,11 @@ pub async fn run(folder: &Folder, arguments: Arguments) -> Result<()> {
         !arguments.agent || agent::is_running(),
         "--agent needs a running ssh-agent, and SSH_AUTH_SOCK is not set"
     );
+    ensure!(
+        !arguments.agent || key.has_private_half,
+        "--agent needs the private key's file, and {} is only the public half",
+        key.identity.display()
+    );
     let (site, metadata) =
         Site::discover(arguments.url.as_deref().unwrap_or(""), ca.as_deref()).await?;
     if let Ok(Some(old)) = State::read(folder) {
@@ -73,6 +79,7 @@ pub async fn run(folder: &Folder, arguments: Arguments) -> Result<()> {
         );
     }
     let clusters = arguments.choose(cluster::checked(site.clusters().await?)?)?;
+    ssh_config::check_names(folder, &clusters)?;
     let tokens = arguments
         .ask_user(&site, metadata.device_authorization_endpoint.is_some(), &key, &clusters)
         .await?;
@@ -110,10 +117,15 @@ pub async fn run(folder: &Folder, arguments: Arguments) -> Result<()> {
     }
     let fetched = renew::fetch(folder, &mut state, &site, &tokens, &clusters, true).await;
     drop(lock);
+    renew::update_agent(folder, &state, &[], Prompt::Allowed)?;
     fetched?;
 
     status::print(&state);
-    let included = folder.user_config.as_deref().map_or(Ok(false), include::offer)?;
+    let aliases: Vec<_> = state.clusters.iter().map(|held| &*held.id).collect();
+    let included = folder
+        .user_config
+        .as_deref()
+        .map_or(Ok(false), |config| include::offer(config, &aliases))?;
     let config = if included {
         String::new()
     } else {

@@ -23,6 +23,25 @@ pub fn check(folder: &Folder, identity: &Path) -> Result<()> {
     path(identity).and(renew_command(folder)).map(drop)
 }
 
+/// The site chooses its clusters' ids, and must not name a file of the user's own with one.
+pub fn check_names(folder: &Folder, clusters: &[Cluster]) -> Result<()> {
+    let config = folder.read(folder::SSH_CONFIG)?.unwrap_or_default();
+    for Cluster { id, .. } in
+        clusters.iter().filter(|cluster| !config.contains(&format!("\nHost {}\n", cluster.id)))
+    {
+        for file in
+            [folder::certificate(id), folder::known_hosts(id)].map(|name| folder.file(&name))
+        {
+            ensure!(
+                folder.user_config.is_some() || !file.exists(),
+                "{} is somebody else's file; choose another --dir",
+                file.display()
+            );
+        }
+    }
+    Ok(())
+}
+
 pub fn write(folder: &Folder, state: &State, clusters: &[Cluster]) -> Result<()> {
     let (mut text, renew) = (HEADING.to_owned(), renew_command(folder)?);
     for Cluster { id, host, known_hosts, .. } in clusters {
@@ -61,6 +80,13 @@ fn renew_command(folder: &Folder) -> Result<String> {
     if folder.user_config.is_none() {
         words.extend(["--dir".to_owned(), path(&folder.path)?]);
     }
+    let is_word =
+        |word: &String| word.chars().all(|c| c.is_alphanumeric() || "/.:_-~+".contains(c));
+    ensure!(
+        !cfg!(windows) || words.iter().all(is_word),
+        "on Windows, ssh cannot run a command with a space or other such character in a path: {}",
+        words.join(" ")
+    );
     Ok(shell_words(&words))
 }
 

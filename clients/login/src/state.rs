@@ -52,6 +52,10 @@ pub struct Certificate {
 pub struct Failure {
     pub at: SystemTime,
     pub message: String,
+    /// The site said that the grant has ended. It is asked again each time, since an unlocked
+    /// account's grant can come back.
+    #[serde(default)]
+    pub has_ended: bool,
 }
 
 impl State {
@@ -85,6 +89,11 @@ impl State {
             self.advice(folder)
         );
         Ok(())
+    }
+
+    /// What the user was told, if the site's last word was that the grant has ended.
+    pub fn ending(&self) -> Option<&str> {
+        Some(&self.last_failure.as_ref().filter(|failure| failure.has_ended)?.message)
     }
 
     pub fn advice(&self, folder: &Folder) -> String {

@@ -32,8 +32,11 @@ pub fn run(folder: &Folder, as_json: bool) -> Result<()> {
             "last_failure": state.last_failure.as_ref().map(|failure| &failure.message),
         });
         println!("{status:#}");
-    } else {
+    } else if state.ending().is_none() {
         print(&state);
+    }
+    if let Some(message) = state.ending() {
+        anyhow::bail!("{message}");
     }
     state.check_not_over(folder)
 }

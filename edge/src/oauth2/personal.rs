@@ -30,9 +30,7 @@ pub fn read_request(
         .as_ref()
         .ok_or_else(|| Error::client("This site does not offer personal grants."))?;
     let ssh = edge.features.clusters.accesses().filter(|access| access.interface == Interface::Ssh);
-    let allowed = [Permission::OpenId, Permission::OfflineAccess]
-        .into_iter()
-        .chain(ssh.map(Permission::Cluster));
+    let allowed = [Permission::OfflineAccess].into_iter().chain(ssh.map(Permission::Cluster));
     let scope = read_scope(fields, &allowed.collect())?;
     let seconds = read_days(fields, config)? * DAY;
     let renews = scope.has(Permission::OfflineAccess);
@@ -57,10 +55,11 @@ pub fn read_request(
 
 fn read_scope(fields: &Fields, allowed: &Scope) -> Result<Scope, Error> {
     let scope = if fields.has("scope") {
-        Scope::from_names(fields.get("scope"))
-            .without_unavailable(&[Permission::Profile, Permission::Email], allowed)
+        // Many clients ask every site for these. An ID token would not be tied to the key.
+        let ignored = [Permission::OpenId, Permission::Profile, Permission::Email];
+        Scope::from_names(fields.get("scope")).without_unavailable(&ignored, allowed)
     } else {
-        allowed.clone().only(|permission| *permission != Permission::OpenId)
+        allowed.clone()
     };
     if !allowed.covers(&scope) || scope.clusters().is_empty() {
         return Err(Error::new(

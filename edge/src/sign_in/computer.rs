@@ -8,19 +8,21 @@ use maud::{Markup, html};
 
 use crate::Edge;
 
-pub fn introduce(computer: &Computer, browser: IpAddr) -> Markup {
+/// `elsewhere` is the browser's address in the device flow. In the other flow the browser itself
+/// brings the request, so the two addresses say nothing.
+pub fn introduce(computer: &Computer, elsewhere: Option<IpAddr>) -> Markup {
     html! {
         h1 { "Let a computer log in as you?" }
         p { "Go ahead only if you have just run " code { "gatepass-login" } " yourself, and it shows this key." }
         dl #computer {
             dt { "Calls itself" } dd { (name(&computer.name)) }
-            dt { "Asked from" } dd { (computer.address) }
+            dt { "Asked from" } dd { @if elsewhere.is_some() { (computer.address) } @else { "A program on this computer" } }
             dt { "Key" } dd { code { (computer.binding.fingerprint) } }
         }
-        @if !computer.is_near(browser) {
+        @if let Some(browser) = elsewhere.filter(|&browser| !computer.is_near(browser)) {
             p.notice.bad #elsewhere {
                 b { "Warning: that computer is not on the same network as this browser" } ", which is at " (browser) ". "
-                "If you are not using it right now, someone may be trying to get into your account. Choose Deny."
+                "Unless you are using it right now, choose Deny: someone may be trying to get into your account."
             }
         }
     }

@@ -72,6 +72,10 @@ impl<'a> Page<'a> {
         fault: Option<&Fault>,
     ) -> Response {
         let federation = &self.edge.features.federation;
+        let is_personal =
+            self.gateway.as_ref().is_some_and(|gateway| gateway.consumer_key.is_personal());
+        let fields =
+            if is_personal { widgets::unfocused_credentials } else { widgets::credentials };
         let providers = html! {
             @for (id, provider) in &federation.providers {
                 button.primary[!federation.passwords] type="submit" name="depart" value=(id) formnovalidate {
@@ -89,7 +93,7 @@ impl<'a> Page<'a> {
                     p.quiet { "Tries left for this request: " (self.transaction.attempts_left) }
                 }
                 @if federation.passwords {
-                    (widgets::credentials(username, fault))
+                    (fields(username, fault))
                     .actions { button.primary type="submit" { "Sign In" } (self.deny_button()) }
                     @if !federation.providers.is_empty() { p.or.quiet { "or" } .actions.stacked { (providers) } }
                 } @else {
@@ -132,7 +136,7 @@ impl<'a> Page<'a> {
         form_to_elsewhere(&self.transaction.callback, site.card(title, &html! {
             @if let Some(gateway) = &self.gateway {
                 @match computer {
-                    Some(computer) => (computer::introduce(computer, browser)),
+                    Some(computer) => (computer::introduce(computer, self.is_for_device().then_some(browser))),
                     None => h1 { (link(gateway.home_url.as_deref(), name(&gateway.name))) " asks to act for you" },
                 }
                 (terms::show(self.edge, &gateway.settings.terms, self.transaction.lifetime_seconds, self.authorization.as_ref()))
@@ -167,7 +171,7 @@ impl<'a> Page<'a> {
 pub fn denied(edge: &Edge, gateway: &Gateway) -> Markup {
     edge.site.card("Request denied", &html! {
         h1 { "You denied the request" }
-        p { (name(&gateway.name)) " has been given nothing." }
+        p { @if gateway.consumer_key.is_personal() { "The computer" } @else { (name(&gateway.name)) } " has been given nothing." }
         @if let Some(url) = &gateway.home_url { p { (link(Some(url), html! { "Return to " (name(&gateway.name)) })) } }
     })
 }

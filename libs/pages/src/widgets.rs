@@ -58,12 +58,21 @@ impl Render for Field<'_> {
 
 /// The name and password fields, as password managers expect them.
 pub fn credentials(username: &str, fault: Option<&Fault>) -> Markup {
+    credential_fields(username, fault, true)
+}
+
+/// For a page whose top must be read. A phone would scroll past it to a field that has the focus.
+pub fn unfocused_credentials(username: &str, fault: Option<&Fault>) -> Markup {
+    credential_fields(username, fault, false)
+}
+
+fn credential_fields(username: &str, fault: Option<&Fault>, focus: bool) -> Markup {
     let field = Field { required: true, fault, ..Field::default() };
     html! {
         (Field { name: "username", label: "User name", value: username,
-            autocomplete: Some("username"), autofocus: username.is_empty(), ..field })
+            autocomplete: Some("username"), autofocus: focus && username.is_empty(), ..field })
         (Field { name: "password", label: "Password", kind: "password",
-            autocomplete: Some("current-password"), autofocus: !username.is_empty(), ..field })
+            autocomplete: Some("current-password"), autofocus: focus && !username.is_empty(), ..field })
     }
 }
 

@@ -1,6 +1,6 @@
 //! What a personal grant's certificates are tied to.
 
-use gatepass_model::{gateway::Terms, grant::Grant};
+use gatepass_model::{Lifetime, Permission, gateway::Terms, grant::Grant, time::DAY};
 use gatepass_proto::{Fault, Reason};
 
 use super::{ApprovedGateway, Policy};
@@ -13,8 +13,13 @@ impl Policy {
         gateway: &ApprovedGateway,
         key: Option<&str>,
     ) -> Result<Terms, Fault> {
-        let terms = gateway.settings.terms.clone();
+        let mut terms = gateway.settings.terms.clone();
         let Some(binding) = &grant.binding else { return Ok(terms) };
+        if !grant.scope.has(Permission::OfflineAccess) {
+            // Its certificates outlive it, so this is what holds it to the rules on long grants.
+            terms.max_lifetime =
+                Lifetime::from_seconds(DAY).map(|day| day.within(terms.max_lifetime));
+        }
         if key != Some(&binding.fingerprint) {
             return Err(Fault::new(Reason::NotOffered, "This grant is tied to another key."));
         }

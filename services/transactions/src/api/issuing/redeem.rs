@@ -24,9 +24,16 @@ pub struct Redeeming<'a> {
 impl Redeeming<'_> {
     pub async fn code(&self, code: pb::Code) -> Reply<pb::RedeemResponse> {
         let stored = self.held(Grants(self.db).by_code(&code.code).await?)?;
+        let challenge =
+            non_empty(&code.code_verifier).map(|verifier| token::pkce_challenge(verifier));
+        // Anyone can be the public client, and a used code stays in the browser's history.
+        if stored.grant.binding.is_some()
+            && stored.refresh_tokens.is_some()
+            && challenge != stored.code.challenge
+        {
+            return Err(GrantError::Unknown.into());
+        }
         if stored.refresh_tokens.is_none() {
-            let challenge =
-                non_empty(&code.code_verifier).map(|verifier| token::pkce_challenge(verifier));
             stored.code.check(&code.redirect_uri, challenge.as_deref(), self.now)?;
             let end = stored.grant.end(self.holder.renewal_days, self.now)?;
             // They are made even for a grant that cannot renew, since they mark the code as used.

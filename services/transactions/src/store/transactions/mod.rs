@@ -86,7 +86,16 @@ impl Transactions<'_, DbTransaction> {
         now: i64,
     ) -> Result<String, ServiceError> {
         let token = token::secret();
-        let browser_network = browser.map(address::limit_key);
+        // Every computer shares one client's room, so a whole IPv6 site counts as one address.
+        let is_personal =
+            transaction.purpose.gateway().is_some_and(|gateway| gateway.consumer_key.is_personal());
+        let browser_network = browser.map(|address| {
+            if is_personal {
+                address::network(address, 32, 48).to_string()
+            } else {
+                address::limit_key(address)
+            }
+        });
         if let Some(network) = &browser_network {
             // One address must not be able to use up a gateway's room. Denied requests count too,
             // or anyone could fill the ledger by denying their own.
