@@ -238,6 +238,12 @@ def test_what_one_address_can_store_is_bounded(site, key):
         assert error(begin(**fields)) == (400, "invalid_request"), fields
 
 
+def test_an_ipv6_site_counts_as_one_address(site, key):
+    addresses = [f"3fff:0:1:{number}::1" for number in range(PER_ADDRESS + 1)]
+    answers = [post(site, "/device_authorization", it, public_key=key.public) for it in addresses]
+    assert [answer.status_code for answer in answers] == [200] * PER_ADDRESS + [429]
+
+
 def test_neither_code_is_kept(site, key):
     begun = begin_device(site, key)
     assert re.fullmatch("[B-Z]{4}-[B-Z]{4}", begun["user_code"])

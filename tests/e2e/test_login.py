@@ -61,7 +61,7 @@ def test_a_new_user_signs_in_works_unattended_and_ends_the_access(page, site, la
         key = terminal.expect(r"this key: (\S+)\n")[1]
         page.goto(laptop.opened_url())
         expect(page.locator("#computer")).to_contain_text(key)
-        expect(page.locator("#elsewhere")).to_have_count(0)
+        expect(page.locator("#computer")).to_contain_text("A program on this computer")
         inspect(page, "computer-sign-in")
         fill_in(page, ALICE)
         expect(page.get_by_role("heading")).to_have_text("You have signed in")
@@ -166,6 +166,20 @@ def test_it_asks_before_it_changes_a_linked_config(site, laptop, answer, added):
 
     laptop.login("logout")
     assert laptop.user_config.is_symlink() and kept.read_text() == OWN_CONFIG
+
+
+def test_it_warns_of_a_host_of_the_same_name_and_keeps_an_edit_made_meanwhile(site, laptop):
+    laptop.user_config.parent.mkdir()
+    laptop.user_config.write_text("Host old alpine\n")
+    with laptop.terminal(*laptop.to_site, *ALPINE, "--cluster", "birch") as terminal:
+        approve(site, laptop.opened_url(), ALICE)
+        terminal.expect(PROMPT)
+        assert "its own `Host alpine`" in terminal.text and "Host birch" not in terminal.text
+        assert "ssh alpine, ssh birch" in terminal.text
+        laptop.user_config.write_text(OWN_CONFIG)
+        terminal.type("y\n")
+        assert terminal.wait() == 0
+    assert laptop.user_config.read_text() == INCLUDE + OWN_CONFIG
 
 
 def test_with_no_terminal_it_only_names_the_line(laptop):
@@ -342,6 +356,21 @@ def test_a_key_with_a_passphrase_works_unattended_from_the_agent(laptop):
             assert terminal.wait() == 0
         laptop.sign_in(*ALPINE, "--key", key.path)
         laptop.certificate("alpine").unlink()
+        assert laptop.logs_in("alpine") == "alice"
+
+
+def test_the_agent_asks_for_a_passphrase_at_sign_in_and_never_at_renewal(site, laptop):
+    key = Key(laptop.home)
+    run("ssh-keygen", "-p", "-a", "1", "-N", "open sesame", "-f", key.path)
+    laptop.use_dir(laptop.home / "centre")
+    with laptop.agent():
+        with laptop.terminal(*laptop.to_site, *ALPINE, "--key", key.path, "--agent") as terminal:
+            approve(site, laptop.opened_url(), ALICE)
+            terminal.expect("Enter passphrase.*: ")
+            terminal.type("open sesame\n")
+            assert terminal.wait() == 0
+        with laptop.terminal("renew", "--force") as terminal:
+            assert terminal.wait() == 0 and "only when you sign in" in terminal.text
         assert laptop.logs_in("alpine") == "alice"
 
 

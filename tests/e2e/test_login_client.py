@@ -83,6 +83,8 @@ def test_once_it_knows_that_the_grant_has_ended_it_keeps_saying_so(site, signed_
     site.answers["/token"] = 400, {"error": "invalid_grant"}
     for arguments in ["renew", "--force"], ["renew"], ["status"]:
         assert "To sign in again, type:" in signed_in.fails(*arguments)
+    site.answers = {}
+    assert signed_in.login("renew").stderr == "" and not signed_in.status()["last_failure"]
 
 
 def test_renew_names_a_cluster_that_is_not_held(signed_in):
@@ -128,6 +130,41 @@ def test_a_damaged_grant_file_is_named_and_a_sign_in_mends_it(site, signed_in):
     assert "gatepass-grant.json is damaged" in signed_in.fails("renew")
     signed_in.sign_in(browse=site.browse)
     assert signed_in.status()["url"] == site.oauth2_url
+
+
+def test_a_forced_logout_clears_a_damaged_folder_for_the_next_sign_in(site, laptop):
+    laptop.use_dir(laptop.home / "centre")
+    laptop.sign_in(browse=site.browse)
+    (laptop.dir / "gatepass-grant.json").write_text("{")
+    assert "--force" in laptop.fails("logout")
+    assert "the site was not told" in laptop.login("logout", "--force").stderr
+    assert not (laptop.dir / "gatepass-key").exists()
+    laptop.sign_in(browse=site.browse)
+
+
+def test_logout_only_warns_of_a_config_that_it_cannot_change(site, signed_in):
+    signed_in.user_config.mkdir()
+    assert "was not removed" in signed_in.login("logout").stderr
+    assert site.routes == ["/revoke"] and not signed_in.dir.exists()
+
+
+def test_a_key_that_cannot_be_read_is_not_replaced(signed_in):
+    key = signed_in.dir / "gatepass-key"
+    key.write_text("mine")
+    assert "cannot use the key" in signed_in.fails(*signed_in.to_site)
+    assert key.read_text() == "mine"
+
+
+@pytest.mark.parametrize("name", ["alpine-cert.pub", "alpine.known_hosts"])
+def test_a_clusters_id_cannot_name_a_file_of_the_users(laptop, name):
+    (laptop.home / name).write_text("mine")
+    assert f"{name} is somebody else's" in laptop.fails(*laptop.to_site, "--dir", laptop.home)
+
+
+def test_it_warns_of_a_key_that_ssh_cannot_load(site, laptop):
+    key = Key(laptop.home)
+    key.path.write_bytes(key.path.read_bytes().replace(b"\n", b"\r\n"))
+    assert "Windows line ends" in laptop.sign_in("--key", key.path, browse=site.browse).stderr
 
 
 def test_another_sites_grant_and_another_persons_config_are_left_alone(signed_in, tmp_path):
@@ -194,8 +231,11 @@ def test_a_certificate_for_another_key_is_refused(site, laptop, tmp_path):
 def test_the_site_cannot_drive_the_terminal(site, laptop):
     site.cluster["name"] = ESCAPES
     shown = [laptop.sign_in(browse=site.browse).stdout]
-    site.answers["/token"] = 400, {"error": "invalid_grant", "error_description": ESCAPES}
-    shown += [laptop.fails("renew", "--force"), laptop.login("status").stdout]
+    for error in "invalid_request", "invalid_grant":
+        site.answers["/token"] = 400, {"error": error, "error_description": ESCAPES}
+        shown += [laptop.fails("renew", "--force")]
+        status = laptop.login("status", check=False)
+        shown += [status.stdout + status.stderr]
     begun = {"device_code": "a", "user_code": ESCAPES, "expires_in": 9, "interval": 1}
     begun["verification_uri"] = f"{site.oauth2_url}/{ESCAPES}"
     site.answers["/device_authorization"] = 200, begun

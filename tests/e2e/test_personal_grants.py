@@ -29,7 +29,8 @@ def directory(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory, directory):
-    with Clusters(tmp_path_factory.mktemp("personal"), directory, with_slurm=False) as site:
+    folder = tmp_path_factory.mktemp("personal")
+    with Clusters(folder, directory, with_slurm=False) as site:
         yield site
 
 
@@ -44,11 +45,11 @@ def laptop(site, tmp_path):
 
 
 @contextlib.contextmanager
-def configured(site, section):
-    """Runs the site for a while with this in place of its `[personal]`."""
+def configured(site, new, old=SECTION):
+    """Runs the site for a while with `old` replaced in its config."""
     usual = site.config.read_text()
-    assert SECTION in usual
-    site.config.write_text(usual.replace(SECTION, section))
+    assert old in usual
+    site.config.write_text(usual.replace(old, new))
     site.restart()
     try:
         yield
@@ -57,13 +58,13 @@ def configured(site, section):
         site.restart()
 
 
-def sshcert(site, tokens, key, cluster="birch"):
-    fields = {"access_token": tokens["access_token"], "public_key": key.public}
-    return post(site, "/sshcert", cluster=cluster, **fields)
+def sshcert(site, tokens, key, **fields):
+    fields |= {"access_token": tokens["access_token"], "public_key": key.public}
+    return post(site, "/sshcert", cluster="birch", **fields)
 
 
-def certificate(site, tokens, key):
-    answer = sshcert(site, tokens, key)
+def certificate(site, tokens, key, **fields):
+    answer = sshcert(site, tokens, key, **fields)
     assert answer.status_code == 200, answer.text
     return load_ssh_public_identity(answer.content)
 
@@ -96,6 +97,24 @@ def test_the_browser_flow_needs_pkce_a_key_and_loopback(site, key):
         code = query(sign_in(site, site.oauth2_url + authorize(key), ALICE).headers["Location"])
         fields = {"code": code["code"], "redirect_uri": BACK, "code_verifier": verifier}
         assert post(site, "/token", grant_type="authorization_code", **fields).status_code == status
+
+
+def test_a_used_code_ends_the_grant_only_with_its_verifier(site, key):
+    url = site.oauth2_url + authorize(key, scope="ssh:birch offline_access")
+    code = query(sign_in(site, url, ALICE).headers["Location"])["code"]
+    fields = {"grant_type": "authorization_code", "code": code, "redirect_uri": BACK}
+    tokens = post(site, "/token", code_verifier=VERIFIER, **fields).json()
+    for verifier, status in ("", 200), ("w" * 43, 200), (VERIFIER, 400):
+        again = post(site, "/token", code_verifier=verifier, **fields)
+        assert error(again) == (400, "invalid_grant")
+        assert refresh(site, tokens).status_code == status
+
+
+def test_it_signs_nobody_in_to_anything_else(site, key):
+    tokens = grant(site, key, scope="openid profile ssh:birch")
+    assert tokens["scope"] == "ssh:birch" and "id_token" not in tokens
+    bearer = {"Authorization": f"Bearer {tokens['access_token']}"}
+    assert error(get(site, "/userinfo", headers=bearer)) == (403, "insufficient_scope")
 
 
 def test_the_tokens_are_worth_nothing_with_another_key(site, key, tmp_path):
@@ -206,6 +225,14 @@ def test_require_network_ties_a_grant_of_more_than_a_day(site, key):
         form = enter_code(site, begin_device(site, key, "192.0.2.7")["user_code"])
         assert "192.0.2.0/24" in form.page.text
         assert error(sshcert(site, earlier, key)) == (401, "invalid_token")
+
+
+def test_a_grant_that_cannot_renew_buys_at_most_a_day(site, key):
+    birch = 'ssh.ca_key = "issuer/birch.ca.key"\n'
+    with configured(site, f"{birch}ssh.max_hours = 100\n", birch):
+        for scope, days in ("ssh:birch", 1), ("ssh:birch offline_access", 3):
+            issued = certificate(site, grant(site, key, scope=scope), key, lifetime=3 * DAY)
+            assert issued.valid_before == pytest.approx(time.time() + days * DAY, abs=60)
 
 
 def test_the_sites_terms_hold_for_standing_grants_too(site, key):

@@ -88,7 +88,7 @@ class Laptop:
         # With no other programs, the machine's own browser cannot be opened.
         programs = folder / "bin"
         programs.mkdir()
-        for name in "ssh", "scp", "ssh-add", "sh":
+        for name in "ssh", "scp", "ssh-add", "sh", "false":
             (programs / name).symlink_to(shutil.which(name))
         (programs / "browser").write_text(f"#!/bin/sh\necho \"$1\" > '{self.opened}'\n")
         (programs / "browser").chmod(0o700)
