@@ -149,11 +149,14 @@ impl Config {
     }
 
     fn read_features(&self) -> Result<Features> {
+        let clusters = Clusters::new(self.clusters.clone(), self.ssh.clone())?;
+        // With no cluster that takes SSH, a personal grant could buy nothing.
+        let has_ssh = clusters.values().any(|cluster| cluster.ssh.is_some());
         let features = Features {
             lifetimes: self.lifetime,
             oauth2: self.oauth2.clone(),
-            clusters: Clusters::new(self.clusters.clone(), self.ssh.clone())?,
-            personal: self.personal.clone().map(Personal::checked).transpose()?,
+            clusters,
+            personal: self.personal.clone().map(Personal::checked).transpose()?.filter(|_| has_ssh),
             federation: self.federation.clone(),
         };
         features.check().map(|()| features)

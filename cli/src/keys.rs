@@ -1,15 +1,18 @@
 //! `gatepass oauth2`, `gatepass ssh` and `gatepass slurm`: the issuer's signing keys.
 
-use std::path::Path;
+use std::{path::Path, time::Duration};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::{Args, Subcommand};
-use gatepass_config::Cluster;
-use gatepass_issuer::signers::{jwt, ssh::CaKey};
-use gatepass_model::{ClusterId, Interface};
+use gatepass_config::SigningKeys;
+use gatepass_issuer::{
+    keys::Key,
+    signers::{self, jwt, ssh},
+};
+use gatepass_model::{ClusterAccess, ClusterId, Interface, grant::SSH_SKEW, time};
 use gatepass_proto::issuer::{ListClustersRequest, key_service_client::KeyServiceClient};
 use gatepass_rpc::Role;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::{config::Config, output::Output};
 
@@ -21,8 +24,16 @@ pub enum Oauth2Command {
 
 #[derive(Subcommand)]
 pub enum SshCommand {
-    /// Print the line for sshd's `TrustedUserCAKeys`
+    /// Print the lines for sshd's `TrustedUserCAKeys`. The first is the key that signs
     CaKey(Which),
+    /// Put the next key to use and make another. The first time, only make a next. Run it on the issuer's host
+    RotateKey {
+        #[command(flatten)]
+        which: Which,
+        /// Drop the last key though its certificates may still be in use
+        #[arg(long)]
+        force: bool,
+    },
 }
 
 #[derive(Subcommand)]
@@ -50,42 +61,57 @@ pub fn oauth2(
     rotate(&oauth2.signing_keys, "", output)
 }
 
-pub async fn ssh(
-    config: &Config,
-    SshCommand::CaKey(which): SshCommand,
-    output: Output,
-) -> Result<()> {
-    let line = match config.issuer {
-        Some(_) => {
-            CaKey::read(
-                &which.section(config, Interface::Ssh, |cluster| cluster.ssh.as_ref())?.ca_key,
-            )?
-            .public_line
-        }
-        None => which.ask_issuer(config, Interface::Ssh).await?,
+pub async fn ssh(config: &Config, command: SshCommand, output: Output) -> Result<()> {
+    let which = match command {
+        SshCommand::CaKey(which) => which,
+        SshCommand::RotateKey { which, force } => return rotate_ssh(config, &which, force, output),
     };
-    output.done(&json!({ "public_key": line }), &line)
+    let published = which.published(config, Interface::Ssh).await?;
+    let lines: Vec<_> = published.lines().collect();
+    if output.json {
+        return output.done(&json!({ "public_key": lines.first(), "public_keys": lines }), "");
+    }
+    lines.iter().try_for_each(|line| output.done(&Value::Null, line))
+}
+
+fn rotate_ssh(config: &Config, which: &Which, force: bool, output: Output) -> Result<()> {
+    let (access, path) = which.file(config, Interface::Ssh)?;
+    let longest = config.features.clusters[&access.cluster]
+        .lifetimes(Interface::Ssh)
+        .map_or(0, |limits| limits.max.into());
+    let (count, age) = (
+        Key::read_all(path)?.len(),
+        path.metadata()?.modified()?.elapsed().unwrap_or(Duration::ZERO),
+    );
+    let wait = longest + SSH_SKEW - age.as_secs().cast_signed();
+    ensure!(
+        force || count < 3 || wait <= 0,
+        "this would drop the last key, whose certificates may work for {} more; wait, or give --force",
+        time::wait_in_words(wait)
+    );
+    ssh::rotate(path)?;
+    let keys = Key::read_all(path)?;
+    let (in_use, next) = (&keys[0].public.fingerprint, &keys[1].public.fingerprint);
+    let news = format!(
+        "The key {in_use} {} signs, and {next} is next. Copy {} to every other issuer. Before you rotate again, give every server the output of `gatepass ssh ca-key`.",
+        if count == 1 { "still" } else { "now" },
+        path.display()
+    );
+    output.done(&json!({ "in_use": in_use, "next": next }), &news)
 }
 
 pub async fn slurm(config: &Config, command: SlurmCommand, output: Output) -> Result<()> {
-    let file = |which: &Which| {
-        check_is_issuer(config)?;
-        which
-            .section(config, Interface::Slurm, |cluster| cluster.slurm.as_ref())
-            .map(|slurm| &slurm.signing_keys)
-    };
-    let jwks = match command {
+    match command {
         SlurmCommand::RotateKey(which) => {
             let next =
                 " Before you rotate again, give the cluster the output of `gatepass slurm jwks`.";
-            return rotate(file(&which)?, next, output);
+            rotate(which.file(config, Interface::Slurm)?.1, next, output)
         }
-        SlurmCommand::Jwks(which) if config.issuer.is_some() => {
-            jwt::KeySet::read(file(&which)?)?.jwks
+        SlurmCommand::Jwks(which) => {
+            let jwks = which.published(config, Interface::Slurm).await?;
+            output.done(&jwks.parse()?, &jwks)
         }
-        SlurmCommand::Jwks(which) => which.ask_issuer(config, Interface::Slurm).await?,
-    };
-    output.done(&jwks.parse()?, &jwks)
+    }
 }
 
 fn check_is_issuer(config: &Config) -> Result<()> {
@@ -104,20 +130,30 @@ fn rotate(path: &Path, next: &str, output: Output) -> Result<()> {
 }
 
 impl Which {
-    fn section<'a, T>(
+    fn access(&self, config: &Config, interface: Interface) -> Result<ClusterAccess> {
+        let offered =
+            config.features.clusters.accesses().filter(|access| access.interface == interface);
+        self.choose(interface, offered.map(|access| (access.cluster.to_string(), access)).collect())
+    }
+
+    fn file<'a>(
         &self,
         config: &'a Config,
         interface: Interface,
-        part: fn(&Cluster) -> Option<&T>,
-    ) -> Result<&'a T> {
-        let clusters = config.features.clusters.iter();
-        self.choose(
-            interface,
-            clusters.filter_map(|(id, cluster)| Some((id.to_string(), part(cluster)?))).collect(),
-        )
+    ) -> Result<(ClusterAccess, &'a Path)> {
+        check_is_issuer(config)?;
+        let access = self.access(config, interface)?;
+        let file = config.features.clusters.keys_of(&access).and_then(SigningKeys::only_file);
+        let file = file.context("these keys are in a token or a list. Add the next key to the list in the config, and put it first once the cluster trusts it")?;
+        Ok((access, file))
     }
 
-    async fn ask_issuer(&self, config: &Config, interface: Interface) -> Result<String> {
+    /// What the cluster must trust.
+    async fn published(&self, config: &Config, interface: Interface) -> Result<String> {
+        if config.issuer.is_some() {
+            return signers::publish(&config.features.clusters, &self.access(config, interface)?)
+                .await;
+        }
         let mut issuer = KeyServiceClient::new(config.dialer(Role::Admin)?.channel(Role::Issuer)?);
         let clusters = issuer.list_clusters(ListClustersRequest {}).await?.into_inner().clusters;
         let keys = clusters.into_iter().filter_map(|cluster| {
@@ -126,7 +162,12 @@ impl Which {
                 cluster.public_keys.into_iter().find(|key| key.kind == interface.label())?.public,
             ))
         });
-        self.choose(interface, keys.collect())
+        let published: String = self.choose(interface, keys.collect())?;
+        ensure!(
+            !published.is_empty(),
+            "the issuer has not reached the token that has this key; its log says why"
+        );
+        Ok(published)
     }
 
     fn choose<T>(&self, interface: Interface, mut found: Vec<(String, T)>) -> Result<T> {

@@ -8,6 +8,7 @@ mod doctor;
 mod import;
 mod keys;
 mod output;
+mod seal;
 mod serve;
 mod setup;
 
@@ -69,7 +70,7 @@ enum Command {
     /// Manage the accounts that sign in to admin-ui
     #[command(subcommand)]
     Staff(admin::staff::Command),
-    /// Search the ledger, newest first
+    /// Search the ledger, newest first, or verify it
     Ledger(admin::ledger::Arguments),
     /// See and dismiss signs of misuse
     #[command(subcommand)]
@@ -95,6 +96,9 @@ enum Command {
     /// Manage the keys that sign a cluster's Slurm tokens
     #[command(subcommand)]
     Slurm(keys::SlurmCommand),
+    /// Manage the keys that seal grants and sign the ledger, on the issuer's host
+    #[command(subcommand)]
+    Seal(seal::Command),
 }
 
 #[derive(Subcommand)]
@@ -150,6 +154,7 @@ async fn run(Cli { config, json, command }: Cli) -> Result<()> {
         Command::User(command) => admin::explain(connect()?.user(command).await),
         Command::Import(command) => admin::explain(import::run(&connect()?, command).await),
         Command::Account(command) => accounts::run(&config()?, command, output).await,
+        Command::Seal(command) => admin::explain(seal::run(&config()?, command, output).await),
         Command::Oauth2(command) => keys::oauth2(&config()?, command, output),
         Command::Ssh(command) => admin::explain(keys::ssh(&config()?, command, output).await),
         Command::Slurm(command) => admin::explain(keys::slurm(&config()?, command, output).await),

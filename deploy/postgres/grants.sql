@@ -16,12 +16,12 @@ GRANT SELECT, INSERT, DELETE ON staff_guesses TO gatepass_registry;
 GRANT SELECT, INSERT, UPDATE, DELETE ON staff, staff_sessions, outbox TO gatepass_registry;
 
 GRANT SELECT ON transactions_migrations TO gatepass_transactions;
-GRANT SELECT, INSERT ON ledger, gateway_networks TO gatepass_transactions;
+GRANT SELECT, INSERT ON ledger, ledger_checkpoints, gateway_networks TO gatepass_transactions;
 GRANT SELECT, INSERT, DELETE ON nonces, sign_in_failures, ssh_certificates, suspensions
     TO gatepass_transactions;
 GRANT UPDATE (revoked_at) ON ssh_certificates TO gatepass_transactions;
 GRANT SELECT, INSERT, UPDATE, DELETE
-    ON transactions, attempts, grants, access_tokens, tallies, findings
+    ON transactions, attempts, grants, access_tokens, tallies, findings, sign_in_networks
     TO gatepass_transactions;
 
 COMMIT;

@@ -6,7 +6,7 @@ use axum::{
     http::HeaderMap,
     response::{IntoResponse, Response},
 };
-use gatepass_model::{CredentialKind, Scope};
+use gatepass_model::{CredentialKind, Scope, gateway::Terms, transaction::Purpose};
 use gatepass_pages::{
     ClientAddress, Fields, Posted, csrf, see_other,
     widgets::{self, hidden, name, table, time},
@@ -40,11 +40,16 @@ pub async fn show(
         match edge.access().view_account(request).await.map_err(Fault::from) {
             Ok(account) => Ok(page(&edge, account.get_ref(), &session, &query).into_response()),
             Err(fault) if fault.reason == Reason::SessionEnded => {
-                let begun = edge
-                    .flow()
-                    .begin_account(BeginAccountRequest { address: address.to_string() })
+                let token = token::secret();
+                let seal = edge.seal(&token, &Terms::default(), |_| Purpose::Account).await?;
+                edge.flow()
+                    .begin_account(BeginAccountRequest {
+                        address: address.to_string(),
+                        token: token.clone(),
+                        seal,
+                    })
                     .await?;
-                Ok(sign_in::redirect(&edge, &begun.get_ref().token))
+                Ok(sign_in::redirect(&edge, &token))
             }
             Err(fault) => Err(fault),
         }
@@ -118,11 +123,11 @@ fn page(edge: &Edge, account: &ViewAccountResponse, session: &str, query: &Field
                 "Ending access stops renewal and revokes its SSH certificates. "
                 "An X.509 certificate or a Slurm token that it already has works until it expires."
             }
-            (table("Gateways and computers with access", &["Gateway", "Access", "Approved", "Until", "Action"], grants, "No gateway has standing access."))
+            (table("Gateways and computers with access", &["Gateway or computer", "Access", "Approved", "Until", "Action"], grants, "No gateway has standing access."))
         }
         section #certificates {
             h2 { "Issued in your name" }
-            (table("Issued in your name", &["Gateway", "Kind", "Cluster", "Issued", "Expires", "Serial"], certificates, "Nothing has been issued."))
+            (table("Issued in your name", &["Gateway or computer", "Kind", "Cluster", "Issued", "Expires", "Serial"], certificates, "Nothing has been issued."))
             @if !account.next_page_token.is_empty() { p { a href=(older) { "Older certificates" } } }
         }
     })

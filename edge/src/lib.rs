@@ -7,10 +7,11 @@ mod oauth1;
 mod oauth2;
 mod offer;
 mod register;
+mod seals;
 mod session;
 mod sign_in;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use axum::{
@@ -45,6 +46,7 @@ struct Edge {
     issuer: Channel,
     keys: keys::Keys,
     offer: offer::Offer,
+    request_keys: seals::RequestKeys,
     clock: Clock,
 }
 
@@ -67,6 +69,7 @@ pub fn prepare(
         issuer: dialer.channel(Role::Issuer)?,
         keys: keys::Keys::default(),
         offer: offer::Offer::default(),
+        request_keys: seals::RequestKeys::default(),
         clock: Clock::system(),
     });
 
@@ -96,8 +99,8 @@ pub fn prepare(
         tokio::try_join!(registry.check_health(), transactions.check_health(), issuer.ask_health())
             .map(drop)
     });
-    let base = base.to_owned();
-    config.serve("edge", router, readiness, move |route, refusal| {
+    let (base, for_keys) = (base.to_owned(), Arc::clone(&edge));
+    let component = config.serve("edge", router, readiness, move |route, refusal| {
         let (parent, endpoint) = route.rsplit_once('/').unwrap_or_default();
         match endpoint {
             "initiate" | "token" | "getcert" if parent == base => {
@@ -106,7 +109,13 @@ pub fn prepare(
             _ if oauth2::is_for_programs(endpoint) => oauth2::Error::from(refusal).into_response(),
             _ => edge.refused(refusal),
         }
-    })
+    })?;
+    Ok(component.with_periodic_task(
+        "request keys",
+        Duration::from_secs(1),
+        for_keys,
+        async |edge| edge.refresh_request_keys().await,
+    ))
 }
 
 async fn answer_ping(request: Request, next: Next) -> Response {

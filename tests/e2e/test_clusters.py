@@ -229,7 +229,7 @@ def test_the_sign_in_page_names_each_cluster_and_what_slurm_allows(page, client)
     for name in "Alpine", "Birch":
         assert f"Log in as you by SSH on {name} for up to " in terms
     assert "Run any job as you on Alpine" in terms and "job as you on Birch" not in terms
-    assert "cannot be revoked, and works for up to 1 hour" in terms
+    assert "works for up to 1 hour, and cannot be revoked" in terms
     inspect(page, "sign-in-clusters")
 
 

@@ -31,8 +31,11 @@ CALLERS = {
     "transactions": {
         "FlowService": {"edge"},
         "AccessService": {"edge"},
+        "DeviceService": {"edge"},
         "AttemptService": {"issuer"},
         "GrantService": {"issuer"},
+        "SealStoreService": {"issuer"},
+        "AuditService": {"issuer", "admins/dev"},
         "LedgerService": STAFF,
         "RelayService": {"registry"},
     },
@@ -40,6 +43,7 @@ CALLERS = {
         "IssuerService": {"edge"},
         "FederationService": {"edge"},
         "TokenService": {"edge"},
+        "SealService": {"edge"},
         "KeyService": {"edge", "admins/dev"},
     },
 }

@@ -1,7 +1,7 @@
 use std::pin::pin;
 
 use anyhow::Result;
-use clap::Args;
+use clap::{Args, Subcommand};
 use futures_util::TryStreamExt;
 use gatepass_admin_ui::{
     export,
@@ -11,13 +11,21 @@ use gatepass_model::{CredentialKind, ledger::EntryKind};
 use gatepass_proto::transactions::LedgerEntry;
 use serde_json::Value;
 
-use super::Admin;
+use super::{Admin, verify};
 use crate::output;
 
 const DEFAULT_LIMIT: usize = 50;
 
+#[derive(Subcommand)]
+enum Command {
+    /// Check that no entry has been changed, removed or slipped in
+    Verify(verify::Arguments),
+}
+
 #[derive(Args)]
 pub struct Arguments {
+    #[command(subcommand)]
+    command: Option<Command>,
     #[arg(long, value_name = "NAME")]
     user: Option<String>,
     /// A consumer key, or part of a name
@@ -56,7 +64,11 @@ pub struct Arguments {
 
 impl Admin {
     pub async fn ledger(&self, arguments: Arguments) -> Result<()> {
+        if let Some(Command::Verify(arguments)) = arguments.command {
+            return self.verify_ledger(arguments).await;
+        }
         let Arguments {
+            command: _,
             user,
             gateway,
             serial,

@@ -7,6 +7,9 @@ pub mod password;
 mod settings;
 pub mod staff;
 pub mod user;
+mod verify;
+
+use std::num::NonZeroU16;
 
 use anyhow::{Result, anyhow};
 use gatepass_rpc::{Channel, Role};
@@ -19,6 +22,8 @@ pub struct Admin {
     transactions: Channel,
     /// An administrator's config need not name it.
     issuer: Option<Channel>,
+    /// Only a config that has `[transactions]` says it.
+    ledger_days: Option<NonZeroU16>,
     pub output: Output,
 }
 
@@ -29,6 +34,10 @@ impl Admin {
             registry: dialer.channel(Role::Registry)?,
             transactions: dialer.channel(Role::Transactions)?,
             issuer: dialer.channel(Role::Issuer).ok(),
+            ledger_days: config
+                .transactions
+                .as_ref()
+                .and_then(|section| section.limits.ledger_days),
             output,
         })
     }

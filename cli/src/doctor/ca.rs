@@ -46,6 +46,7 @@ async fn check_one(
 ) -> Result<bool> {
     let open = async {
         let ca = config.open(&Clock::system())?;
+        ca.reach_token().await?;
         ca.probe().await.map(|()| ca)
     };
     let ca = match open.await {

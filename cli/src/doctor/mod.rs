@@ -2,6 +2,7 @@
 
 mod ca;
 mod directory;
+mod keys;
 mod network;
 
 use anyhow::{Result, ensure};
@@ -72,6 +73,8 @@ pub async fn run(config: &Config, Arguments { user }: Arguments, output: Output)
             directory::check(ldap, &config.features.clusters, user.as_deref(), &mut report).await?;
         }
         ca::check(issuer, user.as_deref(), &mut report).await?;
+        keys::tokens(config, &mut report).await?;
+        keys::seals(config, issuer, &mut report).await?;
         network::providers(config, &mut report).await?;
     }
     report.finish()

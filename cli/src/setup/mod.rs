@@ -20,12 +20,14 @@ use gatepass_config::{HostPort, PublicUrl, Secret, files};
 use gatepass_database::DatabaseConfig;
 use gatepass_issuer::{
     Accounts,
-    signers::{jwt, ssh::CaKey},
+    seals::SealingKeys,
+    signers::{jwt, ssh},
 };
 use gatepass_rpc::Role;
 use gatepass_secrets::token;
 use internal_ca::InternalCa;
 use owner::Owner;
+use secrecy::ExposeSecret;
 
 pub const CONFIG: &str = "gatepass.toml";
 
@@ -135,11 +137,17 @@ impl Plan {
                 pki::Ca::new("Gatepass User CA", pki::Key::Rsa)?.write(path)
             })?;
         }
+        // An older set-up's config does not name this file, and `gatepass seal grants` makes its keys.
+        if !self.dir.join(CONFIG).exists() {
+            once(&file(Role::Issuer, "seal.key"), |path| {
+                files::write_private(path, SealingKeys::generate()?.to_text().expose_secret())
+            })?;
+        }
         if self.oauth2 {
             once(&file(Role::Issuer, "id-token.key"), |path| jwt::rotate(path).map(drop))?;
         }
         if self.ssh {
-            once(&file(Role::Issuer, "ssh-ca.key"), CaKey::create)?;
+            once(&file(Role::Issuer, "ssh-ca.key"), ssh::create)?;
         }
         Ok(())
     }

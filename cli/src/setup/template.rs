@@ -84,7 +84,11 @@ impl Plan {
             Role::AdminUi => web(&self.admin_url),
             Role::Registry => database,
             Role::Transactions => format!("{database}name_key = {{ file = \"{at}name.key\" }}\n"),
-            Role::Issuer | Role::Admin => self.ca(at)? + &self.backends.ldap.section(at),
+            Role::Issuer | Role::Admin => format!(
+                "sealing_keys = \"{at}seal.key\"\n{}{}",
+                self.ca(at)?,
+                self.backends.ldap.section(at)
+            ),
         };
         Ok(format!(
             "[{}]\nlisten = \"{}\"\nidentity = {}\n{rest}",

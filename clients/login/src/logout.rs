@@ -7,6 +7,7 @@ use crate::{
     folder::{self, Folder},
     include, now,
     site::{self, Site},
+    ssh_config,
     state::State,
     warn,
 };
@@ -22,6 +23,10 @@ pub async fn run(folder: &Folder, force: bool) -> Result<()> {
             warn(
                 "the grant's file is damaged, so the site was not told. End the access on its account page",
             );
+            for id in ssh_config::clusters(folder)? {
+                folder.remove(&folder::certificate(&id))?;
+                folder.remove(&folder::known_hosts(&id))?;
+            }
             return remove_files(folder);
         }
         Err(error) => return Err(error.context("nothing was removed; --force would remove it")),

@@ -3,6 +3,7 @@
 use std::{fmt::Write, path::Path};
 
 use anyhow::{Context, Result, ensure};
+use gatepass_model::ClusterId;
 
 use crate::{
     cluster::Cluster,
@@ -23,12 +24,19 @@ pub fn check(folder: &Folder, identity: &Path) -> Result<()> {
     path(identity).and(renew_command(folder)).map(drop)
 }
 
+/// Those that our config names.
+pub fn clusters(folder: &Folder) -> Result<Vec<ClusterId>> {
+    let config = folder
+        .read(folder::SSH_CONFIG)?
+        .filter(|text| text.starts_with(HEADING))
+        .unwrap_or_default();
+    Ok(config.lines().filter_map(|line| line.strip_prefix("Host ")?.parse().ok()).collect())
+}
+
 /// The site chooses its clusters' ids, and must not name a file of the user's own with one.
 pub fn check_names(folder: &Folder, clusters: &[Cluster]) -> Result<()> {
-    let config = folder.read(folder::SSH_CONFIG)?.unwrap_or_default();
-    for Cluster { id, .. } in
-        clusters.iter().filter(|cluster| !config.contains(&format!("\nHost {}\n", cluster.id)))
-    {
+    let ours = self::clusters(folder)?;
+    for Cluster { id, .. } in clusters.iter().filter(|cluster| !ours.contains(&cluster.id)) {
         for file in
             [folder::certificate(id), folder::known_hosts(id)].map(|name| folder.file(&name))
         {

@@ -4,15 +4,17 @@ use std::net::IpAddr;
 
 use axum::{extract::State, response::Response};
 use gatepass_model::{
-    Permission, Scope,
-    gateway::{Gateway, GatewaySettings, Pkce},
+    LifetimeLimits, Permission, Scope,
+    gateway::{Gateway, GatewayRef, GatewaySettings, Pkce},
     grant::Authorization,
     personal::Computer,
     text::non_empty,
     time::DAY,
+    transaction::{AuthorizationRequest, Purpose},
 };
 use gatepass_pages::{Fields, see_other};
 use gatepass_proto::{Fault, Reason, convert::or_zero, transactions::BeginAuthorizationRequest};
+use gatepass_secrets::token;
 
 use super::{Error, personal, request::Call};
 use crate::{
@@ -65,21 +67,44 @@ pub async fn authorize(State(edge): Shared, call: Result<Call, Error>) -> Respon
             ));
         }
     };
+    match begin(&edge, &gateway, callback, authorization, address).await {
+        Ok(token) => sign_in::redirect(&edge, &token),
+        Err(fault) => dead_end(&edge, &fault, Some(&gateway)),
+    }
+}
+
+/// Gives the transaction's token.
+async fn begin(
+    edge: &Edge,
+    gateway: &Gateway,
+    callback: String,
+    authorization: Authorization,
+    browser: IpAddr,
+) -> Result<String, Fault> {
+    let (token, terms) = (token::secret(), &gateway.settings.terms);
+    let name =
+        authorization.computer.as_deref().map_or_else(|| gateway.name.clone(), Computer::label);
+    let purpose = |lifetimes: LifetimeLimits| {
+        Purpose::Oauth2(AuthorizationRequest {
+            gateway: GatewayRef { consumer_key: gateway.consumer_key.clone(), name: name.clone() },
+            callback: callback.clone(),
+            authorization: authorization.clone(),
+            max_lifetime: lifetimes.max.within(terms.max_lifetime),
+            device: None,
+        })
+    };
     let request = BeginAuthorizationRequest {
-        consumer_key: fields.get("client_id").to_owned(),
-        gateway_name: authorization
-            .computer
-            .as_deref()
-            .map_or_else(|| gateway.name.clone(), Computer::label),
+        seal: edge.seal(&token, terms, purpose).await?,
+        token: token.clone(),
+        consumer_key: gateway.consumer_key.to_string(),
+        gateway_name: name,
         callback,
         authorization: Some(authorization.into()),
-        max_lifetime_seconds: or_zero(gateway.settings.terms.max_lifetime),
-        address: address.to_string(),
+        max_lifetime_seconds: or_zero(terms.max_lifetime),
+        address: browser.to_string(),
     };
-    match edge.flow().begin_authorization(request).await {
-        Ok(begun) => sign_in::redirect(&edge, &begun.get_ref().token),
-        Err(status) => dead_end(&edge, &status.into(), Some(&gateway)),
-    }
+    edge.flow().begin_authorization(request).await?;
+    Ok(token)
 }
 
 fn check_destination(gateway: &Gateway, fields: &Fields) -> Result<(), Fault> {

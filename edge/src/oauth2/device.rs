@@ -1,9 +1,17 @@
 //! The device flow (RFC 8628), for a computer with no browser.
 
+use std::net::IpAddr;
+
 use axum::{
     Extension,
     extract::State,
     response::{IntoResponse, Response},
+};
+use gatepass_model::{
+    LifetimeLimits,
+    gateway::GatewayRef,
+    personal::{Computer, UserCode},
+    transaction::{AuthorizationRequest, DeviceCodes, LIFE, Purpose},
 };
 use gatepass_pages::{
     ClientAddress, Posted,
@@ -12,12 +20,14 @@ use gatepass_pages::{
 };
 use gatepass_proto::{
     Fault,
+    convert::or_empty,
     transactions::{
         BeginDeviceRequest, Code, EnterCodeRequest, PollRequest,
         device_service_client::DeviceServiceClient, poll_response::Answer,
     },
 };
 use gatepass_rpc::Channel;
+use gatepass_secrets::token;
 use maud::{Markup, html};
 use serde_json::json;
 
@@ -38,13 +48,34 @@ pub async fn begin(State(edge): Shared, call: Call) -> Result<Response, Error> {
     }
     let authorization =
         personal::read_request(&edge, &gateway.settings.terms, &call.fields, call.address)?;
-    let request = BeginDeviceRequest { authorization: Some(authorization.into()) };
+    let device_code = format!("{}.{}", token::secret(), edge.clock.now() + LIFE);
+    let user_code = UserCode::from_random(token::random()).to_string();
+    let codes = DeviceCodes {
+        device_code_hash: token::hash(&device_code),
+        user_code_hash: token::hash(&user_code),
+    };
+    let name = or_empty(authorization.computer.as_deref().map(Computer::label));
+    let purpose = |lifetimes: LifetimeLimits| {
+        Purpose::Oauth2(AuthorizationRequest {
+            gateway: GatewayRef { consumer_key: gateway.consumer_key.clone(), name },
+            callback: String::new(),
+            authorization: authorization.clone(),
+            max_lifetime: lifetimes.max,
+            device: Some(codes.clone()),
+        })
+    };
+    let request = BeginDeviceRequest {
+        seal: edge.seal(&user_code, &gateway.settings.terms, purpose).await?,
+        authorization: Some(authorization.into()),
+        device_code_hash: codes.device_code_hash,
+        user_code_hash: codes.user_code_hash,
+    };
     let begun = service(&edge).begin_device(request).await?.into_inner();
     Ok(json_reply(&json!({
-        "device_code": begun.device_code,
-        "user_code": begun.user_code,
+        "device_code": device_code,
+        "user_code": user_code,
         "verification_uri": edge.oauth2_url("/device"),
-        "expires_in": begun.expires_in,
+        "expires_in": LIFE,
         "interval": begun.interval,
     })))
 }
@@ -76,10 +107,22 @@ pub async fn submit(
     Posted(form): Posted,
 ) -> Response {
     let typed = form.get("user_code");
-    let request = EnterCodeRequest { user_code: typed.to_owned(), address: address.to_string() };
-    match service(&edge).enter_code(request).await.map_err(Fault::from) {
-        Ok(entered) => sign_in::form_for_device(&edge, &entered.get_ref().token, address).await,
+    match enter(&edge, typed, address).await {
+        Ok(token) => sign_in::form_for_device(&edge, &token, address).await,
         Err(fault) => with_status(&fault, page(&edge, typed, Some(&fault)).into_response()),
+    }
+}
+
+/// Gives the token of the request that has this code.
+async fn enter(edge: &Edge, typed: &str, browser: IpAddr) -> Result<String, Fault> {
+    let user_code = typed.parse::<UserCode>()?.to_string();
+    let request = EnterCodeRequest { user_code: user_code.clone(), address: browser.to_string() };
+    let token = service(edge).enter_code(request).await?.into_inner().token;
+    // Any other token would open the seal of somebody else's request.
+    if UserCode::of_token(&token) == Some(&user_code) {
+        Ok(token)
+    } else {
+        Err(gatepass_seal::refusal())
     }
 }
 

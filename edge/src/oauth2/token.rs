@@ -9,9 +9,10 @@ use gatepass_model::{Scope, grant::Profile};
 use gatepass_proto::{
     Fault,
     convert::required,
-    issuer::{RedeemRequest, RedeemResponse, redeem_request::Proof},
-    transactions::{Code, IdentifyRequest, Refresh, RevokeRequest, Tokens},
+    issuer::{GetUserInfoRequest, RedeemRequest, RedeemResponse, redeem_request::Proof},
+    transactions::{Code, Refresh, RevokeRequest, Tokens},
 };
+use gatepass_secrets::token::untagged;
 use serde_json::json;
 
 use super::{Error, client::authenticate, device, json_reply, request::Call};
@@ -78,8 +79,8 @@ pub async fn token(State(edge): Shared, call: Call) -> Result<Response, Error> {
 
 /// OpenID Connect Core §5.3.
 pub async fn userinfo(State(edge): Shared, call: Call) -> Result<Response, Error> {
-    let request = IdentifyRequest { access_token: call.access_token()? };
-    let owner = edge.access().identify(request).await.map_err(Error::bearer)?.into_inner();
+    let request = GetUserInfoRequest { access_token: call.access_token()? };
+    let owner = edge.tokens().get_user_info(request).await.map_err(Error::bearer)?.into_inner();
     let approved = edge.lookup(&owner.consumer_key).await?.check_approved();
     approved.map_err(|why| Error::new("invalid_token", why.to_string()))?;
     let mut claims = json!({ "sub": owner.username, "preferred_username": owner.username });
@@ -94,6 +95,8 @@ pub async fn userinfo(State(edge): Shared, call: Call) -> Result<Response, Error
 /// RFC 7009.
 pub async fn revoke(State(edge): Shared, call: Call) -> Result<(), Error> {
     let client = Some(authenticate(&edge, &call, "/revoke").await?.0.into());
-    edge.access().revoke(RevokeRequest { client, token: call.require("token")? }).await?;
+    edge.access()
+        .revoke(RevokeRequest { client, token: untagged(&call.require("token")?).to_owned() })
+        .await?;
     Ok(())
 }

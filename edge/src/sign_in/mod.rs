@@ -1,8 +1,10 @@
 //! `/authorize`: the one page on which a user signs in, for both protocols.
 
+mod browser;
 mod computer;
 mod federated;
 mod page;
+mod request;
 mod terms;
 
 use std::net::IpAddr;
@@ -10,10 +12,12 @@ use std::net::IpAddr;
 use axum::{
     Extension,
     extract::State,
+    http::HeaderMap,
     response::{IntoResponse, Response},
 };
+use browser::BrowserProofs;
 pub use federated::provider_callback;
-use gatepass_model::{gateway::Gateway, text};
+use gatepass_model::text;
 use gatepass_pages::{ClientAddress, Fields, Posted, see_other, with_status};
 use gatepass_proto::{
     Fault, Reason,
@@ -22,13 +26,12 @@ use gatepass_proto::{
         issuer_service_client::IssuerServiceClient,
         sign_in_request::{IdToken, Password, Proof},
     },
-    transactions::{
-        DenyRequest, DescribeRequest, DescribeResponse, Purpose, describe_response::Standing,
-    },
+    transactions::{DenyRequest, Purpose},
 };
 use gatepass_secrets::token;
 use page::Page;
 pub use page::dead_end;
+use request::{check_open, describe};
 
 use crate::{Edge, Shared, callback::with_parameters, session};
 
@@ -63,6 +66,7 @@ pub async fn form_for_device(edge: &Edge, token: &str, browser: IpAddr) -> Respo
 pub async fn submit(
     State(edge): Shared,
     Extension(address): ClientAddress,
+    headers: HeaderMap,
     query: Fields,
     Posted(form): Posted,
 ) -> Response {
@@ -89,14 +93,18 @@ pub async fn submit(
         } else {
             Proof::Password(Password { username: field("username"), password: field("password") })
         };
+        let browser = BrowserProofs::read(&headers);
         let request = SignInRequest {
+            browser_proofs: browser.0.clone(),
             token: token.to_owned(),
             page_secret: page_secret.clone(),
             address: address.to_string(),
             proof: Some(proof),
         };
         let answer = IssuerServiceClient::new(edge.issuer.clone()).sign_in(request).await;
-        answer.map(|approval| approved(&edge, token, approval.get_ref())).map_err(Fault::from)
+        answer.map(tonic::Response::into_inner).map_err(Fault::from).map(|approval| {
+            browser.remember(&approval.browser_proof, approved(&edge, token, &approval))
+        })
     };
     match outcome {
         Ok(response) => response,
@@ -151,38 +159,4 @@ async fn deny(edge: &Edge, token: &str, address: String) -> Result<Response, Fau
         // Old gateways crash on a callback that has no verifier.
         _ => page::denied(edge, &gateway).into_response(),
     })
-}
-
-/// A transaction, and its gateway unless it is for the user's own page.
-async fn describe(edge: &Edge, token: &str) -> Result<(DescribeResponse, Option<Gateway>), Fault> {
-    if token.is_empty() {
-        return Err(Fault::new(
-            Reason::TokenUnknown,
-            "This address has no oauth_token. The gateway that sent you here could not start its request.",
-        ));
-    }
-    let transaction =
-        edge.flow().describe(DescribeRequest { token: token.to_owned() }).await?.into_inner();
-    let gateway = match transaction.purpose() {
-        Purpose::Account => None,
-        _ => Some(edge.lookup(&transaction.consumer_key).await?),
-    };
-    Ok((transaction, gateway))
-}
-
-fn check_open(transaction: &DescribeResponse) -> Result<(), Fault> {
-    let (reason, message) = match transaction.standing() {
-        Standing::Open => return Ok(()),
-        Standing::Approved => {
-            (Reason::TokenUsed, "This request has already been approved. Each sign-in works once.")
-        }
-        Standing::Denied => (Reason::Denied, "This request was denied."),
-        Standing::AttemptsExhausted => {
-            (Reason::AttemptsExhausted, "This request ended after five failed sign-ins.")
-        }
-        Standing::Expired | Standing::Unspecified => {
-            (Reason::TokenExpired, "This request has expired: it must finish within 15 minutes.")
-        }
-    };
-    Err(Fault::new(reason, message))
 }

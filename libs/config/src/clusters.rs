@@ -8,7 +8,7 @@ use gatepass_model::{
 };
 use serde::Deserialize;
 
-use super::{ConfigPath, HostPort, Lifetimes};
+use super::{ConfigPath, HostPort, Lifetimes, SigningKeys};
 
 /// A Slurm token cannot be revoked, so no site may make one last longer.
 const SLURM_MAX_MINUTES: u16 = 60;
@@ -36,7 +36,7 @@ pub struct Cluster {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Ssh {
-    pub ca_key: ConfigPath,
+    pub ca_key: SigningKeys,
     #[serde(default = "number::<12>")]
     default_hours: NonZeroU16,
     #[serde(default = "number::<24>")]
@@ -48,7 +48,7 @@ pub struct Ssh {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Slurm {
-    pub signing_keys: ConfigPath,
+    pub signing_keys: SigningKeys,
     /// Of slurmrestd. It is only passed on to gateways.
     pub url: Option<String>,
     #[serde(default = "number::<10>")]
@@ -91,6 +91,17 @@ impl Clusters {
     /// What to call a cluster, which may since have left the config.
     pub fn name_of<'a>(&'a self, id: &'a ClusterId) -> Option<&'a str> {
         self.get(id).and_then(|cluster| cluster.name.as_deref()).or(id.unless_default())
+    }
+
+    pub fn keys_of(
+        &self,
+        ClusterAccess { cluster, interface }: &ClusterAccess,
+    ) -> Option<&SigningKeys> {
+        let cluster = self.get(cluster)?;
+        Some(match interface {
+            Interface::Ssh => &cluster.ssh.as_ref()?.ca_key,
+            Interface::Slurm => &cluster.slurm.as_ref()?.signing_keys,
+        })
     }
 
     pub fn group_of(&self, id: &ClusterId) -> Option<&str> {

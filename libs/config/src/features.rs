@@ -122,6 +122,8 @@ pub struct Provider {
     /// If any are given, the ID token's `acr` must be one of them.
     #[serde(default)]
     pub acr: Vec<String>,
+    /// The user must have signed in at the provider within this many seconds.
+    pub max_age: Option<u32>,
     /// Lines of subject and user name. It is consulted before `rule`.
     pub map_file: Option<ConfigPath>,
     pub rule: Option<Rule>,

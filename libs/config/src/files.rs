@@ -26,21 +26,26 @@ pub fn create_private_dir(path: &Path) -> Result<()> {
 
 /// Writes a file that only its owner can read.
 pub fn write_private(path: &Path, content: impl AsRef<[u8]>) -> Result<()> {
-    write(path, content.as_ref(), 0o600)
+    write(path, content.as_ref(), 0o600, path)
+}
+
+/// The same, with the owner and the mode of another private file.
+pub fn write_private_like(path: &Path, content: impl AsRef<[u8]>, model: &Path) -> Result<()> {
+    write(path, content.as_ref(), 0o600, model)
 }
 
 pub fn write_public(path: &Path, content: impl AsRef<[u8]>) -> Result<()> {
-    write(path, content.as_ref(), 0o644)
+    write(path, content.as_ref(), 0o644, path)
 }
 
-fn write(path: &Path, content: &[u8], mode: u32) -> Result<()> {
+fn write(path: &Path, content: &[u8], mode: u32, model: &Path) -> Result<()> {
     let replace = || -> io::Result<()> {
         let path = std::path::absolute(path)?;
         let folder = path.parent().ok_or(io::ErrorKind::InvalidFilename)?;
         let mut file = tempfile::NamedTempFile::new_in(folder)?;
         let mut permissions = Permissions::from_mode(mode);
         // Root may be rewriting a file that a service's account must go on reading.
-        if let Ok(old) = fs::metadata(&path) {
+        if let Ok(old) = fs::metadata(model) {
             fchown(&file, Some(old.uid()), Some(old.gid()))?;
             permissions = old.permissions();
         }

@@ -7,6 +7,7 @@ mod load;
 mod personal;
 mod reload;
 mod sections;
+mod signing_keys;
 mod values;
 
 pub use clusters::{Cluster, Clusters, Slurm, Ssh};
@@ -15,4 +16,5 @@ pub use load::load;
 pub use personal::Personal;
 pub use reload::Reloading;
 pub use sections::{Identity, Lifetimes, Services};
+pub use signing_keys::{KeySource, Pkcs11Uri, SigningKeys};
 pub use values::{ConfigPath, HostPort, PublicUrl, Secret};

@@ -24,7 +24,9 @@ use health::Health;
 pub use location::DatabaseConfig;
 use location::Location;
 pub use postgres::PostgresUrl;
-pub use queries::{contains, delete_in_batches, insert, insert_new, serialize_on};
+pub use queries::{
+    contains, delete_in_batches, insert, insert_new, serialize_on, wait_for_writers,
+};
 pub use roots::system_roots;
 #[cfg(feature = "testing")]
 pub use scratch::Scratch;

@@ -1,13 +1,17 @@
 //! Pieces of queries that mean the same on both databases.
 
+use std::time::Duration;
+
 use gatepass_secrets::token;
 use sea_orm::{
-    ActiveModelTrait, ColumnTrait, Condition, ConnectionTrait, DbBackend, DbErr, EntityTrait,
-    QueryFilter, QuerySelect, QueryTrait, Statement,
+    ActiveModelTrait, ColumnTrait, Condition, ConnAcquireErr, ConnectionTrait, DbBackend, DbErr,
+    EntityTrait, QueryFilter, QuerySelect, QueryTrait, Statement,
     sea_query::{Expr, ExprTrait, Func, IntoColumnRef, LikeExpr, OnConflict},
 };
 
-use super::DbTransaction;
+use tokio::time::{Instant, sleep};
+
+use super::{DbTransaction, TIMEOUT};
 
 /// Makes transactions with the same `key` run one at a time, so that counting rows and then adding
 /// one cannot overshoot a limit. SQLite runs every write that way already.
@@ -20,6 +24,36 @@ pub async fn serialize_on(transaction: &DbTransaction, key: &[u8]) -> Result<(),
             [id.into()],
         );
         transaction.execute_raw(lock).await?;
+    }
+    Ok(())
+}
+
+/// Waits for the transactions that are now writing to a table, and holds up none of them. SQLite has
+/// one writer at a time, so what has been committed is never overtaken.
+pub async fn wait_for_writers(connection: &impl ConnectionTrait, table: &str) -> Result<(), DbErr> {
+    const WRITERS: &str = "SELECT virtualtransaction FROM pg_locks
+        WHERE relation = $1::text::regclass AND mode = 'RowExclusiveLock' AND granted
+          AND database = (SELECT oid FROM pg_database WHERE datname = current_database())";
+    if connection.get_database_backend() != DbBackend::Postgres {
+        return Ok(());
+    }
+    let writers = async || -> Result<Vec<String>, DbErr> {
+        let query = Statement::from_sql_and_values(DbBackend::Postgres, WRITERS, [table.into()]);
+        connection
+            .query_all_raw(query)
+            .await?
+            .iter()
+            .map(|row| row.try_get("", "virtualtransaction"))
+            .collect()
+    };
+    let (mut waited_for, deadline) = (writers().await?, Instant::now() + TIMEOUT);
+    while !waited_for.is_empty() {
+        if Instant::now() > deadline {
+            return Err(DbErr::ConnectionAcquire(ConnAcquireErr::Timeout));
+        }
+        sleep(Duration::from_millis(20)).await;
+        let still = writers().await?;
+        waited_for.retain(|writer| still.contains(writer));
     }
     Ok(())
 }

@@ -3,16 +3,20 @@
 use std::net::IpAddr;
 
 use crate::{
-    ConsumerKey, GrantId, Permission, Scope, Username,
+    ConsumerKey, GrantId, Lifetime, Permission, Scope, Username,
     gateway::GatewayRef,
-    ledger::Parties,
+    ledger::{Authentication, Parties},
     personal::{Computer, KeyBinding},
     time::{DAY, MINUTE},
+    transaction::AuthorizationRequest,
 };
 
 /// RFC 6749 §4.1.2 allows up to ten minutes.
 pub const CODE_LIFE: i64 = 5 * MINUTE;
 pub const ACCESS_TOKEN_LIFE: i64 = 15 * MINUTE;
+/// How far an SSH server's clock may be from ours. A certificate starts this much early, and stays
+/// on the revocation list this much late.
+pub const SSH_SKEW: i64 = 5 * MINUTE;
 
 /// What a gateway asks for over OAuth 2.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -121,6 +125,55 @@ impl Grant {
     }
 }
 
+/// A grant, with what is needed to redeem its code.
+#[derive(Clone, Debug)]
+pub struct GrantRecord {
+    pub grant: Grant,
+    /// The longest X.509 lifetime that the sign-in page named.
+    pub max_lifetime: Lifetime,
+    pub code: Code,
+    pub code_hash: Vec<u8>,
+    /// The hash of the part that all its refresh tokens share. Absent until the code has been used.
+    pub family_hash: Option<Vec<u8>>,
+}
+
+impl GrantRecord {
+    /// What a user's approval of a request makes.
+    pub fn new(
+        id: GrantId,
+        AuthorizationRequest { gateway, authorization, max_lifetime, device, .. }: AuthorizationRequest,
+        username: Username,
+        how: &Authentication,
+        verifier_hash: Vec<u8>,
+        now: i64,
+    ) -> Self {
+        let Authorization { scope, redirect_uri, code_challenge, nonce, renew_until, computer } =
+            authorization;
+        let scope = scope.without_clusters(&how.closed_clusters);
+        let expires_at = renew_until.unwrap_or(now + CODE_LIFE + ACCESS_TOKEN_LIFE);
+        let grant = Grant {
+            id,
+            username,
+            gateway,
+            acr: how.acr.clone(),
+            entry_id: how.entry_id.clone(),
+            profile: how.profile.clone().within(&scope),
+            scope,
+            binding: computer.map(|computer| computer.binding),
+            created_at: now,
+            expires_at,
+            revocable_until: expires_at,
+        };
+        Self {
+            grant,
+            max_lifetime,
+            code: Code { made_at: now, redirect_uri, challenge: code_challenge, nonce },
+            code_hash: device.map_or(verifier_hash, |codes| codes.device_code_hash),
+            family_hash: None,
+        }
+    }
+}
+
 /// What a grant's authorization code is tied to.
 #[derive(Clone, Debug)]
 pub struct Code {
@@ -205,6 +258,14 @@ pub enum GrantError {
     Interrupted,
     #[error("The grant has just lost a cluster. Renew it, and ask again.")]
     Narrowed,
+    #[error(
+        "This site's record of the grant cannot be trusted. The user must approve a new request."
+    )]
+    BadSeal,
+    #[error(
+        "The SSH terms have changed since the user approved them. The user must approve a new request."
+    )]
+    TermsChanged,
     #[error("The user approved only: {0}.")]
     Wider(Scope),
     #[error("A token with only that scope would be good for nothing.")]

@@ -137,6 +137,8 @@ pub struct Authentication {
     pub profile: Profile,
     /// Those that were asked for, and whose groups the user is not in.
     pub closed_clusters: Vec<ClusterId>,
+    /// The id and the seal of the grant that this sign-in makes, if the issuer seals.
+    pub grant_seal: Option<(GrantId, Vec<u8>)>,
     /// A sentence for the ledger.
     pub detail: String,
 }

@@ -4,7 +4,10 @@ use std::{fmt, net::IpAddr, str::FromStr};
 
 use ipnet::IpNet;
 
-use crate::{ConsumerKey, Invalid, address, gateway::Terms};
+use crate::{
+    ConsumerKey, Invalid, address,
+    gateway::{Terms, shared_networks},
+};
 
 /// The public client that all such computers are. No registered gateway can have this key.
 pub const CLIENT_ID: &str = "gatepass-login";
@@ -53,17 +56,10 @@ impl KeyBinding {
     /// The site's terms, narrowed to this network. There are none if they allow no part of it.
     pub fn narrow(&self, mut terms: Terms) -> Option<Terms> {
         let Some(own) = self.source_network else { return Some(terms) };
-        let allowed: Vec<IpNet> = match &terms.ssh.source_address {
-            Some(networks) => networks.split(',').filter_map(|each| each.parse().ok()).collect(),
-            None => vec![own],
-        };
-        let overlap = |site: IpNet| match (site.contains(&own), own.contains(&site)) {
-            (true, _) => Some(own.to_string()),
-            (false, inside) => inside.then(|| site.to_string()),
-        };
-        let both: Vec<_> = allowed.into_iter().filter_map(overlap).collect();
-        terms.ssh.source_address = Some(both.join(","));
-        (!both.is_empty()).then_some(terms)
+        let own = own.to_string();
+        terms.ssh.source_address =
+            Some(shared_networks(terms.ssh.source_address.as_ref().unwrap_or(&own), &own)?);
+        Some(terms)
     }
 }
 
@@ -103,6 +99,16 @@ impl UserCode {
             char::from(letters[index])
         };
         Self((0..Self::LENGTH).map(next).collect())
+    }
+
+    /// The token for a browser in which this code has been typed.
+    pub fn token(&self, secret: &str) -> String {
+        format!("{self}_{secret}")
+    }
+
+    /// The code that bought a token, if one did.
+    pub fn of_token(token: &str) -> Option<&str> {
+        Some(token.split_once('_')?.0)
     }
 }
 

@@ -25,6 +25,9 @@ struct Metrics {
     sweep_held: Gauge,
     expiry: Family<Labels<1>, Gauge>,
     mail_waiting: Gauge,
+    token_up: Family<Labels<1>, Gauge>,
+    tampering: Family<Labels<1>, Counter>,
+    ledger_signed: Gauge,
 }
 
 static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
@@ -40,6 +43,9 @@ static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
         sweep_held: Gauge::default(),
         expiry: Family::default(),
         mail_waiting: Gauge::default(),
+        token_up: Family::default(),
+        tampering: Family::default(),
+        ledger_signed: Gauge::default(),
     };
     let registry = &mut all.registry;
     registry.register(
@@ -66,6 +72,25 @@ static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
         all.sweep_held.clone(),
     );
     registry.register("mail_waiting", "Messages in the outbox", all.mail_waiting.clone());
+    registry.register(
+        "token_up",
+        "Whether the last call to a PKCS#11 token went well",
+        all.token_up.clone(),
+    );
+    registry.register(
+        "tampering",
+        "Signs that a store has been tampered with",
+        all.tampering.clone(),
+    );
+    registry.register(
+        "ledger_signed_timestamp_seconds",
+        "When the whole ledger was last seen to be signed, or 0",
+        all.ledger_signed.clone(),
+    );
+    // A counter that first appears at 1 shows no increase.
+    for rule in ["bad_seal", "ledger_tampering"] {
+        drop(all.tampering.get_or_create(&[("rule", rule.to_owned())]));
+    }
     all
 });
 
@@ -92,15 +117,24 @@ pub fn directory_sweep_held(held: bool) {
 }
 
 pub fn certificate_expiry(file: &Path, not_after: i64) {
-    // The encoder does not escape.
-    let file = file
-        .display()
-        .to_string()
-        .escape_default()
-        .to_string()
-        .replace("\\u", "u")
-        .replace("\\'", "'");
-    METRICS.expiry.get_or_create(&[("file", file)]).set(not_after);
+    METRICS.expiry.get_or_create(&[("file", escaped(&file.to_string_lossy()))]).set(not_after);
+}
+
+pub fn token_up(key: &str, up: bool) {
+    METRICS.token_up.get_or_create(&[("key", escaped(key))]).set(up.into());
+}
+
+pub fn tampering(rule: &'static str) {
+    METRICS.tampering.get_or_create(&[("rule", rule.to_owned())]).inc();
+}
+
+pub fn ledger_signed(at: i64) {
+    METRICS.ledger_signed.set(at);
+}
+
+/// The encoder does not escape.
+fn escaped(label: &str) -> String {
+    label.escape_default().to_string().replace("\\u", "u").replace("\\'", "'")
 }
 
 pub fn mail_waiting(count: u64) {

@@ -72,9 +72,12 @@ impl From<pb::UnfinishedRequest> for Unfinished {
 
 impl From<Authentication> for Authenticated {
     fn from(
-        Authentication { method, acr, detail, entry_id, profile, closed_clusters }: Authentication,
+        Authentication { method, acr, detail, entry_id, profile, closed_clusters, grant_seal }: Authentication,
     ) -> Self {
+        let (grant_id, seal) = grant_seal.unzip();
         Self {
+            grant_id: or_empty(grant_id),
+            grant_seal: seal.unwrap_or_default(),
             detail,
             acr: or_empty(acr),
             method: or_empty(method),
@@ -89,9 +92,19 @@ impl TryFrom<Authenticated> for Authentication {
     type Error = Invalid;
 
     fn try_from(
-        Authenticated { detail, acr, method, entry_id, profile, closed_clusters }: Authenticated,
+        Authenticated {
+            detail,
+            acr,
+            method,
+            entry_id,
+            profile,
+            closed_clusters,
+            grant_id,
+            grant_seal,
+        }: Authenticated,
     ) -> Result<Self, Invalid> {
         Ok(Self {
+            grant_seal: optional(&grant_id)?.map(|id| (id, grant_seal)),
             method: optional(&method)?,
             acr: non_empty(acr),
             detail,

@@ -5,10 +5,12 @@ mod gateway;
 mod grant;
 mod ledger;
 mod personal;
+mod seal;
 
 use std::str::FromStr;
 
 use gatepass_model::{Invalid, Lifetime, text::non_empty};
+pub use seal::{terms_from_text, terms_to_text};
 
 /// Converts a field that must be there.
 pub fn required<T, M: TryFrom<T, Error: Into<Invalid>>>(

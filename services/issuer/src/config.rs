@@ -1,4 +1,4 @@
-use std::{net::SocketAddr, num::NonZeroU16, sync::Arc};
+use std::{net::SocketAddr, num::NonZeroU16, path::PathBuf, sync::Arc};
 
 use anyhow::{Result, bail, ensure};
 use gatepass_clock::Clock;
@@ -23,6 +23,7 @@ pub struct Config {
     /// Exchanges with the CA at once.
     #[serde(default = "default_connections")]
     pub connections: NonZeroU16,
+    pub sealing_keys: Option<ConfigPath>,
     pub myproxy: Option<myproxy::Config>,
     pub builtin: Option<builtin::Config>,
     pub ldap: Option<directory::Config>,
@@ -73,6 +74,24 @@ impl Config {
         Ok(Backends { passwords, ca, directory, both })
     }
 
+    /// A site from before seals has no such setting, and can begin to seal without one.
+    pub fn sealing_keys_path(&self) -> PathBuf {
+        self.sealing_keys
+            .as_deref()
+            .map_or_else(|| self.identity.key.with_extension("seal.key"), Into::into)
+    }
+
+    /// In the folder that systemd gives a service to write in, or else beside the sealing keys.
+    pub(crate) fn checkpoint_path(&self) -> PathBuf {
+        const NAME: &str = "ledger.checkpoint";
+        let state = std::env::var_os("STATE_DIRECTORY")
+            .and_then(|folders| std::env::split_paths(&folders).next());
+        state.map_or_else(
+            || self.sealing_keys_path().with_file_name(NAME),
+            |folder| folder.join(NAME),
+        )
+    }
+
     /// A directory takes the file's place.
     pub fn accounts_file(&self) -> Option<&ConfigPath> {
         self.builtin.as_ref()?.accounts.as_ref().filter(|_| self.ldap.is_none())
@@ -113,6 +132,14 @@ impl Backends {
         self.directory.as_deref().map(Directory::check_up).transpose()?;
         match &self.ca {
             Some(ca) => ca.probe().await,
+            None => Ok(()),
+        }
+    }
+
+    /// Succeeds if the CA's key is in no token, or in one that can sign.
+    pub async fn reach_token(&self) -> Result<()> {
+        match &self.ca {
+            Some(ca) => ca.reach_token().await,
             None => Ok(()),
         }
     }

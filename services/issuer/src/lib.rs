@@ -2,22 +2,26 @@
 //!
 //! The issuer takes a token and a proof from the edge, and nothing else on its word. For each
 //! request, `identity` says who the user is, `policy` says whether they may have the credential,
-//! and one of the `signers` makes it. `sequence` keeps all of that on the ledger.
+//! and one of the `signers` makes it. `sequence` keeps all of that on the ledger. What comes
+//! from a store is checked against `seals`, and `ledger` signs the record.
 
 mod api;
 mod config;
 pub mod directory;
 mod error;
 mod identity;
+pub mod keys;
+pub mod ledger;
 pub mod myproxy;
 mod policy;
+pub mod seals;
 mod sequence;
 pub mod signers;
 
 use std::{sync::Arc, time::Duration};
 
 use anyhow::Result;
-use api::{Federation, Keys, SignIns, Tokens};
+use api::{Federation, Keys, RequestSeals, SignIns, Tokens};
 pub use config::{Backends, Config};
 pub use error::{BackendError, RetrieverRefusal};
 use gatepass_clock::Clock;
@@ -25,12 +29,14 @@ use gatepass_config::{Features, Services};
 use gatepass_proto::issuer::{
     GetOfferResponse, federation_service_server::FederationServiceServer,
     issuer_service_server::IssuerServiceServer, key_service_server::KeyServiceServer,
-    token_service_server::TokenServiceServer,
+    seal_service_server::SealServiceServer, token_service_server::TokenServiceServer,
 };
 use gatepass_rpc::{Dialer, Role, Server};
 use gatepass_server::{Component, Readiness};
 pub use identity::{Accounts, Providers};
+use ledger::CheckpointWriter;
 use policy::{Policy, Sweeper};
+use seals::Seals;
 use sequence::Sequence;
 use signers::{clusters::ClusterKeys, id_tokens::IdTokens, x509::X509};
 
@@ -45,6 +51,12 @@ pub fn prepare(config: &Config, services: &Services, features: &Features) -> Res
     let clock = Clock::system();
     let backends = Arc::new(config.open(&clock)?);
     let sequence = Arc::new(Sequence::new(transactions.clone(), config.connections.get().into()));
+    let seals = Arc::new(Seals::new(config, transactions.clone(), clock.clone())?);
+    let checkpoints = Arc::new(CheckpointWriter::new(
+        seals.clone(),
+        transactions.clone(),
+        config.checkpoint_path(),
+    ));
     let policy = Arc::new(Policy {
         registry: registry.clone(),
         features: features.clone(),
@@ -63,10 +75,11 @@ pub fn prepare(config: &Config, services: &Services, features: &Features) -> Res
         )?,
         config: features.clusters.clone(),
         id_tokens,
+        seals: seals.clone(),
     });
 
     let readiness = Readiness::new(
-        (backends, registry, transactions),
+        (backends.clone(), registry, transactions),
         async |(backends, registry, transactions)| {
             tokio::try_join!(backends.probe(), registry.check_health(), transactions.check_health())
                 .map(drop)
@@ -77,6 +90,7 @@ pub fn prepare(config: &Config, services: &Services, features: &Features) -> Res
         policy: policy.clone(),
         providers: providers.clone(),
         x509: x509.clone(),
+        seals: seals.clone(),
     };
     let component = server
         .service(IssuerServiceServer::new(sign_ins))
@@ -86,9 +100,25 @@ pub fn prepare(config: &Config, services: &Services, features: &Features) -> Res
             policy,
             x509,
             keys: keys.clone(),
+            seals: seals.clone(),
         }))
-        .service(KeyServiceServer::from_arc(keys))
+        .service(KeyServiceServer::from_arc(keys.clone()))
+        .service(SealServiceServer::new(RequestSeals {
+            seals,
+            lifetimes: features.lifetimes.into(),
+        }))
         .finish(readiness)?
+        .with_periodic_task("checkpoints", Duration::from_secs(5), checkpoints, async |writer| {
+            writer.catch_up().await
+        })
+        .with_periodic_task(
+            "tokens",
+            Duration::from_secs(2),
+            (keys, backends),
+            async |(keys, backends)| {
+                tokio::join!(keys.clusters.reach_tokens(), backends.reach_token()).1
+            },
+        )
         .with_periodic_task(
             "leases",
             Duration::from_millis(700),

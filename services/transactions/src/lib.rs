@@ -13,16 +13,17 @@ mod sweep;
 use std::{sync::Arc, time::Duration};
 
 use anyhow::Result;
-use api::{Access, Devices, Flow, Issuing, Records, Relay, SignIns};
+use api::{Access, Audit, Devices, Flow, Issuing, Records, Relay, SealStore, SignIns};
 pub use config::{Config, Limits};
 use gatepass_clock::Clock;
 use gatepass_config::{Lifetimes, Services};
 use gatepass_database::Database;
 use gatepass_proto::transactions::{
     access_service_server::AccessServiceServer, attempt_service_server::AttemptServiceServer,
-    device_service_server::DeviceServiceServer, flow_service_server::FlowServiceServer,
-    grant_service_server::GrantServiceServer, ledger_service_server::LedgerServiceServer,
-    relay_service_server::RelayServiceServer,
+    audit_service_server::AuditServiceServer, device_service_server::DeviceServiceServer,
+    flow_service_server::FlowServiceServer, grant_service_server::GrantServiceServer,
+    ledger_service_server::LedgerServiceServer, relay_service_server::RelayServiceServer,
+    seal_store_service_server::SealStoreServiceServer,
 };
 use gatepass_rpc::{Role, Server};
 use gatepass_server::{Component, Readiness};
@@ -40,6 +41,8 @@ pub struct Replica {
     pub access: Access,
     pub records: Records,
     pub relay: Relay,
+    pub seal_store: SealStore,
+    pub audit: Audit,
     pub monitor: Arc<Monitor>,
     pub sweeper: Sweeper,
 }
@@ -76,6 +79,8 @@ impl Replica {
             },
             access: Access { context: context(), nonces: nonces() },
             records: Records(context()),
+            seal_store: SealStore(context()),
+            audit: Audit(context()),
             relay: Relay { context: context(), monitor: Arc::clone(&monitor) },
             sweeper: Sweeper { context: context(), guesses },
             monitor,
@@ -114,6 +119,8 @@ pub async fn prepare(
         .service(AccessServiceServer::new(replica.access))
         .service(LedgerServiceServer::new(replica.records))
         .service(RelayServiceServer::new(replica.relay))
+        .service(SealStoreServiceServer::new(replica.seal_store))
+        .service(AuditServiceServer::new(replica.audit))
         .finish(Readiness::new(database, async |database| database.ping().await))?
         .with_periodic_task(
             "sweep",

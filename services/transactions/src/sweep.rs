@@ -7,8 +7,8 @@ use crate::{
     Context,
     api::write_off,
     store::{
-        AccessTokens, Attempts, Grants, Guesses, Ledger, Monitor, Nonces, SshCertificates,
-        Transactions,
+        AccessTokens, Attempts, Checkpoints, Grants, Guesses, Ledger, Monitor, Nonces,
+        SshCertificates, Transactions,
     },
 };
 
@@ -39,7 +39,10 @@ impl Sweeper {
         self.guesses.sweep(db, now).await?;
         Monitor::sweep(db, now).await?;
         if let Some(days) = limits.ledger_days {
-            Ledger(db).delete_before(now - i64::from(days.get()) * DAY).await?;
+            let cut = now - i64::from(days.get()) * DAY;
+            Ledger(db).delete_before(cut).await?;
+            // An entry's time is from another clock than its checkpoint's.
+            Checkpoints(db).delete_before(cut - DAY).await?;
         }
         Ok(())
     }

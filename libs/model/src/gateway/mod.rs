@@ -4,13 +4,14 @@ pub mod checks;
 mod redirect;
 mod settings;
 mod status;
+mod terms;
 
-pub use settings::{
-    GatewaySettings, Input, Pkce, SETTINGS, Setting, SettingsEdit, SshTerms, Terms,
-};
+pub use settings::{GatewaySettings, Input, Pkce, SETTINGS, Setting, SettingsEdit};
 pub use status::{Decision, GatewayStatus};
 
 use crate::ConsumerKey;
+pub(crate) use terms::shared_networks;
+pub use terms::{SshTerms, Terms};
 
 /// A gateway as a record names it. The name is the one that it had at the time.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -6,11 +6,8 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::checks;
-use crate::{
-    ClusterAccess, ClusterId, Interface, Invalid, Lifetime, Permission, Scope,
-    labels::labelled_enum,
-};
+use super::{Terms, checks};
+use crate::{ClusterId, Invalid, Lifetime, labels::labelled_enum};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
@@ -23,75 +20,6 @@ pub struct GatewaySettings {
     pub redirect_uris: Vec<String>,
     pub pkce: Pkce,
     pub token_by_get: bool,
-}
-
-/// The limits on a gateway's credentials. The sign-in page shows them, and the issuer applies them.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Terms {
-    /// A limit below the site's.
-    pub max_lifetime: Option<Lifetime>,
-    /// The gateway gets RFC 3820 limited proxies, and never a user's full certificate.
-    pub proxy_limited: bool,
-    /// For how many days after a sign-in the gateway may renew.
-    pub renewal_days: u32,
-    pub ssh: SshTerms,
-    /// The cluster `default` is allowed by `ssh.enabled`, whether or not it is here too.
-    pub clusters: Vec<ClusterId>,
-    /// For each of its clusters.
-    pub slurm: bool,
-}
-
-impl Terms {
-    /// The part of the site's offer that this gateway may ask for.
-    pub fn allowed_of(&self, offered: &Scope) -> Scope {
-        offered.clone().only(|permission| match permission {
-            Permission::OpenId | Permission::Profile | Permission::Email | Permission::Getcert => {
-                true
-            }
-            Permission::Cluster(access) => self.allows(access),
-            Permission::OfflineAccess => self.renewal_days > 0,
-        })
-    }
-
-    pub fn allows(&self, ClusterAccess { cluster, interface }: &ClusterAccess) -> bool {
-        let has_cluster =
-            if cluster.is_default() { self.ssh.enabled } else { self.clusters.contains(cluster) };
-        has_cluster
-            && match interface {
-                Interface::Ssh => true,
-                Interface::Slurm => self.slurm,
-            }
-    }
-
-    /// Staff can allow the cluster `default` by either setting, so a change to one changes the other.
-    fn settle_default(&mut self, before: &Self, ssh_was_given: bool) -> Result<(), Invalid> {
-        let [was_listed, is_listed] =
-            [before, self].map(|terms| terms.clusters.contains(&ClusterId::default()));
-        if was_listed != is_listed && !ssh_was_given {
-            self.ssh.enabled = is_listed;
-        } else if !self.ssh.enabled {
-            if is_listed && !was_listed {
-                return Err(Invalid::new(
-                    "clusters",
-                    "The cluster default comes with SSH, so allow that too.",
-                ));
-            }
-            self.clusters.retain(|id| !id.is_default());
-        }
-        Ok(())
-    }
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct SshTerms {
-    pub enabled: bool,
-    pub source_address: Option<String>,
-    pub force_command: Option<String>,
-    pub permit_pty: bool,
-    /// Of ports, of an agent and of X11.
-    pub permit_forwarding: bool,
 }
 
 labelled_enum! {
@@ -278,6 +206,7 @@ show! {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::Scope;
 
     const STORED: &str = r#"{
         "terms": {

@@ -10,7 +10,9 @@
 
 mod purpose;
 
-pub use purpose::{AuthorizationRequest, CertificateRequest, DeviceCodes, Purpose};
+pub use purpose::{
+    ApprovalRequest, AuthorizationRequest, CertificateRequest, DeviceCodes, Purpose,
+};
 
 use crate::{ConsumerKey, Username, time::MINUTE};
 

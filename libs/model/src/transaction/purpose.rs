@@ -1,6 +1,20 @@
 use std::net::IpAddr;
 
-use crate::{Lifetime, gateway::GatewayRef, grant::Authorization, ledger::Parties};
+use crate::{
+    Lifetime,
+    gateway::{GatewayRef, Terms},
+    grant::Authorization,
+    ledger::Parties,
+};
+
+/// All that a user is asked to approve.
+#[derive(Clone, Debug)]
+pub struct ApprovalRequest {
+    pub purpose: Purpose,
+    /// The gateway's, when it asked.
+    pub terms: Terms,
+    pub expires_at: i64,
+}
 
 /// What a sign-in is for.
 #[derive(Clone, Debug)]
@@ -55,6 +69,13 @@ impl Purpose {
             Self::Oauth1(request) => Some(&request.callback),
             Self::Oauth2(request) => Some(&request.callback),
             Self::Account => None,
+        }
+    }
+
+    pub fn authorization(&self) -> Option<&Authorization> {
+        match self {
+            Self::Oauth2(request) => Some(&request.authorization),
+            Self::Oauth1(_) | Self::Account => None,
         }
     }
 

@@ -3,20 +3,22 @@
 
 use gatepass_model::{
     ClusterAccess, ClusterId, Interface, Lifetime, Permission, Scope,
-    grant::{Client, Grant, GrantError},
+    grant::{Client, GrantError, SSH_SKEW},
     ledger::Unfinished,
 };
 use gatepass_proto::{
     Fault, Reason,
     convert::{optional, required},
     issuer::{GetCredentialRequest, GetCredentialResponse},
-    transactions::{InspectRequest, RecordCredentialRequest},
+    transactions::{AbandonCredentialRequest, RecordCredentialRequest, RecordCredentialResponse},
 };
+use gatepass_secrets::token::untagged;
 
 use super::Tokens;
 use crate::{
     identity::VerifiedUser,
     policy::{not_offered, refused_account},
+    seals::SKEW,
     sequence::{Opening, Steps},
     signers::{Description, Recorded, Signer},
 };
@@ -91,14 +93,10 @@ impl Steps for Purchase<'_> {
     const CALLS_OUT: bool = false;
 
     async fn record_intent(&self) -> Result<Opening<Intent, Self::Reply>, Fault> {
-        let Tokens { policy, sequence, keys, .. } = self.service;
+        let Tokens { policy, sequence, keys, seals, .. } = self.service;
         let (holder, gateway) = policy.holder(self.client.clone()).await?;
-        let inspect =
-            InspectRequest { access_token: self.access_token.clone(), code: String::new() };
-        let inspected = sequence.grants().inspect(inspect).await?.into_inner();
-        let grant: Grant = required("grant", inspected.grant).map_err(Fault::internal)?;
-        grant.check_held_by(&holder.client)?;
-        let mut scope: Scope = required("scope", inspected.scope).map_err(Fault::internal)?;
+        let (grant, mut scope) = self.service.inspect(&self.access_token).await?;
+        let grant_end = self.service.end_for(&grant, &holder)?;
         if self.cluster.is_none() && scope.clusters_by(self.interface).count() > 1 {
             // The gateway was not told of the clusters that the user has left since the last sweep.
             let closed = self.service.ask_directory(&grant, &scope).await?;
@@ -106,7 +104,8 @@ impl Steps for Purchase<'_> {
         }
         let access = self.access(&scope)?;
 
-        let signer = keys.clusters.signer(&access, &self.public_key)?;
+        let gateway = gateway.within(grant.approved_terms(), self.interface.credential())?;
+        let signer = keys.clusters.signer(&access, &self.public_key).await?;
         let user = VerifiedUser::by_grant(&grant);
         if !signer.allows(user.name()) {
             return Err(refused_account(self.interface));
@@ -115,10 +114,11 @@ impl Steps for Purchase<'_> {
 
         let terms = policy.terms_for(&grant, &gateway, signer.certified_key().as_deref())?;
         let Description { subject, ca, detail } = signer.describe(user.name(), &terms);
+        let lifetime = admitted.lifetimes.grant(self.lifetime, terms.max_lifetime);
         let request = RecordCredentialRequest {
             holder: Some(holder.into()),
-            access_token: self.access_token.clone(),
-            lifetime_seconds: admitted.lifetimes.grant(self.lifetime, terms.max_lifetime).seconds(),
+            access_token: untagged(&self.access_token).to_owned(),
+            lifetime_seconds: lifetime.seconds(),
             kind: self.interface.to_string(),
             cluster: access.cluster.to_string(),
             subject,
@@ -126,10 +126,20 @@ impl Steps for Purchase<'_> {
             detail,
         };
         let entry = sequence.grants().record_credential(request).await?.into_inner();
+        // What cannot be revoked must not outlive even a grant that does not renew.
+        let end = grant_end.or((!self.interface.is_revocable()).then_some(grant.expires_at));
+        if !is_within(&entry, lifetime, end, seals.clock.now()) {
+            let what = format!(
+                "Entry {} gave a credential a longer life than was asked for, so it was not signed. The hosts' clocks may be apart.",
+                entry.entry_id
+            );
+            seals.alert("bad_seal", &what).await;
+            return Err(Fault::unavailable(what));
+        }
         let recorded = Recorded {
             user,
             _admitted: admitted,
-            gateway: grant.gateway.consumer_key,
+            gateway: grant.gateway.consumer_key.clone(),
             terms,
             entry,
         };
@@ -144,7 +154,10 @@ impl Steps for Purchase<'_> {
         Intent { signer, recorded, .. }: &Intent,
         _: &mut Vec<Unfinished>,
     ) -> Result<String, Fault> {
-        let credential = signer.sign(recorded).await.map_err(Fault::internal)?;
+        let credential = signer
+            .sign(recorded)
+            .await
+            .map_err(|error| Fault::unavailable(format!("{error:#}")))?;
         signer.check(&credential, recorded).map_err(Fault::internal)?;
         Ok(credential)
     }
@@ -155,11 +168,56 @@ impl Steps for Purchase<'_> {
         credential: Result<String, Fault>,
         _: Vec<Unfinished>,
     ) -> Result<Self::Reply, Fault> {
+        if credential.is_err() {
+            let request = AbandonCredentialRequest {
+                access_token: untagged(&self.access_token).to_owned(),
+                access: ClusterAccess { cluster: cluster.clone(), interface: self.interface }
+                    .to_string(),
+                entry_id: recorded.entry.entry_id,
+            };
+            if let Err(status) = self.service.sequence.grants().abandon_credential(request).await {
+                tracing::warn!(
+                    entry = recorded.entry.entry_id,
+                    error = status.message(),
+                    "the ledger has a credential that was not signed"
+                );
+            }
+        }
         Ok(GetCredentialResponse {
             credential: credential?,
             cluster: cluster.into(),
             username: recorded.user.name().to_string(),
             expires_at: recorded.entry.not_after,
         })
+    }
+}
+
+/// Whether the times that the transactions service has recorded are no more than it was asked for.
+fn is_within(
+    entry: &RecordCredentialResponse,
+    lifetime: Lifetime,
+    end: Option<i64>,
+    now: i64,
+) -> bool {
+    let latest = (now + i64::from(lifetime)).min(end.unwrap_or(i64::MAX));
+    entry.not_before >= now - SSH_SKEW - SKEW && entry.not_after <= latest + SKEW
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_store_cannot_stretch_a_credential_by_more_than_the_clocks_may_differ() {
+        let fits = |not_before, not_after, end| {
+            let entry = RecordCredentialResponse {
+                not_before,
+                not_after,
+                ..RecordCredentialResponse::default()
+            };
+            is_within(&entry, Lifetime::from_seconds(600).unwrap(), end, 1000)
+        };
+        assert!(fits(640, 1660, None) && fits(1000, 1160, Some(1100)));
+        assert!(!fits(639, 1600, None) && !fits(1000, 1661, None) && !fits(1000, 1161, Some(1100)));
     }
 }

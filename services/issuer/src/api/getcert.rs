@@ -4,21 +4,22 @@
 use std::mem;
 
 use gatepass_model::{
-    Lifetime,
-    grant::{Client, Grant},
+    CredentialKind, Lifetime, Permission,
+    grant::{Client, GrantError, Holder},
     ledger::{IssuedCertificate, Unfinished},
 };
 use gatepass_pkix::CheckedCsr;
 use gatepass_proto::{
     Fault, Reason,
-    convert::{optional_time, required, required_lifetime},
     transactions::{CloseIssueRequest, OpenIssueRequest, OpenIssueResponse},
 };
+use gatepass_secrets::token::untagged;
 
 use super::Tokens;
 use crate::{
     identity::{Proof, VerifiedUser},
     policy::ApprovedGateway,
+    seals::Presented,
     sequence::{Opening, Steps, persist},
     signers::x509::Order,
 };
@@ -31,9 +32,16 @@ pub(super) struct Getcert<'a> {
     pub lifetime: Option<Lifetime>,
 }
 
+pub(super) struct Intent {
+    opened: OpenIssueResponse,
+    holder: Holder,
+    gateway: ApprovedGateway,
+    lifetime: Lifetime,
+}
+
 #[tonic::async_trait]
 impl Steps for Getcert<'_> {
-    type Intent = (OpenIssueResponse, ApprovedGateway);
+    type Intent = Intent;
     type Signed = IssuedCertificate;
     /// The chain, as PEM.
     type Reply = String;
@@ -49,37 +57,47 @@ impl Steps for Getcert<'_> {
                 "A personal grant buys only SSH certificates.",
             ));
         }
+        let lifetime = policy.features.lifetimes.grant(self.lifetime, None);
         let request = OpenIssueRequest {
-            holder: Some(holder.into()),
-            access_token: self.access_token.clone(),
-            lifetime_seconds: policy.features.lifetimes.grant(self.lifetime, None).seconds(),
+            holder: Some(holder.clone().into()),
+            access_token: untagged(&self.access_token).to_owned(),
+            lifetime_seconds: lifetime.seconds(),
         };
         let opened = sequence.grants().open_issue(request).await?.into_inner();
         Ok(Opening::Recorded {
             attempt_id: Some(opened.attempt_id.clone()),
-            intent: (opened, gateway),
+            intent: Intent { opened, holder, gateway, lifetime },
         })
     }
 
     async fn sign(
         &self,
-        (opened, gateway): &Self::Intent,
+        Intent { opened, holder, gateway, lifetime }: &Self::Intent,
         unfinished: &mut Vec<Unfinished>,
     ) -> Result<IssuedCertificate, Fault> {
-        let grant: Grant = required("grant", opened.grant.clone()).map_err(Fault::internal)?;
+        let presented = Presented::AccessToken(&self.access_token);
+        let grant =
+            self.service.seals.check_grant(opened.grant.clone(), &opened.seal, presented).await?;
+        if !grant.scope.has(Permission::Getcert) {
+            return Err(GrantError::Lacks(Permission::Getcert).into());
+        }
+        let approved = grant.seal.as_ref().map(|seal| seal.record.max_lifetime);
         let order = Order {
             request: self.request.clone(),
-            lifetime: required_lifetime(opened.lifetime_seconds).map_err(Fault::internal)?,
-            not_after: optional_time(opened.not_after),
+            lifetime: lifetime
+                .within(approved)
+                .within(Lifetime::from_seconds(opened.lifetime_seconds)),
+            not_after: self.service.end_for(&grant, holder)?,
         };
+        let gateway = gateway.within(grant.approved_terms(), CredentialKind::X509)?;
         let standing = self.service.policy.standing_of_grant(&grant).await?;
         let user = VerifiedUser::by_grant(&grant);
-        self.service.x509.sign(Proof::Verified(&user), gateway, &standing, order, unfinished).await
+        self.service.x509.sign(Proof::Verified(&user), &gateway, &standing, order, unfinished).await
     }
 
     async fn record_result(
         &self,
-        (opened, _): Self::Intent,
+        Intent { opened, .. }: Self::Intent,
         mut result: Result<IssuedCertificate, Fault>,
         unfinished: Vec<Unfinished>,
     ) -> Result<String, Fault> {

@@ -1,5 +1,7 @@
 //! What the issuer publishes.
 
+use std::sync::Arc;
+
 use gatepass_config::Clusters;
 use gatepass_model::ClusterAccess;
 use gatepass_proto::{
@@ -8,7 +10,10 @@ use gatepass_proto::{
     issuer::{self as pb, key_service_server::KeyService},
 };
 
-use crate::signers::{clusters::ClusterKeys, id_tokens::IdTokens};
+use crate::{
+    seals::Seals,
+    signers::{clusters::ClusterKeys, id_tokens::IdTokens},
+};
 
 /// The keys that the issuer holds itself.
 pub(crate) struct Keys {
@@ -16,6 +21,7 @@ pub(crate) struct Keys {
     pub id_tokens: Option<IdTokens>,
     pub clusters: ClusterKeys,
     pub config: Clusters,
+    pub seals: Arc<Seals>,
     pub offer: pb::GetOfferResponse,
 }
 
@@ -38,7 +44,8 @@ impl Keys {
             .find(|(access, _)| **access == ClusterAccess::default_ssh());
         Ok(pb::GetKeysResponse {
             jwks: or_empty(self.id_tokens.as_ref().map(|tokens| tokens.keys.get().jwks.clone())),
-            ssh_ca_key: or_empty(ssh.map(|(_, line)| line)),
+            ssh_ca_key: or_empty(ssh.and_then(|(_, lines)| lines)),
+            checkpoint_keys: self.seals.keys().map_or_else(Vec::new, |keys| keys.checkpoint_keys()),
         })
     }
 
@@ -57,7 +64,7 @@ impl Keys {
                 .filter(|(access, _)| access.cluster == *id)
                 .map(|(access, public)| pb::ClusterKey {
                     kind: access.interface.to_string(),
-                    public,
+                    public: or_empty(public),
                 })
                 .collect(),
         });

@@ -3,6 +3,7 @@
 mod credential;
 mod getcert;
 mod keys;
+mod seals;
 mod sign_in;
 mod tokens;
 
@@ -18,6 +19,7 @@ use gatepass_proto::{
     },
 };
 pub(crate) use keys::Keys;
+pub(crate) use seals::RequestSeals;
 pub(crate) use sign_in::SignIns;
 pub(crate) use tokens::Tokens;
 

@@ -3,8 +3,10 @@
 use std::sync::Arc;
 
 use gatepass_model::{
-    ClusterId,
+    ClusterId, CredentialKind, GrantId,
+    grant::GrantRecord,
     ledger::{Authentication, IssuedCertificate, SignInMethod, Unfinished},
+    transaction::{self, ApprovalRequest},
 };
 use gatepass_pkix::CheckedCsr;
 use gatepass_proto::{
@@ -12,11 +14,13 @@ use gatepass_proto::{
     issuer::{self as pb, issuer_service_server::IssuerService, sign_in_request},
     transactions::close_attempt_request::{Abandoned, Outcome, Refused, WrongPassword},
 };
+use gatepass_secrets::token;
 
 use crate::{
     directory::Refusal,
     identity::{Guess, Password, Proof, Providers, VerifiedUser},
     policy::{GoodStanding, Policy},
+    seals::Seals,
     sequence::{OpenAttempt, Opening, Purpose, Sequence, SignInRecord, Steps},
     signers::x509::{Order, X509},
 };
@@ -26,6 +30,7 @@ pub(crate) struct SignIns {
     pub policy: Arc<Policy>,
     pub providers: Arc<Providers>,
     pub x509: Arc<X509>,
+    pub seals: Arc<Seals>,
 }
 
 gatepass_rpc::serve!(IssuerService for SignIns {
@@ -40,7 +45,7 @@ enum Evidence {
 
 impl SignIns {
     async fn sign_in(&self, request: pb::SignInRequest) -> Result<pb::SignInResponse, Fault> {
-        let pb::SignInRequest { token, page_secret, address, proof } = request;
+        let pb::SignInRequest { token, page_secret, address, proof, browser_proofs } = request;
         let proof = proof
             .ok_or_else(|| Fault::invalid("proof", "A sign-in needs a password or an ID token."))?;
         let (username, evidence, how) = match proof {
@@ -78,6 +83,7 @@ impl SignIns {
             token,
             page_secret,
             address,
+            browser_proofs,
             username,
             how,
             proven,
@@ -97,9 +103,39 @@ struct SignIn<'a> {
 /// What becomes of a user who has proved who they are.
 enum Checked {
     Certificate(IssuedCertificate),
-    /// With the clusters that were asked for, and whose groups they are not in.
-    Admitted(GoodStanding, Vec<ClusterId>),
+    Admitted(Authentication),
     Refused(Refusal),
+}
+
+impl SignIn<'_> {
+    /// Seals the grant that a sealed request asks for. The user is not in the groups of `closed_clusters`.
+    fn admit(
+        &self,
+        attempt: &OpenAttempt,
+        sealed: Option<ApprovalRequest>,
+        standing: GoodStanding,
+        closed_clusters: Vec<ClusterId>,
+    ) -> Result<Checked, Fault> {
+        let (entry_id, profile) = standing.into_parts();
+        let mut how =
+            Authentication { entry_id, profile, closed_clusters, ..self.record.how.clone() };
+        if let Some(ApprovalRequest {
+            purpose: transaction::Purpose::Oauth2(request), terms, ..
+        }) = sealed
+        {
+            let (seals, id) = (&self.service.seals, GrantId::from(token::random()));
+            let record = GrantRecord::new(
+                id.clone(),
+                request,
+                attempt.username().clone(),
+                &how,
+                attempt.verifier_hash.clone(),
+                seals.clock.now(),
+            );
+            how.grant_seal = Some((id, seals.seal_grant(record, terms)?));
+        }
+        Ok(Checked::Admitted(how))
+    }
 }
 
 #[tonic::async_trait]
@@ -119,7 +155,11 @@ impl Steps for SignIn<'_> {
         attempt: &OpenAttempt,
         unfinished: &mut Vec<Unfinished>,
     ) -> Result<Self::Signed, Fault> {
-        let SignIns { policy, x509, .. } = self.service;
+        let SignIns { policy, x509, seals, .. } = self.service;
+        let sealed = seals.open_request(&self.record.token, &attempt.seal).await?;
+        if sealed.as_ref().is_some_and(|sealed| !attempt.purpose.is_sealed_as(&sealed.purpose)) {
+            return Err(seals.refuse_request().await);
+        }
         let proof = match &self.evidence {
             Evidence::Password(password) => Proof::Password(Guess::new(password, attempt)),
             Evidence::Verified(user) => Proof::Verified(user),
@@ -139,9 +179,13 @@ impl Steps for SignIn<'_> {
         ) = (&attempt.purpose, &gateway, &standing, attempt.suspended)
         {
             let request = CheckedCsr::from_der(request.clone()).map_err(Fault::internal)?;
-            let order = Order { request, lifetime: *lifetime, not_after: None };
+            let lifetime =
+                lifetime.within(sealed.as_ref().and_then(|sealed| sealed.purpose.lifetime()));
+            let order = Order { request, lifetime, not_after: None };
+            let gateway = gateway
+                .within(sealed.as_ref().map(|sealed| &sealed.terms), CredentialKind::X509)?;
             return x509
-                .sign(proof, gateway, standing, order, unfinished)
+                .sign(proof, &gateway, standing, order, unfinished)
                 .await
                 .map(Checked::Certificate);
         }
@@ -156,12 +200,12 @@ impl Steps for SignIn<'_> {
                         if closed.is_empty()
                             || scope.clone().without_clusters(&closed).is_useful() =>
                     {
-                        Checked::Admitted(standing, closed)
+                        self.admit(attempt, sealed, standing, closed)?
                     }
                     _ => Checked::Refused(Refusal::NotInGroup),
                 }
             }
-            (Ok(standing), _) => Checked::Admitted(standing, Vec::new()),
+            (Ok(standing), _) => self.admit(attempt, None, standing, Vec::new())?,
         })
     }
 
@@ -171,21 +215,12 @@ impl Steps for SignIn<'_> {
         result: Result<Self::Signed, Fault>,
         unfinished: Vec<Unfinished>,
     ) -> Result<Self::Reply, Fault> {
-        let how = self.record.how.clone();
         let (outcome, refusal) = match result {
             Ok(Checked::Certificate(certificate)) => {
-                let detail = format!("{} {}", certificate.detail, how.detail);
+                let detail = format!("{} {}", certificate.detail, self.record.how.detail);
                 (Outcome::Issued(IssuedCertificate { detail, ..certificate }.into()), None)
             }
-            Ok(Checked::Admitted(standing, closed_clusters)) => {
-                let (entry_id, profile) = standing.into_parts();
-                (
-                    Outcome::Authenticated(
-                        Authentication { entry_id, profile, closed_clusters, ..how }.into(),
-                    ),
-                    None,
-                )
-            }
+            Ok(Checked::Admitted(how)) => (Outcome::Authenticated(how.into()), None),
             Ok(Checked::Refused(why)) => {
                 let message = format!(
                     "You cannot sign in here: the directory says that {why}. Please contact this site's support."

@@ -2,7 +2,11 @@
 
 use std::sync::Arc;
 
-use gatepass_model::{ClusterId, Interface, Lifetime, Permission, Scope, grant::Grant, text};
+use gatepass_model::{
+    ClusterId, Interface, Lifetime, Permission, Scope,
+    grant::{Grant, GrantError, Holder},
+    text,
+};
 use gatepass_pkix::CheckedCsr;
 use gatepass_proto::{
     Fault, Reason,
@@ -12,12 +16,14 @@ use gatepass_proto::{
         token_service_server::TokenService,
         {self as pb},
     },
-    transactions,
+    transactions::{self, InspectRequest, Refresh, redeem_request::Proof as StoredProof},
 };
+use gatepass_secrets::token::untagged;
 
 use super::{Keys, credential::Purchase, getcert::Getcert};
 use crate::{
     policy::{Policy, not_offered},
+    seals::{CheckedGrant, Presented, Seals},
     sequence::Sequence,
     signers::x509::X509,
 };
@@ -27,10 +33,12 @@ pub(crate) struct Tokens {
     pub policy: Arc<Policy>,
     pub x509: Arc<X509>,
     pub keys: Arc<Keys>,
+    pub seals: Arc<Seals>,
 }
 
 gatepass_rpc::serve!(TokenService for Tokens {
     redeem: RedeemRequest -> RedeemResponse,
+    get_user_info: GetUserInfoRequest -> GetUserInfoResponse,
     get_certificate: GetCertificateRequest -> GetCertificateResponse,
     get_credential: GetCredentialRequest -> GetCredentialResponse,
     get_ssh_certificate: GetSshCertificateRequest -> GetSshCertificateResponse,
@@ -44,44 +52,102 @@ impl Tokens {
             // Each withheld access token would push out one that the gateway has.
             directory.check_outage().await?;
         }
+        let proof: Proof = required("proof", request.proof)?;
+        let (presented, stored_as) = match &proof {
+            Proof::Code(code) => (Presented::Code(code), StoredProof::Code(code.clone())),
+            Proof::Refresh(refresh) => {
+                let refresh_token = untagged(&refresh.refresh_token).to_owned();
+                (
+                    Presented::RefreshToken(&refresh.refresh_token),
+                    StoredProof::Refresh(Refresh { refresh_token, ..refresh.clone() }),
+                )
+            }
+        };
         // A code works once, so the directory is asked before it is spent. A refresh can be repeated,
         // so there it is asked afterwards, and the new tokens are withheld if it refuses.
-        let closed = match (&request.proof, &self.policy.directory) {
-            (Some(Proof::Code(code)), Some(_)) => {
-                let inspect = transactions::InspectRequest {
-                    access_token: String::new(),
-                    code: code.code.clone(),
-                };
+        let early = match (&proof, &self.policy.directory) {
+            (Proof::Code(code), Some(_)) => {
+                let inspect =
+                    InspectRequest { access_token: String::new(), code: code.code.clone() };
                 let inspected = self.sequence.grants().inspect(inspect).await?.into_inner();
                 let grant: Grant = required("grant", inspected.grant).map_err(Fault::internal)?;
                 grant.check_held_by(&holder.client)?;
-                Some(self.ask_directory(&grant, &grant.scope).await?)
+                Some((self.ask_directory(&grant, &grant.scope).await?, grant))
             }
             _ => None,
         };
-        let proof = request.proof.map(|proof| match proof {
-            Proof::Code(code) => transactions::redeem_request::Proof::Code(code),
-            Proof::Refresh(refresh) => transactions::redeem_request::Proof::Refresh(refresh),
-        });
-        let request = transactions::RedeemRequest { holder: Some(holder.into()), proof };
-        let transactions::RedeemResponse { tokens, grant, nonce } =
+        let request = transactions::RedeemRequest {
+            holder: Some(holder.clone().into()),
+            proof: Some(stored_as),
+        };
+        let transactions::RedeemResponse { tokens, grant, nonce, seal } =
             self.sequence.grants().redeem(request).await?.into_inner();
-        let grant: Grant = required("grant", grant).map_err(Fault::internal)?;
-        let mut tokens: transactions::Tokens =
-            required("tokens", tokens).map_err(Fault::internal)?;
-        let scope: Scope = required("scope", tokens.scope.take()).map_err(Fault::internal)?;
-        let closed = match closed {
-            Some(closed) => closed,
-            None => self.ask_directory(&grant, &scope).await?,
+        let grant = self.seals.check_grant(grant, &seal, presented).await?;
+        self.end_for(&grant, &holder)?;
+        let tokens: transactions::Tokens = required("tokens", tokens).map_err(Fault::internal)?;
+        let scope = token_scope(tokens.scope, &grant)?;
+        let closed = match early {
+            Some((closed, asked))
+                if (&asked.username, &asked.entry_id) == (&grant.username, &grant.entry_id) =>
+            {
+                closed
+            }
+            _ => self.ask_directory(&grant, &scope).await?,
         };
         let scope = scope.without_clusters(&closed);
-        let id_token = scope
-            .has(Permission::OpenId)
-            .then(|| id_tokens.sign(&grant, &scope, text::non_empty(&*nonce)));
+        let nonce = match (&grant.seal, presented) {
+            (Some(seal), Presented::Code(_)) => seal.record.code.nonce.as_deref(),
+            (Some(_), _) => None,
+            (None, _) => text::non_empty(&*nonce),
+        };
+        let id_token = scope.has(Permission::OpenId).then(|| id_tokens.sign(&grant, &scope, nonce));
         Ok(pb::RedeemResponse {
-            tokens: Some(transactions::Tokens { scope: Some(scope.into()), ..tokens }),
+            tokens: Some(transactions::Tokens {
+                scope: Some(scope.into()),
+                access_token: grant.tag(tokens.access_token),
+                refresh_token: grant.tag(tokens.refresh_token),
+                ..tokens
+            }),
             id_token: or_empty(id_token.transpose().map_err(Fault::internal)?),
         })
+    }
+
+    async fn get_user_info(
+        &self,
+        request: pb::GetUserInfoRequest,
+    ) -> Result<pb::GetUserInfoResponse, Fault> {
+        let (grant, scope) = self.inspect(&request.access_token).await?;
+        if !scope.has(Permission::OpenId) {
+            return Err(GrantError::Lacks(Permission::OpenId).into());
+        }
+        grant.end(u32::MAX, self.seals.clock.now())?;
+        Ok(pb::GetUserInfoResponse {
+            username: grant.username.to_string(),
+            consumer_key: grant.gateway.consumer_key.to_string(),
+            profile: Some(grant.profile.clone().within(&scope).into()),
+        })
+    }
+
+    /// An access token's grant, and the token's own scope.
+    pub(super) async fn inspect(&self, access_token: &str) -> Result<(CheckedGrant, Scope), Fault> {
+        let request =
+            InspectRequest { access_token: untagged(access_token).to_owned(), code: String::new() };
+        let found = self.sequence.grants().inspect(request).await?.into_inner();
+        let grant = self
+            .seals
+            .check_grant(found.grant, &found.seal, Presented::AccessToken(access_token))
+            .await?;
+        token_scope(found.scope, &grant).map(|scope| (grant, scope))
+    }
+
+    /// When a renewable grant ends. It fails for another gateway's grant, and for one that is over.
+    pub(super) fn end_for(
+        &self,
+        grant: &CheckedGrant,
+        holder: &Holder,
+    ) -> Result<Option<i64>, GrantError> {
+        grant.check_held_by(&holder.client)?;
+        grant.end(holder.renewal_days, self.seals.clock.now())
     }
 
     /// Gives the clusters that a token with this scope must do without, and fails if it may have nothing.
@@ -150,4 +216,9 @@ impl Tokens {
             certificate: self.get_credential(request).await?.credential,
         })
     }
+}
+
+fn token_scope(stored: Option<transactions::Scope>, grant: &CheckedGrant) -> Result<Scope, Fault> {
+    let scope: Scope = required("scope", stored).map_err(Fault::internal)?;
+    Ok(scope.within(&grant.scope))
 }

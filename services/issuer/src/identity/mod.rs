@@ -8,8 +8,10 @@ pub use accounts::Accounts;
 pub(crate) use accounts::AccountsFile;
 pub use federation::Providers;
 pub(crate) use federation::{AuthenticationRequest, ProviderTokens};
-use gatepass_model::{Username, grant::Grant};
+use gatepass_model::Username;
 pub(crate) use password::{Guess, Password, PasswordChecker, try_wrong_password};
+
+use crate::seals::CheckedGrant;
 
 /// A user whose password, ID token or access token has been checked. Nothing else gets a signer to
 /// sign, or unlocks the credential for which MyProxy accepts any password.
@@ -17,8 +19,7 @@ pub(crate) use password::{Guess, Password, PasswordChecker, try_wrong_password};
 pub(crate) struct VerifiedUser(Username);
 
 impl VerifiedUser {
-    /// `grant` must be the one that the transactions service found for the request's token.
-    pub fn by_grant(grant: &Grant) -> Self {
+    pub fn by_grant(grant: &CheckedGrant) -> Self {
         Self(grant.username.clone())
     }
 

@@ -47,7 +47,7 @@ impl ClusterDepartures {
     pub fn doubt(&self, id: &ClusterId, max_percent: u8) -> Option<String> {
         if self.group_is_hidden {
             return Some(format!(
-                "The group of the cluster {id} does not exist, or the service account may not read its members. No grant has lost that cluster, and nobody gets a credential for it."
+                "The group of the cluster {id} does not exist, or the service account may not read its members. Nobody gets a credential for it, but no grant has lost that cluster."
             ));
         }
         let (gone, users) = (self.gone.len(), self.users);

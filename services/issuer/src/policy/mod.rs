@@ -11,9 +11,9 @@ use std::{ops::Deref, sync::Arc};
 pub(crate) use clusters::{Admitted, refused_account};
 use gatepass_config::Features;
 use gatepass_model::{
-    ConsumerKey,
-    gateway::Gateway,
-    grant::{Client, Holder},
+    ConsumerKey, CredentialKind,
+    gateway::{Gateway, Terms},
+    grant::{Client, GrantError, Holder},
 };
 use gatepass_proto::{
     Fault, Reason,
@@ -36,15 +36,20 @@ pub(crate) struct ApprovedGateway(Gateway);
 
 impl Policy {
     pub async fn gateway(&self, key: &ConsumerKey) -> Result<ApprovedGateway, Fault> {
+        let gateway = self.lookup(key).await?;
+        gateway.check_approved()?;
+        Ok(ApprovedGateway(gateway))
+    }
+
+    /// Whatever its status.
+    pub async fn lookup(&self, key: &ConsumerKey) -> Result<Gateway, Fault> {
         if let Some(personal) = self.features.personal_gateway(key) {
-            return Ok(ApprovedGateway(personal));
+            return Ok(personal);
         }
         let request = LookupRequest { consumer_key: key.to_string() };
         let found =
             LookupServiceClient::new(self.registry.clone()).lookup(request).await?.into_inner();
-        let gateway = found.into_model(key.clone()).map_err(Fault::internal)?;
-        gateway.check_approved()?;
-        Ok(ApprovedGateway(gateway))
+        found.into_model(key.clone()).map_err(Fault::internal)
     }
 
     /// For a request with an OAuth 2 token.
@@ -52,6 +57,22 @@ impl Policy {
         let gateway = self.gateway(&client.consumer_key).await?;
         let renewal_days = self.features.renewal_days(&gateway);
         Ok((Holder { client, renewal_days }, gateway))
+    }
+}
+
+impl ApprovedGateway {
+    /// The gateway with the stricter of its present terms and those that the user approved.
+    pub fn within(
+        &self,
+        approved: Option<&Terms>,
+        kind: CredentialKind,
+    ) -> Result<Self, GrantError> {
+        let mut gateway = self.0.clone();
+        if let Some(approved) = approved {
+            gateway.settings.terms =
+                approved.stricter(&gateway.settings.terms, kind).ok_or(GrantError::TermsChanged)?;
+        }
+        Ok(Self(gateway))
     }
 }
 

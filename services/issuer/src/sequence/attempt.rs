@@ -3,6 +3,7 @@
 use gatepass_model::{
     ConsumerKey, Invalid, Lifetime, Scope, Username,
     ledger::{Authentication, Unfinished},
+    transaction,
 };
 use gatepass_proto::{
     Fault,
@@ -22,6 +23,7 @@ pub struct SignInRecord<'a> {
     pub token: String,
     pub page_secret: String,
     pub address: String,
+    pub browser_proofs: Vec<String>,
     pub username: Username,
     pub how: Authentication,
     /// The proof is no guess, so the limits on guesses do not apply.
@@ -32,7 +34,10 @@ pub struct SignInRecord<'a> {
 pub struct OpenAttempt {
     id: String,
     username: Username,
+    /// As the transactions service has it, which must be checked against the seal.
     pub purpose: Purpose,
+    pub seal: Vec<u8>,
+    pub verifier_hash: Vec<u8>,
     /// The proof is checked, but closing the attempt will be refused.
     pub suspended: bool,
 }
@@ -41,6 +46,22 @@ pub enum Purpose {
     Certificate { gateway: ConsumerKey, request: Vec<u8>, lifetime: Lifetime },
     Grant { gateway: ConsumerKey, scope: Scope },
     Account,
+}
+
+impl Purpose {
+    /// Whether a sealed request is for the same. Its lifetime is a limit, and need not be.
+    pub fn is_sealed_as(&self, sealed: &transaction::Purpose) -> bool {
+        match (self, sealed) {
+            (Self::Certificate { gateway, request, .. }, transaction::Purpose::Oauth1(sealed)) => {
+                *gateway == sealed.gateway.consumer_key && *request == sealed.der
+            }
+            (Self::Grant { gateway, scope }, transaction::Purpose::Oauth2(sealed)) => {
+                *gateway == sealed.gateway.consumer_key && *scope == sealed.authorization.scope
+            }
+            (Self::Account, transaction::Purpose::Account) => true,
+            _ => false,
+        }
+    }
 }
 
 impl OpenAttempt {
@@ -55,6 +76,7 @@ impl SignInRecord<'_> {
             claim: Some(self.form()),
             address: self.address.clone(),
             proven: self.proven,
+            browser_proofs: self.browser_proofs.clone(),
         };
         Ok(match self.sequence.attempts().open_attempt(request).await?.into_inner().result {
             Some(Answer::Opened(opened)) => {
@@ -113,11 +135,15 @@ impl SignInRecord<'_> {
             id: opened.attempt_id,
             username: self.username.clone(),
             purpose,
+            seal: opened.seal,
+            verifier_hash: opened.verifier_hash,
             suspended: opened.suspended,
         })
     }
 }
 
-fn reply(pb::Approval { callback, verifier, purpose }: pb::Approval) -> SignInResponse {
-    SignInResponse { callback, verifier, purpose }
+fn reply(
+    pb::Approval { callback, verifier, purpose, browser_proof }: pb::Approval,
+) -> SignInResponse {
+    SignInResponse { callback, verifier, purpose, browser_proof }
 }

@@ -1,17 +1,18 @@
-//! The files that the clusters' sections name.
+//! The keys and files that the clusters' sections name.
 
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, bail, ensure};
+use futures_util::future::join_all;
 use gatepass_config::{Clusters, Reloading};
 use gatepass_model::{ClusterAccess, ClusterId};
 use gatepass_proto::Fault;
 
-use super::{ClusterKey, Signer, jwt::KeyFile, known_hosts, open_key};
-use crate::policy::not_offered;
+use super::{Signer, jwt::KeyFile, kind, known_hosts, open_keys};
+use crate::{keys::KeyRing, policy::not_offered};
 
 pub(crate) struct ClusterKeys {
-    keys: BTreeMap<ClusterAccess, Box<dyn ClusterKey>>,
+    keys: BTreeMap<ClusterAccess, KeyRing>,
     known_hosts: BTreeMap<ClusterId, Reloading<Vec<String>>>,
     id_tokens: Option<KeyFile>,
 }
@@ -19,25 +20,23 @@ pub(crate) struct ClusterKeys {
 impl ClusterKeys {
     pub fn new(clusters: &Clusters, id_tokens: Option<KeyFile>) -> Result<Self> {
         let mut this = Self { keys: BTreeMap::new(), known_hosts: BTreeMap::new(), id_tokens };
+        for access in clusters.accesses() {
+            this.keys.insert(access.clone(), open_keys(clusters, &access)?);
+        }
         for (id, cluster) in clusters.iter() {
-            let context = || format!("the cluster {id}");
-            for interface in cluster.interfaces() {
-                let key = open_key(id, cluster, interface).transpose().with_context(context)?;
-                this.keys
-                    .extend(key.map(|key| (ClusterAccess { cluster: id.clone(), interface }, key)));
-            }
             if let Some(path) = &cluster.known_hosts {
                 let (path, hosts) = (path.to_path_buf(), cluster.hosts.clone());
                 let lines =
                     Reloading::new(vec![path.clone()], move || known_hosts::read(&path, &hosts));
-                this.known_hosts.insert(id.clone(), lines.with_context(context)?);
+                this.known_hosts
+                    .insert(id.clone(), lines.with_context(|| format!("the cluster {id}"))?);
             }
         }
-        this.keys.iter().try_for_each(|(access, key)| this.check_unshared(access, &**key))?;
+        this.keys.iter().try_for_each(|(access, keys)| this.check_unshared(access, keys))?;
         Ok(this)
     }
 
-    pub fn signer(
+    pub async fn signer(
         &self,
         access: &ClusterAccess,
         public_key: &str,
@@ -46,14 +45,24 @@ impl ClusterKeys {
         let absent = || {
             not_offered(&format!("{} for the cluster {cluster}", interface.credential().plural()))
         };
-        let key = self.keys.get(access).ok_or_else(absent)?;
-        // The files may have changed since the start.
-        self.check_unshared(access, &**key).map_err(Fault::unavailable)?;
-        key.signer(public_key)
+        let keys = self.keys.get(access).ok_or_else(absent)?;
+        let key = keys.in_use().await.map_err(|error| Fault::unavailable(format!("{error:#}")))?;
+        // The keys may have changed since the start.
+        self.check_unshared(access, keys).map_err(Fault::unavailable)?;
+        kind(*interface).signer(key, cluster, public_key)
     }
 
-    pub fn public_keys(&self) -> impl Iterator<Item = (&ClusterAccess, String)> {
-        self.keys.iter().map(|(access, key)| (access, key.public()))
+    /// What each cluster must trust. That is absent until each of its tokens has been reached.
+    pub fn public_keys(&self) -> impl Iterator<Item = (&ClusterAccess, Option<String>)> {
+        self.keys.iter().map(|(access, keys)| {
+            let all: Option<Vec<_>> = keys.known().into_iter().collect();
+            (access, all.and_then(|all| kind(access.interface).publish(&all).ok()))
+        })
+    }
+
+    /// Tries each token that is not known to work. A token logs its own failure.
+    pub async fn reach_tokens(&self) {
+        join_all(self.keys.values().map(KeyRing::reach)).await;
     }
 
     pub fn known_hosts(&self, id: &ClusterId) -> Vec<String> {
@@ -61,14 +70,15 @@ impl ClusterKeys {
     }
 
     /// A cluster takes whatever its key has signed, so only the key keeps two clusters apart.
-    fn check_unshared(&self, access: &ClusterAccess, key: &dyn ClusterKey) -> Result<()> {
-        let own = key.ids();
-        let shares = |ids: &[String]| ids.iter().any(|id| own.contains(id));
+    fn check_unshared(&self, access: &ClusterAccess, keys: &KeyRing) -> Result<()> {
+        let own = keys.known();
+        let is_own = |id: &String| own.iter().flatten().any(|key| key.id == *id);
         ensure!(
-            !self.id_tokens.as_ref().is_some_and(|keys| shares(&keys.get().ids)),
+            !self.id_tokens.as_ref().is_some_and(|keys| keys.get().ids.iter().any(is_own)),
             "{access} has a key that also signs ID tokens; give it a key of its own"
         );
-        match self.keys.iter().find(|(other, key)| *other != access && shares(&key.ids())) {
+        let shares = |keys: &KeyRing| keys.known().iter().flatten().any(|key| is_own(&key.id));
+        match self.keys.iter().find(|(other, keys)| *other != access && shares(keys)) {
             Some((other, _)) => {
                 bail!("{access} and {other} share a key; give each a key of its own")
             }

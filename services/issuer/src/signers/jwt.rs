@@ -10,17 +10,18 @@ use aws_lc_rs::{
     encoding::AsDer,
     rand::SystemRandom,
     rsa::{KeyPair, KeySize},
-    signature::{KeyPair as _, RSA_PKCS1_2048_8192_SHA256, RSA_PKCS1_SHA256, UnparsedPublicKey},
+    signature::{KeyPair as _, RSA_PKCS1_SHA256},
 };
 use base64::{
     Engine,
     prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD as BASE64},
 };
 use gatepass_config::{Reloading, files};
-use gatepass_secrets::token;
 use gatepass_tls as tls;
 use rustls::pki_types::{PrivateKeyDer, pem::PemObject};
 use serde_json::{Value, json};
+
+use crate::keys::{self, PublicKey, RsaHash};
 
 pub(crate) type KeyFile = Reloading<KeySet>;
 
@@ -35,7 +36,8 @@ pub struct KeySet {
 impl KeySet {
     pub fn read(path: &Path) -> Result<Self> {
         let mut keys = read(path)?;
-        let jwks = json!({ "keys": keys.iter().map(jwk).collect::<Result<Vec<_>>>()? });
+        let jwks =
+            json!({ "keys": keys.iter().map(jwk_with_certificate).collect::<Result<Vec<_>>>()? });
         Ok(Self {
             ids: keys.iter().map(key_id).collect(),
             in_use: keys.swap_remove(0),
@@ -48,41 +50,47 @@ impl KeySet {
         Reloading::new(vec![path.clone()], move || Self::read(&path))
     }
 
-    /// The token is put together by hand, since a JWT library would parse and check the private key
-    /// for every token.
     pub(crate) fn sign(&self, claims: &Value) -> Result<String> {
-        let header = json!({ "alg": "RS256", "typ": "JWT", "kid": self.ids[0] });
-        let signed = [&header, claims].map(|part| BASE64.encode(part.to_string())).join(".");
+        let unsigned = unsigned(&self.ids[0], claims);
         let mut signature = vec![0; self.in_use.public_modulus_len()];
         self.in_use.sign(
             &RSA_PKCS1_SHA256,
             &SystemRandom::new(),
-            signed.as_bytes(),
+            unsigned.as_bytes(),
             &mut signature,
         )?;
-        Ok(format!("{signed}.{}", BASE64.encode(signature)))
+        Ok(signed(&unsigned, &signature))
     }
+}
 
-    /// Gives the claims of a token that the key in use has signed.
-    pub(crate) fn verify(&self, token: &str) -> Result<Value> {
-        let (signed, signature) = token.rsplit_once('.').context("a token has no signature")?;
-        UnparsedPublicKey::new(&RSA_PKCS1_2048_8192_SHA256, self.in_use.public_key())
-            .verify(signed.as_bytes(), &BASE64.decode(signature)?)
-            .context("a token's signature is wrong")?;
-        let (_, claims) = signed.split_once('.').context("a token has no claims")?;
-        Ok(serde_json::from_slice(&BASE64.decode(claims)?)?)
-    }
+/// What a token's signature is on. Tokens are put together by hand, since a JWT library would parse
+/// the private key for each, and could not use one that is in a PKCS#11 token.
+pub(crate) fn unsigned(kid: &str, claims: &Value) -> String {
+    let header = json!({ "alg": "RS256", "typ": "JWT", "kid": kid });
+    [&header, claims].map(|part| BASE64.encode(part.to_string())).join(".")
+}
+
+pub(crate) fn signed(unsigned: &str, signature: &[u8]) -> String {
+    format!("{unsigned}.{}", BASE64.encode(signature))
+}
+
+/// Gives the claims of a token that this key has signed.
+pub(crate) fn verify(token: &str, key: &PublicKey) -> Result<Value> {
+    let (unsigned, signature) = token.rsplit_once('.').context("a token has no signature")?;
+    key.verify(unsigned.as_bytes(), &BASE64.decode(signature)?, RsaHash::Sha256)?;
+    let (_, claims) = unsigned.split_once('.').context("a token has no claims")?;
+    Ok(serde_json::from_slice(&BASE64.decode(claims)?)?)
+}
+
+pub(crate) fn jwk(kid: &str, modulus: &[u8], exponent: &[u8]) -> Value {
+    let [n, e] = [modulus, exponent].map(|part| BASE64.encode(part));
+    json!({ "kty": "RSA", "use": "sig", "alg": "RS256", "kid": kid, "n": n, "e": e })
 }
 
 /// Puts the next key to use and makes a new next one, or makes the file. Names the key now in use.
 pub fn rotate(path: &Path) -> Result<String> {
-    let mut keys =
-        if path.exists() { read(path)? } else { vec![KeyPair::generate(KeySize::Rsa2048)?] };
-    keys.truncate(2);
-    keys.push(KeyPair::generate(KeySize::Rsa2048)?);
-    if keys.len() == 3 {
-        keys.rotate_left(1);
-    }
+    let old = if path.exists() { read(path)? } else { vec![KeyPair::generate(KeySize::Rsa2048)?] };
+    let keys = keys::rotated(old, KeyPair::generate(KeySize::Rsa2048)?);
     let pem =
         keys.iter().map(|key| Ok(gatepass_pkix::to_pem("PRIVATE KEY", key.as_der()?.as_ref())));
     files::write_private(path, pem.collect::<Result<String>>()?)?;
@@ -106,18 +114,17 @@ fn read(path: &Path) -> Result<Vec<KeyPair>> {
 }
 
 fn key_id(key: &KeyPair) -> String {
-    BASE64.encode(&token::hash(key.public_key())[..12])
+    PublicKey::id_of(key.public_key().as_ref())
 }
 
-fn jwk(key: &KeyPair) -> Result<Value> {
+fn jwk_with_certificate(key: &KeyPair) -> Result<Value> {
     let public = key.public_key();
-    let [n, e] = [public.modulus(), public.exponent()]
-        .map(|part| BASE64.encode(part.big_endian_without_leading_zero()));
+    let [n, e] = [public.modulus(), public.exponent()];
+    let mut jwk =
+        jwk(&key_id(key), n.big_endian_without_leading_zero(), e.big_endian_without_leading_zero());
     // RFC 7517 §4.7: unlike the other members, this one is plain base64.
-    let x5c = [BASE64_STANDARD.encode(certificate(key)?.der())];
-    Ok(
-        json!({ "kty": "RSA", "use": "sig", "alg": "RS256", "kid": key_id(key), "n": n, "e": e, "x5c": x5c }),
-    )
+    jwk["x5c"] = json!([BASE64_STANDARD.encode(certificate(key)?.der())]);
+    Ok(jwk)
 }
 
 /// A self-signed certificate, for relying parties that read only `x5c`. Every replica makes the same

@@ -8,37 +8,52 @@ mod slurm;
 pub mod ssh;
 pub mod x509;
 
-use anyhow::Result;
-use gatepass_config::Cluster;
-use gatepass_model::{ClusterId, ConsumerKey, Interface, Username, gateway::Terms};
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use gatepass_config::{Clusters, SigningKeys};
+use gatepass_model::{ClusterAccess, ClusterId, ConsumerKey, Interface, Username, gateway::Terms};
 use gatepass_proto::{Fault, transactions::RecordCredentialResponse};
 
-use crate::{identity::VerifiedUser, policy::Admitted};
+use crate::{
+    identity::VerifiedUser,
+    keys::{Key, KeyRing, PublicKey},
+    policy::Admitted,
+};
 
-/// The key, which the issuer holds, for one interface of one cluster.
-pub(crate) trait ClusterKey: Send + Sync {
+/// A kind of credential for a cluster, which the issuer signs itself.
+pub(crate) trait Kind: Sync {
+    fn open(&self, keys: &SigningKeys, cluster: &ClusterId) -> Result<KeyRing>;
+
     /// What the cluster must trust, in the form that it reads.
-    fn public(&self) -> String;
-
-    /// Names each key in [`Self::public`].
-    fn ids(&self) -> Vec<String>;
+    fn publish(&self, keys: &[Arc<PublicKey>]) -> Result<String>;
 
     /// `public_key` is the gateway's, as it was sent. Not every kind has one.
-    fn signer(&self, public_key: &str) -> Result<Box<dyn Signer>, Fault>;
+    fn signer(
+        &self,
+        key: Key,
+        cluster: &ClusterId,
+        public_key: &str,
+    ) -> Result<Box<dyn Signer>, Fault>;
 }
 
-/// There is none if the cluster lacks this interface.
-fn open_key(
-    id: &ClusterId,
-    cluster: &Cluster,
-    interface: Interface,
-) -> Option<Result<Box<dyn ClusterKey>>> {
-    Some(match interface {
-        Interface::Ssh => ssh::SshCa::new(cluster.ssh.as_ref()?).map(|key| Box::new(key) as _),
-        Interface::Slurm => {
-            slurm::SlurmKeys::new(id, cluster.slurm.as_ref()?).map(|key| Box::new(key) as _)
-        }
-    })
+fn kind(interface: Interface) -> &'static dyn Kind {
+    match interface {
+        Interface::Ssh => &ssh::SshCertificates,
+        Interface::Slurm => &slurm::SlurmTokens,
+    }
+}
+
+pub fn open_keys(clusters: &Clusters, access: &ClusterAccess) -> Result<KeyRing> {
+    let keys = clusters.keys_of(access).with_context(|| format!("there is no {access}"))?;
+    kind(access.interface)
+        .open(keys, &access.cluster)
+        .with_context(|| format!("the cluster {}", access.cluster))
+}
+
+/// What a cluster must trust, in the form that it reads.
+pub async fn publish(clusters: &Clusters, access: &ClusterAccess) -> Result<String> {
+    kind(access.interface).publish(&open_keys(clusters, access)?.reach().await?)
 }
 
 /// Makes one credential. It keeps one key for the ledger and for the signature, even if the file

@@ -2,50 +2,48 @@
 
 use std::sync::Arc;
 
-use anyhow::{Result, ensure};
-use gatepass_config::Slurm;
+use anyhow::{Context, Result, ensure};
+use gatepass_config::SigningKeys;
 use gatepass_model::{ClusterId, Username, gateway::Terms};
 use gatepass_proto::Fault;
 use serde_json::{Value, json};
 
-use super::{
-    ClusterKey, Description, Recorded, Signer,
-    jwt::{KeyFile, KeySet},
-};
+use super::{Description, Kind, Recorded, Signer, jwt};
+use crate::keys::{Algorithm, Key, KeyRing, PublicKey, RsaHash};
 
-pub(super) struct SlurmKeys {
-    cluster: ClusterId,
-    keys: KeyFile,
-}
+const RSA_ONLY: &str = "Slurm needs RSA private keys of 2048 bits or more";
+
+pub(super) struct SlurmTokens;
 
 struct SlurmSigner {
     cluster: ClusterId,
-    keys: Arc<KeySet>,
+    key: Key,
 }
 
-impl SlurmKeys {
-    pub fn new(cluster: &ClusterId, config: &Slurm) -> Result<Self> {
-        let path = &config.signing_keys;
-        ensure!(
-            !matches!(path.try_exists(), Ok(false)),
-            "{} does not exist; make it with `gatepass slurm rotate-key --cluster {cluster}`",
-            path.display()
-        );
-        Ok(Self { cluster: cluster.clone(), keys: KeySet::watch(path)? })
-    }
-}
-
-impl ClusterKey for SlurmKeys {
-    fn public(&self) -> String {
-        self.keys.get().jwks.clone()
+impl Kind for SlurmTokens {
+    fn open(&self, keys: &SigningKeys, cluster: &ClusterId) -> Result<KeyRing> {
+        if let Some(path) = keys.only_file() {
+            ensure!(
+                !matches!(path.try_exists(), Ok(false)),
+                "{} does not exist; make it with `gatepass slurm rotate-key --cluster {cluster}`",
+                path.display()
+            );
+        }
+        KeyRing::open(keys, |key| (key.algorithm == Algorithm::Rsa).then_some(()).context(RSA_ONLY))
     }
 
-    fn ids(&self) -> Vec<String> {
-        self.keys.get().ids.clone()
+    fn publish(&self, keys: &[Arc<PublicKey>]) -> Result<String> {
+        let jwk = |key: &Arc<PublicKey>| {
+            let rsa = key.ssh.rsa().context(RSA_ONLY)?;
+            let [n, e] = [rsa.n(), rsa.e()]
+                .map(|part| part.as_bytes().strip_prefix(&[0]).unwrap_or(part.as_bytes()));
+            Ok(jwt::jwk(&key.id, n, e))
+        };
+        Ok(json!({ "keys": keys.iter().map(jwk).collect::<Result<Vec<_>>>()? }).to_string())
     }
 
-    fn signer(&self, _: &str) -> Result<Box<dyn Signer>, Fault> {
-        Ok(Box::new(SlurmSigner { cluster: self.cluster.clone(), keys: self.keys.get() }))
+    fn signer(&self, key: Key, cluster: &ClusterId, _: &str) -> Result<Box<dyn Signer>, Fault> {
+        Ok(Box::new(SlurmSigner { cluster: cluster.clone(), key }))
     }
 }
 
@@ -61,18 +59,20 @@ impl Signer for SlurmSigner {
     fn describe(&self, username: &Username, _: &Terms) -> Description {
         Description {
             subject: username.to_string(),
-            ca: self.keys.ids[0].clone(),
+            ca: self.key.public.id.clone(),
             detail: "A token for Slurm, whose jti is the serial.".to_owned(),
         }
     }
 
     async fn sign(&self, recorded: &Recorded) -> Result<String> {
-        self.keys.sign(&self.claims(recorded))
+        let unsigned = jwt::unsigned(&self.key.public.id, &self.claims(recorded));
+        let signature = self.key.sign(unsigned.clone().into(), RsaHash::Sha256).await?;
+        Ok(jwt::signed(&unsigned, &signature))
     }
 
     fn check(&self, token: &str, recorded: &Recorded) -> Result<()> {
         ensure!(
-            self.keys.verify(token)? == self.claims(recorded),
+            jwt::verify(token, &self.key.public)? == self.claims(recorded),
             "a Slurm token differs from its ledger entry"
         );
         Ok(())
@@ -96,13 +96,13 @@ impl SlurmSigner {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{identity::VerifiedUser, signers::jwt};
+    use crate::identity::VerifiedUser;
 
     fn signer() -> SlurmSigner {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("keys");
         jwt::rotate(&path).unwrap();
-        SlurmSigner { cluster: ClusterId::default(), keys: KeySet::read(&path).unwrap().into() }
+        SlurmSigner { cluster: ClusterId::default(), key: Key::read_all(&path).unwrap().remove(0) }
     }
 
     #[test]
@@ -118,7 +118,7 @@ mod tests {
         let (ours, recorded) = (signer(), || Recorded::for_tests(Terms::default()));
         let token = ours.sign(&recorded()).await.unwrap();
         ours.check(&token, &recorded()).unwrap();
-        let claims = ours.keys.verify(&token).unwrap();
+        let claims = jwt::verify(&token, &ours.key.public).unwrap();
         assert_eq!(
             [&claims["sun"], &claims["exp"], &claims["jti"]],
             [&json!("alice"), &json!(20), &json!("0000000000000007")]

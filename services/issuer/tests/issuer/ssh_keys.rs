@@ -7,18 +7,23 @@ use aws_lc_rs::{
     },
 };
 use base64::{Engine, prelude::BASE64_STANDARD_NO_PAD as BASE64};
-use gatepass_issuer::signers::ssh::CaKey;
+use gatepass_issuer::{
+    keys::{Key, RsaHash},
+    signers::ssh,
+};
 use gatepass_pkix::to_pem;
 use gatepass_ssh::{UserKey, UserKeyError};
-use signature::Signer;
 use ssh_key::encoding::Encode;
 
 /// A public line, and its private key file.
 fn new_key() -> (String, String) {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("key");
-    CaKey::create(&path).unwrap();
-    (CaKey::read(&path).unwrap().public_line, std::fs::read_to_string(path).unwrap())
+    ssh::create(&path).unwrap();
+    (
+        ssh::public_line(&Key::read_all(&path).unwrap()[0].public).unwrap(),
+        std::fs::read_to_string(path).unwrap(),
+    )
 }
 
 #[test]
@@ -52,14 +57,14 @@ fn line_of(kind: &str, fields: &[&[u8]]) -> String {
     format!("{kind} {}", BASE64.encode(blob))
 }
 
-fn read_ca(text: &str) -> Result<CaKey, String> {
+fn read_ca(text: &str) -> Result<Key, String> {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, text).unwrap();
-    CaKey::read(file.path()).map_err(|error| format!("{error:#}"))
+    Key::read_all(file.path()).map(|mut keys| keys.remove(0)).map_err(|error| format!("{error:#}"))
 }
 
-#[test]
-fn a_key_in_pem_is_the_same_key_as_in_an_openssh_line() {
+#[tokio::test]
+async fn a_key_in_pem_is_the_same_key_as_in_an_openssh_line() {
     let rsa = RsaKeyPair::generate(KeySize::Rsa2048).unwrap();
     let ed25519 = Ed25519KeyPair::generate().unwrap();
     let mut keys = vec![
@@ -77,9 +82,11 @@ fn a_key_in_pem_is_the_same_key_as_in_an_openssh_line() {
     }
     for (private, public) in keys {
         let ca = read_ca(&to_pem("PRIVATE KEY", &private)).unwrap();
-        let [kind, base64, _] = ca.public_line.split(' ').collect::<Vec<_>>()[..] else { panic!() };
-        let signed_with = ca.try_sign(b"message").unwrap().algorithm();
-        assert_eq!(signed_with.as_str(), kind.replace("ssh-rsa", "rsa-sha2-512"));
+        let line = ssh::public_line(&ca.public).unwrap();
+        let base64 = line.split(' ').nth(1).unwrap();
+        let signature = ca.sign(b"message".into(), RsaHash::Sha512).await.unwrap();
+        ca.public.verify(b"message", &signature, RsaHash::Sha512).unwrap();
+        assert!(ca.public.verify(b"another", &signature, RsaHash::Sha512).is_err());
 
         let blob = BASE64.decode(base64.trim_end_matches('=')).unwrap();
         let expected = format!("SHA256:{}", BASE64.encode(digest::digest(&digest::SHA256, &blob)));
@@ -89,7 +96,7 @@ fn a_key_in_pem_is_the_same_key_as_in_an_openssh_line() {
             pem.replace('\n', "\\r\\n"),
             pem.replace('\n', ""),
             BASE64.encode(&public),
-            format!("{pem}{}", ca.public_line),
+            format!("{pem}{line}"),
         ] {
             assert_eq!(UserKey::find(&text).unwrap().fingerprint(), expected, "{text}");
         }
@@ -141,12 +148,12 @@ fn only_a_sound_key_of_a_kind_that_openssh_takes_is_certified() {
     }
 }
 
-#[test]
-fn an_rsa_ca_signs_with_sha_512() {
+#[tokio::test]
+async fn an_rsa_ca_signs_with_sha_512() {
     let pair = RsaKeyPair::generate(KeySize::Rsa2048).unwrap();
     let ca = read_ca(&to_pem("PRIVATE KEY", pair.as_der().unwrap().as_ref())).unwrap();
     let public = UnparsedPublicKey::new(&aws::RSA_PKCS1_2048_8192_SHA512, pair.public_key());
-    public.verify(b"message", ca.try_sign(b"message").unwrap().as_bytes()).unwrap();
+    public.verify(b"message", &ca.sign(b"message".into(), RsaHash::Sha512).await.unwrap()).unwrap();
 }
 
 #[test]

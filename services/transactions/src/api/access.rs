@@ -40,7 +40,7 @@ impl Access {
             .live(&request.access_token, self.context.clock.now())
             .await?;
         token.require(Permission::OpenId)?;
-        let grant = token.grant.grant;
+        let grant = token.grant.record.grant;
         Ok(pb::IdentifyResponse {
             username: grant.username.into(),
             consumer_key: grant.gateway.consumer_key.into(),

@@ -7,7 +7,7 @@ use gatepass_model::{
     gateway::GatewayRef,
     grant::Authorization,
     personal::{CLIENT_ID, UserCode},
-    transaction::{AuthorizationRequest, DeviceCodes, LIFE, Purpose, State, Transaction},
+    transaction::{AuthorizationRequest, DeviceCodes, Purpose, State, Transaction},
 };
 use gatepass_proto::{
     Fault,
@@ -19,7 +19,7 @@ use gatepass_secrets::token;
 use super::Reply;
 use crate::{
     Context,
-    store::{Guesses, Lookup, Transactions},
+    store::{Guesses, Lookup, Naming, Transactions},
 };
 
 /// Seconds between polls.
@@ -45,25 +45,28 @@ impl Devices {
         let authorization: Authorization = required("authorization", request.authorization)?;
         let computer = authorization.computer.clone().ok_or_else(|| missing("computer"))?;
         let now = self.context.clock.now();
-        // The code carries its own end, so it can be told to have expired after its row has gone.
-        let device_code = format!("{}.{}", token::secret(), now + LIFE);
-        let user_code = UserCode::from_random(token::random()).to_string();
         let purpose = Purpose::Oauth2(AuthorizationRequest {
             gateway: GatewayRef { consumer_key: CLIENT_ID.parse()?, name: computer.label() },
             callback: String::new(),
             authorization,
             max_lifetime: self.lifetimes.longest(None),
             device: Some(DeviceCodes {
-                device_code_hash: token::hash(&device_code),
-                user_code_hash: token::hash(&user_code),
+                device_code_hash: request.device_code_hash,
+                user_code_hash: request.user_code_hash,
             }),
         });
         let db = self.context.database.write().await?;
         Transactions(&db)
-            .add(Transaction::new(purpose, now), Some(computer.address), self.context.limits, now)
+            .add(
+                Transaction::new(purpose, now),
+                Naming::new(String::new(), request.seal)?,
+                Some(computer.address),
+                self.context.limits,
+                now,
+            )
             .await?;
         db.commit().await?;
-        Ok(pb::BeginDeviceResponse { device_code, user_code, expires_in: LIFE, interval: INTERVAL })
+        Ok(pb::BeginDeviceResponse { interval: INTERVAL })
     }
 
     pub async fn enter_code(&self, request: pb::EnterCodeRequest) -> Reply<pb::EnterCodeResponse> {
@@ -89,6 +92,7 @@ impl Devices {
         let stored = Transactions(self.context.database.by_key())
             .find(Lookup::DeviceCode(&device_code))
             .await?;
+        // The code carries its own end, so it can be told to have expired after its row has gone.
         let end = device_code.rsplit_once('.').and_then(|(_, end)| end.parse::<i64>().ok());
         let answer = match stored.map(|stored| stored.transaction.state) {
             Some(State::Approved { .. }) => Answer::Approved,

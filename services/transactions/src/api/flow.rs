@@ -27,7 +27,9 @@ use sea_orm::ConnectionTrait;
 use super::Reply;
 use crate::{
     Context,
-    store::{Ledger, Lookup, Monitor, Nonces, Signal, Signed, StoredTransaction, Transactions},
+    store::{
+        Ledger, Lookup, Monitor, Naming, Nonces, Signal, Signed, StoredTransaction, Transactions,
+    },
 };
 
 pub struct Flow {
@@ -51,6 +53,7 @@ gatepass_rpc::serve!(FlowService for Flow {
 impl Flow {
     pub async fn begin(&self, request: pb::BeginRequest) -> Reply<pb::BeginResponse> {
         let signed: Signed = required("signed", request.signed)?;
+        let naming = Naming::new(request.token, request.seal)?;
         let spent = self.nonces.spend(&signed).await?;
         self.monitor.count(&signed.consumer_key, Signal::Begun);
         let [requested, limit] =
@@ -64,7 +67,7 @@ impl Flow {
         });
         let now = self.context.clock.now();
         let step = Transactions(&spent.db)
-            .add(Transaction::new(purpose, now), None, self.context.limits, now)
+            .add(Transaction::new(purpose, now), naming, None, self.context.limits, now)
             .await;
         Ok(pb::BeginResponse { token: spent.commit(step).await? })
     }
@@ -86,7 +89,13 @@ impl Flow {
             device: None,
         });
         Ok(pb::BeginAuthorizationResponse {
-            token: self.begin_unsigned(purpose, &request.address).await?,
+            token: self
+                .begin_unsigned(
+                    purpose,
+                    Naming::new(request.token, request.seal)?,
+                    &request.address,
+                )
+                .await?,
         })
     }
 
@@ -95,13 +104,19 @@ impl Flow {
         request: pb::BeginAccountRequest,
     ) -> Reply<pb::BeginAccountResponse> {
         Ok(pb::BeginAccountResponse {
-            token: self.begin_unsigned(Purpose::Account, &request.address).await?,
+            token: self
+                .begin_unsigned(
+                    Purpose::Account,
+                    Naming::new(request.token, request.seal)?,
+                    &request.address,
+                )
+                .await?,
         })
     }
 
     pub async fn describe(&self, request: pb::DescribeRequest) -> Reply<pb::DescribeResponse> {
-        let transaction =
-            find(self.context.database.by_key(), Lookup::Token(&request.token)).await?.transaction;
+        let StoredTransaction { transaction, seal, .. } =
+            find(self.context.database.by_key(), Lookup::Token(&request.token)).await?;
         let standing = match transaction.state {
             _ if transaction.check_live(self.context.clock.now()).is_err() => Standing::Expired,
             State::Pending { .. } | State::SigningIn { .. } => Standing::Open,
@@ -119,10 +134,8 @@ impl Flow {
             attempts_left: transaction.state.attempts_left(),
             purpose: pb::Purpose::from(&purpose).into(),
             callback: or_empty(purpose.callback()),
-            authorization: match purpose {
-                Purpose::Oauth2(request) => Some(request.authorization.into()),
-                Purpose::Oauth1(_) | Purpose::Account => None,
-            },
+            authorization: purpose.authorization().cloned().map(Into::into),
+            seal,
         })
     }
 
@@ -198,12 +211,17 @@ impl Flow {
         Ok(pb::ReportBadSignatureResponse {})
     }
 
-    async fn begin_unsigned(&self, purpose: Purpose, browser: &str) -> Reply<String> {
+    async fn begin_unsigned(
+        &self,
+        purpose: Purpose,
+        naming: Naming,
+        browser: &str,
+    ) -> Reply<String> {
         let browser = Some(address::parse(browser)?);
         let db = self.context.database.write().await?;
         let now = self.context.clock.now();
         let token = Transactions(&db)
-            .add(Transaction::new(purpose, now), browser, self.context.limits, now)
+            .add(Transaction::new(purpose, now), naming, browser, self.context.limits, now)
             .await?;
         db.commit().await?;
         Ok(token)

@@ -7,6 +7,7 @@ mod flow;
 mod issuing;
 mod records;
 mod relay;
+mod seals;
 mod sign_ins;
 
 pub use access::Access;
@@ -16,6 +17,7 @@ pub use flow::Flow;
 pub use issuing::Issuing;
 pub use records::Records;
 pub use relay::Relay;
+pub use seals::{Audit, SealStore};
 pub use sign_ins::SignIns;
 
 type Reply<T> = Result<T, gatepass_database::ServiceError>;

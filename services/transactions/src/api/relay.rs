@@ -6,7 +6,7 @@ use gatepass_model::{
     Username,
     gateway::GatewayRef,
     ledger::{Entry, EntryKind, Parties},
-    text,
+    text, time,
 };
 use gatepass_proto::{
     Fault, Reason,
@@ -26,6 +26,8 @@ use crate::{
 
 /// Seconds by which our clock may be ahead of the registry's.
 const REVOCATION_MARGIN: i64 = 60;
+/// Seconds by which an action may reach us late, and keep its own time.
+const MAX_DELAY: i64 = 20;
 
 pub struct Relay {
     pub(crate) context: Context,
@@ -49,12 +51,15 @@ impl Relay {
             let gateway = key
                 .clone()
                 .map(|consumer_key| GatewayRef { consumer_key, name: action.gateway_name });
-            let entry = staff_action(
-                action.at,
-                &action.actor,
-                Parties { gateway, ..Parties::default() },
-                action.detail,
-            );
+            let now = self.context.clock.now();
+            // An entry that is older than the checkpoint before it would look slipped in.
+            let (at, detail) = if now - action.at > MAX_DELAY {
+                (now, format!("{} (at {})", action.detail, time::rfc3339(action.at)))
+            } else {
+                (action.at, action.detail)
+            };
+            let entry =
+                staff_action(at, &action.actor, Parties { gateway, ..Parties::default() }, detail);
             if Ledger(&db).append_once(&action.id, entry).await?
                 && action.ends_grants
                 && let Some(key) = &key

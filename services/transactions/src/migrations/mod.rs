@@ -5,6 +5,7 @@ mod m0002_ledger_fields;
 mod m0003_directory;
 mod m0004_clusters;
 mod m0005_personal;
+mod m0006_seals;
 
 use sea_orm::DbBackend;
 use sea_orm_migration::prelude::*;
@@ -19,6 +20,7 @@ impl MigratorTrait for Migrator {
             Box::new(m0003_directory::Migration),
             Box::new(m0004_clusters::Migration),
             Box::new(m0005_personal::Migration),
+            Box::new(m0006_seals::Migration),
         ]
     }
 

@@ -4,7 +4,9 @@ use gatepass_database::{DbTransaction, ServiceError, delete_in_batches, insert};
 use gatepass_model::{ClusterAccess, GrantId, Permission, Scope, grant::GrantError};
 use gatepass_secrets::token;
 use sea_orm::{
-    ExprTrait, QueryOrder, QuerySelect, QueryTrait, entity::prelude::*, sea_query::BinOper,
+    ExprTrait, QueryOrder, QuerySelect, QueryTrait,
+    entity::prelude::*,
+    sea_query::{BinOper, Func},
 };
 
 use super::{Grants, StoredGrant, containing};
@@ -29,7 +31,7 @@ impl AccessToken {
 
 impl<C: ConnectionTrait> AccessTokens<'_, C> {
     pub async fn live(&self, secret: &str, now: i64) -> Result<AccessToken, ServiceError> {
-        let row = Entity::find_by_id(token::hash(secret)).one(self.0).await?;
+        let row = Entity::find_by_id(token::hash(token::untagged(secret))).one(self.0).await?;
         let row = row.filter(|row| now < row.expires_at).ok_or(GrantError::Unknown)?;
         let grant = Grants(self.0).by_id(&row.grant_id).await?.ok_or(GrantError::Unknown)?;
         grant.check_live(now)?;
@@ -40,7 +42,7 @@ impl<C: ConnectionTrait> AccessTokens<'_, C> {
 
     /// The id of the token's grant, even if the token has just expired.
     pub async fn grant_id(&self, secret: &str) -> Result<Option<GrantId>, DbErr> {
-        Ok(Entity::find_by_id(token::hash(secret))
+        Ok(Entity::find_by_id(token::hash(token::untagged(secret)))
             .one(self.0)
             .await?
             .and_then(|row| row.grant_id.parse().ok()))
@@ -99,6 +101,17 @@ impl AccessTokens<'_, DbTransaction> {
             Expr::col(Column::Spent).binary(BinOper::Custom("||"), mark),
         )
         .await
+    }
+
+    /// Lets the token buy that credential again, since none was signed.
+    pub async fn unspend(&self, token: &AccessToken, access: &ClusterAccess) -> Result<(), DbErr> {
+        let rest = Func::cust("REPLACE").args([
+            Expr::col(Column::Spent),
+            Expr::value(format!("[{access}]")),
+            Expr::value(""),
+        ]);
+        let update = Entity::update_many().col_expr(Column::Spent, rest.into());
+        update.filter(Column::Hash.eq(&*token.hash)).exec(self.0).await.map(drop)
     }
 
     /// Spends the token's one X.509 certificate, unless the attempt gives it back.

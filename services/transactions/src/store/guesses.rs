@@ -9,7 +9,7 @@ use gatepass_throttle::{FailureTable, Guesser, Throttle};
 use sea_orm::entity::prelude::*;
 use secrecy::{ExposeSecret, SecretString};
 
-use super::Attempts;
+use super::{Attempts, known_networks::KnownNetworks};
 use crate::Limits;
 
 /// Wrong device codes that are allowed from one address, and from the network around it.
@@ -33,12 +33,45 @@ impl Guesses {
         Self { throttle, name_key }
     }
 
+    /// What a guess counts against. The user's own browsers share a count, and each network from
+    /// which they have signed in has one, so that strangers can use up only the count for strangers.
+    pub async fn guesser(
+        &self,
+        db: &DbTransaction,
+        username: &Username,
+        address: IpAddr,
+        browser_proofs: &[String],
+    ) -> Result<Guesser, DbErr> {
+        let (name, proof) = (self.digest(username), self.browser_proof(username));
+        if browser_proofs.iter().any(|given| token::same(given, &proof)) {
+            // Strangers may share its address too.
+            let own = format!("{name} in a known browser");
+            return Ok(Guesser { name: own.clone(), address: own });
+        }
+        Ok(match KnownNetworks(db).find(&name, address).await? {
+            Some(network) => Guesser::new(format!("{name} from {network}"), address),
+            None => Guesser::new(name, address),
+        })
+    }
+
+    pub async fn note_success(
+        &self,
+        db: &DbTransaction,
+        username: &Username,
+        address: IpAddr,
+        now: i64,
+    ) -> Result<(), DbErr> {
+        KnownNetworks(db).note(&self.digest(username), address, now).await
+    }
+
+    /// What a browser is given when this user signs in with it.
+    pub fn browser_proof(&self, username: &Username) -> String {
+        token::derive(self.name_key.expose_secret(), &[b"browser", username.folded().as_bytes()])
+    }
+
     /// The name is hashed with a key, since it may be a mistyped password.
-    pub fn guesser(&self, username: &Username, address: IpAddr) -> Guesser {
-        Guesser::new(
-            token::derive(self.name_key.expose_secret(), &[username.folded().as_bytes()]),
-            address,
-        )
+    fn digest(&self, username: &Username) -> String {
+        token::derive(self.name_key.expose_secret(), &[username.folded().as_bytes()])
     }
 
     /// Fails past a limit. False means that the guess must wait for others that are being checked.
@@ -84,6 +117,7 @@ impl Guesses {
     }
 
     pub async fn sweep(&self, db: &impl ConnectionTrait, now: i64) -> Result<(), DbErr> {
+        KnownNetworks(db).sweep(now).await?;
         delete_in_batches::<Entity>(db, Column::AttemptId, self.throttle.aged_out(now)).await
     }
 }

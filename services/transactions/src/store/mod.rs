@@ -4,8 +4,10 @@
 
 mod access_tokens;
 mod attempts;
+mod checkpoints;
 mod grants;
 mod guesses;
+mod known_networks;
 mod ledger;
 mod monitor;
 mod nonces;
@@ -15,15 +17,16 @@ mod transactions;
 
 pub use access_tokens::{AccessToken, AccessTokens};
 pub use attempts::{Attempt, Attempts};
+pub use checkpoints::Checkpoints;
 pub use grants::{Grants, RefreshTokens, StoredGrant, Which};
 pub use guesses::Guesses;
 pub use ledger::{Ledger, Search};
 pub use monitor::{Monitor, Signal};
 pub use nonces::{Nonces, Signed};
 use sea_orm::sea_query::LikeExpr;
-pub use ssh_certificates::{SSH_SKEW, SshCertificates};
+pub use ssh_certificates::SshCertificates;
 pub use suspensions::Suspensions;
-pub use transactions::{Lookup, StoredTransaction, Transactions};
+pub use transactions::{Lookup, Naming, StoredTransaction, Transactions};
 
 /// Matches text with this part of a scope in it. A cluster's id may have `_`, which is a wildcard.
 fn containing(part: &str) -> LikeExpr {

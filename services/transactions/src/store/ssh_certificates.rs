@@ -3,15 +3,11 @@
 use std::collections::BTreeSet;
 
 use gatepass_database::{ServiceError, delete_in_batches, insert};
-use gatepass_model::{ClusterId, GrantId, time::MINUTE};
+use gatepass_model::{ClusterId, GrantId, grant::SSH_SKEW, time::MINUTE};
 use gatepass_proto::Fault;
 use sea_orm::{QuerySelect, entity::prelude::*};
 
 use super::grants;
-
-/// How far an SSH server's clock may be from ours. A certificate starts this much early, and stays
-/// on the revocation list this much late.
-pub const SSH_SKEW: i64 = 5 * MINUTE;
 
 /// Each may come to be on the list that every SSH server fetches.
 const MAX_PER_GRANT: u64 = 1000;

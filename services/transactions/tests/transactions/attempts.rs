@@ -6,7 +6,7 @@ use gatepass_proto::{
     Reason,
     transactions::{
         Claim, DenyRequest, EntryKind, ExtendAttemptsRequest, OpenAttemptRequest,
-        close_attempt_request::{Abandoned, Outcome},
+        close_attempt_request::{Abandoned, Outcome, WrongPassword},
         open_attempt_response::Result as Opening,
     },
 };
@@ -80,6 +80,7 @@ async fn failures_are_limited_by_name_in_any_case_until_they_age_out() {
     let claim = h.start("alice").await;
     let elsewhere = OpenAttemptRequest {
         proven: false,
+        browser_proofs: Vec::new(),
         claim: Some(claim.clone()),
         address: "203.0.113.1".into(),
     };
@@ -102,9 +103,49 @@ async fn failures_are_limited_by_address_and_successes_are_not() {
     h.fail(&h.start("b").await).await;
     let claim = h.start("c").await;
     assert_eq!(reason(h.open(&claim).await), Reason::RateLimited);
-    let elsewhere =
-        OpenAttemptRequest { proven: false, claim: Some(claim), address: "203.0.113.1".into() };
+    let elsewhere = OpenAttemptRequest {
+        proven: false,
+        browser_proofs: Vec::new(),
+        claim: Some(claim),
+        address: "203.0.113.1".into(),
+    };
     assert!(matches!(h.open_attempt(elsewhere).await, Ok(Opening::Opened(_))));
+}
+
+#[tokio::test]
+async fn strangers_lock_a_user_out_of_no_browser_address_or_network_that_she_has_used() {
+    let h = with_failure_limits(1, 100).await;
+    let claim = h.start("alice").await;
+    let proof =
+        h.close(&h.attempt(&claim).await, &claim, issued()).await.unwrap().unwrap().browser_proof;
+    let guess = async |name, address: &str, proof: &str| {
+        let claim = h.start(name).await;
+        let request = OpenAttemptRequest {
+            proven: false,
+            claim: Some(claim.clone()),
+            address: address.into(),
+            browser_proofs: vec![proof.into()],
+        };
+        let Ok(Opening::Opened(opened)) = h.open_attempt(request).await else { return false };
+        h.close(&opened.attempt_id, &claim, Outcome::WrongPassword(WrongPassword {})).await.is_ok()
+    };
+    // Each of these has one guess, whatever the others have used.
+    for (first, second, proof) in [
+        ("203.0.113.1", "198.51.100.1", "forged"),
+        ("192.0.2.11", "192.0.2.12", ""),
+        (BROWSER, BROWSER, ""),
+        ("203.0.113.1", BROWSER, &proof),
+    ] {
+        assert!(
+            guess("alice", first, proof).await && !guess("alice", second, proof).await,
+            "{first}"
+        );
+    }
+    assert!(guess("bob", "203.0.113.1", "").await && !guess("bob", BROWSER, &proof).await);
+
+    h.clock.advance(91 * 24 * 60 * MINUTE);
+    h.sweeper.sweep().await.unwrap();
+    assert!(guess("alice", "203.0.113.1", "").await && !guess("alice", BROWSER, "").await);
 }
 
 #[tokio::test]
@@ -114,6 +155,7 @@ async fn guesses_in_parallel_cannot_pass_the_limit() {
     let opens = claims.into_iter().zip(h.replicas.iter().cycle()).map(|(claim, replica)| {
         replica.open_attempt(OpenAttemptRequest {
             proven: false,
+            browser_proofs: Vec::new(),
             claim: Some(claim),
             address: BROWSER.into(),
         })

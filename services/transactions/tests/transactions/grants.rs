@@ -294,7 +294,10 @@ async fn only_an_account_sign_in_opens_the_users_page_and_only_for_a_while() {
     let session = h
         .authenticate(
             h.flow
-                .begin_account(BeginAccountRequest { address: BROWSER.into() })
+                .begin_account(BeginAccountRequest {
+                    address: BROWSER.into(),
+                    ..Default::default()
+                })
                 .await
                 .unwrap()
                 .token,

@@ -63,6 +63,7 @@ impl Harness {
     pub async fn open(&self, claim: &Claim) -> Result<Opening, ServiceError> {
         self.open_attempt(OpenAttemptRequest {
             proven: false,
+            browser_proofs: Vec::new(),
             claim: Some(claim.clone()),
             address: BROWSER.into(),
         })

@@ -93,7 +93,12 @@ async fn a_search_by_date_pages_through_every_kind_in_order() {
 async fn pages_cover_every_entry_once_and_a_repeated_action_is_written_once() {
     let h = Harness::new().await;
     let actions: Vec<_> = (0..5)
-        .map(|n| Action { id: n.to_string(), detail: n.to_string(), ..Action::default() })
+        .map(|n| Action {
+            at: h.clock.now(),
+            id: n.to_string(),
+            detail: n.to_string(),
+            ..Action::default()
+        })
         .collect();
     h.relay
         .record_staff_actions(RecordStaffActionsRequest { actions: actions.clone() })
@@ -127,4 +132,17 @@ async fn entries_cannot_be_changed_and_go_only_when_retention_ends() {
         h.sweeper.sweep().await.unwrap();
         assert_eq!(h.entries().await.len(), left);
     }
+}
+
+#[tokio::test]
+async fn an_action_that_is_relayed_late_is_not_entered_with_an_old_time() {
+    let h = Harness::new().await;
+    let action =
+        Action { id: "late".into(), at: DAY, detail: "approved".into(), ..Action::default() };
+    h.relay
+        .record_staff_actions(RecordStaffActionsRequest { actions: vec![action] })
+        .await
+        .unwrap();
+    let entry = h.entries().await.remove(0);
+    assert_eq!((entry.at, &*entry.detail), (h.clock.now(), "approved (at 1970-01-02T00:00:00Z)"));
 }

@@ -8,6 +8,8 @@ use super::claims::Claims;
 
 /// How far a provider's clock may be from ours.
 const SKEW: i64 = MINUTE;
+/// The seconds that a provider's own pages and the way back may take, after it has judged `max_age`.
+const TRANSIT: i64 = 30;
 
 /// Why a provider's answer is not accepted. The user is shown these words.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -42,6 +44,8 @@ pub(super) enum Refusal {
     NoSubject,
     #[error("its acr is not one that this site demands")]
     Acr,
+    #[error("the provider did not ask you to sign in again, as this site demands")]
+    AuthTime,
     #[error("its access token belongs to another sign-in")]
     Seal,
     #[error("its userinfo is about another subject")]
@@ -54,6 +58,8 @@ pub(super) struct Expected<'a> {
     pub nonce: &'a str,
     /// If this is empty, any `acr` will do.
     pub acr: &'a [String],
+    /// The most seconds between the user's sign-in at the provider and the token's issue.
+    pub max_age: Option<u32>,
 }
 
 /// An ID token that has passed every check.
@@ -73,6 +79,15 @@ impl Expected<'_> {
         let needs_azp = claims.list("aud").len() > 1 || claims.get("azp").is_some();
         require(!needs_azp || claims.text("azp") == Some(self.client_id), Refusal::Audience)?;
         check_times(&claims, now)?;
+        // The user may take their time to approve, and the nonce already ties the token to one request.
+        let age = claims
+            .time("iat")
+            .zip(claims.time("auth_time"))
+            .map(|(issued, signed_in)| issued.saturating_sub(signed_in));
+        let is_recent = |max_age: u32| {
+            age.is_some_and(|age| (-SKEW..=i64::from(max_age) + TRANSIT).contains(&age))
+        };
+        require(self.max_age.is_none_or(is_recent), Refusal::AuthTime)?;
         let nonce = claims.text("nonce");
         require(nonce.is_some_and(|nonce| token::same(nonce, self.nonce)), Refusal::Nonce)?;
         let subject = claims.subject().ok_or(Refusal::NoSubject)?;
@@ -122,7 +137,8 @@ mod tests {
     use super::*;
 
     const NOW: i64 = 1000;
-    const EXPECTED: Expected = Expected { issuer: "campus", client_id: "us", nonce: "n", acr: &[] };
+    const EXPECTED: Expected =
+        Expected { issuer: "campus", client_id: "us", nonce: "n", acr: &[], max_age: None };
 
     fn check(expected: &Expected, changes: &Value) -> Result<IdToken, Refusal> {
         let mut claims = json!({
@@ -145,6 +161,19 @@ mod tests {
         ] {
             assert_eq!(check(&EXPECTED, &changes).unwrap().subject, "7", "{changes}");
         }
+    }
+
+    #[test]
+    fn max_age_demands_a_recent_sign_in_at_the_provider() {
+        let recent = |auth_time: Value| {
+            check(&Expected { max_age: Some(100), ..EXPECTED }, &json!({ "auth_time": auth_time }))
+                .err()
+        };
+        assert_eq!([json!(NOW - 130), json!(NOW + 60)].map(recent), [None, None]);
+        assert_eq!(
+            [json!(NOW - 131), json!(NOW + 61), Value::Null].map(recent),
+            [Some(Refusal::AuthTime); 3]
+        );
     }
 
     #[test]

@@ -54,7 +54,7 @@ impl Provider {
         request: &AuthenticationRequest,
         state: &str,
     ) -> Result<Url, Fault> {
-        let config::Provider { client_id, scopes, acr, .. } = &self.config;
+        let config::Provider { client_id, scopes, acr, max_age, .. } = &self.config;
         let scopes = scopes.iter().map(String::as_str).filter(|scope| *scope != "openid");
         let mut url = self.discovery().await?.metadata.authorization_endpoint.clone();
         url.query_pairs_mut()
@@ -69,7 +69,8 @@ impl Provider {
             .append_pair("nonce", &request.nonce())
             .append_pair("code_challenge", &token::pkce_challenge(&request.code_verifier()))
             .append_pair("code_challenge_method", "S256")
-            .extend_pairs((!acr.is_empty()).then(|| ("acr_values", acr.join(" "))));
+            .extend_pairs((!acr.is_empty()).then(|| ("acr_values", acr.join(" "))))
+            .extend_pairs(max_age.map(|seconds| ("max_age", seconds.to_string())));
         Ok(url)
     }
 
@@ -121,8 +122,8 @@ impl Provider {
         access_token: Option<SecretString>,
         nonce: &str,
     ) -> Result<(Identity, Option<SecretString>), Fault> {
-        let config::Provider { issuer, client_id, acr, .. } = &self.config;
-        let expected = Expected { issuer, client_id, nonce, acr };
+        let config::Provider { issuer, client_id, acr, max_age, .. } = &self.config;
+        let expected = Expected { issuer, client_id, nonce, acr, max_age: *max_age };
         let claims = self.signed_claims(id_token).await?;
         let id_token = expected.check_id_token(claims, self.clock.now());
         let id_token = id_token.map_err(|refusal| self.refused(refusal))?;

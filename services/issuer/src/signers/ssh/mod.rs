@@ -5,10 +5,10 @@ mod ca_key;
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
-pub use ca_key::CaKey;
-use gatepass_config::{Reloading, Ssh};
+pub use ca_key::{create, public_line, rotate};
+use gatepass_config::SigningKeys;
 use gatepass_model::{
-    Username,
+    ClusterId, Username,
     gateway::{SshTerms, Terms},
     text,
 };
@@ -20,36 +20,35 @@ use ssh_key::{
     certificate::{Builder, CertType},
 };
 
-use super::{ClusterKey, Description, Recorded, Signer};
+use super::{Description, Kind, Recorded, Signer};
+use crate::keys::{Key, KeyRing, PublicKey};
 
-pub(super) struct SshCa(Reloading<CaKey>);
+pub(super) struct SshCertificates;
 
 /// Makes the certificate for one public key.
 struct SshSigner {
-    ca_key: Arc<CaKey>,
+    ca_key: Key,
     user_key: UserKey,
 }
 
-impl SshCa {
-    pub fn new(config: &Ssh) -> Result<Self> {
-        let path = config.ca_key.to_path_buf();
-        Reloading::new(vec![path.clone()], move || CaKey::read(&path)).map(Self)
-    }
-}
-
-impl ClusterKey for SshCa {
-    fn public(&self) -> String {
-        self.0.get().public_line.clone()
+impl Kind for SshCertificates {
+    fn open(&self, keys: &SigningKeys, _: &ClusterId) -> Result<KeyRing> {
+        KeyRing::open(keys, |_| Ok(()))
     }
 
-    fn ids(&self) -> Vec<String> {
-        vec![self.0.get().fingerprint.clone()]
+    fn publish(&self, keys: &[Arc<PublicKey>]) -> Result<String> {
+        Ok(keys.iter().map(|key| public_line(key)).collect::<Result<Vec<_>>>()?.join("\n"))
     }
 
-    fn signer(&self, public_key: &str) -> Result<Box<dyn Signer>, Fault> {
+    fn signer(
+        &self,
+        ca_key: Key,
+        _: &ClusterId,
+        public_key: &str,
+    ) -> Result<Box<dyn Signer>, Fault> {
         let user_key = UserKey::find(public_key)
             .map_err(|error| Fault::invalid("public_key", text::sentence(error)))?;
-        Ok(Box::new(SshSigner { ca_key: self.0.get(), user_key }))
+        Ok(Box::new(SshSigner { ca_key, user_key }))
     }
 }
 
@@ -67,7 +66,7 @@ impl Signer for SshSigner {
         };
         Description {
             subject: self.user_key.fingerprint(),
-            ca: self.ca_key.fingerprint.clone(),
+            ca: self.ca_key.public.fingerprint.clone(),
             detail,
         }
     }
@@ -91,9 +90,7 @@ impl Signer for SshSigner {
         for name in extensions(&terms.ssh) {
             builder.extension(name, "")?;
         }
-        // A long RSA key takes milliseconds to sign with.
-        let ca_key = Arc::clone(&self.ca_key);
-        Ok(tokio::task::spawn_blocking(move || builder.sign(&*ca_key)).await??.to_openssh()?)
+        Ok(ca_key::sign(builder, &self.ca_key).await?.to_openssh()?)
     }
 
     fn check(&self, line: &str, Recorded { user, terms, entry, .. }: &Recorded) -> Result<()> {
@@ -103,6 +100,7 @@ impl Signer for SshSigner {
             signed.public_key() == self.user_key.data(),
             signed.valid_principals() == [&**user.name()],
             signed.serial() == entry.serial,
+            signed.valid_after().try_into() == Ok(entry.not_before),
             signed.valid_before().try_into() == Ok(entry.not_after),
             signed.critical_options().0
                 == options(&terms.ssh)

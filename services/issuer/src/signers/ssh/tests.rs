@@ -1,16 +1,46 @@
 use gatepass_proto::transactions::RecordCredentialResponse;
-use serde_json::json;
 use ssh_key::PublicKey;
 
 use super::*;
 use crate::identity::VerifiedUser;
 
-fn ssh_ca() -> SshCa {
+struct Ca(Key);
+
+impl Ca {
+    fn public(&self) -> String {
+        public_line(&self.0.public).unwrap()
+    }
+
+    fn signer(&self, user_line: &str) -> Result<Box<dyn Signer>, Fault> {
+        SshCertificates.signer(self.0.clone(), &ClusterId::default(), user_line)
+    }
+}
+
+fn ssh_ca() -> Ca {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("key");
-    CaKey::create(&path).unwrap();
-    let config = json!({ "ca_key": path });
-    SshCa::new(&serde_json::from_value(config).unwrap()).unwrap()
+    create(&path).unwrap();
+    Ca(Key::read_all(&path).unwrap().remove(0))
+}
+
+#[test]
+fn a_rotation_signs_only_with_a_key_that_was_already_published_and_keeps_the_last() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("key");
+    create(&path).unwrap();
+    let ids = || -> Vec<_> {
+        Key::read_all(&path).unwrap().iter().map(|key| key.public.id.clone()).collect()
+    };
+    let mut rounds = vec![ids()];
+    for _ in 0..3 {
+        rotate(&path).unwrap();
+        rounds.push(ids());
+    }
+    assert_eq!(rounds.iter().map(Vec::len).collect::<Vec<_>>(), [1, 2, 3, 3]);
+    assert_eq!(rounds[1][0], rounds[0][0]);
+    for pair in rounds[1..].windows(2) {
+        assert_eq!([&pair[1][0], &pair[1][2]], [&pair[0][1], &pair[0][0]]);
+    }
 }
 
 fn recorded(ssh: SshTerms) -> Recorded {

@@ -1,4 +1,6 @@
-//! A CA for sites with no MyProxy: a key on disk.
+//! A CA for sites with no MyProxy: a key on disk, or in a PKCS#11 token.
+
+use std::{path::Path, sync::Arc};
 
 use anyhow::{Context, Result, ensure};
 use der::{
@@ -6,13 +8,13 @@ use der::{
     oid::{AssociatedOid, db::rfc5280::ID_KP_CLIENT_AUTH},
 };
 use gatepass_clock::Clock;
-use gatepass_config::{ConfigPath, Identity, Reloading};
+use gatepass_config::{ConfigPath, Identity, KeySource, Reloading};
 use gatepass_model::{ledger::Unfinished, time::MINUTE};
 use gatepass_pkix::{CertificateSummary, DistinguishedName};
 use gatepass_secrets::token;
 use gatepass_telemetry::metrics;
 use gatepass_tls as tls;
-use rustls::sign::CertifiedKey;
+use rustls::pki_types::CertificateDer;
 use serde::Deserialize;
 use x509_cert::ext::pkix::{AuthorityKeyIdentifier, BasicConstraints, ExtendedKeyUsage};
 use x509_parser::prelude::{FromDer, ParsedExtension, X509Certificate};
@@ -25,6 +27,7 @@ use super::{
 use crate::{
     Accounts, BackendError,
     identity::{AccountsFile, VerifiedUser},
+    keys::{Key, KeyRing},
 };
 
 /// Its name in the ledger's `ca` field and in metrics.
@@ -38,12 +41,19 @@ const BACKDATE: i64 = 5 * MINUTE;
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Config {
-    /// The CA's certificate, followed by any above it, and its key.
-    pub ca: Identity,
+    pub ca: CaFiles,
     /// Not used if the site has a directory.
     pub accounts: Option<ConfigPath>,
     /// Such as `/DC=org/DC=example/CN={username}`.
     pub subject: String,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct CaFiles {
+    /// The CA's certificate, followed by any above it.
+    pub cert: ConfigPath,
+    pub key: KeySource,
 }
 
 pub(crate) struct BuiltIn {
@@ -55,8 +65,63 @@ pub(crate) struct BuiltIn {
 
 /// The CA's key and chain, and its certificate as the root that checks what it signs.
 struct SigningCa {
-    key: CertifiedKey,
+    key: CaKey,
+    chain: Vec<CertificateDer<'static>>,
     trust: Trust,
+}
+
+enum CaKey {
+    /// It is read with its certificate, so that the two are replaced together.
+    File(Key),
+    Token(Arc<KeyRing>),
+}
+
+impl SigningCa {
+    fn watch(CaFiles { cert, key }: CaFiles) -> Result<Reloading<Self>> {
+        match key {
+            KeySource::File(key) => {
+                let identity = Identity { cert, key };
+                Reloading::new(identity.paths(), move || {
+                    tls::read_identity(&identity)?;
+                    Self::read(
+                        &identity.cert,
+                        CaKey::File(Key::read_all(&identity.key)?.swap_remove(0)),
+                    )
+                })
+            }
+            KeySource::Token(_) => {
+                let token =
+                    Arc::new(KeyRing::open(&key.into(), |key| draft::algorithm_of(key).map(drop))?);
+                Reloading::new(vec![cert.to_path_buf()], move || {
+                    Self::read(&cert, CaKey::Token(Arc::clone(&token)))
+                })
+            }
+        }
+    }
+
+    fn read(cert: &Path, key: CaKey) -> Result<Self> {
+        let (chain, mut trust) = (tls::read_certificates(cert)?, Trust::default());
+        ensure!(
+            X509Certificate::from_der(&chain[0])?.1.is_ca(),
+            "{} is not a CA certificate",
+            cert.display()
+        );
+        trust.add_root(&chain[0])?;
+        Ok(Self { key, chain, trust })
+    }
+
+    async fn key(&self) -> Result<Key> {
+        let key = match &self.key {
+            CaKey::File(key) => return Ok(key.clone()),
+            CaKey::Token(token) => token.in_use().await?,
+        };
+        let (_, ca) = X509Certificate::from_der(&self.chain[0])?;
+        ensure!(
+            *ca.public_key().subject_public_key.data == *key.public.bytes,
+            "the token's key is not the one in the CA's certificate"
+        );
+        Ok(key)
+    }
 }
 
 impl BuiltIn {
@@ -71,23 +136,14 @@ impl BuiltIn {
             "`issuer.builtin.subject` has a character that its attribute does not allow",
         )?;
         accounts.as_ref().map(|file| Accounts::read(&file.0)).transpose()?;
-        let identity = config.ca.clone();
-        let ca = Reloading::new(identity.paths(), move || {
-            let (key, mut trust) = (tls::read_identity(&identity)?, Trust::default());
-            ensure!(
-                X509Certificate::from_der(&key.cert[0])?.1.is_ca(),
-                "{} is not a CA certificate",
-                identity.cert.display()
-            );
-            trust.add_root(&key.cert[0])?;
-            Ok(SigningCa { key, trust })
-        })?;
+        let ca = SigningCa::watch(config.ca.clone())?;
         Ok(Self { ca, accounts, subject, clock })
     }
 
-    fn sign(&self, username: &str, order: &Order, lifetime: u32, now: i64) -> Result<Signed> {
-        let SigningCa { key, trust } = &*self.ca.get();
-        let (_, ca) = X509Certificate::from_der(&key.cert[0])?;
+    async fn sign(&self, username: &str, order: &Order, lifetime: u32, now: i64) -> Result<Signed> {
+        let signing = self.ca.get();
+        let (key, SigningCa { chain, trust, .. }) = (signing.key().await?, &*signing);
+        let (_, ca) = X509Certificate::from_der(&chain[0])?;
         // The name goes into the values after they are parsed, so it cannot add an attribute.
         let mut subject = self.subject.0.clone();
         for attribute in &mut subject {
@@ -125,11 +181,11 @@ impl BuiltIn {
             extensions,
         };
         // Those who rely on the certificate have the root, but may lack the CAs below it.
-        let below_root = key.cert.iter().filter(|der| {
+        let below_root = chain.iter().filter(|der| {
             CertificateSummary::from_der(der).is_ok_and(|ca| ca.subject != ca.issuer)
         });
         let chain: Vec<_> =
-            [unsigned.sign(&*key.key)?].into_iter().chain(below_root.cloned()).collect();
+            [unsigned.sign_with(&key).await?].into_iter().chain(below_root.cloned()).collect();
         Ok(Signed::check(chain, ID, order, trust, now)?)
     }
 }
@@ -151,7 +207,7 @@ impl Ca for BuiltIn {
             )));
         }
         let now = self.clock.now();
-        self.sign(user.name(), order, order.lifetime_at(now)?, now).map_err(broken)
+        self.sign(user.name(), order, order.lifetime_at(now)?, now).await.map_err(broken)
     }
 
     async fn probe(&self) -> Result<()> {
@@ -159,10 +215,14 @@ impl Ca for BuiltIn {
             file.read().await?;
         }
         let expired =
-            CertificateSummary::from_der(&self.ca.get().key.cert[0])?.not_after <= self.clock.now();
+            CertificateSummary::from_der(&self.ca.get().chain[0])?.not_after <= self.clock.now();
         metrics::ca_up(ID, !expired);
         ensure!(!expired, "the certificate of {NAME} has expired");
         Ok(())
+    }
+
+    async fn reach_token(&self) -> Result<()> {
+        self.ca.get().key().await.map(drop)
     }
 }
 

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use der::{
     Any, AnyRef, DateTime, Decode, Encode, Sequence, Tag,
     asn1::{
@@ -17,13 +17,17 @@ use rustls::{
     pki_types::{AlgorithmIdentifier, CertificateDer, alg_id},
     sign::SigningKey,
 };
+use ssh_key::EcdsaCurve;
 use x509_cert::{ext::Extension, time::Time};
+
+use crate::keys::{Algorithm, Key, PublicKey, RsaHash};
 
 /// RFC 3820 §3.8.
 pub(super) const PROXY_CERT_INFO: ObjectIdentifier =
     ObjectIdentifier::new_unwrap("1.3.6.1.5.5.7.1.14");
 
-const SCHEMES: [(SignatureScheme, AlgorithmIdentifier); 4] = [
+const KINDS: &str = "a CA key must be RSA, P-256, P-384 or Ed25519";
+static SCHEMES: [(SignatureScheme, AlgorithmIdentifier); 4] = [
     (SignatureScheme::RSA_PKCS1_SHA256, alg_id::RSA_PKCS1_SHA256),
     (SignatureScheme::ECDSA_NISTP256_SHA256, alg_id::ECDSA_SHA256),
     (SignatureScheme::ECDSA_NISTP384_SHA384, alg_id::ECDSA_SHA384),
@@ -42,28 +46,57 @@ pub(super) struct Draft<'a> {
     pub extensions: Vec<Extension>,
 }
 
-impl Draft<'_> {
+impl<'a> Draft<'a> {
     pub fn sign(self, key: &dyn SigningKey) -> Result<CertificateDer<'static>> {
         let chosen =
             SCHEMES.iter().find_map(|(scheme, id)| Some((key.choose_scheme(&[*scheme])?, id)));
-        let (signer, algorithm) =
-            chosen.context("a CA key must be RSA, P-256, P-384 or Ed25519")?;
-        let algorithm = AnyRef::new(Tag::Sequence, algorithm)?;
-        let body = Body {
+        let (signer, algorithm) = chosen.context(KINDS)?;
+        let body = self.body(algorithm)?;
+        let signature = signer.sign(&body.to_der()?)?;
+        body.signed(&signature)
+    }
+
+    /// For a key that may be in a token.
+    pub async fn sign_with(self, key: &Key) -> Result<CertificateDer<'static>> {
+        let body = self.body(algorithm_of(&key.public)?)?;
+        let mut signature = key.sign(body.to_der()?, RsaHash::Sha256).await?;
+        if let Algorithm::Ecdsa(_) = key.public.algorithm {
+            // RFC 5480 appendix A has r and s as a sequence of two integers.
+            let (r, s) = signature.split_at(signature.len() / 2);
+            signature = vec![UintRef::new(r)?, UintRef::new(s)?].to_der()?;
+        }
+        body.signed(&signature)
+    }
+
+    fn body(self, algorithm: &'static AlgorithmIdentifier) -> Result<Body<'a>> {
+        Ok(Body {
             version: 2,
             serial: UintRef::new(self.serial)?,
-            algorithm,
+            algorithm: AnyRef::new(Tag::Sequence, algorithm)?,
             issuer: AnyRef::from_der(self.issuer)?,
             validity: [time(self.not_before)?, time(self.not_after)?].into(),
             subject: self.subject,
             key: AnyRef::from_der(self.key.der())?,
             extensions: self.extensions,
-        };
-        let signature = signer.sign(&body.to_der()?)?;
-        Ok(Certificate { body, algorithm, signature: BitStringRef::from_bytes(&signature)? }
-            .to_der()?
-            .into())
+        })
     }
+}
+
+impl Body<'_> {
+    fn signed(self, signature: &[u8]) -> Result<CertificateDer<'static>> {
+        let (algorithm, signature) = (self.algorithm, BitStringRef::from_bytes(signature)?);
+        Ok(Certificate { body: self, algorithm, signature }.to_der()?.into())
+    }
+}
+
+pub(super) fn algorithm_of(key: &PublicKey) -> Result<&'static AlgorithmIdentifier> {
+    Ok(match key.algorithm {
+        Algorithm::Rsa => &alg_id::RSA_PKCS1_SHA256,
+        Algorithm::Ecdsa(EcdsaCurve::NistP256) => &alg_id::ECDSA_SHA256,
+        Algorithm::Ecdsa(EcdsaCurve::NistP384) => &alg_id::ECDSA_SHA384,
+        Algorithm::Ed25519 => &alg_id::ED25519,
+        Algorithm::Ecdsa(EcdsaCurve::NistP521) => bail!(KINDS),
+    })
 }
 
 /// The name `parent`, given as DER, followed by `more`.

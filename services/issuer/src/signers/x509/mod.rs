@@ -39,6 +39,12 @@ pub(crate) trait Ca: Send + Sync {
 
     /// Succeeds if a request could be served now.
     async fn probe(&self) -> anyhow::Result<()>;
+
+    /// Succeeds if its key can sign. It is no part of the probe, since a lost token must not take the
+    /// whole issuer out of service.
+    async fn reach_token(&self) -> anyhow::Result<()> {
+        Ok(())
+    }
 }
 
 pub(crate) struct Order {

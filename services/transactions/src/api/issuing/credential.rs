@@ -2,8 +2,8 @@
 
 use gatepass_model::{
     ClusterAccess, Interface, Permission,
-    grant::{GrantError, Holder},
-    ledger::{Credential, Entry},
+    grant::{GrantError, Holder, SSH_SKEW},
+    ledger::{Credential, Entry, EntryKind},
     text::non_empty,
 };
 use gatepass_proto::{
@@ -15,7 +15,7 @@ use gatepass_secrets::token;
 use super::{Issuing, Purchase};
 use crate::{
     api::Reply,
-    store::{AccessTokens, Grants, Ledger, SSH_SKEW, SshCertificates},
+    store::{AccessTokens, Grants, Ledger, SshCertificates},
 };
 
 impl Issuing {
@@ -75,6 +75,28 @@ impl Issuing {
         }
         .await;
         spent.commit(step).await
+    }
+
+    pub async fn abandon_credential(
+        &self,
+        request: pb::AbandonCredentialRequest,
+    ) -> Reply<pb::AbandonCredentialResponse> {
+        let access: ClusterAccess = request.access.parse()?;
+        let (db, now) = (self.context.database.write().await?, self.context.clock.now());
+        let token = AccessTokens(&db).live(&request.access_token, now).await?;
+        let detail = format!(
+            "The credential of entry {} could not be signed, and nobody got it.",
+            request.entry_id
+        );
+        let entry = Entry {
+            cluster: Some(access.cluster.clone()),
+            ..Entry::new(now, EntryKind::Unfinished, token.grant.parties.clone(), detail)
+        };
+        if Ledger(&db).append_once(&format!("abandoned {}", request.entry_id), entry).await? {
+            AccessTokens(&db).unspend(&token, &access).await?;
+        }
+        db.commit().await?;
+        Ok(pb::AbandonCredentialResponse {})
     }
 
     pub async fn record_ssh_certificate(

@@ -42,6 +42,7 @@ gatepass_rpc::serve!(GrantService for Issuing {
     open_issue: OpenIssueRequest -> OpenIssueResponse,
     close_issue: CloseIssueRequest -> CloseIssueResponse,
     record_credential: RecordCredentialRequest -> RecordCredentialResponse,
+    abandon_credential: AbandonCredentialRequest -> AbandonCredentialResponse,
     record_ssh_certificate: RecordSshCertificateRequest -> RecordSshCertificateResponse,
     list_grant_owners: ListGrantOwnersRequest -> ListGrantOwnersResponse,
     end_owners_grants: EndOwnersGrantsRequest -> EndOwnersGrantsResponse,
@@ -80,7 +81,11 @@ impl Issuing {
                 AccessTokens(db).live(&request.access_token, self.context.clock.now()).await?;
             (token.scope, token.grant)
         };
-        Ok(pb::InspectResponse { grant: Some(stored.grant.into()), scope: Some(scope.into()) })
+        Ok(pb::InspectResponse {
+            grant: Some(stored.record.grant.into()),
+            scope: Some(scope.into()),
+            seal: stored.seal,
+        })
     }
 
     pub async fn open_issue(&self, request: pb::OpenIssueRequest) -> Reply<pb::OpenIssueResponse> {
@@ -112,7 +117,8 @@ impl Issuing {
             Ok(pb::OpenIssueResponse {
                 attempt_id: id,
                 lifetime_seconds: lifetime.min(token.grant.max_lifetime).seconds(),
-                grant: Some(token.grant.grant.into()),
+                grant: Some(token.grant.record.grant.into()),
+                seal: token.grant.seal,
                 not_after: grant_end.unwrap_or(0),
             })
         }

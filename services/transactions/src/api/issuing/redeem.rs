@@ -3,7 +3,7 @@
 use gatepass_database::DbTransaction;
 use gatepass_model::{
     Scope,
-    grant::{ACCESS_TOKEN_LIFE, GrantError, Holder},
+    grant::{ACCESS_TOKEN_LIFE, GrantError, GrantRecord, Holder},
     text::non_empty,
 };
 use gatepass_proto::{convert::or_empty, transactions as pb};
@@ -53,7 +53,8 @@ impl Redeeming<'_> {
     pub async fn refresh(&self, refresh: pb::Refresh, grace: i64) -> Reply<pb::RedeemResponse> {
         let stored = self.held(Grants(self.db).by_refresh_token(&refresh.refresh_token).await?)?;
         let mut tokens = stored.refresh_tokens.clone().ok_or(GrantError::Unknown)?;
-        let Some(newest) = tokens.renew(&refresh.refresh_token, grace, self.now) else {
+        let Some(newest) = tokens.renew(token::untagged(&refresh.refresh_token), grace, self.now)
+        else {
             return self.end_for_reuse(&stored, "refresh token").await;
         };
         // Many clients repeat the scope that they first asked for, with clusters that they did not get.
@@ -81,7 +82,7 @@ impl Redeeming<'_> {
     /// `renewal_end` is absent if the grant is not renewable.
     async fn reply(
         &self,
-        StoredGrant { grant, .. }: StoredGrant,
+        StoredGrant { record: GrantRecord { grant, .. }, seal, .. }: StoredGrant,
         scope: Scope,
         refresh_token: String,
         renewal_end: Option<i64>,
@@ -100,13 +101,14 @@ impl Redeeming<'_> {
             tokens: Some(tokens),
             grant: Some(grant.into()),
             nonce: String::new(),
+            seal,
         })
     }
 
     /// RFC 9700 §4.14.2: one of its two users was a thief, and there is no telling which.
     async fn end_for_reuse<T>(
         &self,
-        StoredGrant { grant, .. }: &StoredGrant,
+        GrantRecord { grant, .. }: &GrantRecord,
         what: &'static str,
     ) -> Reply<T> {
         self.monitor.count(&grant.gateway.consumer_key, Signal::Replay);

@@ -52,7 +52,7 @@ impl SignInForm {
 
     /// Only the verifier's hash is stored, yet a second click needs the verifier itself. So it is
     /// derived from a secret that only the page which signed in has, and which is never stored.
-    fn way_back(&self, stored: &StoredTransaction) -> WayBack {
+    pub fn way_back(&self, stored: &StoredTransaction) -> WayBack {
         let purpose = &stored.transaction.purpose;
         WayBack {
             callback: or_empty(purpose.callback()),
@@ -61,6 +61,7 @@ impl SignInForm {
                 &[&stored.salt, self.token.as_bytes(), self.username.as_bytes()],
             ),
             purpose: pb::Purpose::from(purpose).into(),
+            browser_proof: String::new(),
         }
     }
 }

@@ -61,7 +61,9 @@ impl SignIns {
         stored.transaction.check_live(now)?;
         if let Some(way_back) = form.earlier_way_back(&stored) {
             db.commit().await?;
-            return reply(Opening::Repeated(way_back));
+            // After a double click, this is the only answer that the browser reads.
+            let browser_proof = self.guesses.browser_proof(&form.username);
+            return reply(Opening::Repeated(pb::Approval { browser_proof, ..way_back }));
         }
         if let State::SigningIn { attempt_id, .. } = &stored.transaction.state {
             if attempts::write_off(&db, attempt_id, now).await? {
@@ -72,7 +74,9 @@ impl SignIns {
 
         let id = token::id();
         let next = stored.transaction.start_sign_in(&id, now)?;
-        let guesser = self.guesses.guesser(&form.username, address);
+        let guesser =
+            self.guesses.guesser(&db, &form.username, address, &request.browser_proofs).await?;
+        let verifier_hash = token::hash(form.way_back(&stored).verifier);
         let admitted = request.proven || self.guesses.admit(&db, &guesser, now).await?;
         // Closing an attempt takes this lock before the transaction's row, so this must too.
         let suspended = Suspensions(&db).has(&form.username).await?;
@@ -100,12 +104,11 @@ impl SignIns {
             attempt_id: id,
             purpose: pb::Purpose::from(&purpose).into(),
             suspended,
+            seal: stored.seal,
+            verifier_hash,
             consumer_key: or_empty(purpose.gateway().map(|gateway| &gateway.consumer_key)),
             lifetime_seconds: or_zero(purpose.lifetime()),
-            scope: match &purpose {
-                Purpose::Oauth2(request) => Some(request.authorization.scope.clone().into()),
-                Purpose::Oauth1(_) | Purpose::Account => None,
-            },
+            scope: purpose.authorization().map(|authorization| authorization.scope.clone().into()),
             certificate_request: match purpose {
                 Purpose::Oauth1(request) => request.der,
                 Purpose::Oauth2(_) | Purpose::Account => Vec::new(),
@@ -135,6 +138,7 @@ impl SignIns {
         let now = self.context.clock.now();
         let attempt =
             attempts::close(&db, &request.attempt_id, &form.username, unfinished, now).await?;
+        let username = form.username.clone();
         let approving = Approving {
             db: &db,
             attempt_id: &request.attempt_id,
@@ -142,7 +146,7 @@ impl SignIns {
             form,
             now,
         };
-        let result = match (outcome, &attempt) {
+        let mut result = match (outcome, &attempt) {
             (Outcome::Issued(certificate), _) => Some(
                 approving.with_certificate(certificate.into(), optional(&request.method)?).await?,
             ),
@@ -160,6 +164,12 @@ impl SignIns {
             }
             (Outcome::WrongPassword(_) | Outcome::Abandoned(_), None) => None,
         };
+        if let Some(Ok(way_back)) = &mut result {
+            way_back.browser_proof = self.guesses.browser_proof(&username);
+            if let Some(address) = attempt.and_then(|attempt| attempt.parties.user_address) {
+                self.guesses.note_success(&db, &username, address, now).await?;
+            }
+        }
         db.commit().await?;
         Ok(pb::CloseAttemptResponse { approval: result.transpose()? })
     }

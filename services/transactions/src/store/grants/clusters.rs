@@ -3,6 +3,7 @@
 use gatepass_database::DbTransaction;
 use gatepass_model::{
     ClusterAccess, ClusterId, CredentialFilter, CredentialKind, Interface, Permission,
+    grant::GrantRecord,
     ledger::{Entry, EntryKind},
 };
 use sea_orm::{
@@ -41,7 +42,9 @@ impl Grants<'_, DbTransaction> {
         for row in Entity::find().filter(standing(which, now)).all(self.0).await? {
             let stored = read(row)?;
             let unchanged = as_read(&stored);
-            let StoredGrant { grant, parties, mut closed_clusters, .. } = stored;
+            let StoredGrant {
+                record: GrantRecord { grant, .. }, parties, mut closed_clusters, ..
+            } = stored;
             closed_clusters.push(cluster.clone());
             let scope = grant.scope.clone().without_clusters(&closed_clusters);
             if scope == grant.scope {

@@ -4,12 +4,15 @@ mod clusters;
 mod refresh;
 mod table;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::Deref,
+};
 
 use gatepass_database::{DbTransaction, damaged, delete_in_batches, insert, serialize_on};
 use gatepass_model::{
-    ClusterId, ConsumerKey, CredentialFilter, GrantId, Lifetime, Scope, Username,
-    grant::{ACCESS_TOKEN_LIFE, CODE_LIFE, Code, Grant, GrantError},
+    ClusterId, ConsumerKey, CredentialFilter, GrantId, Scope, Username,
+    grant::{Grant, GrantError, GrantRecord, SSH_SKEW},
     ledger::{Authentication, Entry, EntryKind, Parties},
     paging::MAX_PAGE_SIZE,
     text::non_empty,
@@ -28,7 +31,7 @@ use sea_orm::{
 };
 use table::{ActiveModel, Column, Entity, Model};
 
-use super::{Ledger, SSH_SKEW};
+use super::Ledger;
 
 pub struct Grants<'a, C>(pub &'a C);
 
@@ -37,16 +40,23 @@ type Owners = BTreeMap<(String, Option<String>), BTreeSet<ClusterId>>;
 
 /// A grant, with what only this service knows of it.
 pub struct StoredGrant {
-    pub grant: Grant,
+    pub record: GrantRecord,
+    /// Empty if it has none.
+    pub seal: Vec<u8>,
     pub parties: Parties,
-    /// The longest X.509 lifetime that the sign-in page named.
-    pub max_lifetime: Lifetime,
-    pub code: Code,
     /// Absent until the code has been used.
     pub refresh_tokens: Option<RefreshTokens>,
     pub ended: bool,
     /// Those that the user approved, and that the grant lacks because of their groups.
     pub closed_clusters: Vec<ClusterId>,
+}
+
+impl Deref for StoredGrant {
+    type Target = GrantRecord;
+
+    fn deref(&self) -> &GrantRecord {
+        &self.record
+    }
 }
 
 impl StoredGrant {
@@ -93,7 +103,19 @@ impl<C: ConnectionTrait> Grants<'_, C> {
             .order_by_desc(Column::CreatedAt)
             .order_by_asc(Column::Id);
         let rows = newest.limit(u64::from(MAX_PAGE_SIZE)).all(self.0).await?;
-        rows.into_iter().map(|row| Ok(read(row)?.grant)).collect()
+        rows.into_iter().map(|row| Ok(read(row)?.record.grant)).collect()
+    }
+
+    /// Those whose tokens still work, by id.
+    pub async fn live_after(
+        &self,
+        id: &str,
+        count: u32,
+        now: i64,
+    ) -> Result<Vec<StoredGrant>, DbErr> {
+        let live = all![Column::Id.gt(id), Column::Ended.eq(false), Column::ExpiresAt.gt(now)];
+        let rows = Entity::find().filter(live).order_by_asc(Column::Id).limit(u64::from(count));
+        rows.all(self.0).await?.into_iter().map(read).collect()
     }
 
     /// Each name and entry with a standing grant, for up to `count` folded names after `after`.
@@ -145,14 +167,17 @@ impl Grants<'_, DbTransaction> {
         parties: Parties,
         now: i64,
     ) -> Result<(), DbErr> {
-        let AuthorizationRequest { gateway, authorization, max_lifetime, device, .. } = request;
-        let binding = authorization.computer.map(|computer| computer.binding);
-        let id = GrantId::from(token::random());
-        let expires_at = authorization.renew_until.unwrap_or(now + CODE_LIFE + ACCESS_TOKEN_LIFE);
+        let (id, seal) = how.grant_seal.clone().unzip();
         let renewal = or_empty(
-            authorization.renew_until.map(|end| format!(", renewable until {}", time::minute(end))),
+            request
+                .authorization
+                .renew_until
+                .map(|end| format!(", renewable until {}", time::minute(end))),
         );
-        let scope = authorization.scope.without_clusters(&how.closed_clusters);
+        let id = id.unwrap_or_else(|| token::random().into());
+        let GrantRecord { grant, max_lifetime, code, code_hash, .. } =
+            GrantRecord::new(id, request, username.clone(), &how, token::hash(code), now);
+        let Grant { id, gateway, scope, profile, binding, expires_at, .. } = grant;
         let closed_clusters = table::join(&how.closed_clusters);
         let closed = or_empty(
             non_empty(&closed_clusters)
@@ -160,7 +185,6 @@ impl Grants<'_, DbTransaction> {
         );
         let tied = or_empty(binding.as_ref().map(|binding| format!(" It is tied to {binding}.")));
         let detail = format!("Grant {id} for {scope}{renewal}.{tied}{closed} {}", how.detail);
-        let profile = how.profile.within(&scope);
         let row = Model {
             id: id.to_string(),
             username: username.to_string(),
@@ -181,10 +205,11 @@ impl Grants<'_, DbTransaction> {
                 .map(|network| network.to_string()),
             key_fingerprint: binding.map(|binding| binding.fingerprint),
             lifetime_seconds: max_lifetime.into(),
-            code_hash: device.map_or_else(|| token::hash(code), |codes| codes.device_code_hash),
-            code_challenge: or_empty(authorization.code_challenge),
-            redirect_uri: authorization.redirect_uri,
-            nonce: or_empty(authorization.nonce),
+            code_hash,
+            code_challenge: or_empty(code.challenge),
+            redirect_uri: code.redirect_uri,
+            nonce: or_empty(code.nonce),
+            seal,
             family_hash: None,
             refresh_hash: None,
             used_refresh_tokens: None,
@@ -228,6 +253,11 @@ impl Grants<'_, DbTransaction> {
         Ok(update.filter(unchanged).exec(self.0).await?.rows_affected == 1)
     }
 
+    pub async fn store_seal(&self, id: &GrantId, seal: Vec<u8>) -> Result<(), DbErr> {
+        let update = Entity::update_many().col_expr(Column::Seal, Expr::value(seal));
+        update.filter(Column::Id.eq(&**id)).exec(self.0).await.map(drop)
+    }
+
     /// Ties those of the user's grants that have no entry to this one.
     pub async fn tie(&self, username: &Username, entry_id: &str, now: i64) -> Result<(), DbErr> {
         let update = Entity::update_many().col_expr(Column::EntryId, Expr::value(entry_id));
@@ -250,7 +280,7 @@ impl Grants<'_, DbTransaction> {
         let ended = update.filter(standing(which, now)).exec_with_returning(self.0).await?;
         let count = ended.len();
         for row in ended {
-            let StoredGrant { grant, parties, .. } = read(row)?;
+            let StoredGrant { record: GrantRecord { grant, .. }, parties, .. } = read(row)?;
             let entry = Entry::new(
                 now,
                 EntryKind::GrantEnded,

@@ -8,11 +8,9 @@
 
 use gatepass_model::Invalid;
 use gatepass_proto::convert::missing;
-use gatepass_secrets::token;
+use gatepass_secrets::token::{self, family};
 use prost::Message;
 
-/// The length of a [`token::id`].
-const FAMILY_CHARS: usize = 32;
 /// A gateway that renews more often than this within the grace period shortens that period.
 const MAX_USED: usize = 100;
 
@@ -81,10 +79,6 @@ impl RefreshTokens {
 
 pub(super) fn family_hash(token: &str) -> Vec<u8> {
     token::hash(family(token))
-}
-
-fn family(token: &str) -> &str {
-    token.get(..FAMILY_CHARS).unwrap_or("")
 }
 
 fn next(token: &str, salt: &[u8]) -> String {

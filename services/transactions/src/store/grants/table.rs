@@ -1,7 +1,7 @@
 use gatepass_model::{
     ClusterId, Invalid, Lifetime, Scope,
     gateway::GatewayRef,
-    grant::{Code, Grant, Profile},
+    grant::{Code, Grant, GrantRecord, Profile},
     ledger::Parties,
     personal::{self, KeyBinding},
     text::non_empty,
@@ -41,6 +41,7 @@ pub struct Model {
     pub refresh_hash: Option<Vec<u8>>,
     pub used_refresh_tokens: Option<Vec<u8>>,
     pub ended: bool,
+    pub seal: Option<Vec<u8>>,
     pub created_at: i64,
     pub expires_at: i64,
     #[sea_orm(column_name = "matters_until")]
@@ -81,13 +82,6 @@ impl TryFrom<Model> for StoredGrant {
                 method: row.method.as_deref().map(str::parse).transpose()?,
                 ..grant.parties()
             },
-            max_lifetime: required("lifetime", Lifetime::from_seconds(row.lifetime_seconds))?,
-            code: Code {
-                made_at: row.created_at,
-                redirect_uri: row.redirect_uri,
-                challenge: non_empty(row.code_challenge),
-                nonce: non_empty(row.nonce),
-            },
             refresh_tokens: row.refresh_hash.map(refresh_tokens).transpose()?,
             ended: row.ended,
             closed_clusters: row
@@ -95,7 +89,19 @@ impl TryFrom<Model> for StoredGrant {
                 .split_whitespace()
                 .map(str::parse)
                 .collect::<Result<_, _>>()?,
-            grant,
+            seal: row.seal.unwrap_or_default(),
+            record: GrantRecord {
+                grant,
+                max_lifetime: required("lifetime", Lifetime::from_seconds(row.lifetime_seconds))?,
+                code: Code {
+                    made_at: row.created_at,
+                    redirect_uri: row.redirect_uri,
+                    challenge: non_empty(row.code_challenge),
+                    nonce: non_empty(row.nonce),
+                },
+                code_hash: row.code_hash,
+                family_hash: row.family_hash,
+            },
         })
     }
 }

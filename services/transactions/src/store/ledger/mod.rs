@@ -1,5 +1,6 @@
 //! The append-only record of credentials, grants, denials, failures and staff actions.
 
+mod hashes;
 mod search;
 mod table;
 

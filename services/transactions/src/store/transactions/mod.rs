@@ -6,7 +6,7 @@ use std::net::IpAddr;
 
 use gatepass_database::{DbTransaction, ServiceError, damaged, delete_in_batches, insert};
 use gatepass_model::{
-    Username, address,
+    Invalid, Username, address,
     personal::UserCode,
     time::MINUTE,
     transaction::{State, Transaction},
@@ -26,8 +26,27 @@ pub struct StoredTransaction {
     pub token_hash: Vec<u8>,
     /// The server's share of the verifier's randomness.
     pub salt: Vec<u8>,
+    /// Empty if it has none.
+    pub seal: Vec<u8>,
     /// Matches the row for as long as nothing has changed it.
     unchanged: sea_orm::Condition,
+}
+
+/// A new transaction's token, and the seal that is tied to it.
+pub struct Naming {
+    token: String,
+    seal: Option<Vec<u8>>,
+}
+
+impl Naming {
+    /// Either may be empty.
+    pub fn new(token: String, seal: Vec<u8>) -> Result<Self, Invalid> {
+        let token = if token.is_empty() { token::secret() } else { token };
+        if !token::is_secret(&token) {
+            return Err(Invalid::new("token", "A token is 64 hexadecimal digits."));
+        }
+        Ok(Self { token, seal: Some(seal).filter(|seal| !seal.is_empty()) })
+    }
 }
 
 /// The secrets by which a transaction can be found.
@@ -58,6 +77,7 @@ impl<C: ConnectionTrait> Transactions<'_, C> {
             unchanged: all![Column::State.eq(row.state), Column::Failures.eq(row.failures), holder],
             token_hash: row.token_hash.clone(),
             salt: row.salt.clone(),
+            seal: row.seal.clone().unwrap_or_default(),
             transaction: row.try_into().map_err(damaged)?,
         }))
     }
@@ -81,11 +101,11 @@ impl Transactions<'_, DbTransaction> {
     pub async fn add(
         &self,
         transaction: Transaction,
+        Naming { token, seal }: Naming,
         browser: Option<IpAddr>,
         limits: Limits,
         now: i64,
     ) -> Result<String, ServiceError> {
-        let token = token::secret();
         // Every computer shares one client's room, so a whole IPv6 site counts as one address.
         let is_personal =
             transaction.purpose.gateway().is_some_and(|gateway| gateway.consumer_key.is_personal());
@@ -103,7 +123,7 @@ impl Transactions<'_, DbTransaction> {
                 all![Column::BrowserNetwork.eq(network), Column::State.ne(StateCode::Approved)];
             self.check_room(own, limits.pending_per_address.get(), "Your address", now).await?;
         }
-        let row = Model::new(token::hash(&token), transaction, browser_network);
+        let row = Model { seal, ..Model::new(token::hash(&token), transaction, browser_network) };
         // Each purpose has its own room, so unsigned requests cannot crowd out signed ones.
         let same = all![
             Column::ConsumerKey.eq(&row.consumer_key),
@@ -130,7 +150,7 @@ impl Transactions<'_, DbTransaction> {
 
     /// Gives the transaction that waits for this code a new token, so that only one browser has it.
     pub async fn hand_over(&self, code: &UserCode, now: i64) -> Result<Option<String>, DbErr> {
-        let token = token::secret();
+        let token = code.token(&token::secret());
         let waiting = all![
             Column::UserCodeHash.eq(token::hash(code.to_string())),
             Column::State.eq(StateCode::Pending),

@@ -1,0 +1,76 @@
+//! The checks on the issuer's own keys.
+
+use anyhow::Result;
+use gatepass_config::{KeySource, SigningKeys};
+use gatepass_issuer::{
+    seals::{Maintenance, Tally},
+    signers::open_keys,
+};
+
+use super::{Outcome, Report};
+use crate::config::Config;
+
+pub async fn tokens(config: &Config, report: &mut Report) -> Result<()> {
+    let clusters = &config.features.clusters;
+    let has_token = |keys: &SigningKeys| {
+        keys.sources().iter().any(|source| matches!(source, KeySource::Token(_)))
+    };
+    for access in
+        clusters.accesses().filter(|access| clusters.keys_of(access).is_some_and(has_token))
+    {
+        let tried = async {
+            open_keys(clusters, &access)?
+                .reach()
+                .await
+                .map(|_| "each has made a signature".to_owned())
+        };
+        let advice = "Check that the token is present, that this account may use it, and the URI's names and PIN.";
+        report.check(&format!("keys of {access}"), tried.await, advice)?;
+    }
+    Ok(())
+}
+
+pub async fn seals(
+    config: &Config,
+    issuer: &gatepass_issuer::Config,
+    report: &mut Report,
+) -> Result<()> {
+    let read = async {
+        let seals = Maintenance::new(issuer, &config.services, &config.features)?;
+        anyhow::Ok((seals.keys()?.is_some(), seals.tally().await?, seals.path))
+    };
+    let (has_keys, Tally { sealed, unsealed, bad }, path) = match read.await {
+        Ok(found) => found,
+        Err(error) => {
+            return report.check(
+                "seals",
+                Err(error),
+                "Check the file of sealing keys, and that transactions is running.",
+            );
+        }
+    };
+    let (outcome, detail, advice) = match (has_keys, unsealed + bad) {
+        (false, _) if bad > 0 => (
+            Outcome::Failed,
+            format!("{bad} grants have seals, but there is no {}", path.display()),
+            "Copy the file from another issuer or a backup.".to_owned(),
+        ),
+        (false, _) => (
+            Outcome::Warning,
+            format!("this site's grants are unsealed ({unsealed} now), and its ledger is unsigned"),
+            "Run `gatepass seal grants`. Until then, whoever can write to the transactions database can be any user.".to_owned(),
+        ),
+        (true, 1..) => (
+            Outcome::Warning,
+            format!("{unsealed} grants are unsealed and {bad} have a bad seal, so they are refused"),
+            "Find out who has written to the transactions database, or whether an issuer lacks the keys.".to_owned(),
+        ),
+        (true, 0) if issuer.sealing_keys.is_none() => (
+            Outcome::Passed,
+            format!("all {sealed} grants are sealed"),
+            format!("Set `issuer.sealing_keys` to {}, so that the issuer cannot start without it.", path.display()),
+        ),
+        (true, 0) => (Outcome::Passed, format!("all {sealed} grants are sealed"), String::new()),
+    };
+    report.add(outcome, "seals", &detail, &advice)
+}

@@ -1,0 +1,135 @@
+//! A key in a PKCS#11 token. A token's calls block and may never return, so each runs on a thread of
+//! its own, one at a time for each key, and the caller waits only so long.
+
+mod module;
+mod session;
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use gatepass_config::{Pkcs11Uri, Secret};
+use gatepass_telemetry::metrics;
+use module::Module;
+use parking_lot::Mutex;
+use session::KeySession;
+use tokio::{sync::oneshot, time::timeout};
+
+use super::{PublicKey, RsaHash};
+
+const TIMEOUT: Duration = Duration::from_secs(4);
+
+pub(super) struct TokenKey {
+    uri: Pkcs11Uri,
+    check: fn(&PublicKey) -> Result<()>,
+    module: Arc<Module>,
+    session: Arc<tokio::sync::Mutex<Option<KeySession>>>,
+    health: Mutex<Health>,
+}
+
+#[derive(Default)]
+struct Health {
+    public: Option<Arc<PublicKey>>,
+    /// How the last call ended, if there has been one.
+    worked: Option<bool>,
+    busy_since: Option<Instant>,
+}
+
+impl TokenKey {
+    pub fn new(uri: &Pkcs11Uri, check: fn(&PublicKey) -> Result<()>) -> Result<Self> {
+        uri.pin.as_ref().map(Secret::read).transpose()?;
+        Ok(Self {
+            uri: uri.clone(),
+            check,
+            module: Module::load(&uri.module)?,
+            session: Arc::default(),
+            health: Mutex::default(),
+        })
+    }
+
+    pub fn last_seen(&self) -> Option<Arc<PublicKey>> {
+        self.health.lock().public.clone()
+    }
+
+    /// Unless the last call worked, this proves with a signature that the next can.
+    pub async fn reach(self: &Arc<Self>) -> Result<Arc<PublicKey>> {
+        if let Health { public: Some(public), worked: Some(true), .. } = &*self.health.lock() {
+            return Ok(Arc::clone(public));
+        }
+        self.call(|session| {
+            session
+                .sign(b"Gatepass is testing this key.", RsaHash::Sha256)
+                .map(|_| Arc::clone(&session.public))
+        })
+        .await
+    }
+
+    pub async fn sign(
+        self: &Arc<Self>,
+        public: Arc<PublicKey>,
+        message: Vec<u8>,
+        hash: RsaHash,
+    ) -> Result<Vec<u8>> {
+        self.call(move |session| {
+            ensure!(session.public == public, "the key has just been replaced");
+            session.sign(&message, hash)
+        })
+        .await
+    }
+
+    async fn call<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl Fn(&KeySession) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let call = async {
+            if self.health.lock().busy_since.is_some_and(|since| since.elapsed() >= TIMEOUT) {
+                bail!("the token has not answered an earlier call");
+            }
+            let (mut session, this) =
+                (Arc::clone(&self.session).lock_owned().await, Arc::clone(self));
+            let (reply, answer) = oneshot::channel();
+            // One of tokio's threads would keep the process from ending.
+            std::thread::Builder::new().name("pkcs11".to_owned()).spawn(move || {
+                this.health.lock().busy_since = Some(Instant::now());
+                let result = this.in_session(&mut session, work);
+                this.health.lock().busy_since = None;
+                let _ = reply.send(result);
+            })?;
+            answer.await?
+        };
+        let result =
+            timeout(TIMEOUT, call).await.ok().context("the token did not answer in time").flatten();
+        self.note(result.as_ref().err());
+        result.with_context(|| self.uri.to_string())
+    }
+
+    /// A token may drop a session at any time, so a failure in an old one is tried again in a new one.
+    fn in_session<T>(
+        &self,
+        kept: &mut Option<KeySession>,
+        work: impl Fn(&KeySession) -> Result<T>,
+    ) -> Result<T> {
+        if let Some(Ok(done)) = kept.as_ref().map(&work) {
+            return Ok(done);
+        }
+        *kept = None;
+        let session = KeySession::open(&self.module, &self.uri)?;
+        (self.check)(&session.public)?;
+        self.health.lock().public = Some(Arc::clone(&session.public));
+        work(kept.insert(session))
+    }
+
+    fn note(&self, failure: Option<&anyhow::Error>) {
+        let key = self.uri.to_string();
+        match (self.health.lock().worked.replace(failure.is_none()), failure) {
+            (Some(false), None) => tracing::info!(key, "a token has come back"),
+            (None | Some(true), Some(error)) => {
+                tracing::error!(key, error = format!("{error:#}"), "a token cannot sign");
+            }
+            _ => {}
+        }
+        metrics::token_up(&key, failure.is_none());
+    }
+}

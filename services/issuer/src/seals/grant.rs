@@ -1,0 +1,278 @@
+//! A grant's seal: what the user approved, kept where only an issuer can read or make it.
+//!
+//! A seal is a byte that says how it came about, and then the encrypted `SealedGrant`. Each token
+//! carries a tag from a key inside the seal, so a store cannot point a token at another grant.
+
+use anyhow::Result;
+use gatepass_model::{
+    gateway::Terms,
+    grant::{ACCESS_TOKEN_LIFE, Grant, GrantRecord},
+    text::non_empty,
+    time::MINUTE,
+};
+use gatepass_proto::{
+    convert::{optional_time, required, terms_from_text, terms_to_text},
+    issuer as pb,
+    transactions::Code,
+};
+use gatepass_secrets::token;
+use prost::Message;
+
+use super::keys::{SealingKey, SealingKeys};
+
+const APPROVED: u8 = 1;
+const ADOPTED: u8 = 2;
+/// How far the clocks of the issuer and of the transactions service may be apart.
+pub(crate) const SKEW: i64 = MINUTE;
+
+pub(crate) struct SealedGrant {
+    pub record: GrantRecord,
+    pub terms: Terms,
+    token_key: Vec<u8>,
+    /// Set if the grant is older than its seal.
+    adopted_at: Option<i64>,
+}
+
+/// What a gateway has presented for a grant.
+#[derive(Clone, Copy)]
+pub(crate) enum Presented<'a> {
+    Code(&'a Code),
+    RefreshToken(&'a str),
+    AccessToken(&'a str),
+}
+
+/// How a stored grant differs from its seal.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Mismatch {
+    #[error("it has no seal")]
+    Unsealed,
+    #[error("no key of this issuer made its seal")]
+    Unreadable,
+    #[error("its seal is for another grant, user, gateway or key")]
+    Parties,
+    #[error("it allows more than its seal")]
+    Wider,
+    #[error("the code or token was not made for it")]
+    Token,
+}
+
+impl SealedGrant {
+    pub fn approved(record: GrantRecord, terms: Terms) -> Self {
+        Self { record, terms, token_key: token::random::<32>().into(), adopted_at: None }
+    }
+
+    /// For a grant from before the site sealed any, which is taken as the store has it.
+    pub fn adopted(record: GrantRecord, terms: Terms, now: i64) -> Self {
+        Self { adopted_at: Some(now), ..Self::approved(record, terms) }
+    }
+
+    pub fn is_adopted(seal: &[u8]) -> bool {
+        seal.first() == Some(&ADOPTED)
+    }
+
+    pub fn seal(&self, key: &SealingKey) -> Result<Vec<u8>> {
+        let message = pb::SealedGrant {
+            record: Some(self.record.clone().into()),
+            terms: terms_to_text(&self.terms),
+            token_key: self.token_key.clone(),
+            adopted_at: self.adopted_at.unwrap_or(0),
+        };
+        let label = if self.adopted_at.is_some() { ADOPTED } else { APPROVED };
+        Ok([vec![label], key.encrypt(label, message.encode_to_vec())?].concat())
+    }
+
+    pub fn open(seal: &[u8], keys: &SealingKeys) -> Result<Self, Mismatch> {
+        let (&label, sealed) = seal.split_first().ok_or(Mismatch::Unsealed)?;
+        let read = || {
+            let message = pb::SealedGrant::decode(&*keys.decrypt(label, sealed)?).ok()?;
+            Some(Self {
+                record: required("record", message.record).ok()?,
+                terms: terms_from_text(&message.terms).ok()?,
+                token_key: message.token_key,
+                adopted_at: optional_time(message.adopted_at),
+            })
+        };
+        read().ok_or(Mismatch::Unreadable)
+    }
+
+    /// The grant as it was approved, less whatever the store has taken from it since.
+    pub fn limit(&self, stored: Grant) -> Result<Grant, Mismatch> {
+        let sealed = self.record.grant.clone();
+        let same_parties = [
+            stored.id == sealed.id,
+            stored.username == sealed.username,
+            stored.gateway.consumer_key == sealed.gateway.consumer_key,
+            stored.binding == sealed.binding,
+            // A grant from before the site had a directory is tied to its entry later.
+            sealed.entry_id.is_none() || stored.entry_id == sealed.entry_id,
+        ];
+        if same_parties.contains(&false) {
+            return Err(Mismatch::Parties);
+        }
+        if !sealed.scope.covers(&stored.scope) || stored.expires_at > sealed.expires_at + SKEW {
+            return Err(Mismatch::Wider);
+        }
+        Ok(Grant {
+            scope: stored.scope,
+            entry_id: stored.entry_id,
+            created_at: stored.created_at.min(sealed.created_at),
+            expires_at: stored.expires_at.min(sealed.expires_at),
+            ..sealed
+        })
+    }
+
+    pub fn check(&self, presented: Presented<'_>, now: i64) -> Result<(), Mismatch> {
+        let GrantRecord { code, code_hash, family_hash, .. } = &self.record;
+        let has_tag = |given: &str| token::same(given, &self.tag(token::untagged(given)));
+        let is_ours = match presented {
+            Presented::Code(given) => {
+                let challenge = non_empty(&*given.code_verifier).map(token::pkce_challenge);
+                token::hash(&given.code) == *code_hash
+                    && code.check(&given.redirect_uri, challenge.as_deref(), now - SKEW).is_ok()
+            }
+            // Only an adopted grant's seal has its family.
+            Presented::RefreshToken(given) => {
+                has_tag(given) || *family_hash == Some(token::hash(token::family(given)))
+            }
+            Presented::AccessToken(given) => {
+                has_tag(given)
+                    || self.adopted_at.is_some_and(|at| now < at + ACCESS_TOKEN_LIFE + SKEW)
+            }
+        };
+        if is_ours { Ok(()) } else { Err(Mismatch::Token) }
+    }
+
+    /// Gives the token as its gateway gets it.
+    pub fn tag(&self, token: &str) -> String {
+        token::tagged(token, &token::derive(&self.token_key, &[token.as_bytes()])[..32])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use gatepass_model::{
+        Lifetime, Scope,
+        gateway::GatewayRef,
+        grant::{Authorization, CODE_LIFE},
+        ledger::Authentication,
+        personal::KeyBinding,
+        transaction::AuthorizationRequest,
+    };
+
+    use super::*;
+
+    fn record() -> GrantRecord {
+        let request = AuthorizationRequest {
+            gateway: GatewayRef { consumer_key: "ours".parse().unwrap(), name: "Ours".into() },
+            callback: String::new(),
+            authorization: Authorization {
+                scope: Scope::from_names("ssh:a ssh:b offline_access"),
+                redirect_uri: "back".into(),
+                code_challenge: Some(token::pkce_challenge("verifier")),
+                nonce: None,
+                renew_until: Some(9000),
+                computer: None,
+            },
+            max_lifetime: Lifetime::from_seconds(60).unwrap(),
+            device: None,
+        };
+        let how = Authentication { entry_id: Some("entry".into()), ..Authentication::default() };
+        GrantRecord::new(
+            [1; 16].into(),
+            request,
+            "alice".parse().unwrap(),
+            &how,
+            token::hash("code"),
+            100,
+        )
+    }
+
+    fn sealed() -> SealedGrant {
+        SealedGrant::approved(record(), Terms { renewal_days: 3, ..Terms::default() })
+    }
+
+    #[test]
+    fn a_seal_opens_only_whole_and_with_its_key() {
+        let keys = SealingKeys::generate().unwrap();
+        let seal = sealed().seal(keys.in_use()).unwrap();
+        let opened = SealedGrant::open(&seal, &keys).unwrap();
+        assert_eq!((opened.record.grant, opened.terms), (record().grant, sealed().terms));
+        let refusal = |seal: &[u8], keys| SealedGrant::open(seal, keys).err();
+        assert_eq!(refusal(&[], &keys), Some(Mismatch::Unsealed));
+        assert_eq!(refusal(&[&[ADOPTED], &seal[1..]].concat(), &keys), Some(Mismatch::Unreadable));
+        assert_eq!(refusal(&seal, &SealingKeys::generate().unwrap()), Some(Mismatch::Unreadable));
+    }
+
+    #[test]
+    fn a_store_can_narrow_a_grant_and_do_nothing_else() {
+        let (sealed, grant) = (sealed(), || record().grant);
+        let narrower =
+            Grant { scope: Scope::from_names("ssh:a"), expires_at: 500, created_at: 50, ..grant() };
+        assert_eq!(sealed.limit(narrower.clone()), Ok(narrower));
+        let flattering =
+            Grant { acr: Some("mfa".into()), created_at: 8000, expires_at: 9000 + SKEW, ..grant() };
+        assert_eq!(sealed.limit(flattering), Ok(grant()));
+        let theirs = GatewayRef { consumer_key: "theirs".parse().unwrap(), ..grant().gateway };
+        let binding = KeyBinding { fingerprint: "SHA256:a".into(), source_network: None };
+        for (changed, why) in [
+            (Grant { id: [2; 16].into(), ..grant() }, Mismatch::Parties),
+            (Grant { username: "Alice".parse().unwrap(), ..grant() }, Mismatch::Parties),
+            (Grant { gateway: theirs, ..grant() }, Mismatch::Parties),
+            (Grant { binding: Some(binding), ..grant() }, Mismatch::Parties),
+            (Grant { entry_id: None, ..grant() }, Mismatch::Parties),
+            (Grant { scope: Scope::from_names("slurm:a"), ..grant() }, Mismatch::Wider),
+            (Grant { expires_at: 9001 + SKEW, ..grant() }, Mismatch::Wider),
+        ] {
+            assert_eq!(sealed.limit(changed), Err(why));
+        }
+    }
+
+    #[test]
+    fn a_grant_takes_only_its_own_code_and_tokens() {
+        let (ours, theirs) = (sealed(), sealed());
+        let takes = |presented: Presented<'_>, now| ours.check(presented, now).is_ok();
+        for (given, expected) in [
+            (ours.tag("t"), true),
+            (theirs.tag("t"), false),
+            ("t".into(), false),
+            (ours.tag("t").replacen('t', "u", 1), false),
+        ] {
+            assert_eq!(
+                [Presented::AccessToken(&given), Presented::RefreshToken(&given)]
+                    .map(|it| takes(it, 100)),
+                [expected; 2]
+            );
+        }
+        let code = Code {
+            code: "code".into(),
+            redirect_uri: "back".into(),
+            code_verifier: "verifier".into(),
+        };
+        assert!(takes(Presented::Code(&code), 99 + CODE_LIFE + SKEW));
+        assert!(!takes(Presented::Code(&code), 100 + CODE_LIFE + SKEW));
+        assert!(!takes(Presented::Code(&Code { code: "other".into(), ..code.clone() }), 100));
+        assert!(!takes(Presented::Code(&Code { code_verifier: String::new(), ..code }), 100));
+    }
+
+    #[test]
+    fn an_adopted_grant_keeps_the_tokens_that_its_gateway_has() {
+        let family = token::id();
+        let record = GrantRecord { family_hash: Some(token::hash(&family)), ..record() };
+        let adopted = SealedGrant::adopted(record, Terms::default(), 100);
+        let seal =
+            |grant: &SealedGrant| grant.seal(SealingKeys::generate().unwrap().in_use()).unwrap();
+        assert!(
+            SealedGrant::is_adopted(&seal(&adopted)) && !SealedGrant::is_adopted(&seal(&sealed()))
+        );
+        assert_eq!(adopted.check(Presented::RefreshToken(&(family + "rest")), 8000), Ok(()));
+        assert_eq!(
+            adopted.check(Presented::RefreshToken(&token::secret()), 100),
+            Err(Mismatch::Token)
+        );
+        let last = 99 + ACCESS_TOKEN_LIFE + SKEW;
+        assert_eq!(
+            [last, last + 1].map(|now| adopted.check(Presented::AccessToken("old"), now)),
+            [Ok(()), Err(Mismatch::Token)]
+        );
+    }
+}
