@@ -1,6 +1,8 @@
 //! The checks on the issuer's own keys.
 
-use anyhow::Result;
+use std::collections::BTreeMap;
+
+use anyhow::{Result, bail};
 use gatepass_config::{KeySource, SigningKeys};
 use gatepass_issuer::{
     seals::{Maintenance, Tally},
@@ -15,14 +17,19 @@ pub async fn tokens(config: &Config, report: &mut Report) -> Result<()> {
     let has_token = |keys: &SigningKeys| {
         keys.sources().iter().any(|source| matches!(source, KeySource::Token(_)))
     };
+    let mut owners = BTreeMap::new();
     for access in
         clusters.accesses().filter(|access| clusters.keys_of(access).is_some_and(has_token))
     {
         let tried = async {
-            open_keys(clusters, &access)?
-                .reach()
-                .await
-                .map(|_| "each has made a signature".to_owned())
+            for key in open_keys(clusters, &access)?.reach().await? {
+                if let Some(other) =
+                    owners.insert(key.id.clone(), access.clone()).filter(|other| *other != access)
+                {
+                    bail!("{access} and {other} share a key; give each a key of its own");
+                }
+            }
+            Ok("each has made a signature".to_owned())
         };
         let advice = "Check that the token is present, that this account may use it, and the URI's names and PIN.";
         report.check(&format!("keys of {access}"), tried.await, advice)?;

@@ -83,6 +83,10 @@ impl TryFrom<String> for KeySource {
             Some((scheme, rest)) if scheme.eq_ignore_ascii_case("pkcs11") => {
                 Pkcs11Uri::parse(rest).map(Box::new).map(Self::Token)
             }
+            // An error about a file would quote its name.
+            _ if text.contains("pin-value=") || text.contains("module-path=") => {
+                Err("a token's URI must begin with pkcs11:".to_owned())
+            }
             _ => Ok(Self::File(PathBuf::from(text).into())),
         }
     }

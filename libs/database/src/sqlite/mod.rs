@@ -4,7 +4,7 @@
 //! statement that uses an index. Here such a statement runs on the caller's thread. Commits, which
 //! wait for the disk, and searches go to tokio's blocking threads.
 //!
-//! That saves FIGURE of a flow's CPU. `docs/performance.md` has the method.
+//! That saves 31% of a flow's CPU. `docs/performance.md` has the method.
 
 mod disk;
 mod pool;

@@ -138,7 +138,7 @@ impl Pair {
     }
 }
 
-fn ecdsa_algorithm(curve: EcdsaCurve) -> &'static EcdsaSigningAlgorithm {
+pub(crate) fn ecdsa_algorithm(curve: EcdsaCurve) -> &'static EcdsaSigningAlgorithm {
     match curve {
         EcdsaCurve::NistP256 => &ECDSA_P256_SHA256_FIXED_SIGNING,
         EcdsaCurve::NistP384 => &ECDSA_P384_SHA384_FIXED_SIGNING,

@@ -7,7 +7,7 @@ mod public;
 use std::{path::Path, sync::Arc};
 
 use anyhow::Result;
-pub(crate) use file::private_blocks;
+pub(crate) use file::{ecdsa_algorithm, private_blocks};
 use gatepass_config::{KeySource, Reloading, SigningKeys};
 use pkcs11::TokenKey;
 pub use public::{Algorithm, PublicKey, RsaHash};

@@ -114,11 +114,18 @@ impl TokenKey {
         if let Some(Ok(done)) = kept.as_ref().map(&work) {
             return Ok(done);
         }
-        *kept = None;
-        let session = KeySession::open(&self.module, &self.uri)?;
-        (self.check)(&session.public)?;
-        self.health.lock().public = Some(Arc::clone(&session.public));
-        work(kept.insert(session))
+        let open_and_work = |kept: &mut Option<KeySession>| {
+            *kept = None;
+            let session = KeySession::open(&self.module, &self.uri)?;
+            (self.check)(&session.public)?;
+            self.health.lock().public = Some(Arc::clone(&session.public));
+            work(kept.insert(session))
+        };
+        match open_and_work(kept) {
+            // A search for another token has just restarted the module.
+            Err(_) if kept.as_ref().is_some_and(KeySession::is_stale) => open_and_work(kept),
+            result => result,
+        }
     }
 
     fn note(&self, failure: Option<&anyhow::Error>) {

@@ -40,6 +40,10 @@ impl KeySession {
         })
     }
 
+    pub fn is_stale(&self) -> bool {
+        *self.module.running() != self.started_at
+    }
+
     /// A token that gives a wrong signature has failed like any other.
     pub fn sign(&self, message: &[u8], hash: RsaHash) -> Result<Vec<u8>> {
         let running = self.module.running();

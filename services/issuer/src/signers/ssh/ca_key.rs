@@ -3,7 +3,11 @@
 use std::{cell::RefCell, path::Path};
 
 use anyhow::{Context, Result};
-use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
+use aws_lc_rs::{
+    encoding::AsDer,
+    rsa::KeySize,
+    signature::{EcdsaKeyPair, Ed25519KeyPair, KeyPair, RsaKeyPair},
+};
 use gatepass_config::files;
 use gatepass_secrets::token;
 use pem::{EncodeConfig, LineEnding::LF};
@@ -12,7 +16,7 @@ use ssh_key::{
     certificate::Builder,
     encoding::Encode,
     private::{Ed25519Keypair, Ed25519PrivateKey},
-    public::{Ed25519PublicKey, KeyData},
+    public::{Ed25519PublicKey, KeyData, RsaPublicKey},
 };
 
 use crate::keys::{self, Algorithm, Key, PublicKey, RsaHash};
@@ -31,12 +35,33 @@ pub fn create(path: &Path) -> Result<()> {
 
 /// Puts the next key to use and makes a new next one. A lone key goes on signing, and gains a next.
 pub fn rotate(path: &Path) -> Result<()> {
-    Key::read_all(path)?;
+    let keys = Key::read_all(path)?;
+    // A site may have chosen its kind of key for a reason, such as FIPS.
+    let new = generate_like(&keys.get(1).unwrap_or(&keys[0]).public)?;
     let encode = |block| {
         pem::encode_config(block, EncodeConfig::new().set_line_ending(LF).set_line_wrap(64))
     };
     let old = keys::private_blocks(path)?.iter().map(encode).collect();
-    files::write_private(path, keys::rotated(old, generate()?).concat())
+    files::write_private(path, keys::rotated(old, new).concat())
+}
+
+fn generate_like(model: &PublicKey) -> Result<String> {
+    let der = match model.algorithm {
+        Algorithm::Ed25519 => return generate(),
+        Algorithm::Ecdsa(curve) => {
+            EcdsaKeyPair::generate(keys::ecdsa_algorithm(curve))?.to_pkcs8v1()?.as_ref().to_vec()
+        }
+        Algorithm::Rsa => {
+            let size = match model.ssh.rsa().map_or(0, RsaPublicKey::key_size) {
+                ..=2048 => KeySize::Rsa2048,
+                2049..=3072 => KeySize::Rsa3072,
+                3073..=4096 => KeySize::Rsa4096,
+                _ => KeySize::Rsa8192,
+            };
+            RsaKeyPair::generate(size)?.as_der()?.as_ref().to_vec()
+        }
+    };
+    Ok(gatepass_pkix::to_pem("PRIVATE KEY", &der))
 }
 
 fn generate() -> Result<String> {
