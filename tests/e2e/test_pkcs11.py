@@ -8,7 +8,7 @@ from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 from harness.by_hand import pem
 from harness.clusters import slurmtoken
 from harness.oauth2 import GETCERT, error, get, leaf
-from harness.process import BINARY, ROOT, run, wait_until
+from harness.process import BINARY, ROOT, run
 from harness.slurm import Slurm
 from harness.softhsm import ED25519, MODULE, P256, P384, P521, RSA, SoftHsm, Token, TokenSite
 from harness.sshd import Key, Sshd
@@ -40,6 +40,7 @@ def site(tmp_path_factory, token):
     keys["alpine"] = {"slurm.signing_keys": [token.generate(it, RSA) for it in ("slurm", "next")]}
     env = {CA_KEY: token.generate("x509", RSA), CA_CERT: token.self_signed("x509")}
     with TokenSite(tmp_path_factory.mktemp("pkcs11"), token.hsm, keys, env) as site:
+        site.wait_for_keys(token, *SSH_KINDS, "slurm", "next", "x509")
         yield site
 
 
@@ -99,7 +100,6 @@ def test_doctor_signs_with_each_key_and_nothing_shows_the_pin(site, token):
     said = site.cli("doctor").stdout
     for access in [*(f"ssh:{id}" for id in SSH_KINDS), "slurm:alpine"]:
         assert re.search(f"keys of {access}.*each has made a signature", said), said
-    wait_until(lambda: site.token_up(token, "next") == site.token_up(token, "x509") == 1, "both")
     assert token.pin not in said + site.all_that_it_shows()
 
 
@@ -188,8 +188,8 @@ def test_a_key_of_another_certificate_and_a_shared_key_sign_nothing(site, client
     # The URIs differ, so only the token can say that the key is the same.
     same = token.uri("p256").replace("?", ";type=private?")
     try:
-        site.use(keys | {"p384": {"ssh.ca_key": same}})
-        wait_until(lambda: site.token_up(token, "p256"), "the token")
+        site.use({"p256": keys["p256"], "p384": {"ssh.ca_key": same}, "rsa": keys["rsa"]})
+        site.wait_for_keys(token, "p256", "rsa", "spare")
         tokens, key = (
             client.grant(site.alice, f"{GETCERT} ssh:p256 ssh:p384 ssh:rsa"),
             Key(tmp_path),

@@ -55,8 +55,8 @@ def tokens(site, client, token):
 
 
 def wait_for_tokens(site, token):
-    keys = [(token, "ssh"), (token, "x509"), (site.birch, "ssh")]
-    wait_until(lambda: all(site.token_up(*each) for each in keys), "the tokens", 15)
+    site.wait_for_keys(token, "ssh", "x509")
+    site.wait_for_keys(site.birch, "ssh")
 
 
 def check_the_rest_is_quick(site, client, key):

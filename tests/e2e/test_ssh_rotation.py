@@ -133,8 +133,10 @@ def test_a_file_of_several_keys_is_read_as_an_editor_may_save_it(site, tmp_path)
 def test_a_list_moves_the_ca_from_a_file_to_a_token_with_no_failed_login(site, tmp_path):
     def use(*keys):
         site.use({"alpine": {"ssh.ca_key": keys}})
+        site.wait_for_keys(token, "ssh")
 
-    file, uri = site.keys["alpine"]["ssh.ca_key"], Token(site.hsm, "ca").generate("ssh", P256)
+    token = Token(site.hsm, "ca")
+    file, uri = site.keys["alpine"]["ssh.ca_key"], token.generate("ssh", P256)
     with Sshd(site, "alpine") as sshd:
         logins = Logins(site, sshd, "alpine", tmp_path)
         [in_file] = logins.install()

@@ -10,7 +10,7 @@ import requests
 
 from .directory import Centre
 from .oauth2 import Client
-from .process import run
+from .process import run, wait_until
 
 MODULE = "/usr/lib/softhsm/libsofthsm2.so"
 ED25519, P256, P384, P521 = "EC:edwards25519", "EC:prime256v1", "EC:secp384r1", "EC:secp521r1"
@@ -138,6 +138,10 @@ class TokenSite(Centre):
 
     def token_up(self, token, label):
         return self.metric(f'gatepass_token_up{{key="{token.name(label)}"}}')
+
+    def wait_for_keys(self, token, *labels):
+        """Do this before a command uses them: SoftHSM hides a token while a process logs in."""
+        wait_until(lambda: all(self.token_up(token, it) for it in labels), "the token", 15)
 
     def is_ready(self):
         return requests.get(f"http://{self.private}/readyz", timeout=30).ok
