@@ -84,9 +84,11 @@ services:
     environment:
       <<: *environment
       GATEPASS_ISSUER__LISTEN: 0.0.0.0:7403
+      STATE_DIRECTORY: /var/lib/gatepass # for the ledger's newest checkpoint
     volumes:
       - ${GATEPASS_DIR}/issuer:/etc/gatepass:ro
       - /etc/grid-security/certificates:/etc/grid-security/certificates:ro
+      - issuer:/var/lib/gatepass
     networks: [flow, ca]
 
   # docker compose run --rm admin gateway list
@@ -109,5 +111,6 @@ networks:
   mail: {}
 
 volumes:
+  issuer: {}
   registry: {}
   transactions: {}

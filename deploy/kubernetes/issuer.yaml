@@ -14,15 +14,20 @@ spec:
           args: [serve, issuer]
           env:
             - { name: GATEPASS_ISSUER__LISTEN, value: "0.0.0.0:7403" }
+            # For the ledger's newest checkpoint.
+            - { name: STATE_DIRECTORY, value: /var/lib/gatepass }
           ports:
             - { name: grpc, containerPort: 7403 }
           volumeMounts:
             - { name: trust, mountPath: /etc/grid-security/certificates, readOnly: true }
+            - { name: state, mountPath: /var/lib/gatepass }
       volumes:
         - name: config
           secret: { secretName: issuer, defaultMode: 288 } # 0440
         - name: trust
           configMap: { name: myproxy-trust, optional: true }
+        - name: state
+          emptyDir: { sizeLimit: 1Mi }
 ---
 apiVersion: v1
 kind: Service

@@ -194,3 +194,49 @@ tests:
           - exp_labels: { severity: warning }
             exp_annotations:
               summary: Mail has waited for 30 minutes. Run gatepass doctor on the registry's host.
+
+  - name: one sign of tampering is reported for an hour, even from before the first scrape
+    interval: 1m
+    input_series:
+      - { series: 'gatepass_tampering_total{rule="bad_seal", instance="a"}', values: 0x69 1x130 }
+      - series: gatepass_tampering_total{rule="ledger_tampering", instance="b"}
+        values: _x70 1x130
+    alert_rule_test:
+      - { eval_time: 65m, alertname: GatepassTampering }
+      - eval_time: 75m
+        alertname: GatepassTampering
+        exp_alerts:
+          - exp_labels: { severity: critical, rule: bad_seal }
+            exp_annotations:
+              summary: An issuer has reported bad_seal. Read its log, and run gatepass ledger verify.
+          - exp_labels: { severity: critical, rule: ledger_tampering }
+            exp_annotations:
+              summary: An issuer has reported ledger_tampering. Read its log, and run gatepass ledger verify.
+      - { eval_time: 140m, alertname: GatepassTampering }
+
+  - name: the ledger is unsigned only if no issuer signs it
+    interval: 1m
+    input_series:
+      - { series: 'gatepass_ledger_signed_timestamp_seconds{instance="edge"}', values: 0x30 }
+      - series: gatepass_ledger_signed_timestamp_seconds{instance="issuer"}
+        values: 0+60x10 600x20
+    alert_rule_test:
+      - { eval_time: 14m, alertname: GatepassLedgerUnsigned }
+      - eval_time: 17m
+        alertname: GatepassLedgerUnsigned
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations:
+              summary: The ledger is not being signed. Run gatepass doctor on an issuer's host.
+
+  - name: a token that stays away is reported
+    interval: 1m
+    input_series:
+      - { series: 'gatepass_token_up{key="ssh-ca", instance="a"}', values: 1 0 1 0x5 }
+    alert_rule_test:
+      - { eval_time: 4m, alertname: GatepassTokenDown }
+      - eval_time: 6m
+        alertname: GatepassTokenDown
+        exp_alerts:
+          - exp_labels: { severity: critical, key: ssh-ca, instance: a }
+            exp_annotations: { summary: The issuer on a cannot sign with ssh-ca. }

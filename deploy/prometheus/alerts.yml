@@ -1,4 +1,5 @@
-# `critical` means that users are being turned away, or soon will be.
+# `critical` means that users are being turned away, or soon will be, or that a store may have
+# been tampered with.
 groups:
   - name: gatepass
     rules:
@@ -77,6 +78,32 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: A CA's answer failed the issuer's checks. Read the issuer's log.
+
+      # An issuer finds a cut ledger as it starts, before its first scrape. The second half catches that.
+      - alert: GatepassTampering
+        expr: |
+          sum by (rule) (increase(gatepass_tampering_total[1h])) > 0
+          or sum by (rule) (
+            gatepass_tampering_total > 0 unless gatepass_tampering_total offset 1h
+          )
+        labels: { severity: critical }
+        annotations:
+          summary: "An issuer has reported {{ $labels.rule }}. Read its log, and run gatepass ledger verify."
+
+      # Only an issuer sets it. At a site that does not seal, it stays at 0.
+      - alert: GatepassLedgerUnsigned
+        expr: time() - max(gatepass_ledger_signed_timestamp_seconds) > 60
+        for: 4m
+        labels: { severity: warning }
+        annotations:
+          summary: The ledger is not being signed. Run gatepass doctor on an issuer's host.
+
+      - alert: GatepassTokenDown
+        expr: gatepass_token_up == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "The issuer on {{ $labels.instance }} cannot sign with {{ $labels.key }}."
 
       - alert: GatepassProviderUnreachable
         expr: sum(rate(gatepass_requests_total{outcome="provider_unreachable"}[5m])) > 0

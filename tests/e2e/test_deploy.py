@@ -367,7 +367,8 @@ def test_the_rules_use_only_metrics_and_outcomes_that_exist(tmp_path):
         assert dev.add_gateway().flow(ALICE)[0] == "alice"
         scrape = requests.get(f"http://127.0.0.1:{port}/metrics", timeout=30).text
     exported = set(re.findall(r"^\w+", scrape, re.M))
-    assert set(re.findall(r"gatepass_\w+", rules)) - exported == set()
+    # Only a site with a PKCS#11 token has that one.
+    assert set(re.findall(r"gatepass_\w+", rules)) - exported == {"gatepass_token_up"}
     for component in re.findall(r'"component", "(\w+)"', rules):
         assert f'gatepass_ready{{component="{component}"}}' in scrape
 
