@@ -19,6 +19,8 @@ from harness.rig import Rig, say
 
 # A shared machine's speed drifts. So what is compared takes turns, and the middle round counts.
 ROUNDS = 5
+# In this many seconds the issuer has signed what is new on the ledger.
+CHECKPOINT = 5.5
 
 
 def middle(pairs, digits=1):
@@ -150,6 +152,41 @@ def directory(rig, count):
         yield "Memory with no users, and at that sweep's peak (MB)", f"{before:.0f}, {peak:.0f}"
 
 
+def seals(rig, count):
+    with (
+        rig.another("sealed", None, ssh=True) as sealed,
+        rig.another("unsealed", None, ssh=True) as unsealed,
+    ):
+        unsealed.unseal()
+        sites = [(each, each.ssh_client()) for each in (sealed, unsealed)]
+        for each, client in sites:
+            each.renew_ssh(client, 50, 2)
+        rounds = [
+            [each.renew_ssh(client, count, 16, settle=CHECKPOINT) for each, client in sites]
+            for _ in range(ROUNDS)
+        ]
+        assert sealed.verify()[0]["verified"] > ROUNDS * count // 2
+        assert unsealed.site.cli("ledger", "verify", check=False).returncode == 1
+    for name in ["Gatepass", "PostgreSQL"] if rig.postgres else ["Gatepass"]:
+        pairs = ((ours[name], theirs[name]) for ours, theirs in rounds)
+        yield f"{name}'s CPU per SSH renewal, sealed over unsealed (ms)", middle(pairs, 2)
+
+
+def verify(rig, count):
+    entries = count * 1000
+    with rig.another("old-ledger", None) as old:
+        old.unseal()
+        old.fill(entries)
+        yield f"Signing {entries:,} entries that were already there", f"{old.seal(entries):.1f} s"
+        report, seconds, peak = old.verify()
+        assert report["verified"] >= entries
+        yield f"Verifying {entries:,} entries", f"{seconds:.1f} s"
+        yield (
+            "Peak memory of `ledger verify`, and of the server (MB)",
+            f"{peak:.0f}, {old.megabytes('VmHWM'):.0f}",
+        )
+
+
 def login(rig, count):
     with rig.another("personal", None, personal=True) as personal:
         laptop = Laptop(rig.folder.with_name("laptop"), personal.site)
@@ -184,7 +221,7 @@ def against(binary, rig, count):
 
 
 def main():
-    parts = (flows, frozen, crowd, large, renewals, directory, login, soak)
+    parts = (flows, frozen, crowd, large, renewals, directory, seals, verify, login, soak)
     parts = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=1000, help="scales every part")

@@ -180,8 +180,11 @@ class Rig:
             self.site, "--ssh", "true", "--renewal-days", "1", method="client_secret_post"
         )
 
-    def renew_ssh(self, client, count, concurrency):
-        """Gives each process's CPU for a refresh and an SSH certificate, on open connections."""
+    def renew_ssh(self, client, count, concurrency, settle=0):
+        """Gives each process's CPU for a refresh and an SSH certificate, on open connections.
+
+        Work that follows within `settle` seconds is counted too.
+        """
         say(f"SSH renewals: {count}, {concurrency} at once")
         grants = [client.grant(ALICE, SSH_RENEWAL) for _ in range(concurrency)]
         key, each = Key(self.folder).public, max(count // concurrency, 1)
@@ -211,6 +214,7 @@ class Rig:
                 stack.enter_context(closing(connection)).connect()
             before = self.cpu()
             list(pool.map(renew, connections, grants))
+            time.sleep(settle)
             after = self.cpu()
         # This generator is no child process, so its CPU is not counted.
         del after["load"]
@@ -259,8 +263,8 @@ class Rig:
         assert int(found[1]) == users // 100
         return float(found[2])
 
-    def fill(self):
-        """Adds 10,000 gateways, and 1,000,000 ledger entries over the last 30 days."""
+    def fill(self, entries=1_000_000):
+        """Adds 10,000 gateways, and ledger entries over the last 30 days."""
         say("filling the database")
         copied = """home_url, error_url, email, public_key, previous_key_until, created_at,
             settings, registered_from"""
@@ -272,14 +276,49 @@ class Rig:
             INSERT INTO approvals SELECT consumer_key, 'approved', 'admin', created_at
             FROM clients WHERE consumer_key LIKE 'filler-%';"""
         transactions = f"""
-            {NUMBERS.format(1_000_000)}
+            {NUMBERS.format(entries)}
             INSERT INTO ledger (at, kind, username, consumer_key, gateway_name, serial, subject,
                 not_before, not_after, user_address, gateway_address, actor, detail)
-            SELECT {int(time.time()) - 2_500_000} + i * 5 / 2,
+            SELECT {int(time.time()) - 2_500_000} + CAST(i AS bigint) * 2500000 / {entries},
                 CASE WHEN i % 20 = 0 THEN 'failed_sign_in' ELSE 'issued' END, 'user' || i % 5000,
                 'filler-' || (1 + i % 10000), 'Filler', '' || i, '/DC=org/DC=example/CN=A User',
                 1, 2, '192.0.2.1', '192.0.2.2', '', 'Signed by localhost:7512.' FROM n;"""
         self.sql(registry=registry, transactions=transactions)
+
+    def unseal(self):
+        """Makes it a site that has yet to seal. It must have no grants."""
+        self.process.stop()
+        config = self.site.config.read_text()
+        assert "sealing_keys" in config
+        self.site.config.write_text(re.sub(r"(?m)^sealing_keys = .*", "", config))
+        self.sql(transactions="DELETE FROM ledger_checkpoints;")
+        self.start()
+
+    def seal(self, last_entry):
+        """Gives the seconds until the ledger is signed up to that entry."""
+        started = time.monotonic()
+        self.site.cli("seal", "grants")
+
+        def is_signed():
+            signed = re.findall(r"last_entry=(\d+)", self.process.log)
+            return signed and int(signed[-1]) >= last_entry
+
+        wait_until(is_signed, "the ledger to be signed", 900)
+        return time.monotonic() - started
+
+    def verify(self):
+        """Gives the report of `ledger verify`, its seconds, and its peak memory in MB."""
+        command = [self.binary, "--config", self.site.config, "ledger", "verify", "--json"]
+        started, peak = time.monotonic(), 0
+        with subprocess.Popen(command, stdout=subprocess.PIPE) as child:
+            # The peak that wait4 reports would include this process's, from before the exec.
+            while child.poll() is None:
+                status = Path(f"/proc/{child.pid}/status").read_text()
+                peak = max([peak, *map(int, re.findall(r"VmHWM:\s*(\d+)", status))])
+                time.sleep(0.02)
+            seconds, report = time.monotonic() - started, json.load(child.stdout)
+        assert report["valid"], report
+        return report, seconds, peak * 1024 / 1e6
 
     def sql(self, **by_service):
         if self.postgres:
