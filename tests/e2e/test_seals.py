@@ -81,11 +81,12 @@ def test_an_untouched_grant_buys_everything(client, key):
     [
         AS_BOB,
         "expires_at = expires_at + 86400",
+        "scope = 'openid ssh edu.uiuc.ncsa.myproxy.getcert'",
         "seal = NULL",
         AS_BOB + ", seal = NULL",
         AS_BOB + ", seal = (SELECT seal FROM grants WHERE id = '{bobs}')",
     ],
-    ids=["user", "end", "no seal", "user with no seal", "user with his own seal"],
+    ids=["user", "end", "no renewal", "no seal", "user with no seal", "user with his own seal"],
 )
 def test_a_changed_grant_buys_nothing(site, client, key, bobs, change):
     tokens = client.grant(ALICE, EVERYTHING)
@@ -100,6 +101,14 @@ def test_a_bad_seal_reaches_staff_and_the_log(site, client):
     assert refusal(client.renew, tokens) == "invalid_grant"
     assert "transactions database" in wait_for_alert(site, "bad_seal")["summary"]
     assert any("ERROR" in line and grant in line for line in site.issuer.log.splitlines())
+
+
+def test_an_access_tokens_end_cannot_be_moved(client, key):
+    tokens = client.grant(ALICE, EVERYTHING)
+    rest, end = tokens["access_token"].rsplit("-", 1)
+    later = {"access_token": f"{rest}-{int(end) + 86400}"}
+    assert error(client.sshcert(later, key.public)) == (401, "invalid_token")
+    assert client.sshcert(tokens, key.public).status_code == 200
 
 
 def test_a_grant_cannot_move_to_another_gateway(site, client, other, key):
