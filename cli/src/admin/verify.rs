@@ -91,8 +91,9 @@ impl Admin {
     }
 }
 
-fn read_given(arguments: &[String], keys: &[Vec<u8>]) -> Result<BTreeMap<i64, SignedHead>> {
-    let mut given = BTreeMap::new();
+fn read_given(arguments: &[String], keys: &[Vec<u8>]) -> Result<BTreeMap<i64, Vec<SignedHead>>> {
+    let mut given = BTreeMap::<_, Vec<_>>::new();
+    let mut keep = |head: SignedHead| given.entry(head.number).or_default().push(head);
     for argument in arguments {
         let lines: Box<dyn BufRead> = if Path::new(argument).is_file() {
             Box::new(BufReader::new(
@@ -101,8 +102,8 @@ fn read_given(arguments: &[String], keys: &[Vec<u8>]) -> Result<BTreeMap<i64, Si
         } else {
             Box::new(argument.as_bytes())
         };
-        // Each checkpoint vouches for all before it, so of a long log the highest is enough.
-        let mut highest: Option<SignedHead> = None;
+        // Each checkpoint vouches for the one before it, so of an unbroken run the last is enough.
+        let mut last: Option<SignedHead> = None;
         for line in lines.split(b'\n') {
             // Without its zeros, ASCII in UTF-16 is ASCII.
             let line = String::from_utf8_lossy(&line?).replace('\0', "");
@@ -110,11 +111,13 @@ fn read_given(arguments: &[String], keys: &[Vec<u8>]) -> Result<BTreeMap<i64, Si
                 let head = head.context(
                     "a given checkpoint is cut short, or no key of this site's issuer signed it",
                 )?;
-                highest = highest.filter(|highest| highest.number >= head.number).or(Some(head));
+                if let Some(last) = last.take().filter(|last| !head.follows(last)) {
+                    keep(last);
+                }
+                last = Some(head);
             }
         }
-        let head = highest.context("--checkpoint needs text that begins gpc1_, as in the issuer's log, or a file that has some")?;
-        given.insert(head.number, head);
+        keep(last.context("--checkpoint needs text that begins gpc1_, as in the issuer's log, or a file that has some")?);
     }
     Ok(given)
 }

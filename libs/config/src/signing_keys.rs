@@ -2,7 +2,9 @@
 
 use std::{fmt, path::PathBuf};
 
+use anyhow::Context;
 use percent_encoding::percent_decode_str;
+use secrecy::{ExposeSecret, SecretString};
 use serde::Deserialize;
 
 use super::{ConfigPath, Secret};
@@ -93,6 +95,13 @@ impl TryFrom<String> for KeySource {
 }
 
 impl Pkcs11Uri {
+    /// A token allows few tries, so none is spent on a blank line.
+    pub fn read_pin(&self) -> anyhow::Result<Option<SecretString>> {
+        let Some(text) = self.pin.as_ref().map(Secret::read).transpose()? else { return Ok(None) };
+        let line = text.expose_secret().split(['\r', '\n']).find(|line| !line.trim().is_empty());
+        line.map(|pin| Some(pin.into())).with_context(|| format!("the PIN of {self} is empty"))
+    }
+
     /// No error quotes the URI, which may hold a PIN.
     fn parse(after_scheme: &str) -> Result<Self, String> {
         let (path, query) = after_scheme.split_once('?').unwrap_or((after_scheme, ""));
@@ -103,6 +112,12 @@ impl Pkcs11Uri {
         {
             let (name, value) =
                 attribute.split_once('=').ok_or("each part of a pkcs11: URI is NAME=VALUE")?;
+            if ["pin-value=", "pin-source=", "module-path="]
+                .iter()
+                .any(|other| value.contains(other))
+            {
+                return Err("in a pkcs11: URI, separate the parts before ? with ; and those after it with &".to_owned());
+            }
             let bytes: Vec<u8> = percent_decode_str(value).collect();
             let text = String::from_utf8_lossy(&bytes).into_owned();
             match name {
@@ -162,8 +177,6 @@ impl fmt::Display for Pkcs11Uri {
 
 #[cfg(test)]
 mod tests {
-    use secrecy::ExposeSecret;
-
     use super::*;
 
     fn read(text: &str) -> Result<Pkcs11Uri, String> {

@@ -20,7 +20,7 @@ use crate::{
     policy::{not_offered, refused_account},
     seals::SKEW,
     sequence::{Opening, Steps},
-    signers::{Description, Recorded, Signer},
+    signers::{Description, Recorded, Signer, log_signed},
 };
 
 pub(super) struct Purchase<'a> {
@@ -159,6 +159,13 @@ impl Steps for Purchase<'_> {
             .await
             .map_err(|error| Fault::unavailable(format!("{error:#}")))?;
         signer.check(&credential, recorded).map_err(Fault::internal)?;
+        let Recorded { user, gateway, entry, .. } = recorded;
+        log_signed(
+            self.interface.credential(),
+            user.name(),
+            gateway,
+            &format!("{:X}", entry.serial),
+        );
         Ok(credential)
     }
 

@@ -11,8 +11,12 @@ use gatepass_model::{
 use gatepass_pkix::CheckedCsr;
 use gatepass_proto::{
     Fault, Reason,
+    convert::or_empty,
     issuer::{self as pb, issuer_service_server::IssuerService, sign_in_request},
-    transactions::close_attempt_request::{Abandoned, Outcome, Refused, WrongPassword},
+    transactions::{
+        self,
+        close_attempt_request::{Abandoned, Outcome, Refused, WrongPassword},
+    },
 };
 use gatepass_secrets::token;
 
@@ -80,7 +84,7 @@ impl SignIns {
         let proven = matches!(evidence, Evidence::Verified(_));
         let record = SignInRecord {
             sequence: &self.sequence,
-            token,
+            token: token.clone(),
             page_secret,
             address,
             browser_proofs,
@@ -90,7 +94,16 @@ impl SignIns {
         };
         let result = self.sequence.run(&SignIn { service: self, record, evidence }).await;
         self.sequence.wake_one();
-        result
+        let transactions::Approval { callback, verifier, purpose, browser_proof, seal } = result?;
+        // The verifier must go back to where the page said.
+        let (callback, purpose) = match self.seals.open_request(&token, &seal).await? {
+            Some(sealed) => (
+                or_empty(sealed.purpose.callback()),
+                transactions::Purpose::from(&sealed.purpose).into(),
+            ),
+            None => (callback, purpose),
+        };
+        Ok(pb::SignInResponse { callback, verifier, purpose, browser_proof })
     }
 }
 
@@ -142,7 +155,7 @@ impl SignIn<'_> {
 impl Steps for SignIn<'_> {
     type Intent = OpenAttempt;
     type Signed = Checked;
-    type Reply = pb::SignInResponse;
+    type Reply = transactions::Approval;
 
     const CALLS_OUT: bool = true;
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use gatepass_model::{
     ClusterId, Interface, Lifetime, Permission, Scope,
-    grant::{Grant, GrantError, Holder},
+    grant::{ACCESS_TOKEN_LIFE, Grant, GrantError, Holder},
     text,
 };
 use gatepass_pkix::CheckedCsr;
@@ -104,8 +104,9 @@ impl Tokens {
         Ok(pb::RedeemResponse {
             tokens: Some(transactions::Tokens {
                 scope: Some(scope.into()),
-                access_token: grant.tag(tokens.access_token),
-                refresh_token: grant.tag(tokens.refresh_token),
+                access_token: grant
+                    .tag(tokens.access_token, Some(self.seals.clock.now() + ACCESS_TOKEN_LIFE)),
+                refresh_token: grant.tag(tokens.refresh_token, None),
                 ..tokens
             }),
             id_token: or_empty(id_token.transpose().map_err(Fault::internal)?),

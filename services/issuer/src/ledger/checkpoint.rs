@@ -89,6 +89,10 @@ impl SignedHead {
         Some(decoded.entries)
     }
 
+    pub fn follows(&self, previous: &Self) -> bool {
+        self.previous_hash == previous.hash()
+    }
+
     pub(super) fn hash(&self) -> Vec<u8> {
         token::hash(&self.bytes)
     }

@@ -19,7 +19,7 @@ pub struct Verifier {
     /// The issuer's public keys.
     pub keys: Vec<Vec<u8>>,
     /// Checkpoints from outside the database, by number.
-    pub given: BTreeMap<i64, SignedHead>,
+    pub given: BTreeMap<i64, Vec<SignedHead>>,
     /// Anything older may have been deleted by `ledger_days`.
     pub kept_since: i64,
     /// What is found in checkpoints that were signed earlier is not reported.
@@ -35,6 +35,8 @@ pub enum Finding {
     /// It came last, but with the time of an old entry.
     Backdated(i64),
     Unsigned(i64),
+    /// It went unsigned for more than a minute, though an issuer was trying.
+    HeldBack(i64),
     /// No fault: it was signed only when it was more than a minute old.
     SignedLate(i64),
     BadCheckpoint(i64),
@@ -79,8 +81,9 @@ impl Verifier {
             };
             self.given
                 .remove(&head.number)
-                .filter(|given| *given != head)
                 .iter()
+                .flatten()
+                .filter(|given| **given != head)
                 .map(cut_off)
                 .for_each(&mut report);
             let mut report = |finding: Option<Finding>| {
@@ -133,7 +136,12 @@ impl Verifier {
             given.signed_at < self.kept_since
                 && first_number.is_some_and(|first| given.number < first)
         };
-        self.given.values().filter(|given| !has_aged_out(given)).map(cut_off).for_each(report);
+        self.given
+            .values()
+            .flatten()
+            .filter(|given| !has_aged_out(given))
+            .map(cut_off)
+            .for_each(report);
         Ok(matched)
     }
 }
@@ -141,8 +149,12 @@ impl Verifier {
 fn check_time(entry: &EntryHash, head: &SignedHead) -> Option<Finding> {
     if head.after_id_was_last_at != 0 && entry.at < head.after_id_was_last_at - GRACE {
         Some(Finding::Backdated(entry.id))
+    } else if entry.at >= head.signed_at - GRACE {
+        None
+    } else if head.trying_since != 0 && entry.at > head.trying_since {
+        Some(Finding::HeldBack(entry.id))
     } else {
-        (entry.at < head.signed_at - GRACE).then_some(Finding::SignedLate(entry.id))
+        Some(Finding::SignedLate(entry.id))
     }
 }
 
@@ -157,7 +169,7 @@ impl Finding {
             Self::Changed(id) => ("changed", Some(id)),
             Self::Removed(id) => ("removed", Some(id)),
             Self::SlippedIn(id) | Self::Backdated(id) => ("slipped_in", Some(id)),
-            Self::Unsigned(id) => ("unsigned", Some(id)),
+            Self::Unsigned(id) | Self::HeldBack(id) => ("unsigned", Some(id)),
             Self::SignedLate(id) => ("signed_late", Some(id)),
             Self::BadCheckpoint(_) | Self::BrokenChain { .. } => ("bad_checkpoint", None),
             Self::Lost { .. } | Self::CutOff { .. } => ("cut_off", None),
@@ -178,6 +190,10 @@ impl fmt::Display for Finding {
             Self::Unsigned(id) => {
                 write!(f, "Entry {id} is more than a minute old, and no checkpoint covers it.")
             }
+            Self::HeldBack(id) => write!(
+                f,
+                "Entry {id} may have been changed: for more than a minute, a running issuer was kept from signing it."
+            ),
             Self::SignedLate(id) => write!(f, "Entry {id} was signed late."),
             Self::BadCheckpoint(number) => write!(
                 f,

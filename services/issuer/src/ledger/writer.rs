@@ -38,6 +38,8 @@ struct Memory {
     complete_at: i64,
     /// A checkpoint that has gone, and that no later one has told of yet.
     lost_number: i64,
+    /// When this issuer first tried to sign, since it last got anywhere.
+    trying_since: Option<i64>,
     cannot_save: bool,
 }
 
@@ -46,11 +48,12 @@ impl CheckpointWriter {
         let keys = seals.keys().map_or_else(Vec::new, |keys| keys.checkpoint_keys());
         let saved = files::read_text(&file).unwrap_or_default();
         let newest = SignedHead::find_all(&saved, &keys).flatten().last();
+        let complete_at = newest.as_ref().map_or(0, |head| head.last_id_was_last_at);
         Self {
             seals,
             transactions,
             file,
-            memory: Mutex::new(Memory { newest, ..Memory::default() }),
+            memory: Mutex::new(Memory { newest, complete_at, ..Memory::default() }),
         }
     }
 
@@ -59,6 +62,7 @@ impl CheckpointWriter {
         let Some(keys) = self.seals.keys() else { return Ok(()) };
         let memory = &mut *self.memory.lock().await;
         let before = memory.newest.clone();
+        memory.trying_since.get_or_insert(self.seals.clock.now());
         let signed = async {
             self.read_newest(memory, &keys).await?;
             while self.sign_next(memory, &keys).await? {}
@@ -96,7 +100,9 @@ impl CheckpointWriter {
             // `ledger_days` removes old checkpoints, though only from the start and after two days.
             let has_aged_out = seen.signed_at < self.seals.clock.now() - 2 * DAY
                 && found.checkpoints.first().is_some_and(|first| first.number > seen.number);
-            if !found.checkpoints.iter().any(is_there) && !has_aged_out {
+            let is_behind =
+                newest.as_ref().is_none_or(|newest| newest.number <= seen.number && newest != seen);
+            if is_behind || !found.checkpoints.iter().any(is_there) && !has_aged_out {
                 memory.lost_number = seen.number;
                 let what = format!(
                     "The ledger has lost its checkpoint {}, which covered entries up to {}.",
@@ -108,6 +114,7 @@ impl CheckpointWriter {
         if newest != memory.newest {
             memory.complete_at = newest.as_ref().map_or(0, |head| head.last_id_was_last_at);
             memory.newest = newest;
+            memory.trying_since = None;
         }
         Ok(())
     }
@@ -119,7 +126,7 @@ impl CheckpointWriter {
         let request = ListEntryHashesRequest { after_id, limit: MAX_ENTRIES.into() };
         let entries = self.audit().list_entry_hashes(request).await?.into_inner().entries;
         if entries.is_empty() && memory.lost_number == 0 {
-            memory.complete_at = now;
+            (memory.complete_at, memory.trying_since) = (now, None);
             return Ok(false);
         }
         let is_full = entries.len() >= MAX_ENTRIES.into();
@@ -127,6 +134,7 @@ impl CheckpointWriter {
             after_id_was_last_at: memory.complete_at,
             last_id_was_last_at: if is_full { memory.complete_at } else { now },
             lost_number: memory.lost_number,
+            trying_since: memory.trying_since.unwrap_or(0),
             ..SignedHead::draft(memory.newest.as_ref(), &entries, now)
         };
         let (head, checkpoint) = SignedHead::sign(draft, entries, keys.in_use());
@@ -141,7 +149,7 @@ impl CheckpointWriter {
         }
         tracing::info!(number = head.number, last_entry = head.last_id, checkpoint = %head, "signed the ledger");
         (memory.complete_at, memory.lost_number) = (head.last_id_was_last_at, 0);
-        memory.newest = Some(head);
+        (memory.newest, memory.trying_since) = (Some(head), None);
         Ok(is_full)
     }
 

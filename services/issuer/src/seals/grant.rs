@@ -5,13 +5,14 @@
 
 use anyhow::Result;
 use gatepass_model::{
+    Permission,
     gateway::Terms,
     grant::{ACCESS_TOKEN_LIFE, Grant, GrantRecord},
     text::non_empty,
     time::MINUTE,
 };
 use gatepass_proto::{
-    convert::{optional_time, required, terms_from_text, terms_to_text},
+    convert::{optional_time, or_empty, required, terms_from_text, terms_to_text},
     issuer as pb,
     transactions::Code,
 };
@@ -109,7 +110,12 @@ impl SealedGrant {
         if same_parties.contains(&false) {
             return Err(Mismatch::Parties);
         }
-        if !sealed.scope.covers(&stored.scope) || stored.expires_at > sealed.expires_at + SKEW {
+        // Only a renewable grant keeps its credentials within its end.
+        let renews = |grant: &Grant| grant.scope.has(Permission::OfflineAccess);
+        if !sealed.scope.covers(&stored.scope)
+            || renews(&stored) != renews(&sealed)
+            || stored.expires_at > sealed.expires_at + SKEW
+        {
             return Err(Mismatch::Wider);
         }
         Ok(Grant {
@@ -123,7 +129,9 @@ impl SealedGrant {
 
     pub fn check(&self, presented: Presented<'_>, now: i64) -> Result<(), Mismatch> {
         let GrantRecord { code, code_hash, family_hash, .. } = &self.record;
-        let has_tag = |given: &str| token::same(given, &self.tag(token::untagged(given)));
+        let has_tag = |given: &str, expires_at| {
+            token::same(given, &self.tag(token::untagged(given), expires_at))
+        };
         let is_ours = match presented {
             Presented::Code(given) => {
                 let challenge = non_empty(&*given.code_verifier).map(token::pkce_challenge);
@@ -132,19 +140,23 @@ impl SealedGrant {
             }
             // Only an adopted grant's seal has its family.
             Presented::RefreshToken(given) => {
-                has_tag(given) || *family_hash == Some(token::hash(token::family(given)))
+                has_tag(given, None) || *family_hash == Some(token::hash(token::family(given)))
             }
             Presented::AccessToken(given) => {
-                has_tag(given)
+                let end = given.split('-').nth(2).and_then(|end| end.parse::<i64>().ok());
+                end.is_some_and(|end| now - SKEW < end && has_tag(given, Some(end)))
                     || self.adopted_at.is_some_and(|at| now < at + ACCESS_TOKEN_LIFE + SKEW)
             }
         };
         if is_ours { Ok(()) } else { Err(Mismatch::Token) }
     }
 
-    /// Gives the token as its gateway gets it.
-    pub fn tag(&self, token: &str) -> String {
-        token::tagged(token, &token::derive(&self.token_key, &[token.as_bytes()])[..32])
+    /// Gives the token as its gateway gets it. An access token has an end, and so cannot be made to
+    /// last, or to pass for a refresh token.
+    pub fn tag(&self, token: &str, expires_at: Option<i64>) -> String {
+        let end = or_empty(expires_at.map(|end| format!("-{end}")));
+        let mac = token::derive(&self.token_key, &[token.as_bytes(), end.as_bytes()]);
+        token::tagged(token, &format!("{}{end}", &mac[..32]))
     }
 }
 
@@ -206,8 +218,12 @@ mod tests {
     #[test]
     fn a_store_can_narrow_a_grant_and_do_nothing_else() {
         let (sealed, grant) = (sealed(), || record().grant);
-        let narrower =
-            Grant { scope: Scope::from_names("ssh:a"), expires_at: 500, created_at: 50, ..grant() };
+        let narrower = Grant {
+            scope: Scope::from_names("ssh:a offline_access"),
+            expires_at: 500,
+            created_at: 50,
+            ..grant()
+        };
         assert_eq!(sealed.limit(narrower.clone()), Ok(narrower));
         let flattering =
             Grant { acr: Some("mfa".into()), created_at: 8000, expires_at: 9000 + SKEW, ..grant() };
@@ -220,7 +236,11 @@ mod tests {
             (Grant { gateway: theirs, ..grant() }, Mismatch::Parties),
             (Grant { binding: Some(binding), ..grant() }, Mismatch::Parties),
             (Grant { entry_id: None, ..grant() }, Mismatch::Parties),
-            (Grant { scope: Scope::from_names("slurm:a"), ..grant() }, Mismatch::Wider),
+            (Grant { scope: Scope::from_names("ssh:a"), ..grant() }, Mismatch::Wider),
+            (
+                Grant { scope: Scope::from_names("slurm:a offline_access"), ..grant() },
+                Mismatch::Wider,
+            ),
             (Grant { expires_at: 9001 + SKEW, ..grant() }, Mismatch::Wider),
         ] {
             assert_eq!(sealed.limit(changed), Err(why));
@@ -231,18 +251,23 @@ mod tests {
     fn a_grant_takes_only_its_own_code_and_tokens() {
         let (ours, theirs) = (sealed(), sealed());
         let takes = |presented: Presented<'_>, now| ours.check(presented, now).is_ok();
-        for (given, expected) in [
-            (ours.tag("t"), true),
-            (theirs.tag("t"), false),
-            ("t".into(), false),
-            (ours.tag("t").replacen('t', "u", 1), false),
+        let access = ours.tag("t", Some(100));
+        for (given, as_access, as_refresh) in [
+            (access.clone(), true, false),
+            (ours.tag("t", None), false, true),
+            (theirs.tag("t", Some(100)), false, false),
+            (theirs.tag("t", None), false, false),
+            ("t".into(), false, false),
+            (access.replacen('t', "u", 1), false, false),
+            (access.clone() + "0", false, false),
         ] {
             assert_eq!(
                 [Presented::AccessToken(&given), Presented::RefreshToken(&given)]
-                    .map(|it| takes(it, 100)),
-                [expected; 2]
+                    .map(|it| takes(it, 99 + SKEW)),
+                [as_access, as_refresh]
             );
         }
+        assert!(!takes(Presented::AccessToken(&access), 100 + SKEW));
         let code = Code {
             code: "code".into(),
             redirect_uri: "back".into(),

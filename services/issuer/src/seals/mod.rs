@@ -152,9 +152,9 @@ impl Seals {
 
 impl CheckedGrant {
     /// Gives a new token as its gateway gets it.
-    pub fn tag(&self, token: String) -> String {
+    pub fn tag(&self, token: String, expires_at: Option<i64>) -> String {
         match &self.seal {
-            Some(seal) if !token.is_empty() => seal.tag(&token),
+            Some(seal) if !token.is_empty() => seal.tag(&token, expires_at),
             _ => token,
         }
     }

@@ -8,7 +8,6 @@ use gatepass_model::{
 use gatepass_proto::{
     Fault,
     convert::{missing, or_empty, required, required_lifetime},
-    issuer::SignInResponse,
     transactions::{
         close_attempt_request::Outcome,
         open_attempt_response::{Opened, Result as Answer},
@@ -71,7 +70,7 @@ impl OpenAttempt {
 }
 
 impl SignInRecord<'_> {
-    pub async fn open(&self) -> Result<Opening<OpenAttempt, SignInResponse>, Fault> {
+    pub async fn open(&self) -> Result<Opening<OpenAttempt, pb::Approval>, Fault> {
         let request = pb::OpenAttemptRequest {
             claim: Some(self.form()),
             address: self.address.clone(),
@@ -83,7 +82,7 @@ impl SignInRecord<'_> {
                 let intent = self.read(opened).map_err(Fault::internal)?;
                 Opening::Recorded { attempt_id: Some(intent.id.clone()), intent }
             }
-            Some(Answer::Repeated(way_back)) => Opening::Repeated(reply(way_back)),
+            Some(Answer::Repeated(way_back)) => Opening::Repeated(way_back),
             Some(Answer::Busy(_)) | None => Opening::Busy,
         })
     }
@@ -94,7 +93,7 @@ impl SignInRecord<'_> {
         attempt: OpenAttempt,
         outcome: Outcome,
         unfinished: Vec<Unfinished>,
-    ) -> Result<Option<SignInResponse>, Fault> {
+    ) -> Result<Option<pb::Approval>, Fault> {
         let request = pb::CloseAttemptRequest {
             attempt_id: attempt.id,
             claim: Some(self.form()),
@@ -106,7 +105,7 @@ impl SignInRecord<'_> {
         let closed =
             persist(|| async { self.sequence.attempts().close_attempt(request.clone()).await })
                 .await?;
-        Ok(closed.approval.map(reply))
+        Ok(closed.approval)
     }
 
     fn form(&self) -> pb::Claim {
@@ -140,10 +139,4 @@ impl SignInRecord<'_> {
             suspended: opened.suspended,
         })
     }
-}
-
-fn reply(
-    pb::Approval { callback, verifier, purpose, browser_proof }: pb::Approval,
-) -> SignInResponse {
-    SignInResponse { callback, verifier, purpose, browser_proof }
 }

@@ -12,7 +12,9 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use gatepass_config::{Clusters, SigningKeys};
-use gatepass_model::{ClusterAccess, ClusterId, ConsumerKey, Interface, Username, gateway::Terms};
+use gatepass_model::{
+    ClusterAccess, ClusterId, ConsumerKey, CredentialKind, Interface, Username, gateway::Terms,
+};
 use gatepass_proto::{Fault, transactions::RecordCredentialResponse};
 
 use crate::{
@@ -54,6 +56,22 @@ pub fn open_keys(clusters: &Clusters, access: &ClusterAccess) -> Result<KeyRing>
 /// What a cluster must trust, in the form that it reads.
 pub async fn publish(clusters: &Clusters, access: &ClusterAccess) -> Result<String> {
     kind(access.interface).publish(&open_keys(clusters, access)?.reach().await?)
+}
+
+/// The ledger is in another service's hands until it is signed, so the log has each credential too.
+pub(crate) fn log_signed(
+    kind: CredentialKind,
+    user: &Username,
+    gateway: &ConsumerKey,
+    serial: &str,
+) {
+    tracing::info!(
+        kind = kind.label(),
+        user = &**user,
+        gateway = &**gateway,
+        serial,
+        "signed a credential"
+    );
 }
 
 /// Makes one credential. It keeps one key for the ledger and for the signature, even if the file

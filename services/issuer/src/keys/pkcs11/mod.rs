@@ -10,22 +10,30 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
-use gatepass_config::{Pkcs11Uri, Secret};
+use gatepass_config::Pkcs11Uri;
 use gatepass_telemetry::metrics;
 use module::Module;
 use parking_lot::Mutex;
 use session::KeySession;
-use tokio::{sync::oneshot, time::timeout};
+use tokio::{
+    sync::{Semaphore, oneshot},
+    time::timeout,
+};
 
 use super::{PublicKey, RsaHash};
 
 const TIMEOUT: Duration = Duration::from_secs(4);
+/// Once a call has taken this long, only so many may wait behind it. Others would hold up sign-ins.
+const SLOW: Duration = Duration::from_millis(500);
+const QUEUE: usize = 8;
 
 pub(super) struct TokenKey {
     uri: Pkcs11Uri,
     check: fn(&PublicKey) -> Result<()>,
     module: Arc<Module>,
-    session: Arc<tokio::sync::Mutex<Option<KeySession>>>,
+    /// It is never dropped, since closing it could hang, or race with the library's own exit.
+    session: &'static tokio::sync::Mutex<Option<KeySession>>,
+    queue: Semaphore,
     health: Mutex<Health>,
 }
 
@@ -39,12 +47,13 @@ struct Health {
 
 impl TokenKey {
     pub fn new(uri: &Pkcs11Uri, check: fn(&PublicKey) -> Result<()>) -> Result<Self> {
-        uri.pin.as_ref().map(Secret::read).transpose()?;
+        uri.read_pin()?;
         Ok(Self {
             uri: uri.clone(),
             check,
             module: Module::load(&uri.module)?,
-            session: Arc::default(),
+            session: Box::leak(Box::default()),
+            queue: Semaphore::new(QUEUE),
             health: Mutex::default(),
         })
     }
@@ -84,11 +93,12 @@ impl TokenKey {
         work: impl Fn(&KeySession) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let call = async {
-            if self.health.lock().busy_since.is_some_and(|since| since.elapsed() >= TIMEOUT) {
+            let place = self.queue.try_acquire();
+            let patience = if place.is_ok() { TIMEOUT } else { SLOW };
+            if self.health.lock().busy_since.is_some_and(|since| since.elapsed() >= patience) {
                 bail!("the token has not answered an earlier call");
             }
-            let (mut session, this) =
-                (Arc::clone(&self.session).lock_owned().await, Arc::clone(self));
+            let (mut session, this) = (self.session.lock().await, Arc::clone(self));
             let (reply, answer) = oneshot::channel();
             // One of tokio's threads would keep the process from ending.
             std::thread::Builder::new().name("pkcs11".to_owned()).spawn(move || {

@@ -1,7 +1,7 @@
 //! A token maker's library. PKCS#11 lets a process initialise it once, so its keys share it.
 
 use std::{
-    collections::{BTreeMap, HashSet},
+    collections::{BTreeMap, HashMap, HashSet},
     path::{Path, PathBuf},
     sync::Arc,
     time::{Duration, Instant},
@@ -21,12 +21,14 @@ const BETWEEN_RESTARTS: Duration = Duration::from_secs(1);
 
 static LOADED: Mutex<BTreeMap<PathBuf, Arc<Module>>> = Mutex::new(BTreeMap::new());
 
+type RefusedPins = Mutex<HashSet<String>>;
+
 pub(super) struct Module {
     pub library: Pkcs11,
     /// When the library was initialised. Every call holds this for reading.
     started_at: RwLock<Option<Instant>>,
-    /// A few wrong PINs lock a token, so none is tried twice.
-    refused_pins: Mutex<HashSet<String>>,
+    /// A few wrong PINs lock a token, so none is tried twice. Each serial number has its own lock.
+    refused_pins: Mutex<HashMap<String, Arc<RefusedPins>>>,
 }
 
 /// Keeps the library from being restarted. A session is good only with the start that made it.
@@ -56,7 +58,9 @@ impl Module {
     /// Many libraries look for tokens only as they start. Nothing is done while a call is under way,
     /// or just after a start.
     pub fn restart(&self) -> Result<()> {
-        let Some(mut started_at) = self.started_at.try_write() else { return Ok(()) };
+        // Before the first start, whoever has the lock is about to let it go.
+        let patience = if self.running().is_none() { BETWEEN_RESTARTS } else { Duration::ZERO };
+        let Some(mut started_at) = self.started_at.try_write_for(patience) else { return Ok(()) };
         if started_at.is_some_and(|at| at.elapsed() < BETWEEN_RESTARTS) {
             return Ok(());
         }
@@ -75,7 +79,8 @@ impl Module {
 
     pub fn log_in(&self, session: &Session, serial: &str, pin: &SecretString) -> Result<()> {
         let attempt = token::derive(pin.expose_secret(), &[serial.as_bytes()]);
-        let mut refused = self.refused_pins.lock();
+        let of_token = Arc::clone(self.refused_pins.lock().entry(serial.to_owned()).or_default());
+        let mut refused = of_token.lock();
         ensure!(
             !refused.contains(&attempt),
             "the token has refused this PIN, so it is not tried again"

@@ -77,8 +77,8 @@ impl KeySession {
         ensure!(running.is_some(), "the module has not started");
         let (slot, serial) = find_token(module, uri)?;
         let session = module.library.open_ro_session(slot)?;
-        if let Some(pin) = &uri.pin {
-            module.log_in(&session, &serial, &pin.read()?)?;
+        if let Some(pin) = uri.read_pin()? {
+            module.log_in(&session, &serial, &pin)?;
         }
         let named = |class| {
             let label = uri.object.clone().map(|label| Attribute::Label(label.into()));

@@ -38,6 +38,7 @@ impl Ledger {
         let draft = CheckpointHead {
             after_id_was_last_at: previous.map_or(0, |head| head.signed_at),
             lost_number,
+            trying_since: 7500,
             ..SignedHead::draft(previous, entries, now)
         };
         let (head, stored) = SignedHead::sign(draft, entries.to_vec(), self.keys.in_use());
@@ -49,7 +50,7 @@ impl Ledger {
     fn give(&mut self, index: usize) {
         let line = format!("{{\"checkpoint\":\"{}\"}}", self.heads[index]);
         let head = SignedHead::find_all(&line, &self.verifier.keys).next().unwrap().unwrap();
-        self.verifier.given.insert(head.number, head);
+        self.verifier.given.insert(head.number, vec![head]);
     }
 }
 
@@ -87,9 +88,14 @@ async fn each_change_to_an_entry_is_named() {
 }
 
 #[tokio::test]
-async fn an_old_entry_that_is_added_at_the_end_is_not_saved_by_being_signed() {
-    let added = |it: &mut Ledger| it.append(&[entry(70, 4999), entry(80, 5000)], 8000, 0);
-    assert_eq!(findings(added).await.1, [Backdated(70), SignedLate(80)]);
+async fn signing_does_not_save_an_entry_that_was_backdated_or_held_back() {
+    let added = |it: &mut Ledger| {
+        it.append(&[entry(70, 4999), entry(80, 5000), entry(90, 7500), entry(91, 7501)], 8000, 0)
+    };
+    assert_eq!(
+        findings(added).await.1,
+        [Backdated(70), SignedLate(80), SignedLate(90), HeldBack(91)]
+    );
 }
 
 #[tokio::test]

@@ -13,7 +13,7 @@ use std::sync::Arc;
 pub(crate) use chain::Signed;
 use gatepass_config::Lifetimes;
 use gatepass_model::{
-    Lifetime,
+    CredentialKind, Lifetime,
     ledger::{Credential, IssuedCertificate, Unfinished},
     time::MINUTE,
 };
@@ -92,6 +92,11 @@ impl X509 {
         } else {
             (self.ask_ca(proof, &order, unfinished).await?, "")
         };
+        let username = match proof {
+            Proof::Password(guess) => guess.username(),
+            Proof::Verified(user) => user.name(),
+        };
+        super::log_signed(CredentialKind::X509, username, &gateway.consumer_key, &leaf.serial);
         Ok(IssuedCertificate {
             chain_pem: chain.iter().map(|der| to_pem("CERTIFICATE", der)).collect(),
             credential: Credential {

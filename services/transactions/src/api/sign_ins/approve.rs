@@ -62,6 +62,7 @@ impl SignInForm {
             ),
             purpose: pb::Purpose::from(purpose).into(),
             browser_proof: String::new(),
+            seal: stored.seal.clone(),
         }
     }
 }
