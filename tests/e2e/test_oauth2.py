@@ -205,7 +205,8 @@ def test_no_token_works_in_the_place_of_another(site, client):
     tokens = client.grant(ALICE, RENEWABLE)
     page = Form(site, client.begin())
     returned = page.submit(username=ALICE[0], password=ALICE[1]).headers["Location"]
-    [session] = sign_in(site, f"{site.oauth2_url}/account", ALICE).cookies
+    cookies = sign_in(site, f"{site.oauth2_url}/account", ALICE).cookies
+    [session] = [cookie for cookie in cookies if cookie.name == "__Host-gatepass-account"]
 
     def as_code(value):
         fields = {"code": value, "redirect_uri": CALLBACK, "code_verifier": client.verifier}

@@ -178,7 +178,8 @@ def test_point_15_every_certificate_needs_its_own_sign_in(site, gateway):
     with requests.Session() as browser:
         url = gateway.begin()
         answer = Form(site, url, browser).submit(username=ALICE[0], password=ALICE[1])
-        assert not browser.cookies
+        # This one only keeps strangers from locking the browser out.
+        assert browser.cookies.keys() == ["__Host-gatepass-browser"]
         again = Form(site, gateway.begin(), browser)
         assert asks_for_password(again.page)
         assert again.submit(username=ALICE[0]).status_code == 400

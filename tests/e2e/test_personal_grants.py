@@ -246,8 +246,9 @@ def test_the_sites_terms_hold_for_standing_grants_too(site, key):
         assert issued.valid_before == pytest.approx(time.time() + 3600, abs=60)
         options = {b"force-command": b"/bin/submit", b"source-address": b"192.0.2.0/24"}
         assert issued.critical_options == options
-        assert b"permit-port-forwarding" in issued.extensions
-        assert b"permit-pty" not in issued.extensions
+        # The terminal has gone, and the user never approved forwarding.
+        assert issued.extensions == {}
+        assert b"permit-port-forwarding" in certificate(site, grant(site, key), key).extensions
         outside = {"public_key": key.public, "source_network": "198.51.100.7"}
         assert error(post(site, "/device_authorization", **outside)) == (400, "invalid_request")
 

@@ -195,7 +195,7 @@ def test_the_user_sees_what_was_issued_and_ends_a_grant(page, site, client):
     assert refusal(client.renew, tokens) == "invalid_grant"
     assert [grant["username"] for grant in client.grants()] == ["bob"]
 
-    [cookie] = page.context.cookies()
+    [cookie] = [each for each in page.context.cookies() if each["name"].endswith("-account")]
     assert cookie["secure"] and cookie["httpOnly"]
     page.get_by_role("button", name="Sign out").click()
     expect(page.get_by_role("heading")).to_have_text("You have signed out")

@@ -47,7 +47,7 @@ def test_what_init_makes_serves_a_flow_on_one_host(tmp_path):
 
 def test_each_host_s_folder_is_complete_and_holds_only_its_own_keys(unused):
     own = {"edge": ["https"], "admin-ui": ["https"], "registry": [], "transactions": ["name"]}
-    own["issuer"] = ["user-ca", "id-token", "ssh-ca"]
+    own["issuer"] = ["user-ca", "id-token", "seal", "ssh-ca"]
     for replica in unused.replicas:
         assert json.loads(replica.cli("config", "check", "--json").stdout)["roles"] == [
             replica.name

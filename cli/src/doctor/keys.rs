@@ -8,6 +8,7 @@ use gatepass_issuer::{
     seals::{Maintenance, Tally},
     signers::open_keys,
 };
+use tonic::{Code, Status};
 
 use super::{Outcome, Report};
 use crate::config::Config;
@@ -48,6 +49,14 @@ pub async fn seals(
     };
     let (has_keys, Tally { sealed, unsealed, bad }, path) = match read.await {
         Ok(found) => found,
+        // An earlier check has said that transactions is away.
+        Err(error)
+            if error
+                .downcast_ref::<Status>()
+                .is_some_and(|status| status.code() == Code::Unavailable) =>
+        {
+            return Ok(());
+        }
         Err(error) => {
             return report.check(
                 "seals",

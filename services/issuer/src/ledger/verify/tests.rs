@@ -90,7 +90,7 @@ async fn each_change_to_an_entry_is_named() {
 #[tokio::test]
 async fn signing_does_not_save_an_entry_that_was_backdated_or_held_back() {
     let added = |it: &mut Ledger| {
-        it.append(&[entry(70, 4999), entry(80, 5000), entry(90, 7500), entry(91, 7501)], 8000, 0)
+        it.append(&[entry(70, 4999), entry(80, 5000), entry(90, 7500), entry(91, 7501)], 8000, 0);
     };
     assert_eq!(
         findings(added).await.1,
