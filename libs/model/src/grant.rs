@@ -304,6 +304,52 @@ mod tests {
     }
 
     #[test]
+    fn an_approval_makes_a_grant_of_what_was_asked_less_the_closed_clusters() {
+        let wanted = grant("ssh:a email");
+        let request = AuthorizationRequest {
+            gateway: wanted.gateway.clone(),
+            callback: String::new(),
+            authorization: Authorization {
+                scope: Scope::from_names("ssh:a ssh:b email"),
+                redirect_uri: "back".into(),
+                code_challenge: None,
+                nonce: None,
+                renew_until: None,
+                computer: None,
+            },
+            max_lifetime: Lifetime::from_seconds(60).unwrap(),
+            device: None,
+        };
+        let how = Authentication {
+            profile: Profile {
+                name: Some("Alice".into()),
+                email: Some("alice@example.org".into()),
+            },
+            closed_clusters: vec!["b".parse().unwrap()],
+            ..Authentication::default()
+        };
+        let made = GrantRecord::new(
+            wanted.id.clone(),
+            request,
+            wanted.username.clone(),
+            &how,
+            Vec::new(),
+            7,
+        )
+        .grant;
+        assert_eq!((&made.scope, made.expires_at), (&wanted.scope, 7 + 1200));
+        assert_eq!(
+            made.profile.clone().claims().collect::<Vec<_>>(),
+            [("email", "alice@example.org".to_owned())]
+        );
+        let Parties { username, gateway, grant, .. } = made.parties();
+        assert_eq!(
+            (username, gateway, grant),
+            (Some(wanted.username), Some(wanted.gateway), Some(wanted.id))
+        );
+    }
+
+    #[test]
     fn only_its_own_gateway_holds_a_grant() {
         let client = |key: &str| Client {
             consumer_key: key.parse().unwrap(),

@@ -213,6 +213,11 @@ mod tests {
     }
 
     #[test]
+    fn each_service_has_a_server_name_of_its_own() {
+        assert_eq!(Issuer.server_name(), "issuer.gatepass.internal");
+    }
+
+    #[test]
     fn a_name_must_be_a_role_exactly() {
         for name in ["admin", "admin:", "Admin:root", "admin-ui2", "someone"] {
             assert!(!admits(name, LEDGER), "{name}");

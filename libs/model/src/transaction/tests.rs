@@ -36,8 +36,8 @@ fn approved() -> State {
 fn the_fifth_wrong_password_is_the_last_and_other_failures_are_free() {
     let pending = oauth1(State::Pending { failures: 3 });
     assert_eq!(pending.state.attempts_left(), 2);
-    assert_eq!(pending.start_sign_in("first", LIFE - 1), Ok(signing_in(3)));
-    assert_eq!(pending.start_sign_in("first", LIFE), Err(Refused::Expired));
+    assert_eq!(pending.start_sign_in("first", 899), Ok(signing_in(3)));
+    assert_eq!(pending.start_sign_in("first", 900), Err(Refused::Expired));
     assert_eq!(oauth1(signing_in(3)).release("first", true), Some(State::Pending { failures: 4 }));
     assert_eq!(oauth1(signing_in(4)).release("first", false), Some(State::Pending { failures: 4 }));
     assert_eq!(oauth1(signing_in(4)).release("first", true), Some(State::Exhausted));
@@ -52,6 +52,7 @@ fn only_the_attempt_that_holds_a_transaction_approves_it() {
     assert_eq!(approve(signing_in(0), "first", 0), Ok(approved()));
     assert_eq!(approve(signing_in(0), "first", LIFE), Err(Refused::Expired));
     assert_eq!(approve(signing_in(0), "other", 0), Err(Refused::Interrupted));
+    assert_eq!(approve(State::Pending { failures: 0 }, "first", 0), Err(Refused::Interrupted));
     assert_eq!(approve(State::Denied, "first", 0), Err(Refused::Denied));
     assert_eq!(approve(approved(), "first", 0), Err(Refused::Used));
 }

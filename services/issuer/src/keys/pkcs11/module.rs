@@ -81,10 +81,7 @@ impl Module {
         let attempt = token::derive(pin.expose_secret(), &[serial.as_bytes()]);
         let of_token = Arc::clone(self.refused_pins.lock().entry(serial.to_owned()).or_default());
         let mut refused = of_token.lock();
-        ensure!(
-            !refused.contains(&attempt),
-            "the token has refused this PIN, so it is not tried again"
-        );
+        ensure!(!refused.contains(&attempt), "the token refused the PIN, so it is not tried again");
         match session.login(UserType::User, Some(pin)) {
             Ok(()) | Err(Error::Pkcs11(RvError::UserAlreadyLoggedIn, _)) => Ok(()),
             Err(Error::Pkcs11(

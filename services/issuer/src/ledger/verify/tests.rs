@@ -153,6 +153,15 @@ async fn retention_excuses_only_what_is_old_enough() {
     );
 }
 
+#[test]
+fn a_finding_names_its_entry_for_programs_and_for_people() {
+    assert_eq!(
+        [Backdated(7), BadCheckpoint(7)].map(Finding::describe),
+        [("slipped_in", Some(7)), ("bad_checkpoint", None)]
+    );
+    assert_eq!(Removed(7).to_string(), "Entry 7 has been removed.");
+}
+
 #[tokio::test]
 async fn old_damage_can_be_left_out_and_hides_no_newer() {
     let twice = |it: &mut Ledger| {
