@@ -99,6 +99,8 @@ enum Command {
     /// Manage the keys that seal grants and sign the ledger, on the issuer's host
     #[command(subcommand)]
     Seal(seal::Command),
+    #[command(flatten)]
+    Help(gatepass_help::Command),
 }
 
 #[derive(Subcommand)]
@@ -158,5 +160,6 @@ async fn run(Cli { config, json, command }: Cli) -> Result<()> {
         Command::Oauth2(command) => keys::oauth2(&config()?, command, output),
         Command::Ssh(command) => admin::explain(keys::ssh(&config()?, command, output).await),
         Command::Slurm(command) => admin::explain(keys::slurm(&config()?, command, output).await),
+        Command::Help(command) => command.run::<Cli>(),
     }
 }

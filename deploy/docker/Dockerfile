@@ -3,12 +3,12 @@
 FROM rust:1.95-bookworm AS build
 WORKDIR /src
 COPY . .
-RUN cargo build --release --locked --package gatepass
+RUN cargo build --profile dist --locked --package gatepass
 
 FROM debian:bookworm-slim
 # The system's roots verify OpenID providers and the mail server.
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
-COPY --from=build /src/target/release/gatepass /usr/bin/
+COPY --from=build /src/target/dist/gatepass /usr/bin/
 # A new volume takes its owner from this folder.
 RUN install -d -o 10001 -g 10001 -m 700 /var/lib/gatepass
 USER 10001:10001

@@ -59,7 +59,7 @@ def test_installing_lets_each_account_read_its_own_keys_alone(root, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("binary", "complaint"), [("missing", "cargo build --release"), ("/bin/true", "not gatepass")]
+    ("binary", "complaint"), [("missing", "cargo build --profile dist"), ("/bin/true", "not gatepass")]
 )
 def test_a_wrong_binary_is_refused(tmp_path, binary, complaint):
     done = run(BUILD, binary, "out", cwd=tmp_path, check=False)

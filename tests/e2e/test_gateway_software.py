@@ -1,4 +1,4 @@
-"""The software that gateways are built on, set up as docs/gateway-software.md says."""
+"""The software that gateways are built on, set up as docs/gateways/software.md says."""
 
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Rotating an SSH CA key as docs/keys.md says, against Debian's sshd."""
+"""Rotating an SSH CA key as docs/operators/keys.md says, against Debian's sshd."""
 
 import os
 import re

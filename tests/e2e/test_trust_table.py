@@ -1,4 +1,4 @@
-"""What each part cannot do with its own identity, as the table in docs/security.md says.
+"""What each part cannot do with its own identity, as the table in docs/reference/security.md says.
 
 test_seals.py does the same for write access to the transactions database.
 """

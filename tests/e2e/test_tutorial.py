@@ -1,4 +1,4 @@
-"""docs/tutorial.md, typed into one shell as it is written, against slapd and sshd."""
+"""docs/operators/tutorial.md, typed into one shell as it is written, against slapd and sshd."""
 
 import contextlib
 import os
@@ -14,7 +14,7 @@ from harness.process import BINARY, ROOT, is_listening, wait_until
 from harness.site import Site
 from harness.user import sign_in
 
-PAGE = (ROOT / "docs/tutorial.md").read_text()
+PAGE = (ROOT / "docs/operators/tutorial.md").read_text()
 VARIABLES, *BLOCKS = re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL)
 GATEPASS_PORTS, SSH_PORT = [7401, 7402, 7403, 8443, 8444], 2222
 UID = 2001

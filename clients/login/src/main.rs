@@ -58,6 +58,8 @@ enum Command {
         #[arg(long)]
         force: bool,
     },
+    #[command(flatten)]
+    Help(gatepass_help::Command),
 }
 
 fn main() -> ExitCode {
@@ -71,12 +73,13 @@ fn main() -> ExitCode {
 }
 
 fn run(Cli { sign_in, dir, command }: Cli) -> Result<()> {
-    let folder = Folder::new(dir)?;
+    let folder = || Folder::new(dir);
     match command {
-        None => block_on(sign_in::run(&folder, sign_in)),
-        Some(Command::Renew(arguments)) => renew::run(&folder, &arguments),
-        Some(Command::Status { json }) => status::run(&folder, json),
-        Some(Command::Logout { force }) => block_on(logout::run(&folder, force)),
+        None => block_on(sign_in::run(&folder()?, sign_in)),
+        Some(Command::Renew(arguments)) => renew::run(&folder()?, &arguments),
+        Some(Command::Status { json }) => status::run(&folder()?, json),
+        Some(Command::Logout { force }) => block_on(logout::run(&folder()?, force)),
+        Some(Command::Help(command)) => command.run::<Cli>(),
     }
 }
 

@@ -39,7 +39,7 @@ def install_java(folder):
 
 
 def install_rust(folder):
-    built = os.environ.get("GATEPASS_EXAMPLE", ROOT / "target/debug/examples/gateway")
+    built = os.environ.get("GATEPASS_EXAMPLE", ROOT / "target/ci/examples/gateway")
     return [shutil.copy(built, folder)], {}
 
 

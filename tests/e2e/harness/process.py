@@ -10,7 +10,7 @@ import time
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[3]
-BINARY = Path(os.environ.get("GATEPASS_BINARY", ROOT / "target/debug/gatepass"))
+BINARY = Path(os.environ.get("GATEPASS_BINARY", ROOT / "target/ci/gatepass"))
 # `tests/run` installs tests/package.json here.
 NODE_MODULES = Path(os.environ.get("GATEPASS_NODE_MODULES", ROOT / "target/node/node_modules"))
 

@@ -1,4 +1,4 @@
-"""A section of docs/gateway-software.md, followed as its reader would."""
+"""A section of docs/gateways/software.md, followed as its reader would."""
 
 import re
 import shlex
@@ -6,7 +6,7 @@ import shlex
 from .oauth2 import Client
 from .process import ROOT
 
-PAGE = ROOT / "docs/gateway-software.md"
+PAGE = ROOT / "docs/gateways/software.md"
 ISSUER = "https://portal.example.org/oauth2"
 
 

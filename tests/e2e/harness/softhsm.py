@@ -1,4 +1,4 @@
-"""SoftHSM2's tokens, set up as docs/keys.md says, and a site whose keys are in them."""
+"""SoftHSM2's tokens, set up as docs/operators/keys.md says, and a site whose keys are in them."""
 
 import contextlib
 import json
