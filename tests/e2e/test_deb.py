@@ -1,11 +1,12 @@
-"""The package that deploy/build-deb makes."""
+"""The package that deploy/build-deb makes. `tests/run packages` installs it and runs it."""
 
+import gzip
 import os
 import stat
 
 import pytest
 from harness.deploy import COMPONENTS, DEPLOY
-from harness.process import BINARY, run
+from harness.process import BINARY, ROOT, run
 
 BUILD = DEPLOY / "build-deb"
 
@@ -33,12 +34,46 @@ def test_the_packaged_binary_issues_a_certificate_outside_the_checkout(root, tmp
 
 
 def test_the_package_has_the_units_and_keeps_edited_firewall_rules(package, root):
-    units = {unit.name for unit in (root / "lib/systemd/system").iterdir()}
+    units = {unit.name for unit in (root / "lib/systemd/system").glob("*.service")}
     assert units == {"gatepass@.service", "gatepass-firewall@.service"}
-    assert "/etc/gatepass/nftables/site.nft" in (root / "DEBIAN/conffiles").read_text().split()
+    assert "/etc/gatepass/nftables/host.nft" in (root / "DEBIAN/conffiles").read_text().split()
     assert "libc6 (>=" in run("dpkg-deb", "--field", package, "Depends").stdout
-    version = run("dpkg-deb", "--field", package, "Version").stdout
-    assert run(BINARY, "--version").stdout == f"gatepass {version}"
+
+
+def test_the_version_is_the_programs_and_follows_the_first_releases(package):
+    version = run("dpkg-deb", "--field", package, "Version").stdout.strip()
+    assert run(BINARY, "--version").stdout == f"gatepass {version.rsplit('-', 1)[0]}\n"
+    run("dpkg", "--compare-versions", version, "gt", "0.1.0")
+
+
+@pytest.mark.parametrize(
+    ("program", "command"), [("gatepass", "init"), ("gatepass-login", "renew")]
+)
+def test_each_program_has_man_pages_and_completions(root, program, command):
+    run(root / "usr/bin" / program, "--version")
+    share = root / "usr/share"
+    page = gzip.decompress((share / f"man/man1/{program}-{command}.1.gz").read_bytes())
+    assert b".SH SYNOPSIS" in page
+    for script in [
+        f"bash-completion/completions/{program}",
+        f"zsh/vendor-completions/_{program}",
+        f"fish/vendor_completions.d/{program}.fish",
+    ]:
+        assert command in (share / script).read_text()
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="postinst makes accounts")
+def test_an_older_sites_addresses_are_kept_and_gain_what_the_rules_need(root):
+    rules = root / "etc/gatepass/nftables"
+    example = (DEPLOY / "nftables/site.nft").read_text()
+    ours = example.replace("192.0.2.", "10.0.0.").replace("define DIRECTORY", "# define DIRECTORY")
+    (rules / "site.nft").write_text(ours)
+    check = ["unshare", "--net", "nft", "--check", "-I", rules, "-f", rules / "all.nft"]
+    assert "DIRECTORY" in run(*check, check=False).stderr
+    for _ in range(2):
+        run(root / "DEBIAN/postinst", "configure", env={"DPKG_ROOT": root})
+    assert (rules / "site.nft").read_text() == f"{ours}\ndefine DIRECTORY = 127.0.0.1\n"
+    run(*check)
 
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="only root can give files to other accounts")
@@ -59,7 +94,8 @@ def test_installing_lets_each_account_read_its_own_keys_alone(root, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("binary", "complaint"), [("missing", "cargo build --profile dist"), ("/bin/true", "not gatepass")]
+    ("binary", "complaint"),
+    [("missing", "cargo build --profile dist"), ("/bin/true", "not gatepass")],
 )
 def test_a_wrong_binary_is_refused(tmp_path, binary, complaint):
     done = run(BUILD, binary, "out", cwd=tmp_path, check=False)
@@ -69,3 +105,6 @@ def test_a_wrong_binary_is_refused(tmp_path, binary, complaint):
 
 def test_shellcheck_accepts_the_scripts():
     run("shellcheck", BUILD, *(DEPLOY / "debian").iterdir())
+    run(
+        "shellcheck", *(ROOT / "tests/packages/guest-files" / name for name in ["agent", "outside"])
+    )
