@@ -176,7 +176,7 @@ def test_a_newer_schema_is_refused(cluster):
 
 
 def back_up(cluster, folder):
-    """As docs/operators/operations.md says, with the services running."""
+    """As docs/operators/backup.md says, with the services running."""
     if cluster.postgres:
         url = cluster.postgres.url(cluster.database, OWNER)
         run(tool("pg_dump"), "--format=custom", f"--file={folder}/gatepass.dump", url)
