@@ -1,0 +1,928 @@
+openapi: 3.1.0
+info:
+  title: Gatepass
+  version: 0.1.0
+  description: |
+    The endpoints of Gatepass's edge. A gateway, or a person's own computer, gets short-lived SSH
+    certificates, Slurm tokens and X.509 certificates here once the user has approved.
+
+    The paths are those of a site whose `edge.public_url` ends in `/oauth`, and whose `oauth2.url` ends
+    in `/oauth2`. A site with no `[oauth2]` section has nothing under `/oauth2`.
+
+    A parameter that is shown in the form of a POST to an OAuth endpoint may be in the query instead.
+    The query `?ping` on any path gets 204. The manual's pages oauth2.md, oauth1.md and http.md, which
+    are beside this file, give the rules that a schema cannot.
+servers:
+  - url: https://{host}
+    variables:
+      host: {default: portal.example.org}
+security: []
+tags:
+  - {name: OAuth 2, description: 'Getting, renewing and ending a grant.'}
+  - {name: Credentials, description: 'What an access token buys, and what a cluster needs to check it.'}
+  - {name: OAuth 1.0a, description: 'The older protocol, in which one sign-in gives one X.509 certificate.'}
+  - {name: Pages, description: 'What a browser sees. A form that comes from another site gets 403.'}
+
+paths:
+  /oauth2/.well-known/openid-configuration:
+    get:
+      operationId: discover
+      tags: [OAuth 2]
+      summary: Learn what the site offers
+      responses:
+        '200':
+          description: The site's OpenID Connect metadata.
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/Metadata'}
+        default: {$ref: '#/components/responses/ErrorPage'}
+
+  /oauth2/jwks:
+    get:
+      operationId: getSigningKeys
+      tags: [OAuth 2]
+      summary: Get the keys that sign ID tokens
+      responses:
+        '200':
+          description: The key in use, the next one and the last one.
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/KeySet'}
+        default: {$ref: '#/components/responses/ErrorOrPage'}
+
+  /oauth2/authorize:
+    get:
+      operationId: authorize
+      tags: [OAuth 2]
+      summary: Ask the user for a grant
+      description: Send the user's browser here.
+      parameters:
+        - name: request
+          in: query
+          required: true
+          schema: {$ref: '#/components/schemas/AuthorizationRequest'}
+      responses:
+        '303': {$ref: '#/components/responses/AuthorizationRedirect'}
+        default: {$ref: '#/components/responses/ErrorPage'}
+    post:
+      operationId: authorizeByPost
+      tags: [OAuth 2]
+      summary: Ask the user for a grant, with a form
+      requestBody:
+        required: true
+        content:
+          application/x-www-form-urlencoded:
+            schema: {$ref: '#/components/schemas/AuthorizationRequest'}
+      responses:
+        '303': {$ref: '#/components/responses/AuthorizationRedirect'}
+        default: {$ref: '#/components/responses/ErrorPage'}
+
+  /oauth2/device_authorization:
+    post:
+      operationId: authorizeDevice
+      tags: [OAuth 2]
+      summary: Ask for a personal grant from a computer with no browser
+      description: This is RFC 8628. It is there only with `[personal]`, unless `device_flow` is false.
+      requestBody:
+        required: true
+        content:
+          application/x-www-form-urlencoded:
+            schema:
+              allOf: [{$ref: '#/components/schemas/PersonalRequest'}]
+              required: [client_id, public_key]
+              properties:
+                client_id: {type: string, const: gatepass-login}
+                scope: {$ref: '#/components/schemas/Scope'}
+      responses:
+        '200':
+          description: The code for the user to type, and the code with which to poll `/oauth2/token`.
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/DeviceAuthorization'}
+        default: {$ref: '#/components/responses/Error'}
+
+  /oauth2/token:
+    post:
+      operationId: getTokens
+      tags: [OAuth 2]
+      summary: Redeem a code, or renew a grant
+      security: [{clientSecret: []}, {}]
+      requestBody:
+        required: true
+        content:
+          application/x-www-form-urlencoded:
+            schema: {$ref: '#/components/schemas/TokenRequest'}
+      responses:
+        '200': {$ref: '#/components/responses/Tokens'}
+        default: {$ref: '#/components/responses/Error'}
+    get:
+      operationId: getTokensByGet
+      tags: [OAuth 2]
+      summary: Redeem a code or renew a grant, as OA4MP's client does
+      description: This puts secrets in a URL, so it gets 405 unless staff have set `--token-by-get true`.
+      security: [{clientSecret: []}, {}]
+      parameters:
+        - name: request
+          in: query
+          required: true
+          schema: {$ref: '#/components/schemas/TokenRequest'}
+      responses:
+        '200': {$ref: '#/components/responses/Tokens'}
+        default: {$ref: '#/components/responses/Error'}
+
+  /oauth2/userinfo:
+    get:
+      operationId: getUser
+      tags: [OAuth 2]
+      summary: Learn who the user is
+      security: [{accessToken: []}, {}]
+      parameters:
+        - name: request
+          in: query
+          schema: {$ref: '#/components/schemas/AccessToken'}
+      responses:
+        '200': {$ref: '#/components/responses/User'}
+        default: {$ref: '#/components/responses/Error'}
+    post:
+      operationId: getUserByPost
+      tags: [OAuth 2]
+      summary: Learn who the user is, with a form
+      security: [{accessToken: []}, {}]
+      requestBody:
+        content:
+          application/x-www-form-urlencoded:
+            schema: {$ref: '#/components/schemas/AccessToken'}
+      responses:
+        '200': {$ref: '#/components/responses/User'}
+        default: {$ref: '#/components/responses/Error'}
+
+  /oauth2/revoke:
+    post:
+      operationId: revoke
+      tags: [OAuth 2]
+      summary: End a grant
+      security: [{clientSecret: []}, {}]
+      requestBody:
+        required: true
+        content:
+          application/x-www-form-urlencoded:
+            schema:
+              allOf: [{$ref: '#/components/schemas/Client'}]
+              required: [token]
+              properties:
+                token: {type: string, description: An access token or a refresh token of the grant.}
+      responses:
+        '200':
+          description: The whole grant has ended, or the token was not known.
+        default: {$ref: '#/components/responses/Error'}
+
+  /oauth2/clusters:
+    get:
+      operationId: listClusters
+      tags: [Credentials]
+      summary: List the site's clusters
+      responses:
+        '200':
+          description: Each cluster, with its hosts and their keys.
+          content:
+            application/json:
+              schema:
+                type: array
+                items: {$ref: '#/components/schemas/Cluster'}
+        default: {$ref: '#/components/responses/Error'}
+
+  /oauth2/sshcert:
+    post:
+      operationId: getSshCertificate
+      tags: [Credentials]
+      summary: Get an SSH certificate
+      description: An access token buys one for each cluster. This path is there only if a cluster has `ssh`.
+      security: [{clientSecret: []}, {accessToken: []}, {}]
+      requestBody:
+        required: true
+        content:
+          application/x-www-form-urlencoded:
+            schema:
+              allOf: [{$ref: '#/components/schemas/ClusterRequest'}]
+              required: [public_key]
+              properties:
+                public_key: {$ref: '#/components/schemas/SshPublicKey'}
+      responses:
+        '200':
+          description: One OpenSSH certificate line, as in a `-cert.pub` file.
+          content:
+            text/plain:
+              schema: {type: string, pattern: '^\S+-cert-v01@openssh\.com [A-Za-z0-9+/=]+.*\n$'}
+        default: {$ref: '#/components/responses/Error'}
+
+  /oauth2/slurmtoken:
+    post:
+      operationId: getSlurmToken
+      tags: [Credentials]
+      summary: Get a token for slurmrestd
+      description: An access token buys one for each cluster. This path is there only if a cluster has `slurm`.
+      security: [{clientSecret: []}, {accessToken: []}, {}]
+      requestBody:
+        required: true
+        content:
+          application/x-www-form-urlencoded:
+            schema: {$ref: '#/components/schemas/ClusterRequest'}
+      responses:
+        '200':
+          description: A token that can run any job as the user, and cannot be revoked.
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/SlurmToken'}
+        default: {$ref: '#/components/responses/Error'}
+
+  /oauth2/getcert:
+    post:
+      operationId: getX509Certificate
+      tags: [Credentials]
+      summary: Get an X.509 certificate
+      description: An access token buys one.
+      security: [{clientSecret: []}, {accessToken: []}, {}]
+      requestBody:
+        required: true
+        content:
+          application/x-www-form-urlencoded:
+            schema: {$ref: '#/components/schemas/X509Request'}
+      responses:
+        '200': {$ref: '#/components/responses/Chain'}
+        default: {$ref: '#/components/responses/Error'}
+    get:
+      operationId: getX509CertificateByGet
+      tags: [Credentials]
+      summary: Get an X.509 certificate, as OA4MP's client does
+      security: [{clientSecret: []}, {accessToken: []}, {}]
+      parameters:
+        - name: request
+          in: query
+          required: true
+          schema: {$ref: '#/components/schemas/X509Request'}
+      responses:
+        '200': {$ref: '#/components/responses/Chain'}
+        default: {$ref: '#/components/responses/Error'}
+
+  /oauth2/krl:
+    get:
+      operationId: getRevocationList
+      tags: [Credentials]
+      summary: Get the list of revoked SSH certificates
+      description: A failure is never answered with an empty list. This path is there only if a cluster has `ssh`.
+      responses:
+        '200':
+          description: A file for sshd's `RevokedKeys`, in the format of OpenSSH's `PROTOCOL.krl`.
+          content:
+            application/octet-stream: {}
+        default: {$ref: '#/components/responses/ErrorOrPage'}
+
+  /oauth/initiate:
+    get:
+      operationId: initiate
+      tags: [OAuth 1.0a]
+      summary: Begin a transaction
+      security: [{signature: []}, {}]
+      parameters:
+        - name: request
+          in: query
+          required: true
+          schema: {$ref: '#/components/schemas/InitiateRequest'}
+      responses:
+        '200': {$ref: '#/components/responses/TemporaryToken'}
+        default: {$ref: '#/components/responses/Problem'}
+    post:
+      operationId: initiateByPost
+      tags: [OAuth 1.0a]
+      summary: Begin a transaction, with a form
+      security: [{signature: []}, {}]
+      requestBody:
+        required: true
+        content:
+          application/x-www-form-urlencoded:
+            schema: {$ref: '#/components/schemas/InitiateRequest'}
+      responses:
+        '200': {$ref: '#/components/responses/TemporaryToken'}
+        default: {$ref: '#/components/responses/Problem'}
+
+  /oauth/token:
+    get:
+      operationId: exchange
+      tags: [OAuth 1.0a]
+      summary: Exchange the verifier for an access token
+      security: [{signature: []}, {}]
+      parameters:
+        - name: request
+          in: query
+          schema: {$ref: '#/components/schemas/ExchangeRequest'}
+      responses:
+        '200': {$ref: '#/components/responses/Oauth1AccessToken'}
+        default: {$ref: '#/components/responses/Problem'}
+    post:
+      operationId: exchangeByPost
+      tags: [OAuth 1.0a]
+      summary: Exchange the verifier for an access token, with a form
+      security: [{signature: []}, {}]
+      requestBody:
+        content:
+          application/x-www-form-urlencoded:
+            schema: {$ref: '#/components/schemas/ExchangeRequest'}
+      responses:
+        '200': {$ref: '#/components/responses/Oauth1AccessToken'}
+        default: {$ref: '#/components/responses/Problem'}
+
+  /oauth/getcert:
+    get:
+      operationId: collect
+      tags: [OAuth 1.0a]
+      summary: Collect the certificate
+      security: [{signature: []}, {}]
+      parameters:
+        - name: request
+          in: query
+          schema: {$ref: '#/components/schemas/CollectRequest'}
+      responses:
+        '200': {$ref: '#/components/responses/NameAndChain'}
+        default: {$ref: '#/components/responses/Problem'}
+    post:
+      operationId: collectByPost
+      tags: [OAuth 1.0a]
+      summary: Collect the certificate, with a form
+      security: [{signature: []}, {}]
+      requestBody:
+        content:
+          application/x-www-form-urlencoded:
+            schema: {$ref: '#/components/schemas/CollectRequest'}
+      responses:
+        '200': {$ref: '#/components/responses/NameAndChain'}
+        default: {$ref: '#/components/responses/Problem'}
+
+  /oauth/authorize:
+    get:
+      operationId: showSignIn
+      tags: [Pages]
+      summary: Show the sign-in page
+      description: An OAuth 1.0a gateway sends the browser here itself, and `/oauth2/authorize` redirects here.
+      parameters:
+        - name: oauth_token
+          in: query
+          required: true
+          schema: {type: string, description: The token of the transaction.}
+      responses:
+        '200': {$ref: '#/components/responses/Page'}
+        default: {$ref: '#/components/responses/ErrorPage'}
+    post:
+      operationId: signIn
+      tags: [Pages]
+      summary: Sign in and approve, or deny
+      requestBody:
+        required: true
+        content:
+          application/x-www-form-urlencoded:
+            schema:
+              type: object
+              properties:
+                oauth_token: {type: string, description: A hidden field of the page.}
+                page_secret: {type: string, description: A hidden field of the page.}
+                username: {type: string}
+                password: {type: string, format: password}
+                deny: {type: string, description: Any value denies the request.}
+                depart: {type: string, description: The id of a provider at which to sign in.}
+                provider: {type: string, description: A hidden field after a sign-in at a provider.}
+                id_token: {type: string, description: A hidden field after a sign-in at a provider.}
+                sealed_access_token: {type: string, description: A hidden field after a sign-in at a provider.}
+      responses:
+        '200':
+          description: A computer's code was approved, or a request that has no redirect URI was denied.
+          content:
+            text/html: {}
+        '303':
+          description: |
+            The browser goes on to the gateway, to a provider or to the user's own page. An OAuth 2
+            gateway gets `iss`, any `state`, and either `code` or `error=access_denied`. An OAuth 1.0a
+            gateway gets `oauth_token` and `oauth_verifier`.
+          headers:
+            Location: {$ref: '#/components/headers/Location'}
+        default: {$ref: '#/components/responses/ErrorPage'}
+
+  /oauth/federated:
+    get:
+      operationId: returnFromProvider
+      tags: [Pages]
+      summary: Come back from a campus provider
+      description: This is the redirect URI to register at a provider.
+      parameters:
+        - {name: state, in: query, required: true, schema: {type: string}}
+        - {name: code, in: query, schema: {type: string}}
+        - {name: iss, in: query, schema: {type: string}}
+        - {name: error, in: query, schema: {type: string}}
+        - {name: error_description, in: query, schema: {type: string}}
+      responses:
+        '200': {$ref: '#/components/responses/Page'}
+        default: {$ref: '#/components/responses/ErrorPage'}
+
+  /oauth/register:
+    get:
+      operationId: showRegistration
+      tags: [Pages]
+      summary: Show the form that registers a gateway
+      responses:
+        '200': {$ref: '#/components/responses/Page'}
+        default: {$ref: '#/components/responses/ErrorPage'}
+    post:
+      operationId: register
+      tags: [Pages]
+      summary: Register a gateway
+      description: The page that comes back shows its consumer key, which works once staff approve it.
+      requestBody:
+        required: true
+        content:
+          application/x-www-form-urlencoded:
+            schema:
+              type: object
+              required: [name, home_url, error_url, email, public_key]
+              properties:
+                name: {type: string}
+                home_url: {type: string}
+                error_url: {type: string, description: Where the gateway's users can get help.}
+                email: {type: string}
+                public_key: {type: string, description: An RSA key of 2048 to 8192 bits.}
+      responses:
+        '200': {$ref: '#/components/responses/Page'}
+        default: {$ref: '#/components/responses/ErrorPage'}
+
+  /oauth2/device:
+    get:
+      operationId: showDeviceForm
+      tags: [Pages]
+      summary: Show the form for a computer's code
+      description: It is there whenever `/oauth2/device_authorization` is, and takes no code from its URL.
+      responses:
+        '200': {$ref: '#/components/responses/Page'}
+        default: {$ref: '#/components/responses/ErrorPage'}
+    post:
+      operationId: enterDeviceCode
+      tags: [Pages]
+      summary: Enter a computer's code, and get the sign-in page
+      requestBody:
+        required: true
+        content:
+          application/x-www-form-urlencoded:
+            schema:
+              type: object
+              required: [user_code]
+              properties:
+                user_code: {type: string, description: 'Case, spaces and dashes do not matter.'}
+      responses:
+        '200': {$ref: '#/components/responses/Page'}
+        default: {$ref: '#/components/responses/ErrorPage'}
+
+  /oauth2/account:
+    get:
+      operationId: showAccount
+      tags: [Pages]
+      summary: Show users their own grants and credentials
+      security: [{session: []}, {}]
+      parameters:
+        - {name: cluster, in: query, schema: {type: string}}
+        - {name: kind, in: query, schema: {type: string, enum: ['', x509, ssh, slurm]}}
+        - {name: page, in: query, description: It comes from the link to older certificates., schema: {type: string}}
+        - {name: ended, in: query, description: It shows the notice that a grant has ended., schema: {type: string}}
+      responses:
+        '200': {$ref: '#/components/responses/Page'}
+        '303':
+          description: There is no session, so the browser goes to the sign-in page.
+          headers:
+            Location: {$ref: '#/components/headers/Location'}
+        default: {$ref: '#/components/responses/ErrorPage'}
+    post:
+      operationId: changeAccount
+      tags: [Pages]
+      summary: End one of the user's own grants, or sign out
+      security: [{session: []}]
+      requestBody:
+        required: true
+        content:
+          application/x-www-form-urlencoded:
+            schema:
+              type: object
+              required: [csrf]
+              properties:
+                csrf: {type: string, description: A hidden field of the page.}
+                end: {type: string, description: 'The id of the grant to end. Without it, the user signs out.'}
+      responses:
+        '200':
+          description: The user has signed out.
+          content:
+            text/html: {}
+        '303':
+          description: The grant has ended, and the browser goes back to the page.
+          headers:
+            Location: {$ref: '#/components/headers/Location'}
+        default: {$ref: '#/components/responses/ErrorPage'}
+
+  /oauth/assets/style.css:
+    get:
+      operationId: getStylesheet
+      tags: [Pages]
+      summary: Get the pages' stylesheet
+      responses:
+        '200':
+          description: The built-in stylesheet, followed by the site's own.
+          content:
+            text/css: {}
+        default: {$ref: '#/components/responses/ErrorPage'}
+
+  /oauth/assets/logo:
+    get:
+      operationId: getLogo
+      tags: [Pages]
+      summary: Get the site's logo
+      responses:
+        '200':
+          description: The logo, in the format in which the site gave it.
+          content:
+            image/svg+xml: {}
+            image/png: {}
+            image/jpeg: {}
+            image/gif: {}
+            image/webp: {}
+        default: {$ref: '#/components/responses/ErrorPage'}
+
+components:
+  securitySchemes:
+    clientSecret:
+      type: http
+      scheme: basic
+      description: The consumer key and the client secret. A gateway may send the parameters of `Client` instead.
+    accessToken:
+      type: http
+      scheme: bearer
+      description: |
+        The access token, which may be sent as the parameter `access_token` instead. A request for a
+        credential needs both the token and the gateway's own authentication.
+    signature:
+      type: http
+      scheme: OAuth
+      description: An RFC 5849 signature. Any `oauth_…` parameter may be in this header, the query or the form.
+    session:
+      type: apiKey
+      in: cookie
+      name: __Host-gatepass-account
+      description: It opens the user's own page for 15 minutes, and nothing else.
+
+  headers:
+    Location:
+      required: true
+      schema: {type: string}
+    Retry-After:
+      description: The seconds to wait, with 429 or 503.
+      schema: {type: integer}
+
+  responses:
+    AuthorizationRedirect:
+      description: |
+        The browser goes on to the sign-in page. If the request is refused, it goes to `redirect_uri`
+        instead, with `error`, `error_description`, `iss` and any `state`.
+      headers:
+        Location: {$ref: '#/components/headers/Location'}
+    Tokens:
+      description: The grant's new tokens.
+      content:
+        application/json:
+          schema: {$ref: '#/components/schemas/Tokens'}
+    User:
+      description: The user who approved the grant.
+      content:
+        application/json:
+          schema: {$ref: '#/components/schemas/User'}
+    Chain:
+      description: The certificates in PEM, with the leaf first.
+      content:
+        text/plain:
+          schema: {type: string, pattern: '^-----BEGIN CERTIFICATE-----\n'}
+    TemporaryToken:
+      description: The token with which to send the browser to `/oauth/authorize`, and any unknown parameters.
+      content:
+        application/x-www-form-urlencoded:
+          schema:
+            type: object
+            required: [oauth_token, oauth_token_secret, oauth_callback_confirmed]
+            properties:
+              oauth_token: {$ref: '#/components/schemas/Oauth1Token'}
+              oauth_token_secret: {type: string, const: ''}
+              oauth_callback_confirmed: {type: string, const: 'true'}
+    Oauth1AccessToken:
+      description: The access token, and any unknown parameters.
+      content:
+        application/x-www-form-urlencoded:
+          schema:
+            type: object
+            required: [oauth_token, oauth_token_secret]
+            properties:
+              oauth_token: {$ref: '#/components/schemas/Oauth1Token'}
+              oauth_token_secret: {type: string, const: ''}
+    NameAndChain:
+      description: The line `username=NAME`, and then the certificates in PEM, with the leaf first.
+      content:
+        text/plain:
+          schema: {type: string, pattern: '^username=.+\n-----BEGIN CERTIFICATE-----\n'}
+    Page:
+      description: A page for people.
+      content:
+        text/html: {}
+    Error:
+      description: |
+        A refusal. The status is 401 for `invalid_client` and `invalid_token`, and 403 for
+        `insufficient_scope` and `access_denied`. It is 429 or 503 for `temporarily_unavailable`, and 500
+        for `server_error`. Other errors, and every refusal of a device code, have 400, unless the request
+        used the wrong method or broke an HTTP limit.
+      headers:
+        Retry-After: {$ref: '#/components/headers/Retry-After'}
+      content:
+        application/json:
+          schema: {$ref: '#/components/schemas/Error'}
+    ErrorOrPage:
+      description: A fault of the site in JSON, or a page if the request was turned away at an HTTP limit.
+      headers:
+        Retry-After: {$ref: '#/components/headers/Retry-After'}
+      content:
+        application/json:
+          schema: {$ref: '#/components/schemas/Error'}
+        text/html: {}
+    Problem:
+      description: |
+        A refusal. The status is 400 for a malformed request, 401 for a signature or token that does not
+        work, 429 for `rate_limited` and 503 for `service_unavailable`. A request that used the wrong
+        method or broke an HTTP limit has the status for that.
+      headers:
+        Retry-After: {$ref: '#/components/headers/Retry-After'}
+      content:
+        application/x-www-form-urlencoded:
+          schema: {$ref: '#/components/schemas/Problem'}
+    ErrorPage:
+      description: A page that says what went wrong, or the same form again with the reason.
+      headers:
+        Retry-After: {$ref: '#/components/headers/Retry-After'}
+      content:
+        text/html: {}
+
+  schemas:
+    Scope:
+      type: string
+      description: |
+        Names with spaces between them: `openid`, `profile`, `email`, `offline_access`, `ssh`, `ssh:ID`,
+        `slurm:ID` and `edu.uiuc.ncsa.myproxy.getcert`.
+      examples: [openid ssh:alpine offline_access]
+    Lifetime:
+      type: integer
+      minimum: 0
+      description: Seconds. Without it, or with 0, the site chooses. One that is too long is cut.
+    SshPublicKey:
+      type: string
+      description: One Ed25519, ECDSA, RSA or FIDO public key, as an OpenSSH line, in RFC 4716 or in PEM.
+    CertificateRequest:
+      type: string
+      description: A PKCS#10 request for an RSA key of 2048 to 8192 bits, in PEM or bare base64.
+    Strings:
+      type: array
+      items: {type: string}
+
+    Client:
+      type: object
+      description: |
+        Unless it sends a Basic header, a gateway authenticates with `client_assertion` and its type, or
+        with `client_id` and `client_secret`. A person's computer sends only `client_id=gatepass-login`.
+      properties:
+        client_id: {type: string, description: The consumer key.}
+        client_secret: {type: string, format: password}
+        client_assertion_type: {type: string, const: 'urn:ietf:params:oauth:client-assertion-type:jwt-bearer'}
+        client_assertion: {type: string, description: A JWT that the gateway's registered key has signed.}
+    AccessToken:
+      type: object
+      properties:
+        access_token: {type: string, description: It is needed unless there is a Bearer header.}
+    PersonalRequest:
+      type: object
+      description: Only the client `gatepass-login` sends these, and it must send `public_key`.
+      properties:
+        public_key: {$ref: '#/components/schemas/SshPublicKey'}
+        days: {type: integer, minimum: 1, description: For how long the grant can renew.}
+        computer: {type: string, maxLength: 64, description: A name for the pages and the ledger.}
+        source_network: {type: string, description: The only address or network from which to log in.}
+    AuthorizationRequest:
+      allOf: [{$ref: '#/components/schemas/PersonalRequest'}]
+      description: A request needs PKCE, or a `nonce` with the scope `openid`, unless staff allow `state` alone.
+      required: [response_type, client_id, redirect_uri]
+      properties:
+        response_type: {type: string, const: code}
+        client_id: {type: string, description: 'The consumer key, or `gatepass-login`.'}
+        redirect_uri: {type: string, description: One that staff have registered for the gateway.}
+        scope: {$ref: '#/components/schemas/Scope'}
+        state: {type: string, maxLength: 2048}
+        nonce: {type: string, maxLength: 2048}
+        code_challenge: {type: string, pattern: '^[A-Za-z0-9_-]{43}$'}
+        code_challenge_method: {type: string, const: S256}
+        response_mode: {type: string, const: query}
+        prompt: {type: string, description: '`none` is refused with `login_required`, and the others are ignored.'}
+    TokenRequest:
+      allOf: [{$ref: '#/components/schemas/Client'}]
+      required: [grant_type]
+      properties:
+        grant_type:
+          type: string
+          enum: [authorization_code, refresh_token, 'urn:ietf:params:oauth:grant-type:device_code']
+        code: {type: string, description: It is needed for `authorization_code`.}
+        redirect_uri: {type: string, description: It is needed for `authorization_code`.}
+        code_verifier: {type: string, description: It is needed if the request had a `code_challenge`.}
+        refresh_token: {type: string, description: It is needed for `refresh_token`.}
+        scope: {$ref: '#/components/schemas/Scope', description: A renewal may narrow its access token.}
+        device_code: {type: string, description: It is needed for the device flow.}
+    ClusterRequest:
+      allOf: [{$ref: '#/components/schemas/Client'}, {$ref: '#/components/schemas/AccessToken'}]
+      properties:
+        cluster: {type: string, description: The cluster's id. It may be left out if the token has only one.}
+        lifetime: {$ref: '#/components/schemas/Lifetime'}
+    X509Request:
+      allOf: [{$ref: '#/components/schemas/Client'}, {$ref: '#/components/schemas/AccessToken'}]
+      required: [certreq]
+      properties:
+        certreq: {$ref: '#/components/schemas/CertificateRequest'}
+        certlifetime: {$ref: '#/components/schemas/Lifetime'}
+
+    Metadata:
+      type: object
+      required:
+        - issuer
+        - authorization_endpoint
+        - token_endpoint
+        - userinfo_endpoint
+        - revocation_endpoint
+        - jwks_uri
+        - scopes_supported
+        - response_types_supported
+        - grant_types_supported
+        - subject_types_supported
+        - id_token_signing_alg_values_supported
+      properties:
+        issuer: {type: string}
+        authorization_endpoint: {type: string}
+        device_authorization_endpoint: {type: string}
+        token_endpoint: {type: string}
+        userinfo_endpoint: {type: string}
+        revocation_endpoint: {type: string}
+        jwks_uri: {type: string}
+        scopes_supported: {$ref: '#/components/schemas/Strings'}
+        response_types_supported: {$ref: '#/components/schemas/Strings'}
+        response_modes_supported: {$ref: '#/components/schemas/Strings'}
+        grant_types_supported: {$ref: '#/components/schemas/Strings'}
+        subject_types_supported: {$ref: '#/components/schemas/Strings'}
+        id_token_signing_alg_values_supported: {$ref: '#/components/schemas/Strings'}
+        code_challenge_methods_supported: {$ref: '#/components/schemas/Strings'}
+        token_endpoint_auth_methods_supported: {$ref: '#/components/schemas/Strings'}
+        token_endpoint_auth_signing_alg_values_supported: {$ref: '#/components/schemas/Strings'}
+        revocation_endpoint_auth_methods_supported: {$ref: '#/components/schemas/Strings'}
+        revocation_endpoint_auth_signing_alg_values_supported: {$ref: '#/components/schemas/Strings'}
+        claims_supported: {$ref: '#/components/schemas/Strings'}
+        authorization_response_iss_parameter_supported: {type: boolean}
+        request_uri_parameter_supported: {type: boolean}
+    KeySet:
+      type: object
+      required: [keys]
+      properties:
+        keys:
+          type: array
+          minItems: 1
+          items:
+            type: object
+            required: [kty, use, alg, kid, 'n', e, x5c]
+            properties:
+              kty: {type: string, const: RSA}
+              use: {type: string, const: sig}
+              alg: {type: string, const: RS256}
+              kid: {type: string}
+              'n': {type: string}
+              e: {type: string}
+              x5c: {$ref: '#/components/schemas/Strings', description: The key as a self-signed certificate.}
+    DeviceAuthorization:
+      type: object
+      required: [device_code, user_code, verification_uri, expires_in, interval]
+      properties:
+        device_code: {type: string}
+        user_code: {type: string, pattern: '^[A-Z]{4}-[A-Z]{4}$'}
+        verification_uri: {type: string}
+        expires_in: {type: integer}
+        interval: {type: integer, description: The seconds to wait between polls.}
+    Tokens:
+      type: object
+      required: [token_type, access_token, expires_in, scope]
+      properties:
+        token_type: {type: string, const: Bearer}
+        access_token: {type: string, maxLength: 129}
+        expires_in: {type: integer}
+        scope: {$ref: '#/components/schemas/Scope', description: 'What was granted, which may be less than was asked.'}
+        id_token: {type: string, description: It comes with the scope `openid`.}
+        refresh_token: {type: string, maxLength: 129, description: It comes with the scope `offline_access`.}
+        refresh_expires_in: {type: integer, description: The seconds until the grant ends.}
+    User:
+      type: object
+      required: [sub, preferred_username]
+      properties:
+        sub: {type: string, description: The user name.}
+        preferred_username: {type: string, description: The user name.}
+        name: {type: string, description: It comes with the scope `profile`.}
+        email: {type: string, description: It comes with the scope `email`.}
+    Cluster:
+      type: object
+      required: [id, name, hosts, known_hosts, scopes]
+      properties:
+        id: {type: string, pattern: '^[a-z0-9_-]{1,32}$'}
+        name: {type: string}
+        hosts: {$ref: '#/components/schemas/Strings', description: 'Each is `HOST`, or `HOST:PORT` if the port is not 22.'}
+        known_hosts: {$ref: '#/components/schemas/Strings', description: Lines for a `known_hosts` file.}
+        scopes: {$ref: '#/components/schemas/Strings'}
+    SlurmToken:
+      type: object
+      required: [token, username, expires_at, cluster, url]
+      properties:
+        token: {type: string, description: Send it as `X-SLURM-USER-TOKEN`.}
+        username: {type: string, description: Send it as `X-SLURM-USER-NAME`.}
+        expires_at: {type: integer, description: Seconds since 1970.}
+        cluster: {type: string}
+        url: {type: [string, 'null'], description: 'The address of slurmrestd, if the site names one.'}
+    Error:
+      type: object
+      required: [error, error_description]
+      properties:
+        error:
+          type: string
+          enum:
+            - invalid_request
+            - invalid_client
+            - invalid_grant
+            - invalid_scope
+            - invalid_token
+            - insufficient_scope
+            - unauthorized_client
+            - unsupported_grant_type
+            - access_denied
+            - authorization_pending
+            - slow_down
+            - expired_token
+            - temporarily_unavailable
+            - server_error
+        error_description: {type: string, description: A sentence for people.}
+
+    Oauth1Token:
+      type: string
+      pattern: '^[0-9a-f]{64}$'
+    Signed:
+      type: object
+      description: All but the last two are needed, here or in the `Authorization` header.
+      properties:
+        oauth_consumer_key: {type: string}
+        oauth_signature_method: {type: string, enum: [RSA-SHA256, RSA-SHA1]}
+        oauth_signature: {type: string}
+        oauth_timestamp: {type: integer}
+        oauth_nonce: {type: string}
+        oauth_version: {type: string, enum: ['1.0', 1.0a]}
+        oauth_body_hash: {type: string}
+    InitiateRequest:
+      allOf: [{$ref: '#/components/schemas/Signed'}]
+      required: [certreq]
+      properties:
+        oauth_callback: {type: string, description: 'An https URL. It is needed, here or in the header.'}
+        certreq: {$ref: '#/components/schemas/CertificateRequest'}
+        certlifetime: {$ref: '#/components/schemas/Lifetime'}
+    ExchangeRequest:
+      allOf: [{$ref: '#/components/schemas/Signed'}]
+      properties:
+        oauth_token: {$ref: '#/components/schemas/Oauth1Token'}
+        oauth_verifier: {type: string, description: 'It comes from the callback, and is needed here or in the header.'}
+    CollectRequest:
+      allOf: [{$ref: '#/components/schemas/Signed'}]
+      properties:
+        oauth_token: {type: string, description: 'The access token. It is needed, here or in the header.'}
+    Problem:
+      type: object
+      required: [oauth_problem, oauth_problem_advice]
+      properties:
+        oauth_problem:
+          type: string
+          enum:
+            - parameter_absent
+            - parameter_rejected
+            - signature_method_rejected
+            - version_rejected
+            - consumer_key_unknown
+            - consumer_key_refused
+            - signature_invalid
+            - timestamp_refused
+            - nonce_used
+            - token_rejected
+            - token_expired
+            - token_used
+            - permission_denied
+            - rate_limited
+            - service_unavailable
+        oauth_problem_advice: {type: string, description: A sentence for people.}
