@@ -13,8 +13,8 @@ HEAD = """\
 # Commands
 
 This page has what `--help` says for each command. `gatepass` is for operators and staff, and
-[`gatepass-login`](#gatepass-login) is for people who sign in. Every command of `gatepass` also takes
-`--config` and `--json`, and every command of `gatepass-login` takes `--dir`.
+[`gatepass-login`](#gatepass-login) is for people who sign in. Every command of `gatepass` also
+takes `--config` and `--json`, and every command of `gatepass-login` takes `--dir`.
 
 Do not edit this page. After changing a command, let `tests/run` build the programs, and then run
 `python3 tests/e2e/write_commands.py`.
