@@ -8,7 +8,7 @@ from playwright.sync_api import expect
 
 def start(page, site):
     page.goto(site.demo_url)
-    page.get_by_role("button", name="Get a certificate").click()
+    page.get_by_role("button", name="Get only X.509").click()
     page.wait_for_url(f"{site.url}/authorize?*")
 
 

@@ -50,6 +50,14 @@ def test_dev_once_prints_a_certificate_from_the_real_flow_and_exits(tmp_path):
     assert keys and {key.stat().st_mode & 0o077 for key in keys} == {0}
 
 
+def test_dev_once_saves_an_ssh_certificate_that_openssh_reads_as_it_was_described(tmp_path):
+    printed = run(BINARY, "dev", "--once", "--port", "0", cwd=tmp_path).stdout
+    shown = dict(re.findall(r"^  (\w[\w ]*?)  +(.*)$", printed.split("An SSH")[1], re.MULTILINE))
+    listed = run("ssh-keygen", "-L", "-f", shown["saved in"], cwd=tmp_path).stdout
+    assert shown["logs in as"] == "demo" and re.search(r"Principals: \n\s+demo\n", listed)
+    assert f'Key ID: "{shown["key id"]}"' in listed and f"Serial: {shown['serial']}\n" in listed
+
+
 def test_dev_listens_on_loopback_only(site):
     announced = re.findall(r"listening .*address=.*:(\d+)", site.log)
     ports = {int(port) for port in [*announced, urlsplit(site.demo_url).port]}

@@ -224,7 +224,7 @@ def test_the_session_of_the_page_approves_no_request(site, client):
 
 def test_the_demo_gateway_renews_until_the_user_ends_its_access(page, site):
     page.goto(site.demo_url)
-    page.get_by_role("button", name="Use OAuth 2").click()
+    page.get_by_role("button", name="Get an SSH certificate").click()
     expect(page.locator("#terms")).to_contain_text("Log in as you by SSH")
     inspect(page, "sign-in-oauth2")
     enter_password(page, BOB)
@@ -252,6 +252,6 @@ def test_the_demo_gateway_renews_until_the_user_ends_its_access(page, site):
 
 def test_the_demo_gateway_reports_a_denial(page, site):
     page.goto(site.demo_url)
-    page.get_by_role("button", name="Use OAuth 2").click()
+    page.get_by_role("button", name="Get an SSH certificate").click()
     page.get_by_role("button", name="Deny").click()
     assert "denied" in page.get_by_role("alert").inner_text()

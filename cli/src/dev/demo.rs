@@ -1,31 +1,28 @@
-//! The demo gateway: registered, started, and taken once through the flow.
+//! The demo gateway, registered and started.
 
-use std::path::Path;
+use std::{path::Path, sync::Arc};
 
 use anyhow::{Context, Result};
 use gatepass_client::{Client, Options, oauth2};
 use gatepass_clock::Clock;
 use gatepass_config::files;
 use gatepass_demo_gateway::{Clients, NAME, REDIRECT_ROUTE};
-use gatepass_model::{ClusterAccess, time};
+use gatepass_model::ClusterAccess;
 use gatepass_pages::WebConfig;
-use gatepass_pkix::CertificateSummary;
 use gatepass_proto::registry::{
     EditGatewayRequest, GatewayDetails, GatewayStatus, ImportGatewayRequest,
     edit_gateway_request::Urls, import_service_client::ImportServiceClient,
 };
 use gatepass_server::Running;
 use rcgen::{KeyPair, PKCS_RSA_SHA256};
-use reqwest::{Certificate, header::LOCATION, redirect};
-use url::Url;
 
 use crate::{admin::Admin, config::Config, setup::once};
 
 pub struct Demo {
     pub url: String,
     pub running: Running,
-    client: Client,
-    browser: reqwest::Client,
+    /// The gateway's own clients, for a first run with no browser.
+    pub clients: Arc<Clients>,
 }
 
 impl Demo {
@@ -50,8 +47,7 @@ impl Demo {
         let edge = config.edge.as_ref().context("the config has no `[edge]` section")?;
         let (service_url, oauth2_url) =
             (edge.public_url.to_string(), edge.public_url.sibling("oauth2"));
-        let options = Options { ca_file: Some(ca_file.clone()), ..Options::default() };
-        let client = || Client::new(&service_url, &consumer_key, key.as_bytes(), options.clone());
+        let options = Options { ca_file: Some(ca_file), ..Options::default() };
         let offered = [
             (oauth2::OFFLINE_ACCESS, true),
             (
@@ -64,61 +60,19 @@ impl Demo {
             ),
             (oauth2::GETCERT, config.features.oauth2.as_ref().is_some_and(|oauth2| oauth2.getcert)),
         ];
-        let clients = Clients {
-            oauth1: client()?,
-            oauth2: oauth2::Client::new(
-                &oauth2_url,
-                &consumer_key,
-                key.as_bytes(),
-                options.clone(),
-            )?,
+        let clients = Arc::new(Clients {
+            oauth1: Client::new(&service_url, &consumer_key, key.as_bytes(), options.clone())?,
+            oauth2: oauth2::Client::new(&oauth2_url, &consumer_key, key.as_bytes(), options)?,
             scopes: offered.into_iter().filter_map(|(scope, on)| on.then_some(scope)).collect(),
             account_url: format!("{oauth2_url}/account"),
-        };
+        });
         let web = WebConfig {
             public_url: url.parse().map_err(anyhow::Error::msg)?,
             path: None,
             ..edge.clone()
         };
-        let roots = Certificate::from_pem_bundle(&files::read(&ca_file)?)?;
-        Ok(Self {
-            url,
-            running: gatepass_demo_gateway::prepare(&web, clients)?.serve(listener),
-            client: client()?,
-            browser: reqwest::Client::builder()
-                .no_proxy()
-                .tls_certs_only(roots)
-                .redirect(redirect::Policy::none())
-                .build()?,
-        })
-    }
-
-    /// Plays the user's browser between the gateway's two calls, and describes the certificate.
-    pub async fn first_certificate(&self, username: &str, password: &str) -> Result<String> {
-        let pending =
-            self.client.request_certificate(&format!("{}/callback", self.url), None).await?;
-        let sign_in =
-            self.browser.post(&pending.url).form(&[("username", username), ("password", password)]);
-        let answer = sign_in.send().await.map_err(reqwest::Error::without_url)?;
-        let callback = answer
-            .headers()
-            .get(LOCATION)
-            .with_context(|| format!("the sign-in was answered with {}", answer.status()))?;
-        let callback = Url::parse(callback.to_str()?)?;
-        let parameter =
-            |name| callback.query_pairs().find(|(key, _)| key == name).unwrap_or_default().1;
-        let credential = self
-            .client
-            .get_certificate(&pending, &parameter("oauth_token"), &parameter("oauth_verifier"))
-            .await?;
-
-        let CertificateSummary { subject, issuer, serial, not_after, .. } =
-            CertificateSummary::from_der(&credential.chain[0])?;
-        let (username, until) = (&credential.username, time::minute(not_after));
-        Ok(format!(
-            "The demo gateway got a certificate for {username}:\n\n  subject  {subject}\n  issuer   {issuer}\n  serial   {serial}\n  expires  {until}\n\n{}",
-            credential.chain_pem()
-        ))
+        let running = gatepass_demo_gateway::prepare(&web, Arc::clone(&clients))?.serve(listener);
+        Ok(Self { url, running, clients })
     }
 }
 

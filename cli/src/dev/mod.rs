@@ -2,6 +2,7 @@
 
 mod config_file;
 mod demo;
+mod first_run;
 
 use std::{
     collections::BTreeMap,
@@ -13,6 +14,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 use config_file::ConfigFile;
+use first_run::{Certificates, FirstRun};
 use gatepass_config::files;
 use gatepass_issuer::Accounts;
 use gatepass_proto::registry::{
@@ -43,7 +45,7 @@ pub struct Arguments {
     /// The edge's port, or 0 for any [default: as last time, or 8443]
     #[arg(long)]
     port: Option<u16>,
-    /// Exit after the first certificate
+    /// Exit after the first certificates
     #[arg(long)]
     once: bool,
     #[command(flatten)]
@@ -107,10 +109,17 @@ pub async fn run(
         }
         let demo =
             demo::Demo::start(&config, &plan.dir, &admin, &secrets.derive("gateway")).await?;
-        let mut certificate = None;
+        let mut certificates = Certificates::default();
         if accounts_file.is_some() {
-            match demo.first_certificate(USER, &secrets.derive(USER)).await {
-                Ok(text) => certificate = Some(text),
+            let password = secrets.derive(USER);
+            let first = FirstRun::new(&demo, &plan.dir, USER, &password)?;
+            let flows = async {
+                certificates.x509 = Some(first.x509().await?);
+                certificates.ssh = first.ssh().await?;
+                anyhow::Ok(())
+            };
+            match flows.await {
+                Ok(()) => {}
                 // Staff may have revoked the demo gateway, to see what happens.
                 Err(error) if !only_once => {
                     eprintln!("The demo gateway got no certificate: {}", output::causes(&error));
@@ -118,7 +127,7 @@ pub async fn run(
                 Err(error) => return Err(error.context("the demo gateway got no certificate")),
             }
         }
-        announce(&plan, &demo.url, &secrets, certificate.as_deref(), only_once, output)?;
+        announce(&plan, &demo.url, &secrets, &certificates, only_once, output)?;
         if !only_once {
             stop.await;
         }
@@ -166,7 +175,7 @@ fn announce(
     plan: &Plan,
     demo_url: &str,
     secrets: &Secrets,
-    certificate: Option<&str>,
+    Certificates { x509, ssh }: &Certificates,
     only_once: bool,
     output: Output,
 ) -> Result<()> {
@@ -183,12 +192,15 @@ fn announce(
                 "ca_file": dir.join("ca.pem"),
                 "user": user_password.map(|password| json!({ "name": USER, "password": password })),
                 "staff": { "name": STAFF, "password": staff_password },
-                "certificate": certificate,
+                "certificate": x509,
+                "ssh_certificate": ssh,
             })
             .to_string(),
         )?;
     } else {
-        output::raw(certificate.unwrap_or_default())?;
+        for text in [x509, ssh].into_iter().flatten() {
+            output::raw(text)?;
+        }
         if !only_once {
             let user = user_password.map_or(
                 format!(

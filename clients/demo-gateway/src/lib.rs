@@ -1,6 +1,7 @@
 //! The small gateway that `gatepass dev` runs, built on the client library like any other.
 
 mod page;
+mod ssh_summary;
 
 use std::{collections::VecDeque, sync::Arc};
 
@@ -20,6 +21,7 @@ use gatepass_secrets::token;
 use gatepass_server::{Component, Readiness};
 use maud::html;
 use parking_lot::Mutex;
+pub use ssh_summary::SshSummary;
 
 pub const NAME: &str = "Demo Gateway";
 /// The route to register as the OAuth 2 redirect URI.
@@ -36,7 +38,7 @@ pub struct Clients {
 }
 
 struct Demo {
-    clients: Clients,
+    clients: Arc<Clients>,
     site: Site,
     origin: String,
     /// Oldest first. A real gateway keeps these in its own session store.
@@ -54,7 +56,7 @@ struct Session {
 
 type Shared = State<Arc<Demo>>;
 
-pub fn prepare(config: &WebConfig, clients: Clients) -> Result<Component> {
+pub fn prepare(config: &WebConfig, clients: Arc<Clients>) -> Result<Component> {
     let site = Site::new(&SiteConfig { name: NAME.to_owned(), ..SiteConfig::default() }, "")?;
     let demo = Demo {
         clients,

@@ -3,7 +3,7 @@ use gatepass_pages::widgets::{name, time};
 use gatepass_pkix::CertificateSummary;
 use maud::{Markup, html};
 
-use crate::{Demo, Session};
+use crate::{Demo, Session, SshSummary};
 
 pub fn home(demo: &Demo, session: &Session) -> Markup {
     let username = session
@@ -19,6 +19,17 @@ pub fn home(demo: &Demo, session: &Session) -> Markup {
             h1 { "A science gateway, in miniature" }
             p { "To run jobs for you, a gateway needs your certificate. It sends you to Gatepass to approve that, and never sees your password." }
         }
+        @if let Some(ssh) = &session.ssh {
+            h2 { "SSH certificate" }
+            @if let Ok(certificate) = SshSummary::of(ssh) {
+                dl {
+                    dt { "Logs in as" } dd #accounts { (certificate.accounts) }
+                    dt { "Serial" } dd { code { (certificate.serial) } }
+                    dt { "Expires" } dd { (time(certificate.not_after)) }
+                }
+            }
+            details { summary { "Show the line" } pre #ssh-certificate { (ssh.certificate) } }
+        }
         @if let Some(credential) = &session.credential {
             h2 { "X.509 certificate" }
             @if let Ok(leaf) = CertificateSummary::from_der(&credential.chain[0]) {
@@ -30,16 +41,12 @@ pub fn home(demo: &Demo, session: &Session) -> Markup {
             }
             details { summary { "Show the PEM" } pre #certificate { (credential.chain_pem()) } }
         }
-        @if let Some(ssh) = &session.ssh {
-            h2 { "SSH certificate" }
-            details { summary { "Show the line" } pre #ssh-certificate { (ssh.certificate) } }
-        }
         @if session.grant.as_ref().is_some_and(Grant::is_renewable) {
             form.actions.stacked method="post" action="/renew" { button.primary type="submit" { "Renew with no sign-in" } }
         }
         form.actions.stacked method="post" action="/start" {
-            button.primary[username.is_none()] type="submit" { "Get a certificate" }
-            button type="submit" name="oauth2" value="1" { "Use OAuth 2, with SSH" }
+            button.primary[username.is_none()] type="submit" name="oauth2" value="1" { "Get an SSH certificate" }
+            button type="submit" { "Get only X.509, over OAuth 1.0a" }
         }
         p.quiet { a href=(demo.clients.account_url) { "See what has been issued in your name" } }
     })

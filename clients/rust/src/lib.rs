@@ -1,22 +1,23 @@
 //! A science gateway's side of Gatepass.
 //!
 //! ```no_run
-//! # async fn gateway(token: &str, verifier: &str) -> Result<(), gatepass_client::Error> {
-//! use gatepass_client::{Client, Options};
+//! # async fn gateway(returned: &str) -> Result<(), gatepass_client::Error> {
+//! use gatepass_client::{Options, oauth2};
 //!
-//! let key = std::fs::read("private.pem")?;
-//! let client = Client::new("https://portal.example.org/oauth", "gatepass-1f…", &key, Options::default())?;
+//! let (url, key) = ("https://portal.example.org/oauth2", std::fs::read("private.pem")?);
+//! let client = oauth2::Client::new(url, "gatepass-1f…", &key, Options::default())?;
 //!
-//! let pending = client.request_certificate("https://gateway.example.org/back", None).await?;
+//! let pending = client.request_authorization("https://gateway.example.org/back", &[oauth2::SSH])?;
 //! // Store `pending` in the user's session, and send the browser to `pending.url`.
 //!
-//! // The callback brings `oauth_token` and `oauth_verifier`.
-//! let credential = client.get_certificate(&pending, token, verifier).await?;
-//! credential.write("x509up_alice")?;
+//! // `returned` is the address to which the browser comes back.
+//! let grant = client.get_grant(&pending, returned).await?;
+//! client.get_ssh_certificate(&grant, None).await?.write("id_alice")?;
 //! # Ok(()) }
 //! ```
 //!
-//! [`oauth2::Client`] adds renewal, SSH certificates and Slurm tokens.
+//! [`oauth2::Client`] also renews, and gets Slurm tokens. [`Client`] gets X.509 certificates over
+//! OAuth 1.0a.
 
 mod cluster;
 mod credential;

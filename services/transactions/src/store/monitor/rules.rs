@@ -1,4 +1,4 @@
-//! The rules themselves. `docs/staff/README.md` states them for staff.
+//! The rules themselves. `docs/staff/alerts.md` states them for staff.
 
 use gatepass_database::{DbTransaction, insert_new, serialize_on};
 use gatepass_model::time::{DAY, HOUR, MINUTE};
