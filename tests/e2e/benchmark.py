@@ -1,4 +1,4 @@
-"""The benchmark. `tests/run benchmark` builds for release and runs this."""
+"""The benchmark. `tests/run benchmark` builds with the dist profile and runs this."""
 
 import argparse
 import shutil
@@ -10,12 +10,14 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
+from harness.generator import say, ssh_certificates
 from harness.ldap import Slapd
 from harness.login import LOGIN, Laptop
 from harness.myproxy import ALICE, MyProxy
+from harness.openbao import OpenBao
 from harness.postgres import Postgres
 from harness.process import BINARY
-from harness.rig import Rig, say
+from harness.rig import Rig
 
 # A shared machine's speed drifts. So what is compared takes turns, and the middle round counts.
 ROUNDS = 5
@@ -35,6 +37,33 @@ def cpu_text(*rounds):
     names = rounds[0]["cpu"]
     medians = {name: statistics.median(each["cpu"][name] for each in rounds) for name in names}
     return ", ".join(f"{name} {each:.1f}" for name, each in medians.items())
+
+
+def ssh_in_turn(servers, count, settle=0):
+    for each in servers:
+        ssh_certificates(each, 50, 2, settle)
+    return [
+        [ssh_certificates(each, count, settle=settle) for each in servers] for _ in range(ROUNDS)
+    ]
+
+
+def openbao(rig, count):
+    with (
+        rig.another("gatepass", None, ssh=True) as ours,
+        OpenBao(rig.folder.with_name("openbao")) as usual,
+        OpenBao(rig.folder.with_name("openbao-batch"), tokens="batch") as batch,
+    ):
+        rounds = ssh_in_turn([ours, usual, batch], count)
+        for index, (name, peer) in enumerate([("OpenBao", usual), ("OpenBao, batch", batch)], 1):
+            assert peer.audited_signatures() >= ROUNDS * count
+            pairs = [(each[0], each[index]) for each in rounds]
+            cpu = [[sum(each["cpu"].values()) - each["cpu"]["load"] for each in p] for p in pairs]
+            yield f"CPU per SSH certificate, with the database's, over {name} (ms)", middle(cpu, 2)
+            rates = ([each["rate"] for each in pair] for pair in pairs)
+            yield f"SSH certificates a second, over {name}", middle(rates, 0)
+            own, other = (each.megabytes("VmHWM") for each in (ours, peer))
+            yield f"Peak memory, over {name} (MB)", f"{own:.0f} / {other:.0f} = {own / other:.2f}"
+    yield "CPU per SSH certificate (ms)", cpu_text(*(each[0] for each in rounds))
 
 
 def flows(rig, count):
@@ -129,17 +158,12 @@ def directory(rig, count):
             rig.another("with-directory", None, ssh=True, slapd=slapd) as asking,
             rig.another("without-directory", None, ssh=True) as plain,
         ):
-            sites = [(each, each.ssh_client()) for each in (asking, plain)]
-            for each, client in sites:
-                each.renew_ssh(client, 50, 2)
-            rounds = [
-                [each.renew_ssh(client, count, 16) for each, client in sites] for _ in range(ROUNDS)
-            ]
+            rounds = ssh_in_turn([asking, plain], count)
         yield (
             "Gatepass's CPU per SSH renewal, with a directory over without (ms)",
-            middle(((asked["Gatepass"], not_asked["Gatepass"]) for asked, not_asked in rounds), 2),
+            middle(([each["cpu"]["Gatepass"] for each in pair] for pair in rounds), 2),
         )
-        slapds = statistics.median(asked["slapd"] for asked, _ in rounds)
+        slapds = statistics.median(asked["cpu"]["slapd"] for asked, _ in rounds)
         yield "slapd's CPU per SSH renewal (ms)", f"{slapds:.2f}"
 
         users = count * 50
@@ -158,17 +182,11 @@ def seals(rig, count):
         rig.another("unsealed", None, ssh=True) as unsealed,
     ):
         unsealed.unseal()
-        sites = [(each, each.ssh_client()) for each in (sealed, unsealed)]
-        for each, client in sites:
-            each.renew_ssh(client, 50, 2)
-        rounds = [
-            [each.renew_ssh(client, count, 16, settle=CHECKPOINT) for each, client in sites]
-            for _ in range(ROUNDS)
-        ]
+        rounds = ssh_in_turn([sealed, unsealed], count, settle=CHECKPOINT)
         assert sealed.verify()[0]["verified"] > ROUNDS * count // 2
         assert unsealed.site.cli("ledger", "verify", check=False).returncode == 1
     for name in ["Gatepass", "PostgreSQL"] if rig.postgres else ["Gatepass"]:
-        pairs = ((ours[name], theirs[name]) for ours, theirs in rounds)
+        pairs = ([each["cpu"][name] for each in pair] for pair in rounds)
         yield f"{name}'s CPU per SSH renewal, sealed over unsealed (ms)", middle(pairs, 2)
 
 
@@ -221,7 +239,7 @@ def against(binary, rig, count):
 
 
 def main():
-    parts = (flows, frozen, crowd, large, renewals, directory, seals, verify, login, soak)
+    parts = (openbao, flows, frozen, crowd, large, renewals, directory, seals, verify, login, soak)
     parts = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=1000, help="scales every part")

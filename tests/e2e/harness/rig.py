@@ -1,33 +1,30 @@
 """What the benchmark measures: `serve all`, its database and its CA, under the load generator."""
 
 import json
-import os
 import re
 import sqlite3
-import ssl
 import statistics
 import subprocess
-import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from contextlib import closing
 from datetime import date, timedelta
-from http.client import HTTPSConnection
+from functools import cached_property
 from pathlib import Path
-from urllib.parse import urlencode, urlsplit
+from urllib.parse import urlsplit
 
 import requests
 
 from .gateway import CALLBACK, private_pem
+from .generator import generate, say
 from .ldap import HPC, LOCKED_BY_STAFF, entry, person
 from .myproxy import ALICE
 from .oauth2 import Client
 from .process import BINARY, Process, free_port, run, wait_until
 from .site import Site
 from .sshd import Key
+from .usage import cpu_seconds, megabytes
 from .user import Form
 
-LOAD = BINARY.parent / "examples/load"
 STAFF = ("staff", "benchmark staff")
 ADMIN_PAGES = ["", "queue", "gateways", "gateways?search=9999", "users", "ledger"]
 ADMIN_PAGES += ["ledger?user=user77", "ledger?gateway=Filler+77", "ledger?serial=77"]
@@ -36,20 +33,6 @@ ADMIN_PAGES += ["ledger?until=2000-01-01", "ledger?since=2100-01-01"]
 ADMIN_PAGES += [f"ledger?until={date.today() - timedelta(days=20)}"]
 NUMBERS = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < {})"
 SSH_RENEWAL = "openid ssh offline_access"
-
-
-def say(text):
-    print(f"... {text}", file=sys.stderr, flush=True)
-
-
-def cpu_seconds(pid):
-    """Of a process and its children, living or reaped."""
-    try:
-        ticks = Path(f"/proc/{pid}/stat").read_text().rsplit(")", 1)[1].split()[11:15]
-        children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
-    except (FileNotFoundError, ProcessLookupError):
-        return 0
-    return sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK") + sum(map(cpu_seconds, children))
 
 
 class OwnCommands(Site):
@@ -127,8 +110,7 @@ class Rig:
             return False
 
     def megabytes(self, field="VmRSS"):
-        status = Path(f"/proc/{self.process.child.pid}/status").read_text()
-        return int(status.split(f"{field}:")[1].split()[0]) * 1024 / 1e6
+        return megabytes(self.process.child.pid, field)
 
     def cpu(self):
         pids = {"Gatepass": self.process.child.pid}
@@ -140,9 +122,7 @@ class Rig:
             pids["PostgreSQL"] = (
                 (self.postgres.folder / "data/postmaster.pid").read_text().split()[0]
             )
-        return {name: cpu_seconds(pid) for name, pid in pids.items()} | {
-            "load": sum(os.times()[2:4])
-        }
+        return {name: cpu_seconds(pid) for name, pid in pids.items()}
 
     def load(self, phase, count, concurrency):
         """Gives the load generator's figures, with the rate and each process's CPU per round."""
@@ -164,61 +144,24 @@ class Rig:
                 "myproxy-port": self.myproxy.port,
                 "myproxy-pid": self.myproxy.pid,
             }
-        command = [LOAD, phase, *(f"--{name}={value}" for name, value in flags.items())]
-        before = self.cpu()
-        figures = json.loads(
-            subprocess.check_output(command, env=os.environ | {"LOAD_PASSWORD": ALICE[1]})
-        )
-        figures["cpu"] = {
-            name: (after - before[name]) * 1000 / count for name, after in self.cpu().items()
-        }
-        figures["rate"] = count / figures.get("seconds", float("inf"))
-        return figures
+        return generate(self, [phase, *(f"--{name}={value}" for name, value in flags.items())])
 
+    @cached_property
     def ssh_client(self):
-        return Client(
-            self.site, "--ssh", "true", "--renewal-days", "1", method="client_secret_post"
-        )
+        flags = ["--ssh", "true", "--renewal-days", "1"]
+        return Client(self.site, *flags, method="client_secret_post")
 
-    def renew_ssh(self, client, count, concurrency, settle=0):
-        """Gives each process's CPU for a refresh and an SSH certificate, on open connections.
-
-        Work that follows within `settle` seconds is counted too.
-        """
-        say(f"SSH renewals: {count}, {concurrency} at once")
-        grants = [client.grant(ALICE, SSH_RENEWAL) for _ in range(concurrency)]
-        key, each = Key(self.folder).public, max(count // concurrency, 1)
-        tls = ssl.create_default_context(cafile=self.site.ca)
-
-        def post(connection, route, **fields):
-            body = urlencode(fields | {"client_id": client.id, "client_secret": client.secret})
-            headers = {"Content-Type": "application/x-www-form-urlencoded"}
-            connection.request("POST", f"/oauth2/{route}", body.encode(), headers)
-            reply = connection.getresponse()
-            text = reply.read().decode()
-            assert reply.status == 200 and not reply.will_close, text
-            return text
-
-        def renew(connection, tokens):
-            for _ in range(each):
-                fields = {"grant_type": "refresh_token", "refresh_token": tokens["refresh_token"]}
-                tokens = json.loads(post(connection, "token", **fields))
-                fields = {"access_token": tokens["access_token"], "public_key": key}
-                assert post(connection, "sshcert", **fields).startswith("ssh-ed25519-cert-v01")
-
-        with ExitStack() as stack, ThreadPoolExecutor(concurrency) as pool:
-            connections = [
-                HTTPSConnection("localhost", self.port, timeout=70, context=tls) for _ in grants
-            ]
-            for connection in connections:
-                stack.enter_context(closing(connection)).connect()
-            before = self.cpu()
-            list(pool.map(renew, connections, grants))
-            time.sleep(settle)
-            after = self.cpu()
-        # This generator is no child process, so its CPU is not counted.
-        del after["load"]
-        return {name: (after[name] - before[name]) * 1000 / (each * concurrency) for name in after}
+    def ssh_job(self, concurrency):
+        """The grants are new, since one may hold only so many certificates."""
+        client = self.ssh_client
+        tokens = [client.grant(ALICE, SSH_RENEWAL)["refresh_token"] for _ in range(concurrency)]
+        login = {"client_id": client.id, "client_secret": client.secret, "refresh_tokens": tokens}
+        return {
+            "tls_ca": str(self.site.ca),
+            "ssh_ca": self.site.cli("ssh", "ca-key").stdout.splitlines()[0],
+            "public_key": Key(self.folder).public,
+            "server": {"gatepass": login},
+        }
 
     def sweep(self, users):
         """Restarts with this many users, each with a grant, of whom one in 100 has left.
@@ -226,7 +169,7 @@ class Rig:
         Gives the seconds of the sweep that follows.
         """
         say(f"loading {users:,} users and their grants")
-        self.ssh_client().grant(ALICE, SSH_RENEWAL)
+        self.ssh_client.grant(ALICE, SSH_RENEWAL)
         self.process.stop()
 
         numbers, uuid = range(1, users + 1), "00000000-0000-4000-8000-"

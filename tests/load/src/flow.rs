@@ -1,16 +1,19 @@
 //! The five requests of a flow, each timed apart from its signing.
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use aws_lc_rs::{rand::SystemRandom, rsa::KeyPair, signature::RSA_PKCS1_SHA256};
 use base64::{Engine, prelude::BASE64_STANDARD};
 use gatepass_clock::Clock;
-use gatepass_config::files;
 use gatepass_oauth1::{BaseString, Parameters};
 use gatepass_secrets::token;
-use reqwest::{Certificate, RequestBuilder, Url, header::LOCATION, redirect};
+use reqwest::Url;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 
-use crate::{Arguments, Subject, measure::Laps};
+use crate::{
+    Arguments, Subject,
+    http::{self, redirected, text},
+    measure::Laps,
+};
 
 pub const CALLBACK: &str = "https://gateway.example/back";
 
@@ -31,15 +34,10 @@ pub struct Form {
 
 impl Gateway {
     pub fn new(arguments: &Arguments) -> Result<Self> {
-        let roots = Certificate::from_pem_bundle(&files::read(&arguments.edge_ca)?)?;
-        let http = reqwest::Client::builder()
-            .no_proxy()
-            .tls_certs_only(roots)
-            .redirect(redirect::Policy::none());
         Ok(Self {
             subject: Subject::new(arguments)?,
             url: format!("https://localhost:{}/oauth/", arguments.port).parse()?,
-            http: http.pool_idle_timeout(std::time::Duration::from_secs(5)).build()?,
+            http: http::client(&arguments.edge_ca)?,
             consumer_key: arguments.consumer_key.clone(),
             key: KeyPair::from_pkcs8(
                 PrivateKeyDer::from_pem_file(&arguments.key_file)?.secret_der(),
@@ -127,19 +125,6 @@ impl Gateway {
         url.set_query(Some(&parameters.to_form()));
         laps.time(endpoint, text(self.http.get(url))).await
     }
-}
-
-/// Gives the query of the URL to which the answer redirects.
-pub async fn redirected(request: RequestBuilder) -> Result<String> {
-    let answer = request.send().await.map_err(reqwest::Error::without_url)?;
-    let location = answer.headers().get(LOCATION).with_context(|| answer.status())?;
-    Ok(location.to_str()?.split_once('?').context("no query")?.1.to_owned())
-}
-
-async fn text(request: RequestBuilder) -> Result<String> {
-    let answer = request.send().await.map_err(reqwest::Error::without_url)?;
-    ensure!(answer.status().is_success(), "{} at {}", answer.status(), answer.url().path());
-    Ok(answer.text().await?)
 }
 
 pub fn token_in(form: &str) -> Result<String> {

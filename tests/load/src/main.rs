@@ -2,13 +2,15 @@
 
 mod bare;
 mod flow;
+mod http;
 mod measure;
 mod renewal;
+mod ssh;
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, ensure};
-use clap::{Parser, ValueEnum};
+use clap::{Args, Parser};
 use flow::Gateway;
 use gatepass_pkix::CheckedCsr;
 use gatepass_tls as tls;
@@ -22,9 +24,8 @@ use x509_parser::prelude::{FromDer, X509Certificate};
 
 const WAITING_SIGN_INS: usize = 500;
 
-#[derive(Parser)]
+#[derive(Args)]
 struct Arguments {
-    phase: Phase,
     #[arg(long)]
     count: usize,
     #[arg(long)]
@@ -51,16 +52,18 @@ struct Arguments {
     myproxy_pid: i32,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
+#[derive(Parser)]
 enum Phase {
     /// MyProxy alone
-    Bare,
+    Bare(Arguments),
     /// Whole five-request flows
-    Flows,
+    Flows(Arguments),
     /// The signed requests, as usual and then with MyProxy frozen and sign-ins waiting
-    Frozen,
+    Frozen(Arguments),
     /// OAuth 2 renewals
-    Renewals,
+    Renewals(Arguments),
+    /// SSH certificates, as the JSON on standard input describes
+    Ssh,
 }
 
 /// The user's key, which every request shares, and the check on what comes back for it.
@@ -98,27 +101,26 @@ impl Subject {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
-    let arguments = Arguments::parse();
-    let gateway = Arc::new(Gateway::new(&arguments)?);
-    let Arguments { count, concurrency, .. } = arguments;
-    let figures = match arguments.phase {
-        Phase::Bare => {
-            let client = bare::Client::new(&arguments)?;
-            repeat(count, concurrency, async |laps| {
-                gateway
-                    .subject
-                    .check(&laps.time("exchange", client.get(gateway.subject.request.der())).await?)
+    let figures = match Phase::parse() {
+        Phase::Bare(arguments) => {
+            let (subject, client) = (Subject::new(&arguments)?, bare::Client::new(&arguments)?);
+            repeat(arguments.count, arguments.concurrency, async |laps| {
+                subject.check(&laps.time("exchange", client.get(subject.request.der())).await?)
             })
             .await
         }
-        Phase::Flows => {
-            repeat(count, concurrency, async |laps| {
+        Phase::Flows(arguments) => {
+            let gateway = Gateway::new(&arguments)?;
+            repeat(arguments.count, arguments.concurrency, async |laps| {
                 gateway.collect(laps, &gateway.approve(laps).await?).await
             })
             .await
         }
-        Phase::Frozen => frozen(&gateway, &arguments).await?,
-        Phase::Renewals => renewal::run(&gateway, &arguments).await?,
+        Phase::Frozen(arguments) => {
+            frozen(&Arc::new(Gateway::new(&arguments)?), &arguments).await?
+        }
+        Phase::Renewals(arguments) => renewal::run(&Gateway::new(&arguments)?, &arguments).await?,
+        Phase::Ssh => ssh::run().await?,
     };
     println!("{figures}");
     Ok(())

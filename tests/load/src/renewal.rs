@@ -11,7 +11,8 @@ use serde_json::Value;
 
 use crate::{
     Arguments,
-    flow::{CALLBACK, Gateway, redirected, token_in},
+    flow::{CALLBACK, Gateway, token_in},
+    http::redirected,
     measure::{Laps, repeat},
 };
 
