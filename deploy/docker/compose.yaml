@@ -3,6 +3,8 @@
 
 x-container: &container
   image: gatepass
+  # The image is built here. One of that name in a registry would be a stranger's.
+  pull_policy: never
   read_only: true
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
@@ -87,7 +89,7 @@ services:
       STATE_DIRECTORY: /var/lib/gatepass # for the ledger's newest checkpoint
     volumes:
       - ${GATEPASS_DIR}/issuer:/etc/gatepass:ro
-      - /etc/grid-security/certificates:/etc/grid-security/certificates:ro
+      - ${MYPROXY_TRUST:-/etc/grid-security/certificates}:/etc/grid-security/certificates:ro
       - issuer:/var/lib/gatepass
     networks: [flow, ca]
 
@@ -97,6 +99,14 @@ services:
     profiles: [tools]
     environment: *environment
     volumes: ["${GATEPASS_DIR}/admins/${GATEPASS_ADMIN:-admin}:/etc/gatepass:ro"]
+    networks: [flow]
+
+  # For the commands that change the issuer's files: docker compose run --rm keys seal rotate-key
+  keys:
+    <<: *container
+    profiles: [tools]
+    environment: *environment
+    volumes: ["${GATEPASS_DIR}/issuer:/etc/gatepass"]
     networks: [flow]
 
 networks:

@@ -13,7 +13,8 @@ from pathlib import Path
 import pytest
 import requests
 import yaml
-from harness.deploy import BACKEND_PORTS, CALLS, COMPONENTS, DEPLOY, PORTS, SERVICES
+from harness.compose import leads_out, read_compose
+from harness.deploy import BACKEND_PORTS, CALLS, COMPONENTS, CONDA_TOOLS, DEPLOY, PORTS, SERVICES
 from harness.gateway import CALLBACK, problem
 from harness.ldap import Slapd
 from harness.myproxy import ALICE
@@ -39,15 +40,12 @@ def folders(tmp_path_factory, myproxy):
 
 @pytest.fixture(scope="module")
 def dev(tmp_path_factory):
-    port = free_port()
-    env = {"GATEPASS_TELEMETRY__LISTEN": f"127.0.0.1:{port}"}
-    with Dev(tmp_path_factory.mktemp("deploy") / "dev", env=env) as dev:
-        dev.private_port = port
+    with Dev(tmp_path_factory.mktemp("deploy") / "dev") as dev:
         yield dev
 
 
-def check_config(folder, env=None):
-    run(BINARY, "--config", folder / "gatepass.toml", "config", "check", env=env)
+def check_config(folder):
+    run(BINARY, "--config", folder / "gatepass.toml", "config", "check")
 
 
 def localised(text, replacements):
@@ -147,13 +145,12 @@ def test_nft_accepts_the_rules(tmp_path, host, form):
     run(*OFFLINE, "nft", "--check", "-I", rules, "-f", rules / f"{host}.nft")
 
 
-# Docker
+# Docker, whose containers test_containers.py runs
 
 
 @pytest.fixture(scope="module")
 def compose(folders):
-    command = ["docker-compose", "-f", DEPLOY / "docker/compose.yaml", "--profile", "tools"]
-    return yaml.safe_load(run(*command, "config", env={"GATEPASS_DIR": folders}).stdout)
+    return read_compose({"GATEPASS_DIR": folders, "COMPOSE_FILE": DEPLOY / "docker/compose.yaml"})
 
 
 def test_hadolint_accepts_the_dockerfile_and_its_user_is_not_root():
@@ -166,14 +163,15 @@ def test_hadolint_accepts_the_dockerfile_and_its_user_is_not_root():
     )
 
 
-@pytest.mark.parametrize("name", [*COMPONENTS, "admin"])
-def test_each_container_has_a_valid_config_and_no_privilege(compose, name):
+@pytest.mark.parametrize("name", [*COMPONENTS, "admin", "keys"])
+def test_each_container_sees_only_its_own_folder_and_cannot_dump_or_swap(compose, folders, name):
     service = compose["services"][name]
-    source, target, mode = service["volumes"][0].split(":")
-    assert (target, mode) == ("/etc/gatepass", "ro") and Path(source).name == name
-    check_config(Path(source), service["environment"])
-    assert service["read_only"] and service["cap_drop"] == ["ALL"]
-    assert service["ulimits"]["core"] == 0
+    [config] = [each for each in service["volumes"] if each["source"].startswith(str(folders))]
+    own = {"admin": "admins/admin", "keys": "issuer"}.get(name, name)
+    assert config["source"] == str(folders / own)
+    assert config.get("read_only", False) == (name != "keys")
+    # Compose leaves a limit of zero out of what it prints.
+    assert service["ulimits"]["core"] == {} and service["memswap_limit"] == service["mem_limit"]
 
 
 def test_compose_joins_callers_and_lets_only_the_issuer_and_the_registry_out(compose):
@@ -182,30 +180,16 @@ def test_compose_joins_callers_and_lets_only_the_issuer_and_the_registry_out(com
         assert all(joined[caller] & joined[callee] for callee in callees & set(COMPONENTS))
     assert not joined["admin-ui"] & (joined["issuer"] | joined["edge"])
 
-    def leads_out(network):
-        masquerade = "com.docker.network.bridge.enable_ip_masquerade"
-        options = network.get("driver_opts", {})
-        return not network.get("internal") and options.get(masquerade) != "false"
-
     ways_out = {name for name, network in compose["networks"].items() if leads_out(network)}
     assert {name for name in COMPONENTS if joined[name] & ways_out} == {"issuer", "registry"}
 
 
-def test_the_health_check_tells_a_ready_component_from_none(compose, dev):
-    def passes(port):
-        _, *shell, script = compose["services"]["edge"]["healthcheck"]["test"]
-        return run(*shell, localised(script, {"9400": port}), check=False).returncode == 0
-
-    wait_until(lambda: passes(dev.private_port), "the health check to pass")
-    assert not passes(free_port())
-
-
-# Kubernetes
+# Kubernetes, whose pods test_containers.py runs
 
 
 @pytest.fixture(scope="module")
 def manifests():
-    return run(*OFFLINE, "kubectl", "kustomize", DEPLOY / "kubernetes").stdout
+    return run(*OFFLINE, CONDA_TOOLS / "kubectl", "kustomize", DEPLOY / "kubernetes").stdout
 
 
 def of_kind(manifests, kind):
@@ -232,21 +216,11 @@ def test_the_manifests_fit_the_kubernetes_schemas(manifests, tmp_path, version):
 
 
 @pytest.mark.parametrize("name", COMPONENTS)
-def test_each_pod_has_a_valid_config_working_probes_and_a_budget(manifests, folders, dev, name):
+def test_each_pod_has_its_own_secret_a_budget_and_time_to_drain(manifests, name):
     deployment, service = (of_kind(manifests, kind)[name] for kind in ["Deployment", "Service"])
     labels, pod = deployment["template"]["metadata"]["labels"], deployment["template"]["spec"]
     [container] = pod["containers"]
-    env = {each["name"]: each["value"] for each in container["env"]}
-    assert container["args"] == ["serve", name]
-    check_config(folders / pod["volumes"][0]["secret"]["secretName"], env)
-
-    ports = {each["name"]: f"0.0.0.0:{each['containerPort']}" for each in container["ports"]}
-    listen = env[f"GATEPASS_{name.upper().replace('-', '_')}__LISTEN"]
-    assert ports[service["ports"][0]["targetPort"]] == listen
-    for probe in ["startupProbe", "livenessProbe", "readinessProbe"]:
-        get = container[probe]["httpGet"]
-        assert ports[get["port"]] == env["GATEPASS_TELEMETRY__LISTEN"]
-        assert requests.get(f"http://127.0.0.1:{dev.private_port}{get['path']}", timeout=30).ok
+    assert [each["secret"]["secretName"] for each in pod["volumes"] if "secret" in each] == [name]
 
     budget = of_kind(manifests, "PodDisruptionBudget")[name]
     assert selects(budget["selector"], labels) and service["selector"].items() <= labels.items()

@@ -3,6 +3,8 @@
 from .process import ROOT
 
 DEPLOY = ROOT / "deploy"
+# `tests/run` installs tests/conda.txt here.
+CONDA_TOOLS = ROOT / "target/conda/bin"
 PORTS = {"edge": 443, "admin-ui": 8444, "registry": 7401, "transactions": 7402, "issuer": 7403}
 COMPONENTS = list(PORTS)
 SERVICES = ["registry", "transactions", "issuer"]
