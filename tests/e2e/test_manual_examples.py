@@ -153,8 +153,10 @@ def test_the_same_program_in_java_and_in_rust_does_too(terminal, sshd):
     terminal.make_a_gateway()
     # test_clients.py builds the jar with Maven, which takes much longer.
     sources = "-sourcepath clients/java/src/main/java docs/gateways/examples/FirstCertificate.java"
-    terminal.type(f"javac -J-XX:TieredStopAtLevel=1 -Xlint:all -Werror -d classes {sources}")
-    for program in ["java -cp classes FirstCertificate", f"{BINARY.parent}/examples/{RUST.stem}"]:
+    quick = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
+    terminal.type(f"JAVA_TOOL_OPTIONS='{quick}' javac -Xlint:all -Werror -d classes {sources}")
+    java = f"java {quick} -cp classes FirstCertificate"
+    for program in [java, BINARY.parent / "examples" / RUST.stem]:
         assert "id_gateway now logs in as alice" in terminal.type(f"rm -f id_gateway*\n{program}")
         assert logs_in(sshd, terminal.folder / "id_gateway")
 
