@@ -8,6 +8,7 @@ import resource
 import shutil
 import sys
 import tomllib
+from fnmatch import fnmatch
 from pathlib import Path
 
 import pytest
@@ -18,7 +19,7 @@ from harness.deploy import BACKEND_PORTS, CALLS, COMPONENTS, CONDA_TOOLS, DEPLOY
 from harness.gateway import CALLBACK, problem
 from harness.ldap import Slapd
 from harness.myproxy import ALICE
-from harness.process import BINARY, Process, free_port, is_listening, run, wait_until
+from harness.process import BINARY, ROOT, Process, free_port, is_listening, run, wait_until
 from harness.site import Dev, Site
 
 PYTHON_TOOLS = Path(sys.executable).parent
@@ -157,10 +158,37 @@ def test_hadolint_accepts_the_dockerfile_and_its_user_is_not_root():
     dockerfile = DEPLOY / "docker/Dockerfile"
     run(PYTHON_TOOLS / "hadolint", dockerfile)
     assert re.findall("^USER (.*)", dockerfile.read_text(), re.M) == ["10001:10001"]
-    workspace = (DEPLOY.parent / "Cargo.toml").read_text()
+    workspace = (ROOT / "Cargo.toml").read_text()
     assert (
         f"FROM rust:{re.search('rust-version = .(.*).', workspace)[1]}-" in dockerfile.read_text()
     )
+
+
+def test_the_build_context_has_every_file_that_the_source_includes_and_no_secret(folders):
+    lines = (ROOT / ".dockerignore").read_text().splitlines()
+    patterns = [line for line in lines if line and not line.startswith("#")]
+
+    def is_left_out(path):
+        # Unlike git, Docker matches a pattern from the top unless it begins with `**/`.
+        return any(
+            fnmatch(each.name, pattern[3:]) if pattern[:3] == "**/" else str(each) == pattern
+            for each in [path, *path.parents]
+            for pattern in patterns
+        )
+
+    members = tomllib.loads((ROOT / "Cargo.toml").read_text())["workspace"]["members"]
+    sources = [path for member in members for path in ROOT.glob(f"{member}/src/**/*.rs")]
+    needed = [
+        (source.parent / name).resolve()
+        for source in sources
+        for name in re.findall(r'include_(?:str|bytes)!\(\s*"(.*?)"', source.read_text())
+    ]
+    assert needed
+    needed += [*sources, *ROOT.glob("proto/**/*.proto")]
+    assert [path for path in needed if is_left_out(path.relative_to(ROOT))] == []
+    private = [path for path in folders.rglob("*.*") if not path.stat().st_mode & 0o044]
+    assert private
+    assert [path for path in private if not is_left_out(path.relative_to(folders.parent))] == []
 
 
 @pytest.mark.parametrize("name", [*COMPONENTS, "admin", "keys"])
@@ -346,7 +374,7 @@ def test_the_rules_use_only_metrics_and_outcomes_that_exist(tmp_path):
     for component in re.findall(r'"component", "(\w+)"', rules):
         assert f'gatepass_ready{{component="{component}"}}' in scrape
 
-    reasons = (DEPLOY.parent / "proto/gatepass/fault/v1/reason.proto").read_text().lower()
+    reasons = (ROOT / "proto/gatepass/fault/v1/reason.proto").read_text().lower()
     outcomes = "|".join(re.findall(r'outcome=~?"(.*?)"', rules)).split("|")
     assert set(outcomes) - set(re.findall(r"reason_(\w+)", reasons)) == {"5..", "internal"}
 
