@@ -22,7 +22,7 @@ def built_first(package, old_package):
 def keys(tmp_path_factory):
     """A CA that stands in for a public one, the site's certificate and key, and a gateway's key."""
     folder = tmp_path_factory.mktemp("keys")
-    make = ["openssl", "req", "-x509", "-nodes", "-newkey", "ec"]
+    make = ["openssl", "req", "-x509", "-days", "90", "-nodes", "-newkey", "ec"]
     make += ["-pkeyopt", "ec_paramgen_curve:P-256"]
     run(*make, "-subj", "/CN=Public CA", "-keyout", "ca.key", "-out", "public.crt", cwd=folder)
     make += ["-CA", "public.crt", "-CAkey", "ca.key", "-addext", "basicConstraints=CA:FALSE"]

@@ -22,7 +22,7 @@ def curl(guest, *arguments):
 
 def sign_in(guest, url, *flags):
     """Sends the page's form as alice. `flags` are curl's for that request."""
-    page = curl(guest, url)
+    page, url = curl(guest, url, "-L", "-w", "\n%{url_effective}").rsplit("\n", 1)
     form = re.search(r"<form([^>]*)>(.*?)</form>", page, re.DOTALL)
     fields = {"username": "alice", "password": PASSWORD}
     for tag in re.findall(r'<input[^>]*type="hidden"[^>]*>', form[2]):

@@ -43,8 +43,8 @@ def bring(guest, package, keys):
 
 def set_up_sshd(guest):
     guest.run("useradd -m -p '*' alice; cp -r /usr/share/doc/gatepass/examples/ssh .")
-    for block in blocks("On each SSH server", "ssh.md"):
-        guest.run(f"cd ssh\n{block}")
+    ca_key, server, *_ = blocks("On each SSH server", "ssh.md")
+    guest.run(f"cd ssh\n{ca_key}{server}")
     # Bash goes on after a failure in the middle of an `&&` list.
     assert "revokedkeys /var/lib/gatepass-krl/" in guest.read("sshd -T")
 
