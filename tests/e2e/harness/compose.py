@@ -4,7 +4,7 @@ import json
 import os
 import shutil
 
-from .container import Container
+from .container import Container, wait_for_all
 from .deploy import CONDA_TOOLS
 from .process import run
 
@@ -81,8 +81,7 @@ class Compose:
                 ]
                 published = port.get("host_ip", self.public), port["published"]
                 self.machine.forward(*published, address, port["target"])
-        for name in names:
-            self.running[name].wait_for(lambda name=name: self.is_healthy(name), "was healthy")
+        wait_for_all(self.running.values(), lambda: all(map(self.is_healthy, names)), "health")
 
     def container(self, name):
         service = self.file["services"][name]

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from .deploy import DEPLOY
 from .network import Namespace
-from .process import BINARY, Process, run
+from .process import BINARY, Process, run, wait_until
 
 # The part of debian:bookworm-slim that stands in for it. A program or library from any other
 # package is missing here, as it would be there.
@@ -112,6 +112,17 @@ class Machine(Namespace):
     def close(self):
         for namespace in [*self.guests, self]:
             os.close(namespace.descriptor)
+
+
+def wait_for_all(containers, condition, what):
+    """One that exits fails the wait with its log, even while another is waiting for it."""
+
+    def check():
+        for each in containers:
+            assert each.process.child.poll() is None, f"{each.stem.name}:\n{each.process.log}"
+        return condition()
+
+    wait_until(check, what, 60)
 
 
 @dataclass

@@ -1,6 +1,8 @@
 """A real Kubernetes API server. This file stands in for its controllers and its one node."""
 
 import base64
+import functools
+import itertools
 import json
 import os
 import secrets
@@ -11,10 +13,12 @@ from pathlib import Path
 
 import requests
 
-from .container import Container
+from .container import Container, wait_for_all
 from .deploy import CONDA_TOOLS
 from .gateway import private_pem, rsa_key
 from .process import Process, is_listening
+
+PROBES = ["startupProbe", "livenessProbe", "readinessProbe"]
 
 
 class ApiServer:
@@ -82,9 +86,6 @@ class Pod:
             return requests.get(url, timeout=seconds).ok
         except (requests.ConnectionError, requests.Timeout):
             return False
-
-    def wait_for(self, probe):
-        self.container.wait_for(lambda: self.passes(probe), f"passed its {probe}")
 
     def terminate(self):
         self.container.exec(*self.main["lifecycle"]["preStop"]["exec"]["command"])
@@ -158,9 +159,9 @@ class Kubernetes:
                 self._forward(self.public, service["spec"]["ports"][0]["port"], service["spec"])
         for pod in self.pods:
             self._start(pod, hosts)
-        for pod in self.pods:
-            for probe in ["startupProbe", "livenessProbe", "readinessProbe"]:
-                pod.wait_for(probe)
+        containers = [pod.container for pod in self.pods]
+        for probe, pod in itertools.product(PROBES, self.pods):
+            wait_for_all(containers, functools.partial(pod.passes, probe), f"{pod.name}'s {probe}")
 
     def _start(self, pod, hosts):
         who, rights = pod.spec["securityContext"], pod.main["securityContext"]
