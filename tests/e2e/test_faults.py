@@ -1,11 +1,13 @@
 """Two replicas of everything, on PostgreSQL, two MyProxy servers and two slapd, while things die.
 
-With GATEPASS_FAULT_FLOWS=N each fault comes three times, at least N flows run in all, and a table
-of the figures is printed.
+Through each fault, users run whole MyProxy flows and a gateway renews SSH certificates for others.
+With GATEPASS_FAULT_FLOWS=N each fault comes three times, at least N flows and N renewals run in
+all, and tables of the figures are printed.
 """
 
 import math
 import os
+import random
 import signal
 import threading
 import time
@@ -13,36 +15,54 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from types import SimpleNamespace
 
 import pytest
+from harness import traffic
 from harness.cluster import COMPONENTS, Cluster
 from harness.gateway import CALLBACK, certreq, form, problem, query
+from harness.grants import SPENT, Keeper, enrol
 from harness.ldap import Slapd
-from harness.load import Load
 from harness.myproxy import ALICE, MyProxy
+from harness.oauth2 import error, refusal
 from harness.postgres import Postgres
 from harness.process import wait_until
+from harness.sshd import Key
+from harness.tampering import verify, wait_until_signed
 from harness.user import Form
 
 FLOWS = int(os.environ.get("GATEPASS_FAULT_FLOWS", 0))
 ROUNDS = 3 if FLOWS else 1
 RECOVERY_SECONDS = 5
+# A grant may have 1,000 certificates, so a longer run needs more grants.
+GRANTS = 8 + FLOWS // 50
+# The usual run shares its cores with other tests, so it has fewer clients, and they rest.
+WORKERS, RENEWAL_PAUSE, PROBE_PAUSE = (4, 0, 0.1) if FLOWS else (2, 0.2, 0.4)
+# These concern one gateway, and a busy one that repeats its requests earns them.
+EARNED_ALERTS = {"replays", "volume"}
 
 
 @pytest.fixture(scope="module")
-def cluster(tmp_path_factory):
+def names():
+    """A user for each grant: those that last, and those that each fault uses up."""
+    return [f"user{number}" for number in range(GRANTS + len(FAULTS) * (1 + 2 * ROUNDS))]
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory, names):
     folder = tmp_path_factory.mktemp("faults")
-    with (
-        Postgres() as postgres,
-        MyProxy(folder / "ca") as first,
-        MyProxy(folder / "ca") as second,
-        Slapd(folder / "ldap-1") as slapd,
-        slapd.copy(folder / "ldap-2") as copy,
-        Cluster(folder, postgres, [first, second], directory=[slapd, copy]) as cluster,
-    ):
-        # A short rest, or a server that one fault stopped would not be asked during the next.
+    with ExitStack() as stack:
+        postgres = stack.enter_context(Postgres())
+        myproxy = [stack.enter_context(MyProxy(folder / "ca")) for _ in range(2)]
+        slapd = stack.enter_context(Slapd(folder / "ldap-1"))
+        enrol(names, slapd, myproxy[0])
+        directory = [slapd, stack.enter_context(slapd.copy(folder / "ldap-2"))]
+        cluster = stack.enter_context(Cluster(folder, postgres, myproxy, directory=directory))
         for issuer in cluster["issuer"]:
+            # A short rest, or a server that one fault stopped would not be asked during the next.
             issuer.env["GATEPASS_ISSUER__MYPROXY__REST_SECONDS"] = 2
+            # So that every fault meets a sweep, which must end only the grants of those who left.
+            issuer.env["GATEPASS_ISSUER__LDAP__SWEEP_SECONDS"] = 1
         cluster.start()
         # Until it has signed once, the CA has no count.
         cluster.add_gateway().flow(ALICE)
@@ -56,18 +76,36 @@ def gateway(cluster):
 
 
 @pytest.fixture(scope="module")
+def keeper(cluster, names):
+    cluster.wait_ready()
+    return Keeper(cluster, names, Key(cluster.folder))
+
+
+@pytest.fixture(scope="module")
+def grants(cluster, keeper):
+    """The same grants are renewed through one fault after another."""
+    grants = [keeper.new_grant() for _ in range(GRANTS)]
+    assert cluster.sql("SELECT count(*) FROM grants WHERE length(seal) > 0") == str(GRANTS)
+    return grants
+
+
+def table(rows):
+    total = {name: sum(row[name] for row in rows.values()) for name in next(iter(rows.values()))}
+    total["Back in (s)"] = max(row["Back in (s)"] for row in rows.values())
+    lines = [["Fault", *total], ["---", *["--:"] * len(total)]]
+    lines += [[fault, *map(str, row.values())] for fault, row in (rows | {"all": total}).items()]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+@pytest.fixture(scope="module")
 def figures(pytestconfig):
-    """A row for each fault."""
-    rows = {}
-    yield rows
-    if FLOWS and rows:
-        columns = list(next(iter(rows.values())))
-        total = {name: sum(row[name] for row in rows.values()) for name in columns}
-        rows["all"] = total | {"Back in (s)": max(row["Back in (s)"] for row in rows.values())}
-        lines = [["Fault", *columns], ["---", *["--:"] * len(columns)]]
-        lines += [[fault, *map(str, row.values())] for fault, row in rows.items()]
+    """Each table has a row for each fault."""
+    figures = SimpleNamespace(flows={}, renewals={}, notes=[])
+    yield figures
+    if FLOWS:
+        tables = [table(rows) for rows in (figures.flows, figures.renewals) if rows]
         with pytestconfig.pluginmanager.get_plugin("capturemanager").global_and_fixture_disabled():
-            print("\n", *(f"| {' | '.join(line)} |" for line in lines), sep="\n")
+            print("", *tables, *figures.notes, sep="\n\n")
 
 
 @contextmanager
@@ -154,8 +192,8 @@ FAULTS = {
     "freeze every directory server": (directory_frozen, OUTAGE),
     "rolling restart": (rolling_restart, NOTHING),
 }
-# Flows before each fault, and again after it.
-BATCH = max(4, math.ceil(FLOWS / len(FAULTS) / ROUNDS / 2))
+# Flows before each fault and again after it, and as many renewals.
+BATCH = max(WORKERS, math.ceil(FLOWS / len(FAULTS) / ROUNDS / 2))
 
 
 def signed(cluster):
@@ -174,54 +212,154 @@ def honoured_again(gateway, flow):
     return sum(reply.status_code == 200 for reply in replies)
 
 
-@pytest.mark.timeout(240 + FLOWS // 10)
-@pytest.mark.parametrize("name", FAULTS)
-def test_nothing_is_lost_or_used_twice_and_service_returns(cluster, gateway, figures, name):
-    (fault, cost), signed_before, rounds = FAULTS[name], signed(cluster), []
-    with Load(gateway) as load:
-        for _ in range(ROUNDS):
-            load.wait_for(BATCH)
-            began = time.monotonic()
-            with fault(cluster):
-                if cost == OUTAGE:
-                    time.sleep(1)
-                else:
-                    load.wait_for(4)
-            ended = time.monotonic()
-            served = load.wait_for(BATCH).ended
-            cluster.wait_ready()
-            rounds.append((began, ended, served))
+def bought_again(keeper, renewal):
+    reply = keeper.sshcert(renewal.tokens, keeper.key.public)
+    assert reply.ok or error(reply) == SPENT, reply.text
+    return reply.ok
 
-    failures = [failure for flow in load.flows for failure in flow.failures]
-    # Service is back once a new flow has gone through, and no later request fails.
-    until = [began for began, _, _ in rounds[1:]] + [math.inf]
-    recovery = max(
-        max([served] + [at for at, _ in failures if at < limit]) - ended
-        for (_, ended, served), limit in zip(rounds, until, strict=True)
-    )
-    wait_until(lambda: cluster.sql("SELECT count(*) FROM attempts") == "0", "attempts to close")
-    delivered = [flow.serial for flow in load.flows if flow.serial]
-    recorded = {int(entry["serial"], 16) for entry in ledger(gateway, "issued")}
+
+def count(replay, done):
     with ThreadPoolExecutor(4) as pool:
-        twice = sum(pool.map(partial(honoured_again, gateway), load.flows))
-    row = figures[name] = {
-        "Flows": len(load.flows),
-        "Met an error": sum(bool(flow.failures) for flow in load.flows),
-        "Delivered": len(delivered),
-        "Not on the ledger": len(set(delivered) - recorded),
-        "Honoured twice": twice,
-        "Signed, not recorded": signed(cluster) - signed_before - len(recorded),
-        "Unfinished": len(ledger(gateway, "unfinished")),
-        "Back in (s)": round(recovery, 1),
-    }
-    assert len(set(delivered)) == len(delivered)
-    assert row["Not on the ledger"] == row["Honoured twice"] == 0
-    assert 0 <= row["Signed, not recorded"] <= row["Unfinished"]
-    assert recovery <= RECOVERY_SECONDS, failures[-5:]
+        return sum(pool.map(replay, done))
+
+
+def false_alarms(cluster):
+    """The logs count too: an alert can be lost in a fault, and a metric dies with its issuer."""
+    lines = (line for issuer in cluster["issuer"] for line in issuer.log.splitlines())
+    alerts = [each for each in cluster.json("alert", "list") if each["rule"] not in EARNED_ALERTS]
+    return alerts + [line for line in lines if "may have been tampered with" in line]
+
+
+def one_round(cluster, name, loads, since, removed, revoked):
+    """Just before the fault, one grant's user leaves the directory and another grant is revoked."""
+    fault, cost = FAULTS[name]
+    usual = [load.wait_for(BATCH, since) for load in loads]
+    revoked.revoke()
+    removed.remove_user()
+    began = time.monotonic()
+    with (
+        traffic.probes(removed, PROBE_PAUSE) as as_removed,
+        traffic.probes(revoked, PROBE_PAUSE) as as_revoked,
+    ):
+
+        def wait_for(count):
+            now = time.monotonic()
+            first = {load: load.wait_for(count, now) for load in loads}
+            as_removed.wait_for(1, now)
+            as_revoked.wait_for(1, now)
+            return first
+
+        with fault(cluster):
+            if cost == OUTAGE:
+                time.sleep(1)
+            else:
+                wait_for(WORKERS)
+        ended = time.monotonic()
+        first = wait_for(BATCH)
+    cluster.wait_ready()
+    return SimpleNamespace(
+        began=began,
+        ended=ended,
+        first=first,
+        probes=as_removed.done + as_revoked.done,
+        usual_seconds=max(each.ended - each.began for each in usual),
+    )
+
+
+def recovery(rounds, load):
+    """Service is back once a new flow or renewal has gone through, and no later request fails."""
+    failed = [at for each in load.done for at, _ in each.failures]
+    until = [each.began for each in rounds[1:]] + [math.inf]
+    return max(
+        max([each.first[load].ended] + [at for at in failed if at < limit]) - each.ended
+        for each, limit in zip(rounds, until, strict=True)
+    )
+
+
+def check_cost(name, rounds, load):
+    _, cost = FAULTS[name]
+    failures = [failure for each in load.done for failure in each.failures]
+    # A machine so busy that a flow takes over a second with no fault is given that much longer.
+    slowness = max(1, *(each.usual_seconds for each in rounds))
+    assert recovery(rounds, load) <= RECOVERY_SECONDS * slowness, failures[-5:]
     if cost == NOTHING:
         assert not failures
     elif cost == IN_FLIGHT:
-        assert row["Met an error"] <= len(load.users) * ROUNDS, failures
+        assert sum(bool(each.failures) for each in load.done) <= WORKERS * ROUNDS, failures
+
+
+def ssh_serials(cluster):
+    serials = cluster.sql("SELECT serial FROM ledger WHERE kind = 'ssh_issued'")
+    return {int(serial, 16) for serial in serials.split()}
+
+
+@pytest.mark.timeout(240 + FLOWS // 10)
+@pytest.mark.parametrize("name", FAULTS)
+def test_nothing_is_lost_or_used_twice_and_service_returns(
+    cluster, gateway, keeper, grants, figures, name
+):
+    # MyProxy signs as it checks a password, so these come before its count is read.
+    doomed = [(keeper.new_grant(), keeper.new_grant()) for _ in range(ROUNDS)]
+    forgetful = keeper.new_grant()
+    lost_reply = forgetful.refresh().json()
+    signed_before, serials_before = signed(cluster), ssh_serials(cluster)
+    # The workers begin with other grants for each fault, so that all are used alike.
+    random.shuffle(grants)
+
+    rounds, since = [], time.monotonic()
+    with (
+        traffic.flows(gateway, WORKERS) as load,
+        traffic.renewals(grants, WORKERS, RENEWAL_PAUSE) as renewals,
+    ):
+        for removed, revoked in doomed:
+            rounds.append(one_round(cluster, name, [load, renewals], since, removed, revoked))
+            since = time.monotonic()
+    wait_until(lambda: cluster.sql("SELECT count(*) FROM attempts") == "0", "attempts to close")
+
+    delivered = [flow.serial for flow in load.done if flow.serial]
+    recorded = {int(entry["serial"], 16) for entry in ledger(gateway, "issued")}
+    flows = figures.flows[name] = {
+        "Flows": len(load.done),
+        "Met an error": sum(bool(flow.failures) for flow in load.done),
+        "Delivered": len(delivered),
+        "Not on the ledger": len(set(delivered) - recorded),
+        "Honoured twice": count(partial(honoured_again, gateway), load.done),
+        "Signed, not recorded": signed(cluster) - signed_before - len(recorded),
+        "Unfinished": len(ledger(gateway, "unfinished")),
+        "Back in (s)": round(recovery(rounds, load), 1),
+    }
+    ssh_delivered = [each.serial for each in renewals.done if each.serial]
+    ssh_recorded, alarms = ssh_serials(cluster) - serials_before, false_alarms(cluster)
+    probes = [probe for each in rounds for probe in each.probes]
+    ssh = figures.renewals[name] = {
+        "Renewals": len(renewals.done),
+        "Met an error": sum(bool(each.failures) for each in renewals.done),
+        "Delivered": len(ssh_delivered),
+        "Not on the ledger": len(set(ssh_delivered) - ssh_recorded),
+        "Honoured twice": count(partial(bought_again, keeper), renewals.done),
+        "Grants lost": len({each.user for each in [*grants, forgetful]} - keeper.owners()),
+        "Rightly refused": sum(probe.refused for probe in probes),
+        "Wrongly served": sum(probe.served for probe in probes),
+        "False alerts": len(alarms),
+        "Back in (s)": round(recovery(rounds, renewals), 1),
+    }
+
+    assert len(set(delivered)) == len(delivered)
+    assert flows["Not on the ledger"] == flows["Honoured twice"] == 0
+    assert 0 <= flows["Signed, not recorded"] <= flows["Unfinished"]
+
+    assert len(set(ssh_delivered)) == len(ssh_delivered)
+    assert ssh["Not on the ledger"] == ssh["Honoured twice"] == 0
+    # Each access token made one entry, even if its reply was lost, and nothing else made any.
+    assert len(ssh_recorded) == ssh["Renewals"]
+    assert ssh["Grants lost"] == ssh["Wrongly served"] == 0
+    assert not alarms
+    # A reply that was lost before the fault can be had after it. A code that was used cannot.
+    assert forgetful.renew().tokens["refresh_token"] == lost_reply["refresh_token"]
+    assert refusal(forgetful.redeem) == "invalid_grant"
+
+    check_cost(name, rounds, load)
+    check_cost(name, rounds, renewals)
 
 
 @contextmanager
@@ -318,14 +456,14 @@ def uses_of_a_nonce(gateway):
 
 
 @pytest.mark.parametrize(
-    ("uses", "refusal"),
+    ("uses", "refused"),
     [
         (uses_of_a_verifier, "token_used"),
         (uses_of_an_access_token, "token_used"),
         (uses_of_a_nonce, "nonce_used"),
     ],
 )
-def test_fifty_simultaneous_uses_give_one_success(cluster, gateway, uses, refusal):
+def test_fifty_simultaneous_uses_give_one_success(cluster, gateway, uses, refused):
     sign, together = uses(gateway), threading.Barrier(50)
 
     def use(index):
@@ -334,4 +472,26 @@ def test_fifty_simultaneous_uses_give_one_success(cluster, gateway, uses, refusa
         return problem(gateway.send(request, cluster["edge"][index % 2]))
 
     with ThreadPoolExecutor(50) as pool:
-        assert Counter(pool.map(use, range(50))) == {(200, None): 1, (401, refusal): 49}
+        assert Counter(pool.map(use, range(50))) == {(200, None): 1, (401, refused): 49}
+
+
+def test_in_the_end_the_right_grants_stand_and_the_ledger_verifies(
+    cluster, keeper, grants, figures
+):
+    """It comes last, so that it looks at all that the others have done."""
+    cluster.wait_ready()
+    lasting = {grant.user for grant in grants}
+    wait_until(lambda: keeper.owners() <= lasting, "the sweep to end the grants of those who left")
+    assert all(grant.renew().serial for grant in grants)
+
+    wait_until_signed(cluster)
+    logs = cluster.folder / "issuers.log"
+    logs.write_text("".join(issuer.log for issuer in cluster["issuer"]))
+    report = verify(cluster, "--checkpoint", logs)
+    assert report["valid"], report
+    assert report["verified"] == int(cluster.sql("SELECT count(*) FROM ledger"))
+    assert not false_alarms(cluster)
+    figures.notes.append(
+        f"All {len(grants)} grants still renew, and `gatepass ledger verify` passes"
+        f" with {report['verified']} entries."
+    )
