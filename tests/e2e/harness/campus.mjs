@@ -1,6 +1,7 @@
 // A campus: oidc-provider, with a sign-in page that takes any subject at its word.
 //
 //   node campus.mjs NODE_MODULES SETTINGS_FILE
+import crypto from "node:crypto";
 import { readFileSync } from "node:fs";
 import { createServer } from "node:https";
 import { text } from "node:stream/consumers";
