@@ -12,6 +12,7 @@ use crate::{admin::password::PasswordSource, config::Config, output::Output};
 pub enum Command {
     /// Add an account
     Add {
+        /// The user's name
         name: String,
         /// For a user who signs in only through a provider
         #[arg(long, conflicts_with = "password_file")]
@@ -22,9 +23,13 @@ pub enum Command {
     /// List the accounts
     List,
     /// Remove an account
-    Remove { name: String },
+    Remove {
+        /// The user's name
+        name: String,
+    },
     /// Set an account's password
     Password {
+        /// The user's name
         name: String,
         #[command(flatten)]
         source: PasswordSource,

@@ -51,6 +51,7 @@ enum Command {
     Identity(setup::identity::Arguments),
     /// Run a component, or all that the config has
     Serve {
+        /// What this process runs
         #[arg(value_parser = ["edge", "registry", "transactions", "issuer", "admin-ui", "all"])]
         component: String,
         /// Threads that answer requests. One costs the least CPU; add more when it is always busy

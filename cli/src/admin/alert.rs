@@ -13,7 +13,10 @@ pub enum Command {
     /// List the open alerts, newest first
     List,
     /// Close an alert
-    Dismiss { id: String },
+    Dismiss {
+        /// The alert, as `alert list` shows it
+        id: String,
+    },
 }
 
 impl Admin {

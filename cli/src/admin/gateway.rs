@@ -28,13 +28,16 @@ use crate::output::{self, time};
 pub enum Command {
     /// Add a gateway, and print its consumer key
     Add {
+        /// The name that users see when they approve
         #[arg(long, allow_hyphen_values = true)]
         name: String,
+        /// The gateway's home page
         #[arg(long, value_name = "URL")]
         home_url: String,
         /// Where the gateway's users can get help
         #[arg(long, value_name = "URL")]
         error_url: String,
+        /// The address of the gateway's operator
         #[arg(long)]
         email: String,
         /// An RSA public key or a certificate, as PEM, DER or an ssh-rsa line. "-" is standard input
@@ -54,7 +57,10 @@ pub enum Command {
         status: Option<GatewayStatus>,
     },
     /// Show a gateway and its history
-    Show { key: String },
+    Show {
+        /// The gateway's consumer key, as `gateway list` shows it
+        key: String,
+    },
     /// Approve a pending or rejected gateway
     Approve(DecisionArguments),
     /// Reject a pending gateway
@@ -65,7 +71,9 @@ pub enum Command {
     Reinstate(DecisionArguments),
     /// Replace a gateway's key
     RotateKey {
+        /// The gateway's consumer key, as `gateway list` shows it
         key: String,
+        /// The new key, in any form that `gateway add` takes
         #[arg(long, value_name = "FILE")]
         public_key: PathBuf,
         /// For how long the old key still works, such as 7d. By default it ends at once
@@ -76,6 +84,7 @@ pub enum Command {
     Set(Box<settings::Arguments>),
     /// Make a new OAuth 2 client secret, and print it this once
     Secret {
+        /// The gateway's consumer key, as `gateway list` shows it
         key: String,
         /// Leave the gateway with no secret
         #[arg(long)]
@@ -85,6 +94,7 @@ pub enum Command {
 
 #[derive(Args)]
 pub struct DecisionArguments {
+    /// The gateway's consumer key, as `gateway list` shows it
     key: String,
     /// Kept in the history, and mailed to the operator
     #[arg(long)]

@@ -26,6 +26,7 @@ enum Command {
 pub struct Arguments {
     #[command(subcommand)]
     command: Option<Command>,
+    /// Only this user's entries
     #[arg(long, value_name = "NAME")]
     user: Option<String>,
     /// A consumer key, or part of a name

@@ -19,15 +19,21 @@ use tokio::time::timeout;
 use super::Admin;
 
 #[derive(Args)]
+#[command(override_usage = "gatepass gateway set [OPTIONS] <KEY>")]
 #[command(group = ArgGroup::new("change").required(true).multiple(true))]
 pub struct Arguments {
+    /// The gateway's consumer key, as `gateway list` shows it
     key: String,
+    /// The name that users see when they approve
     #[arg(long, group = "change", allow_hyphen_values = true)]
     name: Option<String>,
+    /// The gateway's home page
     #[arg(long, group = "change", value_name = "URL")]
     home_url: Option<String>,
+    /// Where the gateway's users can get help
     #[arg(long, group = "change", value_name = "URL")]
     error_url: Option<String>,
+    /// The address of the gateway's operator
     #[arg(long, group = "change")]
     email: Option<String>,
     #[command(flatten)]

@@ -14,6 +14,7 @@ use crate::output::time;
 pub enum Command {
     /// Add an account
     Add {
+        /// The name with which they sign in
         name: String,
         #[command(flatten)]
         source: PasswordSource,
@@ -21,9 +22,13 @@ pub enum Command {
     /// List the accounts
     List,
     /// Remove an account, and end its sessions
-    Remove { name: String },
+    Remove {
+        /// The name with which they sign in
+        name: String,
+    },
     /// Set an account's password, and end its sessions
     Password {
+        /// The name with which they sign in
         name: String,
         #[command(flatten)]
         source: PasswordSource,

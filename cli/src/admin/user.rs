@@ -20,8 +20,10 @@ use crate::output::time;
 pub enum GrantCommand {
     /// List the newest 500 standing grants
     List {
+        /// Only this user's grants
         #[arg(long, value_name = "NAME")]
         user: Option<String>,
+        /// Only the grants of the gateway with this consumer key
         #[arg(long, value_name = "KEY")]
         gateway: Option<String>,
         /// Only those that can get a credential for this cluster
@@ -33,10 +35,13 @@ pub enum GrantCommand {
     },
     /// End one grant, or all of a user's
     End {
+        /// The grant, as `grant list` shows it
         #[arg(required_unless_present = "user", conflicts_with = "user")]
         id: Option<String>,
+        /// End all of this user's grants instead
         #[arg(long, value_name = "NAME")]
         user: Option<String>,
+        /// Kept on the ledger
         #[arg(long)]
         reason: Option<String>,
     },
@@ -48,12 +53,17 @@ pub enum UserCommand {
     List,
     /// Refuse a user's sign-ins, and end their grants
     Suspend {
+        /// The user's name
         name: String,
+        /// Kept on the ledger
         #[arg(long)]
         reason: Option<String>,
     },
     /// Let a suspended user sign in again
-    Resume { name: String },
+    Resume {
+        /// The user's name
+        name: String,
+    },
 }
 
 impl Admin {

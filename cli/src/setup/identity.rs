@@ -29,16 +29,23 @@ enum Command {
     /// List the identities, with their expiry
     List,
     /// Make an identity and a config for one more administrator
-    AddAdmin { name: String },
+    AddAdmin {
+        /// The administrator's name
+        name: String,
+    },
     /// Make new keys and certificates: for all but those shut out, or for those named
     Renew {
         /// A component, or admin:NAME
         names: Vec<Owner>,
+        /// How long the new certificates are valid
         #[arg(long, default_value_t = DAYS, value_parser = clap::value_parser!(u16).range(1..=3650))]
         days: u16,
     },
     /// Shut out every certificate that a component or admin:NAME has had
-    Revoke { name: Owner },
+    Revoke {
+        /// A component, or admin:NAME
+        name: Owner,
+    },
 }
 
 pub fn run(Arguments { dir, command }: Arguments, output: Output) -> Result<()> {

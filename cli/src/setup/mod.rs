@@ -46,6 +46,7 @@ pub struct Backends {
     /// A credential that MyProxy trusts to retrieve without a password
     #[arg(long, value_name = "FILE", requires_all = ["myproxy", "myproxy_retriever_key"])]
     pub myproxy_retriever_cert: Option<PathBuf>,
+    /// The private key of that certificate
     #[arg(long, value_name = "FILE", requires = "myproxy_retriever_cert")]
     pub myproxy_retriever_key: Option<PathBuf>,
     #[command(flatten)]

@@ -31,8 +31,11 @@ impl Command {
             Self::Completions { shell } => {
                 // `generate` panics if it cannot write, as when `head` closes the pipe.
                 let (name, mut script) = (program.get_name().to_owned(), Vec::new());
-                clap_complete::generate(shell, &mut program, name, &mut script);
-                match io::stdout().write_all(&script) {
+                clap_complete::generate(shell, &mut program, &name, &mut script);
+                // For bash, clap_complete spells a name with a hyphen in two ways that must match.
+                let script = String::from_utf8(script)?
+                    .replace(&name.replace('-', "__subcmd__"), &name.replace('-', "__"));
+                match io::stdout().write_all(script.as_bytes()) {
                     Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
                     written => written.context("cannot print the script"),
                 }
