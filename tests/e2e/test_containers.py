@@ -130,12 +130,12 @@ def certify(lab, name, to="host.pem"):
     run("openssl", "x509", "-req", *flags, input=request, cwd=lab)
 
 
-def add_myproxy(operator, machine, stack):
+def add_myproxy(operator, machine, stack, shared):
     """Does what "With MyProxy" says in words."""
-    myproxy = stack.enter_context(MyProxy(operator.folder / "myproxy"))
-    myproxy.stop()
-    certify(myproxy.folder, "DNS:myproxy.example.org")
-    myproxy.start()
+    # A second server on the shared one's CA, since making keys is slow.
+    lab = shutil.copytree(shared.folder, operator.folder / "myproxy")
+    certify(lab, "DNS:myproxy.example.org")
+    myproxy = stack.enter_context(MyProxy(lab))
     machine.forward(MYPROXY, 7512, "127.0.0.1", myproxy.port)
     trust = shutil.copytree(myproxy.folder / "certificates", operator.folder / "myproxy-trust")
     operator.env["MYPROXY_TRUST"] = trust
@@ -230,18 +230,18 @@ def test_compose_runs_a_site_through_new_keys_a_backup_and_a_restore(begin):
     check_ssh(operator, client, client.renew(tokens), printed)
 
 
-def test_compose_gets_certificates_from_myproxy(begin, machine, stack):
+def test_compose_gets_certificates_from_myproxy(begin, machine, stack, myproxy):
     operator = begin(Compose)
-    add_myproxy(operator, machine, stack)
+    add_myproxy(operator, machine, stack, myproxy)
     operator.follow("Docker Compose", typed=STAFF[1])
     check_x509(*approve(operator, GETCERT))
 
 
-def test_kubernetes_runs_a_site_through_new_secrets_to_a_clean_stop(begin, machine, stack):
+def test_kubernetes_runs_a_site_through_new_secrets_to_a_clean_stop(begin, machine, stack, myproxy):
     operator = begin(Kubernetes)
     cluster = operator.engine
     operator.env |= cluster.api.env
-    add_myproxy(operator, machine, stack)
+    add_myproxy(operator, machine, stack, myproxy)
     operator.follow("Make the folder")
     postgres = add_postgres(operator, machine, stack)
     operator.follow("Give each service its own role", typed="one\ntwo\n")

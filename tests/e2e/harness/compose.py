@@ -36,10 +36,11 @@ class Compose:
         self.folder, self.image, self.machine = folder, image, machine
         self.public, self.outside = public, outside
         self.volumes, self.guests, self.running = folder / "volumes", {}, {}
+        self.file = None
 
     def command(self, words, env, **options):
         """Gives what it printed."""
-        self.file = read_compose(env, cwd=self.folder)
+        self.file = self.file or read_compose(env, cwd=self.folder)
         services = self.file["services"]
         for name in services.keys() - self.guests.keys():
             networks = services[name]["networks"]
