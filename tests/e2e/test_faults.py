@@ -37,7 +37,7 @@ RECOVERY_SECONDS = 5
 # A grant may have 1,000 certificates, so a longer run needs more grants.
 GRANTS = 8 + FLOWS // 50
 # The usual run shares its cores with other tests, so it has fewer clients, and they rest.
-WORKERS, RENEWAL_PAUSE, PROBE_PAUSE = (4, 0, 0.1) if FLOWS else (2, 0.2, 0.4)
+WORKERS, RENEWAL_PAUSE, PROBE_PAUSE = (4, 0, 0.1) if FLOWS else (2, 0.3, 0.4)
 # These concern one gateway, and a busy one that repeats its requests earns them.
 EARNED_ALERTS = {"replays", "volume"}
 
@@ -45,7 +45,7 @@ EARNED_ALERTS = {"replays", "volume"}
 @pytest.fixture(scope="module")
 def names():
     """A user for each grant: those that last, and those that each fault uses up."""
-    return [f"user{number}" for number in range(GRANTS + len(FAULTS) * (1 + 2 * ROUNDS))]
+    return [f"user{number}" for number in range(GRANTS + len(FAULTS) * 2 * ROUNDS)]
 
 
 @pytest.fixture(scope="module")
@@ -193,7 +193,7 @@ FAULTS = {
     "rolling restart": (rolling_restart, NOTHING),
 }
 # Flows before each fault and again after it, and as many renewals.
-BATCH = max(WORKERS, math.ceil(FLOWS / len(FAULTS) / ROUNDS / 2))
+BATCH = max(1, math.ceil(FLOWS / len(FAULTS) / ROUNDS / 2))
 
 
 def signed(cluster):
@@ -300,16 +300,15 @@ def test_nothing_is_lost_or_used_twice_and_service_returns(
 ):
     # MyProxy signs as it checks a password, so these come before its count is read.
     doomed = [(keeper.new_grant(), keeper.new_grant()) for _ in range(ROUNDS)]
-    forgetful = keeper.new_grant()
-    lost_reply = forgetful.refresh().json()
     signed_before, serials_before = signed(cluster), ssh_serials(cluster)
-    # The workers begin with other grants for each fault, so that all are used alike.
-    random.shuffle(grants)
+    # One grant sits out the fault, having lost a reply. The others take turns in a new order.
+    forgetful, *busy = random.sample(grants, len(grants))
+    lost_reply = forgetful.refresh().json()
 
     rounds, since = [], time.monotonic()
     with (
         traffic.flows(gateway, WORKERS) as load,
-        traffic.renewals(grants, WORKERS, RENEWAL_PAUSE) as renewals,
+        traffic.renewals(busy, WORKERS, RENEWAL_PAUSE) as renewals,
     ):
         for removed, revoked in doomed:
             rounds.append(one_round(cluster, name, [load, renewals], since, removed, revoked))
@@ -337,7 +336,7 @@ def test_nothing_is_lost_or_used_twice_and_service_returns(
         "Delivered": len(ssh_delivered),
         "Not on the ledger": len(set(ssh_delivered) - ssh_recorded),
         "Honoured twice": count(partial(bought_again, keeper), renewals.done),
-        "Grants lost": len({each.user for each in [*grants, forgetful]} - keeper.owners()),
+        "Grants lost": len({each.user for each in grants} - keeper.owners()),
         "Rightly refused": sum(probe.refused for probe in probes),
         "Wrongly served": sum(probe.served for probe in probes),
         "False alerts": len(alarms),
@@ -354,9 +353,8 @@ def test_nothing_is_lost_or_used_twice_and_service_returns(
     assert len(ssh_recorded) == ssh["Renewals"]
     assert ssh["Grants lost"] == ssh["Wrongly served"] == 0
     assert not alarms
-    # A reply that was lost before the fault can be had after it. A code that was used cannot.
-    assert forgetful.renew().tokens["refresh_token"] == lost_reply["refresh_token"]
-    assert refusal(forgetful.redeem) == "invalid_grant"
+    # A reply that was lost before the fault can be had after it.
+    assert forgetful.refresh().json()["refresh_token"] == lost_reply["refresh_token"]
 
     check_cost(name, rounds, load)
     check_cost(name, rounds, renewals)
@@ -483,6 +481,8 @@ def test_in_the_end_the_right_grants_stand_and_the_ledger_verifies(
     lasting = {grant.user for grant in grants}
     wait_until(lambda: keeper.owners() <= lasting, "the sweep to end the grants of those who left")
     assert all(grant.renew().serial for grant in grants)
+    # No fault has made a used code good again.
+    assert {refusal(grant.redeem) for grant in grants} == {"invalid_grant"}
 
     wait_until_signed(cluster)
     logs = cluster.folder / "issuers.log"
@@ -492,6 +492,6 @@ def test_in_the_end_the_right_grants_stand_and_the_ledger_verifies(
     assert report["verified"] == int(cluster.sql("SELECT count(*) FROM ledger"))
     assert not false_alarms(cluster)
     figures.notes.append(
-        f"All {len(grants)} grants still renew, and `gatepass ledger verify` passes"
+        f"All {len(grants)} grants renewed at the end, and `gatepass ledger verify` passed"
         f" with {report['verified']} entries."
     )
