@@ -46,6 +46,15 @@ def test_the_script_for_each_shell_names_every_command(program):
 
 
 @pytest.mark.parametrize("program", PROGRAMS)
+def test_each_argument_and_flag_says_what_it_means(program):
+    entries = [
+        (each, it) for each in command(program).walk() for it in each.arguments + each.options
+    ]
+    # A default or a list of values, in brackets, is not a meaning.
+    assert [f"{each.name} {it.syntax}" for each, it in entries if it.meaning[:1] in "["] == []
+
+
+@pytest.mark.parametrize("program", PROGRAMS)
 def test_each_command_has_a_man_page_with_its_flags(program, tmp_path):
     folder = tmp_path / "man/man1"
     run(PROGRAMS[program], "man", folder)
