@@ -81,7 +81,8 @@ class Guest:
             inbox.truncate(INBOX_BYTES)
         command = [
             *["qemu-system-x86_64", "-nodefaults", "-display", "none", "-nic", "none"],
-            *["-accel", "tcg,thread=multi", "-cpu", "max,la57=off", "-smp", "2", "-m", "2G"],
+            # With two emulated processors, the kernel has hung while it booted.
+            *["-accel", "tcg", "-cpu", "max,la57=off", "-smp", "1", "-m", "2G"],
             *["-kernel", image / "kernel", "-append", KERNEL_FLAGS],
             *["-drive", f"id=root,if=none,format=raw,snapshot=on,file={image / 'disk'}"],
             *["-drive", "id=inbox,if=none,format=raw,file=inbox"],

@@ -3,9 +3,11 @@
 import html
 import json
 import re
+import secrets
 import shlex
 from urllib.parse import parse_qs, urlencode, urljoin, urlsplit
 
+from authlib.oauth2.rfc7636 import create_s256_code_challenge
 from reader import PASSWORD
 
 OUTSIDE = "ip netns exec outside"
@@ -78,11 +80,15 @@ class Gateway:
 
     def get_grant(self):
         query = {"response_type": "code", "client_id": self.id, "redirect_uri": BACK}
-        query |= {"scope": "openid ssh offline_access", "nonce": "once"}
+        query |= {"scope": "openid ssh offline_access", "code_challenge_method": "S256"}
+        verifier = secrets.token_urlsafe(48)
+        query["code_challenge"] = create_s256_code_challenge(verifier)
         url = f"{SITE}/authorize?{urlencode(query)}"
         back = sign_in(self.guest, url, "-o", "/dev/null", "-w", "%{redirect_url}")
         [code] = parse_qs(urlsplit(back).query)["code"]
-        self._certify(grant_type="authorization_code", code=code, redirect_uri=BACK)
+        self._certify(
+            grant_type="authorization_code", code=code, redirect_uri=BACK, code_verifier=verifier
+        )
 
     def renew(self):
         self._certify(grant_type="refresh_token", refresh_token=self._kept("refresh"))

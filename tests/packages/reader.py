@@ -67,9 +67,12 @@ def doctor(guest):
 
 
 def assert_healthy(guest):
-    """No unit has failed, and none needed a second try."""
+    """No unit has failed, been refused by its sandbox, or needed a second try."""
     guest.run(WAIT_UNTIL_READY)
     failed = guest.read("systemctl --failed --no-legend --plain").splitlines()
     # A fetch of the revocation list fails if it falls in a moment when the edge is down.
     assert [unit for unit in failed if not unit.startswith("gatepass-krl.service")] == []
+    # What the sandbox refuses may show only as a warning.
+    refused = "not permitted|Permission denied|Read-only file system|panicked"
+    assert guest.read(f"journalctl -qu 'gatepass@*' --grep '{refused}' || true") == ""
     assert guest.read(f"systemctl show --value -p NRestarts {UNITS}").split() == ["0"] * 5
