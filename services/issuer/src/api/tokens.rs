@@ -10,7 +10,7 @@ use gatepass_model::{
 use gatepass_pkix::CheckedCsr;
 use gatepass_proto::{
     Fault, Reason,
-    convert::{or_empty, required},
+    convert::required,
     issuer::{
         redeem_request::Proof,
         token_service_server::TokenService,
@@ -100,7 +100,11 @@ impl Tokens {
             (Some(_), _) => None,
             (None, _) => text::non_empty(&*nonce),
         };
-        let id_token = scope.has(Permission::OpenId).then(|| id_tokens.sign(&grant, &scope, nonce));
+        let id_token = if scope.has(Permission::OpenId) {
+            id_tokens.sign(&grant, &scope, nonce).await.map_err(Fault::internal)?
+        } else {
+            String::new()
+        };
         Ok(pb::RedeemResponse {
             tokens: Some(transactions::Tokens {
                 scope: Some(scope.into()),
@@ -109,7 +113,7 @@ impl Tokens {
                 refresh_token: grant.tag(tokens.refresh_token, None),
                 ..tokens
             }),
-            id_token: or_empty(id_token.transpose().map_err(Fault::internal)?),
+            id_token,
         })
     }
 

@@ -25,7 +25,7 @@ impl IdTokens {
         })
     }
 
-    pub fn sign(&self, grant: &Grant, scope: &Scope, nonce: Option<&str>) -> Result<String> {
+    pub async fn sign(&self, grant: &Grant, scope: &Scope, nonce: Option<&str>) -> Result<String> {
         let now = self.clock.now();
         let mut claims = json!({
             "iss": self.issuer,
@@ -44,6 +44,8 @@ impl IdTokens {
         for (name, value) in grant.profile.clone().within(scope).claims() {
             claims[name] = value.into();
         }
-        self.keys.get().sign(&claims)
+        // RSA is a third of a renewal's work, and another core can do it.
+        let keys = self.keys.get();
+        tokio::task::spawn_blocking(move || keys.sign(&claims)).await?
     }
 }
