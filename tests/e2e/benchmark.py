@@ -40,30 +40,57 @@ def cpu_text(*rounds):
 
 
 def ssh_in_turn(servers, count, settle=0):
+    """Gives each server's figures for each round, after one round that warms it up."""
+    rounds = [[(each, each.ssh_job()) for each in servers] for _ in range(1 + ROUNDS)]
     for each in servers:
-        ssh_certificates(each, 50, 2, settle)
-    return [
-        [ssh_certificates(each, count, settle=settle) for each in servers] for _ in range(ROUNDS)
-    ]
+        if isinstance(each, Rig):
+            # The peak of memory is to be that of the load, and not of hashing the passwords.
+            each.restart()
+    return [[ssh_certificates(*job, count, settle) for job in jobs] for jobs in rounds][1:]
+
+
+def compare_ssh(name, servers, pairs):
+    def servers_cpu(figures):
+        return sum(figures["cpu"].values()) - figures["cpu"]["load"]
+
+    yield (
+        f"CPU per SSH certificate, {name} (ms)",
+        middle((list(map(servers_cpu, each)) for each in pairs), 2),
+    )
+    yield (
+        f"SSH certificates a second, {name}",
+        middle(((a["rate"], b["rate"]) for a, b in pairs), 0),
+    )
+    over, under = (each.megabytes("VmHWM") for each in servers)
+    yield f"Peak memory, {name} (MB)", f"{over:.0f} / {under:.0f} = {over / under:.2f}"
 
 
 def openbao(rig, count):
     with (
         rig.another("gatepass", None, ssh=True) as ours,
-        OpenBao(rig.folder.with_name("openbao")) as usual,
+        rig.another("gatepass-ssh-only", None, ssh=True) as ssh_only,
+        OpenBao(rig.folder.with_name("openbao")) as peer,
         OpenBao(rig.folder.with_name("openbao-batch"), tokens="batch") as batch,
     ):
-        rounds = ssh_in_turn([ours, usual, batch], count)
-        for index, (name, peer) in enumerate([("OpenBao", usual), ("OpenBao, batch", batch)], 1):
-            assert peer.audited_signatures() >= ROUNDS * count
-            pairs = [(each[0], each[index]) for each in rounds]
-            cpu = [[sum(each["cpu"].values()) - each["cpu"]["load"] for each in p] for p in pairs]
-            yield f"CPU per SSH certificate, with the database's, over {name} (ms)", middle(cpu, 2)
-            rates = ([each["rate"] for each in pair] for pair in pairs)
-            yield f"SSH certificates a second, over {name}", middle(rates, 0)
-            own, other = (each.megabytes("VmHWM") for each in (ours, peer))
-            yield f"Peak memory, over {name} (MB)", f"{own:.0f} / {other:.0f} = {own / other:.2f}"
-    yield "CPU per SSH certificate (ms)", cpu_text(*(each[0] for each in rounds))
+        ssh_only.refresh_scope = "ssh"
+        servers = [ours, peer, ssh_only, batch]
+        rounds = [dict(zip(servers, each, strict=True)) for each in ssh_in_turn(servers, count)]
+        assert all(each.audited_signatures() >= ROUNDS * count for each in (peer, batch))
+        for name, pair in {
+            "over OpenBao": (ours, peer),
+            "with no ID token, over OpenBao": (ssh_only, peer),
+            "over OpenBao with batch tokens": (ours, batch),
+        }.items():
+            yield from compare_ssh(name, pair, [[each[one] for one in pair] for each in rounds])
+    yield "CPU per SSH certificate (ms)", cpu_text(*(each[ours] for each in rounds))
+
+
+def threads(rig, count):
+    with (
+        rig.another("two-threads", None, ssh=True, threads=2) as two,
+        rig.another("one-thread", None, ssh=True, threads=1) as one,
+    ):
+        yield from compare_ssh("two threads over one", (two, one), ssh_in_turn([two, one], count))
 
 
 def flows(rig, count):
@@ -239,7 +266,20 @@ def against(binary, rig, count):
 
 
 def main():
-    parts = (openbao, flows, frozen, crowd, large, renewals, directory, seals, verify, login, soak)
+    parts = (
+        openbao,
+        threads,
+        flows,
+        frozen,
+        crowd,
+        large,
+        renewals,
+        directory,
+        seals,
+        verify,
+        login,
+        soak,
+    )
     parts = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=1000, help="scales every part")

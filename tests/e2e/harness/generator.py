@@ -10,6 +10,7 @@ from .myproxy import ALICE
 from .process import BINARY
 
 LOAD = BINARY.parent / "examples/load"
+AT_ONCE = 16
 
 
 def say(text):
@@ -39,11 +40,10 @@ def generate(server, arguments, job=None, settle=0):
     return figures
 
 
-def ssh_certificates(server, count, concurrency=16, settle=0):
-    """Gets them from a `Rig` or an `OpenBao`. None may fail."""
-    job = {"count": count, "concurrency": concurrency, "port": server.port, "username": ALICE[0]}
-    job |= server.ssh_job(concurrency)
-    say(f"SSH certificates from {server.folder.name}: {count}, {concurrency} at once")
+def ssh_certificates(server, job, count, settle=0):
+    """Gets them from a `Rig` or an `OpenBao`, with one of its own jobs. None may fail."""
+    say(f"SSH certificates from {server.folder.name}: {count}, {AT_ONCE} at once")
+    job = job | {"count": count, "concurrency": AT_ONCE, "port": server.port, "username": ALICE[0]}
     figures = generate(server, ["ssh"], job, settle)
     assert not figures["failures"]
     return figures

@@ -82,7 +82,7 @@ class OpenBao(Process):
         assert reply.ok, f"{path}: {reply.text}"
         return reply
 
-    def ssh_job(self, _concurrency):
+    def ssh_job(self):
         return {
             "tls_ca": str(self.folder / "tls.pem"),
             "ssh_ca": self.ssh_ca,

@@ -15,7 +15,7 @@ from urllib.parse import urlsplit
 import requests
 
 from .gateway import CALLBACK, private_pem
-from .generator import generate, say
+from .generator import AT_ONCE, generate, say
 from .ldap import HPC, LOCKED_BY_STAFF, entry, person
 from .myproxy import ALICE
 from .oauth2 import Client
@@ -49,10 +49,22 @@ class OwnCommands(Site):
 class Rig:
     """`gatepass serve all`, on MyProxy or else the built-in CA, and on PostgreSQL or SQLite."""
 
+    # What a refresh for an SSH certificate asks for. Without `openid`, no ID token is signed.
+    refresh_scope = None
+
     def __init__(
-        self, folder, myproxy, postgres, binary=BINARY, ssh=False, personal=False, slapd=None
+        self,
+        folder,
+        myproxy,
+        postgres,
+        binary=BINARY,
+        ssh=False,
+        personal=False,
+        slapd=None,
+        threads=None,
     ):
         self.binary, self.slapd = binary, slapd
+        self.serve_flags = ["--threads", threads] if threads else []
         self.folder, self.myproxy, self.postgres = folder, myproxy, postgres
         self.port, self.private_port = free_port(), free_port()
         url, self.admin_url = (
@@ -94,6 +106,7 @@ class Rig:
             self.site.config,
             "serve",
             "all",
+            *self.serve_flags,
             env=env,
         )
         self.process.wait_for(self.is_ready, "ready")
@@ -151,16 +164,16 @@ class Rig:
         flags = ["--ssh", "true", "--renewal-days", "1"]
         return Client(self.site, *flags, method="client_secret_post")
 
-    def ssh_job(self, concurrency):
+    def ssh_job(self):
         """The grants are new, since one may hold only so many certificates."""
         client = self.ssh_client
-        tokens = [client.grant(ALICE, SSH_RENEWAL)["refresh_token"] for _ in range(concurrency)]
+        tokens = [client.grant(ALICE, SSH_RENEWAL)["refresh_token"] for _ in range(AT_ONCE)]
         login = {"client_id": client.id, "client_secret": client.secret, "refresh_tokens": tokens}
         return {
             "tls_ca": str(self.site.ca),
             "ssh_ca": self.site.cli("ssh", "ca-key").stdout.splitlines()[0],
             "public_key": Key(self.folder).public,
-            "server": {"gatepass": login},
+            "server": {"gatepass": login | {"scope": self.refresh_scope}},
         }
 
     def sweep(self, users):

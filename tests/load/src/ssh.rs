@@ -40,6 +40,8 @@ enum Server {
         client_id: String,
         client_secret: String,
         refresh_tokens: Vec<String>,
+        /// Each refresh asks for this, or else for all of the grant's scope.
+        scope: Option<String>,
     },
     OpenBao {
         role_id: String,
@@ -59,12 +61,12 @@ pub async fn run() -> Result<Value> {
     let Job { count, concurrency, username, server, .. } = &client.job;
     let check = |line: &str| check(line, &ca, &key, username);
     match server {
-        Server::Gatepass { client_id, client_secret, refresh_tokens } => {
+        Server::Gatepass { client_id, client_secret, refresh_tokens, scope } => {
             let idle = Mutex::new(refresh_tokens.clone());
             let proof = [("client_id", &**client_id), ("client_secret", client_secret)];
             let one = async |laps: &Laps| {
                 let token = idle.lock().pop().context("no grant is left")?;
-                let (next, line) = client.gatepass(laps, &proof, &token).await?;
+                let (next, line) = client.gatepass(laps, &proof, &token, scope.as_deref()).await?;
                 idle.lock().push(next);
                 check(&line)
             };
@@ -85,9 +87,11 @@ impl Client {
         laps: &Laps,
         proof: &[(&str, &str)],
         refresh_token: &str,
+        scope: Option<&str>,
     ) -> Result<(String, String)> {
         let post = |path, fields: &[_]| text(self.post(path).form(&[proof, fields].concat()));
-        let fields = [("grant_type", "refresh_token"), ("refresh_token", refresh_token)];
+        let mut fields = vec![("grant_type", "refresh_token"), ("refresh_token", refresh_token)];
+        fields.extend(scope.map(|scope| ("scope", scope)));
         let tokens: Value =
             serde_json::from_str(&laps.time("token", post("oauth2/token", &fields)).await?)?;
         let fields = [
