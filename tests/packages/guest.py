@@ -47,7 +47,9 @@ class Guest:
             line.sendall(b"%s %d %s\n" % (request, seconds, base64.b64encode(script.encode())))
             # An interrupted run may have left an answer behind.
             answers = (each for each in line.makefile("rb") if each.startswith(request))
-            _, status, output = next(answers).split(b" ")
+            answer = next(answers, None)
+        assert answer, f"the guest has stopped; see {self.folder}"
+        _, status, output = answer.split(b" ")
         output = base64.b64decode(output).decode(errors="replace")
         with (self.folder / "transcript.log").open("a") as transcript:
             transcript.write(f"$ {script.strip()}\n{output}[{int(status)}]\n\n")
