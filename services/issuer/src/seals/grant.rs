@@ -248,6 +248,13 @@ mod tests {
     }
 
     #[test]
+    fn a_grant_from_before_the_directory_keeps_the_entry_that_it_was_tied_to() {
+        let untied = GrantRecord { grant: Grant { entry_id: None, ..record().grant }, ..record() };
+        let sealed = SealedGrant::approved(untied, Terms::default());
+        assert_eq!(sealed.limit(record().grant), Ok(record().grant));
+    }
+
+    #[test]
     fn a_grant_takes_only_its_own_code_and_tokens() {
         let (ours, theirs) = (sealed(), sealed());
         let takes = |presented: Presented<'_>, now| ours.check(presented, now).is_ok();

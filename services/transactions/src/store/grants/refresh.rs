@@ -103,6 +103,11 @@ mod tests {
     }
 
     #[test]
+    fn each_grant_has_a_family_of_its_own() {
+        assert_ne!(family_hash(&RefreshTokens::start().1), family_hash(&RefreshTokens::start().1));
+    }
+
+    #[test]
     fn a_burst_of_renewals_keeps_a_bounded_list() {
         let (mut tokens, first) = RefreshTokens::start();
         let mut line = vec![first];
