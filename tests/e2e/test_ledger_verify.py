@@ -7,7 +7,6 @@ from datetime import UTC, datetime
 
 import pytest
 from harness.cluster import OWNER, SQL
-from harness.load import Load
 from harness.myproxy import ALICE
 from harness.postgres import tool
 from harness.process import wait_until
@@ -23,6 +22,7 @@ from harness.tampering import (
     wait_for_alert,
     wait_until_signed,
 )
+from harness.traffic import flows
 
 DAY = 86400
 # No entry has it, as when a PostgreSQL transaction has been rolled back.
@@ -210,23 +210,23 @@ def test_replicas_under_load_and_a_late_commit_raise_no_false_alarm(tmp_path, po
         gateway = site.add_gateway()
         psql = [tool("psql"), "-XqAt", postgres.url(site.database, OWNER)]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        with Load(gateway) as load, subprocess.Popen(psql, **pipes) as slow:
-            load.wait_for(2)
+        with flows(gateway, workers=4) as load, subprocess.Popen(psql, **pipes) as slow:
+            load.wait_for(2, since=time.monotonic())
             print("BEGIN;", add_entry(), file=slow.stdin, flush=True)
             late = int(slow.stdout.readline())
             waiting = (
                 "SELECT count(*) FROM pg_stat_activity WHERE query LIKE '%FROM pg_' || 'locks%'"
             )
             waiting += " AND datname = current_database() AND state_change > now() - interval '1s'"
-            load.wait_for(2)
+            load.wait_for(2, since=time.monotonic())
             wait_until(lambda: site.sql(waiting, "postgres") != "0", "an issuer to wait for it")
             # Issuing goes on meanwhile, and the checkpoints do not pass the open transaction.
-            load.wait_for(2)
+            load.wait_for(2, since=time.monotonic())
             assert max(checkpoints(site), default=0) < late
             slow.communicate("COMMIT;\n", timeout=30)
             wait_until(lambda: max(checkpoints(site), default=0) > late, "a checkpoint")
             assert problems(site) == []
-        assert not [flow for flow in load.flows if flow.failures]
+        assert not [flow for flow in load.done if flow.failures]
         report = verify(site, "--checkpoint", sign_now(site))
         assert report["valid"]
         assert report["verified"] == int(site.sql("SELECT count(*) FROM ledger"))

@@ -1,9 +1,7 @@
-"""A steady load of whole flows, by users who try a step again when the service is away."""
+"""A whole flow, by a user who tries a step again when the service is away."""
 
 import itertools
-import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from types import SimpleNamespace
 
@@ -11,12 +9,8 @@ import requests
 from cryptography import x509
 
 from .gateway import form, problem, query
-from .myproxy import ALICE, BOB
-from .process import wait_until
 from .user import Form
 
-USERS = (ALICE, BOB, ALICE, BOB)
-MAX_FLOWS_EACH = 25_000
 PATIENCE = 60
 
 
@@ -76,40 +70,3 @@ class LoadedForm(Form):
     def __init__(self, site, page, session):
         super().__init__(site, page.url, SimpleNamespace(get=lambda *_, **__: page))
         self.session = session
-
-
-class Load:
-    """Each user runs one flow after another until the `with` block ends."""
-
-    def __init__(self, gateway):
-        self.gateway, self.flows, self.stop = gateway, [], threading.Event()
-        self.pool = ThreadPoolExecutor(len(USERS))
-        self.users = [self.pool.submit(self._repeat, user) for user in USERS]
-
-    def _repeat(self, user):
-        for _ in range(MAX_FLOWS_EACH):
-            if self.stop.is_set():
-                return
-            self.flows.append(Flow().run(self.gateway, user))
-
-    def wait_for(self, count):
-        """Waits for `count` flows that begin from now and meet no failure. Gives the first."""
-        now = time.monotonic()
-
-        def enough():
-            for user in self.users:
-                if user.done():
-                    user.result()
-            clean = [flow for flow in self.flows if flow.began > now and not flow.failures]
-            return len(clean) >= count and clean[0]
-
-        return wait_until(enough, f"{count} flows", PATIENCE + count)
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *_):
-        self.stop.set()
-        self.pool.shutdown()
-        for user in self.users:
-            user.result()

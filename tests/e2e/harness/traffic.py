@@ -8,9 +8,13 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from .grants import DROPPED, ENDED, SPENT, Grant
-from .load import MAX_FLOWS_EACH, PATIENCE, USERS, Flow
+from .load import PATIENCE, Flow
+from .myproxy import ALICE, BOB
 from .oauth2 import error
 from .process import wait_until
+
+USERS = (ALICE, BOB, ALICE, BOB)
+MAX_JOBS_EACH = 25_000
 
 
 class Traffic:
@@ -25,7 +29,7 @@ class Traffic:
         self.workers = [self.pool.submit(self._repeat, job) for job in jobs]
 
     def _repeat(self, job):
-        for _ in range(MAX_FLOWS_EACH):
+        for _ in range(MAX_JOBS_EACH):
             self.done.append(job())
             if self.stop.wait(self.pause):
                 return
