@@ -14,19 +14,19 @@ from harness.container import Image, Machine
 from harness.deploy import COMPONENTS, CONDA_TOOLS, DEPLOY
 from harness.kube import Kubernetes
 from harness.ldap import ALICE, Slapd
+from harness.manual import Page
 from harness.myproxy import MyProxy
 from harness.oauth2 import GETCERT, Client, leaf
 from harness.postgres import Postgres
-from harness.process import BINARY, ROOT, run, wait_until
+from harness.process import BINARY, run, wait_until
 from harness.site import Site
 from harness.sshd import Key
 from harness.staff import StaffClient
 
 pytestmark = pytest.mark.skipif(os.geteuid() != 0, reason="these namespaces need root")
 
-PAGE = (ROOT / "docs/operators/containers.md").read_text()
-SECTIONS = dict(re.findall(r"^#+ (.*)\n((?:(?!#).*\n)*)", PAGE, re.M))
-[MYPROXY_FLAGS] = re.findall(r"```text\n(.*?)```", SECTIONS["With MyProxy"], re.S)
+PAGE = Page.read("docs/operators/containers.md")
+[MYPROXY_FLAGS] = PAGE.section("With MyProxy").code("text")
 # The test's own machine has all of these addresses.
 PUBLIC, MYPROXY, DATABASE, DIRECTORY = "192.0.2.11", "192.0.2.31", "192.0.2.32", "192.0.2.35"
 OUTSIDE = [(MYPROXY, "myproxy.example.org"), (DIRECTORY, "ldap.example.org")]
@@ -56,7 +56,7 @@ class Operator(Site):
 
     def follow(self, heading, typed=""):
         """Gives what the section's block printed."""
-        [block] = re.findall(r"```sh\n(.*?)```", SECTIONS[heading], re.S)
+        [block] = PAGE.section(heading).code("sh")
         pattern = "|".join(map(re.escape, self.changes))
         return self.paste(re.sub(pattern, lambda old: self.changes[old[0]], block), typed)
 

@@ -84,7 +84,7 @@ class Terminal:
 
 
 def shell_blocks(page):
-    return [block.text for block in Page.read(page).blocks("sh")]
+    return Page.read(page).code("sh")
 
 
 def logs_in(sshd, key_file):

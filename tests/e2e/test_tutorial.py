@@ -9,13 +9,14 @@ import subprocess
 
 import pytest
 from harness.ldap import ALICE, HPC, PEOPLE, SERVICE, Slapd
+from harness.manual import Page
 from harness.network import Namespace
-from harness.process import BINARY, ROOT, is_listening, wait_until
+from harness.process import BINARY, is_listening, wait_until
 from harness.site import Site
 from harness.user import sign_in
 
-PAGE = (ROOT / "docs/operators/tutorial.md").read_text()
-VARIABLES, *BLOCKS = re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL)
+PAGE = Page.read("docs/operators/tutorial.md")
+VARIABLES, *BLOCKS = PAGE.code("sh")
 GATEPASS_PORTS, SSH_PORT = [7401, 7402, 7403, 8443, 8444], 2222
 UID = 2001
 
@@ -131,7 +132,7 @@ def test_the_tutorial_leads_from_an_empty_host_to_a_login(tmp_path):
                 wait_until(lambda: site.cli("doctor", check=False).returncode == 0, "the start")
 
         assert re.search(r"user alice .* in good standing$", printed[1], re.MULTILINE)
-        [promised] = re.findall(r"```text\n(.*?)```", PAGE, re.DOTALL)
+        [promised] = PAGE.code("text")
         assert printed[-2].endswith(promised)
         assert "granted" in printed[-1] and "ssh_issued" in printed[-1]
         wait_until(lambda: not any(map(is_listening, [*GATEPASS_PORTS, SSH_PORT])), "both to stop")

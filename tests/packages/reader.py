@@ -3,7 +3,7 @@
 import re
 import shlex
 
-from harness.process import ROOT
+from harness.manual import Page
 
 COMPONENTS = ["edge", "admin-ui", "registry", "transactions", "issuer"]
 UNITS = " ".join(f"gatepass@{name}" for name in COMPONENTS)
@@ -16,10 +16,7 @@ WAIT_UNTIL_READY = (
 
 
 def blocks(heading, page="debian.md"):
-    """The `sh` blocks from a heading to the next."""
-    text = (ROOT / "docs/operators" / page).read_text()
-    _, section = re.split(rf"^#+ {heading}\n", text, flags=re.MULTILINE)
-    return re.findall(r"```sh\n(.*?)```", re.split(r"\n##+ ", section)[0], re.DOTALL)
+    return Page.read(f"docs/operators/{page}").section(heading).code("sh")
 
 
 def filled(block, **variables):

@@ -42,15 +42,27 @@ class Piece:
 
 
 class Page:
-    def __init__(self, path, text):
+    def __init__(self, path, text, tokens=None):
         self.path, self.text = path, text
         self.name = os.path.relpath(path, ROOT)
-        self.tokens = PARSER.parse(text)
+        self.tokens = PARSER.parse(text) if tokens is None else tokens
 
     @classmethod
     def read(cls, path):
         """A relative `path` starts from the top of the repository."""
         return cls(ROOT / path, (ROOT / path).read_text())
+
+    def section(self, heading):
+        """The part from this heading to the next of any level."""
+        starts = [at for at, token in enumerate(self.tokens) if token.type == "heading_open"]
+        [start] = [at for at in starts if self.tokens[at + 1].content == heading]
+        end = next((at for at in starts if at > start), None)
+        lines = slice(self.tokens[start].map[0], end and self.tokens[end].map[0])
+        text = "".join(self.text.splitlines(keepends=True)[lines])
+        return Page(self.path, text, self.tokens[start:end])
+
+    def code(self, language):
+        return [block.text for block in self.blocks(language)]
 
     def blocks(self, *languages):
         fences = [token for token in self.tokens if token.type == "fence"]
