@@ -1,5 +1,6 @@
 """Servers that many tests share. A test that would disturb one starts its own."""
 
+import os
 import shutil
 
 import pytest
@@ -8,6 +9,11 @@ from harness.myproxy import MyProxy
 from harness.postgres import Postgres
 from harness.site import Dev
 from playwright.sync_api import sync_playwright
+
+
+def pytest_runtest_setup(item):
+    if (mark := item.get_closest_marker("root")) and os.geteuid() != 0:
+        pytest.skip(mark.args[0])
 
 
 @pytest.fixture(scope="session")

@@ -23,7 +23,7 @@ from harness.site import Site
 from harness.sshd import Key
 from harness.staff import StaffClient
 
-pytestmark = pytest.mark.skipif(os.geteuid() != 0, reason="these namespaces need root")
+pytestmark = pytest.mark.root("these namespaces need root")
 
 PAGE = Page.read("docs/operators/containers.md")
 [MYPROXY_FLAGS] = PAGE.section("With MyProxy").code("text")

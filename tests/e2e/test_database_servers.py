@@ -202,7 +202,6 @@ def test_pgbouncer_works_in_transaction_mode(tmp_path, postgres, myproxy, settin
 
 @contextlib.contextmanager
 def small_disk(folder):
-    """Mounting needs root."""
     folder.mkdir()
     run("mount", "-t", "tmpfs", "-o", "size=24m,mode=700", "tmpfs", folder)
     try:
@@ -218,6 +217,7 @@ def fill(disk):
     return filler
 
 
+@pytest.mark.root("only root can mount a disk")
 def test_a_full_disk_under_sqlite(tmp_path, myproxy):
     with small_disk(tmp_path / "disk") as disk, Cluster(tmp_path, None, [myproxy], 1) as cluster:
         replica = cluster["transactions"][0]
@@ -252,6 +252,7 @@ def stays_unready(replica):
     return requests.get(f"{replica.private_url}/readyz", timeout=30).text
 
 
+@pytest.mark.root("only root can mount a disk")
 def test_a_full_disk_under_postgres(tmp_path, myproxy):
     with (
         Postgres() as server,

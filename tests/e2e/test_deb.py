@@ -1,7 +1,6 @@
 """The package that deploy/build-deb makes. `tests/run packages` installs it and runs it."""
 
 import gzip
-import os
 import stat
 
 import pytest
@@ -62,7 +61,7 @@ def test_each_program_has_man_pages_and_completions(root, program, command):
         assert command in (share / script).read_text()
 
 
-@pytest.mark.skipif(os.geteuid() != 0, reason="postinst makes accounts")
+@pytest.mark.root("postinst makes accounts")
 def test_an_older_sites_addresses_are_kept_and_gain_what_the_rules_need(root):
     rules = root / "etc/gatepass/nftables"
     example = (DEPLOY / "nftables/site.nft").read_text()
@@ -76,7 +75,7 @@ def test_an_older_sites_addresses_are_kept_and_gain_what_the_rules_need(root):
     run(*check)
 
 
-@pytest.mark.skipif(os.geteuid() != 0, reason="only root can give files to other accounts")
+@pytest.mark.root("only root can give files to other accounts")
 def test_installing_lets_each_account_read_its_own_keys_alone(root, tmp_path):
     run(BINARY, "init", "--dir", tmp_path / "site")
     run("cp", "-r", *[tmp_path / "site" / name for name in COMPONENTS], root / "etc/gatepass")

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import os
 import re
 import socket
 
@@ -15,7 +14,7 @@ from harness.postgres import Postgres
 from harness.process import BINARY, Process, is_listening, run
 from harness.site import Site
 
-pytestmark = pytest.mark.skipif(os.geteuid() != 0, reason="network namespaces need root")
+pytestmark = pytest.mark.root("network namespaces need root")
 
 RULES = DEPLOY / "nftables"
 ADDRESSES = {

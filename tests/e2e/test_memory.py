@@ -1,7 +1,6 @@
 """A password does not stay in the server's memory."""
 
 import contextlib
-import os
 import re
 from pathlib import Path
 
@@ -25,7 +24,7 @@ def holds(pid, pattern):
     return False
 
 
-@pytest.mark.skipif(os.geteuid() != 0, reason="only root can read the server's memory")
+@pytest.mark.root("only root can read the server's memory")
 def test_a_password_is_gone_from_memory_soon_after_the_sign_in(tmp_path, myproxy):
     with Dev(tmp_path / "dev", *myproxy.flags(True)) as site:
         site.add_gateway().flow(ALICE)
