@@ -363,11 +363,18 @@ def test_nothing_is_lost_or_used_twice_and_service_returns(
 @contextmanager
 def sign_in_held_at_the_ca(cluster, gateway):
     """Gives a function that signs in, and a first call of it that is held until the block ends."""
+
+    def callers():
+        return {caller for server in cluster.myproxy for caller in server.callers()}
+
     page = Form(cluster, gateway.begin(), cluster.browser())
     submit = partial(page.submit, username=ALICE[0], password=ALICE[1])
     with ThreadPoolExecutor() as pool, myproxy_frozen(cluster, 2):
+        earlier = callers()
         first = pool.submit(submit)
         wait_until(lambda: cluster.sql("SELECT count(*) FROM attempts") == "1", "the attempt")
+        # The attempt is committed before the issuer hears of it, so a kill now could be too soon.
+        wait_until(lambda: callers() - earlier, "the issuer to call the CA")
         yield submit, first
 
 

@@ -233,18 +233,14 @@ def test_the_crls_of_a_grid_folder_are_honoured_as_they_change(site, gateway, se
 
 
 def test_connections_to_the_ca_are_bounded_and_the_rest_wait(site, gateway, server):
-    def connections():
-        rows = [line.split() for line in Path("/proc/net/tcp").read_text().splitlines()]
-        return len({row[1] for row in rows if row[2:4] == [f"0100007F:{server.port:04X}", "01"]})
-
     pages = [Form(site, gateway.begin()) for _ in range(3 * CONNECTIONS)]
     with ThreadPoolExecutor(len(pages)) as pool, grid.frozen(server):
         replies = [pool.submit(page.submit, username="alice", password=ALICE[1]) for page in pages]
-        wait_until(lambda: connections() >= CONNECTIONS, "the first connections")
+        wait_until(lambda: len(server.callers()) >= CONNECTIONS, "the first connections")
         # These follow the sign-ins through the same services, so those have had their chance.
         for _ in range(10):
             gateway.begin()
-            assert connections() == CONNECTIONS
+            assert len(server.callers()) == CONNECTIONS
     assert {reply.result().status_code for reply in replies} == {303}
 
 

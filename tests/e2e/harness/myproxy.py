@@ -34,6 +34,11 @@ class MyProxy:
             self.pid = None
             wait_until(lambda: not is_listening(self.port), "myproxy-server to stop")
 
+    def callers(self):
+        """Gives the other end of each open connection, which a frozen server also has."""
+        rows = [line.split() for line in Path("/proc/net/tcp").read_text().splitlines()]
+        return {row[1] for row in rows if row[2:4] == [f"0100007F:{self.port:04X}", "01"]}
+
     def flags(self, retriever=False):
         """For `gatepass dev` and `gatepass init`."""
         flags = ["--myproxy", self.address, "--myproxy-trust", self.folder / "certificates"]
