@@ -4,6 +4,7 @@ Debian has no conda client, so this uses rattler, the conda project's own librar
 """
 
 import asyncio
+import os
 import sys
 from pathlib import Path
 
@@ -19,3 +20,6 @@ async def install(listing, folder):
 
 if __name__ == "__main__":
     asyncio.run(install(*map(Path, sys.argv[1:])))
+    # One of rattler's threads may still be inside Python, and crashes if Python shuts down under
+    # it: https://github.com/PyO3/pyo3-async-runtimes/issues/40. Everything is on disk by now.
+    os._exit(0)
