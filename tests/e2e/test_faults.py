@@ -18,7 +18,7 @@ from functools import partial
 from types import SimpleNamespace
 
 import pytest
-from harness import traffic
+from harness import grid, traffic
 from harness.cluster import COMPONENTS, Cluster
 from harness.gateway import CALLBACK, certreq, form, problem, query
 from harness.grants import SPENT, Keeper, enrol
@@ -141,13 +141,10 @@ def myproxy_stopped(cluster):
 
 @contextmanager
 def myproxy_frozen(cluster, count=1):
-    for server in cluster.myproxy[:count]:
-        os.kill(server.pid, signal.SIGSTOP)
-    try:
-        yield
-    finally:
+    with ExitStack() as stack:
         for server in cluster.myproxy[:count]:
-            os.kill(server.pid, signal.SIGCONT)
+            stack.enter_context(grid.frozen(server))
+        yield
 
 
 @contextmanager

@@ -13,6 +13,7 @@ from functools import partial
 from pathlib import Path
 
 import pytest
+from harness import grid
 from harness.cluster import SERVICES, Cluster
 from harness.gateway import CALLBACK, certreq, form, problem
 from harness.myproxy import ALICE, MyProxy
@@ -195,17 +196,13 @@ def test_without_the_database_all_are_alive_and_none_is_ready(cluster, gateway):
 
 @pytest.mark.parametrize("name", ["edge", "issuer"])
 def test_sigterm_finishes_a_sign_in_that_has_begun(cluster, gateway, name):
-    page, ca = Form(cluster, gateway.begin()), cluster.myproxy[0].pid
-    with ThreadPoolExecutor() as pool:
-        os.kill(ca, signal.SIGSTOP)
-        try:
-            answer = pool.submit(page.submit, username=ALICE[0], password=ALICE[1])
-            wait_until(lambda: cluster.sql("SELECT count(*) FROM attempts") == "1", "the attempt")
-            for replica in cluster[name]:
-                replica.signal(signal.SIGTERM)
-            wait_until(lambda: not any(is_listening(r.port) for r in cluster[name]), "the drain")
-        finally:
-            os.kill(ca, signal.SIGCONT)
+    page = Form(cluster, gateway.begin())
+    with ThreadPoolExecutor() as pool, grid.frozen(cluster.myproxy[0]):
+        answer = pool.submit(page.submit, username=ALICE[0], password=ALICE[1])
+        wait_until(lambda: cluster.sql("SELECT count(*) FROM attempts") == "1", "the attempt")
+        for replica in cluster[name]:
+            replica.signal(signal.SIGTERM)
+        wait_until(lambda: not any(is_listening(r.port) for r in cluster[name]), "the drain")
     assert answer.result().status_code == 303
     assert [replica.process.child.wait(70) for replica in cluster[name]] == [0, 0]
 
