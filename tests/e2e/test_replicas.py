@@ -19,6 +19,7 @@ from harness.gateway import CALLBACK, certreq, form, problem
 from harness.myproxy import ALICE, MyProxy
 from harness.postgres import Postgres, tool
 from harness.process import free_port, is_listening, wait_until
+from harness.rpc import shuts_out
 from harness.user import Form
 
 
@@ -257,8 +258,15 @@ def test_an_https_certificate_reloads_and_a_bad_one_is_ignored(cluster):
     wait_until(lambda: presented(edge) == leaf(other / "https.pem") != old, "the new certificate")
 
 
-def test_renewed_identities_are_used_with_no_restart(cluster, gateway):
+def wait_until_shut_out(cluster, holder):
+    """Asks each service, because a reload in its log may be that of an earlier list."""
+    services = [replica for replica in cluster.replicas if replica.name in SERVICES]
+    wait_until(lambda: all(shuts_out(each, holder) for each in services), "the revocation")
+
+
+def test_renewed_identities_are_used_with_no_restart(cluster, gateway, tmp_path):
     old = (cluster.setup / "authority/issued.txt").read_text()
+    old_edge = shutil.copytree(cluster.setup / "edge", tmp_path / "edge")
     cluster.identity("renew")
     for replica in cluster.replicas:
         install(cluster.setup / replica.name, replica, "identity.pem", "identity.key")
@@ -267,9 +275,9 @@ def test_renewed_identities_are_used_with_no_restart(cluster, gateway):
     # A caller that kept its old connections would stop working on the day that the old identity
     # expires. Shutting the old ones out shows that today.
     try:
-        with logs(services, "revoked.txt"):
-            for replica in services:
-                (replica.folder / "revoked.txt").write_text(old)
+        for replica in services:
+            (replica.folder / "revoked.txt").write_text(old)
+        wait_until_shut_out(cluster, old_edge)
         wait_until(lambda: not unready(cluster), "callers to use their new identities", 10)
         assert gateway.flow(ALICE)[0] == "alice"
     finally:
@@ -281,10 +289,10 @@ def test_renewed_identities_are_used_with_no_restart(cluster, gateway):
 def test_a_revoked_component_is_shut_out_until_it_has_a_new_identity(cluster, gateway, name):
     page = Form(cluster, gateway.begin())
     cluster.identity("revoke", name)
-    with logs(cluster.replicas, "revoked.txt"):
-        for replica in cluster.replicas:
-            install(cluster.setup / replica.name, replica, "revoked.txt")
+    for replica in cluster.replicas:
+        install(cluster.setup / replica.name, replica, "revoked.txt")
     try:
+        wait_until_shut_out(cluster, cluster.setup / name)
         assert page.submit(username=ALICE[0], password=ALICE[1]).status_code in (403, 503)
         assert not cluster.json("ledger", "--gateway", gateway.consumer_key, "--kind", "issued")
     finally:

@@ -4,9 +4,29 @@ import tomllib
 
 import grpc
 from google.protobuf import descriptor_pool, json_format, message_factory
+from grpc_health.v1 import health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
     ProtoReflectionDescriptorDatabase,
 )
+
+
+def connect(name, address, ca, holder):
+    """`holder` is the path of a folder with an identity in it."""
+    files = [ca, holder / "identity.key", holder / "identity.pem"]
+    credentials = grpc.ssl_channel_credentials(*[file.read_bytes() for file in files])
+    server = ("grpc.ssl_target_name_override", f"{name}.gatepass.internal")
+    return grpc.secure_channel(address, credentials, [server, ("grpc.enable_http_proxy", 0)])
+
+
+def shuts_out(replica, holder):
+    """Whether this one replica refuses the identity in `holder` as revoked."""
+    address = f"127.0.0.1:{replica.port}"
+    with connect(replica.name, address, replica.folder / "ca.pem", holder) as channel:
+        try:
+            health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest(), 30)
+        except grpc.RpcError as error:
+            return "has been revoked" in error.details()
+    return False
 
 
 class Service:
@@ -23,10 +43,8 @@ class Service:
 
     def channel(self, holder):
         """`holder` is a folder with an identity in it, such as `edge`."""
-        files = ["authority/ca.pem", f"{holder}/identity.key", f"{holder}/identity.pem"]
-        credentials = grpc.ssl_channel_credentials(*[(self.folder / f).read_bytes() for f in files])
-        name = ("grpc.ssl_target_name_override", f"{self.name}.gatepass.internal")
-        return grpc.secure_channel(self.address, credentials, [name, ("grpc.enable_http_proxy", 0)])
+        ca = self.folder / "authority/ca.pem"
+        return connect(self.name, self.address, ca, self.folder / holder)
 
     def call(self, holder, method, message=None, metadata=()):
         """`method` is like `FlowService/Begin`. Messages are dicts in protobuf's JSON form."""
