@@ -10,7 +10,7 @@ from harness.by_hand import ledger
 from harness.gateway import query
 from harness.myproxy import ALICE, MyProxy
 from harness.process import run, wait_until
-from harness.rpc import Service
+from harness.rpc import CHECK, Service, failure
 from harness.site import Dev
 from harness.user import sign_in
 
@@ -52,7 +52,6 @@ REFLECTION = {
     f"/grpc.reflection.{version}.ServerReflection/ServerReflectionInfo": {"admins/dev"}
     for version in ["v1", "v1alpha"]
 }
-CHECK = "/grpc.health.v1.Health/Check"
 # No message decodes from this, so a call that is let in changes nothing.
 UNDECODABLE = b"\xff"
 
@@ -72,14 +71,6 @@ def site(tmp_path_factory, server):
 @pytest.fixture(scope="module", params=CALLERS)
 def service(request, site):
     return Service(site, request.param)
-
-
-def failure(channel, path, message=b""):
-    try:
-        next(channel.unary_stream(path)(message, timeout=30), None)
-    except grpc.RpcError as error:
-        return error
-    return None
 
 
 def health(service):

@@ -4,10 +4,11 @@ import tomllib
 
 import grpc
 from google.protobuf import descriptor_pool, json_format, message_factory
-from grpc_health.v1 import health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
     ProtoReflectionDescriptorDatabase,
 )
+
+CHECK = "/grpc.health.v1.Health/Check"
 
 
 def connect(name, address, ca, holder):
@@ -18,15 +19,20 @@ def connect(name, address, ca, holder):
     return grpc.secure_channel(address, credentials, [server, ("grpc.enable_http_proxy", 0)])
 
 
+def failure(channel, path, message=b""):
+    try:
+        next(channel.unary_stream(path)(message, timeout=30), None)
+    except grpc.RpcError as error:
+        return error
+    return None
+
+
 def shuts_out(replica, holder):
     """Whether this one replica refuses the identity in `holder` as revoked."""
     address = f"127.0.0.1:{replica.port}"
     with connect(replica.name, address, replica.folder / "ca.pem", holder) as channel:
-        try:
-            health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest(), 30)
-        except grpc.RpcError as error:
-            return "has been revoked" in error.details()
-    return False
+        error = failure(channel, CHECK)
+    return error is not None and "has been revoked" in error.details()
 
 
 class Service:
