@@ -289,8 +289,10 @@ def test_renewed_identities_are_used_with_no_restart(cluster, gateway, tmp_path)
 def test_a_revoked_component_is_shut_out_until_it_has_a_new_identity(cluster, gateway, name):
     page = Form(cluster, gateway.begin())
     cluster.identity("revoke", name)
-    for replica in cluster.replicas:
-        install(cluster.setup / replica.name, replica, "revoked.txt")
+    # These serve no gRPC that could be asked, so only their logs show that they read the list.
+    with logs(cluster["edge"] + cluster["admin-ui"], "revoked.txt"):
+        for replica in cluster.replicas:
+            install(cluster.setup / replica.name, replica, "revoked.txt")
     try:
         wait_until_shut_out(cluster, cluster.setup / name)
         assert page.submit(username=ALICE[0], password=ALICE[1]).status_code in (403, 503)
