@@ -8,6 +8,7 @@ The settings are those of gateway.py, whose `grant` step writes STATE.
 import asyncio
 import os
 import sys
+from contextlib import suppress
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -33,7 +34,12 @@ async def submit(cluster: Cluster, credential: SshCredential, script: str) -> st
         x509_trusted_cert_paths=[],
         preferred_auth="publickey",
     ) as connection:
-        done = await connection.run("sbatch --parsable", input=script, timeout=60)
+        sbatch = await connection.create_process("sbatch --parsable")
+        # If it has already failed, its own message says more than a broken pipe does.
+        with suppress(BrokenPipeError):
+            sbatch.stdin.write(script)
+            sbatch.stdin.write_eof()
+        done = await sbatch.wait(timeout=60)
     if done.exit_status != 0:
         sys.exit(f"Error: sbatch failed: {done.stderr!s}")
     return str(done.stdout).strip()
