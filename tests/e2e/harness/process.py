@@ -1,6 +1,7 @@
 """Child processes, ports and waiting."""
 
 import contextlib
+import functools
 import itertools
 import os
 import signal
@@ -31,14 +32,24 @@ def run(*command, check=True, env=None, timeout=120, **options):
     return done
 
 
-# Below the ports that the system hands out, and apart from the other test workers', so that
-# nothing takes a port between its choice and its use, or while its server restarts.
-_first = 10_000 + int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % 10 * 2000
-_ports = itertools.cycle(range(_first, _first + 2000))
+@functools.cache
+def _own_ports():
+    """Gives a claim on a range of ports, which lasts as long as this process, and the ports.
+
+    They are below those that the system hands out, and apart from any other worker's or run's. So
+    nothing takes a port between its choice and its use, or while its server restarts.
+    """
+    for first in range(10_000, 32_000, 2000):
+        claim = socket.socket(socket.AF_UNIX)
+        with contextlib.suppress(OSError):
+            claim.bind(f"\0gatepass-test-ports-{first}")
+            return claim, itertools.cycle(range(first, first + 2000))
+        claim.close()
+    raise AssertionError("other test runs have taken every range of ports")
 
 
 def free_port():
-    for port in _ports:
+    for port in _own_ports()[1]:
         with socket.socket() as probe, contextlib.suppress(OSError):
             probe.bind(("127.0.0.1", port))
             return port
