@@ -12,6 +12,7 @@ const SECRET_MESSAGES: &[&str] = &[
     "issuer.v1.GetRequestKeysResponse",
     "issuer.v1.GetSshCertificateRequest",
     "issuer.v1.GetUserInfoRequest",
+    "issuer.v1.IntrospectRequest",
     "issuer.v1.RedeemResponse",
     "issuer.v1.SealedGrant",
     "issuer.v1.SignInRequest",

@@ -98,6 +98,21 @@ tests:
               summary: Too many users seem to have left the directory. Run gatepass alert list.
       - { eval_time: 10m, alertname: GatepassDirectorySweepHeld }
 
+  - name: sweeps that have stopped are reported, though only at a site with a directory
+    interval: 1m
+    input_series:
+      - { series: 'gatepass_directory_swept_timestamp_seconds{instance="a"}', values: 600x200 }
+      - { series: 'gatepass_directory_up{instance="a", server="ldap"}', values: 1x100 }
+    alert_rule_test:
+      - { eval_time: 80m, alertname: GatepassDirectoryNotSwept }
+      - eval_time: 90m
+        alertname: GatepassDirectoryNotSwept
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations:
+              summary: No sweep of the directory has gone through for an hour. Read the issuer's log.
+      - { eval_time: 150m, alertname: GatepassDirectoryNotSwept }
+
   - name: every bad answer from a CA is reported, the first one too
     interval: 1m
     input_series:

@@ -60,12 +60,20 @@ groups:
         annotations:
           summary: "The issuer on {{ $labels.instance }} has no directory. Run gatepass doctor."
 
-      # Those users are refused meanwhile, and nobody who has really left loses a grant.
+      # Those users are refused meanwhile, and none of them who has really left loses a grant.
       - alert: GatepassDirectorySweepHeld
         expr: max(gatepass_directory_sweep_held) == 1
         labels: { severity: critical }
         annotations:
           summary: Too many users seem to have left the directory. Run gatepass alert list.
+
+      # Raise the hour if sweep_seconds is near it. An issuer that has never finished a sweep gives 0.
+      - alert: GatepassDirectoryNotSwept
+        expr: time() - max(gatepass_directory_swept_timestamp_seconds) > 3600 and on () gatepass_directory_up
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: No sweep of the directory has gone through for an hour. Read the issuer's log.
 
       # A counter first appears at 1, which increase() misses. The second half catches that.
       - alert: GatepassCaMisbehaved

@@ -29,13 +29,27 @@ paths:
       operationId: discover
       tags: [OAuth 2]
       summary: Learn what the site offers
-      responses:
+      responses: &metadata
         '200':
           description: The site's OpenID Connect metadata.
           content:
             application/json:
               schema: {$ref: '#/components/schemas/Metadata'}
         default: {$ref: '#/components/responses/ErrorPage'}
+
+  /.well-known/oauth-authorization-server/oauth2:
+    get:
+      operationId: discoverByRfc8414
+      tags: [OAuth 2]
+      summary: Learn the same at RFC 8414's address
+      responses: *metadata
+
+  /oauth2/.well-known/oauth-authorization-server:
+    get:
+      operationId: discoverBelowTheIssuer
+      tags: [OAuth 2]
+      summary: Learn the same where some libraries look for RFC 8414's address
+      responses: *metadata
 
   /oauth2/jwks:
     get:
@@ -161,7 +175,8 @@ paths:
       operationId: revoke
       tags: [OAuth 2]
       summary: End a grant
-      security: [{clientSecret: []}, {}]
+      description: An access token of the same grant, as a Bearer header, can take the place of the client's proof.
+      security: [{clientSecret: []}, {accessToken: []}, {}]
       requestBody:
         required: true
         content:
@@ -174,6 +189,41 @@ paths:
       responses:
         '200':
           description: The whole grant has ended, or the token was not known.
+        default: {$ref: '#/components/responses/Error'}
+
+  /oauth2/introspect:
+    post:
+      operationId: introspect
+      tags: [OAuth 2]
+      summary: Ask whether a token would work
+      description: For an access token, the same token as a Bearer header can take the place of the client's proof.
+      security: [{clientSecret: []}, {accessToken: []}, {}]
+      requestBody:
+        required: true
+        content:
+          application/x-www-form-urlencoded:
+            schema:
+              allOf: [{$ref: '#/components/schemas/Client'}]
+              required: [token]
+              properties:
+                token: {type: string, description: One of the gateway's own access or refresh tokens.}
+      responses:
+        '200':
+          description: RFC 7662's reply. For a token that would not work, it has only `active`.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [active]
+                properties:
+                  active: {type: boolean}
+                  iss: {type: string}
+                  client_id: {type: string}
+                  sub: {type: string}
+                  username: {type: string}
+                  scope: {type: string}
+                  exp: {type: integer}
+                  token_type: {type: string, const: Bearer, description: Only an access token has it.}
         default: {$ref: '#/components/responses/Error'}
 
   /oauth2/clusters:
@@ -724,7 +774,8 @@ components:
         code_challenge: {type: string, pattern: '^[A-Za-z0-9_-]{43}$'}
         code_challenge_method: {type: string, const: S256}
         response_mode: {type: string, const: query}
-        prompt: {type: string, description: '`none` is refused with `login_required`, and the others are ignored.'}
+        prompt: {type: string, description: '`none` is refused with `login_required`, and `login` is passed on to a campus provider.'}
+        max_age: {type: integer, description: The most seconds since the user signed in at a campus provider.}
     TokenRequest:
       allOf: [{$ref: '#/components/schemas/Client'}]
       required: [grant_type]
@@ -758,6 +809,7 @@ components:
         - token_endpoint
         - userinfo_endpoint
         - revocation_endpoint
+        - introspection_endpoint
         - jwks_uri
         - scopes_supported
         - response_types_supported
@@ -771,6 +823,7 @@ components:
         token_endpoint: {type: string}
         userinfo_endpoint: {type: string}
         revocation_endpoint: {type: string}
+        introspection_endpoint: {type: string}
         jwks_uri: {type: string}
         scopes_supported: {$ref: '#/components/schemas/Strings'}
         response_types_supported: {$ref: '#/components/schemas/Strings'}
@@ -782,7 +835,9 @@ components:
         token_endpoint_auth_methods_supported: {$ref: '#/components/schemas/Strings'}
         token_endpoint_auth_signing_alg_values_supported: {$ref: '#/components/schemas/Strings'}
         revocation_endpoint_auth_methods_supported: {$ref: '#/components/schemas/Strings'}
+        introspection_endpoint_auth_methods_supported: {$ref: '#/components/schemas/Strings'}
         revocation_endpoint_auth_signing_alg_values_supported: {$ref: '#/components/schemas/Strings'}
+        introspection_endpoint_auth_signing_alg_values_supported: {$ref: '#/components/schemas/Strings'}
         claims_supported: {$ref: '#/components/schemas/Strings'}
         authorization_response_iss_parameter_supported: {type: boolean}
         request_uri_parameter_supported: {type: boolean}
@@ -828,7 +883,7 @@ components:
       type: object
       required: [sub, preferred_username]
       properties:
-        sub: {type: string, description: The user name.}
+        sub: {type: string, description: 'Names the user. It need not be the user name.'}
         preferred_username: {type: string, description: The user name.}
         name: {type: string, description: It comes with the scope `profile`.}
         email: {type: string, description: It comes with the scope `email`.}

@@ -91,6 +91,11 @@ pub fn prepare(
             router = router.route(&format!("{base}{route}"), handler);
         }
     }
+    // An issuer with no path has had the same route already.
+    if let Some(oauth2) = features.oauth2.as_ref().filter(|oauth2| !oauth2.url.path().is_empty()) {
+        let (path, handler) = oauth2::metadata_route(&oauth2.url);
+        router = router.route(&path, handler);
+    }
     let router = router.route_layer(middleware::from_fn(answer_ping)).with_state(Arc::clone(&edge));
 
     // With the CA down the edge still has a job: to say so, and to hand over what was issued.

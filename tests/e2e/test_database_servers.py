@@ -85,7 +85,7 @@ def test_a_server_is_verified_as_the_url_says(migrate_over_tls):
         ("localhost", "sslmode=verify-full&sslrootcert=other.pem", "ours.pem", "UnknownIssuer"),
         ("127.0.0.1", "sslmode=verify-full&sslrootcert=ours.pem", "other.pem", "not valid for"),
         ("localhost", "sslmode=verify-full", "ours.pem", None),
-        ("localhost", "sslmode=verify-full", "other.pem", "UnknownIssuer"),
+        ("localhost", "sslmode=verify-full", "other.pem", "its CA in `sslrootcert`"),
         ("localhost", "sslrootcert=system", "ours.pem", None),
         ("127.0.0.1", "sslrootcert=system", "ours.pem", "not valid for"),
         ("127.0.0.1", "sslmode=require&sslrootcert=ours.pem", "other.pem", None),

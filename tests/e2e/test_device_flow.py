@@ -11,7 +11,7 @@ from harness.by_hand import alert, asks_for_password
 from harness.campus import Campus
 from harness.clusters import Clusters
 from harness.ldap import ALICE
-from harness.login import CLIENT_ID, begin_device, enter_code, fingerprint, poll, post
+from harness.login import CLIENT_ID, DEVICE_GRANT, begin_device, enter_code, fingerprint, poll, post
 from harness.oauth2 import error, get
 from harness.pages import inspect
 from harness.rig import Rig
@@ -75,6 +75,22 @@ def test_polling_too_fast_gets_slow_down(site, key):
     assert error(poll(site, begun)) == (400, "slow_down")
     time.sleep(begun["interval"])
     assert error(poll(site, begun)) == PENDING
+
+
+def test_a_poll_that_is_sent_in_both_styles_counts_once(site, key):
+    """Go's x/oauth2 tries a Basic header, and after any error sends the same as a form."""
+
+    def by_basic():
+        fields = {"client_id": CLIENT_ID, "grant_type": DEVICE_GRANT}
+        fields["device_code"] = begun["device_code"]
+        url, auth = f"{site.oauth2_url}/token", (CLIENT_ID, "")
+        return requests.post(url, fields, auth=auth, verify=site.ca, timeout=70)
+
+    begun = begin_device(site, key)
+    assert [error(by_basic()), error(poll(site, begun))] == [PENDING] * 2
+    assert [error(by_basic()), error(poll(site, begun))] == [(400, "slow_down")] * 2
+    approve(enter_code(site, begun["user_code"]))
+    assert by_basic().json()["access_token"]
 
 
 def test_each_code_works_once(site, key):

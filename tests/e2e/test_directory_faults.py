@@ -113,7 +113,7 @@ def test_an_outage_issues_nothing_and_spends_nothing(client, first, second, key,
         time.sleep(1.1)
     assert not client.ledger("issued") and not client.ledger("unfinished")
     assert statuses(renewals(client, tokens, key)) == [200] * 3
-    assert client.claims(client.redeem(returned))["sub"] == "alice"
+    assert client.claims(client.redeem(returned))["preferred_username"] == "alice"
 
 
 def test_a_gateway_that_keeps_trying_does_not_lose_its_access_token(site, first, second, key):

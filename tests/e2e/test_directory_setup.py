@@ -1,14 +1,14 @@
 """`init`, `dev` and `doctor` at a site with a directory."""
 
-import json
 import stat
 
 import pytest
-from harness.cluster import COMPONENTS, SERVICES
+from harness.cluster import COMPONENTS
+from harness.directory import doctor, failure, init
 from harness.ldap import ALICE, GROUPS, HPC, PASSWORD, PEOPLE, SUFFIX, Slapd, dn
 from harness.oauth2 import Client
-from harness.process import BINARY, Process, free_port, run
-from harness.site import Dev, Site
+from harness.process import BINARY, Process, run
+from harness.site import Dev
 from harness.sshd import Key
 from harness.user import sign_in
 
@@ -17,29 +17,6 @@ from harness.user import sign_in
 def directory(tmp_path_factory):
     with Slapd(tmp_path_factory.mktemp("ldap")) as server:
         yield server
-
-
-def init(folder, *flags):
-    """Gives the site, which is not started, with what `init` printed."""
-    url = f"https://localhost:{free_port()}/oauth"
-    flags += ("--public-url", url, "--admin-url", f"https://localhost:{free_port()}")
-    hosts = [f"--host={name}=127.0.0.1:{free_port()}" for name in SERVICES]
-    printed = run(BINARY, "init", "--dir", folder / "site", *flags, *hosts).stdout
-    site = Site(folder / "site/gatepass.toml", url, folder / "site/ca.pem")
-    site.printed = printed
-    return site
-
-
-def doctor(site, *flags):
-    """The findings about the directory, by their first word: directory, service or user."""
-    findings = json.loads(site.cli("doctor", "--json", *flags, check=False).stdout)
-    return {it["check"].split()[0]: it for it in findings if "directory at" in it["check"]}
-
-
-def failure(findings):
-    [failed] = [each for each in findings.values() if each["status"] != "ok"]
-    assert failed["status"] == "failed" and "[issuer.ldap]" in failed["advice"]
-    return failed["detail"]
 
 
 @pytest.mark.parametrize("x509", [[], ["--no-x509"]], ids=["built-in CA", "no X.509"])

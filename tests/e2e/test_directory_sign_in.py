@@ -56,7 +56,7 @@ def test_the_directory_serves_oauth1_oauth2_and_the_account_page(site, client, u
     name, chain = client.oauth1.flow(user)
     assert (name, chain[0].subject.rfc4514_string()) == (user[0], f"CN={name},O=Gatepass")
     tokens = client.grant(user, EVERYTHING)
-    assert client.claims(tokens)["sub"] == name
+    assert client.claims(tokens)["preferred_username"] == name
     assert leaf(client.getcert(client.renew(tokens))).subject == chain[0].subject
     assert client.grants()[0]["id"] in account(site, user).page.text
 
@@ -70,7 +70,7 @@ def test_every_spelling_is_the_one_user(client, tmp_path):
     for typed in spellings("alice"):
         assert client.oauth1.flow((typed, PASSWORD))[0] == "alice"
         tokens = client.grant((typed, PASSWORD), EVERYTHING)
-        assert client.claims(tokens)["sub"] == "alice"
+        assert client.claims(tokens)["preferred_username"] == "alice"
         assert Key(tmp_path).certify(client, tokens).certificate.valid_principals == [b"alice"]
     assert {each["username"] for each in client.ledger("issued")} == {"alice"}
 
@@ -172,14 +172,14 @@ def test_the_name_and_address_are_shared_only_under_their_scopes(site, client, s
     assert {"profile", "email"} <= set(client.metadata["scopes_supported"])
 
 
-def test_the_pages_say_what_is_shared_and_why_a_user_is_refused(page, client):
+def test_the_pages_say_what_is_shared_and_whom_a_refused_user_can_ask(page, client):
     page.goto(client.begin(f"{EVERYTHING} profile email"))
     assert "Learn your email address." in page.inner_text("#terms")
     inspect(page, "directory-sign-in")
     page.fill("#username", "expired")
     page.fill("#password", PASSWORD)
     page.press("#password", "Enter")
-    assert "the account has expired" in page.get_by_role("alert").inner_text()
+    assert "ask this site's support" in page.get_by_role("alert").inner_text()
     inspect(page, "directory-refused")
 
 
@@ -204,9 +204,10 @@ def test_with_myproxy_it_proves_the_user_and_the_directory_judges_them(tmp_path,
         tokens, issued = client.grant(ALICE, EVERYTHING), client.ledger("issued")
         slapd.set(dn("alice"), pwdAccountLockedTime=LOCKED_BY_STAFF)
         slapd.delete(dn("bob"))
-        for user, why in (ALICE, "is locked"), (BOB, "does not exist"):
-            assert why in alert(sign_in(site, client.oauth1.begin(), user))
-            assert why not in alert(sign_in(site, client.oauth1.begin(), (user[0], WRONG)))
+        wrong = alert(sign_in(site, client.oauth1.begin(), ("carol", WRONG)))
+        for user in ALICE, BOB:
+            assert alert(sign_in(site, client.oauth1.begin(), user)) == wrong
+        assert "is locked" in site.json("ledger", "--user", "alice")[0]["detail"]
         assert statuses(renewals(client, tokens, key)) == [401, 401, 400]
         assert client.ledger("issued") == issued
 

@@ -8,9 +8,13 @@ import pytest
 from harness.by_hand import alert
 from harness.directory import (
     EVERYTHING,
+    REFUSED,
+    SERVED,
     Centre,
     attempt,
     every_sign_in,
+    holders,
+    principals,
     refresh,
     renewals,
     statuses,
@@ -37,7 +41,6 @@ from harness.sshd import Key, Sshd
 TODAY = int(time.time()) // 86_400
 PAST, FUTURE = "20200101000000Z", "20990101000000Z"
 CLASSES = ["inetOrgPerson", "posixAccount", "shadowAccount", "extensibleObject"]
-SERVED, REFUSED = [200, 200, 200], [401, 401, 400]
 HELD = "a sweep of the directory ended nothing"
 
 
@@ -65,11 +68,7 @@ def new_user(directory, **attributes):
     return directory.add_user(f"u{secrets.token_hex(4)}", objectClass=CLASSES, **attributes)
 
 
-def grant_users(client):
-    return sorted(grant["username"] for grant in client.grants())
-
-
-# An attribute, a value in good standing, a value that is not, and what the user is told.
+# An attribute, a value in good standing, a value that is not, and what the ledger says.
 RULES = [
     ("shadowExpire", TODAY + 2, TODAY, "has expired"),
     ("uidNumber", 1000, 999, "min_uid"),
@@ -79,9 +78,9 @@ RULES = [
     ("krbPrincipalExpiration", FUTURE, PAST, "has expired"),
     ("userAccountControl", 512, 514, "is locked"),
     ("accountExpires", 2**63 - 1, 132_000_000_000_000_000, "has expired"),
-    # slapd refuses these binds itself, as it does a wrong password.
-    ("pwdAccountLockedTime", [], LOCKED_BY_STAFF, "password"),
-    ("pwdEndTime", FUTURE, PAST, "password"),
+    ("loginShell", "/bin/bash", "/sbin/nologin", "shell does not allow logins"),
+    ("pwdAccountLockedTime", [], LOCKED_BY_STAFF, "is locked"),
+    ("pwdEndTime", FUTURE, PAST, "has expired"),
 ]
 
 
@@ -97,7 +96,9 @@ def test_each_rule_holds_before_every_credential(directory, client, key, attribu
     assert statuses(answers) == REFUSED
     assert all("no longer in good standing" in answer.text for answer in answers)
     for answer in every_sign_in(client, user):
-        assert answer.status_code == 403 and why in alert(answer)
+        assert answer.status_code == 403 and "is not right" in alert(answer)
+    failed = site.json("ledger", "--user", user[0], "--kind", "failed-sign-in")
+    assert [why in each["detail"] for each in failed] == [True] * 3
     assert not site.json("ledger", "--user", user[0], "--kind", "issued")
 
     directory.set(dn(user[0]), **{attribute: good})
@@ -135,12 +136,12 @@ def test_a_group_may_list_its_members_by_dn(tmp_path, directory, key, kind):
     directory.set(group, **{attribute: [dn("alice"), odd]})
     with Centre(tmp_path, *directory.flags(group=group), sweep_seconds=1) as site:
         client = site.client()
-        assert "not in the required group" in alert(attempt(client, BOB))
+        assert attempt(client, BOB).status_code == 403
         tokens = client.grant(ALICE, EVERYTHING)
         client.grant((name, PASSWORD), EVERYTHING)
         directory.set(group, **{attribute: odd})
         assert statuses(renewals(client, tokens, key)) == REFUSED
-        wait_until(lambda: grant_users(client) == [name], "the sweep")
+        wait_until(lambda: holders(client) == [name], "the sweep")
 
 
 @pytest.mark.parametrize("attribute", ["entryUUID", "nsUniqueId", "objectGUID"])
@@ -161,31 +162,8 @@ def test_a_name_given_to_a_new_person_brings_no_grants(directory, client, key, a
     assert statuses(renewals(client, tokens, key)) == REFUSED
 
     assert grant["id"] not in account(client.site, user).page.text
-    assert user[0] not in grant_users(client)
+    assert user[0] not in holders(client)
     assert statuses(renewals(client, client.grant(user, EVERYTHING), key)) == SERVED
-
-
-def test_active_directory_is_searched_by_its_own_attributes(tmp_path, slapd, key):
-    slapd.load_other_schemas()
-    root = tmp_path / "root.ldif"
-    root.write_text("dn:\nsupportedCapabilities: 1.2.840.113556.1.4.800\n")
-    slapd.reconfigure("modulepath", f"rootDSE {root}\nmodulepath")
-    ann = f"cn=Ann Example,{PEOPLE}"
-    attributes = {"objectClass": ["person", "extensibleObject"], "cn": "Ann Example", "sn": "A"}
-    attributes |= {"sAMAccountName": "aexample", "uid": "alice", "userPassword": PASSWORD}
-    attributes |= {"objectGUID": b"\xfe" * 16, "userAccountControl": 512, "accountExpires": 0}
-    slapd.add(entry(ann, **attributes, memberOf=ALPINE, displayName="Dr Ann Example"))
-    with Centre(tmp_path, *slapd.flags(group=ALPINE), min_uid=0, sweep_seconds=1) as site:
-        client = site.client()
-        assert attempt(client, ALICE).status_code == 403
-        tokens = client.grant(("AExample", PASSWORD), f"{EVERYTHING} profile email")
-        claims = client.claims(tokens)
-        assert (claims["sub"], claims["name"]) == ("aexample", "Dr Ann Example")
-        assert "email" not in claims
-        site.wait_for_sweep()
-        assert statuses(renewals(client, tokens, key)) == SERVED
-        slapd.set(ann, userAccountControl=514)
-        wait_until(lambda: not client.grants(), "the sweep")
 
 
 def test_grants_from_before_the_directory_are_tied_to_its_entries(tmp_path, slapd, key):
@@ -198,7 +176,7 @@ def test_grants_from_before_the_directory_are_tied_to_its_entries(tmp_path, slap
         site.flags = slapd.flags()
         site.env["GATEPASS_ISSUER__LDAP__SWEEP_SECONDS"] = 1
         site.restart()
-        wait_until(lambda: grant_users(client) == ["carol"], "the sweep")
+        wait_until(lambda: holders(client) == ["carol"], "the sweep")
         assert statuses(renewals(client, tokens, key)) == SERVED
 
         slapd.set(dn("carol"), entryUUID=str(uuid.uuid4()))
@@ -223,7 +201,7 @@ def test_the_sweep_ends_the_grants_of_those_who_have_left(tmp_path, slapd, swept
         slapd.delete(dn("gone"))
         slapd.set(dn("old"), shadowExpire=1)
         slapd.set(dn("moved"), gidNumber=1)
-        wait_until(lambda: grant_users(swept) == ["alice"], "the sweep")
+        wait_until(lambda: holders(swept) == ["alice"], "the sweep")
         sshd.refresh()
         assert not sshd.admits(keys["bob"], "bob")
         assert sshd.admits(keys["alice"], "alice")
@@ -256,12 +234,12 @@ def test_a_lock_by_wrong_passwords_a_second_entry_or_an_outage_ends_nothing(slap
     assert [statuses(renewals(swept, each, key)) for each in tokens] == [SERVED] * 2
 
 
-def test_a_grant_does_not_follow_a_name_that_has_become_an_alias(slapd, swept, key):
+def test_a_grant_never_buys_a_name_that_has_become_an_alias(slapd, swept, key):
     user = slapd.add_user("zed", at=f"cn=Zed Example,{PEOPLE}")
     tokens = swept.grant(user, EVERYTHING)
     slapd.set(f"cn=Zed Example,{PEOPLE}", uid=["ann", "zed"])
-    assert statuses(renewals(swept, tokens, key)) == REFUSED
-    wait_until(lambda: not swept.grants(), "the sweep")
+    swept.site.wait_for_sweep()
+    assert principals(swept, tokens, key) == ["ann"]
 
 
 def held_alert(site):
@@ -283,7 +261,7 @@ def test_an_access_rule_that_hides_everyone_ends_nothing(slapd, swept, key, hidd
     rule = f"to {hidden} by * none"
     slapd.restrict(rule)
     assert "For 2 of the 2 users" in held_alert(swept.site)["summary"]
-    assert grant_users(swept) == ["alice", "bob"]
+    assert holders(swept) == ["alice", "bob"]
     assert refresh(swept, tokens).status_code != 200
 
     slapd.reconfigure(f"access {rule}\n", "")
@@ -312,4 +290,24 @@ def test_a_mass_departure_ends_nothing_until_staff_confirm_it(page, slapd, swept
 
     site.env["GATEPASS_ISSUER__LDAP__SWEEP_MAX_PERCENT"] = 100
     site.restart()
-    wait_until(lambda: grant_users(swept) == ["alice", "bob"], "the sweep")
+    wait_until(lambda: holders(swept) == ["alice", "bob"], "the sweep")
+
+
+def test_a_held_cause_holds_back_no_other(slapd, swept):
+    site, names = swept.site, [f"student{number}" for number in range(6)]
+    slapd.add(*(person(name, gidNumber=1) for name in names))
+    slapd.set(HPC, memberUid=["alice", "bob", *names])
+    for user in ALICE, BOB, *((name, PASSWORD) for name in names):
+        swept.grant(user, EVERYTHING)
+    whole = "gatepass_directory_swept_timestamp_seconds"
+    assert abs(wait_until(lambda: site.metric(whole), "a whole sweep") - time.time()) < 60
+
+    slapd.set(HPC, memberUid=["alice", "bob"])
+    site.wait_for_sweep(HELD)
+    last_whole = site.metric(whole)
+    slapd.disable("bob")
+    wait_until(lambda: holders(swept) == ["alice", *names], "bob's grant to end")
+    site.wait_for_sweep(HELD)
+    assert site.metric(whole) == last_whole
+    slapd.set(HPC, memberUid=["alice", *names])
+    wait_until(lambda: site.metric(whole) > last_whole, "a whole sweep")

@@ -124,7 +124,7 @@ def test_implicit_tls_is_authenticated_too(tmp_path):
         assert set(smtp.logins) == {ACCOUNT}
 
 
-@pytest.mark.parametrize(("tls", "complaint"), [("none", "STARTTLS"), ("starttls", "certificate")])
+@pytest.mark.parametrize(("tls", "complaint"), [("none", "STARTTLS"), ("starttls", "smtp.ca`")])
 def test_the_password_goes_to_no_server_that_has_not_proved_itself(tmp_path, smtp, tls, complaint):
     with Smtp(tmp_path, tls) as impostor:
         env = smtp.env | {"GATEPASS_REGISTRY__MAIL__SMTP__SERVER": f"localhost:{impostor.port}"}

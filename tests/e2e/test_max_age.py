@@ -1,4 +1,4 @@
-"""A provider's `max_age`, with oidc-provider as the campus."""
+"""A site's and a gateway's demands for a recent sign-in, with oidc-provider as the campus."""
 
 import time
 
@@ -6,6 +6,8 @@ import pytest
 import requests
 from harness.campus import Campus
 from harness.gateway import query
+from harness.oauth2 import Client, get
+from harness.process import wait_until
 from harness.rpc import Service
 from harness.site import Dev
 from harness.user import Form
@@ -17,7 +19,8 @@ def campus(tmp_path_factory):
     with Dev(tmp_path_factory.mktemp("max-age") / "dev") as site, Campus(site) as campus:
         site.cli("account", "add", "alice", "--no-password")
         always = campus.section("Always", max_age=0)
-        site.restart(campus.section("Campus", max_age=300) + always)
+        others = campus.section("Easy") + campus.section("Unable", reauthenticates=False)
+        site.restart(campus.section("Campus", max_age=300) + always + others)
         yield campus
 
 
@@ -54,3 +57,63 @@ def test_the_issuer_checks_auth_time_itself(campus, gateway, age):
     stale = attempt.id_token(auth_time=age and now - age)
     assert "did not ask you to sign in again" in attempt.send(stale)
     assert attempt.send(attempt.id_token(auth_time=now - 320)) == "approved"
+
+
+@pytest.fixture(scope="module")
+def client(campus):
+    return Client(campus.site, "--renewal-days", "7")
+
+
+def leave(client, browser, **asked):
+    page = Form(client.site, client.begin("openid offline_access", **asked), browser)
+    return page.submit(depart="easy").headers["Location"]
+
+
+def come_back(client, browser, url, sign_in):
+    """Approves, and gives the tokens."""
+    if sign_in:
+        at_campus = Form(client.site, url, browser).submit(subject="u-alice", acr="password")
+        url = at_campus.headers["Location"]
+    return client.redeem(Form(client.site, url, browser).submit().headers["Location"])
+
+
+def test_a_gateways_demands_are_passed_on_and_auth_time_is_the_campuss(client):
+    browser = requests.Session()
+    url = leave(client, browser, max_age=600)
+    assert (query(url)["max_age"], "prompt" in query(url)) == ("600", False)
+    signed_in = client.claims(come_back(client, browser, url, True))["auth_time"]
+    wait_until(lambda: time.time() > signed_in + 1, "a later second")
+
+    silent = come_back(client, browser, leave(client, browser, max_age=600), False)
+    assert [client.claims(it)["auth_time"] for it in (silent, client.renew(silent))] == [
+        signed_in
+    ] * 2
+    assert not query(leave(client, browser)).keys() & {"max_age", "prompt"}
+
+    url = leave(client, browser, prompt="login")
+    assert query(url)["prompt"] == "login"
+    assert client.claims(come_back(client, browser, url, True))["auth_time"] > signed_in
+
+    stripped = leave(client, browser, prompt="login").split("&prompt=")[0]
+    assert "as the gateway demands" in browser.get(stripped, verify=client.site.ca).text
+
+
+@pytest.mark.parametrize(("asked", "stale"), [({"prompt": "login"}, 90), ({"max_age": 100}, 190)])
+def test_the_issuer_holds_a_token_to_the_gateways_demand_itself(campus, client, asked, stale):
+    def begin():
+        page = get(campus.site, client.begin(**asked).removeprefix(campus.site.oauth2_url))
+        return Attempt(Service(campus.site, "issuer"), campus, page.headers["Location"])
+
+    attempt, now = begin(), int(time.time())
+    for auth_time in None, now - stale:
+        assert "as the gateway demands" in attempt.send(
+            attempt.id_token(auth_time=auth_time), "easy"
+        )
+    assert attempt.send(attempt.id_token(auth_time=now - stale + 60), "easy") == "approved"
+    attempt = begin()
+    assert attempt.send(attempt.id_token(), "unable") == "approved"
+
+
+def test_a_max_age_that_is_no_number_is_refused(client):
+    asked = client.begin(max_age="soon").removeprefix(client.site.oauth2_url)
+    assert query(get(client.site, asked).headers["Location"])["error"] == "invalid_request"

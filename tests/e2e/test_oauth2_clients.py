@@ -4,6 +4,7 @@ import base64
 import re
 import secrets
 from urllib.parse import urlencode
+from xml.etree import ElementTree
 
 import jwt
 import pytest
@@ -74,8 +75,16 @@ def granted(reply):
 
 
 def test_oa4mp_s_client_gets_a_certificate_and_renews(site):
-    client = Recipe(site, "OA4MP's client").client
-    fields = approve(client, scope=f"{GETCERT} openid profile email offline_access", prompt="login")
+    recipe = Recipe(site, "OA4MP's client")
+    client, xml = recipe.client, ElementTree.fromstring(*recipe.blocks("xml"))
+    # From 5.3 it needs a store and sends only these scopes, from 5.5 it needs introspection, and 6
+    # calls getcert only where it is told to.
+    scope = " ".join(each.text for each in xml.iter("scope"))
+    assert xml.find("memoryStore/assetStore") is not None
+    assert xml.findtext("assetUri") == f"{site.oauth2_url}/getcert"
+    metadata = requests.get(xml.findtext("wellKnownUri"), verify=site.ca, timeout=70).json()
+    assert metadata["introspection_endpoint"] == f"{site.oauth2_url}/introspect"
+    fields = approve(client, scope=scope, prompt="login")
     first = granted(by_get(client, "/token", **fields))
     assert client.claims(first)["nonce"] == "the nonce"
     fields = {"grant_type": "refresh_token", "refresh_token": first["refresh_token"]}

@@ -18,6 +18,7 @@ from harness.user import Form
 
 SPEC = yaml.safe_load((ROOT / "docs/reference/openapi.yaml").read_text())
 OPERATIONS = {(path, method.upper()) for path, item in SPEC["paths"].items() for method in item}
+RFC_8414 = "/.well-known/oauth-authorization-server/oauth2"
 FORM = "application/x-www-form-urlencoded"
 DEVICE_CODE = "urn:ietf:params:oauth:grant-type:device_code"
 
@@ -141,12 +142,13 @@ def test_it_has_exactly_the_paths_in_the_source():
     older += re.findall(r'"\{local_path\}(/[^"]+)"', text("libs/pages/src/site.rs"))
     newer = re.findall(entry, text("edge/src/oauth2/mod.rs"))
     in_source = {f"/oauth{route}" for route in older} | {f"/oauth2{route}" for route in newer}
+    in_source.add(RFC_8414)
     assert in_source == set(SPEC["paths"])
     # A route that is added in any other way would not be seen above.
     ways = re.findall(
         r"\.(?:route|route_service|nest|nest_service|merge)\(", text("edge/src/**/*.rs")
     )
-    assert ways == [".route(", ".route("]
+    assert ways == [".route("] * 3
 
 
 def test_it_has_exactly_the_methods_that_the_site_takes(site):
@@ -185,6 +187,8 @@ def use_oauth2(site, key):
     bearer = {"access_token": tokens["access_token"]}
     client.claims(tokens)
     client.userinfo(tokens)
+    for token in tokens["access_token"], tokens["refresh_token"], "unknown":
+        client.post("/introspect", token=token)
     call(site, "POST", "/oauth2/userinfo", **bearer)
     client.sshcert(tokens, key.public, cluster="default", lifetime=600)
     client.post("/slurmtoken", **bearer)
@@ -203,8 +207,9 @@ def use_oauth2(site, key):
     page.submit()
     call(site, "POST", "/oauth2/revoke", token=tokens["refresh_token"], **secret)
     call(site, "POST", "/oauth2/revoke", token="unknown", **secret)
-    for route in ["/clusters", "/krl"]:
+    for route in ["/clusters", "/krl", "/.well-known/oauth-authorization-server"]:
         get(site, route)
+    call(site, "GET", RFC_8414)
 
 
 def use_the_device_flow(site, key):

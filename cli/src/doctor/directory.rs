@@ -5,13 +5,17 @@ use gatepass_clock::Clock;
 use gatepass_config::Clusters;
 use gatepass_issuer::directory::{Config, Directory};
 
-use super::Report;
+use super::{
+    Report,
+    lockout::{self, GuessLimit},
+};
 
 /// Asks each server alone, so that a broken one does not hide behind the others.
 pub async fn check(
     config: &Config,
     clusters: &Clusters,
     user: Option<&str>,
+    guess_limit: Option<GuessLimit>,
     report: &mut Report,
 ) -> Result<()> {
     let user = user.map(str::parse).transpose()?;
@@ -31,11 +35,17 @@ pub async fn check(
             continue;
         }
         let advice = "Check `base`, `filter` and `require_group` in `[issuer.ldap]`, and give `bind_dn` read access to users, their operational attributes and the group.";
-        report.check(
-            &format!("service account of {name}"),
-            directory.test_access(user.as_ref()).await,
-            advice,
-        )?;
+        let access = directory.test_access(user.as_ref()).await;
+        let can_read = access.is_ok();
+        report.check(&format!("service account of {name}"), access, advice)?;
+        if config.end_grants_on_password_change && can_read {
+            let (name, found) = (
+                format!("password changes at {server}"),
+                directory.test_password_changes(user.as_ref()).await,
+            );
+            report.warn(&name, found, "Let `bind_dn` read pwdChangedTime, which OpenLDAP's ppolicy overlay keeps, or pwdUpdateTime, which 389 keeps with `passwordTrackUpdateTime: on`.")?;
+        }
+        lockout::check(&directory, server, guess_limit, report).await?;
         for id in clusters.keys() {
             let Some(group) = clusters.group_of(id) else { continue };
             let advice = format!(
@@ -48,7 +58,7 @@ pub async fn check(
             )?;
         }
         if let Some(user) = &user {
-            let advice = "If they should have access, mend their entry, or `base`, `min_uid`, `require_group` or `filter` in `[issuer.ldap]`.";
+            let advice = "If they should have access, mend their entry, or `base`, `min_uid`, `refused_shells`, `require_group` or `filter` in `[issuer.ldap]`.";
             report.check(
                 &format!("user {user} in {name}"),
                 directory.describe_user(user).await,

@@ -3,6 +3,7 @@
 mod ca;
 mod directory;
 mod keys;
+mod lockout;
 mod network;
 
 use anyhow::{Result, ensure};
@@ -70,7 +71,9 @@ pub async fn run(config: &Config, Arguments { user }: Arguments, output: Output)
     network::front_ends(config, &mut report).await?;
     if let Some(issuer) = &config.issuer {
         if let Some(ldap) = &issuer.ldap {
-            directory::check(ldap, &config.features.clusters, user.as_deref(), &mut report).await?;
+            let limit = lockout::GuessLimit::find(config, issuer).await;
+            directory::check(ldap, &config.features.clusters, user.as_deref(), limit, &mut report)
+                .await?;
         }
         ca::check(issuer, user.as_deref(), &mut report).await?;
         keys::tokens(config, &mut report).await?;
@@ -166,9 +169,23 @@ struct Report {
 
 impl Report {
     fn check(&mut self, name: &str, result: Result<String>, advice: &str) -> Result<()> {
+        self.judge(Outcome::Failed, name, result, advice)
+    }
+
+    fn warn(&mut self, name: &str, result: Result<String>, advice: &str) -> Result<()> {
+        self.judge(Outcome::Warning, name, result, advice)
+    }
+
+    fn judge(
+        &mut self,
+        if_bad: Outcome,
+        name: &str,
+        result: Result<String>,
+        advice: &str,
+    ) -> Result<()> {
         match result {
             Ok(detail) => self.add(Outcome::Passed, name, &detail, ""),
-            Err(error) => self.add(Outcome::Failed, name, &output::causes(&error), advice),
+            Err(error) => self.add(if_bad, name, &output::causes(&error), advice),
         }
     }
 

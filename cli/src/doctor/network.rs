@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use gatepass_clock::Clock;
 use gatepass_issuer::Providers;
+use gatepass_pkix::TrustSetting;
 use gatepass_rpc::Role;
 use gatepass_tls as tls;
 use reqwest::{Certificate, redirect};
@@ -74,7 +75,9 @@ pub async fn front_ends(config: &Config, report: &mut Report) -> Result<()> {
                 .tls_certs_merge(own)
                 .redirect(redirect::Policy::none())
                 .timeout(Duration::from_secs(5));
-            let status = client.build()?.get(web.public_url.join(route)).send().await?.status();
+            let answer = client.build()?.get(web.public_url.join(route)).send().await;
+            let trust = TrustSetting::Roots("this host's roots");
+            let status = answer.map_err(|error| anyhow!(trust.explain(anyhow!(error))))?.status();
             ensure!(status.is_success(), "it answers {status}");
             Ok("answers".to_owned())
         };

@@ -86,6 +86,9 @@ impl Ldap {
                 self.bind_dn.as_ref().map(|_| format!("{{ file = \"{at}{SECRET}\" }}")),
             ),
             ("require_group", text(&self.require_group)),
+            // These two would change what an older site's gateways see, so they are no defaults.
+            ("subject", Some("\"id\"".to_owned())),
+            ("end_grants_on_password_change", Some("true".to_owned())),
         ];
         let lines: Vec<_> = keys
             .into_iter()

@@ -308,7 +308,7 @@ impl Client {
             ));
         }
         Ok(Grant {
-            username: text(&claims, "sub")?,
+            username: text(&claims, "preferred_username").or_else(|_| text(&claims, "sub"))?,
             scope: text(&tokens, "scope")?.split(' ').map(str::to_owned).collect(),
             access_token: text(&tokens, "access_token")?,
             refresh_token: text(&tokens, "refresh_token").ok(),

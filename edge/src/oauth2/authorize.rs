@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use axum::{extract::State, response::Response};
 use gatepass_model::{
-    LifetimeLimits, Permission, Scope,
+    Freshness, LifetimeLimits, Permission, Scope,
     gateway::{Gateway, GatewayRef, GatewaySettings, Pkce},
     grant::Authorization,
     personal::Computer,
@@ -168,6 +168,7 @@ fn read_personal(
         code_challenge: Some(read_challenge(fields, Pkce::Required)?.ok_or_else(no_pkce)?),
         redirect_uri: fields.get("redirect_uri").to_owned(),
         nonce,
+        freshness: read_freshness(fields, edge.clock.now())?,
         ..personal::read_request(edge, &gateway.settings.terms, fields, address)?
     })
 }
@@ -200,7 +201,20 @@ fn read_request(
         code_challenge,
         nonce,
         computer: None,
+        freshness: read_freshness(fields, now)?,
     })
+}
+
+fn read_freshness(fields: &Fields, now: i64) -> Result<Freshness, Error> {
+    let max_age = match fields.get("max_age").trim() {
+        "" => None,
+        digits if digits.bytes().all(|byte| byte.is_ascii_digit()) => {
+            Some(digits.parse().unwrap_or(u32::MAX))
+        }
+        _ => return Err(Error::request("max_age must be a whole number of seconds.")),
+    };
+    let prompt_login = fields.get("prompt").split(' ').any(|prompt| prompt == "login");
+    Ok(Freshness { prompt_login, max_age, asked_at: now })
 }
 
 /// Something must tie the code to the browser that asked for it (RFC 9700 §2.1.1).

@@ -81,8 +81,11 @@ pub async fn begin(State(edge): Shared, call: Call) -> Result<Response, Error> {
 }
 
 /// §3.5. Gives the code to redeem, once the user has approved.
-pub async fn poll(edge: &Edge, device_code: String) -> Result<Code, Error> {
-    let polled = service(edge).poll(PollRequest { device_code: device_code.clone() }).await?;
+pub async fn poll(edge: &Edge, call: &Call) -> Result<Code, Error> {
+    let (device_code, by_basic) =
+        (call.require("device_code")?, call.credentials("Basic").is_some());
+    let polled =
+        service(edge).poll(PollRequest { device_code: device_code.clone(), by_basic }).await?;
     let (code, description) = match polled.get_ref().answer() {
         Answer::Approved => return Ok(Code { code: device_code, ..Code::default() }),
         Answer::Pending => ("authorization_pending", "The user has not answered yet."),

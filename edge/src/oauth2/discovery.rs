@@ -1,4 +1,4 @@
-//! OpenID Connect Discovery.
+//! OpenID Connect Discovery, and RFC 8414.
 
 use axum::{extract::State, response::Response};
 use gatepass_model::Permission;
@@ -26,6 +26,7 @@ pub async fn metadata(State(edge): Shared) -> Response {
         "token_endpoint": edge.oauth2_url("/token"),
         "userinfo_endpoint": edge.oauth2_url("/userinfo"),
         "revocation_endpoint": edge.oauth2_url("/revoke"),
+        "introspection_endpoint": edge.oauth2_url("/introspect"),
         "jwks_uri": edge.oauth2_url("/jwks"),
         "scopes_supported": offered.names(),
         "response_types_supported": ["code"],
@@ -38,6 +39,8 @@ pub async fn metadata(State(edge): Shared) -> Response {
         "token_endpoint_auth_signing_alg_values_supported": ALGORITHMS,
         "revocation_endpoint_auth_methods_supported": methods,
         "revocation_endpoint_auth_signing_alg_values_supported": ALGORITHMS,
+        "introspection_endpoint_auth_methods_supported": methods,
+        "introspection_endpoint_auth_signing_alg_values_supported": ALGORITHMS,
         "claims_supported": claims,
         "authorization_response_iss_parameter_supported": true,
         "request_uri_parameter_supported": false,

@@ -8,6 +8,7 @@ mod device;
 mod discovery;
 mod error;
 mod getcert;
+mod introspect;
 mod krl;
 mod personal;
 mod request;
@@ -21,21 +22,28 @@ use axum::{
     routing::{MethodRouter, get, post},
 };
 pub use error::Error;
-use gatepass_config::Features;
+use gatepass_config::{Features, PublicUrl};
 use gatepass_model::Interface;
 use gatepass_proto::issuer::token_service_client::TokenServiceClient;
 use gatepass_rpc::Channel;
 
 use crate::{Edge, account};
 
+/// RFC 8414 §3.1 puts the issuer's path after the well-known one, and so outside all other routes.
+pub fn metadata_route(issuer: &PublicUrl) -> (String, MethodRouter<Arc<Edge>>) {
+    (format!("/.well-known/oauth-authorization-server{}", issuer.path()), get(discovery::metadata))
+}
+
 pub fn routes(features: &Features) -> Vec<(&'static str, MethodRouter<Arc<Edge>>)> {
     let mut routes = vec![
         ("/.well-known/openid-configuration", get(discovery::metadata)),
+        ("/.well-known/oauth-authorization-server", get(discovery::metadata)),
         ("/jwks", get(discovery::jwks)),
         ("/authorize", get(authorize::authorize).post(authorize::authorize)),
         ("/token", get(token::token).post(token::token)),
         ("/userinfo", get(token::userinfo).post(token::userinfo)),
         ("/revoke", post(token::revoke)),
+        ("/introspect", post(introspect::introspect)),
         ("/getcert", get(getcert::getcert).post(getcert::getcert)),
         ("/clusters", get(clusters::list)),
         ("/account", get(account::show).post(account::submit)),
@@ -71,6 +79,7 @@ pub fn is_for_programs(endpoint: &str) -> bool {
             | "clusters"
             | "userinfo"
             | "revoke"
+            | "introspect"
             | "device_authorization"
     )
 }

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use gatepass_config::Personal;
 use gatepass_model::{
-    Interface, Permission, Scope,
+    Freshness, Interface, Permission, Scope,
     gateway::Terms,
     grant::Authorization,
     personal::{self, Computer, KeyBinding},
@@ -50,6 +50,7 @@ pub fn read_request(
         redirect_uri: String::new(),
         code_challenge: None,
         nonce: None,
+        freshness: Freshness::default(),
     })
 }
 

@@ -65,6 +65,11 @@ impl Call {
             || self.fields.has("client_assertion")
     }
 
+    /// A Bearer header that stands in for the client's own proof.
+    pub fn lone_bearer(&self) -> Option<&str> {
+        self.credentials("Bearer").filter(|_| !self.has_client_credentials())
+    }
+
     pub fn access_token(&self) -> Result<String, Error> {
         match (self.credentials("Bearer"), self.fields.get("access_token")) {
             (None, "") => Err(Error::new(

@@ -5,7 +5,7 @@ use axum::{
     http::header,
     response::{IntoResponse, Response},
 };
-use gatepass_model::{Scope, grant::Profile};
+use gatepass_model::{Scope, grant::Profile, personal::CLIENT_ID, text::non_empty};
 use gatepass_proto::{
     Fault,
     convert::required,
@@ -45,7 +45,7 @@ pub async fn token(State(edge): Shared, call: Call) -> Result<Response, Error> {
         device::GRANT_TYPE
             if edge.features.has_device_flow() && gateway.consumer_key.is_personal() =>
         {
-            Proof::Code(device::poll(&edge, call.require("device_code")?).await?)
+            Proof::Code(device::poll(&edge, &call).await?)
         }
         _ => {
             return Err(Error::new(
@@ -83,7 +83,9 @@ pub async fn userinfo(State(edge): Shared, call: Call) -> Result<Response, Error
     let owner = edge.tokens().get_user_info(request).await.map_err(Error::bearer)?.into_inner();
     let approved = edge.lookup(&owner.consumer_key).await?.check_approved();
     approved.map_err(|why| Error::new("invalid_token", why.to_string()))?;
-    let mut claims = json!({ "sub": owner.username, "preferred_username": owner.username });
+    // An issuer of the release before gives no subject.
+    let subject = non_empty(&owner.subject).unwrap_or(&owner.username);
+    let mut claims = json!({ "sub": subject, "preferred_username": owner.username });
     for (name, value) in
         owner.profile.into_iter().flat_map(|profile| Profile::from(profile).claims())
     {
@@ -92,11 +94,14 @@ pub async fn userinfo(State(edge): Shared, call: Call) -> Result<Response, Error
     Ok(json_reply(&claims))
 }
 
-/// RFC 7009.
+/// RFC 7009. OA4MP's client sends an access token of the grant in place of its own proof.
 pub async fn revoke(State(edge): Shared, call: Call) -> Result<(), Error> {
-    let client = Some(authenticate(&edge, &call, "/revoke").await?.0.into());
-    edge.access()
-        .revoke(RevokeRequest { client, token: untagged(&call.require("token")?).to_owned() })
-        .await?;
+    let (client, bearer) =
+        match call.lone_bearer().filter(|_| call.fields.get("client_id") != CLIENT_ID) {
+            Some(bearer) => (None, untagged(bearer).to_owned()),
+            None => (Some(authenticate(&edge, &call, "/revoke").await?.0.into()), String::new()),
+        };
+    let token = untagged(&call.require("token")?).to_owned();
+    edge.access().revoke(RevokeRequest { client, token, bearer }).await.map_err(Error::bearer)?;
     Ok(())
 }

@@ -26,13 +26,15 @@ pub async fn redirect_to_provider(
     provider: &str,
     token: &str,
 ) -> Result<Response, Fault> {
-    if let Err(dead_end) = Page::load(edge, token).await {
-        return Ok(dead_end);
-    }
+    let page = match Page::load(edge, token).await {
+        Ok(page) => page,
+        Err(dead_end) => return Ok(dead_end),
+    };
     // The page secret is made here, so that whoever wrote the form cannot know it.
     let pending = PendingSignIn { provider, token, page_secret: &token::secret() };
     let state = pending.state();
-    let request = pb::DepartRequest { trip: Some(pending.to_proto(edge)), state: state.clone() };
+    let request =
+        pb::DepartRequest { trip: Some(pending.to_proto(edge, &page)), state: state.clone() };
     let url =
         FederationServiceClient::new(edge.issuer.clone()).depart(request).await?.into_inner().url;
     Ok(cookie(&state).set(see_other(&url), &pending.to_cookie(), 15 * MINUTE))
@@ -74,17 +76,18 @@ async fn confirm(
         );
         return Err(Fault::new(Reason::IdentityRefused, "The provider did not sign you in."));
     }
+    let page = match Page::load(edge, pending.token).await {
+        Ok(page) => page,
+        Err(dead_end) => return Ok(dead_end),
+    };
     let request = pb::ArriveRequest {
-        trip: Some(pending.to_proto(edge)),
+        trip: Some(pending.to_proto(edge, &page)),
         code: query.get("code").to_owned(),
         iss: query.get("iss").to_owned(),
     };
     let signed_in =
         FederationServiceClient::new(edge.issuer.clone()).arrive(request).await?.into_inner();
-    Ok(match Page::load(edge, pending.token).await {
-        Ok(page) => page.confirmation(browser, pending.page_secret, pending.provider, &signed_in),
-        Err(dead_end) => dead_end,
-    })
+    Ok(page.confirmation(browser, pending.page_secret, pending.provider, &signed_in))
 }
 
 /// What the edge must remember while the browser is at the provider.
@@ -112,12 +115,13 @@ impl<'a> PendingSignIn<'a> {
         token::derive(self.to_cookie(), &[b"state"])
     }
 
-    fn to_proto(&self, edge: &Edge) -> pb::Trip {
+    fn to_proto(&self, edge: &Edge, page: &Page<'_>) -> pb::Trip {
         pb::Trip {
             provider: self.provider.to_owned(),
             token: self.token.to_owned(),
             page_secret: self.page_secret.to_owned(),
             return_url: edge.url.join("/federated").into(),
+            freshness: Some(page.freshness().into()),
         }
     }
 }

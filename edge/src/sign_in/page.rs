@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use axum::response::Response;
-use gatepass_model::{gateway::Gateway, grant::Authorization};
+use gatepass_model::{Freshness, gateway::Gateway, grant::Authorization};
 use gatepass_pages::{
     form_to_elsewhere,
     widgets::{self, hidden, link, name, notice},
@@ -58,6 +58,10 @@ impl<'a> Page<'a> {
             Ok(()) => Ok(Self { edge, token, transaction, gateway, authorization }),
             Err(fault) => Err(dead_end(edge, &fault, gateway.as_ref())),
         }
+    }
+
+    pub fn freshness(&self) -> Freshness {
+        self.authorization.as_ref().map(|it| it.freshness).unwrap_or_default()
     }
 
     pub fn is_for_device(&self) -> bool {

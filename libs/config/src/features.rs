@@ -124,6 +124,9 @@ pub struct Provider {
     pub acr: Vec<String>,
     /// The user must have signed in at the provider within this many seconds.
     pub max_age: Option<u32>,
+    /// Without this, a gateway's `prompt=login` and `max_age` are passed on, and not enforced.
+    #[serde(default = "yes")]
+    pub reauthenticates: bool,
     /// Lines of subject and user name. It is consulted before `rule`.
     pub map_file: Option<ConfigPath>,
     pub rule: Option<Rule>,

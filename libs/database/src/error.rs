@@ -1,6 +1,7 @@
 use gatepass_model::{
     Invalid, gateway::NotApproved, grant::GrantError, transaction::TransactionError,
 };
+use gatepass_pkix::TrustSetting;
 use gatepass_proto::Fault;
 use sea_orm::{DbErr, RuntimeErr};
 use sqlx::postgres::{PgDatabaseError, PgSeverity};
@@ -121,7 +122,9 @@ pub(super) fn plain(error: DbErr) -> anyhow::Error {
         return anyhow::anyhow!("{}", error.message());
     }
     match error {
-        DbErr::Conn(cause) | DbErr::Exec(cause) | DbErr::Query(cause) => anyhow::anyhow!("{cause}"),
+        DbErr::Conn(cause) | DbErr::Exec(cause) | DbErr::Query(cause) => {
+            anyhow::anyhow!(TrustSetting::Roots("`sslrootcert`").explain(cause))
+        }
         other => other.into(),
     }
 }

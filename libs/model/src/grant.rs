@@ -3,7 +3,8 @@
 use std::net::IpAddr;
 
 use crate::{
-    ConsumerKey, GrantId, Lifetime, Permission, Scope, Username,
+    ConsumerKey, Freshness, GrantId, Lifetime, Permission, Scope, Username,
+    directory::PasswordChange,
     gateway::GatewayRef,
     ledger::{Authentication, Parties},
     personal::{Computer, KeyBinding},
@@ -31,6 +32,7 @@ pub struct Authorization {
     pub renew_until: Option<i64>,
     /// Set for a personal grant.
     pub computer: Option<Box<Computer>>,
+    pub freshness: Freshness,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -44,6 +46,7 @@ pub struct Grant {
     /// Names the user's entry in the directory. The grant is that entry's, whoever has the name.
     pub entry_id: Option<String>,
     pub profile: Profile,
+    pub sign_in: SignInFacts,
     /// Set for a personal grant.
     pub binding: Option<KeyBinding>,
     pub created_at: i64,
@@ -51,6 +54,17 @@ pub struct Grant {
     pub expires_at: i64,
     /// When its tokens and its SSH certificates have all expired, and so nothing is left to revoke.
     pub revocable_until: i64,
+}
+
+/// What a grant keeps of the sign-in that made it. Each is absent from a grant of an earlier release.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct SignInFacts {
+    /// What the gateway knows the user by, if the site has a directory.
+    pub subject: Option<String>,
+    /// When the user signed in at a provider, if it said.
+    pub auth_time: Option<i64>,
+    /// The latest change of password that does not end the grant.
+    pub password_changed: Option<PasswordChange>,
 }
 
 /// What the directory said of a user when they signed in.
@@ -87,6 +101,15 @@ impl Grant {
         let limit = self.created_at + i64::from(renewal_days) * DAY;
         let end = self.scope.has(Permission::OfflineAccess).then_some(self.expires_at.min(limit));
         if now >= end.unwrap_or(self.expires_at) { Err(GrantError::Expired) } else { Ok(end) }
+    }
+
+    /// OpenID Connect Core §12.2: it stays the same for as long as the grant lasts.
+    pub fn subject(&self) -> &str {
+        self.sign_in.subject.as_deref().unwrap_or(&self.username)
+    }
+
+    pub fn is_older_than(&self, change: PasswordChange) -> bool {
+        change > self.sign_in.password_changed.unwrap_or(PasswordChange::at(self.created_at))
     }
 
     pub fn check_held_by(&self, client: &Client) -> Result<(), GrantError> {
@@ -147,8 +170,9 @@ impl GrantRecord {
         verifier_hash: Vec<u8>,
         now: i64,
     ) -> Self {
-        let Authorization { scope, redirect_uri, code_challenge, nonce, renew_until, computer } =
-            authorization;
+        let Authorization {
+            scope, redirect_uri, code_challenge, nonce, renew_until, computer, ..
+        } = authorization;
         let scope = scope.without_clusters(&how.closed_clusters);
         let expires_at = renew_until.unwrap_or(now + CODE_LIFE + ACCESS_TOKEN_LIFE);
         let grant = Grant {
@@ -158,6 +182,7 @@ impl GrantRecord {
             acr: how.acr.clone(),
             entry_id: how.entry_id.clone(),
             profile: how.profile.clone().within(&scope),
+            sign_in: how.facts.clone(),
             scope,
             binding: computer.map(|computer| computer.binding),
             created_at: now,
@@ -287,6 +312,7 @@ mod tests {
             acr: None,
             entry_id: None,
             profile: Profile::default(),
+            sign_in: SignInFacts::default(),
             binding: None,
             created_at: DAY,
             expires_at: 8 * DAY,
@@ -316,6 +342,7 @@ mod tests {
                 nonce: None,
                 renew_until: None,
                 computer: None,
+                freshness: Freshness::default(),
             },
             max_lifetime: Lifetime::from_seconds(60).unwrap(),
             device: None,
@@ -347,6 +374,14 @@ mod tests {
             (username, gateway, grant),
             (Some(wanted.username), Some(wanted.gateway), Some(wanted.id))
         );
+    }
+
+    #[test]
+    fn a_grant_is_older_than_any_change_of_password_that_it_does_not_know_of() {
+        let (mut grant, at) = (grant("ssh"), PasswordChange::at);
+        assert!(!grant.is_older_than(at(DAY)) && grant.is_older_than(at(DAY + 1)));
+        grant.sign_in.password_changed = Some(at(5));
+        assert!(!grant.is_older_than(at(5)) && grant.is_older_than(at(6)));
     }
 
     #[test]

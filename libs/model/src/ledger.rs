@@ -3,7 +3,9 @@
 use std::{fmt, net::IpAddr, str::FromStr};
 
 use crate::{
-    ClusterId, GrantId, Invalid, Username, gateway::GatewayRef, grant::Profile,
+    ClusterId, GrantId, Invalid, Username,
+    gateway::GatewayRef,
+    grant::{Profile, SignInFacts},
     labels::labelled_enum,
 };
 
@@ -137,6 +139,7 @@ pub struct Authentication {
     pub profile: Profile,
     /// Those that were asked for, and whose groups the user is not in.
     pub closed_clusters: Vec<ClusterId>,
+    pub facts: SignInFacts,
     /// The id and the seal of the grant that this sign-in makes, if the issuer seals.
     pub grant_seal: Option<(GrantId, Vec<u8>)>,
     /// A sentence for the ledger.

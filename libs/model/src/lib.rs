@@ -4,6 +4,8 @@
 
 pub mod address;
 mod credential;
+pub mod directory;
+mod freshness;
 pub mod gateway;
 pub mod grant;
 mod labels;
@@ -18,6 +20,7 @@ pub mod time;
 pub mod transaction;
 
 pub use credential::{ClusterAccess, CredentialFilter, CredentialKind, Interface};
+pub use freshness::Freshness;
 pub use lifetime::{Lifetime, LifetimeLimits};
 pub use names::{ClusterId, ConsumerKey, GrantId, Username};
 pub use scope::{Permission, Scope};

@@ -6,6 +6,7 @@ mod name;
 mod pasted;
 mod request;
 mod text;
+mod untrusted;
 
 pub use certificate::{CertificateSummary, UnreadableCertificate, to_pem};
 pub use key::{KeyError, RsaKey};
@@ -13,3 +14,4 @@ pub use name::{Attribute, DistinguishedName, NameError};
 pub use pasted::holds_private_key;
 pub use request::{CheckedCsr, CsrError};
 pub use text::decode_text;
+pub use untrusted::TrustSetting;

@@ -23,6 +23,7 @@ struct Metrics {
     ca_up: Family<Labels<1>, Gauge>,
     directory_up: Family<Labels<1>, Gauge>,
     sweep_held: Gauge,
+    swept: Gauge,
     expiry: Family<Labels<1>, Gauge>,
     mail_waiting: Gauge,
     token_up: Family<Labels<1>, Gauge>,
@@ -41,6 +42,7 @@ static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
         ca_up: Family::default(),
         directory_up: Family::default(),
         sweep_held: Gauge::default(),
+        swept: Gauge::default(),
         expiry: Family::default(),
         mail_waiting: Gauge::default(),
         token_up: Family::default(),
@@ -68,8 +70,13 @@ static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
     );
     registry.register(
         "directory_sweep_held",
-        "Whether the last sweep found too many users gone, and so ended nothing",
+        "Whether the last sweep doubted a cause, and so ended no grant for it",
         all.sweep_held.clone(),
+    );
+    registry.register(
+        "directory_swept_timestamp_seconds",
+        "When a sweep last checked everyone and held nothing back, or 0",
+        all.swept.clone(),
     );
     registry.register("mail_waiting", "Messages in the outbox", all.mail_waiting.clone());
     registry.register(
@@ -112,8 +119,12 @@ pub fn directory_up(server: &str, up: bool) {
     METRICS.directory_up.get_or_create(&[("server", server.to_owned())]).set(up.into());
 }
 
-pub fn directory_sweep_held(held: bool) {
-    METRICS.sweep_held.set(held.into());
+/// `whole_at` is `None` for a sweep that was held.
+pub fn directory_swept(whole_at: Option<i64>) {
+    METRICS.sweep_held.set(whole_at.is_none().into());
+    if let Some(time) = whole_at {
+        METRICS.swept.set(time);
+    }
 }
 
 pub fn certificate_expiry(file: &Path, not_after: i64) {

@@ -1,5 +1,7 @@
 //! rustls configurations from files, all on the one provider.
 
+mod outside;
+
 use std::{
     path::Path,
     sync::{Arc, LazyLock},
@@ -8,6 +10,7 @@ use std::{
 use anyhow::{Context, Result, anyhow, ensure};
 use gatepass_config::{Identity, Reloading, files};
 use gatepass_telemetry::metrics;
+pub use outside::outside_client;
 use rustls::{
     ClientConfig, ConfigBuilder, NamedGroup, RootCertStore, ServerConfig, WantsVerifier,
     crypto::{CryptoProvider, aws_lc_rs},

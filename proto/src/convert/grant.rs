@@ -1,7 +1,8 @@
 use gatepass_model::{
-    ClusterAccess, CredentialFilter, Invalid, Permission, Scope, address,
+    ClusterAccess, CredentialFilter, Freshness, Invalid, Permission, Scope, address,
+    directory::PasswordChange,
     gateway::GatewayRef,
-    grant::{Assertion, Authorization, Client, Grant, Holder, Profile},
+    grant::{Assertion, Authorization, Client, Grant, Holder, Profile, SignInFacts},
     text::{non_empty, trim},
     transaction::Purpose,
 };
@@ -64,6 +65,7 @@ impl From<Authorization> for pb::Authorization {
             nonce: or_empty(authorization.nonce),
             renew_until: authorization.renew_until.unwrap_or(0),
             computer: authorization.computer.map(|computer| (*computer).into()),
+            freshness: Some(authorization.freshness.into()),
         }
     }
 }
@@ -81,6 +83,7 @@ impl TryFrom<pb::Authorization> for Authorization {
             code_challenge: non_empty(message.code_challenge),
             nonce: non_empty(message.nonce),
             computer: message.computer.map(TryInto::try_into).transpose()?.map(Box::new),
+            freshness: message.freshness.unwrap_or_default().into(),
         })
     }
 }
@@ -138,6 +141,7 @@ impl From<Grant> for pb::Grant {
             entry_id: or_empty(grant.entry_id),
             profile: Some(grant.profile.into()),
             binding: grant.binding.map(Into::into),
+            sign_in: Some(grant.sign_in.into()),
         }
     }
 }
@@ -158,6 +162,7 @@ impl TryFrom<pb::Grant> for Grant {
             entry_id: non_empty(message.entry_id),
             profile: message.profile.map_or_else(Profile::default, Into::into),
             binding: message.binding.map(TryInto::try_into).transpose()?,
+            sign_in: message.sign_in.unwrap_or_default().into(),
             created_at: message.created_at,
             expires_at: message.expires_at,
             revocable_until: message.matters_until,
@@ -185,5 +190,37 @@ impl From<Profile> for pb::Profile {
 impl From<pb::Profile> for Profile {
     fn from(pb::Profile { name, email }: pb::Profile) -> Self {
         Self { name: non_empty(name), email: non_empty(email) }
+    }
+}
+
+impl From<SignInFacts> for pb::SignInFacts {
+    fn from(SignInFacts { subject, auth_time, password_changed }: SignInFacts) -> Self {
+        Self {
+            subject: or_empty(subject),
+            auth_time,
+            password_changed: password_changed.map(|it| it.0),
+        }
+    }
+}
+
+impl From<pb::SignInFacts> for SignInFacts {
+    fn from(pb::SignInFacts { subject, auth_time, password_changed }: pb::SignInFacts) -> Self {
+        Self {
+            subject: non_empty(subject),
+            auth_time,
+            password_changed: password_changed.map(PasswordChange),
+        }
+    }
+}
+
+impl From<Freshness> for pb::Freshness {
+    fn from(Freshness { prompt_login, max_age, asked_at }: Freshness) -> Self {
+        Self { prompt_login, max_age, asked_at }
+    }
+}
+
+impl From<pb::Freshness> for Freshness {
+    fn from(pb::Freshness { prompt_login, max_age, asked_at }: pb::Freshness) -> Self {
+        Self { prompt_login, max_age, asked_at }
     }
 }

@@ -72,7 +72,16 @@ impl From<pb::UnfinishedRequest> for Unfinished {
 
 impl From<Authentication> for Authenticated {
     fn from(
-        Authentication { method, acr, detail, entry_id, profile, closed_clusters, grant_seal }: Authentication,
+        Authentication {
+            method,
+            acr,
+            detail,
+            entry_id,
+            profile,
+            closed_clusters,
+            facts,
+            grant_seal,
+        }: Authentication,
     ) -> Self {
         let (grant_id, seal) = grant_seal.unzip();
         Self {
@@ -83,6 +92,7 @@ impl From<Authentication> for Authenticated {
             method: or_empty(method),
             entry_id: or_empty(entry_id),
             profile: Some(profile.into()),
+            facts: Some(facts.into()),
             closed_clusters: closed_clusters.into_iter().map(Into::into).collect(),
         }
     }
@@ -101,12 +111,14 @@ impl TryFrom<Authenticated> for Authentication {
             closed_clusters,
             grant_id,
             grant_seal,
+            facts,
         }: Authenticated,
     ) -> Result<Self, Invalid> {
         Ok(Self {
             grant_seal: optional(&grant_id)?.map(|id| (id, grant_seal)),
             method: optional(&method)?,
             acr: non_empty(acr),
+            facts: facts.unwrap_or_default().into(),
             detail,
             entry_id: non_empty(entry_id),
             profile: profile.map_or_else(Profile::default, Into::into),

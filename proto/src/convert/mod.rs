@@ -1,6 +1,7 @@
 //! Between gRPC messages and the model. A message uses zero and empty text for "none", and may lack
 //! any field, so what is required is refused here if it is missing.
 
+mod directory;
 mod gateway;
 mod grant;
 mod ledger;

@@ -9,6 +9,9 @@ pub enum BackendError {
     WrongPassword,
     #[error(transparent)]
     Expired(Expired),
+    /// A server says this only after it has accepted the password.
+    #[error("the account may not sign in from this host, or at this hour")]
+    Restricted,
     /// The CA will not issue for this one account on the issuer's word.
     #[error("it will not issue without a password: {0}")]
     Declined(String),
@@ -85,6 +88,10 @@ impl From<BackendError> for Fault {
                         "Your stored credential has expired or is locked. Store a new one, or contact this site's support."
                     }
                 },
+            ),
+            BackendError::Restricted => (
+                Reason::AccountExpired,
+                "The directory does not let your account sign in from this service, or at this hour. Please contact this site's support.",
             ),
             BackendError::TooLate => (
                 Reason::GrantInvalid,

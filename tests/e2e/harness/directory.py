@@ -1,13 +1,23 @@
 """A Gatepass whose users are in a directory."""
 
+import json
+
 import requests
 
+from .cluster import SERVICES
 from .oauth2 import GETCERT, Client
-from .process import free_port, wait_until
+from .process import BINARY, free_port, run, wait_until
+from .site import Site
 from .staff import Office
 from .user import Form, sign_in
 
 EVERYTHING = f"openid {GETCERT} ssh offline_access"
+# What `renewals` gives for a grant that works, and for one that the directory refuses.
+SERVED, REFUSED = [200, 200, 200], [401, 401, 400]
+
+
+def _overrides(settings):
+    return {f"GATEPASS_ISSUER__LDAP__{key.upper()}": value for key, value in settings.items()}
 
 
 class Centre(Office):
@@ -15,13 +25,18 @@ class Centre(Office):
 
     def __init__(self, folder, *flags, env=None, **settings):
         self.private = f"127.0.0.1:{free_port()}"
-        own = {f"GATEPASS_ISSUER__LDAP__{key.upper()}": value for key, value in settings.items()}
+        own = _overrides(settings)
         own["GATEPASS_TELEMETRY__LISTEN"] = self.private
         own["GATEPASS_TRANSACTIONS__LIMITS__FAILURES_PER_ADDRESS"] = 10_000
         super().__init__(folder, *flags, env=own | (env or {}))
 
     def client(self, **options):
         return Client(self, "--ssh", "true", "--renewal-days", "7", **options)
+
+    def configure(self, **settings):
+        """Restarts with these keys of `[issuer.ldap]` changed."""
+        self.env |= _overrides(settings)
+        self.restart()
 
     def metric(self, series):
         lines = requests.get(f"http://{self.private}/metrics", timeout=30).text.splitlines()
@@ -60,3 +75,36 @@ def renewals(client, tokens, key):
 
 def statuses(answers):
     return [answer.status_code for answer in answers]
+
+
+def init(folder, *flags):
+    """Gives the site, which is not started, with what `init` printed."""
+    url = f"https://localhost:{free_port()}/oauth"
+    flags += ("--public-url", url, "--admin-url", f"https://localhost:{free_port()}")
+    hosts = [f"--host={name}=127.0.0.1:{free_port()}" for name in SERVICES]
+    printed = run(BINARY, "init", "--dir", folder / "site", *flags, *hosts).stdout
+    site = Site(folder / "site/gatepass.toml", url, folder / "site/ca.pem")
+    site.printed = printed
+    return site
+
+
+def doctor(site, *flags, about="directory at", env=None, **settings):
+    """The findings about the directory, by their first word, such as directory, service or user."""
+    env = _overrides(settings) | (env or {})
+    findings = json.loads(site.cli("doctor", "--json", *flags, check=False, env=env).stdout)
+    return {it["check"].split()[0]: it for it in findings if about in it["check"]}
+
+
+def failure(findings):
+    [failed] = [each for each in findings.values() if each["status"] != "ok"]
+    assert failed["status"] == "failed" and "[issuer.ldap]" in failed["advice"]
+    return failed["detail"]
+
+
+def principals(client, tokens, key):
+    return [name.decode() for name in key.certify(client, tokens).certificate.valid_principals]
+
+
+def holders(client):
+    """The names on the gateway's standing grants."""
+    return sorted(grant["username"] for grant in client.grants())

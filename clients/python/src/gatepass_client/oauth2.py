@@ -244,7 +244,7 @@ class Client:
         ):
             raise ProtocolError("the ID token has expired, or is not for this request")
         return Grant(
-            _text(claims, "sub"),
+            _text(claims, "preferred_username" if "preferred_username" in claims else "sub"),
             _text(tokens, "scope").split(),
             _text(tokens, "access_token"),
             _text(tokens, "refresh_token") if tokens.get("refresh_token") else None,

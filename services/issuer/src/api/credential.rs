@@ -99,18 +99,18 @@ impl Steps for Purchase<'_> {
         let grant_end = self.service.end_for(&grant, &holder)?;
         if self.cluster.is_none() && scope.clusters_by(self.interface).count() > 1 {
             // The gateway was not told of the clusters that the user has left since the last sweep.
-            let closed = self.service.ask_directory(&grant, &scope).await?;
+            let (_, closed) = self.service.ask_directory(&grant, &scope).await?;
             scope = scope.without_clusters(&closed);
         }
         let access = self.access(&scope)?;
 
         let gateway = gateway.within(grant.approved_terms(), self.interface.credential())?;
         let signer = keys.clusters.signer(&access, &self.public_key).await?;
-        let user = VerifiedUser::by_grant(&grant);
+        let admitted = policy.admit(&grant, &gateway, &access).await?;
+        let user = VerifiedUser::by_grant(&grant, &admitted.standing);
         if !signer.allows(user.name()) {
             return Err(refused_account(self.interface));
         }
-        let admitted = policy.admit(&grant, &gateway, &access).await?;
 
         let terms = policy.terms_for(&grant, &gateway, signer.certified_key().as_deref())?;
         let Description { subject, ca, detail } = signer.describe(user.name(), &terms);
@@ -121,6 +121,7 @@ impl Steps for Purchase<'_> {
             lifetime_seconds: lifetime.seconds(),
             kind: self.interface.to_string(),
             cluster: access.cluster.to_string(),
+            account: user.name().to_string(),
             subject,
             ca,
             detail,

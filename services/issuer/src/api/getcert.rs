@@ -4,13 +4,14 @@
 use std::mem;
 
 use gatepass_model::{
-    CredentialKind, Lifetime, Permission,
+    CredentialKind, Lifetime, Permission, Username,
     grant::{Client, GrantError, Holder},
     ledger::{IssuedCertificate, Unfinished},
 };
 use gatepass_pkix::CheckedCsr;
 use gatepass_proto::{
     Fault, Reason,
+    convert::or_empty,
     transactions::{CloseIssueRequest, OpenIssueRequest, OpenIssueResponse},
 };
 use gatepass_secrets::token::untagged;
@@ -42,7 +43,8 @@ pub(super) struct Intent {
 #[tonic::async_trait]
 impl Steps for Getcert<'_> {
     type Intent = Intent;
-    type Signed = IssuedCertificate;
+    /// The certificate, and the account that it is for.
+    type Signed = (IssuedCertificate, Username);
     /// The chain, as PEM.
     type Reply = String;
 
@@ -74,7 +76,7 @@ impl Steps for Getcert<'_> {
         &self,
         Intent { opened, holder, gateway, lifetime }: &Self::Intent,
         unfinished: &mut Vec<Unfinished>,
-    ) -> Result<IssuedCertificate, Fault> {
+    ) -> Result<Self::Signed, Fault> {
         let presented = Presented::AccessToken(&self.access_token);
         let grant =
             self.service.seals.check_grant(opened.grant.clone(), &opened.seal, presented).await?;
@@ -91,24 +93,28 @@ impl Steps for Getcert<'_> {
         };
         let gateway = gateway.within(grant.approved_terms(), CredentialKind::X509)?;
         let standing = self.service.policy.standing_of_grant(&grant).await?;
-        let user = VerifiedUser::by_grant(&grant);
-        self.service.x509.sign(Proof::Verified(&user), &gateway, &standing, order, unfinished).await
+        let user = VerifiedUser::by_grant(&grant, &standing);
+        let signed =
+            self.service.x509.sign(Proof::Verified(&user), &gateway, &standing, order, unfinished);
+        Ok((signed.await?, user.name().clone()))
     }
 
     async fn record_result(
         &self,
         Intent { opened, .. }: Self::Intent,
-        mut result: Result<IssuedCertificate, Fault>,
+        mut result: Result<Self::Signed, Fault>,
         unfinished: Vec<Unfinished>,
     ) -> Result<String, Fault> {
         let chain_pem = result
             .as_mut()
-            .map(|issued| mem::take(&mut issued.chain_pem))
+            .map(|(issued, _)| mem::take(&mut issued.chain_pem))
             .map_err(|fault| fault.clone());
+        let (issued, account) = result.ok().unzip();
         let request = CloseIssueRequest {
             attempt_id: opened.attempt_id,
             grant: opened.grant,
-            issued: result.ok().map(Into::into),
+            issued: issued.map(Into::into),
+            account: or_empty(account),
             unfinished: Vec::new(),
             unfinished_requests: unfinished.into_iter().map(Into::into).collect(),
         };

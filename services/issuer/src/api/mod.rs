@@ -2,6 +2,7 @@
 
 mod credential;
 mod getcert;
+mod introspect;
 mod keys;
 mod seals;
 mod sign_in;

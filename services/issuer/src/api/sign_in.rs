@@ -21,8 +21,9 @@ use gatepass_proto::{
 use gatepass_secrets::token;
 
 use crate::{
+    BackendError,
     directory::Refusal,
-    identity::{Guess, Password, Proof, Providers, VerifiedUser},
+    identity::{Guess, Password, Proof, Provider, Providers, VerifiedUser},
     policy::{GoodStanding, Policy},
     seals::Seals,
     sequence::{OpenAttempt, Opening, Purpose, Sequence, SignInRecord, Steps},
@@ -42,9 +43,9 @@ gatepass_rpc::serve!(IssuerService for SignIns {
 });
 
 /// What the user has given to prove who they are.
-enum Evidence {
+enum Evidence<'a> {
     Password(Password),
-    Verified(VerifiedUser),
+    Verified(VerifiedUser, &'a Provider),
 }
 
 impl SignIns {
@@ -52,7 +53,7 @@ impl SignIns {
         let pb::SignInRequest { token, page_secret, address, proof, browser_proofs } = request;
         let proof = proof
             .ok_or_else(|| Fault::invalid("proof", "A sign-in needs a password or an ID token."))?;
-        let (username, evidence, how) = match proof {
+        let ((username, user), evidence, how) = match proof {
             sign_in_request::Proof::Password(_) if !self.policy.features.federation.passwords => {
                 return Err(Fault::new(Reason::NotOffered, "This site does not take passwords."));
             }
@@ -64,24 +65,17 @@ impl SignIns {
                 };
                 let (typed, password) = (given.username.parse()?, given.password.try_into()?);
                 // The limits on guesses count by this name, so every spelling must come to the same.
-                (
-                    self.policy.spelling_of(&typed).await?.unwrap_or(typed),
-                    Evidence::Password(password),
-                    how,
-                )
+                (self.policy.account_for_typed(typed).await?, Evidence::Password(password), how)
             }
             sign_in_request::Proof::IdToken(given) => {
-                let identity = self
-                    .providers
-                    .get(&given.provider)?
-                    .identify(&given.into(), &token, &page_secret)
-                    .await?;
-                let spelling = self.policy.spelling_of_proved(identity.user.name()).await?;
-                let user = identity.user.respelled(spelling);
-                (user.name().clone(), Evidence::Verified(user), identity.how)
+                let provider = self.providers.get(&given.provider)?;
+                let identity = provider.identify(&given.into(), &token, &page_secret).await?;
+                let account = self.policy.account_for_proved(identity.user.name()).await?;
+                let user = identity.user.respelled(account.0.clone());
+                (account, Evidence::Verified(user, provider), identity.how)
             }
         };
-        let proven = matches!(evidence, Evidence::Verified(_));
+        let proven = matches!(evidence, Evidence::Verified(..));
         let record = SignInRecord {
             sequence: &self.sequence,
             token: token.clone(),
@@ -89,6 +83,7 @@ impl SignIns {
             address,
             browser_proofs,
             username,
+            user,
             how,
             proven,
         };
@@ -110,14 +105,16 @@ impl SignIns {
 struct SignIn<'a> {
     service: &'a SignIns,
     record: SignInRecord<'a>,
-    evidence: Evidence,
+    evidence: Evidence<'a>,
 }
 
-/// What becomes of a user who has proved who they are.
+/// What becomes of a sign-in that met no fault and no wrong password.
 enum Checked {
     Certificate(IssuedCertificate),
     Admitted(Authentication),
     Refused(Refusal),
+    /// The account could not sign in anyway, so its password was not tried.
+    Untried(Refusal),
 }
 
 impl SignIn<'_> {
@@ -126,12 +123,11 @@ impl SignIn<'_> {
         &self,
         attempt: &OpenAttempt,
         sealed: Option<ApprovalRequest>,
-        standing: GoodStanding,
+        standing: &GoodStanding,
         closed_clusters: Vec<ClusterId>,
     ) -> Result<Checked, Fault> {
-        let (entry_id, profile) = standing.into_parts();
-        let mut how =
-            Authentication { entry_id, profile, closed_clusters, ..self.record.how.clone() };
+        let how = Authentication { closed_clusters, ..self.record.how.clone() };
+        let mut how = standing.describe(how, self.service.seals.clock.now());
         if let Some(ApprovalRequest {
             purpose: transaction::Purpose::Oauth2(request), terms, ..
         }) = sealed
@@ -148,6 +144,27 @@ impl SignIn<'_> {
             how.grant_seal = Some((id, seals.seal_grant(record, terms)?));
         }
         Ok(Checked::Admitted(how))
+    }
+
+    /// Guesses could lock an account in the directory, so none reaches one that could not sign in
+    /// anyway. A made-up name takes its place, so that the answer is as slow, and fails in an outage.
+    async fn refuse(&self, proof: Proof<'_>, why: Refusal) -> Result<Checked, Fault> {
+        if matches!(proof, Proof::Verified(_)) {
+            return Ok(Checked::Refused(why));
+        }
+        match self.service.x509.backends.try_wrong_password(token::id().parse()?).await {
+            Ok(()) | Err(BackendError::WrongPassword) => Ok(Checked::Untried(why)),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    /// With a directory, it must read the same for an account that could not sign in anyway.
+    fn wrong_password(&self) -> Fault {
+        let mut fault = Fault::from(BackendError::WrongPassword);
+        if self.service.policy.directory.is_some() {
+            fault.message += " If you are sure of both, your account may not be allowed here: ask this site's support.";
+        }
+        fault
     }
 }
 
@@ -175,7 +192,14 @@ impl Steps for SignIn<'_> {
         }
         let proof = match &self.evidence {
             Evidence::Password(password) => Proof::Password(Guess::new(password, attempt)),
-            Evidence::Verified(user) => Proof::Verified(user),
+            Evidence::Verified(user, provider) => {
+                let asked = sealed.as_ref().and_then(|sealed| sealed.purpose.authorization());
+                provider.check_fresh(
+                    &self.record.how,
+                    asked.map_or(attempt.freshness, |it| it.freshness),
+                )?;
+                Proof::Verified(user)
+            }
         };
         let gateway = match &attempt.purpose {
             Purpose::Certificate { gateway, .. } | Purpose::Grant { gateway, .. } => {
@@ -183,13 +207,14 @@ impl Steps for SignIn<'_> {
             }
             Purpose::Account => None,
         };
-        let standing = policy.standing(attempt.username(), None).await?;
-        if let (
-            Purpose::Certificate { request, lifetime, .. },
-            Some(gateway),
-            Ok(standing),
-            false,
-        ) = (&attempt.purpose, &gateway, &standing, attempt.suspended)
+        let standing =
+            policy.standing_at_sign_in(attempt.username(), self.record.user.as_ref()).await?;
+        let standing = match standing {
+            Ok(standing) => standing,
+            Err(why) => return self.refuse(proof, why).await,
+        };
+        if let (Purpose::Certificate { request, lifetime, .. }, Some(gateway), false) =
+            (&attempt.purpose, &gateway, attempt.suspended)
         {
             let request = CheckedCsr::from_der(request.clone()).map_err(Fault::internal)?;
             let lifetime =
@@ -198,28 +223,21 @@ impl Steps for SignIn<'_> {
             let gateway = gateway
                 .within(sealed.as_ref().map(|sealed| &sealed.terms), CredentialKind::X509)?;
             return x509
-                .sign(proof, &gateway, standing, order, unfinished)
+                .sign(proof, &gateway, &standing, order, unfinished)
                 .await
                 .map(Checked::Certificate);
         }
         if let Proof::Password(guess) = proof {
             guess.verify(&*x509.backends.passwords).await?;
         }
-        Ok(match (standing, &attempt.purpose) {
-            (Err(why), _) => Checked::Refused(why),
-            (Ok(standing), Purpose::Grant { scope, .. }) => {
-                match policy.closed_clusters(&standing, scope).await? {
-                    closed
-                        if closed.is_empty()
-                            || scope.clone().without_clusters(&closed).is_useful() =>
-                    {
-                        self.admit(attempt, sealed, standing, closed)?
-                    }
-                    _ => Checked::Refused(Refusal::NotInGroup),
-                }
-            }
-            (Ok(standing), _) => self.admit(attempt, None, standing, Vec::new())?,
-        })
+        let Purpose::Grant { scope, .. } = &attempt.purpose else {
+            return self.admit(attempt, None, &standing, Vec::new());
+        };
+        let closed = policy.closed_clusters(&standing, scope).await?;
+        if !closed.is_empty() && !scope.clone().without_clusters(&closed).is_useful() {
+            return Ok(Checked::Refused(Refusal::NotInGroup));
+        }
+        self.admit(attempt, sealed, &standing, closed)
     }
 
     async fn record_result(
@@ -243,8 +261,14 @@ impl Steps for SignIn<'_> {
                     Some(Fault::new(Reason::AccountExpired, message)),
                 )
             }
-            Err(fault) if fault.reason == Reason::WrongPassword => {
-                (Outcome::WrongPassword(WrongPassword {}), Some(fault))
+            // A name with no entry may be a mistyped password, which the ledger must not get.
+            Ok(Checked::Untried(Refusal::NoAccount))
+            | Err(Fault { reason: Reason::WrongPassword, .. }) => {
+                (Outcome::WrongPassword(WrongPassword::default()), Some(self.wrong_password()))
+            }
+            Ok(Checked::Untried(why)) => {
+                let detail = format!("The directory says that {why}.");
+                (Outcome::WrongPassword(WrongPassword { detail }), Some(self.wrong_password()))
             }
             Err(fault) => (Outcome::Abandoned(Abandoned {}), Some(fault)),
         };

@@ -22,7 +22,7 @@ use gatepass_secrets::token::untagged;
 
 use super::{Keys, credential::Purchase, getcert::Getcert};
 use crate::{
-    policy::{Policy, not_offered},
+    policy::{GoodStanding, Policy, not_offered},
     seals::{CheckedGrant, Presented, Seals},
     sequence::Sequence,
     signers::x509::X509,
@@ -39,6 +39,7 @@ pub(crate) struct Tokens {
 gatepass_rpc::serve!(TokenService for Tokens {
     redeem: RedeemRequest -> RedeemResponse,
     get_user_info: GetUserInfoRequest -> GetUserInfoResponse,
+    introspect: IntrospectRequest -> IntrospectResponse,
     get_certificate: GetCertificateRequest -> GetCertificateResponse,
     get_credential: GetCredentialRequest -> GetCredentialResponse,
     get_ssh_certificate: GetSshCertificateRequest -> GetSshCertificateResponse,
@@ -67,8 +68,7 @@ impl Tokens {
         // so there it is asked afterwards, and the new tokens are withheld if it refuses.
         let early = match (&proof, &self.policy.directory) {
             (Proof::Code(code), Some(_)) => {
-                let inspect =
-                    InspectRequest { access_token: String::new(), code: code.code.clone() };
+                let inspect = InspectRequest { code: code.code.clone(), ..Default::default() };
                 let inspected = self.sequence.grants().inspect(inspect).await?.into_inner();
                 let grant: Grant = required("grant", inspected.grant).map_err(Fault::internal)?;
                 grant.check_held_by(&holder.client)?;
@@ -86,11 +86,12 @@ impl Tokens {
         self.end_for(&grant, &holder)?;
         let tokens: transactions::Tokens = required("tokens", tokens).map_err(Fault::internal)?;
         let scope = token_scope(tokens.scope, &grant)?;
-        let closed = match early {
-            Some((closed, asked))
-                if (&asked.username, &asked.entry_id) == (&grant.username, &grant.entry_id) =>
+        let (standing, closed) = match early {
+            Some((answer, asked))
+                if (&asked.username, &asked.entry_id, &asked.sign_in)
+                    == (&grant.username, &grant.entry_id, &grant.sign_in) =>
             {
-                closed
+                answer
             }
             _ => self.ask_directory(&grant, &scope).await?,
         };
@@ -101,7 +102,7 @@ impl Tokens {
             (None, _) => text::non_empty(&*nonce),
         };
         let id_token = if scope.has(Permission::OpenId) {
-            id_tokens.sign(&grant, &scope, nonce).await.map_err(Fault::internal)?
+            id_tokens.sign(&grant, &standing, &scope, nonce).await.map_err(Fault::internal)?
         } else {
             String::new()
         };
@@ -117,32 +118,25 @@ impl Tokens {
         })
     }
 
-    async fn get_user_info(
-        &self,
-        request: pb::GetUserInfoRequest,
-    ) -> Result<pb::GetUserInfoResponse, Fault> {
-        let (grant, scope) = self.inspect(&request.access_token).await?;
-        if !scope.has(Permission::OpenId) {
-            return Err(GrantError::Lacks(Permission::OpenId).into());
-        }
-        grant.end(u32::MAX, self.seals.clock.now())?;
-        Ok(pb::GetUserInfoResponse {
-            username: grant.username.to_string(),
-            consumer_key: grant.gateway.consumer_key.to_string(),
-            profile: Some(grant.profile.clone().within(&scope).into()),
-        })
-    }
-
     /// An access token's grant, and the token's own scope.
     pub(super) async fn inspect(&self, access_token: &str) -> Result<(CheckedGrant, Scope), Fault> {
-        let request =
-            InspectRequest { access_token: untagged(access_token).to_owned(), code: String::new() };
+        let request = InspectRequest {
+            access_token: untagged(access_token).to_owned(),
+            ..Default::default()
+        };
+        let (grant, scope, _) = self.look_up(request, Presented::AccessToken(access_token)).await?;
+        Ok((grant, scope))
+    }
+
+    /// Gives a token's grant, its own scope and, for an access token, its end.
+    pub(super) async fn look_up(
+        &self,
+        request: InspectRequest,
+        presented: Presented<'_>,
+    ) -> Result<(CheckedGrant, Scope, i64), Fault> {
         let found = self.sequence.grants().inspect(request).await?.into_inner();
-        let grant = self
-            .seals
-            .check_grant(found.grant, &found.seal, Presented::AccessToken(access_token))
-            .await?;
-        token_scope(found.scope, &grant).map(|scope| (grant, scope))
+        let grant = self.seals.check_grant(found.grant, &found.seal, presented).await?;
+        token_scope(found.scope, &grant).map(|scope| (grant, scope, found.expires_at))
     }
 
     /// When a renewable grant ends. It fails for another gateway's grant, and for one that is over.
@@ -155,12 +149,12 @@ impl Tokens {
         grant.end(holder.renewal_days, self.seals.clock.now())
     }
 
-    /// Gives the clusters that a token with this scope must do without, and fails if it may have nothing.
+    /// Also gives the clusters that a token with this scope must do without. It fails if it may have nothing.
     pub(super) async fn ask_directory(
         &self,
         grant: &Grant,
         scope: &Scope,
-    ) -> Result<Vec<ClusterId>, Fault> {
+    ) -> Result<(GoodStanding, Vec<ClusterId>), Fault> {
         let standing = self.policy.standing_of_grant(grant).await?;
         let closed = self.policy.closed_clusters(&standing, scope).await?;
         if !closed.is_empty() && !scope.clone().without_clusters(&closed).is_useful() {
@@ -171,7 +165,7 @@ impl Tokens {
                 message,
             ));
         }
-        Ok(closed)
+        Ok((standing, closed))
     }
 
     async fn get_certificate(

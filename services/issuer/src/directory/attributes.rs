@@ -3,7 +3,7 @@ use std::collections::HashMap;
 use ldap3::{ResultEntry, SearchEntry};
 
 /// What a search gave for one entry. Attributes' names are matched in any case.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Attributes {
     pub dn: String,
     values: Vec<(String, Vec<Vec<u8>>)>,
@@ -22,6 +22,14 @@ impl Attributes {
 
     pub fn first<'a>(&'a self, name: &'a str) -> Option<&'a str> {
         self.all(name).next()
+    }
+
+    pub fn number(&self, name: &str) -> Option<i64> {
+        self.all(name).next()?.trim().parse().ok()
+    }
+
+    pub fn has_class(&self, class: &str) -> bool {
+        self.all("objectClass").any(|each| each.eq_ignore_ascii_case(class))
     }
 
     pub fn new(

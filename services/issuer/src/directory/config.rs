@@ -5,6 +5,7 @@ use std::{
 
 use anyhow::{Result, ensure};
 use gatepass_config::{ConfigPath, Secret};
+use gatepass_model::text;
 use serde::Deserialize;
 use url::Url;
 
@@ -26,6 +27,21 @@ pub struct Config {
     /// With 0, an entry needs no `uidNumber`.
     #[serde(default = "min_uid")]
     pub min_uid: u32,
+    /// How the cluster spells a name. The default depends on the server.
+    pub name_case: Option<NameCase>,
+    /// What the cluster adds to each name.
+    #[serde(default)]
+    pub name_suffix: String,
+    #[serde(default)]
+    pub subject: Subject,
+    /// Each is a path, or a program's name in any folder.
+    #[serde(default = "refused_shells")]
+    pub refused_shells: Vec<String>,
+    /// Whether `shadowLastChange`, `shadowMax` and `shadowInactive` expire passwords and accounts.
+    #[serde(default = "yes")]
+    pub shadow_ageing: bool,
+    #[serde(default)]
+    pub end_grants_on_password_change: bool,
     /// For connecting and searching, before the next server is tried.
     #[serde(default = "timeout_seconds")]
     pub timeout_seconds: NonZeroU16,
@@ -36,14 +52,39 @@ pub struct Config {
     pub sweep_max_percent: u8,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum NameCase {
+    Lower,
+    Keep,
+}
+
+/// What gateways get as `sub`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Subject {
+    /// The entry's name, which may one day be somebody else's.
+    #[default]
+    Name,
+    /// The entry's id, which never is.
+    Id,
+}
+
 impl Config {
+    /// Gives the rest of a name that ends with `name_suffix`.
+    pub(super) fn strip_suffix<'a>(&self, name: &'a str) -> Option<&'a str> {
+        let (rest, end) = name.split_at_checked(name.len().checked_sub(self.name_suffix.len())?)?;
+        (!rest.is_empty() && !end.is_empty() && end.eq_ignore_ascii_case(&self.name_suffix))
+            .then_some(rest)
+    }
+
     pub(super) fn timeout(&self) -> Duration {
         Duration::from_secs(self.timeout_seconds.get().into())
     }
 
     /// Gives it without the stray spaces that pasting leaves, and with its filter in parentheses.
     pub(super) fn checked(&self) -> Result<Self> {
-        let trim = |text: &String| gatepass_model::text::trim(text).to_owned();
+        let trim = |text: &String| text::trim(text).to_owned();
         let filter = self
             .filter
             .as_ref()
@@ -54,6 +95,8 @@ impl Config {
             bind_dn: self.bind_dn.as_ref().map(trim),
             require_group: self.require_group.as_ref().map(trim),
             filter,
+            name_suffix: trim(&self.name_suffix),
+            refused_shells: self.refused_shells.iter().map(trim).collect(),
             ..self.clone()
         };
         ensure!(!config.servers.is_empty(), "`issuer.ldap.servers` needs at least one server");
@@ -72,6 +115,10 @@ impl Config {
         ensure!(
             config.filter.as_ref().is_none_or(|filter| ldap3::parse_filter(filter).is_ok()),
             "`issuer.ldap.filter` is not an LDAP filter, such as (employeeType=active)"
+        );
+        ensure!(
+            text::is_account_name(&format!("a{}", config.name_suffix)),
+            "`issuer.ldap.name_suffix` must be short, and of letters, digits and ._-@+, such as @example.org"
         );
         ensure!(
             config.sweep_max_percent <= 100,
@@ -96,7 +143,7 @@ impl std::str::FromStr for ServerUrl {
                 && matches!(&url[url::Position::BeforePath..], "" | "/")
                 && !url.authority().contains('@')
         };
-        let url = Url::parse(gatepass_model::text::trim(text)).ok().filter(is_plain);
+        let url = Url::parse(text::trim(text)).ok().filter(is_plain);
         url.map(Self).ok_or("expected ldaps://HOST[:PORT], or ldap://HOST[:PORT] for StartTLS, where HOST is a name or an IPv4 address")
     }
 }
@@ -117,6 +164,14 @@ impl std::fmt::Display for ServerUrl {
 
 fn min_uid() -> u32 {
     1000
+}
+
+fn refused_shells() -> Vec<String> {
+    ["nologin", "false", "/dev/null"].map(str::to_owned).into()
+}
+
+fn yes() -> bool {
+    true
 }
 
 fn timeout_seconds() -> NonZeroU16 {

@@ -1,28 +1,36 @@
 //! What `gatepass doctor` asks of the directory.
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use gatepass_model::Username;
 
 use super::{
     Directory, Entry, Refusal,
-    entry::LOCKED_BY_STAFF,
     members::Members,
+    product::Product,
+    rules::{CHANGE_TIMES, LOCKED_BY_STAFF},
     session::{INSUFFICIENT_ACCESS, Session},
+    standing::check_readable,
 };
 
-/// Each attribute that can shut a user out, with a value of its syntax.
-const LOCKS: [(&str, &str); 7] = [
-    ("pwdAccountLockedTime", LOCKED_BY_STAFF),
-    ("pwdEndTime", LOCKED_BY_STAFF),
-    ("shadowExpire", "1"),
-    ("nsAccountLock", "TRUE"),
-    ("krbPrincipalExpiration", "20000101000000Z"),
-    ("userAccountControl", "2"),
-    ("accountExpires", "1"),
+const TIME: &str = "20000101000000Z";
+/// Each attribute that can shut a user out, with a value of its syntax and the class that has it.
+const LOCKS: [(&str, &str, Option<&str>); 12] = [
+    ("pwdAccountLockedTime", LOCKED_BY_STAFF, None),
+    ("pwdEndTime", LOCKED_BY_STAFF, None),
+    ("shadowExpire", "1", Some("shadowAccount")),
+    ("shadowLastChange", "1", Some("shadowAccount")),
+    ("shadowMax", "1", Some("shadowAccount")),
+    ("shadowInactive", "1", Some("shadowAccount")),
+    ("loginShell", "/bin/false", Some("posixAccount")),
+    ("nsAccountLock", "TRUE", None),
+    ("krbPrincipalExpiration", TIME, Some("krbPrincipalAux")),
+    ("krbPasswordExpiration", TIME, Some("krbPrincipalAux")),
+    ("userAccountControl", "2", None),
+    ("accountExpires", "1", None),
 ];
 
 /// A search by an attribute with no index may take long in a large directory, and is then given up.
-const BRIEFLY: std::time::Duration = std::time::Duration::from_millis(250);
+const BRIEFLY: std::time::Duration = std::time::Duration::from_millis(150);
 
 impl Directory {
     /// Connects, binds and reads the base.
@@ -30,36 +38,51 @@ impl Directory {
         self.probe().await.map(|()| format!("verified TLS, and {} can be read", self.config.base))
     }
 
-    /// Finds a user, `name` if it is given, and checks that all that matters of them can be read.
+    /// Checks that all that matters can be read of a few users, or of `name` if it is given.
     pub async fn test_access(&self, name: Option<&Username>) -> Result<String> {
-        let named = match name {
-            Some(name) => self.find(name).await?,
-            None => None,
+        let users = &self.named_or_sample(name).await?;
+        let hint = match users[0].server.product {
+            Product::ActiveDirectory(_) => {
+                "; give it the right to read users' account restrictions, and use a domain controller's port, not the global catalog's"
+            }
+            _ => "",
         };
-        let anyone = self.search(async |session| session.any_user().await).await?;
-        let entry = &named.or(anyone).with_context(|| {
-            format!(
-                "no user with a name and a uidNumber can be seen below the base {}",
-                self.config.base
-            )
-        })?;
-        ensure!(
-            entry.id().is_some(),
-            "the service account cannot read the entryUUID, nsUniqueId or objectGUID of {}",
-            entry.dn()
-        );
+        for user in users {
+            check_readable(user, None).map_err(|error| anyhow!("{error}{hint}"))?;
+        }
         if let Some(group) = &self.config.require_group {
             self.test_group(group, None).await?;
         }
         let hidden =
-            self.search(|session| async move { hidden_locks(&session, entry).await }).await?;
+            self.search(|session| async move { hidden_locks(&session, users).await }).await?;
         ensure!(
             hidden.is_empty(),
             "the service account cannot read {} of {}, so a locked or expired user would keep their access",
             hidden.join(", "),
-            entry.dn()
+            users[0].dn()
         );
         Ok("it can read users, and the attributes that lock them".to_owned())
+    }
+
+    /// Fails if a change of password could go unseen.
+    pub async fn test_password_changes(&self, name: Option<&Username>) -> Result<String> {
+        let users = self.named_or_sample(name).await?;
+        let shows = |name: &&str| users.iter().any(|user| user.attributes.first(name).is_some());
+        if let Some(attribute) = CHANGE_TIMES.into_iter().chain(["pwdLastSet"]).find(shows) {
+            return Ok(format!("{attribute} shows them"));
+        }
+        // OpenLDAP writes it only at a user's first change.
+        let (dn, attribute) = (users[0].dn(), CHANGE_TIMES[0]);
+        if matches!(users[0].server.product, Product::Other { has_password_policy: true })
+            && !self.search(async |session| is_hidden(&session, dn, attribute, TIME).await).await?
+        {
+            return Ok(format!("{attribute} will show them"));
+        }
+        ensure!(
+            !shows(&"shadowLastChange"),
+            "only shadowLastChange shows them, so a second change on one day ends no grant"
+        );
+        bail!("no attribute shows them, so they end no grant")
     }
 
     /// Also says whether `user` is in it.
@@ -71,7 +94,7 @@ impl Directory {
             "{dn} does not exist, or the service account may not read its members"
         );
         let Some(user) = user else { return Ok(format!("the members of {dn} can be read")) };
-        Ok(match self.find(user).await? {
+        Ok(match self.find_typed(user).await?.1 {
             Some(entry) if self.is_in(&entry, dn).await? == Some(true) => {
                 format!("{user} is in {dn}")
             }
@@ -81,14 +104,15 @@ impl Directory {
 
     /// Says what the directory has for this user. It fails if they would be refused, and says why.
     pub async fn describe_user(&self, typed: &Username) -> Result<String> {
-        let entry = self.find(typed).await?.with_context(|| {
+        let entry = self.find_typed(typed).await?.1.with_context(|| {
             format!("would be refused: {} below the base {}", Refusal::NoAccount, self.config.base)
         })?;
-        let name =
-            entry.name().with_context(|| format!("{} has no name that can be used", entry.dn()))?;
+        let name = entry
+            .account()
+            .with_context(|| format!("{} has no name that can be used", entry.dn()))?;
         let shown = ["uidNumber", "gidNumber", "mail"]
             .into_iter()
-            .chain(LOCKS.map(|(attribute, _)| attribute));
+            .chain(LOCKS.map(|(attribute, ..)| attribute));
         let values: Vec<_> = shown
             .filter_map(|attribute| {
                 Some(format!(", {attribute} {}", entry.attributes.first(attribute)?))
@@ -96,6 +120,9 @@ impl Directory {
             .collect();
         let facts = format!("{name} is {}{}", entry.dn(), values.concat());
         match (self.standing(&name, None).await?, &self.config.require_group) {
+            (Ok(entry), _) if entry.password_has_expired(self.clock.now()) => {
+                Ok(format!("{facts}; in good standing, but the password has expired"))
+            }
             (Ok(_), _) => Ok(format!("{facts}; in good standing")),
             (Err(why @ Refusal::NotInGroup), Some(group)) => {
                 bail!("{facts}; would be refused: {why}, {group}")
@@ -103,26 +130,63 @@ impl Directory {
             (Err(why), _) => bail!("{facts}; would be refused: {why}"),
         }
     }
+
+    /// It gives at least one.
+    async fn named_or_sample(&self, name: Option<&Username>) -> Result<Vec<Entry>> {
+        let named = match name {
+            Some(name) => self.find_typed(name).await?.1,
+            None => None,
+        };
+        let users = match named {
+            Some(entry) => vec![entry],
+            None => self.sample().await?,
+        };
+        ensure!(
+            !users.is_empty(),
+            "no user with a name and a uidNumber can be seen below the base {}",
+            self.config.base
+        );
+        Ok(users)
+    }
 }
 
-/// A search leaves a forbidden attribute out in silence, as if it were not set. A comparison does not.
-async fn hidden_locks(session: &Session, entry: &Entry) -> Result<Vec<&'static str>> {
+async fn hidden_locks(session: &Session, users: &[Entry]) -> Result<Vec<&'static str>> {
     let mut hidden = Vec::new();
-    for (attribute, value) in
-        LOCKS.into_iter().filter(|(attribute, _)| entry.attributes.first(attribute).is_none())
-    {
-        let compared = session.ldap().compare(entry.dn(), attribute, value).await?.0;
-        // An access rule may allow comparing and searching, and still forbid reading.
-        let set_somewhere = tokio::time::timeout(BRIEFLY, session.any_with(attribute))
-            .await
-            .ok()
-            .and_then(Result::ok)
-            .flatten();
-        if compared.rc == INSUFFICIENT_ACCESS
-            || set_somewhere.is_some_and(|other| other.first(attribute).is_none())
+    for (attribute, value, class) in LOCKS {
+        // 389 refuses to compare whatever it has not been told to allow, even what no user can have.
+        let may_hide = |user: &&Entry| {
+            let has = |class| user.attributes.has_class(class);
+            let shows = |name| user.attributes.first(name).is_some();
+            !shows(attribute)
+                && (class.is_none_or(has) || has("extensibleObject") || !shows("objectClass"))
+        };
+        if is_used(session, attribute)
+            && let Some(user) = users.iter().find(may_hide)
+            && is_hidden(session, user.dn(), attribute, value).await?
         {
             hidden.push(attribute);
         }
     }
     Ok(hidden)
+}
+
+/// Active Directory's own are always set, so their absence has already shown.
+fn is_used(session: &Session, attribute: &str) -> bool {
+    let is_wanted = match attribute {
+        "shadowLastChange" | "shadowMax" | "shadowInactive" => session.config.shadow_ageing,
+        "loginShell" => !session.config.refused_shells.is_empty(),
+        _ => true,
+    };
+    is_wanted && session.server.domain().is_none() && session.server.knows(attribute)
+}
+
+/// A search leaves a forbidden attribute out in silence, as if it were not set. A comparison does not.
+async fn is_hidden(session: &Session, dn: &str, attribute: &str, value: &str) -> Result<bool> {
+    if session.ldap().compare(dn, attribute, value).await?.0.rc == INSUFFICIENT_ACCESS {
+        return Ok(true);
+    }
+    // An access rule may allow comparing and searching, and still forbid reading.
+    let filter = format!("({attribute}=*)");
+    let set_somewhere = session.if_quick(BRIEFLY, session.users(&filter, 1)).await?;
+    Ok(set_somewhere.iter().flatten().any(|other| other.attributes.first(attribute).is_none()))
 }

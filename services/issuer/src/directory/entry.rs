@@ -1,80 +1,120 @@
-//! A user's entry, as `OpenLDAP`, 389 or `FreeIPA`, and Active Directory each write it.
+//! Who a user's entry is: its names, its ids and its profile.
 
-use gatepass_model::{Username, grant::Profile, text, time::DAY};
-use jiff::{civil::DateTime, tz::Offset};
+use std::{collections::HashSet, sync::Arc};
 
-use super::{Refusal, attributes::Attributes};
+use gatepass_model::{
+    Username,
+    directory::{DirectoryUser, MAX_NAMES},
+    grant::Profile,
+    text,
+};
+
+use super::{
+    Config,
+    attributes::Attributes,
+    config::{NameCase, Subject},
+    dn::Dn,
+    product::About,
+    time::generalized_time,
+};
 
 /// Operational attributes come only if they are asked for by name.
 #[rustfmt::skip]
 pub(super) const ATTRIBUTES: &[&str] = &[
-    "uid", "sAMAccountName", "uidNumber", "gidNumber", "memberOf", "displayName", "cn", "mail",
-    "objectGUID", "nsUniqueId", "entryUUID",
-    "pwdAccountLockedTime", "pwdStartTime", "pwdEndTime", "shadowExpire",
-    "nsAccountLock", "krbPrincipalExpiration", "userAccountControl", "accountExpires",
+    "uid", "sAMAccountName", "userPrincipalName", "displayName", "cn", "mail", "objectClass",
+    "objectGUID", "nsUniqueId", "entryUUID", "ipaUniqueID", "createTimestamp", "whenCreated",
+    "uidNumber", "gidNumber", "memberOf", "objectSid", "primaryGroupID", "loginShell",
+    "pwdAccountLockedTime", "pwdStartTime", "pwdEndTime", "pwdChangedTime",
+    "shadowExpire", "shadowLastChange", "shadowMax", "shadowInactive",
+    "nsAccountLock", "pwdUpdateTime",
+    "krbPrincipalExpiration", "krbPasswordExpiration", "krbLastPwdChange",
+    "userAccountControl", "accountExpires", "pwdLastSet",
 ];
 
-/// The password policy's mark for a lock by staff. Any other value is the time of a lock by wrong
-/// passwords, which anyone can cause.
-pub(super) const LOCKED_BY_STAFF: &str = "000001010000Z";
-/// The flag in `userAccountControl`.
-const ACCOUNT_DISABLED: i64 = 2;
-/// `accountExpires` counts tenths of a microsecond from 1601.
-const SECONDS_FROM_1601: i64 = 11_644_473_600;
+/// The ids that are text. A new grant is tied to `objectGUID`, or else to the first of these.
+pub(super) const TEXT_IDS: [&str; 3] = ["nsUniqueId", "entryUUID", "ipaUniqueID"];
 
 #[derive(Clone, Debug)]
 pub(crate) struct Entry {
     pub(super) attributes: Attributes,
-    name_attribute: &'static str,
+    pub(super) server: Arc<About>,
+    pub(super) config: Arc<Config>,
 }
 
 impl Entry {
-    pub(super) fn new(attributes: Attributes, name_attributes: &[&'static str]) -> Self {
-        let name_attribute =
-            name_attributes.iter().copied().find(|name| attributes.first(name).is_some());
-        Self { attributes, name_attribute: name_attribute.unwrap_or(name_attributes[0]) }
-    }
-
     pub fn dn(&self) -> &str {
         &self.attributes.dn
     }
 
-    pub(super) fn names(&self) -> impl Iterator<Item = &str> {
-        self.attributes.all(self.name_attribute)
+    /// The name of the account on the cluster, which is the user's name everywhere in Gatepass.
+    pub fn account(&self) -> Option<Username> {
+        account_for(&self.name()?, &self.server, &self.config)
     }
 
-    /// Of several names, it is the one in the DN, as for `nslcd` and `sssd`, or else the least.
+    /// The directory's own spelling. Of several names, `sssd` takes the one in the DN, or else the
+    /// first that the server gives.
     pub fn name(&self) -> Option<Username> {
-        let in_dn = self
-            .dn()
-            .split(',')
-            .next()
-            .and_then(|first| first.split_once('='))
-            .map(|(_, value)| value.trim());
-        let name = self
-            .names()
-            .find(|name| in_dn.is_some_and(|it| it.eq_ignore_ascii_case(name)))
-            .or_else(|| self.names().min())?;
-        name.parse().ok().filter(|parsed: &Username| **parsed == *name)
+        let (dn, attribute) = (Dn::parse(self.dn()), self.name_attribute());
+        let in_dn = self.names().find(|name| dn.begins_with(attribute, name));
+        exactly(in_dn.or_else(|| self.names().next())?)
     }
 
     /// A server's own matching is far looser, and takes a full-width letter for a plain one.
     pub fn is_called(&self, name: &str) -> bool {
-        self.names().any(|each| each.eq_ignore_ascii_case(name))
+        self.folded_names().contains(&name.to_ascii_lowercase())
+    }
+
+    /// Each name for which [`Self::is_called`] holds, once and in lower case.
+    pub(super) fn folded_names(&self) -> HashSet<String> {
+        self.names().chain(self.account().as_deref()).map(str::to_ascii_lowercase).collect()
     }
 
     /// Whether this is the account's name. Another of its names may be somebody else's account.
     pub fn goes_by(&self, name: &str) -> bool {
-        self.name().is_some_and(|own| own.eq_ignore_ascii_case(name))
+        [self.name(), self.account()].iter().flatten().any(|own| own.eq_ignore_ascii_case(name))
     }
 
-    /// It stays the same for as long as the entry exists, and is never used again.
+    /// Each stays the same for as long as the entry exists, and is never used again.
+    pub(super) fn ids(&self) -> impl Iterator<Item = String> {
+        let guid = self.attributes.bytes("objectGUID").next().map(hex::encode);
+        guid.into_iter().chain(TEXT_IDS.into_iter().filter_map(|name| self.text_id(name)))
+    }
+
     pub fn id(&self) -> Option<String> {
-        if let Some(guid) = self.attributes.bytes("objectGUID").next() {
-            return Some(hex::encode(guid));
+        self.ids().next()
+    }
+
+    pub(super) fn has_id(&self, id: &str) -> bool {
+        self.ids().any(|own| own == id)
+    }
+
+    /// What gateways know the user by. `name_case` and `name_suffix` do not change it.
+    pub fn subject(&self) -> Option<String> {
+        match self.config.subject {
+            Subject::Name => self.name().map(Into::into),
+            // FreeIPA always shows this one, and the others only while an access rule allows it.
+            Subject::Id => self.text_id("ipaUniqueID").or_else(|| self.id()),
         }
-        let id = self.attributes.first("nsUniqueId").or_else(|| self.attributes.first("entryUUID"));
-        id.and_then(text::non_empty).map(|id| text::printable(id).to_ascii_lowercase())
+    }
+
+    /// What the transactions service keeps, so that grants, history and suspensions follow the entry.
+    pub fn user(&self) -> Option<DirectoryUser> {
+        let account = self.account()?;
+        let mut other_names = Vec::new();
+        for name in self.spellings().filter_map(|name| exactly(&name)) {
+            if name != account && !other_names.contains(&name) && other_names.len() < MAX_NAMES {
+                other_names.push(name);
+            }
+        }
+        let created = ["createTimestamp", "whenCreated"].map(|name| self.attributes.first(name));
+        Some(DirectoryUser {
+            account,
+            other_names,
+            id: self.id()?,
+            other_ids: self.ids().skip(1).collect(),
+            created_at: created.into_iter().flatten().find_map(generalized_time),
+            password_changed: self.change_that_ends_grants(),
+        })
     }
 
     pub fn profile(&self) -> Profile {
@@ -87,143 +127,136 @@ impl Entry {
         Profile { name: line("displayName").or_else(|| line("cn")), email: line("mail") }
     }
 
-    pub(super) fn uid_number(&self) -> Option<i64> {
-        self.attributes.first("uidNumber")?.parse().ok()
+    /// Active Directory also takes a user's own spellings as `bind_dn`.
+    pub(super) fn is_service_account(&self) -> bool {
+        self.config.bind_dn.as_ref().is_some_and(|bind_dn| {
+            Dn::parse(bind_dn) == Dn::parse(self.dn())
+                || self.spellings().any(|name| name.eq_ignore_ascii_case(bind_dn))
+        })
     }
 
-    pub(super) fn gid_number(&self) -> Option<i64> {
-        self.attributes.first("gidNumber")?.parse().ok()
+    /// Active Directory gives its groups and computers a `sAMAccountName` too.
+    pub(super) fn is_a_person(&self) -> bool {
+        !self.attributes.has_class("group") && !self.attributes.has_class("computer")
     }
 
-    pub(super) fn says_it_is_in(&self, group: &str) -> bool {
-        self.attributes.all("memberOf").any(|dn| dn.eq_ignore_ascii_case(group))
+    pub(super) fn says_it_is_in(&self, group: &Dn) -> bool {
+        self.groups().any(|dn| dn == *group)
     }
 
-    /// Applies the rules that need only the entry. A value that cannot be read counts against it.
-    pub(super) fn check(&self, min_uid: u32, now: i64) -> Result<(), Refusal> {
-        let any = |name, is_bad: &dyn Fn(&str) -> bool| self.attributes.all(name).any(is_bad);
-        let unless_number =
-            |value: &str, is_good: &dyn Fn(i64) -> bool| !value.parse().is_ok_and(is_good);
-        let has_passed = |time: &str| generalized_time(time).is_none_or(|time| time <= now);
+    pub(super) fn groups(&self) -> impl Iterator<Item = Dn> {
+        self.attributes.all("memberOf").map(Dn::parse)
+    }
 
-        if any("pwdAccountLockedTime", &|time| time == LOCKED_BY_STAFF || time == "00000101000000Z")
-            || any("nsAccountLock", &|flag| !flag.trim().eq_ignore_ascii_case("false"))
-            || any("userAccountControl", &|flags| {
-                unless_number(flags, &|flags| flags & ACCOUNT_DISABLED == 0)
-            })
-            || any("pwdStartTime", &|time| generalized_time(time).is_none_or(|time| now < time))
-        {
-            return Err(Refusal::Locked);
-        }
-        if any("shadowExpire", &|day| unless_number(day, &|day| day < 0 || now / DAY < day))
-            || any("accountExpires", &|ticks| {
-                unless_number(ticks, &|ticks| {
-                    ticks == 0 || now < ticks / 10_000_000 - SECONDS_FROM_1601
-                })
-            })
-            || any("krbPrincipalExpiration", &has_passed)
-            || any("pwdEndTime", &has_passed)
-        {
-            return Err(Refusal::Expired);
-        }
-        if min_uid > 0 && self.uid_number().is_none_or(|uid| uid < min_uid.into()) {
-            return Err(Refusal::LowUid);
-        }
-        Ok(())
+    /// On Active Directory it is the user's own SID, with the group's number as its last part.
+    pub(super) fn primary_group_sid(&self) -> Option<Vec<u8>> {
+        let (domain, _) = self.attributes.bytes("objectSid").next()?.split_last_chunk::<4>()?;
+        let number = u32::try_from(self.attributes.number("primaryGroupID")?).ok()?;
+        Some([domain, &number.to_le_bytes()].concat())
+    }
+
+    /// Each way in which a user may type the name, or staff may have suspended it.
+    fn spellings(&self) -> impl Iterator<Item = String> {
+        let domain = self.server.domain();
+        let principal = domain.and(self.attributes.first("userPrincipalName"));
+        let of_each_name = self.names().flat_map(move |name| {
+            let account = account_for(name, &self.server, &self.config).map(String::from);
+            let lower = domain.map(|_| name.to_lowercase());
+            let qualified = domain.into_iter().flat_map(move |domain| domain.qualify(name));
+            [name.to_owned()].into_iter().chain(account).chain(lower).chain(qualified)
+        });
+        of_each_name.chain(principal.map(str::to_owned))
+    }
+
+    fn names(&self) -> impl Iterator<Item = &str> {
+        self.attributes.all(self.name_attribute())
+    }
+
+    fn name_attribute(&self) -> &'static str {
+        let mut all = self.server.name_attributes().iter().copied();
+        all.find(|name| self.attributes.first(name).is_some()).unwrap_or("")
+    }
+
+    fn text_id(&self, attribute: &str) -> Option<String> {
+        let id = self.attributes.all(attribute).next().and_then(text::non_empty)?;
+        Some(text::printable(id).to_ascii_lowercase())
     }
 }
 
-/// RFC 4517 §3.3.13. A fraction is dropped.
-fn generalized_time(text: &str) -> Option<i64> {
-    let (clock, zone) = text.split_at(text.find(['Z', '+', '-'])?);
-    let digits =
-        clock.split(['.', ',']).next().filter(|digits| matches!(digits.len(), 10 | 12 | 14))?;
-    let local = DateTime::strptime("%Y%m%d%H%M%S", format!("{digits:0<14}")).ok()?;
-    let offset = match zone.split_at(1) {
-        ("Z", "") => 0,
-        (sign, digits) => {
-            let hhmm: i64 =
-                format!("{digits:0<4}").parse().ok().filter(|_| matches!(digits.len(), 2 | 4))?;
-            (hhmm / 100 * 3600 + hhmm % 100 * 60) * if sign == "-" { -1 } else { 1 }
-        }
-    };
-    // The last day of the year 9999, which stands for never, is beyond the library's range.
-    Some(Offset::UTC.to_timestamp(local).map_or(i64::MAX / 2, jiff::Timestamp::as_second) - offset)
+/// Spells a name from the directory as the cluster does. `sssd` lower-cases Active Directory's.
+pub(super) fn account_for(name: &str, server: &About, config: &Config) -> Option<Username> {
+    let is_lower = config.name_case.map_or(server.domain().is_some(), |it| it == NameCase::Lower);
+    let name = if is_lower { name.to_lowercase() } else { name.to_owned() };
+    exactly(&(name + &config.name_suffix))
+}
+
+/// A name that parsing would trim is not the account's.
+fn exactly(name: &str) -> Option<Username> {
+    name.parse().ok().filter(|parsed: &Username| **parsed == *name)
 }
 
 #[cfg(test)]
-mod tests {
+pub(super) mod tests {
     use std::collections::HashMap;
 
+    use serde_json::{Value, json};
+
     use super::*;
+    use crate::directory::product::{Domain, Product};
 
-    /// 2027-01-15 08:00 UTC, which is on day 20833.
-    const NOW: i64 = 1_800_000_000;
-
-    fn entry(dn: &str, pairs: &[(&str, &str)]) -> Entry {
+    /// An entry on `OpenLDAP`, unless it has a `sAMAccountName`.
+    pub fn entry(dn: &str, pairs: &[(&str, &str)], mut settings: Value) -> Entry {
         let mut values = HashMap::<_, Vec<_>>::new();
         for &(name, value) in pairs {
             values.entry(name.to_owned()).or_default().push(value.to_owned());
         }
-        Entry::new(
-            Attributes::new(dn.to_owned(), values, HashMap::new()),
-            &["uid", "sAMAccountName"],
-        )
-    }
-
-    #[test]
-    fn each_servers_locks_and_ends_are_understood() {
-        let (good, locked, expired) = (Ok(()), Err(Refusal::Locked), Err(Refusal::Expired));
-        for (name, value, expected) in [
-            ("pwdAccountLockedTime", "000001010000Z", locked),
-            ("pwdAccountLockedTime", "20270115075900Z", good),
-            ("pwdStartTime", "20270115080000Z", good),
-            ("pwdStartTime", "20270115080001Z", locked),
-            ("pwdEndTime", "202701150800Z", expired),
-            ("shadowExpire", "-1", good),
-            ("shadowExpire", "20834", good),
-            ("shadowExpire", "20833", expired),
-            ("shadowExpire", "0", expired),
-            ("shadowExpire", "soon", expired),
-            ("nsaccountlock", "TRUE", locked),
-            ("nsAccountLock", "False", good),
-            ("krbPrincipalExpiration", "20270115080001.5Z", good),
-            ("krbPrincipalExpiration", "99991231235959Z", good),
-            ("krbPrincipalExpiration", "20270115093000+0130", expired),
-            ("krbPrincipalExpiration", "2027011504-05", good),
-            ("krbPrincipalExpiration", "2028", expired),
-            ("userAccountControl", "66048", good),
-            ("userAccountControl", "528", good),
-            ("userAccountControl", "514", locked),
-            ("accountExpires", "0", good),
-            ("accountExpires", "9223372036854775807", good),
-            ("accountExpires", "134444736010000000", good),
-            ("accountExpires", "134444736000000000", expired),
-        ] {
-            assert_eq!(
-                entry("", &[("uidNumber", "1000"), (name, value)]).check(1000, NOW),
-                expected,
-                "{name}: {value}"
-            );
+        let product = if values.contains_key("sAMAccountName") {
+            Product::ActiveDirectory(Domain { netbios: Some("LAB".into()), dns: None })
+        } else {
+            Product::Other { has_password_policy: true }
+        };
+        (settings["servers"], settings["base"]) = (json!([]), json!("dc=org"));
+        Entry {
+            attributes: Attributes::new(dn.to_owned(), values, HashMap::new()),
+            server: Arc::new(About { product, naming_context: String::new() }),
+            config: Arc::new(serde_json::from_value(settings).unwrap()),
         }
     }
 
     #[test]
-    fn an_account_needs_a_high_enough_number_unless_the_site_has_none() {
-        assert_eq!(entry("", &[("uidNumber", "999")]).check(1000, NOW), Err(Refusal::LowUid));
-        assert_eq!(entry("", &[]).check(1, NOW), Err(Refusal::LowUid));
-        assert_eq!(entry("", &[]).check(0, NOW), Ok(()));
+    fn an_entry_has_one_name_however_many_it_lists() {
+        let name = |dn, pairs: &[_]| entry(dn, pairs, json!({})).account().map(String::from);
+        let both = [("uid", "zed"), ("uid", "Ann")];
+        assert_eq!(name("uid=ANN,dc=org", &both).unwrap(), "Ann");
+        assert_eq!(name("uidNumber=7+uid=ann,dc=org", &both).unwrap(), "Ann");
+        assert_eq!(name("cn=Ann,dc=org", &both).unwrap(), "zed");
+        assert_eq!(name("cn=a", &[("uid", "ann ")]), None);
+        let zed = entry("", &both, json!({}));
+        assert!(zed.is_called("ANN") && !zed.is_called("ａnn"));
+        assert!(zed.goes_by("ZED") && !zed.goes_by("ann"));
     }
 
     #[test]
-    fn an_entry_has_one_name_however_many_it_lists() {
-        let name = |dn, pairs: &[_]| entry(dn, pairs).name().map(String::from);
-        let both = [("uid", "zed"), ("uid", "Ann")];
-        assert_eq!(name("uid=ZED,dc=org", &both).unwrap(), "zed");
-        assert_eq!(name("cn=Ann Example,dc=org", &both).unwrap(), "Ann");
-        assert_eq!(name("cn=a", &[("sAMAccountName", "ann")]).unwrap(), "ann");
-        assert_eq!(name("cn=a", &[("uid", "ann ")]), None);
-        assert!(entry("", &both).is_called("ANN") && !entry("", &both).is_called("ａnn"));
-        assert!(entry("", &both).goes_by("ann") && !entry("", &both).goes_by("zed"));
+    fn the_account_is_spelt_as_the_cluster_spells_it() {
+        for (attribute, settings, expected) in [
+            ("uid", json!({}), "JSmith"),
+            ("uid", json!({ "name_case": "lower" }), "jsmith"),
+            ("sAMAccountName", json!({}), "jsmith"),
+            ("sAMAccountName", json!({ "name_case": "keep" }), "JSmith"),
+            ("sAMAccountName", json!({ "name_suffix": "@LAB" }), "jsmith@LAB"),
+        ] {
+            let entry = entry("", &[(attribute, "JSmith")], settings);
+            assert_eq!(&*entry.account().unwrap(), expected);
+            assert_eq!(entry.subject().unwrap(), "JSmith");
+        }
+    }
+
+    #[test]
+    fn the_service_account_is_known_under_each_spelling_of_bind_dn() {
+        let pairs = [("sAMAccountName", "svc"), ("userPrincipalName", "s@example.org")];
+        let is_it =
+            |dn| entry("CN=Svc,DC=org", &pairs, json!({ "bind_dn": dn })).is_service_account();
+        assert_eq!(["cn=svc, dc=org", r"lab\SVC", "S@example.org"].map(is_it), [true; 3]);
+        assert!(!is_it("cn=svc,dc=com"));
     }
 }

@@ -3,16 +3,24 @@
 mod attributes;
 mod batch;
 mod config;
+mod dn;
 mod doctor;
 mod entry;
+mod groups;
+mod lockout;
+mod lookup;
 mod members;
 mod password;
+mod product;
+mod rules;
 mod server;
 mod session;
+mod standing;
+mod time;
 
 use std::sync::Arc;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 pub(crate) use batch::Batches;
 pub use config::{Config, ServerUrl};
 pub(crate) use entry::Entry;
@@ -21,44 +29,26 @@ use gatepass_clock::Clock;
 use gatepass_config::Reloading;
 use gatepass_model::Username;
 use gatepass_tls as tls;
-use rustls::RootCertStore;
+pub use lockout::{Forgets, Lockout};
+use lookup::Found;
 use server::Server;
-use session::{Session, unless_hidden};
+use session::{NONE, Session, unless_hidden};
+pub use standing::Refusal;
 use tokio::{sync::Semaphore, time::timeout};
 
 use crate::BackendError;
 
 /// How many names that users have typed are looked up at once.
 const TYPED_AT_ONCE: usize = 4;
+/// How many users are read to see what the service account can see.
+const SAMPLE: i32 = 20;
 
 pub struct Directory {
     pub(crate) config: Arc<Config>,
     servers: Vec<Server>,
     typed: Semaphore,
-    clock: Clock,
+    pub(crate) clock: Clock,
 }
-
-/// Why an account is not in good standing. Each message follows the words "the directory says that".
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, thiserror::Error)]
-pub enum Refusal {
-    #[error("the account does not exist")]
-    NoAccount,
-    #[error("the name now belongs to another entry")]
-    Replaced,
-    #[error("the account is locked")]
-    Locked,
-    #[error("the account has expired")]
-    Expired,
-    #[error("the account has no uidNumber, or one below the site's min_uid")]
-    LowUid,
-    #[error("the account is not in the required group")]
-    NotInGroup,
-    #[error("the account does not match the site's filter")]
-    Filtered,
-}
-
-/// What the directory says of an account. An entry in good standing has an id.
-pub(crate) type Standing = Result<(Entry, String), Refusal>;
 
 impl Directory {
     pub fn new(config: &Config, clock: Clock) -> Result<Self> {
@@ -66,16 +56,7 @@ impl Directory {
         config.bind_password.as_ref().map(gatepass_config::Secret::read).transpose()?;
         let ca = config.ca.clone();
         let tls = Reloading::new(ca.iter().map(|path| path.to_path_buf()).collect(), move || {
-            let mut roots = RootCertStore::empty();
-            roots.add_parsable_certificates(match &ca {
-                Some(path) => tls::read_certificates(path)?,
-                None => rustls_native_certs::load_native_certs().certs,
-            });
-            ensure!(
-                !roots.is_empty(),
-                "there is no root for the directory's certificate; set `issuer.ldap.ca`"
-            );
-            Ok(tls::client_builder()?.with_root_certificates(roots).with_no_client_auth())
+            tls::outside_client(ca.as_deref()).context("`issuer.ldap.ca`")
         })?;
         let servers = config
             .servers
@@ -85,71 +66,39 @@ impl Directory {
         Ok(Self { config, servers, typed: Semaphore::new(TYPED_AT_ONCE), clock })
     }
 
-    /// Anyone can ask this, before any limit on guesses applies, so it must not crowd out renewals.
-    pub(crate) async fn find_typed(&self, name: &Username) -> Result<Option<Entry>, BackendError> {
+    /// Gives the account that a typed name means, and its entry if it has one. Anyone can ask this,
+    /// before any limit on guesses applies, so it must not crowd out renewals.
+    pub(crate) async fn find_typed(
+        &self,
+        typed: &Username,
+    ) -> Result<(Username, Option<Entry>), BackendError> {
         let turns = u32::try_from(self.servers.len() + 1).unwrap_or(u32::MAX);
         let _turn = timeout(self.config.timeout().saturating_mul(turns), self.typed.acquire())
             .await
             .map_err(|_| fault(anyhow!("too many sign-ins are waiting for it")))?;
-        self.find(name).await
+        let (found, presumed) = self
+            .search(async |session| {
+                Ok((session.find_typed(typed).await?, session.presumed_account(typed)))
+            })
+            .await?;
+        let entry = one(found)?;
+        let account = entry.as_ref().and_then(Entry::account).or(presumed);
+        Ok((account.unwrap_or_else(|| typed.clone()), entry))
     }
 
-    /// The entry that the server takes this name to mean, in whatever spelling.
-    pub(crate) async fn find(&self, name: &Username) -> Result<Option<Entry>, BackendError> {
-        let entry = one(self.search(async |session| session.named(&[name], "").await).await?)?;
-        match entry.as_ref().and_then(Entry::name) {
-            // An entry with several names must not take one that is also somebody else's.
-            Some(own) if !own.eq_ignore_ascii_case(name) => one(self
-                .search(|session| {
-                    let own = &own;
-                    async move { session.named(&[own], "").await }
-                })
-                .await?),
-            _ => Ok(entry),
-        }
+    /// The entry that the server takes an account's name to mean.
+    pub(crate) async fn find(&self, name: &str) -> Result<Option<Entry>, BackendError> {
+        one(self.search(async |session| session.find_account(name).await).await?)
     }
 
-    /// `entry_id` is that of the entry to which a grant belongs, if this is for a grant.
-    pub(crate) async fn standing(
-        &self,
-        name: &Username,
-        entry_id: Option<&str>,
-    ) -> Result<Standing, BackendError> {
-        let Some(entry) = self.find(name).await?.filter(|entry| entry.goes_by(name)) else {
-            return Ok(Err(Refusal::NoAccount));
-        };
-        let unreadable = || {
-            let error = format!(
-                "the service account can read no entryUUID, nsUniqueId or objectGUID of {}",
-                entry.dn()
-            );
-            tracing::warn!(error, "a grant cannot be tied to its entry");
-            BackendError::SiteFault(error)
-        };
-        let id = entry.id().ok_or_else(unreadable)?;
-        if entry_id.is_some_and(|expected| expected != id) {
-            return Ok(Err(Refusal::Replaced));
-        }
-        if let Err(refusal) = entry.check(self.config.min_uid, self.clock.now()) {
-            return Ok(Err(refusal));
-        }
-        let user = &entry;
-        if let Some(group) = &self.config.require_group
-            && !self.search(|session| async move { session.is_member(user, group).await }).await?
-        {
-            return Ok(Err(Refusal::NotInGroup));
-        }
-        if let Some(filter) = &self.config.filter
-            && !self
-                .search(|session| async move { session.matches(user.dn(), filter).await })
-                .await?
-        {
-            return Ok(Err(Refusal::Filtered));
-        }
-        Ok(Ok((entry, id)))
+    /// A few users. The service account is left out, since it can read more of itself than of others.
+    async fn sample(&self) -> Result<Vec<Entry>, BackendError> {
+        let mut users = self.search(async |session| session.some_users(SAMPLE).await).await?;
+        users.retain(|user| !user.is_service_account());
+        Ok(users)
     }
 
-    /// There is no answer if the group cannot be read. One cluster's group must not take a server out
+    /// Returns `None` if the group cannot be read. One cluster's group must not take a server out
     /// of use for the whole site.
     pub(crate) async fn is_in(
         &self,
@@ -180,7 +129,7 @@ impl Directory {
     pub(crate) async fn probe(&self) -> Result<()> {
         let probe = |session: Arc<Session>| async move {
             for dn in [&session.config.base].into_iter().chain(&session.config.require_group) {
-                session.read(dn, &["1.1"]).await?;
+                session.read(dn, NONE).await?;
             }
             Ok(())
         };
@@ -224,15 +173,20 @@ impl Directory {
     }
 }
 
-fn one(mut entries: Vec<Entry>) -> Result<Option<Entry>, BackendError> {
-    match &entries[..] {
-        [first, second, ..] => {
-            let error = format!("{} and {} have the same name", first.dn(), second.dn());
-            tracing::warn!(error, "a name in the directory is ambiguous");
-            Err(BackendError::SiteFault(error))
+fn one(found: Found) -> Result<Option<Entry>, BackendError> {
+    match found {
+        Found::Nobody => Ok(None),
+        Found::One(entry) => Ok(Some(entry)),
+        Found::Ambiguous(first, second) => {
+            Err(site_fault(format!("{first} and {second} have the same name")))
         }
-        _ => Ok(entries.pop()),
     }
+}
+
+/// For a fault in what the directory holds or shows, which another server would have too.
+fn site_fault(error: String) -> BackendError {
+    tracing::warn!(error, "an entry in the directory cannot be checked");
+    BackendError::SiteFault(error)
 }
 
 #[expect(clippy::needless_pass_by_value, reason = "for map_err")]

@@ -9,7 +9,7 @@ use ldap3::{LdapResult, asn1, controls::RawControl};
 use secrecy::ExposeSecret;
 use tokio::time::timeout;
 
-use super::{Directory, server::Server, session::describe};
+use super::{Directory, product::PASSWORD_POLICY, server::Server, session::describe};
 use crate::{
     BackendError,
     error::Expired,
@@ -18,8 +18,8 @@ use crate::{
 
 /// Long enough for a second factor behind the directory.
 const BIND_TIMEOUT: Duration = Duration::from_secs(45);
-/// With this control, `OpenLDAP` says that a right password has expired.
-const PASSWORD_POLICY: &str = "1.3.6.1.4.1.42.2.27.8.5.1";
+/// 389 adds this control to a bind whose password has expired or must be changed.
+const EXPIRY_NOTICE: &str = "2.16.840.1.113730.3.4.4";
 
 #[tonic::async_trait]
 impl PasswordChecker for Directory {
@@ -28,7 +28,7 @@ impl PasswordChecker for Directory {
         let entry = self
             .find(guess.username())
             .await?
-            .filter(|entry| entry.name().as_ref() == Some(guess.username()));
+            .filter(|entry| entry.account().as_ref() == Some(guess.username()));
         let Some(entry) = entry else {
             // An unknown name takes the same steps, with a password that is nobody's. Anyone can
             // cause this bind, so its answer says nothing of the server's health.
@@ -41,7 +41,11 @@ impl PasswordChecker for Directory {
                 .await;
             return Err(BackendError::WrongPassword);
         };
-        self.bind(entry.dn(), guess.secret().expose_secret(), Server::note_failed_bind).await
+        self.bind(entry.dn(), guess.secret().expose_secret(), Server::note_failed_bind).await?;
+        if entry.password_has_expired(self.clock.now()) {
+            return Err(BackendError::Expired(Expired::Password));
+        }
+        Ok(())
     }
 }
 
@@ -83,11 +87,11 @@ impl Directory {
     }
 }
 
-/// There is none if the server has failed. The codes are in RFC 4511, appendix A.
+/// Returns `None` if the server has failed. The codes are in RFC 4511, appendix A.
 fn verdict(result: &LdapResult) -> Option<Result<(), BackendError>> {
     // Servers say these things only to someone who has the right password.
     let says = |words: &[&str]| words.iter().any(|word| result.text.contains(word));
-    let must_change = matches!(policy_error(result), Some(0 | 2));
+    let must_change = control(result, EXPIRY_NOTICE).is_some() || policy_says_expired(result);
     Some(match result.rc {
         0 | 49 if must_change => Err(BackendError::Expired(Expired::Password)),
         0 => Ok(()),
@@ -95,6 +99,7 @@ fn verdict(result: &LdapResult) -> Option<Result<(), BackendError>> {
             Err(BackendError::Expired(Expired::Password))
         }
         49 if says(&["data 533,", "data 701,"]) => Err(BackendError::Expired(Expired::Account)),
+        49 if says(&["data 530,", "data 531,"]) => Err(BackendError::Restricted),
         // 48 is for an entry with no password. 389 gives 19 and 53 for one that is locked.
         19 | 48 | 49 => Err(BackendError::WrongPassword),
         53 if says(&["inactivated", "locked", "Too many failed", "expired"]) => {
@@ -104,15 +109,23 @@ fn verdict(result: &LdapResult) -> Option<Result<(), BackendError>> {
     })
 }
 
-/// The policy control's `error [1]`, in which 0 is `passwordExpired` and 2 is `changeAfterReset`.
-fn policy_error(result: &LdapResult) -> Option<u8> {
-    let control = result.ctrls.iter().find(|control| control.1.ctype == PASSWORD_POLICY)?;
-    let (_, value) = asn1::parse_tag(control.1.val.as_ref()?).ok()?;
-    let error = value
-        .expect_constructed()?
-        .into_iter()
-        .find_map(|part| part.match_id(1)?.expect_primitive())?;
-    error.first().copied()
+/// The policy control has a `warning [0]` and an `error [1]`.
+fn policy_says_expired(result: &LdapResult) -> bool {
+    const PASSWORD_EXPIRED: u8 = 0;
+    const CHANGE_AFTER_RESET: u8 = 2;
+    const GRACE_LOGINS_LEFT: u64 = 1;
+    let value =
+        control(result, PASSWORD_POLICY).and_then(|it| asn1::parse_tag(it.val.as_ref()?).ok());
+    let parts = value.and_then(|(_, value)| value.expect_constructed()).unwrap_or_default();
+    parts.into_iter().any(|part| match (part.id, part.payload) {
+        (0, asn1::PL::C(warning)) => warning.iter().any(|it| it.id == GRACE_LOGINS_LEFT),
+        (1, asn1::PL::P(error)) => matches!(error[..], [PASSWORD_EXPIRED | CHANGE_AFTER_RESET]),
+        _ => false,
+    })
+}
+
+fn control<'a>(result: &'a LdapResult, oid: &str) -> Option<&'a RawControl> {
+    result.ctrls.iter().map(|control| &control.1).find(|control| control.ctype == oid)
 }
 
 #[cfg(test)]
@@ -127,13 +140,20 @@ mod tests {
         let expired = |what| Some(Err(BackendError::Expired(what)));
         for (rc, text, policy, expected) in [
             (0, "", &[][..], Some(Ok(()))),
-            (0, "", &[0x30, 5, 0xa0, 3, 0x81, 1, 0], Some(Ok(()))),
+            (0, "", &[0x30, 5, 0xa0, 3, 0x80, 1, 9], Some(Ok(()))),
+            (0, "", &[0x30, 5, 0xa0, 3, 0x81, 1, 0], expired(Expired::Password)),
             (0, "", &[0x30, 3, 0x81, 1, 2], expired(Expired::Password)),
             (49, "", &[0x30, 3, 0x81, 1, 0], expired(Expired::Password)),
             (49, "", &[0x30, 3, 0x81, 1, 1], wrong()),
             (49, "AcceptSecurityContext error, data 52e, v1db1", &[], wrong()),
             (49, "AcceptSecurityContext error, data 775, v1db1", &[], wrong()),
             (49, "AcceptSecurityContext error, data 701, v1db1", &[], expired(Expired::Account)),
+            (
+                49,
+                "AcceptSecurityContext error, data 531, v1db1",
+                &[],
+                Some(Err(BackendError::Restricted)),
+            ),
             (53, "Account inactivated. Contact system administrator.", &[], wrong()),
             (53, "operation not supported within naming context", &[], None),
             (10, "", &[], None),

@@ -10,6 +10,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, ensure};
 use gatepass_config::Reloading;
+use gatepass_pkix::TrustSetting;
 use gatepass_secrets::token;
 use gatepass_telemetry::{metrics, traces};
 use ldap3::{Ldap, LdapConnAsync, LdapConnSettings, StdStream};
@@ -188,11 +189,11 @@ impl Server {
             .set_starttls(true)
             .set_std_stream(StdStream::Tcp(stream.into_std()?));
         let secured = LdapConnAsync::from_url_with_settings(settings, url).await;
-        let (driver, ldap) = secured.map_err(|error| match error.to_string() {
-            text if text.contains("UnknownIssuer") || text.contains("BadSignature") => anyhow!(
-                "its certificate is not trusted, so `issuer.ldap.ca` must name its CA: {text}"
-            ),
-            text => anyhow!("cannot start TLS: {text}"),
+        let (driver, ldap) = secured.map_err(|error| {
+            anyhow!(
+                "cannot start TLS: {}",
+                TrustSetting::RootsOrExact("`issuer.ldap.ca`").explain(error)
+            )
         })?;
         Ok(Connection { ldap, _driver: AbortOnDropHandle::new(tokio::spawn(driver.drive())) })
     }

@@ -1,4 +1,4 @@
-//! The searches that the service account makes. Referrals are never followed.
+//! How the service account searches. Referrals are never followed.
 
 use std::{
     sync::Arc,
@@ -7,23 +7,18 @@ use std::{
 
 use anyhow::{Result, bail};
 use gatepass_model::text;
-use ldap3::{Ldap, LdapResult, Scope, SearchOptions, SearchResult, ldap_escape};
+use ldap3::{Ldap, LdapResult, Scope, SearchOptions, SearchResult};
 
 use super::{
     Config,
     attributes::Attributes,
     entry::{self, Entry},
+    product::About,
     server::Connection,
 };
 
-/// What a root DSE lists if its server is Active Directory.
-const ACTIVE_DIRECTORY: &str = "1.2.840.113556.1.4.800";
-/// Active Directory's matching rule that follows nested groups.
-const IN_CHAIN: &str = "1.2.840.113556.1.4.1941";
 /// RFC 4511 §4.5.1.8: asks for no attributes.
-const NONE: &[&str] = &["1.1"];
-
-pub(super) const MEMBER_LISTS: [&str; 3] = ["memberUid", "member", "uniqueMember"];
+pub(super) const NONE: &[&str] = &["1.1"];
 
 const SIZE_LIMIT_EXCEEDED: u32 = 4;
 const REFERRAL: u32 = 10;
@@ -38,21 +33,13 @@ pub(super) struct Session {
     opened: Instant,
     connection: Connection,
     pub config: Arc<Config>,
-    is_active_directory: bool,
+    pub server: Arc<About>,
 }
 
 impl Session {
     pub async fn new(connection: Connection, config: Arc<Config>) -> Result<Self> {
-        let SearchResult(root, _) = connection
-            .ldap
-            .clone()
-            .search("", Scope::Base, "(objectClass=*)", ["supportedCapabilities"])
-            .await?;
-        let is_active_directory = root
-            .into_iter()
-            .map(Attributes::from)
-            .any(|root| root.all("supportedCapabilities").any(|it| it == ACTIVE_DIRECTORY));
-        Ok(Self { opened: Instant::now(), connection, config, is_active_directory })
+        let server = Arc::new(About::read(&connection.ldap, &config.base).await?);
+        Ok(Self { opened: Instant::now(), connection, config, server })
     }
 
     pub fn ldap(&self) -> Ldap {
@@ -67,84 +54,29 @@ impl Session {
         !self.is_closed() && self.opened.elapsed() < MAX_AGE
     }
 
-    /// Every entry that the server takes one of `names` to mean, and that matches `also`.
-    pub async fn named(&self, names: &[&str], also: &str) -> Result<Vec<Entry>> {
-        let pairs = names.iter().flat_map(|name| {
-            self.name_attributes().iter().map(move |attribute| (attribute, ldap_escape(*name)))
+    /// The people below the base who match. A `limit` of 0 asks for all of them.
+    pub async fn users(&self, filter: &str, limit: i32) -> Result<Vec<Entry>> {
+        let found =
+            self.search(&self.config.base, Scope::Subtree, filter, entry::ATTRIBUTES, limit);
+        let entries = found.await?.into_iter().map(|attributes| Entry {
+            attributes,
+            server: Arc::clone(&self.server),
+            config: Arc::clone(&self.config),
         });
-        let any: Vec<_> = pairs.map(|(attribute, name)| format!("({attribute}={name})")).collect();
-        let found = self
-            .search(
-                &self.config.base,
-                Scope::Subtree,
-                &format!("(&(|{}){also})", any.concat()),
-                entry::ATTRIBUTES,
-                0,
-            )
-            .await?;
-        Ok(found
-            .into_iter()
-            .map(|attributes| Entry::new(attributes, self.name_attributes()))
-            .collect())
+        Ok(entries.filter(Entry::is_a_person).collect())
     }
 
-    /// Any one user, which shows that the service account can see users at all.
-    pub async fn any_user(&self) -> Result<Option<Entry>> {
-        let named: Vec<_> =
-            self.name_attributes().iter().map(|attribute| format!("({attribute}=*)")).collect();
-        let numbered = if self.config.min_uid > 0 { "(uidNumber=*)" } else { "" };
-        let filter = format!(
-            "(&(|{}){numbered}{})",
-            named.concat(),
-            self.config.filter.as_deref().unwrap_or("")
-        );
-        let mut found =
-            self.search(&self.config.base, Scope::Subtree, &filter, entry::ATTRIBUTES, 1).await?;
-        Ok(found.pop().map(|attributes| Entry::new(attributes, self.name_attributes())))
-    }
-
-    /// Any one entry in which this attribute is set.
-    pub async fn any_with(&self, attribute: &str) -> Result<Option<Attributes>> {
-        Ok(self
-            .search(&self.config.base, Scope::Subtree, &format!("({attribute}=*)"), &[attribute], 1)
-            .await?
-            .pop())
-    }
-
-    pub async fn is_member(&self, entry: &Entry, group: &str) -> Result<bool> {
-        if entry.says_it_is_in(group) {
-            return Ok(true);
-        }
-        let dn = ldap_escape(entry.dn());
-        let ways = [
-            format!("(member={dn})(uniqueMember={dn})"),
-            entry
-                .name()
-                .map_or_else(String::new, |name| format!("(memberUid={})", ldap_escape(&*name))),
-            // A user's primary group need not list them.
-            entry.gid_number().map_or_else(String::new, |gid| format!("(gidNumber={gid})")),
-            if self.is_active_directory {
-                format!("(member:{IN_CHAIN}:={dn})")
-            } else {
-                String::new()
-            },
-        ];
-        self.matches(group, &format!("(|{})", ways.concat())).await
-    }
-
-    /// Tells a group that seems empty, because of an access rule, from one that is empty.
-    pub async fn hides_members(&self, group: &str) -> Result<bool> {
-        let any = MEMBER_LISTS.map(|list| format!("({list}=*)")).concat();
-        if self.matches(group, &format!("(|{any})")).await? {
-            return Ok(false);
-        }
-        // A search leaves a forbidden attribute out in silence. A comparison does not.
-        for list in MEMBER_LISTS {
-            if self.ldap().compare(group, list, group).await?.0.rc == INSUFFICIENT_ACCESS {
-                return Ok(true);
-            }
-        }
-        self.read(group, NONE).await.map(|_| false)
+    /// For groups and policies, which need not be below the base. It finds none in a tree whose top
+    /// is hidden.
+    pub async fn in_whole_tree(
+        &self,
+        filter: &str,
+        attributes: &[&str],
+        limit: i32,
+    ) -> Result<Vec<Attributes>> {
+        let top = &self.server.naming_context;
+        let found = self.search(top, Scope::Subtree, filter, attributes, limit).await;
+        Ok(unless_hidden(found)?.unwrap_or_default())
     }
 
     /// Fails if there is no such entry.
@@ -157,9 +89,19 @@ impl Session {
         found.ok_or_else(|| hidden(dn))
     }
 
-    /// Active Directory does not index `uid`, and does not keep it unique.
-    fn name_attributes(&self) -> &'static [&'static str] {
-        if self.is_active_directory { &["sAMAccountName"] } else { &["uid", "sAMAccountName"] }
+    /// For a search that may have no index. Returns `None` if the server refuses it or is slow, which
+    /// is no outage.
+    pub async fn if_quick<T>(
+        &self,
+        limit: Duration,
+        search: impl Future<Output = Result<T>>,
+    ) -> Result<Option<T>> {
+        match tokio::time::timeout(limit, search).await {
+            Ok(Err(error)) if self.is_closed() => Err(error),
+            Ok(answer) => Ok(answer.ok()),
+            // A server that has stopped answering must not pass for one that has found nothing.
+            Err(_) => self.read(&self.config.base, NONE).await.map(|_| None),
+        }
     }
 
     /// With a `limit` of 0, a list that the server has cut short is an error.
@@ -203,6 +145,11 @@ pub(super) fn unless_hidden<T>(result: Result<T>) -> Result<Option<T>> {
         Err(error) if error.is::<Hidden>() => Ok(None),
         result => result.map(Some),
     }
+}
+
+/// RFC 4515 §3: a binary value in a filter.
+pub(super) fn escape_bytes(value: &[u8]) -> String {
+    value.iter().flat_map(|byte| ["\\".to_owned(), hex::encode([*byte])]).collect()
 }
 
 pub(super) fn describe(result: &LdapResult) -> String {

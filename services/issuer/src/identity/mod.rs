@@ -7,11 +7,11 @@ mod password;
 pub use accounts::Accounts;
 pub(crate) use accounts::AccountsFile;
 pub use federation::Providers;
-pub(crate) use federation::{AuthenticationRequest, ProviderTokens};
+pub(crate) use federation::{AuthenticationRequest, Provider, ProviderTokens};
 use gatepass_model::Username;
 pub(crate) use password::{Guess, Password, PasswordChecker, try_wrong_password};
 
-use crate::seals::CheckedGrant;
+use crate::{policy::GoodStanding, seals::CheckedGrant};
 
 /// A user whose password, ID token or access token has been checked. Nothing else gets a signer to
 /// sign, or unlocks the credential for which MyProxy accepts any password.
@@ -19,8 +19,9 @@ use crate::seals::CheckedGrant;
 pub(crate) struct VerifiedUser(Username);
 
 impl VerifiedUser {
-    pub fn by_grant(grant: &CheckedGrant) -> Self {
-        Self(grant.username.clone())
+    /// `standing` must be that of the grant's user.
+    pub fn by_grant(_: &CheckedGrant, standing: &GoodStanding) -> Self {
+        Self(standing.account().clone())
     }
 
     #[cfg(test)]
@@ -29,8 +30,9 @@ impl VerifiedUser {
     }
 
     /// `name` must be the directory's own spelling of this user's name.
-    pub fn respelled(self, name: Option<Username>) -> Self {
-        name.map_or(self, Self)
+    pub fn respelled(mut self, name: Username) -> Self {
+        self.0 = name;
+        self
     }
 
     pub fn name(&self) -> &Username {

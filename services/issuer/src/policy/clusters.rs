@@ -7,13 +7,13 @@ use gatepass_model::{
 use gatepass_proto::{Fault, Reason};
 
 use super::{ApprovedGateway, GoodStanding, Policy, not_offered};
-use crate::BackendError;
+use crate::{BackendError, directory::Entry};
 
 /// A user and a gateway may have a credential for a cluster. Only this file can make one, and no
 /// cluster's key signs without it.
 pub(crate) struct Admitted {
     pub lifetimes: LifetimeLimits,
-    _standing: GoodStanding,
+    pub standing: GoodStanding,
 }
 
 impl Policy {
@@ -33,12 +33,14 @@ impl Policy {
                 format!("Staff have not allowed this gateway {}.", what()),
             ));
         }
-        if refuses(cluster, &grant.username) {
+        let standing = self.standing_of_grant(grant).await?;
+        // `root` is still root with a suffix.
+        let in_directory = standing.entry().and_then(Entry::name);
+        if in_directory.iter().chain([standing.account()]).any(|name| refuses(cluster, name)) {
             return Err(refused_account(*interface));
         }
-        let standing = self.standing_of_grant(grant).await?;
         match self.is_in_group(&standing, id).await? {
-            Some(true) => Ok(Admitted { lifetimes, _standing: standing }),
+            Some(true) => Ok(Admitted { lifetimes, standing }),
             Some(false) => Err(Fault::new(
                 Reason::ScopeMissing,
                 format!("This user is not in the group of the cluster {id}."),
@@ -96,7 +98,7 @@ impl Admitted {
     pub fn for_tests() -> Self {
         Self {
             lifetimes: gatepass_config::Lifetimes::default().into(),
-            _standing: GoodStanding::for_tests(),
+            standing: GoodStanding::for_tests(),
         }
     }
 }

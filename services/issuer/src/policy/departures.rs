@@ -1,6 +1,6 @@
 //! What one sweep has found, and how much of it can be believed.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 
 use gatepass_model::ClusterId;
 use gatepass_proto::transactions::GrantOwner;
@@ -15,7 +15,10 @@ const ADVICE: &str = "If it is true, set issuer.ldap.sweep_max_percent to 100 fo
 pub struct Departures {
     pub users: usize,
     /// Those who have left the site, by cause.
-    pub from_site: HashMap<Refusal, Vec<GrantOwner>>,
+    pub from_site: BTreeMap<Refusal, Vec<GrantOwner>>,
+    /// How many could not be checked, and the first of them with the fault that prevented it.
+    pub unchecked: usize,
+    pub first_unchecked: Option<(String, String)>,
     pub clusters: BTreeMap<ClusterId, ClusterDepartures>,
 }
 
@@ -28,16 +31,20 @@ pub struct ClusterDepartures {
 }
 
 impl Departures {
-    /// Why no grant should be ended, in words for staff.
-    pub fn doubt(&self, sees_nobody: bool, max_percent: u8) -> Option<String> {
-        let users = self.users;
-        let (why, gone) = self
-            .from_site
-            .iter()
-            .find(|(_, gone)| is_doubtful(gone.len(), users, sees_nobody, max_percent))?;
-        Some(format!(
-            "For {} of the {users} users with grants, the directory says that {why}. That looks like a fault, so no grant was ended. {ADVICE}",
-            gone.len()
+    /// Why those who are gone for this cause should keep their grants, in words for staff.
+    pub fn doubt(&self, why: Refusal, is_blind: bool, max_percent: u8) -> Option<String> {
+        let (gone, users) = (self.from_site.get(&why)?.len(), self.users);
+        is_doubtful(gone, users, is_blind, max_percent).then(|| format!(
+            "For {gone} of the {users} users with grants, the directory says that {why}. That looks like a fault, so no grant was ended for that cause. {ADVICE}"
+        ))
+    }
+
+    /// Says so if too many could not be checked for the fault to be in their own entries.
+    pub fn general_fault(&self, is_blind: bool) -> Option<String> {
+        let (unchecked, users, (_, fault)) =
+            (self.unchecked, self.users, self.first_unchecked.as_ref()?);
+        (is_blind || is_implausible(unchecked, users, 25)).then(|| format!(
+            "For {unchecked} of the {users} users with grants, the sweep cannot tell whether they have left, so their grants stand. For the first, {fault}."
         ))
     }
 }

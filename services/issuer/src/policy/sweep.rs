@@ -5,9 +5,10 @@ use std::{sync::Arc, time::Duration};
 
 use anyhow::Result;
 use gatepass_config::Clusters;
-use gatepass_model::{ClusterId, Username, text::non_empty};
-use gatepass_proto::transactions::{
-    self as pb, GrantOwner, grant_service_client::GrantServiceClient,
+use gatepass_model::{ClusterId, text::non_empty};
+use gatepass_proto::{
+    convert::or_empty,
+    transactions::{self as pb, GrantOwner, grant_service_client::GrantServiceClient},
 };
 use gatepass_rpc::Channel;
 use gatepass_telemetry::metrics;
@@ -15,10 +16,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::departures::Departures;
-use crate::{
-    BackendError,
-    directory::{Batches, Directory, Entry},
-};
+use crate::directory::{Batches, Directory, Entry, Refusal};
 
 /// How soon a sweep that failed is tried again.
 const RETRY: Duration = Duration::from_secs(15);
@@ -48,7 +46,7 @@ impl Sweeper {
         result
     }
 
-    /// Nothing is ended until everyone has been checked, so an outage part way ends nothing.
+    /// Nobody is taken to have left until everyone has been checked, so an outage part way costs nothing.
     async fn sweep(&self) -> Result<()> {
         let started = Instant::now();
         let groups = self.clusters.keys().filter_map(|id| self.clusters.group_of(id)).collect();
@@ -66,18 +64,22 @@ impl Sweeper {
             }
         }
 
-        if let Some(summary) =
-            found.doubt(batches.sees_nobody, self.directory.config.sweep_max_percent)
-        {
-            metrics::directory_sweep_held(true);
-            tracing::error!(summary, "a sweep of the directory ended nothing");
-            return self.report("directory_sweep", summary).await;
+        self.tie_suspensions(&batches).await?;
+
+        let (left, site_doubts) = self.end_grants(&found, &batches).await?;
+        let cluster_doubts = self.withdraw_clusters(&found).await?;
+        let is_whole = site_doubts.is_empty() && cluster_doubts.is_empty();
+        metrics::directory_swept(is_whole.then(|| self.directory.clock.now()));
+        if site_doubts.is_empty() {
+            let seconds = started.elapsed().as_secs_f32();
+            tracing::info!(users = found.users, left, seconds, "the directory was swept");
         }
-        self.end_grants(&found).await?;
-        self.withdraw_clusters(&found).await?;
-        let left: usize = found.from_site.values().map(Vec::len).sum();
-        let seconds = started.elapsed().as_secs_f32();
-        tracing::info!(users = found.users, left, seconds, "the directory was swept");
+        for (rule, doubts) in [("directory_sweep", site_doubts), ("cluster_sweep", cluster_doubts)]
+        {
+            if !doubts.is_empty() {
+                self.report(rule, doubts.join(" ")).await?;
+            }
+        }
         Ok(())
     }
 
@@ -87,38 +89,53 @@ impl Sweeper {
         owners: &[GrantOwner],
         found: &mut Departures,
     ) -> Result<()> {
-        let names = owners
-            .iter()
-            .map(|owner| owner.username.parse())
-            .collect::<Result<Vec<Username>, _>>()?;
-        let cleared = batches.clear(&names).await?;
-        let mut untied = Vec::new();
+        let asked: Vec<_> =
+            owners.iter().map(|it| (&*it.username, non_empty(&*it.entry_id))).collect();
+        let (mut untied, mut users) = (Vec::new(), Vec::new());
         found.users += owners.len();
-        for ((owner, name), cleared) in owners.iter().zip(&names).zip(cleared) {
-            let expected = non_empty(&*owner.entry_id);
-            let standing =
-                match cleared.filter(|(_, id)| expected.is_none_or(|expected| expected == id)) {
-                    Some(cleared) => Ok(Ok(cleared)),
-                    None => self.directory.standing(name, expected).await,
-                };
+        for (owner, standing) in owners.iter().zip(batches.standings(&asked).await?) {
             match standing {
-                Ok(Ok((entry, entry_id))) => {
-                    let tied = GrantOwner { entry_id, ..owner.clone() };
+                Ok(Ok(entry)) => {
+                    let mut tied = owner.clone();
+                    if owner.entry_id.is_empty() {
+                        tied.entry_id = or_empty(entry.id());
+                        untied.push(tied.clone());
+                    }
                     self.check_groups(batches, &tied, &entry, found).await?;
-                    untied.extend(expected.is_none().then_some(tied));
+                    users.push(entry);
                 }
                 Ok(Err(why)) => found.from_site.entry(why).or_default().push(owner.clone()),
                 // One bad entry must not stop the sweep. Its renewals fail until staff mend it.
-                Err(BackendError::SiteFault(cause)) => {
-                    let summary =
-                        format!("The sweep cannot check {name}, whose grants stand: {cause}.");
-                    self.report("directory_entry", summary).await?;
+                Err(fault) => {
+                    found.unchecked += 1;
+                    found.first_unchecked.get_or_insert((owner.username.clone(), fault));
                 }
-                Err(error) => return Err(error.into()),
             }
         }
         if !untied.is_empty() {
             self.transactions.clone().tie_grants(pb::TieGrantsRequest { owners: untied }).await?;
+        }
+        self.note(users).await
+    }
+
+    /// A suspended user has no grants, and must be known by their entry before they are renamed.
+    async fn tie_suspensions(&self, batches: &Batches<'_>) -> Result<()> {
+        let mut after = String::new();
+        loop {
+            let request = pb::ListUntiedSuspensionsRequest { after: after.clone() };
+            let page =
+                self.transactions.clone().list_untied_suspensions(request).await?.into_inner();
+            let Some(last) = page.usernames.last() else { return Ok(()) };
+            let names: Vec<_> = page.usernames.iter().map(String::as_str).collect();
+            self.note(batches.find(&names).await?.into_iter().flatten().collect()).await?;
+            after.clone_from(last);
+        }
+    }
+
+    async fn note(&self, entries: Vec<Entry>) -> Result<()> {
+        let users: Vec<_> = entries.iter().filter_map(Entry::user).map(Into::into).collect();
+        if !users.is_empty() {
+            self.transactions.clone().note_users(pb::NoteUsersRequest { users }).await?;
         }
         Ok(())
     }
@@ -142,8 +159,26 @@ impl Sweeper {
         Ok(())
     }
 
-    async fn end_grants(&self, found: &Departures) -> Result<()> {
-        for (why, gone) in &found.from_site {
+    /// Doubt about one cause holds back only that cause. Gives how many users have lost their grants,
+    /// and the doubts.
+    async fn end_grants(
+        &self,
+        found: &Departures,
+        batches: &Batches<'_>,
+    ) -> Result<(usize, Vec<String>)> {
+        let (mut left, mut doubts) =
+            (0, Vec::from_iter(found.general_fault(batches.is_blind_to(Refusal::NoAccount))));
+        if let Some((name, fault)) = found.first_unchecked.as_ref().filter(|_| doubts.is_empty()) {
+            let summary = format!("The sweep cannot check {name}, whose grants stand: {fault}.");
+            self.report("directory_entry", summary).await?;
+        }
+        for (&why, gone) in &found.from_site {
+            let max_percent = self.directory.config.sweep_max_percent;
+            if let Some(doubt) = found.doubt(why, batches.is_blind_to(why), max_percent) {
+                doubts.push(doubt);
+                continue;
+            }
+            left += gone.len();
             for owners in gone.chunks(Batches::SIZE) {
                 let request = pb::EndOwnersGrantsRequest {
                     owners: owners.to_vec(),
@@ -152,11 +187,14 @@ impl Sweeper {
                 self.transactions.clone().end_owners_grants(request).await?;
             }
         }
-        Ok(())
+        for summary in &doubts {
+            tracing::error!(summary, "a sweep of the directory ended nothing for one cause");
+        }
+        Ok((left, doubts))
     }
 
     /// Doubt about one cluster's group holds back only that cluster.
-    async fn withdraw_clusters(&self, found: &Departures) -> Result<()> {
+    async fn withdraw_clusters(&self, found: &Departures) -> Result<Vec<String>> {
         let mut doubts = Vec::new();
         for (id, cluster) in &found.clusters {
             if let Some(summary) = cluster.doubt(id, self.directory.config.sweep_max_percent) {
@@ -175,12 +213,7 @@ impl Sweeper {
                 self.transactions.clone().withdraw_cluster(request).await?;
             }
         }
-        metrics::directory_sweep_held(!doubts.is_empty());
-        if doubts.is_empty() {
-            Ok(())
-        } else {
-            self.report("cluster_sweep", doubts.join(" ")).await
-        }
+        Ok(doubts)
     }
 
     async fn report(&self, rule: &str, summary: String) -> Result<()> {

@@ -184,6 +184,7 @@ mod tests {
                 nonce: None,
                 renew_until: Some(9000),
                 computer: None,
+                freshness: gatepass_model::Freshness::default(),
             },
             max_lifetime: Lifetime::from_seconds(60).unwrap(),
             device: None,

@@ -1,7 +1,8 @@
 //! How a sign-in is recorded: an attempt is opened before the proof is checked, and closed after.
 
 use gatepass_model::{
-    ConsumerKey, Invalid, Lifetime, Scope, Username,
+    ConsumerKey, Freshness, Invalid, Lifetime, Scope, Username,
+    directory::DirectoryUser,
     ledger::{Authentication, Unfinished},
     transaction,
 };
@@ -24,6 +25,8 @@ pub struct SignInRecord<'a> {
     pub address: String,
     pub browser_proofs: Vec<String>,
     pub username: Username,
+    /// It is set if the directory has an entry with that name.
+    pub user: Option<DirectoryUser>,
     pub how: Authentication,
     /// The proof is no guess, so the limits on guesses do not apply.
     pub proven: bool,
@@ -37,6 +40,7 @@ pub struct OpenAttempt {
     pub purpose: Purpose,
     pub seal: Vec<u8>,
     pub verifier_hash: Vec<u8>,
+    pub freshness: Freshness,
     /// The proof is checked, but closing the attempt will be refused.
     pub suspended: bool,
 }
@@ -113,6 +117,7 @@ impl SignInRecord<'_> {
             token: self.token.clone(),
             page_secret: self.page_secret.clone(),
             username: self.username.to_string(),
+            user: self.user.clone().map(Into::into),
         }
     }
 
@@ -136,6 +141,7 @@ impl SignInRecord<'_> {
             purpose,
             seal: opened.seal,
             verifier_hash: opened.verifier_hash,
+            freshness: opened.freshness.unwrap_or_default().into(),
             suspended: opened.suspended,
         })
     }

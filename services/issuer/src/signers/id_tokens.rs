@@ -7,6 +7,7 @@ use gatepass_model::{Scope, grant::Grant, time::MINUTE};
 use serde_json::json;
 
 use super::jwt::{KeyFile, KeySet};
+use crate::policy::GoodStanding;
 
 const LIFE: i64 = 15 * MINUTE;
 
@@ -25,16 +26,22 @@ impl IdTokens {
         })
     }
 
-    pub async fn sign(&self, grant: &Grant, scope: &Scope, nonce: Option<&str>) -> Result<String> {
+    pub async fn sign(
+        &self,
+        grant: &Grant,
+        standing: &GoodStanding,
+        scope: &Scope,
+        nonce: Option<&str>,
+    ) -> Result<String> {
         let now = self.clock.now();
         let mut claims = json!({
             "iss": self.issuer,
-            "sub": *grant.username,
-            "preferred_username": *grant.username,
+            "sub": grant.subject(),
+            "preferred_username": **standing.account(),
             "aud": *grant.gateway.consumer_key,
             "iat": now,
             "exp": now + LIFE,
-            "auth_time": grant.created_at,
+            "auth_time": grant.sign_in.auth_time.unwrap_or(grant.created_at),
         });
         for (name, value) in [("nonce", nonce), ("acr", grant.acr.as_deref())] {
             if let Some(value) = value {

@@ -7,6 +7,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use gatepass_config::{ConfigPath, HostPort, Secret, files};
+use gatepass_pkix::TrustSetting;
 use gatepass_tls as tls;
 use lettre::{
     AsyncSmtpTransport, AsyncTransport, Message, Tokio1Executor,
@@ -94,8 +95,10 @@ impl Mailer {
     pub async fn probe(&self) -> Result<()> {
         match &self.route {
             Route::Smtp(smtp) => {
-                let answered =
-                    timeout(TIMEOUT, smtp.test_connection()).await.context("no answer")??;
+                let answered = timeout(TIMEOUT, smtp.test_connection())
+                    .await
+                    .context("no answer")?
+                    .map_err(explain)?;
                 ensure!(answered, "the server hung up");
                 Ok(())
             }
@@ -117,7 +120,7 @@ impl Mailer {
                 Ok(Err(error)) => Err(Unsent {
                     refused: error.is_permanent()
                         && error.status().is_some_and(|code| !code.to_string().starts_with("53")),
-                    error: error.into(),
+                    error: explain(error),
                 }),
                 Err(_) => Err(later(anyhow!("the mail server did not answer"))),
             },
@@ -193,4 +196,8 @@ impl Smtp {
             _ => bail!("`[registry.mail.smtp]` needs both `username` and `password`, or neither"),
         })
     }
+}
+
+fn explain(error: lettre::transport::smtp::Error) -> anyhow::Error {
+    anyhow!(TrustSetting::Roots("`registry.mail.smtp.ca`").explain(error))
 }

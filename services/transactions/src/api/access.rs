@@ -1,7 +1,9 @@
 //! For the edge: what the holder of a token or of a session may see or end.
 
 use gatepass_model::{
-    CredentialFilter, CredentialKind, Permission, Username, grant::Client, paging::Page,
+    CredentialFilter, CredentialKind, Permission,
+    grant::{Client, GrantError},
+    paging::Page,
 };
 use gatepass_proto::{
     Fault, Reason,
@@ -16,7 +18,8 @@ use super::Reply;
 use crate::{
     Context,
     store::{
-        AccessTokens, Grants, Ledger, Lookup, Nonces, Search, SshCertificates, Transactions, Which,
+        AccessTokens, Grants, Ledger, Lookup, Nonces, Person, Search, SshCertificates,
+        Transactions, UserNames, Which,
     },
 };
 
@@ -49,15 +52,22 @@ impl Access {
     }
 
     pub async fn revoke(&self, request: pb::RevokeRequest) -> Reply<pb::RevokeResponse> {
+        let (tokens, now) =
+            (AccessTokens(self.context.database.by_key()), self.context.clock.now());
+        let id = tokens.grant_id(&request.token).await?;
+        let named = id.as_ref().map_or(Which::RefreshToken(&request.token), Which::Id);
+        let why = "the gateway gave it up";
+        if request.client.is_none() && !request.bearer.is_empty() {
+            let own = tokens.grant_id(&request.bearer).await?.ok_or(GrantError::Unknown)?;
+            let db = self.context.database.write().await?;
+            Grants(&db).end(&[named, Which::Id(&own)], None, why, now).await?;
+            db.commit().await?;
+            return Ok(pb::RevokeResponse {});
+        }
         let client: Client = required("client", request.client)?;
         let spent = self.nonces.spend_assertion(&client).await?;
-        let id = AccessTokens(&spent.db).grant_id(&request.token).await?;
-        let own = [
-            id.as_ref().map_or(Which::RefreshToken(&request.token), Which::Id),
-            Which::Gateway(&client.consumer_key),
-        ];
         Grants(&spent.db)
-            .end(&own, None, "the gateway gave it up", self.context.clock.now())
+            .end(&[named, Which::Gateway(&client.consumer_key)], None, why, now)
             .await?;
         spent.commit(Ok(pb::RevokeResponse {})).await
     }
@@ -66,22 +76,23 @@ impl Access {
         &self,
         request: pb::ViewAccountRequest,
     ) -> Reply<pb::ViewAccountResponse> {
-        let (username, db) = (self.owner(&request.session).await?, self.context.database.reader());
+        let (owner, db) = (self.owner(&request.session).await?, self.context.database.reader());
         let filter: CredentialFilter = request.filter.unwrap_or_default().try_into()?;
         let grants = Grants(db)
-            .list(&[Which::Owner(&username), Which::CanGet(&filter)], self.context.clock.now())
+            .list(&[Which::Owner(&owner), Which::CanGet(&filter)], self.context.clock.now())
             .await?;
         let issued = Search {
-            username: Some(username.clone()),
             kinds: filter
                 .kind
                 .map_or_else(CredentialKind::entry_kinds, |kind| vec![kind.entry_kind()]),
             cluster: filter.cluster,
             ..Search::default()
         };
-        let page = Ledger(db).search(issued, &Page::new(0, &request.page_token)?).await?;
+        let (theirs, page) =
+            (UserNames(db).tenures(&owner).await?, Page::new(0, &request.page_token)?);
+        let page = Ledger(db).search_within(theirs, issued, &page).await?;
         Ok(pb::ViewAccountResponse {
-            username: username.into(),
+            username: owner.name.into(),
             grants: grants.into_iter().map(Into::into).collect(),
             certificates: page.entries,
             next_page_token: page.next_page_token,
@@ -92,12 +103,12 @@ impl Access {
         &self,
         request: pb::EndOwnGrantRequest,
     ) -> Reply<pb::EndOwnGrantResponse> {
-        let username = self.owner(&request.session).await?;
+        let owner = self.owner(&request.session).await?;
         if let Ok(id) = request.grant_id.parse() {
             let db = self.context.database.write().await?;
             Grants(&db)
                 .end(
-                    &[Which::Id(&id), Which::Owner(&username)],
+                    &[Which::Id(&id), Which::Owner(&owner)],
                     None,
                     "the user ended it",
                     self.context.clock.now(),
@@ -127,11 +138,11 @@ impl Access {
     }
 
     /// The session of a user's own page is the verifier of a transaction with no gateway.
-    async fn owner(&self, session: &str) -> Reply<Username> {
-        let stored =
-            Transactions(self.context.database.by_key()).find(Lookup::Verifier(session)).await?;
-        let owner = stored
-            .and_then(|stored| stored.transaction.account_owner(self.context.clock.now()).cloned());
-        Ok(owner.ok_or_else(|| Fault::new(Reason::SessionEnded, "Please sign in again."))?)
+    async fn owner(&self, session: &str) -> Reply<Person> {
+        let (db, now) = (self.context.database.by_key(), self.context.clock.now());
+        let stored = Transactions(db).find(Lookup::Verifier(session)).await?;
+        let name = stored.and_then(|stored| stored.transaction.account_owner(now).cloned());
+        let name = name.ok_or_else(|| Fault::new(Reason::SessionEnded, "Please sign in again."))?;
+        Ok(UserNames(db).person(name).await?)
     }
 }

@@ -84,13 +84,10 @@ impl Devices {
         Ok(pb::EnterCodeResponse { token: token.ok_or_else(unknown)? })
     }
 
-    pub async fn poll(
-        &self,
-        pb::PollRequest { device_code }: pb::PollRequest,
-    ) -> Reply<pb::PollResponse> {
-        let now = self.context.clock.now();
+    pub async fn poll(&self, request: pb::PollRequest) -> Reply<pb::PollResponse> {
+        let (device_code, now) = (&request.device_code, self.context.clock.now());
         let stored = Transactions(self.context.database.by_key())
-            .find(Lookup::DeviceCode(&device_code))
+            .find(Lookup::DeviceCode(device_code))
             .await?;
         // The code carries its own end, so it can be told to have expired after its row has gone.
         let end = device_code.rsplit_once('.').and_then(|(_, end)| end.parse::<i64>().ok());
@@ -103,7 +100,7 @@ impl Devices {
                 // The clock counts whole seconds, so a poll that is on time can seem one early.
                 let since = now - i64::from(INTERVAL - 1);
                 let db = self.context.database.write().await?;
-                let on_time = Transactions(&db).note_poll(&device_code, since, now).await?;
+                let on_time = Transactions(&db).note_poll(&request, since, now).await?;
                 db.commit().await?;
                 if on_time { Answer::Pending } else { Answer::SlowDown }
             }

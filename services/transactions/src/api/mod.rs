@@ -3,6 +3,7 @@
 mod access;
 mod attempts;
 mod device;
+mod directory_users;
 mod flow;
 mod issuing;
 mod records;

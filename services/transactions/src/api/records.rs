@@ -21,7 +21,7 @@ use sea_orm::DbErr;
 use super::Reply;
 use crate::{
     Context,
-    store::{Grants, Ledger, Search, Suspensions, Which},
+    store::{Grants, Ledger, Search, Suspensions, UserNames, Which},
 };
 
 /// Fewer than either database has connections.
@@ -95,7 +95,11 @@ impl Records {
         // Text that cannot be a consumer key matches no grant, like any other unknown key.
         let Ok(gateway) = gateway else { return Ok(pb::ListGrantsResponse::default()) };
         let filter = request.filter.unwrap_or_default().try_into()?;
-        let which: Vec<_> = username
+        let person = match username {
+            Some(name) => Some(UserNames(self.0.database.by_key()).person(name).await?),
+            None => None,
+        };
+        let which: Vec<_> = person
             .iter()
             .map(Which::User)
             .chain(gateway.iter().map(Which::Gateway))

@@ -21,7 +21,7 @@ use gatepass_proto::{
 use super::Reply;
 use crate::{
     Context,
-    store::{Grants, Ledger, Monitor, Suspensions, Transactions, Which},
+    store::{Grants, Ledger, Monitor, Suspensions, Transactions, UserNames, Which},
 };
 
 /// Seconds by which our clock may be ahead of the registry's.
@@ -96,6 +96,8 @@ impl Relay {
 
         let db = self.context.database.write_many().await?;
         let (grants, why) = (Grants(&db), format!("staff ended it{note}"));
+        let person =
+            async |name: String| -> Reply<_> { Ok(UserNames(&db).person(name.parse()?).await?) };
         let ended = match required("action", kind)? {
             Kind::EndGrant(id) => match id.parse() {
                 Ok(id) if grants.end(&[Which::Id(&id)], Some(actor), &why, now).await? == 1 => 1,
@@ -106,24 +108,28 @@ impl Relay {
                 }
             },
             Kind::EndGrantsOf(name) => {
-                grants.end(&[Which::User(&name.parse()?)], Some(actor), &why, now).await?
+                grants.end(&[Which::User(&person(name).await?)], Some(actor), &why, now).await?
             }
             Kind::Suspend(name) => {
-                let username = name.parse()?;
-                if Suspensions(&db).add(&username, actor, &reason, now).await? {
-                    Ledger(&db).append(entry(&username, "suspended")).await?;
+                let person = person(name).await?;
+                if Suspensions(&db).add(&person, actor, &reason, now).await? {
+                    Ledger(&db).append(entry(&person.name, "suspended")).await?;
                 }
-                Transactions(&db).withhold_certificates(&username).await?;
+                for tenure in UserNames(&db).tenures(&person).await? {
+                    if tenure.last.is_none() {
+                        Transactions(&db).withhold_certificates(&tenure.username.parse()?).await?;
+                    }
+                }
                 grants
-                    .end(&[Which::User(&username)], Some(actor), "the user was suspended", now)
+                    .end(&[Which::User(&person)], Some(actor), "the user was suspended", now)
                     .await?
             }
             Kind::Resume(name) => {
-                let username = name.parse()?;
-                if !Suspensions(&db).remove(&username).await? {
+                let person = person(name).await?;
+                if !Suspensions(&db).remove(&person).await? {
                     return Err(Fault::new(Reason::NotFound, "That user is not suspended.").into());
                 }
-                Ledger(&db).append(entry(&username, "resumed")).await?;
+                Ledger(&db).append(entry(&person.name, "resumed")).await?;
                 0
             }
         };

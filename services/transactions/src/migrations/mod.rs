@@ -6,6 +6,7 @@ mod m0003_directory;
 mod m0004_clusters;
 mod m0005_personal;
 mod m0006_seals;
+mod m0007_directory_users;
 
 use sea_orm::DbBackend;
 use sea_orm_migration::prelude::*;
@@ -21,6 +22,7 @@ impl MigratorTrait for Migrator {
             Box::new(m0004_clusters::Migration),
             Box::new(m0005_personal::Migration),
             Box::new(m0006_seals::Migration),
+            Box::new(m0007_directory_users::Migration),
         ]
     }
 

@@ -21,6 +21,7 @@ pub struct AccessToken {
     pub hash: Vec<u8>,
     pub grant: StoredGrant,
     pub scope: Scope,
+    pub expires_at: i64,
 }
 
 impl AccessToken {
@@ -37,7 +38,7 @@ impl<C: ConnectionTrait> AccessTokens<'_, C> {
         grant.check_live(now)?;
         // The grant may have lost a cluster since the token was made.
         let scope = Scope::from_names(&row.scope).within(&grant.grant.scope);
-        Ok(AccessToken { hash: row.hash, grant, scope })
+        Ok(AccessToken { hash: row.hash, grant, scope, expires_at: row.expires_at })
     }
 
     /// The id of the token's grant, even if the token has just expired.

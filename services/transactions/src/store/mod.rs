@@ -14,6 +14,7 @@ mod nonces;
 mod ssh_certificates;
 mod suspensions;
 mod transactions;
+mod user_names;
 
 pub use access_tokens::{AccessToken, AccessTokens};
 pub use attempts::{Attempt, Attempts};
@@ -27,6 +28,7 @@ use sea_orm::sea_query::LikeExpr;
 pub use ssh_certificates::SshCertificates;
 pub use suspensions::Suspensions;
 pub use transactions::{Lookup, Naming, StoredTransaction, Transactions};
+pub use user_names::{Person, Tenure, UserNames};
 
 /// Matches text with this part of a scope in it. A cluster's id may have `_`, which is a wildcard.
 fn containing(part: &str) -> LikeExpr {

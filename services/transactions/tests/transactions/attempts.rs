@@ -127,7 +127,9 @@ async fn strangers_lock_a_user_out_of_no_browser_address_or_network_that_she_has
             browser_proofs: vec![proof.into()],
         };
         let Ok(Opening::Opened(opened)) = h.open_attempt(request).await else { return false };
-        h.close(&opened.attempt_id, &claim, Outcome::WrongPassword(WrongPassword {})).await.is_ok()
+        h.close(&opened.attempt_id, &claim, Outcome::WrongPassword(WrongPassword::default()))
+            .await
+            .is_ok()
     };
     // Each of these has one guess, whatever the others have used.
     for (first, second, proof) in [

@@ -58,7 +58,8 @@ fn for_ssh(tokens: &Tokens) -> RecordSshCertificateRequest {
 impl Harness {
     /// Signs in to the transaction `token`, and gives the verifier.
     async fn authenticate(&self, token: String) -> Result<String, ServiceError> {
-        let claim = Claim { token, page_secret: token::secret(), username: "alice".into() };
+        let claim =
+            Claim { user: None, token, page_secret: token::secret(), username: "alice".into() };
         let outcome = Outcome::Authenticated(Authenticated::default());
         Ok(self.close(&self.attempt(&claim).await, &claim, outcome).await?.unwrap().verifier)
     }

@@ -57,7 +57,7 @@ impl Harness {
     /// Begins a transaction, and gives a claim on it.
     pub async fn start(&self, username: &str) -> Claim {
         let token = self.flow.begin(beginning(self.signed())).await.unwrap().token;
-        Claim { token, page_secret: token::secret(), username: username.into() }
+        Claim { user: None, token, page_secret: token::secret(), username: username.into() }
     }
 
     pub async fn open(&self, claim: &Claim) -> Result<Opening, ServiceError> {
@@ -101,9 +101,13 @@ impl Harness {
     }
 
     pub async fn fail(&self, claim: &Claim) {
-        self.close(&self.attempt(claim).await, claim, Outcome::WrongPassword(WrongPassword {}))
-            .await
-            .unwrap();
+        self.close(
+            &self.attempt(claim).await,
+            claim,
+            Outcome::WrongPassword(WrongPassword::default()),
+        )
+        .await
+        .unwrap();
     }
 
     pub fn exchanging(&self, verifier: &str) -> ExchangeRequest {

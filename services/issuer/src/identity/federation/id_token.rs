@@ -1,7 +1,7 @@
 //! The checks on the claims of a provider's ID token (OpenID Connect Core §3.1.3.7), and on a
 //! userinfo response that goes with it (§5.3.2).
 
-use gatepass_model::time::MINUTE;
+use gatepass_model::{Freshness, time::MINUTE};
 use gatepass_secrets::token;
 
 use super::claims::Claims;
@@ -46,6 +46,8 @@ pub(super) enum Refusal {
     Acr,
     #[error("the provider did not ask you to sign in again, as this site demands")]
     AuthTime,
+    #[error("the provider did not ask you to sign in again, as the gateway demands")]
+    NotFresh,
     #[error("its access token belongs to another sign-in")]
     Seal,
     #[error("its userinfo is about another subject")]
@@ -67,6 +69,7 @@ pub(super) struct Expected<'a> {
 pub(super) struct IdToken {
     pub subject: String,
     pub acr: Option<String>,
+    pub auth_time: Option<i64>,
     pub claims: Claims,
 }
 
@@ -94,7 +97,12 @@ impl Expected<'_> {
         let acr = <[String; 1]>::try_from(claims.identifiers("acr")).ok().map(|[only]| only);
         let strong_enough = acr.as_ref().is_some_and(|acr| self.acr.contains(acr));
         require(self.acr.is_empty() || strong_enough, Refusal::Acr)?;
-        Ok(IdToken { subject, acr, claims })
+        Ok(IdToken {
+            subject,
+            acr,
+            auth_time: claims.time("auth_time").map(|time| time.min(now)),
+            claims,
+        })
     }
 
     /// Only a signed response has to name its issuer and audience, so they are checked if present.
@@ -117,6 +125,13 @@ impl Expected<'_> {
         require(!audiences.is_empty(), Refusal::NoAudience)?;
         require(audiences.iter().any(|audience| audience == self.client_id), Refusal::Audience)
     }
+}
+
+/// A provider that does not say when the user signed in has not shown that it was lately.
+pub(super) fn check_fresh(auth_time: Option<i64>, freshness: Freshness) -> Result<(), Refusal> {
+    let is_after =
+        |earliest: i64| auth_time.is_some_and(|time| time >= earliest.saturating_sub(SKEW));
+    require(freshness.earliest().is_none_or(is_after), Refusal::NotFresh)
 }
 
 fn check_times(claims: &Claims, now: i64) -> Result<(), Refusal> {
@@ -174,6 +189,17 @@ mod tests {
             [json!(NOW - 131), json!(NOW + 61), Value::Null].map(recent),
             [Some(Refusal::AuthTime); 3]
         );
+    }
+
+    #[test]
+    fn a_gateways_demand_is_counted_from_its_request() {
+        let any = Freshness { asked_at: NOW, ..Freshness::default() };
+        let recent = Freshness { max_age: Some(100), ..any };
+        let anew = Freshness { prompt_login: true, ..recent };
+        let meets = |time| [any, recent, anew].map(|demand| check_fresh(time, demand).is_ok());
+        assert_eq!(meets(Some(NOW - 60)), [true, true, true]);
+        assert_eq!([Some(NOW - 61), Some(NOW - 160)].map(meets), [[true, true, false]; 2]);
+        assert_eq!([Some(NOW - 161), None].map(meets), [[true, false, false]; 2]);
     }
 
     #[test]

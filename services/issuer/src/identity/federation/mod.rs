@@ -18,10 +18,10 @@ use std::collections::HashMap;
 use anyhow::{Context, Result};
 use gatepass_clock::Clock;
 use gatepass_config::Federation;
-use gatepass_model::ledger::Authentication;
+use gatepass_model::{Freshness, ledger::Authentication};
 use gatepass_proto::{Fault, Reason, issuer as pb};
 use gatepass_secrets::token;
-use provider::Provider;
+pub(crate) use provider::Provider;
 
 use super::VerifiedUser;
 
@@ -56,6 +56,7 @@ pub(crate) struct AuthenticationRequest {
     transaction_token: String,
     page_secret: String,
     redirect_uri: String,
+    freshness: Freshness,
 }
 
 impl AuthenticationRequest {
@@ -69,8 +70,14 @@ impl AuthenticationRequest {
 }
 
 impl From<pb::Trip> for AuthenticationRequest {
-    fn from(pb::Trip { provider, token, page_secret, return_url }: pb::Trip) -> Self {
-        Self { provider, transaction_token: token, page_secret, redirect_uri: return_url }
+    fn from(pb::Trip { provider, token, page_secret, return_url, freshness }: pb::Trip) -> Self {
+        Self {
+            provider,
+            transaction_token: token,
+            page_secret,
+            redirect_uri: return_url,
+            freshness: freshness.unwrap_or_default().into(),
+        }
     }
 }
 

@@ -6,6 +6,8 @@ use anyhow::{Context, Result};
 use gatepass_clock::Clock;
 use gatepass_config as config;
 use gatepass_model::{
+    Freshness,
+    grant::SignInFacts,
     ledger::{Authentication, SignInMethod},
     text,
 };
@@ -17,7 +19,7 @@ use url::Url;
 use super::{
     AuthenticationRequest, Identity, ProviderTokens,
     claims::Claims,
-    id_token::{Expected, Refusal},
+    id_token::{Expected, Refusal, check_fresh},
     mapping::{Mapping, Unmapped},
     remote::{Discovery, Redeemed, Remote},
     seal::Seal,
@@ -56,6 +58,9 @@ impl Provider {
     ) -> Result<Url, Fault> {
         let config::Provider { client_id, scopes, acr, max_age, .. } = &self.config;
         let scopes = scopes.iter().map(String::as_str).filter(|scope| *scope != "openid");
+        let Freshness { prompt_login, max_age: asked, .. } = request.freshness;
+        // OpenID Connect Core §2: only `max_age` obliges a provider to say when the user signed in.
+        let max_age = max_age.iter().copied().chain(asked).min().or(prompt_login.then_some(0));
         let mut url = self.discovery().await?.metadata.authorization_endpoint.clone();
         url.query_pairs_mut()
             .append_pair("response_type", "code")
@@ -70,6 +75,7 @@ impl Provider {
             .append_pair("code_challenge", &token::pkce_challenge(&request.code_verifier()))
             .append_pair("code_challenge_method", "S256")
             .extend_pairs((!acr.is_empty()).then(|| ("acr_values", acr.join(" "))))
+            .extend_pairs(prompt_login.then_some(("prompt", "login")))
             .extend_pairs(max_age.map(|seconds| ("max_age", seconds.to_string())));
         Ok(url)
     }
@@ -96,6 +102,7 @@ impl Provider {
             }
         };
         let (identity, used) = self.verify(&id_token, access_token, &request.nonce()).await?;
+        self.check_fresh(&identity.how, request.freshness)?;
         let sealed = used.map(|access_token| self.seal.seal(&access_token, &id_token));
         let sealed_access_token = sealed.transpose().map_err(Fault::internal)?;
         Ok((identity, ProviderTokens { id_token, sealed_access_token }))
@@ -113,6 +120,14 @@ impl Provider {
         let access_token = access_token.map_err(|refusal| self.refused(refusal))?;
         let nonce = super::nonce(transaction_token, page_secret);
         Ok(self.verify(id_token, access_token, &nonce).await?.0)
+    }
+
+    /// Holds a sign-in to what its gateway has demanded.
+    pub fn check_fresh(&self, how: &Authentication, freshness: Freshness) -> Result<(), Fault> {
+        if !self.config.reauthenticates {
+            return Ok(());
+        }
+        check_fresh(how.facts.auth_time, freshness).map_err(|refusal| self.refused(refusal))
     }
 
     /// Gives the access token back only if it was needed.
@@ -144,6 +159,7 @@ impl Provider {
         let how = Authentication {
             method: Some(SignInMethod::Provider(issuer.clone())),
             acr,
+            facts: SignInFacts { auth_time: id_token.auth_time, ..SignInFacts::default() },
             detail: format!("As {subject} at {issuer}."),
             ..Authentication::default()
         };

@@ -5,12 +5,13 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use gatepass_config::Provider;
 use gatepass_model::text;
+use gatepass_pkix::TrustSetting;
 use gatepass_telemetry::traces;
 use gatepass_tls as tls;
-use reqwest::{Certificate, Client, RequestBuilder, header::ACCEPT, redirect};
+use reqwest::{Client, RequestBuilder, header::ACCEPT, redirect};
 use secrecy::{ExposeSecret, SecretString};
 use serde::Deserialize;
 use serde_json::Value;
@@ -71,9 +72,7 @@ impl Remote {
         let mut http =
             Client::builder().https_only(true).redirect(redirect::Policy::none()).timeout(TIMEOUT);
         if let Some(ca) = &config.ca {
-            let roots: Result<Vec<_>, _> =
-                tls::read_certificates(ca)?.iter().map(|der| Certificate::from_der(der)).collect();
-            http = http.tls_certs_only(roots?);
+            http = http.tls_backend_preconfigured(tls::outside_client(Some(ca))?);
         }
         Ok(Self {
             issuer: config.issuer.clone(),
@@ -181,6 +180,9 @@ impl Remote {
     }
 
     async fn send(&self, request: RequestBuilder) -> Result<Reply> {
-        traces::calling("OpenID provider", &self.issuer, Reply::to(request)).await
+        let reply = traces::calling("OpenID provider", &self.issuer, Reply::to(request)).await;
+        reply.map_err(|error| {
+            anyhow!(TrustSetting::RootsOrExact("the provider's `ca`").explain(error))
+        })
     }
 }

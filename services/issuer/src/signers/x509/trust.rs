@@ -10,7 +10,7 @@ use std::{
 use anyhow::{Context, Result, anyhow, ensure};
 use gatepass_config::files;
 use gatepass_model::time;
-use gatepass_pkix::{DistinguishedName, decode_text};
+use gatepass_pkix::{DistinguishedName, TrustSetting, decode_text};
 use gatepass_tls as tls;
 use rustls::pki_types::{
     CertificateDer, TrustAnchor, UnixTime,
@@ -101,7 +101,10 @@ impl Trust {
         usage: KeyUsage,
         now: i64,
     ) -> Result<(), String> {
-        let parsed = EndEntityCert::try_from(leaf).map_err(|error| error.to_string())?;
+        let explain = |error: webpki::Error| {
+            TrustSetting::Roots("`issuer.myproxy.trust`").advice(&error.to_string())
+        };
+        let parsed = EndEntityCert::try_from(leaf).map_err(explain)?;
         let helpers: Vec<_> = sent
             .iter()
             .chain(&self.intermediates)
@@ -111,7 +114,7 @@ impl Trust {
         let algorithms = tls::PROVIDER.signature_verification_algorithms.all;
         let path = parsed
             .verify_for_usage(algorithms, &self.roots, &helpers, time, usage, None, None)
-            .map_err(|error| error.to_string())?;
+            .map_err(explain)?;
         self.check_revocation(leaf, now)?;
         path.intermediate_certificates()
             .try_for_each(|each| self.check_revocation(&each.der(), now))

@@ -3,7 +3,7 @@
 use gatepass_model::{
     ClusterAccess, Interface, Permission,
     grant::{GrantError, Holder, SSH_SKEW},
-    ledger::{Credential, Entry, EntryKind},
+    ledger::{Credential, Entry, EntryKind, Parties},
     text::non_empty,
 };
 use gatepass_proto::{
@@ -36,6 +36,8 @@ impl Issuing {
             let Purchase { token, lifetime, parties, .. } =
                 Purchase::check(db, &holder, &request.access_token, permission, lifetime, now)
                     .await?;
+            let username = optional(&request.account)?.or(parties.username);
+            let parties = Parties { username, ..parties };
             let (grant, end) = (&token.grant.grant, now + i64::from(lifetime));
             // The revocation list revokes a serial under any CA, so ours keep far from those that
             // other CAs count up from 1.
@@ -110,16 +112,14 @@ impl Issuing {
             fingerprint: subject,
             detail,
         } = request;
-        let (kind, cluster, ca) = (Interface::Ssh.to_string(), String::new(), String::new());
         let request = pb::RecordCredentialRequest {
             holder,
             access_token,
             lifetime_seconds,
-            kind,
-            cluster,
+            kind: Interface::Ssh.to_string(),
             subject,
-            ca,
             detail,
+            ..pb::RecordCredentialRequest::default()
         };
         let pb::RecordCredentialResponse { entry_id, serial, not_before, not_after } =
             self.record_credential(request).await?;

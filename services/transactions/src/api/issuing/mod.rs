@@ -1,6 +1,7 @@
 //! For the issuer: the tokens of OAuth 2 grants, and the credentials that they buy.
 
 mod credential;
+mod inspect;
 mod owners;
 mod redeem;
 
@@ -11,10 +12,9 @@ use gatepass_model::{
     Lifetime, Permission,
     grant::{Grant, GrantError, Holder},
     ledger::{IssuedCertificate, Parties},
-    text::non_empty,
 };
 use gatepass_proto::{
-    convert::{required, required_lifetime},
+    convert::{optional, required, required_lifetime},
     transactions::{
         grant_service_server::GrantService,
         redeem_request::Proof,
@@ -48,6 +48,8 @@ gatepass_rpc::serve!(GrantService for Issuing {
     end_owners_grants: EndOwnersGrantsRequest -> EndOwnersGrantsResponse,
     withdraw_cluster: WithdrawClusterRequest -> WithdrawClusterResponse,
     tie_grants: TieGrantsRequest -> TieGrantsResponse,
+    note_users: NoteUsersRequest -> NoteUsersResponse,
+    list_untied_suspensions: ListUntiedSuspensionsRequest -> ListUntiedSuspensionsResponse,
     report_finding: ReportFindingRequest -> ReportFindingResponse,
 });
 
@@ -69,23 +71,6 @@ impl Issuing {
             None => Err(GrantError::Unknown.into()),
         };
         spent.commit(step).await
-    }
-
-    pub async fn inspect(&self, request: pb::InspectRequest) -> Reply<pb::InspectResponse> {
-        let db = self.context.database.by_key();
-        let (scope, stored) = if let Some(code) = non_empty(&request.code) {
-            let stored = Grants(db).by_code(code).await?.ok_or(GrantError::Unknown)?;
-            (stored.grant.scope.clone(), stored)
-        } else {
-            let token =
-                AccessTokens(db).live(&request.access_token, self.context.clock.now()).await?;
-            (token.scope, token.grant)
-        };
-        Ok(pb::InspectResponse {
-            grant: Some(stored.record.grant.into()),
-            scope: Some(scope.into()),
-            seal: stored.seal,
-        })
     }
 
     pub async fn open_issue(&self, request: pb::OpenIssueRequest) -> Reply<pb::OpenIssueResponse> {
@@ -130,7 +115,8 @@ impl Issuing {
         &self,
         request: pb::CloseIssueRequest,
     ) -> Reply<pb::CloseIssueResponse> {
-        let grant: Grant = required("grant", request.grant)?;
+        let (grant, account): (Grant, _) =
+            (required("grant", request.grant)?, optional(&request.account)?);
         let unfinished = attempts::unfinished(request.unfinished_requests, request.unfinished);
         let db = self.context.database.write().await?;
         let now = self.context.clock.now();
@@ -142,6 +128,7 @@ impl Issuing {
                     Grants(&db).by_id(&grant.id).await?.is_some_and(|stored| !stored.ended);
                 let deliver = stands && attempt.is_some();
                 let parties = attempt.map_or_else(|| grant.parties(), |attempt| attempt.parties);
+                let parties = Parties { username: account.or(parties.username), ..parties };
                 certificate.detail = format!("{} Grant {}.", certificate.detail, grant.id);
                 !Ledger(&db)
                     .append_certificate(&request.attempt_id, certificate, parties, deliver, now)

@@ -1,13 +1,16 @@
 //! For the issuer's sweep of the directory: who has grants, and what becomes of them.
 
-use gatepass_model::{Username, paging::MAX_PAGE_SIZE, text::non_empty};
+use gatepass_model::{Invalid, Username, paging::MAX_PAGE_SIZE, text::non_empty};
 use gatepass_proto::{convert::or_empty, transactions as pb};
 
 use super::Issuing;
 use crate::{
-    api::Reply,
-    store::{Grants, Which},
+    api::{Reply, directory_users},
+    store::{Grants, Suspensions, Which},
 };
+
+/// The users in one call. They all go into single statements.
+const BATCH: u16 = 100;
 
 impl Issuing {
     pub async fn list_grant_owners(
@@ -36,7 +39,7 @@ impl Issuing {
         let db = self.context.database.write_many().await?;
         for owner in &request.owners {
             let username: Username = owner.username.parse()?;
-            let theirs = [Which::Owner(&username), Which::Entry(non_empty(&*owner.entry_id))];
+            let theirs = [Which::Named(&username), Which::Entry(non_empty(&*owner.entry_id))];
             Grants(&db).end(&theirs, None, &request.reason, self.context.clock.now()).await?;
         }
         db.commit().await?;
@@ -50,7 +53,7 @@ impl Issuing {
         let (cluster, db) = (request.cluster.parse()?, self.context.database.write_many().await?);
         for owner in &request.owners {
             let username: Username = owner.username.parse()?;
-            let theirs = [Which::Owner(&username), Which::Entry(non_empty(&*owner.entry_id))];
+            let theirs = [Which::Named(&username), Which::Entry(non_empty(&*owner.entry_id))];
             Grants(&db)
                 .withdraw(&theirs, &cluster, &request.reason, self.context.clock.now())
                 .await?;
@@ -68,6 +71,29 @@ impl Issuing {
         }
         db.commit().await?;
         Ok(pb::TieGrantsResponse {})
+    }
+
+    pub async fn note_users(&self, request: pb::NoteUsersRequest) -> Reply<pb::NoteUsersResponse> {
+        if request.users.len() > BATCH.into() {
+            return Err(
+                Invalid::new("users", format!("Send at most {BATCH} users at once.")).into()
+            );
+        }
+        let users =
+            request.users.into_iter().map(TryInto::try_into).collect::<Result<Vec<_>, _>>()?;
+        let db = self.context.database.write_many().await?;
+        directory_users::note(&db, &users, self.context.clock.now()).await?;
+        db.commit().await?;
+        Ok(pb::NoteUsersResponse {})
+    }
+
+    pub async fn list_untied_suspensions(
+        &self,
+        request: pb::ListUntiedSuspensionsRequest,
+    ) -> Reply<pb::ListUntiedSuspensionsResponse> {
+        let suspensions = Suspensions(self.context.database.reader());
+        let usernames = suspensions.untied_after(&request.after, BATCH.into()).await?;
+        Ok(pb::ListUntiedSuspensionsResponse { usernames })
     }
 
     pub async fn report_finding(

@@ -51,7 +51,8 @@ impl Redeeming<'_> {
     }
 
     pub async fn refresh(&self, refresh: pb::Refresh, grace: i64) -> Reply<pb::RedeemResponse> {
-        let stored = self.held(Grants(self.db).by_refresh_token(&refresh.refresh_token).await?)?;
+        let stored =
+            self.held(Grants(self.db).lock_by_refresh_token(&refresh.refresh_token).await?)?;
         let mut tokens = stored.refresh_tokens.clone().ok_or(GrantError::Unknown)?;
         let Some(newest) = tokens.renew(token::untagged(&refresh.refresh_token), grace, self.now)
         else {

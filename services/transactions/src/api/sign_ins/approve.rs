@@ -1,10 +1,11 @@
 //! The end of an attempt whose user has proved who they are.
 
-use std::mem;
+use std::{mem, slice};
 
 use gatepass_database::DbTransaction;
 use gatepass_model::{
     Invalid, Username,
+    directory::DirectoryUser,
     ledger::{Authentication, Entry, EntryKind, IssuedCertificate, Parties, SignInMethod},
     transaction::{Consent, Purpose, TransactionError},
 };
@@ -17,7 +18,7 @@ use gatepass_secrets::token;
 use sea_orm::DbErr;
 
 use crate::{
-    api::attempts,
+    api::{attempts, directory_users},
     store::{Attempt, Grants, Ledger, Lookup, StoredTransaction, Suspensions, Transactions, Which},
 };
 
@@ -26,23 +27,36 @@ pub struct SignInForm {
     pub token: String,
     page_secret: String,
     pub username: Username,
+    /// It is set if the directory has an entry with that name.
+    pub user: Option<DirectoryUser>,
 }
 
 impl TryFrom<pb::Claim> for SignInForm {
     type Error = Invalid;
 
-    fn try_from(pb::Claim { token, page_secret, username }: pb::Claim) -> Result<Self, Invalid> {
+    fn try_from(
+        pb::Claim { token, page_secret, username, user }: pb::Claim,
+    ) -> Result<Self, Invalid> {
         if !token::is_secret(&page_secret) {
             return Err(Invalid::new(
                 "page_secret",
                 "The sign-in form was damaged. Please try again.",
             ));
         }
-        Ok(Self { token, page_secret, username: username.parse()? })
+        Ok(Self {
+            token,
+            page_secret,
+            username: username.parse()?,
+            user: user.map(TryInto::try_into).transpose()?,
+        })
     }
 }
 
 impl SignInForm {
+    pub async fn is_suspended(&self, db: &DbTransaction) -> Result<bool, DbErr> {
+        Suspensions(db).has(&self.username, self.user.as_ref()).await
+    }
+
     /// What this very form was given before, if it has already signed in.
     pub fn earlier_way_back(&self, stored: &StoredTransaction) -> Option<WayBack> {
         let consent = stored.transaction.state.consent()?;
@@ -101,18 +115,6 @@ impl Approving<'_> {
         let stored = Transactions(self.db).find(Lookup::Token(&self.form.token)).await?;
         let parties = self.parties(stored.as_ref(), how.method.clone());
         let answer = self.approve(stored.as_ref(), None, &parties).await?;
-        if let (Ok(_), Some(entry_id)) = (&answer, &how.entry_id) {
-            // The name's new owner must not find its last owner's grants on their page.
-            let earlier_owners = [Which::Owner(&self.form.username), Which::OtherEntry(entry_id)];
-            Grants(self.db)
-                .end(
-                    &earlier_owners,
-                    None,
-                    "the directory says that the name now belongs to another entry",
-                    self.now,
-                )
-                .await?;
-        }
         if let (Ok(way_back), Some(stored)) = (&answer, &stored)
             && let Purpose::Oauth2(request) = stored.transaction.purpose.clone()
         {
@@ -144,6 +146,8 @@ impl Approving<'_> {
         parties: &Parties,
     ) -> Answer {
         let Some(stored) = stored else { return Ok(Err(TransactionError::Unknown.into())) };
+        let is_suspended = self.form.is_suspended(self.db).await?;
+        self.note_user().await?;
         let way_back = self.form.way_back(stored);
         let consent = Consent {
             username: self.form.username.clone(),
@@ -153,8 +157,7 @@ impl Approving<'_> {
             match stored.transaction.approve(self.attempt_id, consent, chain_pem, self.now) {
                 // The issuer asks for no certificate for a suspended user, so the outcome may not fit.
                 Ok(_) | Err(TransactionError::WrongOutcome)
-                    if self.attempt.is_some()
-                        && Suspensions(self.db).has(&self.form.username).await? =>
+                    if self.attempt.is_some() && is_suspended =>
                 {
                     let entry = Entry::new(
                         self.now,
@@ -184,6 +187,18 @@ impl Approving<'_> {
             attempts::release(self.db, attempt, false).await?;
         }
         Ok(Err(refusal))
+    }
+
+    /// This comes before anything of this sign-in is on the ledger, which is then the user's own.
+    async fn note_user(&self) -> Result<(), DbErr> {
+        let Some(user) = self.form.user.as_ref().filter(|_| self.attempt.is_some()) else {
+            return Ok(());
+        };
+        // The name's new owner must not find its last owner's grants on their page.
+        let earlier_owners = [Which::Named(&user.account), Which::TiedToAnother(user)];
+        let why = "the directory says that the name now belongs to another entry";
+        Grants(self.db).end(&earlier_owners, None, why, self.now).await?;
+        directory_users::note(self.db, slice::from_ref(user), self.now).await
     }
 
     /// The name has been proved by now, so it is not a mistyped password.

@@ -2,7 +2,10 @@
 
 mod approve;
 
-use std::sync::Arc;
+use std::{
+    future::{Ready, ready},
+    sync::Arc,
+};
 
 use approve::{Approving, SignInForm};
 use gatepass_database::DbTransaction;
@@ -26,9 +29,7 @@ use sea_orm::DbErr;
 use super::{Reply, attempts};
 use crate::{
     Context,
-    store::{
-        Attempt, Attempts, Guesses, Ledger, Lookup, Monitor, Signal, Suspensions, Transactions,
-    },
+    store::{Attempt, Attempts, Guesses, Ledger, Lookup, Monitor, Signal, Transactions},
 };
 
 pub struct SignIns {
@@ -41,6 +42,7 @@ gatepass_rpc::serve!(AttemptService for SignIns {
     open_attempt: OpenAttemptRequest -> OpenAttemptResponse,
     extend_attempts: ExtendAttemptsRequest -> ExtendAttemptsResponse,
     close_attempt: CloseAttemptRequest -> CloseAttemptResponse,
+    get_guess_limit: GetGuessLimitRequest -> GetGuessLimitResponse,
 });
 
 impl SignIns {
@@ -79,7 +81,7 @@ impl SignIns {
         let verifier_hash = token::hash(form.way_back(&stored).verifier);
         let admitted = request.proven || self.guesses.admit(&db, &guesser, now).await?;
         // Closing an attempt takes this lock before the transaction's row, so this must too.
-        let suspended = Suspensions(&db).has(&form.username).await?;
+        let suspended = form.is_suspended(&db).await?;
         if !admitted || !Transactions(&db).advance(&stored, next).await? {
             return reply(Opening::Busy(Busy {}));
         }
@@ -109,6 +111,7 @@ impl SignIns {
             consumer_key: or_empty(purpose.gateway().map(|gateway| &gateway.consumer_key)),
             lifetime_seconds: or_zero(purpose.lifetime()),
             scope: purpose.authorization().map(|authorization| authorization.scope.clone().into()),
+            freshness: purpose.authorization().map(|authorization| authorization.freshness.into()),
             certificate_request: match purpose {
                 Purpose::Oauth1(request) => request.der,
                 Purpose::Oauth2(_) | Purpose::Account => Vec::new(),
@@ -156,8 +159,13 @@ impl SignIns {
             (Outcome::Refused(refused), _) => {
                 approving.refuse(refused.detail, optional(&request.method)?).await.map(|()| None)?
             }
-            (Outcome::WrongPassword(_), Some(attempt)) => {
-                self.count_failure(&db, attempt, now).await.map(|()| None)?
+            (Outcome::WrongPassword(wrong), Some(attempt)) => {
+                let mut entry =
+                    Entry::new(now, EntryKind::FailedSignIn, attempt.parties.clone(), wrong.detail);
+                if !entry.detail.is_empty() {
+                    entry.parties.username = Some(username.clone());
+                }
+                self.count_failure(&db, attempt, entry).await.map(|()| None)?
             }
             (Outcome::Abandoned(_), Some(attempt)) => {
                 attempts::release(&db, attempt, false).await.map(|()| None)?
@@ -174,21 +182,30 @@ impl SignIns {
         Ok(pb::CloseAttemptResponse { approval: result.transpose()? })
     }
 
+    pub fn get_guess_limit(
+        &self,
+        _: pb::GetGuessLimitRequest,
+    ) -> Ready<Reply<pb::GetGuessLimitResponse>> {
+        let limits = self.context.limits;
+        ready(Ok(pb::GetGuessLimitResponse {
+            failures: limits.failures_per_name.get().into(),
+            minutes: limits.failure_minutes.get().into(),
+        }))
+    }
+
     async fn count_failure(
         &self,
         db: &DbTransaction,
         attempt: &Attempt,
-        now: i64,
+        entry: Entry,
     ) -> Result<(), DbErr> {
         if let Some(gateway) = &attempt.parties.gateway {
             self.monitor.count(&gateway.consumer_key, Signal::FailedSignIn);
         }
         if let Some(guesser) = &attempt.guesser {
-            self.guesses.count_failure(db, &attempt.id, guesser, now).await?;
+            self.guesses.count_failure(db, &attempt.id, guesser, entry.at).await?;
         }
-        Ledger(db)
-            .append(Entry::new(now, EntryKind::FailedSignIn, attempt.parties.clone(), ""))
-            .await?;
+        Ledger(db).append(entry).await?;
         attempts::release(db, attempt, true).await
     }
 }

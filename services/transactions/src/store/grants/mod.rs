@@ -3,6 +3,7 @@
 mod clusters;
 mod refresh;
 mod table;
+mod which;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -11,7 +12,7 @@ use std::{
 
 use gatepass_database::{DbTransaction, damaged, delete_in_batches, insert, serialize_on};
 use gatepass_model::{
-    ClusterId, ConsumerKey, CredentialFilter, GrantId, Scope, Username,
+    ClusterId, GrantId, Scope, Username,
     grant::{Grant, GrantError, GrantRecord, SSH_SKEW},
     ledger::{Authentication, Entry, EntryKind, Parties},
     paging::MAX_PAGE_SIZE,
@@ -25,11 +26,13 @@ use prost::Message;
 pub use refresh::RefreshTokens;
 use sea_orm::{
     ActiveValue::Set,
-    Condition, QueryOrder, QuerySelect, QueryTrait,
+    QueryOrder, QuerySelect, QueryTrait,
     entity::prelude::*,
     sea_query::{SelectStatement, all},
 };
 use table::{ActiveModel, Column, Entity, Model};
+pub use which::Which;
+use which::standing;
 
 use super::Ledger;
 
@@ -69,24 +72,6 @@ impl StoredGrant {
     }
 }
 
-/// A test that a grant must pass to be listed or ended.
-#[derive(Clone, Copy)]
-pub enum Which<'a> {
-    Id(&'a GrantId),
-    RefreshToken(&'a str),
-    Gateway(&'a ConsumerKey),
-    /// In any case, as staff mean a name.
-    User(&'a Username),
-    /// Names that differ in case may be different people, so users get only the name they proved.
-    Owner(&'a Username),
-    MadeBy(i64),
-    /// Tied to this entry in the directory, or to none.
-    Entry(Option<&'a str>),
-    /// Tied to an entry other than this.
-    OtherEntry(&'a str),
-    CanGet(&'a CredentialFilter),
-}
-
 impl<C: ConnectionTrait> Grants<'_, C> {
     pub async fn by_id(&self, id: &str) -> Result<Option<StoredGrant>, DbErr> {
         self.one(Column::Id.eq(id)).await
@@ -94,6 +79,11 @@ impl<C: ConnectionTrait> Grants<'_, C> {
 
     pub async fn by_code(&self, code: &str) -> Result<Option<StoredGrant>, DbErr> {
         self.one(Column::CodeHash.eq(token::hash(code))).await
+    }
+
+    /// It finds the grant of any token that was ever the grant's.
+    pub async fn by_refresh_token(&self, token: &str) -> Result<Option<StoredGrant>, DbErr> {
+        self.one(Column::FamilyHash.eq(refresh::family_hash(token))).await
     }
 
     /// The newest of those that can still be ended.
@@ -199,6 +189,9 @@ impl Grants<'_, DbTransaction> {
             entry_id: how.entry_id,
             full_name: profile.name,
             email: profile.email,
+            subject: how.facts.subject,
+            auth_time: how.facts.auth_time,
+            password_changed: how.facts.password_changed.map(|it| it.0),
             source_network: binding
                 .as_ref()
                 .and_then(|binding| binding.source_network)
@@ -224,10 +217,9 @@ impl Grants<'_, DbTransaction> {
     }
 
     /// Other refreshes of this grant wait for the commit, and then see what this one did.
-    pub async fn by_refresh_token(&self, token: &str) -> Result<Option<StoredGrant>, DbErr> {
-        let family = refresh::family_hash(token);
-        serialize_on(self.0, &family).await?;
-        self.one(Column::FamilyHash.eq(family)).await
+    pub async fn lock_by_refresh_token(&self, token: &str) -> Result<Option<StoredGrant>, DbErr> {
+        serialize_on(self.0, &refresh::family_hash(token)).await?;
+        self.by_refresh_token(token).await
     }
 
     /// `newest` is the newest of `tokens`. False means that the grant has changed since it was read.
@@ -262,7 +254,7 @@ impl Grants<'_, DbTransaction> {
     pub async fn tie(&self, username: &Username, entry_id: &str, now: i64) -> Result<(), DbErr> {
         let update = Entity::update_many().col_expr(Column::EntryId, Expr::value(entry_id));
         update
-            .filter(standing(&[Which::Owner(username), Which::Entry(None)], now))
+            .filter(standing(&[Which::Named(username), Which::Entry(None)], now))
             .exec(self.0)
             .await
             .map(drop)
@@ -299,23 +291,4 @@ pub(super) fn ended_ids() -> SelectStatement {
 
 fn read(row: Model) -> Result<StoredGrant, DbErr> {
     row.try_into().map_err(damaged)
-}
-
-/// Matches the grants that pass every test, and that ending would still make a difference to.
-fn standing(which: &[Which<'_>], now: i64) -> Condition {
-    let standing = all![Column::Ended.eq(false), Column::RevocableUntil.gt(now)];
-    which.iter().fold(standing, |all, test| match *test {
-        Which::Id(id) => all.add(Column::Id.eq(&**id)),
-        Which::RefreshToken(token) => all.add(Column::FamilyHash.eq(refresh::family_hash(token))),
-        Which::Gateway(key) => all.add(Column::ConsumerKey.eq(&**key)),
-        Which::User(name) => all.add(Column::FoldedUsername.eq(name.folded())),
-        Which::Owner(name) => {
-            all.add(Column::FoldedUsername.eq(name.folded())).add(Column::Username.eq(&**name))
-        }
-        Which::Entry(Some(id)) => all.add(Column::EntryId.eq(id)),
-        Which::Entry(None) => all.add(Column::EntryId.is_null()),
-        Which::OtherEntry(id) => all.add(Column::EntryId.ne(id)),
-        Which::CanGet(filter) => all.add(clusters::can_get(filter)),
-        Which::MadeBy(time) => all.add(Column::CreatedAt.lte(time)),
-    })
 }

@@ -10,7 +10,7 @@ use gatepass_model::{
     gateway::GatewayRef,
     ledger::{Entry, EntryKind, IssuedCertificate, Parties},
 };
-use sea_orm::{QuerySelect, entity::prelude::*, sea_query::all};
+use sea_orm::{Condition, QueryOrder, QuerySelect, entity::prelude::*, sea_query::all};
 pub use search::Search;
 use table::{Column, Entity};
 
@@ -26,10 +26,25 @@ impl<C: ConnectionTrait> Ledger<'_, C> {
         Ok(any.into_tuple::<i64>().one(self.0).await?.is_some())
     }
 
+    /// Gives 0 if there is no entry.
+    pub async fn newest_id(&self) -> Result<i64, DbErr> {
+        self.last_id(Condition::all()).await
+    }
+
+    /// The last entry under this name from before `time`, or 0.
+    pub async fn last_id_before(&self, username: &Username, time: i64) -> Result<i64, DbErr> {
+        self.last_id(all![Column::Username.eq(&**username), Column::At.lt(time)]).await
+    }
+
     pub async fn delete_before(&self, time: i64) -> Result<(), DbErr> {
         // Naming the kinds lets the database use the index on (kind, at).
         let old = all![of_kinds(EntryKind::ALL), Column::At.lt(time)];
         delete_in_batches::<Entity>(self.0, Column::Id, old).await
+    }
+
+    async fn last_id(&self, which: Condition) -> Result<i64, DbErr> {
+        let ids = Entity::find().select_only().column(Column::Id).filter(which);
+        Ok(ids.order_by_desc(Column::Id).into_tuple().one(self.0).await?.unwrap_or(0))
     }
 }
 

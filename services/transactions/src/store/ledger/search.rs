@@ -1,14 +1,17 @@
 //! Reading the ledger.
 
+use std::cmp::Reverse;
+
 use gatepass_database::ServiceError;
 use gatepass_model::{ClusterId, GrantId, Invalid, Username, ledger::EntryKind, paging::Page};
 use gatepass_proto::transactions::QueryLedgerResponse;
-use sea_orm::{Condition, QueryOrder, QuerySelect, entity::prelude::*};
+use sea_orm::{Condition, QueryOrder, QuerySelect, entity::prelude::*, sea_query::all};
 
 use super::{
     Ledger, of_kinds,
-    table::{Column, Entity, normal_serial},
+    table::{Column, Entity, Model, normal_serial},
 };
+use crate::store::Tenure;
 
 /// An entry must match every part that is set.
 #[derive(Default)]
@@ -41,12 +44,25 @@ impl<C: ConnectionTrait> Ledger<'_, C> {
             }
             others => others.add(dates),
         };
-        let mut rows = on_page(filters, page).all(self.0).await?;
-        let next_page_token = page.finish(&mut rows, |row| row.id);
-        Ok(QueryLedgerResponse {
-            entries: rows.into_iter().map(Into::into).collect(),
-            next_page_token,
-        })
+        Ok(finish(on_page(filters, page).all(self.0).await?, page))
+    }
+
+    /// Searches only these parts. One query for them all would not use the index on names.
+    pub async fn search_within(
+        &self,
+        tenures: Vec<Tenure>,
+        search: Search,
+        page: &Page,
+    ) -> Result<QueryLedgerResponse, ServiceError> {
+        let (filters, mut rows) = (search.other_filters()?, Vec::new());
+        for Tenure { username, after, last } in tenures {
+            let within = all![Column::Username.eq(username), Column::Id.gt(after)]
+                .add_option(last.map(|last| Column::Id.lte(last)));
+            rows.extend(on_page(within.add(filters.clone()), page).all(self.0).await?);
+        }
+        rows.sort_by_key(|row| Reverse(row.id));
+        rows.truncate(usize::try_from(page.rows_to_read()).unwrap_or(usize::MAX));
+        Ok(finish(rows, page))
     }
 
     /// Counts the entries from `since` until just before `until`.
@@ -100,4 +116,9 @@ impl Search {
 fn on_page(filters: Condition, page: &Page) -> Select<Entity> {
     let older = Entity::find().filter(filters).filter(Column::Id.lt(page.before));
     older.order_by_desc(Column::Id).limit(page.rows_to_read())
+}
+
+fn finish(mut rows: Vec<Model>, page: &Page) -> QueryLedgerResponse {
+    let next_page_token = page.finish(&mut rows, |row| row.id);
+    QueryLedgerResponse { entries: rows.into_iter().map(Into::into).collect(), next_page_token }
 }

@@ -11,7 +11,7 @@ use gatepass_model::{
     time::MINUTE,
     transaction::{State, Transaction},
 };
-use gatepass_proto::Fault;
+use gatepass_proto::{Fault, transactions::PollRequest};
 use gatepass_secrets::token;
 use sea_orm::{ActiveValue::Set, QuerySelect, entity::prelude::*, sea_query::all};
 use table::{ActiveModel, Column, Entity, Model, PurposeCode, StateCode};
@@ -161,21 +161,35 @@ impl Transactions<'_, DbTransaction> {
         Ok((update.filter(waiting).exec(self.0).await?.rows_affected == 1).then_some(token))
     }
 
-    /// False means that there has been another poll after `since`.
-    pub async fn note_poll(&self, device_code: &str, since: i64, now: i64) -> Result<bool, DbErr> {
+    /// False means that there has been another poll of the same kind after `since`.
+    pub async fn note_poll(
+        &self,
+        PollRequest { device_code, by_basic }: &PollRequest,
+        since: i64,
+        now: i64,
+    ) -> Result<bool, DbErr> {
+        let polled_at = if *by_basic { Column::PolledByBasicAt } else { Column::PolledAt };
         let rested =
-            all![Column::DeviceCodeHash.eq(token::hash(device_code)), Column::PolledAt.lte(since)];
-        let update = Entity::update_many().col_expr(Column::PolledAt, Expr::value(now));
+            all![Column::DeviceCodeHash.eq(token::hash(device_code)), polled_at.lte(since)];
+        let update = Entity::update_many().col_expr(polled_at, Expr::value(now));
         Ok(update.filter(rested).exec(self.0).await?.rows_affected == 1)
     }
 
     /// Deletes the user's certificates that were signed, but that no gateway has collected yet.
     pub async fn withhold_certificates(&self, username: &Username) -> Result<(), DbErr> {
-        let waiting = Entity::find().filter(Column::Certificate.is_not_null()).select_only();
-        let waiting = waiting
-            .columns([Column::TokenHash, Column::Username])
-            .into_tuple::<(Vec<u8>, String)>();
-        for (token_hash, name) in waiting.all(self.0).await? {
+        self.delete_users(username, Column::Certificate.is_not_null()).await
+    }
+
+    /// Signs whoever has had this name out of their own page.
+    pub async fn delete_sessions_of(&self, username: &Username) -> Result<(), DbErr> {
+        self.delete_users(username, Column::Purpose.eq(PurposeCode::Account)).await
+    }
+
+    /// SQLite folds the case of ASCII alone, so names are compared here.
+    async fn delete_users(&self, username: &Username, which: Expr) -> Result<(), DbErr> {
+        let named = Entity::find().filter(which).filter(Column::Username.is_not_null());
+        let named = named.select_only().columns([Column::TokenHash, Column::Username]);
+        for (token_hash, name) in named.into_tuple::<(Vec<u8>, String)>().all(self.0).await? {
             if name.to_lowercase() == username.folded() {
                 Entity::delete_by_id(token_hash).exec(self.0).await?;
             }

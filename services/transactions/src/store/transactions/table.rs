@@ -47,6 +47,7 @@ pub struct Model {
     pub device_code_hash: Option<Vec<u8>>,
     pub user_code_hash: Option<Vec<u8>>,
     pub polled_at: i64,
+    pub polled_by_basic_at: i64,
     pub seal: Option<Vec<u8>>,
 }
 

@@ -15,7 +15,7 @@ fn mapping(mut config: Value) -> Result<Mapping> {
 }
 
 fn token(subject: &str, claims: Value) -> IdToken {
-    IdToken { subject: subject.to_owned(), acr: None, claims: claims.into() }
+    IdToken { subject: subject.to_owned(), acr: None, auth_time: None, claims: claims.into() }
 }
 
 fn by_rule(rule: &Value, claims: Value, userinfo: Option<Value>) -> Result<String, Unmapped> {

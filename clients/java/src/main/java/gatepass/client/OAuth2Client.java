@@ -264,7 +264,7 @@ public final class OAuth2Client {
       throw new GatepassException.Protocol("the ID token has expired, or is not for this request");
     }
     return new Grant(
-        claims.answered("sub"),
+        claims.text("preferred_username").orElse(claims.answered("sub")),
         List.of(tokens.answered("scope").split(" ")),
         tokens.answered("access_token"),
         tokens.text("refresh_token").orElse(null));

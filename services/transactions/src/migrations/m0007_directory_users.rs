@@ -1,0 +1,43 @@
+//! Ties names and suspensions to entries in the directory, and keeps more of a grant's sign-in. Every
+//! new column may be left out, so replicas of the release before can go on serving.
+
+use gatepass_database::schema::{Schema, serial_id};
+use sea_orm::ConnectionTrait;
+use sea_orm_migration::{
+    prelude::*,
+    schema::{big_integer, big_integer_null, text},
+};
+
+#[derive(DeriveMigrationName)]
+pub struct Migration;
+
+#[async_trait::async_trait]
+impl MigrationTrait for Migration {
+    async fn up(&self, manager: &SchemaManager) -> Result<(), DbErr> {
+        for (table, column) in [
+            ("grants", "subject text"),
+            ("grants", "auth_time bigint"),
+            ("grants", "password_changed bigint"),
+            ("suspensions", "entry_id text"),
+            ("transactions", "polled_by_basic_at bigint NOT NULL DEFAULT 0"),
+        ] {
+            let statement = format!("ALTER TABLE {table} ADD COLUMN {column}");
+            manager.get_connection().execute_unprepared(&statement).await?;
+        }
+        let schema = Schema(manager);
+        schema.index("grants", &["entry_id"]).await?;
+        schema.index("suspensions", &["entry_id"]).await?;
+
+        let columns = vec![
+            serial_id(),
+            text("username"),
+            text("folded_username"),
+            text("entry_id"),
+            big_integer("after_ledger_id"),
+            big_integer_null("last_ledger_id"),
+        ];
+        schema.table("user_names", columns).await?;
+        schema.index("user_names", &["folded_username"]).await?;
+        schema.index("user_names", &["entry_id"]).await
+    }
+}

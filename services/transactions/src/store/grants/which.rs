@@ -1,0 +1,84 @@
+//! Picking the grants to list or to end.
+
+use gatepass_model::{
+    ConsumerKey, CredentialFilter, GrantId, Username,
+    directory::{DirectoryUser, PasswordChange},
+};
+use sea_orm::{
+    Condition, ExprTrait,
+    entity::prelude::*,
+    sea_query::{Func, all},
+};
+
+use super::{clusters, refresh, table::Column};
+use crate::store::Person;
+
+/// A test that a grant must pass to be listed or ended.
+#[derive(Clone, Copy)]
+pub enum Which<'a> {
+    Id(&'a GrantId),
+    RefreshToken(&'a str),
+    Gateway(&'a ConsumerKey),
+    /// Made under this name in any case, as staff mean it, or tied to its entry.
+    User(&'a Person),
+    /// Names that differ in case may be different people, so users get only the name they proved,
+    /// and their own entry.
+    Owner(&'a Person),
+    /// Made under exactly this name.
+    Named(&'a Username),
+    MadeBy(i64),
+    /// Tied to this entry in the directory, or to none.
+    Entry(Option<&'a str>),
+    TiedTo(&'a DirectoryUser),
+    /// Tied to an entry other than this user's.
+    TiedToAnother(&'a DirectoryUser),
+    /// Made by one of these users before their last change of password.
+    OlderThanPassword(&'a [DirectoryUser]),
+    CanGet(&'a CredentialFilter),
+}
+
+/// Matches the grants that pass every test, and that ending would still make a difference to.
+pub(super) fn standing(which: &[Which<'_>], now: i64) -> Condition {
+    let standing = all![Column::Ended.eq(false), Column::RevocableUntil.gt(now)];
+    which.iter().fold(standing, |all, test| all.add(test.condition()))
+}
+
+impl Which<'_> {
+    fn condition(self) -> Condition {
+        let or_entry_of = |person: &Person, by_name: Condition| {
+            let by_entry = person.entry_id.as_ref().map(|id| Column::EntryId.eq(id));
+            Condition::any().add(by_name).add_option(by_entry)
+        };
+        match self {
+            Self::Id(id) => Column::Id.eq(&**id).into(),
+            Self::RefreshToken(token) => Column::FamilyHash.eq(refresh::family_hash(token)).into(),
+            Self::Gateway(key) => Column::ConsumerKey.eq(&**key).into(),
+            Self::User(person) => {
+                or_entry_of(person, Column::FoldedUsername.eq(person.name.folded()).into())
+            }
+            Self::Owner(person) => or_entry_of(person, Which::Named(&person.name).condition()),
+            Self::Named(name) => {
+                all![Column::FoldedUsername.eq(name.folded()), Column::Username.eq(&**name)]
+            }
+            Self::MadeBy(time) => Column::CreatedAt.lte(time).into(),
+            Self::Entry(Some(id)) => Column::EntryId.eq(id).into(),
+            Self::Entry(None) => Column::EntryId.is_null().into(),
+            Self::TiedTo(user) => Column::EntryId.is_in(user.ids()).into(),
+            Self::TiedToAnother(user) => Column::EntryId.is_not_in(user.ids()).into(),
+            Self::OlderThanPassword(users) => older_than_password(users),
+            Self::CanGet(filter) => clusters::can_get(filter),
+        }
+    }
+}
+
+/// It is the model's `Grant::is_older_than`, for many users in one statement.
+fn older_than_password(users: &[DirectoryUser]) -> Condition {
+    let made = Expr::col(Column::CreatedAt).mul(PasswordChange::PER_SECOND);
+    let known = Expr::from(Func::coalesce([Expr::col(Column::PasswordChanged), made]));
+    let each = users.iter().filter_map(|user| {
+        Some(Which::TiedTo(user).condition().add(known.clone().lt(user.password_changed?.0)))
+    });
+    // The first part lets the database use its index.
+    let ids = users.iter().flat_map(DirectoryUser::ids);
+    all![Column::EntryId.is_in(ids), each.fold(Condition::any(), Condition::add)]
+}
