@@ -53,6 +53,7 @@ def test_one_key_gets_a_certificate_for_each_cluster_and_only_that_one(example, 
     assert "insufficient_scope" in example.fail("Refused", "slurm", "alpine")
 
 
+@pytest.mark.root("slurmd needs root")
 def test_slurmrestd_accepts_its_own_clusters_token(example, site):
     example.grant(site, ALICE, "slurm:alpine slurm:birch offline_access")
     assert example.state["ssh_key"] is None

@@ -67,6 +67,7 @@ def test_each_kind_of_ssh_ca_in_a_token_logs_in(site, client, tmp_path, cluster)
         assert (sshd.admits(key, "alice"), sshd.admits(key, "bob")) == (True, False)
 
 
+@pytest.mark.root("slurmd needs root")
 def test_slurm_takes_a_token_that_the_first_key_of_a_list_signed(site, client):
     jwks = json.loads(site.cli("slurm", "jwks").stdout)
     assert [set(key) for key in jwks["keys"]] == [{"kty", "use", "alg", "kid", "n", "e"}] * 2

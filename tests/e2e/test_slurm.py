@@ -1,4 +1,4 @@
-"""Tokens for Slurm, against Debian's slurmctld and slurmrestd."""
+"""Tokens for Slurm, against Debian's Slurm."""
 
 import json
 import time
@@ -50,6 +50,7 @@ def seconds(site, bought):
     return claims["exp"] - claims["iat"]
 
 
+@pytest.mark.root("slurmd needs root")
 def test_slurm_takes_a_job_as_the_user_and_as_no_other(site, client):
     for user, other in (ALICE, "bob"), (BOB, "alice"):
         bought = buy(client, user, username=other, sun=other)
@@ -58,6 +59,7 @@ def test_slurm_takes_a_job_as_the_user_and_as_no_other(site, client):
         assert not site.slurm.accepts(bought["token"], other)
 
 
+@pytest.mark.root("slurmd needs root")
 def test_slurm_refuses_another_clusters_token_and_an_id_token(site, client):
     birch = buy(client, scope="slurm:birch")
     assert (decode(site, birch).claims["sun"], birch["url"]) == ("alice", None)
@@ -67,6 +69,7 @@ def test_slurm_refuses_another_clusters_token_and_an_id_token(site, client):
     assert not site.slurm.accepts(tokens["access_token"], "alice")
 
 
+@pytest.mark.root("slurmd needs root")
 def test_slurm_refuses_an_expired_token(site, client):
     bought = buy(client, lifetime=1)
     assert seconds(site, bought) == 1
@@ -83,6 +86,7 @@ def test_no_key_serves_two_clusters_or_is_published(site):
     assert not [key for key in keys if "d" in key]
 
 
+@pytest.mark.root("slurmd needs root")
 def test_one_rotation_needs_no_change_to_slurm_and_a_second_does(site, client):
     def rotate():
         kid = site.json("slurm", "rotate-key", "--cluster", "alpine")["kid"]
@@ -155,6 +159,7 @@ def test_slurm_needs_its_own_scope_and_its_own_word_from_staff(site, client):
     assert slurmtoken(own, tokens).status_code == 200
 
 
+@pytest.mark.root("slurmd needs root")
 def test_an_ended_grant_buys_no_token_and_revokes_none(site, client):
     tokens = client.grant(ALICE, RENEWABLE)
     token, renewed = slurmtoken(client, tokens).json()["token"], client.renew(tokens)
@@ -182,6 +187,7 @@ def test_the_ledger_has_the_jti_and_nothing_keeps_the_token(site, client):
     ("other", "words"),
     [("birch.slurm.key", "share a key"), ("id-token.key", "also signs ID tokens")],
 )
+@pytest.mark.root("slurmd needs root")
 def test_a_shared_key_is_refused_at_the_start_and_after_a_reload(site, client, other, words):
     assert words in config_error(site, "alpine.slurm.key", other)
 

@@ -1,6 +1,7 @@
 """A site with the clusters alpine and birch beside `default`, and their real servers."""
 
 import contextlib
+import os
 import shutil
 
 from .directory import Centre
@@ -20,6 +21,8 @@ def new_ca_key(path):
 
 class Clusters(Centre):
     """`sshd` has a server for each cluster, and `slurm` is alpine's. Birch only signs for Slurm.
+
+    Only root gets `slurm`, so a test that uses it needs the mark `root`.
 
     With `slapd`, alpine is for the group `ALPINE`, which has alice and not bob. Without, both are
     accounts of the built-in CA, with the same passwords. Alpine refuses the account `backup`.
@@ -43,7 +46,7 @@ class Clusters(Centre):
                 self._add(cluster, port, more.get(cluster, ""))
                 self.sshd[cluster] = sshd = stack.enter_context(Sshd(self, cluster, port))
                 self.file(cluster, "known_hosts").write_text(sshd.known_hosts.read_text())
-            if with_slurm:
+            if with_slurm and os.geteuid() == 0:
                 self.slurm = stack.enter_context(Slurm(self, "alpine", slurm_port))
             for name, password in [] if slapd else [ALICE, BOB]:
                 self.cli("account", "add", name, input=password)

@@ -1,7 +1,6 @@
-"""Debian's slurmctld and slurmrestd on loopback. No node runs, so no job ever starts."""
+"""The cluster that tests/slurm-lab starts, which runs jobs. It needs root."""
 
 import contextlib
-import os
 import pwd
 import shutil
 import tempfile
@@ -9,138 +8,126 @@ from pathlib import Path
 
 import requests
 
-from .process import Process, free_port, is_listening, run
+from .process import ROOT, free_port, run, wait_until
 
-API = "slurm/v0.0.38"
-UIDS = {"alice": 2001, "bob": 2002}
+LAB = ROOT / "tests/slurm-lab"
+API = "v0.0.38"
+NOBODY = pwd.getpwnam("nobody")
+# Alice's number is the one that a login to `Sshd` has, so her jobs and her logins share files.
+UIDS = {"alice": NOBODY.pw_uid, "bob": 2002}
 
-CONFIG = """\
-ClusterName={cluster}
-SlurmctldHost=localhost(127.0.0.1)
-SlurmctldPort={port}
-CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
-SlurmUser=slurm
-SlurmctldPidFile={folder}/slurmctld.pid
-StateSaveLocation={folder}/state
-AuthType=auth/munge
-AuthInfo=socket={folder}/munge.socket
-AuthAltTypes=auth/jwt
-AuthAltParameters=jwks={folder}/jwks.json
-MailProg=/bin/true
-ProctrackType=proctrack/linuxproc
-SelectType=select/linear
-# A node that is for ever booting. With one that is down, each submission's reply has an error.
-ResumeProgram=/bin/true
-SuspendProgram=/bin/true
-ResumeTimeout=3600
-SuspendTime=3600
-NodeName=node NodeAddr=127.0.0.1 Port={node_port} State=CLOUD
-PartitionName=batch Nodes=node Default=YES
-"""
+
+def free_ports_in_a_row(count):
+    """Gives the first."""
+    while True:
+        ports = [free_port() for _ in range(count)]
+        if ports[-1] - ports[0] == count - 1:
+            return ports[0]
+
+
+class Daemon:
+    def __init__(self, log_file):
+        self.log_file = log_file
+
+    @property
+    def log(self):
+        return self.log_file.read_text(errors="replace")
 
 
 class Slurm:
-    """It trusts the keys of `cluster`. `url` is slurmrestd's.
+    """It trusts the keys of `cluster`. `url` is slurmrestd's, and `env` is for Slurm's commands.
 
-    It runs without privilege, and nss_wrapper shows it alice, bob and Slurm's own user.
+    nss_wrapper shows it alice and bob. Each may use the accounts astro and chem, the default.
     """
 
     def __init__(self, site, cluster, port=None):
-        self.site, self.cluster = site, cluster
-        self.port, self.controller_port = port or free_port(), free_port()
+        self.site, self.cluster, self.port = site, cluster, port or free_port()
         self.url = f"http://127.0.0.1:{self.port}"
         with contextlib.ExitStack() as stack:
             # Not under pytest's folder, which another account cannot enter.
-            self.folder = folder = Path(tempfile.mkdtemp(prefix="gatepass-slurm-"))
-            stack.callback(shutil.rmtree, folder)
-            self._write_files()
+            self.folder = Path(tempfile.mkdtemp(prefix="gatepass-slurm-"))
+            stack.callback(shutil.rmtree, self.folder)
+            self.folder.chmod(0o755)
+            self.controller = Daemon(self.folder / "slurmctld.log")
+            self._write_accounts()
+            self._write_keys()
 
-            command = ["/usr/sbin/munged", "--foreground", "--force", "--origin=127.0.0.1"]
-            command += [f"--{it}-file={folder}/munge.{it}" for it in ("key", "pid", "seed")]
-            munge = stack.enter_context(self._start(*command, f"--socket={folder}/munge.socket"))
-            munge.wait_for((folder / "munge.socket").exists, "munged")
-
-            self._start_controller()
-            stack.callback(lambda: self.controller.stop())
-
-            # With SLURM_JWT set, it passes on each caller's token. Containers forbid `unshare`.
-            relaxed = "disable_user_check,disable_unshare_sysv,disable_unshare_files"
-            command = ["/usr/sbin/slurmrestd", "-a", "rest_auth/jwt", "-s", "openapi/v0.0.38"]
-            command += [f"127.0.0.1:{self.port}"]
-            self.rest = self._start(*command, SLURM_JWT="daemon", SLURMRESTD_SECURITY=relaxed)
-            stack.enter_context(self.rest)
-            self.rest.wait_for(lambda: is_listening(self.port), "slurmrestd")
+            stack.callback(self._lab, "stop")
+            self._lab(free_ports_in_a_row(4), CLUSTER=cluster, REST_PORT=self.port)
+            accounts = ["account=chem,astro", "defaultaccount=chem"]
+            self.command("sacctmgr", "-i", "add", "user", ",".join(UIDS), *accounts)
+            wait_until(self._knows_the_users, "slurmctld to hear of the users")
             self._stack = stack.pop_all()
 
-    def _write_files(self):
-        folder = self.folder
-        owner = pwd.getpwnam("nobody") if os.geteuid() == 0 else pwd.getpwuid(os.geteuid())
-        uid, gid = owner.pw_uid, owner.pw_gid
-        groups = [] if os.geteuid() == 0 else None
-        self._owner = {"user": uid, "group": gid, "extra_groups": groups}
+    def _write_accounts(self):
+        folder, gid = self.folder, NOBODY.pw_gid
+        ids = {name: f"{uid}:{gid}" for name, uid in UIDS.items()}
+        ids |= {"root": "0:0", "nobody": f"{NOBODY.pw_uid}:{gid}"}
+        (folder / "passwd").write_text("".join(f"{it}:*:{ids[it]}::/tmp:/bin/sh\n" for it in ids))
+        (folder / "group").write_text(f"root:x:0:\nnogroup:x:{gid}:\n")
+        self.env = {"LD_PRELOAD": "libnss_wrapper.so", "SLURM_CONF": folder / "slurm.conf"}
+        self.env |= {f"NSS_WRAPPER_{it.upper()}": folder / it for it in ("passwd", "group")}
 
-        uids = {"root": 0, "slurm": uid} | UIDS
-        accounts = [f"{name}:*:{number}:{gid}::/tmp:/bin/sh\n" for name, number in uids.items()]
-        (folder / "passwd").write_text("".join(accounts))
-        (folder / "group").write_text(f"root:x:0:\nusers:x:{gid}:\n")
-        (folder / "hosts").write_text("127.0.0.1 localhost\n")
-        (folder / "munge.key").touch(0o600)
-        (folder / "munge.key").write_bytes(os.urandom(128))
-        (folder / "state").mkdir()
-        ports = {"port": self.controller_port, "node_port": free_port()}
-        config = CONFIG.format(cluster=self.cluster, folder=folder, **ports)
-        (folder / "slurm.conf").write_text(config)
-        for path in [folder, *folder.iterdir()]:
-            os.chown(path, uid, gid)
+    def _write_keys(self):
+        jwks = self.site.cli("slurm", "jwks", "--cluster", self.cluster).stdout
+        (self.folder / "jwks.json").write_text(jwks)
 
-        # slurmctld listens at the address of the machine's name, so that name is localhost.
-        self.env = {"LD_PRELOAD": "libnss_wrapper.so", "NSS_WRAPPER_HOSTNAME": "localhost"}
-        self.env |= {
-            f"NSS_WRAPPER_{it.upper()}": folder / it for it in ("passwd", "group", "hosts")
-        }
-        self.env["SLURM_CONF"] = folder / "slurm.conf"
+    def _knows_the_users(self):
+        known = self.command("scontrol", "show", "assoc_mgr", "flags=assoc")
+        return all(f"UserName={name}({uid})" in known for name, uid in UIDS.items())
 
-    def _start(self, *command, **env):
-        stem = self.folder / Path(command[0]).name
-        return Process(stem, *command, env=self.env | env, cwd=self.folder, **self._owner)
+    def _lab(self, *arguments, **env):
+        run(LAB, self.folder, *arguments, env=self.env | env)
 
-    def _start_controller(self):
-        jwks = self.folder / "jwks.json"
-        jwks.write_text(self.site.cli("slurm", "jwks", "--cluster", self.cluster).stdout)
-        jwks.chmod(0o400)
-        os.chown(jwks, self._owner["user"], self._owner["group"])
-        self.controller = self._start("/usr/sbin/slurmctld", "-D", "-c")
-        self.controller.wait_for(lambda: is_listening(self.controller_port), "slurmctld")
+    def command(self, *command):
+        """Runs one of Slurm's commands as root, and gives what it printed."""
+        return run(*command, env=self.env, cwd=self.folder).stdout
+
+    def restart(self, *daemons, **env):
+        self._lab("restart", *daemons, **env)
 
     def refresh(self):
-        """Installs the keys and restarts, as after a rotation. The jobs are forgotten."""
-        self.controller.stop()
-        (self.folder / "jwks.json").unlink()
-        self._start_controller()
+        """Installs the keys and restarts, as after a rotation."""
+        self._write_keys()
+        self.restart("slurmdbd", "slurmctld")
 
-    def submit(self, token, user):
+    def forget_jobs(self):
+        """slurmctld would do so itself, but only after minutes. Its ids go on from the last."""
+        with (self.folder / "slurm.conf").open("a") as config:
+            print(f"FirstJobId={max(self.owners()) + 1}", file=config)
+        self.restart("slurmctld", SLURMCTLD_OPTIONS="-c")
+
+    def call(self, method, path, token, user, **options):
         """Gives slurmrestd's answer."""
-        job = {"name": "test", "current_working_directory": "/tmp"}
-        job["environment"] = {"PATH": "/usr/bin:/bin"}
         headers = {"X-SLURM-USER-NAME": user, "X-SLURM-USER-TOKEN": token}
-        body = {"script": "#!/bin/sh\ntrue\n", "job": job}
-        return requests.post(f"{self.url}/{API}/job/submit", json=body, headers=headers, timeout=60)
+        url = f"{self.url}/{path}"
+        return requests.request(method, url, headers=headers, timeout=60, **options)
+
+    def submit(self, token, user, script="#!/bin/sh\ntrue\n", **job):
+        """Gives slurmrestd's answer."""
+        usual = {"name": "test", "current_working_directory": "/", "standard_output": "/dev/null"}
+        usual["environment"] = {"PATH": "/usr/bin:/bin"}
+        body = {"script": script, "job": usual | job}
+        return self.call("POST", f"slurm/{API}/job/submit", token, user, json=body)
+
+    def jobs(self, field):
+        """One of squeue's fields, such as `%a`, by the id of each job."""
+        lines = self.command("squeue", "--noheader", "--states=all", f"--format=%A {field}")
+        return {int(job): value for job, value in map(str.split, lines.splitlines())}
 
     def owners(self):
-        """Each job's owner by its id, as squeue shows Slurm's own user."""
-        command = ["squeue", "--noheader", "--states=all", "--format=%i %u"]
-        lines = run(*command, env=self.env, cwd=self.folder, **self._owner).stdout.splitlines()
-        return {int(job): owner for job, owner in map(str.split, lines)}
+        return self.jobs("%u")
 
     def accepts(self, token, user):
         """Anything but a job of this user's or a refusal of the token is an error."""
         before, logged = self.owners(), len(self.controller.log)
         reply = self.submit(token, user)
+        new = {job: owner for job, owner in self.owners().items() if job not in before}
         if reply.ok:
             assert reply.json()["errors"] == [], reply.text
-            assert self.owners() == before | {reply.json()["job_id"]: user}, reply.text
+            assert new == {reply.json()["job_id"]: user}, reply.text
         else:
-            assert self.owners() == before
+            assert new == {}
             assert "authentication" in self.controller.log[logged:].lower(), reply.text
         return reply.ok
 
