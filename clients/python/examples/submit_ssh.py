@@ -1,68 +1,68 @@
 """Submits a job over SSH, as the user of a stored grant, and prints its id. It needs asyncssh.
 
-    python submit_ssh.py STATE CLUSTER SCRIPT
+    python submit_ssh.py state.json alpine job.sh
+    python submit_ssh.py state.json alpine job.sh run1 --account chem --stage in.dat --output out
 
-The settings are those of gateway.py, whose `grant` step writes STATE.
+The job runs in the user's home, unless a directory is given. The settings are those of gateway.py.
 """
 
-import asyncio
-import os
-import sys
+import re
 from contextlib import suppress
-from pathlib import Path
-from urllib.parse import urlsplit
+from dataclasses import replace
+from functools import partial
 
-import asyncssh
-from gatepass_client import Cluster, FileStore, GatepassError, Keeper, SshCredential, SshKey, oauth2
-
-
-async def submit(cluster: Cluster, credential: SshCredential, script: str) -> str:
-    address = urlsplit(f"//{cluster.hosts[0]}")
-    key = asyncssh.import_private_key(SshKey(credential.key).pem)
-    async with asyncssh.connect(
-        address.hostname or "",
-        address.port or 22,
-        username=credential.username,
-        client_keys=[(key, asyncssh.import_certificate(credential.certificate))],
-        known_hosts=asyncssh.import_known_hosts("\n".join(cluster.known_hosts)),
-        connect_timeout=60,
-        # Nothing of the gateway's own account may stand in for the user, or vouch for the host.
-        config=None,
-        agent_path=None,
-        gss_host=None,
-        x509_trusted_certs=None,
-        x509_trusted_cert_paths=[],
-        preferred_auth="publickey",
-    ) as connection:
-        sbatch = await connection.create_process("sbatch --parsable")
-        # If it has already failed, its own message says more than a broken pipe does.
-        with suppress(BrokenPipeError):
-            sbatch.stdin.write(script)
-            sbatch.stdin.write_eof()
-        done = await sbatch.wait(timeout=60)
-    if done.exit_status != 0:
-        sys.exit(f"Error: sbatch failed: {done.stderr!s}")
-    return str(done.stdout).strip()
+from job import JobError, Options, open_grant, output_name, read_options, run, wait
+from login_node import LoginNode
 
 
-def main(state: str, cluster_id: str, script: str) -> None:
-    client = oauth2.Client(
-        os.environ["GATEPASS_URL"],
-        os.environ["GATEPASS_CONSUMER_KEY"],
-        Path(os.environ["GATEPASS_KEY_FILE"]).read_bytes(),
-        ca_file=os.getenv("GATEPASS_CA_FILE"),
-    )
-    cluster = next((each for each in client.clusters() if each.id == cluster_id), None)
-    if not (cluster and cluster.hosts and cluster.known_hosts):
-        sys.exit(f"Error: the site lists no host with a key for the cluster {cluster_id}")
-    credential = Keeper(client, FileStore(state)).ssh(cluster.id)
-    print(asyncio.run(submit(cluster, credential, Path(script).read_text())))
+def submit(node: LoginNode, options: Options, output: str) -> str:
+    """Gives `ID`, or `ID;CLUSTER` where the script names another of Slurm's clusters."""
+    flags = [f"--chdir={options.directory}"] if options.directory else []
+    flags += [f"--account={options.account}"] if options.account else []
+    if options.output:
+        # sbatch would expand `%j` and the like, in the directory's name too.
+        literal = re.sub(r"[%\\]", r"\\\g<0>", f"{options.directory}/{output}")
+        # The tasks of an array all write to this file.
+        flags += [f"--output={literal}", "--open-mode=append"]
+    printed = node.run("sbatch", "--parsable", *flags, stdin=options.script)
+    # The user's start-up files may print something first.
+    jobs: list[str] = re.findall(r"^\d+(?:;\S+)?$", printed, re.MULTILINE)
+    if not jobs:
+        raise JobError(f"sbatch printed no job id: {printed!r}")
+    return jobs[-1]
+
+
+def read_states(node: LoginNode, job: str) -> set[str]:
+    number, _, cluster = job.partition(";")
+    which = ["--noheader", f"--jobs={number}", *([f"--clusters={cluster}"] if cluster else [])]
+
+    def ask(*command: str) -> set[str]:
+        return set(re.findall(r"^\d\S*\|([A-Z_]+)", node.run(*command, *which), re.MULTILINE))
+
+    # slurmctld forgets a job some minutes after its end, and then only slurmdbd has it.
+    with suppress(JobError):
+        if states := ask("squeue", "--states=all", "--format=%i|%T"):
+            return states
+    if states := ask("sacct", "--allocations", "--parsable2", "--format=JobID,State"):
+        return states
+    raise JobError("neither squeue nor sacct shows it")
+
+
+def main() -> None:
+    options, output = read_options(__doc__, needs_directory=False), output_name()
+    node = LoginNode(*open_grant(options.state), options.cluster)
+    if options.moves_files:
+        options = replace(options, directory=node.stage(options.stage, options.directory))
+    job = submit(node, options, output)
+    print(job, flush=True)
+    if options.wait:
+        fetch = (
+            partial(node.fetch, options.directory, output, options.output)
+            if options.output
+            else None
+        )
+        wait(job, partial(read_states, node, job), fetch)
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 4:
-        sys.exit(__doc__)
-    try:
-        main(*sys.argv[1:])
-    except (GatepassError, asyncssh.Error, OSError) as error:
-        sys.exit(f"Error: {type(error).__name__}: {error}")
+    run(main)
