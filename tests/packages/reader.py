@@ -4,6 +4,7 @@ import re
 import shlex
 
 from harness.manual import Page
+from harness.process import ROOT
 
 COMPONENTS = ["edge", "admin-ui", "registry", "transactions", "issuer"]
 UNITS = " ".join(f"gatepass@{name}" for name in COMPONENTS)
@@ -40,8 +41,11 @@ def bring(guest, package, keys):
 
 def set_up_sshd(guest):
     guest.run("useradd -m -p '*' alice; cp -r /usr/share/doc/gatepass/examples/ssh .")
-    ca_key, server, *_ = blocks("On each SSH server", "ssh.md")
-    guest.run(f"cd ssh\n{ca_key}{server}")
+    # The first release's package lacks this script.
+    guest.put(ROOT / "deploy/ssh/gatepass-configure-sshd")
+    guest.run("cp -n gatepass-configure-sshd ssh/")
+    steps = ["On each SSH server", "Install the files", "Tell sshd"]
+    guest.run("cd ssh\n" + "".join(blocks(step, "ssh.md")[0] for step in steps))
     # Bash goes on after a failure in the middle of an `&&` list.
     assert "revokedkeys /var/lib/gatepass-krl/" in guest.read("sshd -T")
 
