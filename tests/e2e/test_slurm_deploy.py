@@ -53,14 +53,14 @@ class Operator:
         block = block.replace("/usr/local/bin", f"{self.folder}/bin")
         return block.replace("/etc/slurm", str(self.slurm.folder))
 
-    def follow(self, *headings, check=True, **env):
+    def follow(self, *headings, **env):
         blocks = [block for it in headings for block in PAGE.section(it).code("sh")]
         assert len(blocks) >= len(headings)
         systemctl = f'systemctl() {{ {LAB} {self.slurm.folder} "$@"; }}\n'
         env |= {"PATH": f"{self.folder}/bin:{os.environ['PATH']}"}
         env |= {"GATEPASS_CONFIG": self.site.config, **self.slurm.env}
         script = systemctl + self._here("".join(blocks))
-        return run("bash", "-euc", script, env=env, cwd=self.folder, check=check)
+        return run("bash", "-euc", script, env=env, cwd=self.folder)
 
     def set_lines(self, name, lines):
         file = self.slurm.folder / name
@@ -146,7 +146,9 @@ def test_every_kind_of_token_works_afterwards_and_after_rotations(site, client, 
     for token in newest, *standing:
         assert taken(slurm, token, job) == (True, True)
     assert taken(slurm, first, job) == (False, False)
-    assert operator.follow("Check it", check=False, TOKEN=first).returncode != 0
+    for line in PAGE.section("Check it").code("sh")[0].splitlines():
+        done = run("sh", "-c", line, env=slurm.env | {"TOKEN": first}, check=False)
+        assert done.returncode != 0, line
 
 
 @needs_slurm
