@@ -7,11 +7,9 @@ from urllib.parse import urlsplit
 
 import pytest
 from harness.clusters import Clusters, slurmtoken
-from harness.examples import Example, install_python, settings_for
 from harness.ldap import ALICE
-from harness.submit import last_line, submit
+from harness.submit import SCRIPT, granted_example, last_line, submit
 
-SCRIPT = "#!/bin/sh\ntrue\n"
 JOB = {"current_working_directory": "/home/alice", "account": "chem"}
 JOB["environment"] = ["PATH=/usr/bin:/bin"]
 # From the tables in Slurm's src/plugins/data_parser.
@@ -44,11 +42,8 @@ def site(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def example(site, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("example")
-    example = Example(install_python(folder), folder, **settings_for(site.client(), folder))
-    example.grant(site, ALICE, "slurm:alpine offline_access")
-    (folder / "job.sh").write_text(SCRIPT)
-    return example
+    scopes = "slurm:alpine offline_access"
+    return granted_example(site, tmp_path_factory.mktemp("example"), scopes)
 
 
 @pytest.fixture(scope="module")

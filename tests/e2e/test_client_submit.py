@@ -12,11 +12,9 @@ from pathlib import Path
 
 import pytest
 from harness.clusters import Clusters, replaced
-from harness.examples import Example, install_python, settings_for
-from harness.ldap import ALICE
 from harness.process import wait_until
 from harness.sshd import Key
-from harness.submit import last_line, start_submit, submit
+from harness.submit import granted_example, last_line, start_submit, submit
 
 pytestmark = pytest.mark.root("slurmd needs root")
 
@@ -36,11 +34,8 @@ def site(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def example(site, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("example")
-    example = Example(install_python(folder), folder, **settings_for(site.client(), folder))
-    example.grant(site, ALICE, "ssh:alpine ssh:birch slurm:alpine slurm:birch offline_access")
-    (folder / "job.sh").write_text("#!/bin/sh\ntrue\n")
-    return example
+    scopes = "ssh:alpine ssh:birch slurm:alpine slurm:birch offline_access"
+    return granted_example(site, tmp_path_factory.mktemp("example"), scopes)
 
 
 def set_login_environment(sshd, env):

@@ -4,7 +4,19 @@ import os
 import subprocess
 import sys
 
+from .examples import Example, install_python, settings_for
+from .ldap import ALICE
 from .process import ROOT, run
+
+SCRIPT = "#!/bin/sh\ntrue\n"
+
+
+def granted_example(site, folder, scopes):
+    """It has alice's grant, and `SCRIPT` in job.sh."""
+    example = Example(install_python(folder), folder, **settings_for(site.client(), folder))
+    example.grant(site, ALICE, scopes)
+    (folder / "job.sh").write_text(SCRIPT)
+    return example
 
 
 def _command(example, way, cluster, more, script, env):
