@@ -19,7 +19,7 @@ GRANT SELECT ON transactions_migrations TO gatepass_transactions;
 GRANT SELECT, INSERT ON ledger, ledger_checkpoints, gateway_networks TO gatepass_transactions;
 GRANT SELECT, INSERT, DELETE ON nonces, sign_in_failures, ssh_certificates, suspensions
     TO gatepass_transactions;
-GRANT UPDATE (entry_id) ON suspensions TO gatepass_transactions;
+GRANT UPDATE (username, entry_id) ON suspensions TO gatepass_transactions;
 GRANT SELECT, INSERT, UPDATE (last_ledger_id) ON user_names TO gatepass_transactions;
 GRANT UPDATE (revoked_at) ON ssh_certificates TO gatepass_transactions;
 GRANT SELECT, INSERT, UPDATE, DELETE

@@ -145,9 +145,10 @@ def test_an_older_site_keeps_its_rules_until_it_chooses_others(tmp_path, slapd, 
         site.config.write_text("".join(line for line in lines if not line.startswith(new_keys)))
         site.restart()
         client = site.client()
-        assert attempt(client, user).status_code == 303
-        slapd.set(dn("old"), loginShell="/usr/bin/rssh")
-        assert attempt(client, user).status_code == 403
+        olds = client.grant(user, EVERYTHING)
+        slapd.reset_password("old", "reset")
+        other = slapd.add_user("rssh", loginShell="/usr/bin/rssh")
+        assert attempt(client, other).status_code == 403
 
         before, after = client.grant(ALICE, EVERYTHING), ("alice", "a new password")
         slapd.reset_password(*after)
@@ -155,7 +156,7 @@ def test_an_older_site_keeps_its_rules_until_it_chooses_others(tmp_path, slapd, 
         assert client.claims(client.renew(before))["sub"] == "alice"
 
         site.configure(subject="id", end_grants_on_password_change="true")
-        assert statuses(renewals(client, before, key)) == REFUSED
+        assert [statuses(renewals(client, it, key)) for it in (before, olds)] == [REFUSED] * 2
         assert client.claims(client.renew(since))["sub"] == "alice"
         entry_id = slapd.read(dn("alice"), "entryUUID")
         assert [client.claims(client.grant(after, EVERYTHING))["sub"]] == entry_id

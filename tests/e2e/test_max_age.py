@@ -20,6 +20,7 @@ def campus(tmp_path_factory):
         site.cli("account", "add", "alice", "--no-password")
         always = campus.section("Always", max_age=0)
         others = campus.section("Easy") + campus.section("Unable", reauthenticates=False)
+        others += campus.section("Silent")
         site.restart(campus.section("Campus", max_age=300) + always + others)
         yield campus
 
@@ -98,22 +99,33 @@ def test_a_gateways_demands_are_passed_on_and_auth_time_is_the_campuss(client):
     assert "as the gateway demands" in browser.get(stripped, verify=client.site.ca).text
 
 
+def begin(campus, client, **asked):
+    page = get(campus.site, client.begin(**asked).removeprefix(campus.site.oauth2_url))
+    return Attempt(Service(campus.site, "issuer"), campus, page.headers["Location"])
+
+
 @pytest.mark.parametrize(("asked", "stale"), [({"prompt": "login"}, 90), ({"max_age": 100}, 190)])
 def test_the_issuer_holds_a_token_to_the_gateways_demand_itself(campus, client, asked, stale):
-    def begin():
-        page = get(campus.site, client.begin(**asked).removeprefix(campus.site.oauth2_url))
-        return Attempt(Service(campus.site, "issuer"), campus, page.headers["Location"])
-
-    attempt, now = begin(), int(time.time())
+    attempt, now = begin(campus, client, **asked), int(time.time())
     for auth_time in None, now - stale:
         assert "as the gateway demands" in attempt.send(
             attempt.id_token(auth_time=auth_time), "easy"
         )
     assert attempt.send(attempt.id_token(auth_time=now - stale + 60), "easy") == "approved"
-    attempt = begin()
+    attempt = begin(campus, client, **asked)
     assert attempt.send(attempt.id_token(), "unable") == "approved"
 
 
 def test_a_max_age_that_is_no_number_is_refused(client):
     asked = client.begin(max_age="soon").removeprefix(client.site.oauth2_url)
     assert query(get(client.site, asked).headers["Location"])["error"] == "invalid_request"
+
+
+def test_prompt_login_still_works_at_a_provider_that_never_says_when(campus, client):
+    path = "/.well-known/openid-configuration"
+    metadata = requests.get(campus.url + path, verify=campus.site.ca, timeout=70).json()
+    metadata["claims_supported"].remove("auth_time")
+    with campus.answering(path, metadata):
+        for asked, outcome in ({"prompt": "login"}, "approved"), ({"max_age": 9}, "demands"):
+            attempt = begin(campus, client, **asked)
+            assert outcome in attempt.send(attempt.id_token(), "silent")

@@ -176,6 +176,23 @@ def test_a_suspended_user_who_is_renamed_stays_suspended(directory, site, client
     assert attempt(client, new).status_code == 303
 
 
+def test_resuming_a_names_new_owner_does_not_free_the_last(directory, site, client, name):
+    directory.add_member(name)
+    site.cli("user", "suspend", name)
+    site.wait_for_sweep()
+    moved = (f"was{name}", PASSWORD)
+    directory.rename(name, moved[0])
+    # On Active Directory the old entry keeps its DN.
+    heir = directory.add_member(f"heir{name}")
+    directory.rename(heir[0], name)
+    assert "suspended" in alert(attempt(client, (name, PASSWORD)))
+    site.cli("user", "resume", name)
+    assert attempt(client, (name, PASSWORD)).status_code == 303
+    assert "suspended" in alert(attempt(client, moved))
+    site.cli("user", "resume", moved[0])
+    assert attempt(client, moved).status_code == 303
+
+
 def test_doctor_says_how_to_keep_strangers_from_locking_an_account(directory, site):
     def lockout(failures=20, minutes=15):
         limits = {"FAILURES_PER_NAME": failures, "FAILURE_MINUTES": minutes}

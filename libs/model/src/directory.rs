@@ -34,25 +34,32 @@ impl DirectoryUser {
     }
 }
 
-/// When a password was changed, in Unix microseconds by the directory's clock.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct PasswordChange(pub i64);
+/// What an entry says of the last change of its password.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct PasswordChange {
+    /// Unix microseconds by the directory's clock, or 0 if it gives no time.
+    pub micros: i64,
+    /// Staff have reset the password, and the user has yet to change it. That has no time of its own.
+    pub is_reset: bool,
+}
 
 impl PasswordChange {
     pub const PER_SECOND: i64 = 1_000_000;
-    /// Staff have reset the password, and the directory gives no time until the user has changed it.
-    pub const RESET: Self = Self(i64::MAX);
 
     pub fn at(seconds: i64) -> Self {
-        Self(seconds.saturating_mul(Self::PER_SECOND).min(i64::MAX - 1))
+        Self { micros: seconds.saturating_mul(Self::PER_SECOND), is_reset: false }
     }
 
-    /// The latest change that does not end a grant which is made now. It is the directory's own
-    /// time, so that the two clocks need not agree. An old change that is only shown later, once an
-    /// access rule allows it, is no news.
-    pub fn known_to_new_grant(last: Option<Self>, now: i64) -> Self {
-        let day_ago = Self::at(now - DAY);
-        last.map_or(day_ago, |last| last.max(day_ago))
+    /// What a grant that is made now knows of. It keeps the directory's own time, so that the two
+    /// clocks need not agree. An old change that is only shown later, once an access rule allows it,
+    /// is no news.
+    #[must_use]
+    pub fn known_at(self, now: i64) -> Self {
+        Self { micros: self.micros.max(Self::at(now - DAY).micros), ..self }
+    }
+
+    pub fn is_since(self, known: Self) -> bool {
+        self.micros > known.micros || self.is_reset && !known.is_reset
     }
 }
 
@@ -63,9 +70,15 @@ mod tests {
     #[test]
     fn a_new_grant_knows_of_the_last_change_and_of_none_since() {
         let (now, at) = (10 * DAY + 5, PasswordChange::at);
-        let known = |last| PasswordChange::known_to_new_grant(last, now);
-        assert_eq!(known(Some(at(now + 3600))), at(now + 3600));
-        assert!(known(None) > at(8 * DAY) && known(Some(at(0))) < at(10 * DAY));
-        assert!(at(i64::MAX) < PasswordChange::RESET);
+        assert!(!at(now + 3600).is_since(at(now + 3600).known_at(now)));
+        let none = PasswordChange::default().known_at(now);
+        assert!(!at(8 * DAY).is_since(none) && at(10 * DAY).is_since(none));
+    }
+
+    #[test]
+    fn a_reset_is_news_once_and_hides_no_later_change() {
+        let reset = |at| PasswordChange { is_reset: true, ..PasswordChange::at(at) };
+        assert!(reset(0).is_since(PasswordChange::at(9)));
+        assert!(!reset(9).is_since(reset(9)) && reset(10).is_since(reset(9)));
     }
 }

@@ -109,7 +109,8 @@ impl Grant {
     }
 
     pub fn is_older_than(&self, change: PasswordChange) -> bool {
-        change > self.sign_in.password_changed.unwrap_or(PasswordChange::at(self.created_at))
+        change
+            .is_since(self.sign_in.password_changed.unwrap_or(PasswordChange::at(self.created_at)))
     }
 
     pub fn check_held_by(&self, client: &Client) -> Result<(), GrantError> {

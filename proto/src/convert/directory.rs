@@ -15,7 +15,7 @@ impl From<DirectoryUser> for pb::DirectoryUser {
             id: user.id,
             other_ids: user.other_ids,
             created_at: user.created_at,
-            password_changed: user.password_changed.map(|it| it.0),
+            password_changed: user.password_changed.map(Into::into),
         }
     }
 }
@@ -31,7 +31,19 @@ impl TryFrom<pb::DirectoryUser> for DirectoryUser {
             id: required("id", non_empty(message.id))?,
             other_ids: message.other_ids,
             created_at: message.created_at,
-            password_changed: message.password_changed.map(PasswordChange),
+            password_changed: message.password_changed.map(Into::into),
         })
+    }
+}
+
+impl From<PasswordChange> for pb::PasswordChange {
+    fn from(PasswordChange { micros, is_reset }: PasswordChange) -> Self {
+        Self { micros, is_reset }
+    }
+}
+
+impl From<pb::PasswordChange> for PasswordChange {
+    fn from(pb::PasswordChange { micros, is_reset }: pb::PasswordChange) -> Self {
+        Self { micros, is_reset }
     }
 }

@@ -1,6 +1,5 @@
 use gatepass_model::{
     ClusterAccess, CredentialFilter, Freshness, Invalid, Permission, Scope, address,
-    directory::PasswordChange,
     gateway::GatewayRef,
     grant::{Assertion, Authorization, Client, Grant, Holder, Profile, SignInFacts},
     text::{non_empty, trim},
@@ -198,7 +197,7 @@ impl From<SignInFacts> for pb::SignInFacts {
         Self {
             subject: or_empty(subject),
             auth_time,
-            password_changed: password_changed.map(|it| it.0),
+            password_changed: password_changed.map(Into::into),
         }
     }
 }
@@ -208,7 +207,7 @@ impl From<pb::SignInFacts> for SignInFacts {
         Self {
             subject: non_empty(subject),
             auth_time,
-            password_changed: password_changed.map(PasswordChange),
+            password_changed: password_changed.map(Into::into),
         }
     }
 }

@@ -194,10 +194,12 @@ impl Steps for SignIn<'_> {
             Evidence::Password(password) => Proof::Password(Guess::new(password, attempt)),
             Evidence::Verified(user, provider) => {
                 let asked = sealed.as_ref().and_then(|sealed| sealed.purpose.authorization());
-                provider.check_fresh(
-                    &self.record.how,
-                    asked.map_or(attempt.freshness, |it| it.freshness),
-                )?;
+                provider
+                    .check_fresh(
+                        &self.record.how,
+                        asked.map_or(attempt.freshness, |it| it.freshness),
+                    )
+                    .await?;
                 Proof::Verified(user)
             }
         };

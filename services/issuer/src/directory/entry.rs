@@ -159,6 +159,8 @@ impl Entry {
     fn spellings(&self) -> impl Iterator<Item = String> {
         let domain = self.server.domain();
         let principal = domain.and(self.attributes.first("userPrincipalName"));
+        // With the cluster's suffix, it would be the name of an account, and perhaps of another's.
+        let principal = principal.filter(|name| self.config.strip_suffix(name).is_none());
         let of_each_name = self.names().flat_map(move |name| {
             let account = account_for(name, &self.server, &self.config).map(String::from);
             let lower = domain.map(|_| name.to_lowercase());

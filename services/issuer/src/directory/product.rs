@@ -3,9 +3,13 @@
 use std::collections::HashSet;
 
 use anyhow::Result;
-use ldap3::{Ldap, Scope, SearchResult, ldap_escape};
+use ldap3::{Ldap, Scope, ldap_escape};
 
-use super::{attributes::Attributes, dn::Dn};
+use super::{
+    attributes::Attributes,
+    dn::Dn,
+    session::{search, unless_hidden},
+};
 
 /// What a root DSE lists if its server is Active Directory.
 const ACTIVE_DIRECTORY: &str = "1.2.840.113556.1.4.800";
@@ -127,7 +131,7 @@ impl Domain {
     }
 }
 
-/// What the server will not show is taken to be empty.
+/// What the server hides is taken to be empty. Any other failure must not pass for an answer.
 async fn read_one(
     ldap: &Ldap,
     base: &str,
@@ -135,8 +139,8 @@ async fn read_one(
     filter: &str,
     attributes: &[&str],
 ) -> Result<Attributes> {
-    let SearchResult(found, _) = ldap.clone().search(base, scope, filter, attributes).await?;
-    Ok(found.into_iter().next().map(Into::into).unwrap_or_default())
+    let found = unless_hidden(search(ldap, base, scope, filter, attributes, 0).await)?;
+    Ok(found.into_iter().flatten().next().unwrap_or_default())
 }
 
 /// RFC 4512 §4.1.2: `NAME 'cn'`, or `NAME ( 'cn' 'commonName' )`.

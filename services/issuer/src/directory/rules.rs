@@ -19,8 +19,10 @@ pub(super) const CHANGE_TIMES: [&str; 3] = ["pwdChangedTime", "pwdUpdateTime", "
 impl Entry {
     /// The attributes that the server surely has for this entry, and that it does not show.
     pub(super) fn withheld(&self) -> Vec<&'static str> {
-        let (is_windows, has_class) =
-            (self.server.domain().is_some(), |class| self.attributes.has_class(class));
+        let has_class = |class| self.attributes.has_class(class);
+        // A proxy in front of Active Directory may have a root DSE of its own.
+        let is_windows = self.server.domain().is_some()
+            || has_class("user") && self.attributes.first("objectGUID").is_some();
         let needed = [
             ("userAccountControl", is_windows),
             ("accountExpires", is_windows),
@@ -51,25 +53,24 @@ impl Entry {
             || self.is_aged_past(&["shadowMax"], now)
     }
 
-    /// The latest of the changes that the entry records.
-    pub fn password_changed(&self) -> Option<PasswordChange> {
+    /// It has the latest time that any attribute gives.
+    pub fn password_changed(&self) -> PasswordChange {
+        let (ticks, day) =
+            (self.attributes.number("pwdLastSet"), self.attributes.number("shadowLastChange"));
         let times = CHANGE_TIMES.into_iter().flat_map(|name| self.attributes.all(name));
-        let times = times.filter_map(generalized_time).map(PasswordChange::at);
-        let counted = |name, read: fn(i64) -> PasswordChange| {
-            self.attributes.number(name).filter(|count| *count >= 0).map(|count| match count {
-                0 => PasswordChange::RESET,
-                count => read(count),
-            })
-        };
-        times
-            .chain(counted("pwdLastSet", |ticks| PasswordChange(from_ticks(ticks))))
-            .chain(counted("shadowLastChange", |day| PasswordChange::at(day.saturating_mul(DAY))))
-            .max()
+        let seconds =
+            times.filter_map(generalized_time).chain(day.map(|day| day.saturating_mul(DAY)));
+        let micros =
+            seconds.map(|time| PasswordChange::at(time).micros).chain(ticks.map(from_ticks));
+        PasswordChange {
+            micros: micros.fold(0, i64::max),
+            is_reset: ticks == Some(0) || self.config.shadow_ageing && day == Some(0),
+        }
     }
 
     /// Returns `None` at a site where a change of password ends nothing.
     pub fn change_that_ends_grants(&self) -> Option<PasswordChange> {
-        self.password_changed().filter(|_| self.config.end_grants_on_password_change)
+        self.config.end_grants_on_password_change.then(|| self.password_changed())
     }
 
     fn is_locked(&self, now: i64) -> bool {
@@ -211,11 +212,14 @@ mod tests {
     #[test]
     fn the_last_change_of_password_is_the_latest_that_any_attribute_gives() {
         let changed = |pairs: &[_]| user(pairs).password_changed();
-        let (day, now) = (("shadowLastChange", "20833"), Some(PasswordChange::at(NOW)));
-        assert_eq!(changed(&[day]), Some(PasswordChange::at(20833 * DAY)));
+        let (day, now) = (("shadowLastChange", "20833"), PasswordChange::at(NOW));
+        assert_eq!(changed(&[day]), PasswordChange::at(20833 * DAY));
         assert_eq!(changed(&[day, ("krbLastPwdChange", "20270115080000Z")]), now);
         assert_eq!(changed(&[("pwdLastSet", "134444736000000000")]), now);
-        assert_eq!(changed(&[day, ("pwdLastSet", "0")]), Some(PasswordChange::RESET));
-        assert_eq!(changed(&[("shadowLastChange", "-1")]), None);
+        for reset in [("pwdLastSet", "0"), ("shadowLastChange", "0")] {
+            let both = changed(&[reset, ("pwdChangedTime", "20270115080000Z")]);
+            assert_eq!(both, PasswordChange { is_reset: true, ..now });
+        }
+        assert_eq!(changed(&[("shadowLastChange", "-1")]), PasswordChange::default());
     }
 }

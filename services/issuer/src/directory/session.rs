@@ -20,11 +20,14 @@ use super::{
 /// RFC 4511 §4.5.1.8: asks for no attributes.
 pub(super) const NONE: &[&str] = &["1.1"];
 
+const TIME_LIMIT_EXCEEDED: u32 = 3;
 const SIZE_LIMIT_EXCEEDED: u32 = 4;
 const REFERRAL: u32 = 10;
+const ADMIN_LIMIT_EXCEEDED: u32 = 11;
 const NO_SUCH_OBJECT: u32 = 32;
 const INVALID_DN: u32 = 34;
 pub(super) const INSUFFICIENT_ACCESS: u32 = 50;
+const UNWILLING_TO_PERFORM: u32 = 53;
 
 /// The library remembers some of a connection's message ids for as long as it lasts.
 const MAX_AGE: Duration = Duration::from_hours(1);
@@ -56,8 +59,14 @@ impl Session {
 
     /// The people below the base who match. A `limit` of 0 asks for all of them.
     pub async fn users(&self, filter: &str, limit: i32) -> Result<Vec<Entry>> {
-        let found =
-            self.search(&self.config.base, Scope::Subtree, filter, entry::ATTRIBUTES, limit);
+        let found = search(
+            &self.connection.ldap,
+            &self.config.base,
+            Scope::Subtree,
+            filter,
+            entry::ATTRIBUTES,
+            limit,
+        );
         let entries = found.await?.into_iter().map(|attributes| Entry {
             attributes,
             server: Arc::clone(&self.server),
@@ -75,17 +84,21 @@ impl Session {
         limit: i32,
     ) -> Result<Vec<Attributes>> {
         let top = &self.server.naming_context;
-        let found = self.search(top, Scope::Subtree, filter, attributes, limit).await;
+        let found =
+            search(&self.connection.ldap, top, Scope::Subtree, filter, attributes, limit).await;
         Ok(unless_hidden(found)?.unwrap_or_default())
     }
 
     /// Fails if there is no such entry.
     pub async fn matches(&self, dn: &str, filter: &str) -> Result<bool> {
-        Ok(!self.search(dn, Scope::Base, filter, NONE, 0).await?.is_empty())
+        Ok(!search(&self.connection.ldap, dn, Scope::Base, filter, NONE, 0).await?.is_empty())
     }
 
     pub async fn read(&self, dn: &str, attributes: &[&str]) -> Result<Attributes> {
-        let found = self.search(dn, Scope::Base, "(objectClass=*)", attributes, 0).await?.pop();
+        let found =
+            search(&self.connection.ldap, dn, Scope::Base, "(objectClass=*)", attributes, 0)
+                .await?
+                .pop();
         found.ok_or_else(|| hidden(dn))
     }
 
@@ -97,43 +110,52 @@ impl Session {
         search: impl Future<Output = Result<T>>,
     ) -> Result<Option<T>> {
         match tokio::time::timeout(limit, search).await {
-            Ok(Err(error)) if self.is_closed() => Err(error),
-            Ok(answer) => Ok(answer.ok()),
+            Ok(Err(error)) if error.is::<TooCostly>() => Ok(None),
+            Ok(answer) => answer.map(Some),
             // A server that has stopped answering must not pass for one that has found nothing.
             Err(_) => self.read(&self.config.base, NONE).await.map(|_| None),
         }
     }
+}
 
-    /// With a `limit` of 0, a list that the server has cut short is an error.
-    async fn search(
-        &self,
-        base: &str,
-        scope: Scope,
-        filter: &str,
-        attributes: &[&str],
-        limit: i32,
-    ) -> Result<Vec<Attributes>> {
-        let mut ldap = self.ldap();
-        let SearchResult(entries, result) = ldap
-            .with_search_options(SearchOptions::new().sizelimit(limit))
-            .search(base, scope, filter, attributes)
-            .await?;
-        match result.rc {
-            0 => {}
-            SIZE_LIMIT_EXCEEDED if limit > 0 => {}
-            REFERRAL | NO_SUCH_OBJECT | INVALID_DN | INSUFFICIENT_ACCESS => {
-                return Err(hidden(base));
-            }
-            _ => bail!("a search of {base} failed: {}", describe(&result)),
+/// With a `limit` of 0, a list that the server has cut short is an error.
+pub(super) async fn search(
+    ldap: &Ldap,
+    base: &str,
+    scope: Scope,
+    filter: &str,
+    attributes: &[&str],
+    limit: i32,
+) -> Result<Vec<Attributes>> {
+    let mut ldap = ldap.clone();
+    let SearchResult(entries, result) = ldap
+        .with_search_options(SearchOptions::new().sizelimit(limit))
+        .search(base, scope, filter, attributes)
+        .await?;
+    let failure = || format!("a search of {base} failed: {}", describe(&result));
+    match result.rc {
+        0 => {}
+        SIZE_LIMIT_EXCEEDED if limit > 0 => {}
+        REFERRAL | NO_SUCH_OBJECT | INVALID_DN | INSUFFICIENT_ACCESS => {
+            return Err(hidden(base));
         }
-        Ok(entries.into_iter().map(Into::into).collect())
+        TIME_LIMIT_EXCEEDED | ADMIN_LIMIT_EXCEEDED | UNWILLING_TO_PERFORM => {
+            bail!(TooCostly(failure()))
+        }
+        _ => bail!(failure()),
     }
+    Ok(entries.into_iter().map(Into::into).collect())
 }
 
 /// Servers seldom tell the two apart.
 #[derive(Debug, thiserror::Error)]
 #[error("{0} does not exist, or the service account may not read it")]
 struct Hidden(String);
+
+/// Servers answer in these ways to a search that has no index.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct TooCostly(String);
 
 fn hidden(dn: &str) -> anyhow::Error {
     Hidden(dn.to_owned()).into()

@@ -2,7 +2,7 @@
 
 use gatepass_model::{
     Username,
-    directory::{DirectoryUser, PasswordChange},
+    directory::DirectoryUser,
     grant::{Grant, SignInFacts},
     ledger::Authentication,
 };
@@ -34,7 +34,7 @@ impl GoodStanding {
     /// Adds what a new grant keeps of the user's entry.
     pub fn describe(&self, how: Authentication, now: i64) -> Authentication {
         let Some(entry) = &self.entry else { return how };
-        let known = PasswordChange::known_to_new_grant(entry.password_changed(), now);
+        let known = entry.password_changed().known_at(now);
         let facts =
             SignInFacts { subject: entry.subject(), password_changed: Some(known), ..how.facts };
         Authentication { entry_id: entry.id(), profile: entry.profile(), facts, ..how }

@@ -18,6 +18,7 @@ impl MigrationTrait for Migration {
             ("grants", "subject text"),
             ("grants", "auth_time bigint"),
             ("grants", "password_changed bigint"),
+            ("grants", "password_was_reset boolean NOT NULL DEFAULT FALSE"),
             ("suspensions", "entry_id text"),
             ("transactions", "polled_by_basic_at bigint NOT NULL DEFAULT 0"),
         ] {

@@ -52,6 +52,7 @@ impl Suspensions<'_, DbTransaction> {
         at: i64,
     ) -> Result<bool, DbErr> {
         lock(self.0, [&person.name].into_iter()).await?;
+        self.leave_to_earlier_owner(person).await?;
         let row = Model {
             username: person.name.folded(),
             entry_id: person.entry_id.clone(),
@@ -64,9 +65,11 @@ impl Suspensions<'_, DbTransaction> {
 
     /// False means that the user was not suspended.
     pub async fn remove(&self, person: &Person) -> Result<bool, DbErr> {
+        let was_inherited = self.leave_to_earlier_owner(person).await?;
         let theirs = any![Column::Username.eq(person.name.folded())]
             .add_option(person.entry_id.as_ref().map(|id| Column::EntryId.eq(id)));
-        Ok(Entity::delete_many().filter(theirs).exec(self.0).await?.rows_affected > 0)
+        Ok(Entity::delete_many().filter(theirs).exec(self.0).await?.rows_affected > 0
+            || was_inherited)
     }
 
     /// Ties each suspension that has no entry to the user who has its name. Gives those of the users
@@ -88,6 +91,22 @@ impl Suspensions<'_, DbTransaction> {
             }
         }
         Ok(suspended)
+    }
+
+    /// What staff do to a name's new owner must not touch the suspension of the one before, so that
+    /// gets a name of its own. True means that there was one.
+    async fn leave_to_earlier_owner(&self, person: &Person) -> Result<bool, DbErr> {
+        let name = person.name.folded();
+        let tied_to = Entity::find_by_id(&name).one(self.0).await?.and_then(|row| row.entry_id);
+        let Some((earlier, _)) =
+            tied_to.zip(person.entry_id.as_ref()).filter(|(it, now)| it != *now)
+        else {
+            return Ok(false);
+        };
+        let own_name = format!("{name} (earlier owner {earlier})");
+        Entity::delete_by_id(&own_name).exec(self.0).await?;
+        let update = Entity::update_many().col_expr(Column::Username, Expr::value(own_name));
+        update.filter(Column::Username.eq(name)).exec(self.0).await.map(|_| true)
     }
 }
 

@@ -102,7 +102,7 @@ impl Provider {
             }
         };
         let (identity, used) = self.verify(&id_token, access_token, &request.nonce()).await?;
-        self.check_fresh(&identity.how, request.freshness)?;
+        self.check_fresh(&identity.how, request.freshness).await?;
         let sealed = used.map(|access_token| self.seal.seal(&access_token, &id_token));
         let sealed_access_token = sealed.transpose().map_err(Fault::internal)?;
         Ok((identity, ProviderTokens { id_token, sealed_access_token }))
@@ -123,8 +123,18 @@ impl Provider {
     }
 
     /// Holds a sign-in to what its gateway has demanded.
-    pub fn check_fresh(&self, how: &Authentication, freshness: Freshness) -> Result<(), Fault> {
-        if !self.config.reauthenticates {
+    pub async fn check_fresh(
+        &self,
+        how: &Authentication,
+        freshness: Freshness,
+    ) -> Result<(), Fault> {
+        if !self.config.reauthenticates || freshness.earliest().is_none() {
+            return Ok(());
+        }
+        // Some clients send `prompt=login` always, and must still work where it cannot be checked.
+        let never_says = how.facts.auth_time.is_none()
+            && !self.discovery().await?.metadata.lists_claim("auth_time");
+        if never_says && freshness.max_age.is_none() {
             return Ok(());
         }
         check_fresh(how.facts.auth_time, freshness).map_err(|refusal| self.refused(refusal))

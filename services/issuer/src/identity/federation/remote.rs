@@ -52,6 +52,14 @@ pub(super) struct Metadata {
     jwks_uri: Url,
     token_endpoint_auth_methods_supported: Option<Vec<String>>,
     pub authorization_response_iss_parameter_supported: Option<bool>,
+    #[serde(default)]
+    claims_supported: Value,
+}
+
+impl Metadata {
+    pub fn lists_claim(&self, name: &str) -> bool {
+        self.claims_supported.as_array().is_some_and(|claims| claims.contains(&name.into()))
+    }
 }
 
 pub(super) enum Redeemed {

@@ -191,7 +191,8 @@ impl Grants<'_, DbTransaction> {
             email: profile.email,
             subject: how.facts.subject,
             auth_time: how.facts.auth_time,
-            password_changed: how.facts.password_changed.map(|it| it.0),
+            password_changed: how.facts.password_changed.map(|it| it.micros),
+            password_was_reset: how.facts.password_changed.is_some_and(|it| it.is_reset),
             source_network: binding
                 .as_ref()
                 .and_then(|binding| binding.source_network)

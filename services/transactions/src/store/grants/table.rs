@@ -33,6 +33,7 @@ pub struct Model {
     pub subject: Option<String>,
     pub auth_time: Option<i64>,
     pub password_changed: Option<i64>,
+    pub password_was_reset: bool,
     pub key_fingerprint: Option<String>,
     pub source_network: Option<String>,
     pub lifetime_seconds: i64,
@@ -77,7 +78,9 @@ impl TryFrom<Model> for StoredGrant {
             sign_in: SignInFacts {
                 subject: row.subject,
                 auth_time: row.auth_time,
-                password_changed: row.password_changed.map(PasswordChange),
+                password_changed: row
+                    .password_changed
+                    .map(|micros| PasswordChange { micros, is_reset: row.password_was_reset }),
             },
             created_at: row.created_at,
             expires_at: row.expires_at,

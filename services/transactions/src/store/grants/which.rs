@@ -76,7 +76,10 @@ fn older_than_password(users: &[DirectoryUser]) -> Condition {
     let made = Expr::col(Column::CreatedAt).mul(PasswordChange::PER_SECOND);
     let known = Expr::from(Func::coalesce([Expr::col(Column::PasswordChanged), made]));
     let each = users.iter().filter_map(|user| {
-        Some(Which::TiedTo(user).condition().add(known.clone().lt(user.password_changed?.0)))
+        let PasswordChange { micros, is_reset } = user.password_changed?;
+        let reset_since = is_reset.then(|| Column::PasswordWasReset.eq(false));
+        let since = Condition::any().add(known.clone().lt(micros)).add_option(reset_since);
+        Some(Which::TiedTo(user).condition().add(since))
     });
     // The first part lets the database use its index.
     let ids = users.iter().flat_map(DirectoryUser::ids);
