@@ -40,11 +40,11 @@ class Token:
         run("softhsm2-util", "--init-token", "--free", *flags, env=hsm.env)
         [self.folder] = set(hsm.tokens.iterdir()) - before
 
-    def generate(self, label, kind=ED25519):
+    def generate(self, label, kind=ED25519, *more):
         """Gives the URI of a new key that cannot leave the token."""
         flags = ["--module", MODULE, "--token-label", self.label, "--login", "--pin", self.pin]
         flags += ["--keypairgen", "--key-type", kind, "--usage-sign", "--sensitive"]
-        flags += ["--label", label, "--id", secrets.token_hex(4)]
+        flags += ["--label", label, "--id", secrets.token_hex(4), *more]
         made = run("pkcs11-tool", *flags, env=self.hsm.env).stdout
         assert "sensitive, always sensitive, never extractable, local" in made, made
         return self.uri(label)
@@ -94,7 +94,7 @@ class Shim:
 
     @contextlib.contextmanager
     def made_to(self, fault):
-        """`fault` is `hang`, `slow` or `fail`."""
+        """`fault` is `hang`, `slow`, `fail` or `rw-only`."""
         (self.folder / fault).touch()
         try:
             yield

@@ -12,6 +12,7 @@ use cryptoki::{
     context::{CInitializeArgs, CInitializeFlags, Pkcs11},
     error::{Error, RvError},
     session::{Session, UserType},
+    slot::Slot,
 };
 use gatepass_secrets::token;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
@@ -25,6 +26,8 @@ type RefusedPins = Mutex<HashSet<String>>;
 
 pub(super) struct Module {
     pub library: Pkcs11,
+    /// The same library, for keys that want the PIN at each signature.
+    pub signer: gatepass_pkcs11_sign::Library,
     /// When the library was initialised. Every call holds this for reading.
     started_at: RwLock<Option<Instant>>,
     /// A few wrong PINs lock a token, so none is tried twice. Each serial number has its own lock.
@@ -44,6 +47,7 @@ impl Module {
         let library = Pkcs11::new(&path).with_context(context)?;
         let module = Arc::new(Self {
             library,
+            signer: gatepass_pkcs11_sign::Library::load(&path).with_context(context)?,
             started_at: RwLock::default(),
             refused_pins: Mutex::default(),
         });
@@ -77,12 +81,26 @@ impl Module {
         Ok(())
     }
 
-    pub fn log_in(&self, session: &Session, serial: &str, pin: &SecretString) -> Result<()> {
+    /// Signing changes nothing, so a read-only session is tried first. Some tokens have none, and
+    /// do not agree on how to say so.
+    pub fn open_session(&self, slot: Slot) -> Result<Session> {
+        let session =
+            self.library.open_ro_session(slot).or_else(|_| self.library.open_rw_session(slot));
+        session.context("cannot open a session with the token")
+    }
+
+    pub fn log_in(
+        &self,
+        session: &Session,
+        user: UserType,
+        serial: &str,
+        pin: &SecretString,
+    ) -> Result<()> {
         let attempt = token::derive(pin.expose_secret(), &[serial.as_bytes()]);
         let of_token = Arc::clone(self.refused_pins.lock().entry(serial.to_owned()).or_default());
         let mut refused = of_token.lock();
         ensure!(!refused.contains(&attempt), "the token refused the PIN, so it is not tried again");
-        match session.login(UserType::User, Some(pin)) {
+        match session.login(user, Some(pin)) {
             Ok(()) | Err(Error::Pkcs11(RvError::UserAlreadyLoggedIn, _)) => Ok(()),
             Err(Error::Pkcs11(
                 RvError::PinIncorrect | RvError::PinInvalid | RvError::PinLenRange,

@@ -10,7 +10,7 @@ use cryptoki::{
         eddsa::{EddsaParams, EddsaSignatureScheme},
     },
     object::{Attribute, AttributeType, KeyType, ObjectClass, ObjectHandle},
-    session::Session,
+    session::{Session, UserType},
     slot::Slot,
 };
 use der::{
@@ -30,6 +30,14 @@ pub(super) struct KeySession {
     /// Absent only while this is dropped.
     session: Option<Session>,
     private: ObjectHandle,
+    /// Present if the key has `CKA_ALWAYS_AUTHENTICATE`.
+    reauthentication: Option<Reauthentication>,
+}
+
+/// What it takes to give the PIN again for each signature.
+struct Reauthentication {
+    uri: Pkcs11Uri,
+    serial: String,
 }
 
 impl KeySession {
@@ -52,7 +60,7 @@ impl KeySession {
             .as_ref()
             .filter(|_| *running == self.started_at)
             .context("the module has been restarted")?;
-        let sign = |mechanism, data: &[u8]| session.sign(&mechanism, self.private, data);
+        let sign = |mechanism, data: &[u8]| self.sign_with(session, &mechanism, data);
         let signature = match (self.public.algorithm, hash) {
             (Algorithm::Ed25519, _) => {
                 sign(Mechanism::Eddsa(EddsaParams::new(EddsaSignatureScheme::Pure)), message)
@@ -72,13 +80,25 @@ impl KeySession {
         self.public.verify(message, &signature, hash).map(|()| signature)
     }
 
+    fn sign_with(&self, session: &Session, mechanism: &Mechanism, data: &[u8]) -> Result<Vec<u8>> {
+        let Some(Reauthentication { uri, serial }) = &self.reauthentication else {
+            return Ok(session.sign(mechanism, self.private, data)?);
+        };
+        let pin = uri
+            .read_pin()?
+            .context("the key wants the PIN for each signature; give it with pin-source")?;
+        session.sign_init(mechanism, self.private)?;
+        self.module.log_in(session, UserType::ContextSpecific, serial, &pin)?;
+        self.module.signer.sign(session, data)
+    }
+
     fn find(module: &Arc<Module>, uri: &Pkcs11Uri) -> Result<Self> {
         let running = module.running();
         ensure!(running.is_some(), "the module has not started");
         let (slot, serial) = find_token(module, uri)?;
-        let session = module.library.open_ro_session(slot)?;
+        let session = module.open_session(slot)?;
         if let Some(pin) = uri.read_pin()? {
-            module.log_in(&session, &serial, &pin)?;
+            module.log_in(&session, UserType::User, &serial, &pin)?;
         }
         let named = |class| {
             let label = uri.object.clone().map(|label| Attribute::Label(label.into()));
@@ -98,12 +118,15 @@ impl KeySession {
             _ => bail!("several private keys match; give object or id"),
         };
         let public = read_public(&session, private, &named(ObjectClass::PUBLIC_KEY)?)?;
+        let reauthentication = always_authenticates(&session, private)
+            .then(|| Reauthentication { uri: uri.clone(), serial });
         Ok(Self {
             public: Arc::new(public),
             module: Arc::clone(module),
             started_at: *running,
             session: Some(session),
             private,
+            reauthentication,
         })
     }
 }
@@ -139,6 +162,12 @@ fn find_token(module: &Module, uri: &Pkcs11Uri) -> Result<(Slot, String)> {
     // The PIN must not go to a token for which it is wrong.
     ensure!(found.len() < 2, "several tokens match; give token or serial");
     found.pop().context("no such token is present")
+}
+
+/// A token from before PKCS#11 2.20 does not know the attribute, and never asks.
+fn always_authenticates(session: &Session, private: ObjectHandle) -> bool {
+    let found = session.get_attributes(private, &[AttributeType::AlwaysAuthenticate]);
+    matches!(found.as_deref(), Ok([Attribute::AlwaysAuthenticate(true)]))
 }
 
 /// An RSA private key shows its own public half. For the others it is an object beside it, which has
