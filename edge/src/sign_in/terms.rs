@@ -84,6 +84,8 @@ fn ssh_terms(ssh: &SshTerms) -> Markup {
         @if let Some(networks) = &ssh.source_address { ", only from " code { (networks) } }
         @if let Some(command) = &ssh.force_command { ", only to run " code { (command) } } @else { ", to run any command" }
         @match (ssh.permit_pty, ssh.permit_forwarding) {
+            (false, false) if ssh.permit_port_forwarding => ", with port forwarding but no terminal.",
+            (true, false) if ssh.permit_port_forwarding => ", with a terminal and port forwarding.",
             (false, false) => ", with no terminal and no forwarding.",
             (true, false) => ", with a terminal but no forwarding.",
             (false, true) => ", with forwarding but no terminal.",

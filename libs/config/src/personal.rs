@@ -26,6 +26,7 @@ pub struct Personal {
     force_command: Option<String>,
     permit_pty: bool,
     permit_forwarding: bool,
+    permit_port_forwarding: bool,
 }
 
 impl Default for Personal {
@@ -39,6 +40,7 @@ impl Default for Personal {
             force_command: None,
             permit_pty: true,
             permit_forwarding: false,
+            permit_port_forwarding: false,
         }
     }
 }
@@ -61,6 +63,10 @@ impl Personal {
         })
     }
 
+    pub fn forwards_ports(&self) -> bool {
+        self.permit_forwarding || self.permit_port_forwarding
+    }
+
     pub fn needs_network(&self, grant_seconds: i64) -> bool {
         self.require_network && grant_seconds > DAY
     }
@@ -79,6 +85,7 @@ impl Personal {
                 force_command: self.force_command.clone(),
                 permit_pty: self.permit_pty,
                 permit_forwarding: self.permit_forwarding,
+                permit_port_forwarding: self.permit_port_forwarding,
             },
             clusters,
             ..Terms::default()

@@ -34,6 +34,7 @@ impl From<GatewaySettings> for pb::GatewaySettings {
                 force_command: or_empty(ssh.force_command),
                 permit_pty: ssh.permit_pty,
                 permit_forwarding: ssh.permit_forwarding,
+                permit_port_forwarding: ssh.permit_port_forwarding,
             }),
         }
     }
@@ -50,6 +51,7 @@ impl TryFrom<pb::GatewaySettings> for GatewaySettings {
             force_command: non_empty(ssh.force_command),
             permit_pty: ssh.permit_pty,
             permit_forwarding: ssh.permit_forwarding,
+            permit_port_forwarding: ssh.permit_port_forwarding,
         });
         Ok(Self {
             terms: Terms {

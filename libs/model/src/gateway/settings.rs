@@ -83,6 +83,8 @@ pub const SETTINGS: &[Setting] = &[
         "Allow an SSH terminal", ""),
     setting!("ssh_permit_forwarding", "ssh-permit-forwarding", terms.ssh.permit_forwarding, Input::Flag, checks::flag,
         "Allow SSH forwarding", ""),
+    setting!("ssh_permit_port_forwarding", "ssh-permit-port-forwarding", terms.ssh.permit_port_forwarding, Input::Flag, checks::flag,
+        "Allow SSH forwarding of ports, without an agent or X11", ""),
 ];
 
 pub struct Setting {
@@ -214,7 +216,7 @@ mod tests {
             "clusters": ["alpine", "birch"], "slurm": true,
             "ssh": {
                 "enabled": true, "source_address": "192.0.2.0/24", "force_command": "ls -l",
-                "permit_pty": true, "permit_forwarding": true
+                "permit_pty": true, "permit_forwarding": true, "permit_port_forwarding": true
             }
         },
         "callback_origins": ["https://a.example", "https://b.example"], "refuse_sha1": true,

@@ -93,6 +93,7 @@ impl Terms {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
+#[expect(clippy::struct_excessive_bools, reason = "each is a setting of its own")]
 pub struct SshTerms {
     pub enabled: bool,
     pub source_address: Option<String>,
@@ -100,9 +101,15 @@ pub struct SshTerms {
     pub permit_pty: bool,
     /// Of ports, of an agent and of X11.
     pub permit_forwarding: bool,
+    /// Of ports alone. It adds nothing to `permit_forwarding`.
+    pub permit_port_forwarding: bool,
 }
 
 impl SshTerms {
+    pub fn forwards_ports(&self) -> bool {
+        self.permit_forwarding || self.permit_port_forwarding
+    }
+
     fn stricter(&self, other: &Self) -> Option<Self> {
         let force_command = match (&self.force_command, &other.force_command) {
             (Some(one), Some(another)) if one != another => return None,
@@ -112,12 +119,16 @@ impl SshTerms {
             (Some(one), Some(another)) if one != another => Some(shared_networks(one, another)?),
             (one, another) => one.clone().or_else(|| another.clone()),
         };
+        let permit_forwarding = self.permit_forwarding && other.permit_forwarding;
         Some(Self {
             enabled: self.enabled && other.enabled,
             source_address,
             force_command,
             permit_pty: self.permit_pty && other.permit_pty,
-            permit_forwarding: self.permit_forwarding && other.permit_forwarding,
+            permit_forwarding,
+            permit_port_forwarding: !permit_forwarding
+                && self.forwards_ports()
+                && other.forwards_ports(),
         })
     }
 }
@@ -177,6 +188,17 @@ mod tests {
             [(&loose, &tight, &tight), (&tight, &loose, &tight), (&loose, &loose, &loose)]
         {
             assert_eq!(one.stricter(another, CredentialKind::Ssh).as_ref(), Some(expected));
+        }
+    }
+
+    #[test]
+    fn forwarding_of_ports_alone_lies_between_none_and_all() {
+        let none = SshTerms::default();
+        let ports = SshTerms { permit_port_forwarding: true, ..none.clone() };
+        let all = SshTerms { permit_forwarding: true, ..none.clone() };
+        for (tight, loose) in [(&none, &ports), (&ports, &ports), (&ports, &all)] {
+            assert_eq!(tight.stricter(loose).as_ref(), Some(tight));
+            assert_eq!(loose.stricter(tight).as_ref(), Some(tight));
         }
     }
 

@@ -120,9 +120,13 @@ fn options(terms: &SshTerms) -> impl Iterator<Item = (&'static str, &str)> {
 }
 
 fn extensions(terms: &SshTerms) -> impl Iterator<Item = &'static str> {
-    let forwarding = ["permit-X11-forwarding", "permit-agent-forwarding", "permit-port-forwarding"];
-    let forwarding = terms.permit_forwarding.then_some(forwarding).into_iter().flatten();
-    forwarding.chain(terms.permit_pty.then_some("permit-pty"))
+    let all = [
+        ("permit-X11-forwarding", terms.permit_forwarding),
+        ("permit-agent-forwarding", terms.permit_forwarding),
+        ("permit-port-forwarding", terms.forwards_ports()),
+        ("permit-pty", terms.permit_pty),
+    ];
+    all.into_iter().filter_map(|(name, is_permitted)| is_permitted.then_some(name))
 }
 
 #[cfg(test)]

@@ -62,6 +62,10 @@ async fn a_certificate_holds_its_key_its_ledger_entry_and_only_what_staff_permit
     for (ssh, terms) in [
         (SshTerms::default(), ""),
         (restricted, r#"force-command "run", source-address "192.0.2.0/24", permit-pty"#),
+        (
+            SshTerms { permit_port_forwarding: true, ..SshTerms::default() },
+            "permit-port-forwarding",
+        ),
         (forwarding, "permit-X11-forwarding, permit-agent-forwarding, permit-port-forwarding"),
     ] {
         let recorded = recorded(ssh);
