@@ -155,7 +155,11 @@ impl Which {
                 .await;
         }
         let mut issuer = KeyServiceClient::new(config.dialer(Role::Admin)?.channel(Role::Issuer)?);
-        let clusters = issuer.list_clusters(ListClustersRequest {}).await?.into_inner().clusters;
+        let clusters = issuer
+            .list_clusters(ListClustersRequest { omit_known_hosts: true })
+            .await?
+            .into_inner()
+            .clusters;
         let keys = clusters.into_iter().filter_map(|cluster| {
             Some((
                 cluster.id,

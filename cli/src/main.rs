@@ -141,9 +141,13 @@ async fn run(Cli { config, json, command }: Cli) -> Result<()> {
         Command::Identity(arguments) => setup::identity::run(arguments, output),
         Command::Serve { component, .. } => serve::run(&config()?, &component).await,
         Command::Config(ConfigCommand::Check) => {
-            let sections = config()?.check()?;
+            let config = config()?;
+            let (sections, warnings) = (config.check()?, doctor::clusters::warnings(&config));
+            for warning in &warnings {
+                eprintln!("Warning: {warning}");
+            }
             output.done(
-                &serde_json::json!({ "valid": true, "roles": sections }),
+                &serde_json::json!({ "valid": true, "roles": sections, "warnings": warnings }),
                 &format!("The config is valid for: {}.", sections.join(", ")),
             )
         }

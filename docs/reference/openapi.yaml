@@ -894,6 +894,7 @@ components:
         id: {type: string, pattern: '^[a-z0-9_-]{1,32}$'}
         name: {type: string}
         hosts: {$ref: '#/components/schemas/Strings', description: 'Each is `HOST`, or `HOST:PORT` if the port is not 22.'}
+        jump: {type: string, description: 'The id of the cluster, or else the `HOST[:PORT]`, through which its hosts are reached. Absent if there is none.'}
         known_hosts: {$ref: '#/components/schemas/Strings', description: Lines for a `known_hosts` file.}
         scopes: {$ref: '#/components/schemas/Strings'}
     SlurmToken:

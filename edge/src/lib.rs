@@ -46,6 +46,7 @@ struct Edge {
     issuer: Channel,
     keys: keys::Keys,
     offer: offer::Offer,
+    cluster_list: oauth2::clusters::ClusterList,
     request_keys: seals::RequestKeys,
     clock: Clock,
 }
@@ -69,6 +70,7 @@ pub fn prepare(
         issuer: dialer.channel(Role::Issuer)?,
         keys: keys::Keys::default(),
         offer: offer::Offer::default(),
+        cluster_list: oauth2::clusters::ClusterList::default(),
         request_keys: seals::RequestKeys::default(),
         clock: Clock::system(),
     });

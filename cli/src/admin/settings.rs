@@ -65,8 +65,11 @@ impl Admin {
             .filter(|named| !named.is_empty());
         let (Some(named), Some(issuer)) = (named, self.issuer.clone()) else { return };
         let mut issuer = KeyServiceClient::new(issuer);
-        let Ok(Ok(found)) =
-            timeout(Duration::from_secs(2), issuer.list_clusters(ListClustersRequest {})).await
+        let Ok(Ok(found)) = timeout(
+            Duration::from_secs(2),
+            issuer.list_clusters(ListClustersRequest { omit_known_hosts: true }),
+        )
+        .await
         else {
             return;
         };

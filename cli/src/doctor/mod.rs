@@ -1,6 +1,7 @@
 //! `gatepass doctor`: tests what this config's roles depend on, from this host.
 
 mod ca;
+pub mod clusters;
 mod directory;
 mod keys;
 mod lockout;
@@ -76,6 +77,7 @@ pub async fn run(config: &Config, Arguments { user }: Arguments, output: Output)
                 .await?;
         }
         ca::check(issuer, user.as_deref(), &mut report).await?;
+        clusters::check(&config.features, &mut report)?;
         keys::tokens(config, &mut report).await?;
         keys::seals(config, issuer, &mut report).await?;
         network::providers(config, &mut report).await?;

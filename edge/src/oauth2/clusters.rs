@@ -1,30 +1,55 @@
 //! The site's clusters, and the credentials for them that an access token buys.
 
-use axum::{extract::State, response::Response};
+use std::mem;
+
+use axum::{body::Bytes, extract::State, response::Response};
 use gatepass_model::{ClusterId, Interface, text, time::parse_seconds};
 use gatepass_proto::issuer::{
-    GetCredentialRequest, GetCredentialResponse, ListClustersRequest,
+    Cluster, GetCredentialRequest, GetCredentialResponse, ListClustersRequest,
     key_service_client::KeyServiceClient,
 };
 use serde_json::{Value, json};
+use tokio::sync::Mutex;
 
-use super::{Error, client::authenticate, json_reply, request::Call};
+use super::{Error, client::authenticate, json_bytes, json_reply, request::Call};
 use crate::{Edge, Shared};
 
+/// The last list, and what it was made from. Anyone may ask for it, and host keys can make it many
+/// megabytes long, so all replies share one copy until the issuer's clusters change.
+#[derive(Default)]
+pub struct ClusterList(Mutex<Option<(Vec<Cluster>, Bytes)>>);
+
 pub async fn list(State(edge): Shared) -> Result<Response, Error> {
-    let found =
-        KeyServiceClient::new(edge.issuer.clone()).list_clusters(ListClustersRequest {}).await?;
-    let clusters = found.get_ref().clusters.iter().map(|cluster| {
+    let outline = ask_issuer(&edge, true).await?;
+    let mut last = edge.cluster_list.0.lock().await;
+    if let Some((_, body)) = last.as_ref().filter(|(made_from, _)| *made_from == outline) {
+        return Ok(json_bytes(body.clone()));
+    }
+    let mut clusters = ask_issuer(&edge, false).await?;
+    let listed = clusters.iter_mut().map(|cluster| {
         let scopes = cluster.public_keys.iter().map(|key| format!("{}:{}", key.kind, cluster.id));
-        json!({
+        let mut listed = json!({
             "id": cluster.id,
             "name": text::non_empty(&cluster.name).unwrap_or(&edge.site.name),
             "hosts": cluster.hosts,
-            "known_hosts": cluster.known_hosts,
+            "known_hosts": mem::take(&mut cluster.known_hosts),
             "scopes": scopes.collect::<Value>(),
-        })
+        });
+        if !cluster.jump.is_empty() {
+            listed["jump"] = json!(cluster.jump);
+        }
+        listed
     });
-    Ok(json_reply(&clusters.collect::<Value>()))
+    let body = Bytes::from(listed.collect::<Value>().to_string());
+    *last = Some((clusters, body.clone()));
+    Ok(json_bytes(body))
+}
+
+async fn ask_issuer(edge: &Edge, omit_known_hosts: bool) -> Result<Vec<Cluster>, Error> {
+    // The issuer keeps the host keys within their limit.
+    let mut issuer =
+        KeyServiceClient::new(edge.issuer.clone()).max_decoding_message_size(usize::MAX);
+    Ok(issuer.list_clusters(ListClustersRequest { omit_known_hosts }).await?.into_inner().clusters)
 }
 
 pub async fn sshcert(State(edge): Shared, call: Call) -> Result<String, Error> {

@@ -3,7 +3,7 @@
 mod assertion;
 mod authorize;
 mod client;
-mod clusters;
+pub mod clusters;
 mod device;
 mod discovery;
 mod error;
@@ -100,6 +100,10 @@ impl Edge {
 }
 
 fn json_reply(body: &impl ToString) -> Response {
-    ([(header::CONTENT_TYPE, "application/json"), (header::PRAGMA, "no-cache")], body.to_string())
+    json_bytes(body.to_string().into())
+}
+
+fn json_bytes(body: axum::body::Bytes) -> Response {
+    ([(header::CONTENT_TYPE, "application/json"), (header::PRAGMA, "no-cache")], body)
         .into_response()
 }

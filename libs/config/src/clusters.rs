@@ -25,6 +25,8 @@ pub struct Cluster {
     pub hosts: Vec<HostPort<22>>,
     /// Those hosts' keys.
     pub known_hosts: Option<ConfigPath>,
+    /// The cluster, or the `HOST[:PORT]`, through which its hosts are reached.
+    pub jump: Option<String>,
     /// The DN of a group in the directory.
     pub require_group: Option<String>,
     /// Accounts that get no credential for it, beside `root`.
@@ -78,7 +80,23 @@ impl Clusters {
             cluster.check(&id).with_context(|| format!("`[clusters.{id}]`"))?;
             Ok((id, cluster))
         });
-        checked.collect::<Result<_>>().map(Self)
+        let clusters = Self(checked.collect::<Result<_>>()?);
+        for id in clusters.keys() {
+            clusters.check_jumps(id).with_context(|| format!("`[clusters.{id}]`"))?;
+        }
+        Ok(clusters)
+    }
+
+    /// The cluster that this one's `jump` names, by its id or by one of its hosts.
+    pub fn jump_cluster(&self, cluster: &Cluster) -> Option<(&ClusterId, &Cluster)> {
+        let jump = cluster.jump.as_deref()?;
+        let is_jump = |host: &HostPort<22>| {
+            host.short().eq_ignore_ascii_case(jump) || host.to_string().eq_ignore_ascii_case(jump)
+        };
+        let by_id = self.iter().find(|(id, _)| ***id == *jump);
+        by_id.or_else(|| {
+            self.iter().find(|(_, other)| other.ssh.is_some() && other.hosts.iter().any(is_jump))
+        })
     }
 
     /// Every interface of every cluster.
@@ -106,6 +124,21 @@ impl Clusters {
 
     pub fn group_of(&self, id: &ClusterId) -> Option<&str> {
         self.get(id)?.require_group.as_deref()
+    }
+
+    fn check_jumps(&self, id: &ClusterId) -> Result<()> {
+        let (mut route, mut last) = (vec![&**id], &self[id]);
+        while let Some((id, next)) = self.jump_cluster(last) {
+            let is_loop = route.contains(&&**id);
+            route.push(id);
+            ensure!(!is_loop, "`jump` goes round in a circle: {}", route.join(" to "));
+            ensure!(
+                next.ssh.is_some() && !next.hosts.is_empty(),
+                "`jump` leads through {id}, which needs `ssh` and `hosts` for that"
+            );
+            last = next;
+        }
+        Ok(())
     }
 }
 
@@ -145,6 +178,15 @@ impl Cluster {
                 group.contains('='),
                 "`require_group` must be a DN, such as cn={id},ou=groups,dc=example,dc=org"
             );
+        }
+        if let Some(jump) = &mut self.jump {
+            *jump = text::trim(jump).to_ascii_lowercase();
+            let is_host = jump.parse::<HostPort<22>>().is_ok() && !jump.starts_with('_');
+            ensure!(
+                is_host || jump.parse::<ClusterId>().is_ok(),
+                "`jump` must be a cluster's id, or one HOST[:PORT] with no user name"
+            );
+            ensure!(self.ssh.is_some(), "`jump` needs `ssh`");
         }
         self.refuse.extend(self.ssh.iter().flat_map(|ssh| ssh.refuse.clone()));
         if let Some(Slurm { url, default_minutes, max_minutes, .. }) = &mut self.slurm {
@@ -195,6 +237,16 @@ mod tests {
             ("a.name = 'A'", "`[clusters.a]`: it needs `ssh` or `slurm`"),
             ("a.slurm = { signing_keys = 's', max_minutes = 61 }", "at most 60 minutes"),
             ("a.slurm = { signing_keys = 's', url = 'slurm.example' }", "https://"),
+            ("a = { ssh.ca_key = 'k', jump = 'me@b' }", "one HOST[:PORT]"),
+            ("a = { ssh.ca_key = 'k', jump = 'b,c' }", "one HOST[:PORT]"),
+            ("a = { slurm.signing_keys = 's', jump = 'b' }", "`jump` needs `ssh`"),
+            ("a = { ssh.ca_key = 'k', jump = 'default' }", "needs `ssh` and `hosts`"),
+            ("a = { ssh.ca_key = 'k', jump = 'A' }", "circle: a to a"),
+            (
+                "a = { ssh.ca_key = 'k', hosts = ['a.example'], jump = 'b' }\n\
+                 b = { ssh.ca_key = 'k', hosts = ['b.example'], jump = 'a.example:22' }",
+                "circle: a to b to a",
+            ),
             ("a = { ssh.ca_key = 'k', require_group = 'a' }", "must be a DN"),
         ] {
             let error = read(clusters, Some("ca_key = 'k'")).unwrap_err();

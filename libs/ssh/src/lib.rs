@@ -1,5 +1,6 @@
 //! SSH public keys, in the forms that people have them.
 
+pub mod known_hosts;
 mod public_key;
 mod user_key;
 

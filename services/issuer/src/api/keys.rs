@@ -51,22 +51,28 @@ impl Keys {
 
     async fn list_clusters(
         &self,
-        _: pb::ListClustersRequest,
+        request: pb::ListClustersRequest,
     ) -> Result<pb::ListClustersResponse, Fault> {
-        let clusters = self.config.iter().map(|(id, cluster)| pb::Cluster {
-            id: id.to_string(),
-            name: or_empty(cluster.name.as_ref()),
-            hosts: cluster.hosts.iter().map(gatepass_config::HostPort::short).collect(),
-            known_hosts: self.clusters.known_hosts(id),
-            public_keys: self
-                .clusters
-                .public_keys()
-                .filter(|(access, _)| access.cluster == *id)
-                .map(|(access, public)| pb::ClusterKey {
-                    kind: access.interface.to_string(),
-                    public: or_empty(public),
-                })
-                .collect(),
+        let clusters = self.config.iter().map(|(id, cluster)| {
+            let known_hosts = self.clusters.known_hosts(id);
+            let wanted = known_hosts.as_ref().filter(|_| !request.omit_known_hosts);
+            pb::Cluster {
+                id: id.to_string(),
+                name: or_empty(cluster.name.as_ref()),
+                hosts: cluster.hosts.iter().map(gatepass_config::HostPort::short).collect(),
+                jump: or_empty(cluster.jump.as_ref()),
+                known_hosts: wanted.map_or_else(Vec::new, |file| file.lines.clone()),
+                known_hosts_digest: known_hosts.map_or_else(Vec::new, |file| file.digest.clone()),
+                public_keys: self
+                    .clusters
+                    .public_keys()
+                    .filter(|(access, _)| access.cluster == *id)
+                    .map(|(access, public)| pb::ClusterKey {
+                        kind: access.interface.to_string(),
+                        public: or_empty(public),
+                    })
+                    .collect(),
+            }
         });
         Ok(pb::ListClustersResponse { clusters: clusters.collect() })
     }

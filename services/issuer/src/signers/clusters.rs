@@ -1,36 +1,28 @@
 //! The keys and files that the clusters' sections name.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use futures_util::future::join_all;
 use gatepass_config::{Clusters, Reloading};
 use gatepass_model::{ClusterAccess, ClusterId};
 use gatepass_proto::Fault;
 
-use super::{Signer, jwt::KeyFile, kind, known_hosts, open_keys};
+use super::{Signer, jwt::KeyFile, kind, known_hosts::KnownHosts, open_keys};
 use crate::{keys::KeyRing, policy::not_offered};
 
 pub(crate) struct ClusterKeys {
     keys: BTreeMap<ClusterAccess, KeyRing>,
-    known_hosts: BTreeMap<ClusterId, Reloading<Vec<String>>>,
+    known_hosts: BTreeMap<ClusterId, Reloading<KnownHosts>>,
     id_tokens: Option<KeyFile>,
 }
 
 impl ClusterKeys {
     pub fn new(clusters: &Clusters, id_tokens: Option<KeyFile>) -> Result<Self> {
-        let mut this = Self { keys: BTreeMap::new(), known_hosts: BTreeMap::new(), id_tokens };
+        let known_hosts = KnownHosts::watch(clusters)?;
+        let mut this = Self { keys: BTreeMap::new(), known_hosts, id_tokens };
         for access in clusters.accesses() {
             this.keys.insert(access.clone(), open_keys(clusters, &access)?);
-        }
-        for (id, cluster) in clusters.iter() {
-            if let Some(path) = &cluster.known_hosts {
-                let (path, hosts) = (path.to_path_buf(), cluster.hosts.clone());
-                let lines =
-                    Reloading::new(vec![path.clone()], move || known_hosts::read(&path, &hosts));
-                this.known_hosts
-                    .insert(id.clone(), lines.with_context(|| format!("the cluster {id}"))?);
-            }
         }
         this.keys.iter().try_for_each(|(access, keys)| this.check_unshared(access, keys))?;
         Ok(this)
@@ -65,8 +57,8 @@ impl ClusterKeys {
         join_all(self.keys.values().map(KeyRing::reach)).await;
     }
 
-    pub fn known_hosts(&self, id: &ClusterId) -> Vec<String> {
-        self.known_hosts.get(id).map_or_else(Vec::new, |lines| lines.get().to_vec())
+    pub fn known_hosts(&self, id: &ClusterId) -> Option<Arc<KnownHosts>> {
+        self.known_hosts.get(id).map(Reloading::get)
     }
 
     /// A cluster takes whatever its key has signed, so only the key keeps two clusters apart.

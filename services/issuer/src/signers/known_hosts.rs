@@ -1,15 +1,76 @@
 //! A cluster's host keys. They are published, so only what reads as a public key gets through.
 
-use std::path::Path;
+use std::{collections::BTreeMap, path::Path, sync::Arc};
 
 use anyhow::{Context, Result, ensure};
-use gatepass_config::{HostPort, files};
-use gatepass_model::text;
+use gatepass_config::{Clusters, HostPort, Reloading, files};
+use gatepass_model::{ClusterId, text};
+use gatepass_secrets::token;
+use gatepass_ssh::known_hosts::{self, Line, MAX_PUBLISHED};
+use parking_lot::Mutex;
 use ssh_key::PublicKey;
 
-/// Gives lines for a `known_hosts` file, with no comments.
-pub fn read(path: &Path, hosts: &[HostPort<22>]) -> Result<Vec<String>> {
-    parse(&files::read_text(path)?, hosts).with_context(|| path.display().to_string())
+pub struct KnownHosts {
+    /// Lines for a `known_hosts` file, with no comments.
+    pub lines: Vec<String>,
+    /// It changes whenever the lines do.
+    pub digest: Vec<u8>,
+    /// Those of the cluster's `hosts` that ssh would refuse for want of a key.
+    pub uncovered: Vec<String>,
+}
+
+impl KnownHosts {
+    pub fn read(path: &Path, hosts: &[HostPort<22>]) -> Result<Self> {
+        let lines =
+            parse(&files::read_text(path)?, hosts).with_context(|| path.display().to_string())?;
+        let parsed: Vec<_> = lines.iter().filter_map(|line| Line::parse(line)).collect();
+        let uncovered =
+            hosts.iter().filter(|host| !known_hosts::covers(&parsed, &host.host, host.port));
+        let uncovered = uncovered.map(HostPort::short).collect();
+        Ok(Self { digest: token::hash(lines.join("\n")), uncovered, lines })
+    }
+
+    /// Reads each cluster's file, and again when it changes. Together they stay within what clients take.
+    pub(crate) fn watch(clusters: &Clusters) -> Result<BTreeMap<ClusterId, Reloading<Self>>> {
+        let (mut watched, sizes) = (BTreeMap::new(), Arc::new(Sizes::default()));
+        for (id, cluster) in clusters.iter() {
+            let Some(path) = cluster.known_hosts.as_deref().map(Path::to_owned) else { continue };
+            let (owner, hosts, sizes) = (id.clone(), cluster.hosts.clone(), Arc::clone(&sizes));
+            let file = Reloading::new(vec![path.clone()], move || {
+                let read = Self::read(&path, &hosts)?;
+                sizes.admit(&owner, read.lines.iter().map(|line| line.len() + 1).sum())?;
+                if !read.uncovered.is_empty() {
+                    tracing::warn!(
+                        cluster = &*owner,
+                        hosts = read.uncovered.join(", "),
+                        "known_hosts has no key for some hosts"
+                    );
+                }
+                Ok(read)
+            });
+            watched.insert(id.clone(), file.with_context(|| format!("the cluster {id}"))?);
+        }
+        Ok(watched)
+    }
+}
+
+/// The bytes that each cluster publishes.
+#[derive(Default)]
+struct Sizes(Mutex<BTreeMap<ClusterId, usize>>);
+
+impl Sizes {
+    fn admit(&self, id: &ClusterId, size: usize) -> Result<()> {
+        let mut sizes = self.0.lock();
+        let others: usize =
+            sizes.iter().filter(|(other, _)| *other != id).map(|(_, size)| size).sum();
+        ensure!(
+            others + size <= MAX_PUBLISHED,
+            "its `known_hosts` takes the clusters' host keys past their limit of {} MiB in all. List only the login hosts, or use one @cert-authority line",
+            MAX_PUBLISHED >> 20
+        );
+        sizes.insert(id.clone(), size);
+        Ok(())
+    }
 }
 
 fn parse(content: &str, hosts: &[HostPort<22>]) -> Result<Vec<String>> {
@@ -50,7 +111,7 @@ fn entry(words: &[&str], hosts: &[HostPort<22>]) -> Result<String> {
 }
 
 fn pattern(HostPort { host, port }: &HostPort<22>) -> String {
-    if *port == 22 { host.clone() } else { format!("[{host}]:{port}") }
+    known_hosts::name(host, *port)
 }
 
 #[cfg(test)]

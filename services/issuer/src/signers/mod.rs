@@ -3,7 +3,7 @@
 pub(crate) mod clusters;
 pub(crate) mod id_tokens;
 pub mod jwt;
-mod known_hosts;
+pub mod known_hosts;
 mod slurm;
 pub mod ssh;
 pub mod x509;
