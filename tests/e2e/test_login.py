@@ -11,7 +11,17 @@ from pathlib import Path
 import pytest
 from harness.clusters import Clusters
 from harness.ldap import ALICE, BOB
-from harness.login import CLIENT_ID, LOGIN, Laptop, Terminal, approve, fill_in, fingerprint
+from harness.login import (
+    CLIENT_ID,
+    INCLUDE,
+    LOGIN,
+    PROMPT,
+    Laptop,
+    Terminal,
+    approve,
+    fill_in,
+    fingerprint,
+)
 from harness.pages import inspect
 from harness.process import run, wait_until
 from harness.security_key import SecurityKey
@@ -19,9 +29,8 @@ from harness.sshd import Key
 from playwright.sync_api import expect
 
 ALPINE = ("--cluster", "alpine")
-INCLUDE = "Include gatepass/ssh_config\n"
 OWN_CONFIG = "Host mine\n    User myself\n"
-PROMPT, CODE = r"Add the line .* \[y/N\] ", r"enter the code\s+(\w{4}-\w{4})"
+CODE = r"enter the code\s+(\w{4}-\w{4})"
 
 
 @pytest.fixture(scope="module")
@@ -256,7 +265,8 @@ def test_status_shows_what_is_held_and_logout_ends_it(site, laptop, tmp_path):
 
 def test_signing_in_again_ends_the_earlier_grant(site, laptop):
     laptop.sign_in()
-    laptop.sign_in("--cluster", "birch", user=BOB)
+    said = laptop.sign_in("--cluster", "birch", user=BOB).stderr
+    assert f"will end your access to {site.oauth2_url} as alice" in said and "--profile" in said
     assert [each["username"] for each in grants(site)] == ["bob"]
     assert laptop.logs_in("birch") == "bob" and not laptop.certificate("alpine").exists()
 

@@ -155,7 +155,7 @@ def test_a_key_that_cannot_be_read_is_not_replaced(signed_in):
     assert key.read_text() == "mine"
 
 
-@pytest.mark.parametrize("name", ["alpine-cert.pub", "alpine.known_hosts"])
+@pytest.mark.parametrize("name", ["alpine-cert.pub", "alpine.known_hosts", "alpine.key"])
 def test_a_clusters_id_cannot_name_a_file_of_the_users(laptop, name):
     (laptop.home / name).write_text("mine")
     assert f"{name} is somebody else's" in laptop.fails(*laptop.to_site, "--dir", laptop.home)
@@ -192,11 +192,17 @@ def test_the_listener_takes_only_its_own_state_from_its_own_site(site, laptop):
     assert "/token" not in site.routes
 
 
-@pytest.mark.parametrize("field", ["id", "hosts", "known_hosts"])
+@pytest.mark.parametrize("field", ["id", "hosts", "jump", "known_hosts"])
 def test_a_hostile_list_of_clusters_is_refused(site, laptop, field):
-    more = {"id": ["../a", "*"], "hosts": ["*", f"a:22{DIRECTIVE}"], "known_hosts": []}[field]
+    more = {"id": ["../a", "*"], "hosts": ["*", f"a:22{DIRECTIVE}"], "known_hosts": []}
+    more = (more | {"jump": ["a,b", "me@a", "alpine", "127.0.0.1:1"]})[field]
     for text in HOSTILE[: 3 if field == "known_hosts" else None] + more:
-        values = {"id": text, "hosts": [text], "known_hosts": [f"{text} {HOST_KEY}"]}
+        values = {
+            "id": text,
+            "jump": text,
+            "hosts": ["a", text],
+            "known_hosts": [f"{text} {HOST_KEY}"],
+        }
         site.cluster[field] = values[field]
         assert "not safe to use" in try_to_sign_in(laptop).stderr, text
     assert not list(laptop.home.iterdir())

@@ -2,13 +2,16 @@
 
 use std::{
     env, fs,
-    path::Path,
     process::{Command, Stdio},
 };
 
 use anyhow::{Context, Result, ensure};
 
-use crate::{folder::Folder, now, state::State};
+use crate::{
+    folder::{self, Folder},
+    now,
+    state::State,
+};
 
 pub fn is_running() -> bool {
     cfg!(windows) || env::var_os("SSH_AUTH_SOCK").is_some_and(|socket| !socket.is_empty())
@@ -26,7 +29,11 @@ pub fn load(folder: &Folder, state: &State, prompt: Prompt) -> Result<()> {
     // `ssh-add` finds a certificate only beside its key, and the key has one for each cluster.
     let beside = tempfile::tempdir_in(&folder.path)?;
     let key = beside.path().join("key");
-    link(&state.identity, &key)?;
+    // On a file system with no links, only a key of our own is copied.
+    folder::symlink(&state.identity, &key).or_else(|error| {
+        let is_own = state.identity == folder.file(folder::KEY);
+        if is_own { fs::copy(&state.identity, &key).map(drop) } else { Err(error) }
+    })?;
     let mut certificates: Vec<_> =
         state.clusters.iter().filter_map(|held| held.certificate.as_ref()).collect();
     certificates.sort_by_key(|certificate| certificate.expires_at);
@@ -61,11 +68,4 @@ pub fn remove<'a>(folder: &Folder, lines: impl Iterator<Item = &'a str>) {
         delete.args(["-q", "-k", "-d"]).arg(&file).stderr(Stdio::null());
         let _ = fs::write(&file, line).and_then(|()| delete.status());
     }
-}
-
-fn link(original: &Path, link: &Path) -> std::io::Result<()> {
-    #[cfg(unix)]
-    return std::os::unix::fs::symlink(original, link);
-    #[cfg(not(unix))]
-    return fs::hard_link(original, link);
 }

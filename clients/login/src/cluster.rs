@@ -5,7 +5,8 @@ use std::net::Ipv6Addr;
 
 use anyhow::{Context, Result, ensure};
 use gatepass_model::{ClusterAccess, ClusterId, Interface, text};
-use serde::Deserialize;
+use gatepass_ssh::known_hosts::{self, Line};
+use serde::{Deserialize, Serialize};
 use ssh_key::PublicKey;
 
 use crate::state::Certificate;
@@ -16,6 +17,7 @@ pub struct Listed {
     name: String,
     #[serde(default)]
     hosts: Vec<String>,
+    jump: Option<String>,
     #[serde(default)]
     known_hosts: Vec<String>,
     scopes: Option<Vec<String>>,
@@ -24,9 +26,31 @@ pub struct Listed {
 pub struct Cluster {
     pub id: ClusterId,
     pub name: String,
-    /// The first that the site lists, with its port.
-    pub host: Option<(String, u16)>,
+    pub route: Route,
     pub known_hosts: Vec<String>,
+}
+
+/// How ssh gets to a cluster.
+#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Route {
+    /// The cluster's id leads to the first.
+    pub hosts: Vec<Host>,
+    pub jump: Option<Jump>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Host {
+    pub name: String,
+    pub port: u16,
+}
+
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Jump {
+    pub host: Host,
+    /// The cluster whose host it is.
+    pub cluster: Option<ClusterId>,
+    /// Whether its key is among those of the cluster behind it.
+    pub has_key: bool,
 }
 
 /// Those that take SSH.
@@ -34,32 +58,62 @@ pub fn checked(listed: Vec<Listed>) -> Result<Vec<Cluster>> {
     let is_ssh = |name: &String| {
         name.parse().is_ok_and(|access: ClusterAccess| access.interface == Interface::Ssh)
     };
-    let with_ssh = listed
+    let with_ssh: Vec<_> = listed
         .into_iter()
-        .filter(|cluster| cluster.scopes.as_ref().is_none_or(|names| names.iter().any(is_ssh)));
-    let check = |listed: Listed| {
-        Ok(Cluster {
-            id: listed.id.parse()?,
-            name: text::excerpt(&listed.name),
-            host: listed
-                .hosts
-                .first()
-                .map(|text| host(text).context("a host is not a name or an address"))
-                .transpose()?,
-            known_hosts: listed
-                .known_hosts
-                .iter()
-                .map(|line| host_key(line).context("a host key is malformed"))
-                .collect::<Result<_>>()?,
-        })
-    };
-    with_ssh
-        .map(check)
-        .collect::<Result<_>>()
-        .context("the site's list of clusters is not safe to use")
+        .filter(|cluster| cluster.scopes.as_ref().is_none_or(|names| names.iter().any(is_ssh)))
+        .collect();
+    check_all(&with_ssh).context("the site's list of clusters is not safe to use")
 }
 
-fn host(text: &str) -> Option<(String, u16)> {
+/// The clusters through which ssh goes to this one, from the nearest to it outwards.
+pub fn jumps<'a>(cluster: &'a Cluster, all: &'a [Cluster]) -> impl Iterator<Item = &'a Cluster> {
+    let next = |cluster: &&Cluster| {
+        let id = cluster.route.jump.as_ref()?.cluster.as_ref()?;
+        all.iter().find(|other| other.id == *id)
+    };
+    std::iter::successors(Some(cluster), next).skip(1)
+}
+
+fn check_all(listed: &[Listed]) -> Result<Vec<Cluster>> {
+    let mut clusters = listed.iter().map(check).collect::<Result<Vec<_>>>()?;
+    for (at, listed) in listed.iter().enumerate() {
+        let found = listed.jump.as_deref().map(|text| jump(text, &clusters[at], &clusters));
+        clusters[at].route.jump = found.transpose()?;
+    }
+    // ssh would start copies of itself without end.
+    ensure!(
+        clusters.iter().all(|cluster| jumps(cluster, &clusters).nth(clusters.len()).is_none()),
+        "its jumps go round in a circle"
+    );
+    Ok(clusters)
+}
+
+fn check(listed: &Listed) -> Result<Cluster> {
+    let hosts: Option<_> = listed.hosts.iter().map(|text| host(text)).collect();
+    let known_hosts: Option<_> = listed.known_hosts.iter().map(|line| host_key(line)).collect();
+    Ok(Cluster {
+        id: listed.id.parse()?,
+        name: text::excerpt(&listed.name),
+        route: Route { hosts: hosts.context("a host is not a name or an address")?, jump: None },
+        known_hosts: known_hosts.context("a host key is malformed")?,
+    })
+}
+
+fn jump(text: &str, behind: &Cluster, all: &[Cluster]) -> Result<Jump> {
+    let named = all.iter().find(|cluster| *cluster.id == *text);
+    let host = named.map_or_else(|| host(text), |cluster| cluster.route.hosts.first().cloned());
+    let host = host.context("a jump is not a host, or a cluster that has one")?;
+    let cluster = named.or_else(|| all.iter().find(|cluster| cluster.route.hosts.contains(&host)));
+    let lines: Vec<_> = behind.known_hosts.iter().filter_map(|line| Line::parse(line)).collect();
+    Ok(Jump {
+        cluster: cluster.map(|cluster| cluster.id.clone()),
+        has_key: known_hosts::covers(&lines, &host.name, host.port),
+        host,
+    })
+}
+
+/// Reads `HOST`, `HOST:PORT` or `[HOST]:PORT`.
+pub fn host(text: &str) -> Option<Host> {
     let is_v6 = |name: &str| name.parse::<Ipv6Addr>().is_ok();
     let (name, port) = match text.rsplit_once(':') {
         Some((name, port)) if !is_v6(text) => (name.trim_matches(['[', ']']), port.parse().ok()?),
@@ -67,7 +121,7 @@ fn host(text: &str) -> Option<(String, u16)> {
     };
     let is_name = name.starts_with(|c: char| c.is_ascii_alphanumeric())
         && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte));
-    (is_name || is_v6(name)).then(|| (name.to_owned(), port))
+    (is_name || is_v6(name)).then(|| Host { name: name.to_ascii_lowercase(), port })
 }
 
 fn host_key(line: &str) -> Option<String> {
@@ -114,7 +168,7 @@ mod tests {
             ("::1", "::1", 22),
             ("[::1]:9", "::1", 9),
         ] {
-            assert_eq!(host(text), Some((name.to_owned(), port)));
+            assert_eq!(host(text), Some(Host { name: name.to_owned(), port }));
         }
         for bad in [
             "",

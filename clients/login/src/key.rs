@@ -21,25 +21,31 @@ pub struct Key {
 }
 
 impl Key {
+    /// The key is always new, since someone else may have planted or copied the one that is there.
     pub async fn own(folder: &Folder) -> Result<Self> {
         let identity = folder.file(folder::KEY);
-        let key = match read_if_there(&identity)? {
-            Some(content) => SshKey::read(&content).with_context(|| {
+        // A file that we did not write may be the user's only copy of something.
+        if let Some(content) = read_if_there(&identity)? {
+            SshKey::read(&content).with_context(|| {
                 format!(
                     "cannot use the key {}. Remove it, or name it with --key",
                     identity.display()
                 )
-            })?,
-            None => SshKey::generate(SshKeyType::Ed25519).await?,
-        };
+            })?;
+        }
+        let key = SshKey::generate(SshKeyType::Ed25519).await?;
         let public = Self::new(identity, key.public_line())?;
         Ok(Self { unsaved: Some(key), ..public })
     }
 
     /// `file` may be either half of the key.
-    pub fn given(file: &Path) -> Result<Self> {
+    pub fn given(file: &Path, folder: &Folder) -> Result<Self> {
         let read = || {
-            let file = std::path::absolute(file)?;
+            let mut file = std::path::absolute(file)?;
+            // Our own links in the folder go with the grant that this one replaces.
+            if file.is_symlink() && file.starts_with(&folder.path) {
+                file = file.with_file_name(file.read_link()?);
+            }
             let content = std::fs::read(&file)?;
             if !holds_private_key(&content) {
                 let private = file.with_extension("");

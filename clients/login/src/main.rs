@@ -4,11 +4,17 @@ mod agent;
 mod browser;
 mod cluster;
 mod device;
+mod files;
 mod folder;
+mod host_keys;
 mod include;
 mod key;
 mod logout;
+mod profile;
+mod program;
+mod proxy;
 mod renew;
+mod shell;
 mod sign_in;
 mod site;
 mod ssh_config;
@@ -23,8 +29,8 @@ use std::{
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};
-use folder::Folder;
 use gatepass_model::text;
+use profile::Profile;
 
 /// Signs in to your computing centre, so that `ssh CLUSTER` works for days with no password.
 #[derive(Parser)]
@@ -38,6 +44,9 @@ struct Cli {
     /// Keep everything in this folder, and leave your own ssh config alone [default: ~/.ssh/gatepass]
     #[arg(long, global = true, value_name = "DIR")]
     dir: Option<PathBuf>,
+    /// Keep a second site or account beside the first. Its clusters are then `ssh CLUSTER.NAME`
+    #[arg(long, global = true, value_name = "NAME", default_value = profile::DEFAULT, value_parser = Profile::parse_name)]
+    profile: String,
     #[command(subcommand)]
     command: Option<Command>,
 }
@@ -58,6 +67,9 @@ enum Command {
         #[arg(long)]
         force: bool,
     },
+    /// Give ssh the keys of a host
+    #[command(hide = true)]
+    HostKeys(host_keys::Arguments),
     #[command(flatten)]
     Help(gatepass_help::Command),
 }
@@ -72,13 +84,16 @@ fn main() -> ExitCode {
     }
 }
 
-fn run(Cli { sign_in, dir, command }: Cli) -> Result<()> {
-    let folder = || Folder::new(dir);
+fn run(Cli { sign_in, dir, profile, command }: Cli) -> Result<()> {
+    let profile = || Profile::open(dir, &profile);
     match command {
-        None => block_on(sign_in::run(&folder()?, sign_in)),
-        Some(Command::Renew(arguments)) => renew::run(&folder()?, &arguments),
-        Some(Command::Status { json }) => status::run(&folder()?, json),
-        Some(Command::Logout { force }) => block_on(logout::run(&folder()?, force)),
+        None => block_on(sign_in::run(&profile()?, sign_in)),
+        Some(Command::Renew(arguments)) => renew::run(&profile()?, &arguments),
+        Some(Command::Status { json }) => status::run(&profile()?, json),
+        Some(Command::Logout { force }) => block_on(logout::run(&profile()?, force)),
+        Some(Command::HostKeys(arguments)) => {
+            profile().map(|profile| host_keys::run(&profile, &arguments))
+        }
         Some(Command::Help(command)) => command.run::<Cli>(),
     }
 }

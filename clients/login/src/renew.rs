@@ -10,8 +10,8 @@ use crate::{
     agent::{self, Prompt},
     block_on,
     cluster::{self, Cluster},
-    folder::{self, Folder},
-    now,
+    files, now,
+    profile::Profile,
     site::{self, Site, Tokens},
     ssh_config,
     state::{Failure, Held, State},
@@ -28,15 +28,20 @@ pub struct Arguments {
     force: bool,
 }
 
-pub fn run(folder: &Folder, arguments: &Arguments) -> Result<()> {
-    let before = State::require(folder)?;
-    if !arguments.is_due(&before, folder)? {
+pub fn run(profile: &Profile, arguments: &Arguments) -> Result<()> {
+    let before = State::require(profile)?;
+    if !arguments.is_due(&before, profile)? && !before.is_outdated() {
         return Ok(());
     }
-    let lock = folder.lock()?;
+    let lock = profile.lock()?;
     // Another run may have done the work while this one waited.
-    let mut state = State::require(folder)?;
-    if !arguments.is_due(&state, folder)? {
+    let mut state = State::require(profile)?;
+    if state.is_outdated() {
+        (state.first_signed_in_at, state.has_old_ssh) =
+            (Some(SystemTime::now()), ssh_config::is_ssh_old() != Some(false));
+        files::publish(profile, &state)?;
+    }
+    if !arguments.is_due(&state, profile)? {
         return Ok(());
     }
     if let Some(failure) =
@@ -44,56 +49,66 @@ pub fn run(folder: &Folder, arguments: &Arguments) -> Result<()> {
     {
         bail!("{}", failure.message);
     }
+    if !state.has_old_ssh && ssh_config::is_ssh_old() == Some(true) {
+        // This ssh cannot read the config as it is, which must not wait for the site.
+        state.has_old_ssh = true;
+        files::publish(profile, &state)?;
+    }
     let replaced = state.clusters.clone();
-    let result = block_on(renew(folder, &mut state, arguments.force));
+    let result = block_on(renew(profile, &mut state, arguments.force));
     if let Err(error) = &result {
         state.last_failure = Some(Failure {
             at: SystemTime::now(),
             message: format!("{error:#}"),
             has_ended: error.is::<Ended>(),
         });
-        state.save(folder)?;
+        state.save(profile)?;
     }
     drop(lock);
     // ssh reads the new certificate from its file, so this must not fail the renewal.
-    if let Err(error) = update_agent(folder, &state, &replaced, Prompt::Never) {
+    if let Err(error) = update_agent(profile, &state, &replaced, Prompt::Never) {
         warn(&format!("{error:#}. A key with a passphrase is loaded only when you sign in"));
     }
     result
 }
 
 /// Puts the certificates of `state` in the place of those that were held before.
-pub fn update_agent(folder: &Folder, state: &State, before: &[Held], prompt: Prompt) -> Result<()> {
+pub fn update_agent(
+    profile: &Profile,
+    state: &State,
+    before: &[Held],
+    prompt: Prompt,
+) -> Result<()> {
     if !state.agent || !agent::is_running() {
         return Ok(());
     }
-    agent::load(folder, state, prompt)?;
+    agent::load(&profile.folder, state, prompt)?;
     let lines = |clusters: &[Held]| -> Vec<_> {
         clusters.iter().filter_map(|held| Some(held.certificate.clone()?.line)).collect()
     };
     let current = lines(&state.clusters);
     agent::remove(
-        folder,
+        &profile.folder,
         lines(before).iter().filter(|line| !current.contains(line)).map(String::as_str),
     );
     Ok(())
 }
 
 impl Arguments {
-    fn is_due(&self, state: &State, folder: &Folder) -> Result<bool> {
-        state.check_not_over(folder)?;
-        ensure!(!state.clusters.is_empty(), "you have no cluster left. {}", state.advice(folder));
+    fn is_due(&self, state: &State, profile: &Profile) -> Result<bool> {
+        state.check_not_over(profile)?;
+        ensure!(!state.clusters.is_empty(), "you have no cluster left. {}", state.advice(profile));
         ensure!(
             state.identity.exists(),
             "the key {} has gone. {}",
             state.identity.display(),
-            state.advice(folder)
+            state.advice(profile)
         );
         if let Some(id) = &self.cluster {
             ensure!(
-                state.clusters.iter().any(|held| held.id == *id),
+                state.held(id).is_some(),
                 "you have no access to a cluster {id}. `gatepass-login status{}` lists yours",
-                folder.flag()
+                profile.flags()
             );
         }
         let mut wanted = state
@@ -102,26 +117,26 @@ impl Arguments {
             .filter(|held| self.cluster.as_ref().is_none_or(|id| held.id == *id));
         Ok(self.force
             || state.ending().is_some()
-            || wanted.any(|held| !state.is_fresh(held, folder)))
+            || wanted.any(|held| !state.is_fresh(held, profile)))
     }
 }
 
-async fn renew(folder: &Folder, state: &mut State, all: bool) -> Result<()> {
+async fn renew(profile: &Profile, state: &mut State, all: bool) -> Result<()> {
     let site = Site::new(&state.url, state.ca.as_deref())?;
     let form = [("grant_type", "refresh_token"), ("refresh_token", &*state.refresh_token)];
-    let tokens = site.tokens(&form).await.map_err(|error| explain(error, state, folder))?;
+    let tokens = site.tokens(&form).await.map_err(|error| explain(error, state, profile))?;
     state.refresh_token.clone_from(&tokens.refresh_token);
     state.ends_at = now() + i64::from(tokens.refresh_expires_in);
-    state.save(folder)?;
+    state.save(profile)?;
     // Hosts and their keys change too.
     let clusters = cluster::checked(site.clusters().await?)?;
-    fetch(folder, state, &site, &tokens, &clusters, all).await
+    fetch(profile, state, &site, &tokens, &clusters, all).await
 }
 
 /// Gets the certificates that are due, or `all`, and writes what ssh needs. One cluster's failure
 /// does not stop the others.
 pub async fn fetch(
-    folder: &Folder,
+    profile: &Profile,
     state: &mut State,
     site: &Site,
     tokens: &Tokens,
@@ -133,7 +148,7 @@ pub async fn fetch(
     for mut held in state.clusters.clone() {
         let is_granted = scope.clusters_by(Interface::Ssh).any(|id| *id == held.id);
         let certified = match is_granted {
-            true if !all && state.is_fresh(&held, folder) => Ok(None),
+            true if !all && state.is_fresh(&held, profile) => Ok(None),
             true => {
                 site.certify(tokens, &held.id, &state.public_key, state.lifetime).await.map(Some)
             }
@@ -143,7 +158,9 @@ pub async fn fetch(
             Ok(None) => {}
             Ok(Some((line, ahead))) => {
                 let certificate = cluster::certificate(&line, &state.public_key, ahead, now())?;
-                folder.write(&folder::certificate(&held.id), &format!("{}\n", certificate.line))?;
+                profile
+                    .folder
+                    .write(&files::certificate(&held.id), &format!("{}\n", certificate.line))?;
                 held.certificate = Some(certificate);
             }
             Err(error)
@@ -154,21 +171,20 @@ pub async fn fetch(
                     ) =>
             {
                 warn(&format!("you cannot use {}: {error}", held.name));
-                folder.remove(&folder::certificate(&held.id))?;
-                folder.remove(&folder::known_hosts(&held.id))?;
+                files::remove(&profile.folder, &held.id)?;
                 continue;
             }
             Err(error) => {
-                result = Err(explain(error, state, folder)
+                result = Err(explain(error, state, profile)
                     .context(format!("no certificate for {}", held.name)));
             }
         }
         kept.push(held);
     }
     (state.clusters, state.last_failure) = (kept, None);
-    ssh_config::write(folder, state, clusters)?;
-    state.save(folder)?;
-    ensure!(!state.clusters.is_empty(), "you have no cluster left. {}", state.advice(folder));
+    files::adopt(&profile.folder, state, clusters)?;
+    files::publish(profile, state)?;
+    ensure!(!state.clusters.is_empty(), "you have no cluster left. {}", state.advice(profile));
     result
 }
 
@@ -176,11 +192,11 @@ pub async fn fetch(
 #[error("{0}")]
 struct Ended(String);
 
-fn explain(error: anyhow::Error, state: &State, folder: &Folder) -> anyhow::Error {
+fn explain(error: anyhow::Error, state: &State, profile: &Profile) -> anyhow::Error {
     match site::refusal(&error) {
         Some("invalid_grant" | "invalid_token" | "invalid_client") => {
             let why = error.to_string().replace(" The user must approve a new request.", "");
-            Ended(format!("your access has ended. The site says: {why} {}", state.advice(folder)))
+            Ended(format!("your access has ended. The site says: {why} {}", state.advice(profile)))
                 .into()
         }
         _ => error,

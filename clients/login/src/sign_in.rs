@@ -1,6 +1,6 @@
 //! `gatepass-login URL`
 
-use std::{fmt::Write, num::NonZeroU32, path::PathBuf};
+use std::{fmt::Write, num::NonZeroU32, path::PathBuf, time::SystemTime};
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
@@ -10,11 +10,12 @@ use crate::{
     agent::{self, Prompt},
     browser,
     cluster::{self, Cluster},
-    device,
-    folder::{self, Folder, quote},
-    include,
+    device, files, folder, include,
     key::Key,
-    logout, now, renew,
+    logout, now,
+    profile::Profile,
+    renew,
+    shell::quote_path,
     site::{Site, Tokens},
     ssh_config,
     state::{Held, State},
@@ -35,7 +36,7 @@ pub struct Arguments {
     /// For how many days the access should last [default: as long as the site allows]
     #[arg(long, value_name = "N")]
     days: Option<NonZeroU32>,
-    /// Ask for only this cluster. Repeat it for several
+    /// Ask for only this cluster, and any that it is reached through. Repeat it for several
     #[arg(long, value_name = "ID")]
     cluster: Vec<ClusterId>,
     /// Also load the key and its certificates into ssh-agent
@@ -52,13 +53,15 @@ pub struct Arguments {
     lifetime: Option<u32>,
 }
 
-pub async fn run(folder: &Folder, arguments: Arguments) -> Result<()> {
+pub async fn run(profile: &Profile, arguments: Arguments) -> Result<()> {
+    profile.root.try_out()?;
+    profile.folder.try_out()?;
     let ca = arguments.ca.as_deref().map(read_ca).transpose()?;
     let key = match &arguments.key {
-        Some(file) => Key::given(file)?,
-        None => Key::own(folder).await?,
+        Some(file) => Key::given(file, &profile.folder)?,
+        None => Key::own(&profile.folder).await?,
     };
-    ssh_config::check(folder, &key.identity)?;
+    ssh_config::check(profile, &key.identity)?;
     ensure!(
         !arguments.agent || agent::is_running(),
         "--agent needs a running ssh-agent, and SSH_AUTH_SOCK is not set"
@@ -70,23 +73,19 @@ pub async fn run(folder: &Folder, arguments: Arguments) -> Result<()> {
     );
     let (site, metadata) =
         Site::discover(arguments.url.as_deref().unwrap_or(""), ca.as_deref()).await?;
-    if let Ok(Some(old)) = State::read(folder) {
-        ensure!(
-            old.url == site.url || old.ends_at <= now(),
-            "you are signed in to {} here. Type `gatepass-login logout{}` first, or keep each site apart with --dir",
-            old.url,
-            folder.flag()
-        );
-    }
     let clusters = arguments.choose(cluster::checked(site.clusters().await?)?)?;
-    ssh_config::check_names(folder, &clusters)?;
+    files::check_names(profile, &clusters)?;
+    announce_replacement(profile, &site)?;
     let tokens = arguments
         .ask_user(&site, metadata.device_authorization_endpoint.is_some(), &key, &clusters)
         .await?;
 
-    let lock = folder.lock()?;
-    let old = State::read(folder).ok().flatten();
-    key.save(folder)?;
+    let lock = profile.lock()?;
+    let old = State::read(profile).ok().flatten();
+    if let Some(old) = &old {
+        logout::remove_credentials(profile, old)?;
+    }
+    key.save(&profile.folder)?;
     let mut state = State {
         url: site.url.clone(),
         ca,
@@ -102,42 +101,90 @@ pub async fn run(folder: &Folder, arguments: Arguments) -> Result<()> {
             .map(|cluster| Held {
                 id: cluster.id.clone(),
                 name: cluster.name.clone(),
+                route: cluster.route.clone(),
                 certificate: None,
             })
             .collect(),
         last_failure: None,
+        first_signed_in_at: old
+            .as_ref()
+            .and_then(|old| old.first_signed_in_at)
+            .or_else(|| Some(SystemTime::now())),
+        has_old_ssh: old.as_ref().is_some_and(|old| old.has_old_ssh)
+            || ssh_config::is_ssh_old() != Some(false),
     };
-    state.save(folder)?;
+    state.save(profile)?;
     if let Some(old) = old {
         // Nothing here has the old grant's token any more, so it should not stay open.
         if let Err(error) = logout::end_grant(&old).await {
             warn(&format!("your earlier access could not be ended: {error:#}"));
+        } else if old.ends_at > now() {
+            eprintln!("Your earlier {} has ended.", old.describe());
         }
-        logout::remove_certificates(folder, &old)?;
     }
-    let fetched = renew::fetch(folder, &mut state, &site, &tokens, &clusters, true).await;
+    let fetched = renew::fetch(profile, &mut state, &site, &tokens, &clusters, true).await;
     drop(lock);
-    renew::update_agent(folder, &state, &[], Prompt::Allowed)?;
+    renew::update_agent(profile, &state, &[], Prompt::Allowed)?;
     fetched?;
 
-    status::print(&state);
-    let aliases: Vec<_> = state.clusters.iter().map(|held| &*held.id).collect();
-    let included = folder
+    status::print(profile, &state);
+    warn_of_blocked_jumps(&state);
+    explain_use(profile, &state);
+    Ok(())
+}
+
+/// A profile holds one grant, and the user may have meant to keep the one that is there.
+fn announce_replacement(profile: &Profile, site: &Site) -> Result<()> {
+    let Some(old) = State::read(profile).ok().flatten().filter(|old| old.ends_at > now()) else {
+        return Ok(());
+    };
+    ensure!(
+        old.url == site.url,
+        "you are signed in to {} here. Type `gatepass-login logout{}` first, or keep both with --profile NAME",
+        old.url,
+        profile.flags()
+    );
+    eprintln!(
+        "Signing in will end your {}. To keep both, start again with --profile NAME.\n",
+        old.describe()
+    );
+    Ok(())
+}
+
+/// sshd's own refusal says only that something is "administratively prohibited".
+fn warn_of_blocked_jumps(state: &State) {
+    for held in &state.clusters {
+        let Some(id) = held.route.jump.as_ref().and_then(|jump| jump.cluster.as_ref()) else {
+            continue;
+        };
+        let certificate = state.held(id).and_then(|through| through.certificate.as_ref());
+        let parsed = certificate.and_then(|it| ssh_key::Certificate::from_openssh(&it.line).ok());
+        if !parsed.is_some_and(|it| it.extensions().contains_key("permit-port-forwarding")) {
+            warn(&format!(
+                "{} is reached through {id}, and you have no certificate that may forward ports there. Ask the centre to allow that",
+                held.name
+            ));
+        }
+    }
+}
+
+fn explain_use(profile: &Profile, state: &State) {
+    let aliases: Vec<_> = state.clusters.iter().map(|held| profile.alias(&held.id)).collect();
+    let hosts = state.clusters.iter().flat_map(|held| &held.route.hosts);
+    let hosts: Vec<_> = hosts.map(|host| host.name.clone()).collect();
+    let is_included = profile
         .user_config
         .as_deref()
-        .map_or(Ok(false), |config| include::offer(config, &aliases))?;
-    let config = if included {
+        .is_some_and(|config| include::offer(config, &aliases, &hosts));
+    let config = if is_included {
         String::new()
     } else {
-        format!(" -F {}", quote(&folder.file(folder::SSH_CONFIG).to_string_lossy()))
+        format!(" -F {}", quote_path(&profile.root.file(folder::SSH_CONFIG)))
     };
-    for cluster in
-        clusters.iter().filter(|cluster| state.clusters.iter().any(|held| held.id == cluster.id))
-    {
-        let host = if cluster.host.is_some() { "" } else { " -o HostName=HOST" };
-        println!("To log in, type: ssh{config}{host} {}", cluster.id);
+    for (held, alias) in state.clusters.iter().zip(aliases) {
+        let host = if held.route.hosts.is_empty() { " -o HostName=HOST" } else { "" };
+        println!("To log in, type: ssh{config}{host} {alias}");
     }
-    Ok(())
 }
 
 impl Arguments {
@@ -147,7 +194,11 @@ impl Arguments {
         if let Some(unknown) = self.cluster.iter().find(|id| !ids.contains(&&***id)) {
             bail!("this site has no cluster {unknown}. It has: {}", ids.join(", "));
         }
-        offered.retain(|cluster| self.cluster.is_empty() || self.cluster.contains(&cluster.id));
+        let named = offered.iter().filter(|cluster| self.cluster.contains(&cluster.id));
+        let on_the_way = named.flat_map(|cluster| cluster::jumps(cluster, &offered));
+        let wanted: Vec<_> =
+            on_the_way.map(|cluster| &cluster.id).chain(&self.cluster).cloned().collect();
+        offered.retain(|cluster| wanted.is_empty() || wanted.contains(&cluster.id));
         Ok(offered)
     }
 
@@ -192,11 +243,7 @@ impl Arguments {
         let mut flags = String::new();
         for (flag, file) in [("key", &self.key), ("ca", &self.ca)] {
             if let Some(file) = file {
-                write!(
-                    flags,
-                    " --{flag} {}",
-                    quote(&std::path::absolute(file)?.to_string_lossy())
-                )?;
+                write!(flags, " --{flag} {}", quote_path(&std::path::absolute(file)?))?;
             }
         }
         let others = (self.cluster.iter().map(|id| format!(" --cluster {id}")))

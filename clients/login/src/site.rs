@@ -4,20 +4,24 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use gatepass_model::{ClusterId, personal::CLIENT_ID, text};
+use gatepass_ssh::known_hosts::MAX_PUBLISHED;
 use reqwest::{Certificate, RequestBuilder, header, redirect};
 use serde::{Deserialize, de::DeserializeOwned};
 use url::Url;
 
-use crate::{cluster::Listed, now, unix_seconds};
+use crate::{cluster::Listed, now, proxy::Proxy, unix_seconds};
 
 /// `ssh` waits for a renewal, so a site that hangs must not hold it for long.
 const TIMEOUT: Duration = Duration::from_secs(15);
-const MAX_REPLY: usize = 4 << 20;
+/// The host keys can be long, so they have more time while they keep coming.
+const CLUSTERS_TIMEOUT: Duration = Duration::from_mins(2);
+const MAX_REPLY: usize = MAX_PUBLISHED + (4 << 20);
 
 pub struct Site {
     /// With no final slash.
     pub url: String,
     http: reqwest::Client,
+    proxy_variable: Option<&'static str>,
 }
 
 #[derive(Deserialize)]
@@ -53,7 +57,9 @@ impl Site {
     pub fn new(url: &str, ca: Option<&str>) -> Result<Self> {
         let mut http = reqwest::Client::builder()
             .https_only(true)
+            .no_proxy()
             .timeout(TIMEOUT)
+            .read_timeout(TIMEOUT)
             .redirect(redirect::Policy::none())
             // Sooner than the site closes an idle connection, so no request is lost to that race.
             .pool_idle_timeout(Duration::from_secs(3));
@@ -63,7 +69,12 @@ impl Site {
             http =
                 http.tls_certs_only(roots.context("the file for --ca holds no PEM certificate")?);
         }
-        Ok(Self { url: url.to_owned(), http: http.build()? })
+        let proxy = Proxy::from_env()?;
+        let proxy_variable = proxy.as_ref().map(|proxy| proxy.variable);
+        if let Some(proxy) = proxy {
+            http = http.proxy(proxy.rule);
+        }
+        Ok(Self { url: url.to_owned(), http: http.build()?, proxy_variable })
     }
 
     /// Finds the site at an address as the user has typed it.
@@ -96,7 +107,8 @@ impl Site {
     }
 
     pub async fn clusters(&self) -> Result<Vec<Listed>> {
-        self.get("/clusters").await
+        let request = self.http.get(format!("{}/clusters", self.url)).timeout(CLUSTERS_TIMEOUT);
+        parse(&self.send(request).await?.0)
     }
 
     pub async fn tokens(&self, form: &[(&str, &str)]) -> Result<Tokens> {
@@ -142,9 +154,10 @@ impl Site {
     async fn send(&self, request: RequestBuilder) -> Result<(String, i64)> {
         let unreachable = |error: reqwest::Error| {
             let hint = if format!("{error:?}").contains("UnknownIssuer") {
-                " (if it has a CA of its own, use --ca)"
+                " (if it has a CA of its own, use --ca)".to_owned()
             } else {
-                ""
+                self.proxy_variable
+                    .map_or_else(String::new, |name| format!(" ({name} names a proxy)"))
             };
             anyhow::Error::new(error.without_url())
                 .context(format!("cannot reach {}{hint}", self.url))

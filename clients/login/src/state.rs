@@ -2,14 +2,11 @@
 
 use std::{path::PathBuf, time::SystemTime};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use gatepass_model::{ClusterId, time};
 use serde::{Deserialize, Serialize};
 
-use crate::{
-    folder::{self, Folder},
-    now,
-};
+use crate::{cluster::Route, files, folder, now, profile::Profile, shell, ssh_config};
 
 /// There is no `Debug`, since it holds a token.
 #[derive(Serialize, Deserialize)]
@@ -29,12 +26,19 @@ pub struct State {
     pub agent: bool,
     pub clusters: Vec<Held>,
     pub last_failure: Option<Failure>,
+    /// It outlasts later sign-ins, and decides which profile has a host's real name.
+    pub first_signed_in_at: Option<SystemTime>,
+    /// Once true it stays so, since a computer with an old ssh may share this folder with others.
+    #[serde(default)]
+    pub has_old_ssh: bool,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Held {
     pub id: ClusterId,
     pub name: String,
+    #[serde(default)]
+    pub route: Route,
     /// Absent until the first has come.
     pub certificate: Option<Certificate>,
 }
@@ -59,34 +63,62 @@ pub struct Failure {
 }
 
 impl State {
-    pub fn read(folder: &Folder) -> Result<Option<Self>> {
-        let Some(text) = folder.read(folder::STATE)? else { return Ok(None) };
+    pub fn read(profile: &Profile) -> Result<Option<Self>> {
+        let Some(text) = profile.folder.read(folder::STATE)? else { return Ok(None) };
+        let (file, flags) = (profile.folder.file(folder::STATE), profile.flags());
+        let unusable = |why| {
+            format!("{} {why}. Sign in again with: gatepass-login URL{flags}", file.display())
+        };
+        ensure!(folder::is_mine(&file.metadata()?), unusable("belongs to someone else"));
         // The parser's own error could quote the token.
-        serde_json::from_str(&text).ok().map(Some).with_context(|| {
-            format!(
-                "{} is damaged. Sign in again with: gatepass-login URL{}",
-                folder.file(folder::STATE).display(),
-                folder.flag()
-            )
+        let mut state: Self =
+            serde_json::from_str(&text).ok().with_context(|| unusable("is damaged"))?;
+        if state.is_outdated() {
+            for held in state.clusters.iter_mut().filter(|held| held.route.hosts.is_empty()) {
+                held.route.hosts.extend(ssh_config::host(profile, &held.id));
+            }
+        }
+        Ok(Some(state))
+    }
+
+    pub fn require(profile: &Profile) -> Result<Self> {
+        Self::read(profile)?.with_context(|| {
+            let others = profile.others().map_or_else(String::new, |others| format!(" ({others})"));
+            format!("you are not signed in. Type: gatepass-login URL{}{others}", profile.flags())
         })
     }
 
-    pub fn require(folder: &Folder) -> Result<Self> {
-        Self::read(folder)?.with_context(|| {
-            format!("you are not signed in. Type: gatepass-login URL{}", folder.flag())
-        })
+    /// Whether a version with no profiles wrote it. That kept the hosts in the ssh config alone.
+    pub fn is_outdated(&self) -> bool {
+        self.first_signed_in_at.is_none()
     }
 
-    pub fn save(&self, folder: &Folder) -> Result<()> {
-        folder.write(folder::STATE, &serde_json::to_string_pretty(self)?)
+    pub fn held(&self, cluster: &ClusterId) -> Option<&Held> {
+        self.clusters.iter().find(|held| held.id == *cluster)
     }
 
-    pub fn check_not_over(&self, folder: &Folder) -> Result<()> {
-        anyhow::ensure!(
+    /// Whether the program made the key, and so may remove it.
+    pub fn has_own_key(&self, profile: &Profile) -> bool {
+        self.identity == profile.folder.file(folder::KEY)
+    }
+
+    /// Whose access it is, for a message.
+    pub fn describe(&self) -> String {
+        let certificate = self.clusters.iter().find_map(|held| held.certificate.as_ref());
+        let user = certificate.map_or_else(String::new, |held| format!(" as {}", held.username));
+        format!("access to {}{user}", self.url)
+    }
+
+    pub fn save(&self, profile: &Profile) -> Result<()> {
+        profile.folder.write(folder::STATE, &serde_json::to_string_pretty(self)?)
+    }
+
+    pub fn check_not_over(&self, profile: &Profile) -> Result<()> {
+        ensure!(
             now() < self.ends_at,
             "your access ended at {}. {}",
             time::minute(self.ends_at),
-            self.advice(folder)
+            self.advice(profile)
         );
         Ok(())
     }
@@ -96,18 +128,18 @@ impl State {
         Some(&self.last_failure.as_ref().filter(|failure| failure.has_ended)?.message)
     }
 
-    pub fn advice(&self, folder: &Folder) -> String {
+    pub fn advice(&self, profile: &Profile) -> String {
         format!(
             "To sign in again, type: gatepass-login {}{}{}",
-            folder::quote(&self.url),
+            shell::quote(&self.url),
             self.flags,
-            folder.flag()
+            profile.flags()
         )
     }
 
     /// A certificate is renewed half way through its life, so that an outage or a rare cron job does
     /// no harm. One that lasts as long as the grant cannot be bettered.
-    pub fn is_fresh(&self, held: &Held, folder: &Folder) -> bool {
+    pub fn is_fresh(&self, held: &Held, profile: &Profile) -> bool {
         let Some(Certificate { line, fetched_at, expires_at, .. }) = &held.certificate else {
             return false;
         };
@@ -116,7 +148,7 @@ impl State {
         } else {
             fetched_at.midpoint(*expires_at)
         };
-        let on_disk = folder.read(&folder::certificate(&held.id)).ok().flatten();
+        let on_disk = profile.folder.read(&files::certificate(&held.id)).ok().flatten();
         (*fetched_at..due).contains(&now()) && on_disk.is_some_and(|text| text.trim() == line)
     }
 }

@@ -6,6 +6,7 @@ import os
 import pty
 import re
 import shutil
+import signal
 import subprocess
 import tempfile
 import threading
@@ -20,6 +21,8 @@ from .user import Form, sign_in
 
 LOGIN = BINARY.with_name("gatepass-login")
 CLIENT_ID = "gatepass-login"
+INCLUDE = "Include gatepass/ssh_config\n"
+PROMPT = r"Add the line .* \[y/N\] "
 DEVICE_GRANT = "urn:ietf:params:oauth:grant-type:device_code"
 
 
@@ -82,11 +85,11 @@ class Laptop:
         self.site, self.home, self.opened = site, folder / home, folder / "opened"
         self.home.mkdir(parents=True)
         self.dir, self.user_config = self.home / ".ssh/gatepass", self.home / ".ssh/config"
-        self.dir_flag = []
+        self.dir_flag, self.program = [], LOGIN
         (folder / "passwd").write_text(f"me:*:{os.getuid()}:{os.getgid()}::{self.home}:/bin/sh\n")
         (folder / "group").write_text(f"me:x:{os.getgid()}:\n")
         # With no other programs, the machine's own browser cannot be opened.
-        programs = folder / "bin"
+        self.programs = programs = folder / "bin"
         programs.mkdir()
         for name in "ssh", "scp", "ssh-add", "sh", "false":
             (programs / name).symlink_to(shutil.which(name))
@@ -106,7 +109,7 @@ class Laptop:
         return run(*self.command(*words), start_new_session=True, **options)
 
     def login(self, *arguments, **options):
-        return self.run(LOGIN, *arguments, *self.dir_flag, **options)
+        return self.run(self.program, *arguments, *self.dir_flag, **options)
 
     def fails(self, *arguments):
         """Gives what it says."""
@@ -119,7 +122,7 @@ class Laptop:
         return [self.site.oauth2_url, "--ca", self.site.ca]
 
     def terminal(self, *arguments):
-        return Terminal(*self.command(LOGIN, *arguments, *self.dir_flag))
+        return Terminal(*self.command(self.program, *arguments, *self.dir_flag))
 
     def opened_url(self, is_running=lambda: True):
         def line():
@@ -132,7 +135,7 @@ class Laptop:
 
     def sign_in(self, *flags, user=ALICE, browse=None, check=True):
         """With no terminal. `browse` takes the URL that is opened, in place of the user."""
-        command = self.command(LOGIN, *self.to_site, *flags, *self.dir_flag)
+        command = self.command(self.program, *self.to_site, *flags, *self.dir_flag)
         with Process(self.opened.with_name("login"), *command, start_new_session=True) as process:
             if url := self.opened_url(lambda: process.child.poll() is None):
                 browse(url) if browse else approve(self.site, url, user)
@@ -142,8 +145,20 @@ class Laptop:
         assert not check or status == 0, said
         return subprocess.CompletedProcess(command, status, process.out_file.read_text(), said)
 
-    def status(self):
-        return json.loads(self.login("status", "--json").stdout)
+    def status(self, *flags):
+        return json.loads(self.login("status", "--json", *flags).stdout)
+
+    def include(self, rest=""):
+        """Gives the user an ssh config with the line that the program asks for."""
+        self.user_config.parent.mkdir(exist_ok=True)
+        self.user_config.write_text(INCLUDE + rest)
+
+    def whoami(self, host, *flags):
+        """Logs in by the user's own ssh config. ssh must have said nothing else."""
+        assert self.settings(host, *flags)["hostname"] in ("127.0.0.1", "localhost")
+        done = self.run("ssh", "-oBatchMode=yes", *flags, host, "echo $LOGNAME", check=False)
+        assert (done.returncode, done.stderr) == (0, ""), done
+        return done.stdout.strip()
 
     def certificate(self, cluster):
         return self.dir / f"{cluster}-cert.pub"
@@ -179,6 +194,16 @@ class Laptop:
     def in_agent(self):
         lines = self.run("ssh-add", "-L", check=False).stdout.splitlines()
         return {" ".join(line.split()[:2]) for line in lines if line.startswith("ssh-")}
+
+
+def reconfigure(sshd, pattern, lines):
+    """Restarts sshd with `lines` in the place of what fits the pattern, which it gives."""
+    config, before = sshd.folder / "config", sshd.log.count("Server listening")
+    old = re.search(pattern, config.read_text())[0]
+    config.write_text(config.read_text().replace(old, lines))
+    sshd.child.send_signal(signal.SIGHUP)
+    sshd.wait_for(lambda: sshd.log.count("Server listening") > before, "sshd to restart")
+    return old
 
 
 def approve(site, url, user):
