@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use gatepass_model::{ClusterId, personal::CLIENT_ID, text};
+use gatepass_pkix::TrustSetting;
 use gatepass_ssh::known_hosts::MAX_PUBLISHED;
 use reqwest::{Certificate, RequestBuilder, header, redirect};
 use serde::{Deserialize, de::DeserializeOwned};
@@ -153,14 +154,18 @@ impl Site {
 
     async fn send(&self, request: RequestBuilder) -> Result<(String, i64)> {
         let unreachable = |error: reqwest::Error| {
-            let hint = if format!("{error:?}").contains("UnknownIssuer") {
-                " (if it has a CA of its own, use --ca)".to_owned()
-            } else {
-                self.proxy_variable
-                    .map_or_else(String::new, |name| format!(" ({name} names a proxy)"))
+            let error = anyhow::Error::new(error.without_url());
+            let (cause, hint) = match TrustSetting::Roots("the file for --ca").refusal(&error) {
+                Some(refusal) => {
+                    (anyhow::anyhow!(refusal), " (if it has a CA of its own, use --ca)".to_owned())
+                }
+                None => (
+                    error,
+                    self.proxy_variable
+                        .map_or_else(String::new, |name| format!(" ({name} names a proxy)")),
+                ),
             };
-            anyhow::Error::new(error.without_url())
-                .context(format!("cannot reach {}{hint}", self.url))
+            cause.context(format!("cannot reach {}{hint}", self.url))
         };
         let mut response = request.send().await.map_err(unreachable)?;
         let date = response

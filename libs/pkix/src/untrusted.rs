@@ -14,17 +14,18 @@ pub enum TrustSetting<'a> {
 const PREFIX: &str = "invalid peer certificate: ";
 
 impl TrustSetting<'_> {
-    /// Gives the error's message, with any refusal of a certificate at its end put in words. It reads
-    /// the text because some libraries pass on no more of rustls's error.
+    /// Gives the error's message, with any refusal of a certificate at its end put in words.
     pub fn explain(self, error: impl Display) -> String {
+        self.refusal(&error).unwrap_or_else(|| format!("{error:#}"))
+    }
+
+    /// Returns `None` for any other error. It reads the text, because some libraries pass on no more
+    /// of rustls's error.
+    pub fn refusal(self, error: &impl Display) -> Option<String> {
         let message = format!("{error:#}");
-        match message.split_once(PREFIX) {
-            Some((before, code)) => {
-                let code = code.split(&format!(": {PREFIX}")).next().unwrap_or(code);
-                format!("{before}its certificate is not trusted: {}", self.advice(code))
-            }
-            None => message,
-        }
+        let (before, code) = message.split_once(PREFIX)?;
+        let code = code.split(&format!(": {PREFIX}")).next()?;
+        Some(format!("{before}its certificate is not trusted: {}", self.advice(code)))
     }
 
     /// `code` is how rustls or webpki names the refusal.

@@ -22,7 +22,8 @@ from ._state import json_object
 
 StrPath = str | os.PathLike[str]
 DEFAULT_TIMEOUT = timedelta(minutes=1)
-_MAX_ANSWER = 1 << 20
+# The list of clusters may hold 32 MiB of host keys.
+_MAX_ANSWER = 40 << 20
 
 
 class Gateway:
@@ -79,8 +80,8 @@ def seconds(lifetime: timedelta | None) -> str:
 
 
 def _read_body(response: http.client.HTTPResponse, deadline: float) -> str:
-    body = b""
-    while part := response.read1(_MAX_ANSWER):
+    body = bytearray()
+    while part := response.read1(1 << 16):
         body += part
         # The socket's time-out begins anew with each byte.
         if time.monotonic() > deadline:
