@@ -76,7 +76,7 @@ pub fn publish(profile: &Profile, state: &State) -> Result<()> {
     }
     match certified().next().filter(|_| state.has_own_key(profile)) {
         Some(first) => {
-            folder.link(folder::KEY_CERTIFICATE, &folder.file(&certificate(&first.id)))?
+            folder.link(folder::KEY_CERTIFICATE, &folder.file(&certificate(&first.id)))?;
         }
         None => folder.remove(folder::KEY_CERTIFICATE)?,
     }

@@ -70,7 +70,7 @@ fn create_when_free(folder: &Path, marker: &Path) -> io::Result<File> {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => thread::sleep(POLL),
             // A logout has just removed the folder.
             Err(error) if error.kind() == ErrorKind::NotFound && !folder.exists() => {
-                create_folder(folder)?
+                create_folder(folder)?;
             }
             result => return result,
         }
