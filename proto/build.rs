@@ -50,6 +50,7 @@ const SECRET_MESSAGES: &[&str] = &[
     "transactions.v1.LeaveAccountRequest",
     "transactions.v1.OpenAttemptRequest",
     "transactions.v1.OpenIssueRequest",
+    "transactions.v1.OpenRequest",
     "transactions.v1.PollRequest",
     "transactions.v1.RecordCredentialRequest",
     "transactions.v1.RecordSshCertificateRequest",

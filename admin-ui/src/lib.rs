@@ -76,7 +76,7 @@ pub fn prepare(config: &WebConfig, services: &Services, site: &SiteConfig) -> Re
 impl App {
     /// People's computers have no page of their own, so their names lead to the personal grants.
     fn gateway_link(&self, consumer_key: &str, name: &str) -> Markup {
-        let (page, field) = if consumer_key == personal::CLIENT_ID {
+        let (page, field) = if consumer_key == ConsumerKey::COMPUTERS {
             ("/users", "gateway")
         } else {
             ("/gateway", "key")

@@ -10,7 +10,7 @@ use axum::{
 };
 use gatepass_model::time::{DAY, HOUR};
 use gatepass_pages::{
-    ClientAddress, Fields, HostCookie, Posted, Refusal, csrf, see_other,
+    ClientAddress, Fields, HostCookie, HttpError, Posted, csrf, see_other,
     widgets::{credentials, hidden, name, notice},
     with_status,
 };
@@ -100,7 +100,7 @@ impl FromRequest<Arc<App>> for Submitted {
         let staff = Staff::from_request_parts(&mut parts, app).await?;
         let Posted(form) = Posted::from_request(Request::from_parts(parts, body), app).await?;
         if !token::same(form.get("csrf"), &csrf(&staff.session)) {
-            return Err(Refusal::new(
+            return Err(HttpError::new(
                 StatusCode::FORBIDDEN,
                 "This form is from an earlier session. Reload its page and try again.",
             )
@@ -121,7 +121,7 @@ impl<E: Into<Fault>> From<E> for Failed {
 
 impl IntoResponse for Failed {
     fn into_response(self) -> Response {
-        Refusal::new(with_status(&self.0, ()).status(), self.0.message).into_response()
+        HttpError::new(with_status(&self.0, ()).status(), self.0.message).into_response()
     }
 }
 

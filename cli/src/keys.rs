@@ -9,7 +9,7 @@ use gatepass_issuer::{
     keys::Key,
     signers::{self, jwt, ssh},
 };
-use gatepass_model::{ClusterAccess, ClusterId, Interface, grant::SSH_SKEW, time};
+use gatepass_model::{ClusterAccess, ClusterId, CredentialKind, grant::SSH_SKEW, time};
 use gatepass_proto::issuer::{ListClustersRequest, key_service_client::KeyServiceClient};
 use gatepass_rpc::Role;
 use serde_json::{Value, json};
@@ -66,7 +66,7 @@ pub async fn ssh(config: &Config, command: SshCommand, output: Output) -> Result
         SshCommand::CaKey(which) => which,
         SshCommand::RotateKey { which, force } => return rotate_ssh(config, &which, force, output),
     };
-    let published = which.published(config, Interface::Ssh).await?;
+    let published = which.published(config, CredentialKind::Ssh).await?;
     let lines: Vec<_> = published.lines().collect();
     if output.json {
         return output.done(&json!({ "public_key": lines.first(), "public_keys": lines }), "");
@@ -75,9 +75,9 @@ pub async fn ssh(config: &Config, command: SshCommand, output: Output) -> Result
 }
 
 fn rotate_ssh(config: &Config, which: &Which, force: bool, output: Output) -> Result<()> {
-    let (access, path) = which.file(config, Interface::Ssh)?;
+    let (access, path) = which.file(config, CredentialKind::Ssh)?;
     let longest = config.features.clusters[&access.cluster]
-        .lifetimes(Interface::Ssh)
+        .lifetimes(CredentialKind::Ssh)
         .map_or(0, |limits| limits.max.into());
     let (count, age) = (
         Key::read_all(path)?.len(),
@@ -105,10 +105,10 @@ pub async fn slurm(config: &Config, command: SlurmCommand, output: Output) -> Re
         SlurmCommand::RotateKey(which) => {
             let next =
                 " Before you rotate again, give the cluster the output of `gatepass slurm jwks`.";
-            rotate(which.file(config, Interface::Slurm)?.1, next, output)
+            rotate(which.file(config, CredentialKind::Slurm)?.1, next, output)
         }
         SlurmCommand::Jwks(which) => {
-            let jwks = which.published(config, Interface::Slurm).await?;
+            let jwks = which.published(config, CredentialKind::Slurm).await?;
             output.done(&jwks.parse()?, &jwks)
         }
     }
@@ -130,29 +130,27 @@ fn rotate(path: &Path, next: &str, output: Output) -> Result<()> {
 }
 
 impl Which {
-    fn access(&self, config: &Config, interface: Interface) -> Result<ClusterAccess> {
-        let offered =
-            config.features.clusters.accesses().filter(|access| access.interface == interface);
-        self.choose(interface, offered.map(|access| (access.cluster.to_string(), access)).collect())
+    fn access(&self, config: &Config, kind: CredentialKind) -> Result<ClusterAccess> {
+        let offered = config.features.clusters.accesses().filter(|access| access.kind == kind);
+        self.choose(kind, offered.map(|access| (access.cluster.to_string(), access)).collect())
     }
 
     fn file<'a>(
         &self,
         config: &'a Config,
-        interface: Interface,
+        kind: CredentialKind,
     ) -> Result<(ClusterAccess, &'a Path)> {
         check_is_issuer(config)?;
-        let access = self.access(config, interface)?;
+        let access = self.access(config, kind)?;
         let file = config.features.clusters.keys_of(&access).and_then(SigningKeys::only_file);
         let file = file.context("these keys are in a token or a list. Add the next key to the list in the config, and put it first once the cluster trusts it")?;
         Ok((access, file))
     }
 
     /// What the cluster must trust.
-    async fn published(&self, config: &Config, interface: Interface) -> Result<String> {
+    async fn published(&self, config: &Config, kind: CredentialKind) -> Result<String> {
         if config.issuer.is_some() {
-            return signers::publish(&config.features.clusters, &self.access(config, interface)?)
-                .await;
+            return signers::publish(&config.features.clusters, &self.access(config, kind)?).await;
         }
         let mut issuer = KeyServiceClient::new(config.dialer(Role::Admin)?.channel(Role::Issuer)?);
         let clusters = issuer
@@ -163,10 +161,10 @@ impl Which {
         let keys = clusters.into_iter().filter_map(|cluster| {
             Some((
                 cluster.id,
-                cluster.public_keys.into_iter().find(|key| key.kind == interface.label())?.public,
+                cluster.public_keys.into_iter().find(|key| key.kind == kind.label())?.public,
             ))
         });
-        let published: String = self.choose(interface, keys.collect())?;
+        let published: String = self.choose(kind, keys.collect())?;
         ensure!(
             !published.is_empty(),
             "the issuer has not reached the token that has this key; its log says why"
@@ -174,13 +172,13 @@ impl Which {
         Ok(published)
     }
 
-    fn choose<T>(&self, interface: Interface, mut found: Vec<(String, T)>) -> Result<T> {
-        ensure!(!found.is_empty(), "the issuer has no `[{interface}]` section for any cluster");
+    fn choose<T>(&self, kind: CredentialKind, mut found: Vec<(String, T)>) -> Result<T> {
+        ensure!(!found.is_empty(), "the issuer has no `[{kind}]` section for any cluster");
         let wanted = self.cluster.clone().unwrap_or_default();
         let only = (self.cluster.is_none() && found.len() == 1).then_some(0);
         let at = found.iter().position(|(id, _)| **id == *wanted).or(only).ok_or_else(|| {
             let ids: Vec<_> = found.iter().map(|(id, _)| &**id).collect();
-            anyhow!("--cluster must be one that has `{interface}`: {}", ids.join(", "))
+            anyhow!("--cluster must be one that has `{kind}`: {}", ids.join(", "))
         })?;
         Ok(found.swap_remove(at).1)
     }

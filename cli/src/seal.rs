@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 use clap::Subcommand;
-use gatepass_issuer::seals::{Maintenance, Tally};
+use gatepass_issuer::{Maintenance, Tally};
 use serde_json::json;
 
 use crate::{config::Config, output::Output};

@@ -6,7 +6,7 @@ use axum::{
     http::HeaderMap,
     response::{IntoResponse, Response},
 };
-use gatepass_model::{CredentialKind, Scope, gateway::Terms, transaction::Purpose};
+use gatepass_model::{CredentialKind, Scope, Terms, request::Purpose};
 use gatepass_pages::{
     ClientAddress, Fields, Posted, csrf, see_other,
     widgets::{self, hidden, name, table, time},
@@ -15,8 +15,8 @@ use gatepass_pages::{
 use gatepass_proto::{
     Fault, Reason,
     transactions::{
-        BeginAccountRequest, EndOwnGrantRequest, LeaveAccountRequest, ViewAccountRequest,
-        ViewAccountResponse,
+        EndOwnGrantRequest, LeaveAccountRequest, ViewAccountRequest, ViewAccountResponse,
+        open_request::Sender,
     },
 };
 use gatepass_secrets::token;
@@ -40,15 +40,9 @@ pub async fn show(
         match edge.access().view_account(request).await.map_err(Fault::from) {
             Ok(account) => Ok(page(&edge, account.get_ref(), &session, &query).into_response()),
             Err(fault) if fault.reason == Reason::SessionEnded => {
-                let token = token::secret();
-                let seal = edge.seal(&token, &Terms::default(), |_| Purpose::Account).await?;
-                edge.flow()
-                    .begin_account(BeginAccountRequest {
-                        address: address.to_string(),
-                        token: token.clone(),
-                        seal,
-                    })
-                    .await?;
+                let sender = Sender::Address(address.to_string());
+                let token =
+                    edge.begin(sender, Terms::default(), None, |_| Purpose::Account).await?;
                 Ok(sign_in::redirect(&edge, &token))
             }
             Err(fault) => Err(fault),

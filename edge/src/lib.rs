@@ -21,26 +21,25 @@ use axum::{
     response::{IntoResponse, Response},
     routing::get,
 };
-use gatepass_clock::Clock;
 use gatepass_config::{Features, PublicUrl, Services};
-use gatepass_model::{ConsumerKey, gateway::Gateway};
-use gatepass_pages::{Refusal, Site, SiteConfig, WebConfig};
+use gatepass_model::{ConsumerKey, client::Client, gateway::Gateway};
+use gatepass_pages::{HttpError, Site, SiteConfig, WebConfig};
 use gatepass_proto::{
     Fault, Reason,
-    registry::{LookupRequest, lookup_service_client::LookupServiceClient},
     transactions::{
         ReportBadSignatureRequest, access_service_client::AccessServiceClient,
         flow_service_client::FlowServiceClient,
     },
 };
-use gatepass_rpc::{Channel, Dialer, Role};
-use gatepass_server::{Component, Readiness};
+use gatepass_rpc::{Channel, Clients, Dialer, Role};
+use gatepass_server::{Clock, Component, Readiness};
 use maud::html;
 
 struct Edge {
     site: Site,
     url: PublicUrl,
     features: Features,
+    clients: Clients,
     registry: Channel,
     transactions: Channel,
     issuer: Channel,
@@ -61,11 +60,13 @@ pub fn prepare(
     site: &SiteConfig,
 ) -> Result<Component> {
     let dialer = Dialer::new(Role::Edge, services, &config.identity)?;
+    let registry = dialer.channel(Role::Registry)?;
     let edge = Arc::new(Edge {
         site: Site::new(site, config.public_url.path())?,
         url: config.public_url.clone(),
         features: features.clone(),
-        registry: dialer.channel(Role::Registry)?,
+        clients: Clients::new(registry.clone(), features),
+        registry,
         transactions: dialer.channel(Role::Transactions)?,
         issuer: dialer.channel(Role::Issuer)?,
         keys: keys::Keys::default(),
@@ -125,6 +126,10 @@ pub fn prepare(
     ))
 }
 
+fn parse_client_id(id: &str) -> Result<ConsumerKey, Fault> {
+    id.parse().map_err(|_| Fault::new(Reason::GatewayUnknown, "No gateway has this consumer key."))
+}
+
 async fn answer_ping(request: Request, next: Next) -> Response {
     match request.uri().query() {
         Some(query) if query.split('=').next() == Some("ping") && !query.contains('&') => {
@@ -154,20 +159,16 @@ impl Edge {
         Ok(Some(path))
     }
 
-    /// Asked on every request, never cached, so that a revocation holds at once.
-    async fn lookup(&self, consumer_key: &str) -> Result<Gateway, Fault> {
-        let unknown = |_| Fault::new(Reason::GatewayUnknown, "No gateway has this consumer key.");
-        let key: ConsumerKey = consumer_key.parse().map_err(unknown)?;
-        if let Some(personal) = self.features.personal_gateway(&key) {
-            return Ok(personal);
-        }
-        let request = LookupRequest { consumer_key: key.to_string() };
-        let found = LookupServiceClient::new(self.registry.clone()).lookup(request).await?;
-        found.into_inner().into_model(key).map_err(Fault::internal)
+    async fn client(&self, id: &str) -> Result<Client, Fault> {
+        self.clients.find(&parse_client_id(id)?).await
     }
 
-    async fn report_bad_signature(&self, gateway: &Gateway) {
-        let request = ReportBadSignatureRequest { consumer_key: gateway.consumer_key.to_string() };
+    async fn gateway(&self, consumer_key: &str) -> Result<Gateway, Fault> {
+        self.clients.gateway(&parse_client_id(consumer_key)?).await
+    }
+
+    async fn report_bad_signature(&self, client: &ConsumerKey) {
+        let request = ReportBadSignatureRequest { consumer_key: client.to_string() };
         if let Err(status) = self.flow().report_bad_signature(request).await {
             tracing::warn!(error = status.message(), "a bad signature was not counted");
         }
@@ -187,7 +188,7 @@ impl Edge {
         AccessServiceClient::new(self.transactions.clone()).max_decoding_message_size(usize::MAX)
     }
 
-    fn refused(&self, refusal: &Refusal) -> Response {
+    fn refused(&self, refusal: &HttpError) -> Response {
         let title = refusal.status.canonical_reason().unwrap_or_default();
         self.site.problem(title, &refusal.message, &html! {}).into_response()
     }

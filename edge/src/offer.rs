@@ -43,9 +43,9 @@ impl Edge {
 
     pub(crate) async fn offered_scope(&self) -> Scope {
         let GetOfferResponse { x509, profile } = self.offer().await;
-        let is_served = |permission: &Permission| match permission {
-            Permission::Getcert => x509,
-            Permission::Profile | Permission::Email => profile,
+        let is_served = |permission: &Permission| match *permission {
+            Permission::X509 => x509,
+            Permission::PROFILE | Permission::EMAIL => profile,
             _ => true,
         };
         self.features.offered_scope().only(is_served)

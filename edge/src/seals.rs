@@ -3,16 +3,20 @@
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use gatepass_model::{
-    LifetimeLimits,
-    gateway::Terms,
-    transaction::{ApprovalRequest, LIFE, Purpose},
+    LifetimeLimits, Terms,
+    client::Client,
+    request::{ApprovalRequest, Purpose},
+    transaction::LIFE,
 };
 use gatepass_proto::{
     Fault,
-    convert::required_lifetime,
+    convert::{required, required_lifetime},
     issuer::{GetRequestKeysRequest, ReportBadSealRequest, seal_service_client::SealServiceClient},
+    seal,
+    transactions::{DescribeResponse, OpenRequest, open_request::Sender},
 };
 use gatepass_rpc::Channel;
+use gatepass_secrets::token;
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
 
@@ -23,9 +27,9 @@ const TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The issuer's latest answer. It is kept while the issuer is away, so requests can still begin.
 #[derive(Default)]
-pub struct RequestKeys(Mutex<Option<Arc<Lent>>>);
+pub struct RequestKeys(Mutex<Option<Arc<IssuerAnswer>>>);
 
-struct Lent {
+struct IssuerAnswer {
     /// There are none at a site that does not seal.
     keys: Vec<String>,
     lifetimes: LifetimeLimits,
@@ -33,32 +37,51 @@ struct Lent {
 }
 
 impl Edge {
-    /// `name` is the request's token, or its user code. `purpose` is given the issuer's limits on
-    /// lifetimes. The seal is empty at a site that does not seal.
-    pub(crate) async fn seal(
+    /// Seals a request and starts its transaction, and gives its token. `purpose` is given the
+    /// issuer's limits on lifetimes. A request with a user code is sealed under that.
+    pub(crate) async fn begin(
         &self,
-        name: &str,
-        terms: &Terms,
+        sender: Sender,
+        terms: Terms,
+        user_code: Option<&str>,
         purpose: impl FnOnce(LifetimeLimits) -> Purpose,
-    ) -> Result<Vec<u8>, Fault> {
-        let lent = self.request_keys().await?;
-        let Some(key) = lent.keys.first() else { return Ok(Vec::new()) };
+    ) -> Result<String, Fault> {
+        let (known, token) = (self.request_keys().await?, token::secret());
         let request = ApprovalRequest {
-            purpose: purpose(lent.lifetimes),
-            terms: terms.clone(),
+            purpose: purpose(known.lifetimes),
+            terms,
             expires_at: self.clock.now() + LIFE,
         };
-        Ok(gatepass_seal::seal(key, name, request))
+        let seal = |key: &String| seal::seal(key, user_code.unwrap_or(&token), request.clone());
+        let seal = known.keys.first().map(seal).unwrap_or_default();
+        let (request, sender) = (Some(request.into()), Some(sender));
+        self.flow().open(OpenRequest { request, token: token.clone(), seal, sender }).await?;
+        Ok(token)
+    }
+
+    /// Gives a request as it was sealed, whatever the store says, with its client if it has one.
+    pub(crate) async fn open_request(
+        &self,
+        token: &str,
+        stored: &DescribeResponse,
+    ) -> Result<(ApprovalRequest, Option<Client>), Fault> {
+        let sealed = self.open_seal(token, &stored.seal).await?;
+        let is_sealed = sealed.is_some();
+        let as_stored = || required("request", stored.request.clone()).map_err(Fault::internal);
+        let mut request = sealed.map_or_else(as_stored, Ok)?;
+        let Some(client) = request.purpose.client() else { return Ok((request, None)) };
+        let client = self.clients.find(&client.consumer_key).await?;
+        if !is_sealed {
+            // A site that does not seal keeps no terms with a request.
+            request.terms = client.terms();
+        }
+        Ok((request, Some(client)))
     }
 
     /// Gives nothing at a site that does not seal.
-    pub(crate) async fn open_seal(
-        &self,
-        token: &str,
-        seal: &[u8],
-    ) -> Result<Option<ApprovalRequest>, Fault> {
-        let open = |lent: &Lent| match gatepass_seal::open(&lent.keys, token, seal) {
-            None if !lent.keys.is_empty() || !seal.is_empty() => Err(gatepass_seal::refusal()),
+    async fn open_seal(&self, token: &str, seal: &[u8]) -> Result<Option<ApprovalRequest>, Fault> {
+        let open = |answer: &IssuerAnswer| match seal::open(&answer.keys, token, seal) {
+            None if !answer.keys.is_empty() || !seal.is_empty() => Err(seal::refusal()),
             opened => Ok(opened),
         };
         if let Ok(opened) = open(&*self.request_keys().await?) {
@@ -76,28 +99,28 @@ impl Edge {
     /// A site that does not seal is asked every time, so that its first key is used at once.
     pub(crate) async fn refresh_request_keys(&self) -> Result<(), Infallible> {
         let known = self.request_keys.0.lock().clone();
-        if known.is_none_or(|lent| lent.keys.is_empty() || lent.at.elapsed() > FRESH) {
+        if known.is_none_or(|answer| answer.keys.is_empty() || answer.at.elapsed() > FRESH) {
             // Readiness already tells of an issuer that is away.
             let _ = self.ask_for_request_keys().await;
         }
         Ok(())
     }
 
-    async fn request_keys(&self) -> Result<Arc<Lent>, Fault> {
+    async fn request_keys(&self) -> Result<Arc<IssuerAnswer>, Fault> {
         let known = self.request_keys.0.lock().clone();
         match known {
-            Some(lent) => Ok(lent),
+            Some(answer) => Ok(answer),
             None => self.fetch_request_keys().await,
         }
     }
 
-    async fn fetch_request_keys(&self) -> Result<Arc<Lent>, Fault> {
+    async fn fetch_request_keys(&self) -> Result<Arc<IssuerAnswer>, Fault> {
         self.ask_for_request_keys().await.map_err(|error| {
             Fault::unavailable(format!("the issuer gave no key for requests: {error}"))
         })
     }
 
-    async fn ask_for_request_keys(&self) -> anyhow::Result<Arc<Lent>> {
+    async fn ask_for_request_keys(&self) -> anyhow::Result<Arc<IssuerAnswer>> {
         let answer =
             timeout(TIMEOUT, self.seal_service().get_request_keys(GetRequestKeysRequest {}))
                 .await??
@@ -106,9 +129,9 @@ impl Edge {
             default: required_lifetime(answer.default_lifetime_seconds)?,
             max: required_lifetime(answer.max_lifetime_seconds)?,
         };
-        let lent = Arc::new(Lent { keys: answer.keys, lifetimes, at: Instant::now() });
-        *self.request_keys.0.lock() = Some(Arc::clone(&lent));
-        Ok(lent)
+        let answer = Arc::new(IssuerAnswer { keys: answer.keys, lifetimes, at: Instant::now() });
+        *self.request_keys.0.lock() = Some(Arc::clone(&answer));
+        Ok(answer)
     }
 
     fn seal_service(&self) -> SealServiceClient<Channel> {

@@ -3,6 +3,7 @@ use std::{collections::HashMap, error::Error, time::Duration};
 use gatepass_model::{
     Invalid, gateway::NotApproved, grant::GrantError, transaction::TransactionError,
 };
+use gatepass_secrets::password;
 use tonic::{Code, Status};
 use tonic_types::{ErrorDetails, StatusExt};
 
@@ -77,6 +78,15 @@ impl Fault {
             | Reason::Denied
             | Reason::NotOffered
             | Reason::AttemptsExhausted => Code::FailedPrecondition,
+        }
+    }
+}
+
+impl From<password::Error> for Fault {
+    fn from(error: password::Error) -> Self {
+        match error {
+            password::Error::Hashing(_) => Self::internal(error),
+            _ => Self::invalid("password", error.to_string()),
         }
     }
 }

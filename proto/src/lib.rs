@@ -3,6 +3,7 @@
 mod codec;
 pub mod convert;
 mod fault;
+pub mod seal;
 
 pub use fault::Fault;
 pub use generated::{
@@ -46,6 +47,7 @@ mod generated {
     pub mod issuer {
         pub mod v1 {
             tonic::include_proto!("gatepass.issuer.v1");
+            pub use self::Trip as AuthenticationRequest;
         }
     }
     pub mod registry {
@@ -56,6 +58,8 @@ mod generated {
     pub mod transactions {
         pub mod v1 {
             tonic::include_proto!("gatepass.transactions.v1");
+            // These are the plain names of messages whose released names must stay on the wire.
+            pub use self::{Claim as SignInForm, describe_response::Standing as Progress};
         }
     }
 }

@@ -12,7 +12,6 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 use futures_util::{Stream, TryStreamExt, future, stream};
-use gatepass_clock::Clock;
 use gatepass_issuer::ledger::{Finding, GRACE, SignedHead, Verifier};
 use gatepass_model::time::{self, DAY};
 use gatepass_proto::{
@@ -23,6 +22,7 @@ use gatepass_proto::{
     },
 };
 use gatepass_rpc::Channel;
+use gatepass_server::Clock;
 use indicatif::ProgressBar;
 use serde_json::json;
 

@@ -4,7 +4,6 @@ use std::{path::Path, sync::Arc};
 
 use anyhow::{Context, Result};
 use gatepass_client::{Client, Options, oauth2};
-use gatepass_clock::Clock;
 use gatepass_config::files;
 use gatepass_demo_gateway::{Clients, NAME, REDIRECT_ROUTE};
 use gatepass_model::ClusterAccess;
@@ -13,7 +12,7 @@ use gatepass_proto::registry::{
     EditGatewayRequest, GatewayDetails, GatewayStatus, ImportGatewayRequest,
     edit_gateway_request::Urls, import_service_client::ImportServiceClient,
 };
-use gatepass_server::Running;
+use gatepass_server::{Clock, Running};
 use rcgen::{KeyPair, PKCS_RSA_SHA256};
 
 use crate::{admin::Admin, config::Config, setup::once};

@@ -1,11 +1,11 @@
 //! The checks on the issuer's certificate authorities.
 
 use anyhow::{Result, anyhow};
-use gatepass_clock::Clock;
 use gatepass_issuer::{
     BackendError, Config, RetrieverRefusal,
     myproxy::{self, MyProxy},
 };
+use gatepass_server::Clock;
 
 use super::Report;
 

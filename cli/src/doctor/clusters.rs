@@ -79,7 +79,7 @@ fn jump_forwarding(features: &Features, cluster: &Cluster) -> Option<Problem> {
 }
 
 fn summary(cluster: &Cluster) -> String {
-    let interfaces: Vec<_> = cluster.interfaces().map(|interface| interface.to_string()).collect();
+    let kinds: Vec<_> = cluster.kinds().map(|kind| kind.to_string()).collect();
     let hosts: Vec<_> = cluster.hosts.iter().map(HostPort::short).collect();
     let hosts = match (hosts.join(", "), &cluster.known_hosts) {
         (none, _) if none.is_empty() => "it names no hosts".to_owned(),
@@ -87,5 +87,5 @@ fn summary(cluster: &Cluster) -> String {
         (hosts, None) => format!("no keys are published for {hosts}"),
     };
     let jump = cluster.jump.as_ref().map_or_else(String::new, |jump| format!(", through {jump}"));
-    format!("takes {}{jump}; {hosts}", interfaces.join(" and "))
+    format!("takes {}{jump}; {hosts}", kinds.join(" and "))
 }

@@ -1,9 +1,9 @@
 //! The checks on the issuer's directory.
 
 use anyhow::Result;
-use gatepass_clock::Clock;
 use gatepass_config::Clusters;
 use gatepass_issuer::directory::{Config, Directory};
+use gatepass_server::Clock;
 
 use super::{
     Report,

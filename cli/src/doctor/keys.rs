@@ -4,10 +4,7 @@ use std::collections::BTreeMap;
 
 use anyhow::{Result, bail};
 use gatepass_config::{KeySource, SigningKeys};
-use gatepass_issuer::{
-    seals::{Maintenance, Tally},
-    signers::open_keys,
-};
+use gatepass_issuer::{Maintenance, Tally, signers::open_keys};
 use tonic::{Code, Status};
 
 use super::{Outcome, Report};

@@ -9,11 +9,11 @@ mod network;
 
 use anyhow::{Result, ensure};
 use clap::Args;
-use gatepass_clock::Clock;
 use gatepass_database::{Database, DatabaseConfig};
 use gatepass_model::{text::printable, time};
 use gatepass_registry::Mailer;
 use gatepass_rpc::Role;
+use gatepass_server::Clock;
 use sea_orm_migration::MigratorTrait;
 use serde_json::json;
 

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use gatepass_clock::Clock;
 use gatepass_issuer::Providers;
 use gatepass_pkix::TrustSetting;
 use gatepass_rpc::Role;
+use gatepass_server::Clock;
 use gatepass_tls as tls;
 use reqwest::{Certificate, redirect};
 

@@ -6,8 +6,8 @@ use anyhow::{Context, Result, anyhow, bail};
 use gatepass_database::{
     PostgresUrl,
     parameters::{
+        self,
         Accepts::{self, Number, OneOf, Text},
-        {self},
     },
     system_roots,
 };

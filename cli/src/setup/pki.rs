@@ -7,11 +7,11 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use gatepass_clock::Clock;
 use gatepass_config::files;
 use gatepass_model::time::DAY;
 use gatepass_pkix::CertificateSummary;
 use gatepass_secrets::token;
+use gatepass_server::Clock;
 use gatepass_tls as tls;
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,

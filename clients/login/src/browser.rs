@@ -5,7 +5,7 @@ use std::{convert::Infallible, env, time::Duration};
 use anyhow::{Context, Result, ensure};
 use aws_lc_rs::digest::{SHA256, digest};
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD as BASE64};
-use gatepass_model::{personal::CLIENT_ID, transaction};
+use gatepass_model::{ConsumerKey, transaction};
 use hyper::{Request, Response, StatusCode, server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioIo;
 use tokio::{net::TcpListener, sync::mpsc, time::timeout};
@@ -35,7 +35,7 @@ pub async fn sign_in(
     let (state, verifier) = (random_text()?, random_text()?);
     let own = [
         ("response_type", "code"),
-        ("client_id", CLIENT_ID),
+        ("client_id", ConsumerKey::COMPUTERS),
         ("redirect_uri", &redirect_uri),
         ("state", &state),
         ("code_challenge", &BASE64.encode(digest(&SHA256, verifier.as_bytes()))),

@@ -4,7 +4,7 @@
 use std::net::Ipv6Addr;
 
 use anyhow::{Context, Result, ensure};
-use gatepass_model::{ClusterAccess, ClusterId, Interface, text};
+use gatepass_model::{ClusterAccess, ClusterId, CredentialKind, text};
 use gatepass_ssh::known_hosts::{self, Line};
 use serde::{Deserialize, Serialize};
 use ssh_key::PublicKey;
@@ -56,7 +56,7 @@ pub struct Jump {
 /// Those that take SSH.
 pub fn checked(listed: Vec<Listed>) -> Result<Vec<Cluster>> {
     let is_ssh = |name: &String| {
-        name.parse().is_ok_and(|access: ClusterAccess| access.interface == Interface::Ssh)
+        name.parse().is_ok_and(|access: ClusterAccess| access.kind == CredentialKind::Ssh)
     };
     let with_ssh: Vec<_> = listed
         .into_iter()

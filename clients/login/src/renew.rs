@@ -4,7 +4,7 @@ use std::time::SystemTime;
 
 use anyhow::{Result, anyhow, bail, ensure};
 use clap::Args;
-use gatepass_model::{ClusterId, Interface, Scope};
+use gatepass_model::{ClusterId, CredentialKind, Scope};
 
 use crate::{
     agent::{self, Prompt},
@@ -146,7 +146,7 @@ pub async fn fetch(
     let (scope, mut result) = (Scope::from_names(&tokens.scope), Ok(()));
     let mut kept = Vec::new();
     for mut held in state.clusters.clone() {
-        let is_granted = scope.clusters_by(Interface::Ssh).any(|id| *id == held.id);
+        let is_granted = scope.clusters_by(CredentialKind::Ssh).any(|id| *id == held.id);
         let certified = match is_granted {
             true if !all && state.is_fresh(&held, profile) => Ok(None),
             true => {

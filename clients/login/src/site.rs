@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use gatepass_model::{ClusterId, personal::CLIENT_ID, text};
+use gatepass_model::{ClusterId, ConsumerKey, text};
 use gatepass_pkix::TrustSetting;
 use gatepass_ssh::known_hosts::MAX_PUBLISHED;
 use reqwest::{Certificate, RequestBuilder, header, redirect};
@@ -149,7 +149,7 @@ impl Site {
     fn form(&self, route: &str, form: &[(&str, &str)]) -> RequestBuilder {
         self.http
             .post(format!("{}{route}", self.url))
-            .form(&[form, &[("client_id", CLIENT_ID)]].concat())
+            .form(&[form, &[("client_id", ConsumerKey::COMPUTERS)]].concat())
     }
 
     async fn send(&self, request: RequestBuilder) -> Result<(String, i64)> {

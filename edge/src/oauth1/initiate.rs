@@ -4,13 +4,11 @@ use axum::{
 };
 use gatepass_model::{
     Lifetime, LifetimeLimits, address,
-    gateway::GatewayRef,
+    request::{CertificateRequest, Purpose},
     text, time,
-    transaction::{CertificateRequest, Purpose},
 };
 use gatepass_pkix::CheckedCsr;
-use gatepass_proto::{convert::or_zero, transactions::BeginRequest};
-use gatepass_secrets::token;
+use gatepass_proto::transactions::open_request::Sender;
 
 use super::{Problem, token_reply, verify::VerifiedRequest};
 use crate::{Shared, callback::Callback};
@@ -37,13 +35,10 @@ pub async fn initiate(State(edge): Shared, request: Request) -> Result<Response,
         String::from_utf8_lossy(request.parameters.get("certlifetime").unwrap_or_default());
     let lifetime_seconds = time::parse_seconds("certlifetime", &lifetime)?;
 
-    let (token, address) = (token::secret(), address::parse(&request.signed.address)?);
+    let address = address::parse(&request.signed.address)?;
     let purpose = |lifetimes: LifetimeLimits| {
         Purpose::Oauth1(CertificateRequest {
-            gateway: GatewayRef {
-                consumer_key: request.gateway.consumer_key.clone(),
-                name: request.gateway.name.clone(),
-            },
+            gateway: request.gateway.to_ref(),
             gateway_address: address,
             callback: callback.as_str().to_owned(),
             der: certreq.der().to_vec(),
@@ -51,16 +46,7 @@ pub async fn initiate(State(edge): Shared, request: Request) -> Result<Response,
                 .grant(Lifetime::from_seconds(lifetime_seconds), settings.terms.max_lifetime),
         })
     };
-    let begin = BeginRequest {
-        seal: edge.seal(&token, &settings.terms, purpose).await?,
-        token: token.clone(),
-        callback: callback.as_str().to_owned(),
-        certificate_request: certreq.der().to_vec(),
-        lifetime_seconds,
-        max_lifetime_seconds: or_zero(settings.terms.max_lifetime),
-        gateway_name: request.gateway.name,
-        signed: Some(request.signed),
-    };
-    edge.flow().begin(begin).await?;
+    let sender = Sender::Signed(request.signed.clone());
+    let token = edge.begin(sender, request.gateway.terms(), None, purpose).await?;
     Ok(token_reply(&token, &[("oauth_callback_confirmed", "true")], &request.parameters))
 }

@@ -7,7 +7,7 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use gatepass_model::Invalid;
-use gatepass_pages::Refusal;
+use gatepass_pages::HttpError;
 use gatepass_proto::{Fault, Reason};
 use gatepass_telemetry::request;
 
@@ -95,8 +95,8 @@ impl From<tonic::Status> for Problem {
     }
 }
 
-impl From<&Refusal> for Problem {
-    fn from(Refusal { status, message }: &Refusal) -> Self {
+impl From<&HttpError> for Problem {
+    fn from(HttpError { status, message }: &HttpError) -> Self {
         let name =
             if status.is_server_error() { "service_unavailable" } else { "parameter_rejected" };
         Self { status: *status, ..Self::bad(name, message) }

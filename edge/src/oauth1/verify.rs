@@ -9,7 +9,7 @@ use axum::{
 };
 use gatepass_model::gateway::Gateway;
 use gatepass_oauth1::{BaseString, Parameters, SignatureMethod, body_hash_matches, encode};
-use gatepass_pages::{MAX_PARAMETERS, Refusal};
+use gatepass_pages::{HttpError, MAX_PARAMETERS};
 use gatepass_pkix::holds_private_key;
 use gatepass_proto::{Fault, transactions::SignedRequest};
 use url::Url;
@@ -34,7 +34,9 @@ impl VerifiedRequest {
         let verb = request.method().clone();
         // The router hands HEAD to a GET handler, where it would spend a token for no answer.
         if verb == Method::HEAD {
-            return Err((&Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "Use GET or POST.")).into());
+            return Err(
+                (&HttpError::new(StatusCode::METHOD_NOT_ALLOWED, "Use GET or POST.")).into()
+            );
         }
         if !edge.offer().await.x509 {
             return Err(Problem::bad(
@@ -67,7 +69,7 @@ impl VerifiedRequest {
             ));
         }
 
-        let gateway = edge.lookup(consumer_key).await?;
+        let gateway = edge.gateway(consumer_key).await?;
         if method == SignatureMethod::RsaSha1 && gateway.settings.refuse_sha1 {
             return Err(Problem::bad(
                 "signature_method_rejected",
@@ -79,7 +81,7 @@ impl VerifiedRequest {
         let base = BaseString::new(verb.as_str(), &url, &parameters);
         let mut keys = gateway.public_keys.iter().filter_map(|der| edge.keys.parse(der));
         if !keys.any(|key| base.is_signed_by(method, key.as_rsa(), signature)) {
-            edge.report_bad_signature(&gateway).await;
+            edge.report_bad_signature(&gateway.consumer_key).await;
             return Err(bad_signature(&verb, &url, &parameters));
         }
         if parameters.get("oauth_body_hash").is_some_and(|hash| !body.is_covered_by(hash)) {

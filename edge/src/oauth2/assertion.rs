@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use gatepass_model::{
-    grant::Assertion,
+    client::Assertion,
     time::{HOUR, MINUTE},
 };
 use jsonwebtoken::{Algorithm, DecodingKey, Validation, errors::ErrorKind};
@@ -20,7 +20,7 @@ const LEEWAY: i64 = MINUTE;
 
 /// Each message follows the words "The client assertion".
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Refused {
+pub enum AssertionRefused {
     #[error("is not a signed JWT")]
     Malformed,
     #[error("must have the consumer key as both iss and sub")]
@@ -49,15 +49,15 @@ pub struct Unverified<'a> {
 }
 
 impl<'a> Unverified<'a> {
-    pub fn parse(jwt: &'a str) -> Result<Self, Refused> {
+    pub fn parse(jwt: &'a str) -> Result<Self, AssertionRefused> {
         let read = jsonwebtoken::dangerous::insecure_decode::<Value>(jwt)
-            .map_err(|_| Refused::Malformed)?;
+            .map_err(|_| AssertionRefused::Malformed)?;
         let gateway = read.claims["sub"]
             .as_str()
             .filter(|&sub| read.claims["iss"] == sub)
-            .ok_or(Refused::Subject)?;
+            .ok_or(AssertionRefused::Subject)?;
         if !ALGORITHMS.contains(&read.header.alg) {
-            return Err(Refused::Algorithm);
+            return Err(AssertionRefused::Algorithm);
         }
         Ok(Self { gateway: gateway.to_owned(), jwt, algorithm: read.header.alg })
     }
@@ -68,7 +68,7 @@ impl<'a> Unverified<'a> {
         keys: &[Vec<u8>],
         audiences: &[String; 3],
         now: i64,
-    ) -> Result<Assertion, Refused> {
+    ) -> Result<Assertion, AssertionRefused> {
         let mut validation = Validation::new(self.algorithm);
         validation.set_required_spec_claims(&["aud"]);
         validation.set_audience(audiences);
@@ -82,20 +82,22 @@ impl<'a> Unverified<'a> {
             match results.find(|result| !matches!(result, Err(ErrorKind::InvalidSignature))) {
                 Some(Ok(verified)) => verified.claims,
                 Some(Err(ErrorKind::InvalidAudience)) => {
-                    return Err(Refused::Audience(audiences[0].clone()));
+                    return Err(AssertionRefused::Audience(audiences[0].clone()));
                 }
-                Some(Err(_)) => return Err(Refused::Incomplete),
-                None => return Err(Refused::Signature),
+                Some(Err(_)) => return Err(AssertionRefused::Incomplete),
+                None => return Err(AssertionRefused::Signature),
             };
-        let expires_at = seconds(&claims["exp"]).ok_or(Refused::Incomplete)?;
-        let starts_at = claims.get("nbf").map_or(Some(now), seconds).ok_or(Refused::Malformed)?;
+        let expires_at = seconds(&claims["exp"]).ok_or(AssertionRefused::Incomplete)?;
+        let starts_at =
+            claims.get("nbf").map_or(Some(now), seconds).ok_or(AssertionRefused::Malformed)?;
         if expires_at < now - LEEWAY || starts_at > now + LEEWAY {
-            return Err(Refused::Time(now));
+            return Err(AssertionRefused::Time(now));
         }
         if expires_at > now + MAX_LIFE {
-            return Err(Refused::TooLong);
+            return Err(AssertionRefused::TooLong);
         }
-        let id = claims["jti"].as_str().filter(|id| !id.is_empty()).ok_or(Refused::NoId)?;
+        let id =
+            claims["jti"].as_str().filter(|id| !id.is_empty()).ok_or(AssertionRefused::NoId)?;
         Ok(Assertion { id: id.to_owned(), expires_at })
     }
 }
@@ -124,7 +126,7 @@ mod tests {
         keys: &[&KeyPair],
         alg: &str,
         changes: &Value,
-    ) -> Result<i64, Refused> {
+    ) -> Result<i64, AssertionRefused> {
         let mut claims =
             json!({ "iss": "portal", "sub": "portal", "aud": "b", "jti": "1", "exp": NOW + 9 });
         claims.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
@@ -144,20 +146,20 @@ mod tests {
     #[test]
     fn an_assertion_is_the_gateways_own_for_us_and_for_now() {
         let [ours, other] = [(); 2].map(|()| KeyPair::generate(KeySize::Rsa2048).unwrap());
-        assert_eq!(check(&ours, &[&other], "RS256", &json!({})), Err(Refused::Signature));
-        assert_eq!(check(&ours, &[&ours], "HS256", &json!({})), Err(Refused::Algorithm));
+        assert_eq!(check(&ours, &[&other], "RS256", &json!({})), Err(AssertionRefused::Signature));
+        assert_eq!(check(&ours, &[&ours], "HS256", &json!({})), Err(AssertionRefused::Algorithm));
         for (changes, expected) in [
             (json!({ "nbf": NOW + 60 }), Ok(NOW + 9)),
-            (json!({ "nbf": NOW + 61 }), Err(Refused::Time(NOW))),
+            (json!({ "nbf": NOW + 61 }), Err(AssertionRefused::Time(NOW))),
             (json!({ "exp": 940.25 }), Ok(940)),
-            (json!({ "exp": 939 }), Err(Refused::Time(NOW))),
+            (json!({ "exp": 939 }), Err(AssertionRefused::Time(NOW))),
             (json!({ "exp": NOW + 3900 }), Ok(NOW + 3900)),
-            (json!({ "exp": NOW + 3901 }), Err(Refused::TooLong)),
-            (json!({ "exp": null }), Err(Refused::Incomplete)),
-            (json!({ "aud": null }), Err(Refused::Incomplete)),
-            (json!({ "aud": "d" }), Err(Refused::Audience("a".to_owned()))),
-            (json!({ "iss": "another" }), Err(Refused::Subject)),
-            (json!({ "jti": "" }), Err(Refused::NoId)),
+            (json!({ "exp": NOW + 3901 }), Err(AssertionRefused::TooLong)),
+            (json!({ "exp": null }), Err(AssertionRefused::Incomplete)),
+            (json!({ "aud": null }), Err(AssertionRefused::Incomplete)),
+            (json!({ "aud": "d" }), Err(AssertionRefused::Audience("a".to_owned()))),
+            (json!({ "iss": "another" }), Err(AssertionRefused::Subject)),
+            (json!({ "jti": "" }), Err(AssertionRefused::NoId)),
         ] {
             assert_eq!(check(&ours, &[&other, &ours], "RS256", &changes), expected, "{changes}");
         }

@@ -4,17 +4,17 @@ use std::net::IpAddr;
 
 use axum::{extract::State, response::Response};
 use gatepass_model::{
-    Freshness, LifetimeLimits, Permission, Scope,
-    gateway::{Gateway, GatewayRef, GatewaySettings, Pkce},
-    grant::Authorization,
+    LifetimeLimits, Permission, Scope, Terms,
+    client::Client,
+    gateway::{GatewaySettings, Pkce},
+    ledger::ClientRef,
     personal::Computer,
+    request::{Authorization, AuthorizationRequest, DeviceCodes, Freshness, Purpose},
     text::non_empty,
     time::DAY,
-    transaction::{AuthorizationRequest, Purpose},
 };
 use gatepass_pages::{Fields, see_other};
-use gatepass_proto::{Fault, Reason, convert::or_zero, transactions::BeginAuthorizationRequest};
-use gatepass_secrets::token;
+use gatepass_proto::{Fault, Reason, convert::or_empty, transactions::open_request::Sender};
 
 use super::{Error, personal, request::Call};
 use crate::{
@@ -33,18 +33,18 @@ pub async fn authorize(State(edge): Shared, call: Result<Call, Error>) -> Respon
         }
     };
     // §4.1.2.1: until the redirect URI is known to be the gateway's, no error is sent to it.
-    let gateway = match edge.lookup(fields.get("client_id")).await {
-        Ok(gateway) => gateway,
+    let client = match edge.client(fields.get("client_id")).await {
+        Ok(client) => client,
         Err(fault) if fault.reason == Reason::GatewayUnknown => {
             return dead_end(&edge, &Fault::invalid("client_id", fault.message), None);
         }
         Err(fault) => return dead_end(&edge, &fault, None),
     };
-    if let Err(fault) = check_destination(&gateway, &fields) {
+    if let Err(fault) = check_destination(&client, &fields) {
         return dead_end(
             &edge,
             &fault,
-            Some(&gateway).filter(|gateway| gateway.check_approved().is_ok()),
+            client.gateway().filter(|gateway| gateway.check_approved().is_ok()),
         );
     }
     // RFC 9207: `iss` tells a gateway with several providers which one is answering.
@@ -53,10 +53,11 @@ pub async fn authorize(State(edge): Shared, call: Result<Call, Error>) -> Respon
     let callback =
         with_parameters(fields.get("redirect_uri"), &returned[..=usize::from(fields.has("state"))]);
 
-    let authorization = if gateway.consumer_key.is_personal() {
-        read_personal(&edge, &gateway, &fields, address)
-    } else {
-        read_request(&fields, &gateway.settings, &edge.offered_scope().await, edge.clock.now())
+    let authorization = match &client {
+        Client::Computer(terms) => read_personal(&edge, terms, &fields, address),
+        Client::Gateway(gateway) => {
+            read_request(&fields, &gateway.settings, &edge.offered_scope().await, edge.clock.now())
+        }
     };
     let authorization = match authorization {
         Ok(authorization) => authorization,
@@ -67,49 +68,43 @@ pub async fn authorize(State(edge): Shared, call: Result<Call, Error>) -> Respon
             ));
         }
     };
-    match begin(&edge, &gateway, callback, authorization, address).await {
+    match begin(&edge, &client, callback, authorization, None, address).await {
         Ok(token) => sign_in::redirect(&edge, &token),
-        Err(fault) => dead_end(&edge, &fault, Some(&gateway)),
+        Err(fault) => dead_end(&edge, &fault, client.gateway()),
     }
 }
 
 /// Gives the transaction's token.
-async fn begin(
+pub(super) async fn begin(
     edge: &Edge,
-    gateway: &Gateway,
+    client: &Client,
     callback: String,
     authorization: Authorization,
-    browser: IpAddr,
+    device: Option<(DeviceCodes, &str)>,
+    address: IpAddr,
 ) -> Result<String, Fault> {
-    let (token, terms) = (token::secret(), &gateway.settings.terms);
-    let name =
-        authorization.computer.as_deref().map_or_else(|| gateway.name.clone(), Computer::label);
+    let (terms, (device, user_code)) = (client.terms(), device.unzip());
+    let name = match client.gateway() {
+        Some(gateway) => gateway.name.clone(),
+        None => or_empty(authorization.computer.as_deref().map(Computer::label)),
+    };
+    let (client, limit) = (ClientRef { consumer_key: client.id(), name }, terms.max_lifetime);
     let purpose = |lifetimes: LifetimeLimits| {
+        let max_lifetime = lifetimes.max.within(limit);
         Purpose::Oauth2(AuthorizationRequest {
-            gateway: GatewayRef { consumer_key: gateway.consumer_key.clone(), name: name.clone() },
-            callback: callback.clone(),
-            authorization: authorization.clone(),
-            max_lifetime: lifetimes.max.within(terms.max_lifetime),
-            device: None,
+            client,
+            callback,
+            authorization,
+            max_lifetime,
+            device,
         })
     };
-    let request = BeginAuthorizationRequest {
-        seal: edge.seal(&token, terms, purpose).await?,
-        token: token.clone(),
-        consumer_key: gateway.consumer_key.to_string(),
-        gateway_name: name,
-        callback,
-        authorization: Some(authorization.into()),
-        max_lifetime_seconds: or_zero(terms.max_lifetime),
-        address: browser.to_string(),
-    };
-    edge.flow().begin_authorization(request).await?;
-    Ok(token)
+    edge.begin(Sender::Address(address.to_string()), terms, user_code, purpose).await
 }
 
-fn check_destination(gateway: &Gateway, fields: &Fields) -> Result<(), Fault> {
-    gateway.check_approved()?;
-    if !gateway.allows_redirect_to(fields.get("redirect_uri")) {
+fn check_destination(client: &Client, fields: &Fields) -> Result<(), Fault> {
+    client.check_approved()?;
+    if !client.allows_redirect_to(fields.get("redirect_uri")) {
         return Err(Fault::invalid(
             "redirect_uri",
             "The redirect_uri is not exactly one that is registered for this gateway.",
@@ -153,7 +148,7 @@ fn read_nonce(fields: &Fields) -> Result<Option<String>, Error> {
 
 fn read_personal(
     edge: &Edge,
-    gateway: &Gateway,
+    terms: &Terms,
     fields: &Fields,
     address: IpAddr,
 ) -> Result<Authorization, Error> {
@@ -169,7 +164,7 @@ fn read_personal(
         redirect_uri: fields.get("redirect_uri").to_owned(),
         nonce,
         freshness: read_freshness(fields, edge.clock.now())?,
-        ..personal::read_request(edge, &gateway.settings.terms, fields, address)?
+        ..personal::read_request(edge, terms, fields, address)?
     })
 }
 
@@ -181,12 +176,12 @@ fn read_request(
 ) -> Result<Authorization, Error> {
     let nonce = read_nonce(fields)?;
     let code_challenge = read_challenge(fields, settings.pkce)?;
-    let allowed = settings.terms.allowed_of(offered);
+    let allowed = Terms::from(&settings.terms).allowed_of(offered);
     // OpenID Connect Core §11 has a request for renewal ignored if it is not allowed. Many clients
     // also ask every site for a name and an address.
-    let optional = [Permission::OfflineAccess, Permission::Profile, Permission::Email];
+    let optional = [Permission::RENEWAL, Permission::PROFILE, Permission::EMAIL];
     let mut scope = Scope::from_names(fields.get("scope")).without_unavailable(&optional, &allowed);
-    if !scope.has(Permission::OpenId) {
+    if !scope.has(&Permission::OPENID) {
         scope = scope.without_unavailable(&optional[1..], &Scope::default());
     }
     if !allowed.covers(&scope) || !scope.is_useful() {
@@ -194,7 +189,7 @@ fn read_request(
     }
     Ok(Authorization {
         renew_until: scope
-            .has(Permission::OfflineAccess)
+            .has(&Permission::RENEWAL)
             .then(|| now + i64::from(settings.terms.renewal_days) * DAY),
         scope,
         redirect_uri: fields.get("redirect_uri").to_owned(),
@@ -224,7 +219,7 @@ fn read_challenge(fields: &Fields, pkce: Pkce) -> Result<Option<String>, Error> 
         && challenge.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
     // A nonce comes back only in an ID token.
     let has_nonce =
-        fields.has("nonce") && Scope::from_names(fields.get("scope")).has(Permission::OpenId);
+        fields.has("nonce") && Scope::from_names(fields.get("scope")).has(&Permission::OPENID);
     match (challenge, method, pkce) {
         (_, "S256", _) if is_hash => Ok(Some(challenge.to_owned())),
         ("", "", _) if has_nonce => Ok(None),

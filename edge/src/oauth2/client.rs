@@ -3,9 +3,8 @@
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use gatepass_model::{
-    gateway::Gateway,
-    grant::{Assertion, Client},
-    personal::CLIENT_ID,
+    ConsumerKey,
+    client::{Assertion, AuthenticatedClient, Client},
 };
 use gatepass_proto::Fault;
 use gatepass_secrets::token;
@@ -13,29 +12,29 @@ use percent_encoding::percent_decode_str;
 
 use super::{
     Error,
-    assertion::{Refused, Unverified},
+    assertion::{AssertionRefused, Unverified},
     request::Call,
 };
 use crate::Edge;
 
 const ASSERTION_TYPE: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer";
 
-/// Gives an approved gateway that has proved itself. The service that takes it spends its `jti`.
+/// Gives an approved client that has proved itself. The service that takes it spends its `jti`.
 pub async fn authenticate(
     edge: &Edge,
     call: &Call,
     route: &str,
-) -> Result<(Client, Gateway), Error> {
+) -> Result<(AuthenticatedClient, Client), Error> {
     let field = |name| call.fields.get(name);
-    let (gateway, assertion) =
+    let (client, assertion) =
         match (call.credentials("Basic"), field("client_secret"), field("client_assertion")) {
             (Some(basic), "", "") => {
                 let (id, secret) = split_basic(basic)
                     .ok_or_else(|| Error::client("The Basic header is malformed."))?;
                 (by_secret(edge, &id, &secret).await?, None)
             }
-            (None, "", "") if field("client_id") == CLIENT_ID => {
-                (edge.lookup(CLIENT_ID).await?, None)
+            (None, "", "") if field("client_id") == ConsumerKey::COMPUTERS => {
+                (edge.client(ConsumerKey::COMPUTERS).await?, None)
             }
             (None, "", "") => {
                 return Err(Error::client("Authenticate with private_key_jwt or a client secret."));
@@ -44,7 +43,7 @@ pub async fn authenticate(
             (None, "", jwt) if field("client_assertion_type") == ASSERTION_TYPE => {
                 by_assertion(edge, jwt, route)
                     .await
-                    .map(|(gateway, assertion)| (gateway, Some(assertion)))?
+                    .map(|(client, assertion)| (client, Some(assertion)))?
             }
             (None, "", _) => {
                 return Err(Error::client(format!(
@@ -53,40 +52,42 @@ pub async fn authenticate(
             }
             _ => return Err(Error::request("Authenticate in one way only.")),
         };
-    if call.fields.has("client_id") && *field("client_id") != *gateway.consumer_key {
+    if call.fields.has("client_id") && *field("client_id") != *client.id() {
         return Err(Error::client("client_id is not the gateway that authenticated."));
     }
-    gateway.check_approved().map_err(Fault::from)?;
+    client.check_approved().map_err(Fault::from)?;
     Ok((
-        Client { consumer_key: gateway.consumer_key.clone(), address: call.address, assertion },
-        gateway,
+        AuthenticatedClient { consumer_key: client.id(), address: call.address, assertion },
+        client,
     ))
 }
 
-async fn by_secret(edge: &Edge, id: &str, secret: &str) -> Result<Gateway, Error> {
-    let gateway = edge.lookup(id).await?;
+async fn by_secret(edge: &Edge, id: &str, secret: &str) -> Result<Client, Error> {
+    let client = edge.client(id).await?;
     // Some libraries send a public client's id with an empty secret.
-    if gateway.consumer_key.is_personal() && secret.is_empty() {
-        return Ok(gateway);
+    if client.gateway().is_none() && secret.is_empty() {
+        return Ok(client);
     }
     // Comparing hashes gives away nothing of a secret, however long it takes.
-    if gateway.secret_hash != Some(token::hash(secret.trim())) {
-        edge.report_bad_signature(&gateway).await;
+    if client.gateway().and_then(|it| it.secret_hash.as_ref()) != Some(&token::hash(secret.trim()))
+    {
+        edge.report_bad_signature(&client.id()).await;
         return Err(Error::client("The client secret is not right."));
     }
-    Ok(gateway)
+    Ok(client)
 }
 
-async fn by_assertion(edge: &Edge, jwt: &str, route: &str) -> Result<(Gateway, Assertion), Error> {
+async fn by_assertion(edge: &Edge, jwt: &str, route: &str) -> Result<(Client, Assertion), Error> {
     let refuse = |why| Error::client(format!("The client assertion {why}."));
     let unverified = Unverified::parse(jwt).map_err(refuse)?;
-    let gateway = edge.lookup(&unverified.gateway).await?;
+    let client = edge.client(&unverified.gateway).await?;
     let audiences = ["", "/token", route].map(|route| edge.oauth2_url(route));
-    let verified = unverified.verify(&gateway.public_keys, &audiences, edge.clock.now());
-    if matches!(verified, Err(Refused::Signature)) {
-        edge.report_bad_signature(&gateway).await;
+    let keys = client.gateway().map_or(&[][..], |gateway| &gateway.public_keys);
+    let verified = unverified.verify(keys, &audiences, edge.clock.now());
+    if matches!(verified, Err(AssertionRefused::Signature)) {
+        edge.report_bad_signature(&client.id()).await;
     }
-    Ok((gateway, verified.map_err(refuse)?))
+    Ok((client, verified.map_err(refuse)?))
 }
 
 /// RFC 6749 §2.3.1 has the id percent-encoded, but many clients skip that. Old consumer keys hold

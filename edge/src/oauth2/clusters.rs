@@ -3,7 +3,7 @@
 use std::mem;
 
 use axum::{body::Bytes, extract::State, response::Response};
-use gatepass_model::{ClusterId, Interface, text, time::parse_seconds};
+use gatepass_model::{ClusterId, CredentialKind, text, time::parse_seconds};
 use gatepass_proto::issuer::{
     Cluster, GetCredentialRequest, GetCredentialResponse, ListClustersRequest,
     key_service_client::KeyServiceClient,
@@ -53,13 +53,14 @@ async fn ask_issuer(edge: &Edge, omit_known_hosts: bool) -> Result<Vec<Cluster>,
 }
 
 pub async fn sshcert(State(edge): Shared, call: Call) -> Result<String, Error> {
-    let mut request = request(&edge, &call, "/sshcert", Interface::Ssh).await?;
+    let mut request = request(&edge, &call, "/sshcert", CredentialKind::Ssh).await?;
     request.public_key = call.require("public_key")?;
     Ok(buy(&edge, request).await?.credential + "\n")
 }
 
 pub async fn slurmtoken(State(edge): Shared, call: Call) -> Result<Response, Error> {
-    let bought = buy(&edge, request(&edge, &call, "/slurmtoken", Interface::Slurm).await?).await?;
+    let bought =
+        buy(&edge, request(&edge, &call, "/slurmtoken", CredentialKind::Slurm).await?).await?;
     let cluster = edge.features.clusters.get(&bought.cluster.parse::<ClusterId>()?);
     Ok(json_reply(&json!({
         "token": bought.credential,
@@ -74,12 +75,12 @@ async fn request(
     edge: &Edge,
     call: &Call,
     route: &str,
-    interface: Interface,
+    kind: CredentialKind,
 ) -> Result<GetCredentialRequest, Error> {
     Ok(GetCredentialRequest {
         client: Some(authenticate(edge, call, route).await?.0.into()),
         access_token: call.access_token()?,
-        kind: interface.to_string(),
+        kind: kind.to_string(),
         cluster: text::trim(call.fields.get("cluster")).to_owned(),
         public_key: String::new(),
         lifetime_seconds: parse_seconds("lifetime", call.fields.get("lifetime"))?,

@@ -8,10 +8,11 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use gatepass_model::{
-    LifetimeLimits,
-    gateway::GatewayRef,
-    personal::{Computer, UserCode},
-    transaction::{AuthorizationRequest, DeviceCodes, LIFE, Purpose},
+    client::Client,
+    oauth2::DeviceCode,
+    personal::{POLL_INTERVAL, UserCode},
+    request::DeviceCodes,
+    transaction::LIFE,
 };
 use gatepass_pages::{
     ClientAddress, Posted,
@@ -20,10 +21,9 @@ use gatepass_pages::{
 };
 use gatepass_proto::{
     Fault,
-    convert::or_empty,
     transactions::{
-        BeginDeviceRequest, Code, EnterCodeRequest, PollRequest,
-        device_service_client::DeviceServiceClient, poll_response::Answer,
+        Code, EnterCodeRequest, PollRequest, device_service_client::DeviceServiceClient,
+        poll_response::Answer,
     },
 };
 use gatepass_rpc::Channel;
@@ -31,7 +31,7 @@ use gatepass_secrets::token;
 use maud::{Markup, html};
 use serde_json::json;
 
-use super::{Error, client::authenticate, json_reply, personal, request::Call};
+use super::{Error, authorize, client::authenticate, json_reply, personal, request::Call};
 use crate::{Edge, Shared, sign_in};
 
 pub const GRANT_TYPE: &str = "urn:ietf:params:oauth:grant-type:device_code";
@@ -39,44 +39,28 @@ pub const GRANT_TYPE: &str = "urn:ietf:params:oauth:grant-type:device_code";
 /// §3.1. The reply has no `verification_uri_complete`, since a link with the code in it is how users
 /// are tricked into approving somebody else's computer (§5.4).
 pub async fn begin(State(edge): Shared, call: Call) -> Result<Response, Error> {
-    let (_, gateway) = authenticate(&edge, &call, "/device_authorization").await?;
-    if !gateway.consumer_key.is_personal() {
+    let (_, client) = authenticate(&edge, &call, "/device_authorization").await?;
+    let Client::Computer(terms) = &client else {
         return Err(Error::new(
             "unauthorized_client",
             "Only gatepass-login may use the device flow.",
         ));
-    }
-    let authorization =
-        personal::read_request(&edge, &gateway.settings.terms, &call.fields, call.address)?;
-    let device_code = format!("{}.{}", token::secret(), edge.clock.now() + LIFE);
+    };
+    let authorization = personal::read_request(&edge, terms, &call.fields, call.address)?;
+    let device_code = DeviceCode::new(&token::secret(), edge.clock.now() + LIFE);
     let user_code = UserCode::from_random(token::random()).to_string();
     let codes = DeviceCodes {
-        device_code_hash: token::hash(&device_code),
+        device_code_hash: token::hash(device_code.as_str()),
         user_code_hash: token::hash(&user_code),
     };
-    let name = or_empty(authorization.computer.as_deref().map(Computer::label));
-    let purpose = |lifetimes: LifetimeLimits| {
-        Purpose::Oauth2(AuthorizationRequest {
-            gateway: GatewayRef { consumer_key: gateway.consumer_key.clone(), name },
-            callback: String::new(),
-            authorization: authorization.clone(),
-            max_lifetime: lifetimes.max,
-            device: Some(codes.clone()),
-        })
-    };
-    let request = BeginDeviceRequest {
-        seal: edge.seal(&user_code, &gateway.settings.terms, purpose).await?,
-        authorization: Some(authorization.into()),
-        device_code_hash: codes.device_code_hash,
-        user_code_hash: codes.user_code_hash,
-    };
-    let begun = service(&edge).begin_device(request).await?.into_inner();
+    let device = Some((codes, &*user_code));
+    authorize::begin(&edge, &client, String::new(), authorization, device, call.address).await?;
     Ok(json_reply(&json!({
-        "device_code": device_code,
+        "device_code": device_code.as_str(),
         "user_code": user_code,
         "verification_uri": edge.oauth2_url("/device"),
         "expires_in": LIFE,
-        "interval": begun.interval,
+        "interval": POLL_INTERVAL,
     })))
 }
 
@@ -125,7 +109,7 @@ async fn enter(edge: &Edge, typed: &str, browser: IpAddr) -> Result<String, Faul
     if UserCode::of_token(&token) == Some(&user_code) {
         Ok(token)
     } else {
-        Err(gatepass_seal::refusal())
+        Err(gatepass_proto::seal::refusal())
     }
 }
 

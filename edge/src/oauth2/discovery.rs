@@ -13,11 +13,10 @@ pub async fn metadata(State(edge): Shared) -> Response {
     let mut methods = vec!["private_key_jwt", "client_secret_basic", "client_secret_post"];
     methods.extend(personal.then_some("none"));
     let mut grant_types = vec!["authorization_code"];
-    grant_types
-        .extend((offered.has(Permission::OfflineAccess) || personal).then_some("refresh_token"));
+    grant_types.extend((offered.has(&Permission::RENEWAL) || personal).then_some("refresh_token"));
     grant_types.extend(edge.features.has_device_flow().then_some(device::GRANT_TYPE));
     let mut claims = vec!["sub", "preferred_username", "auth_time", "acr"];
-    if offered.has(Permission::Profile) {
+    if offered.has(&Permission::PROFILE) {
         claims.extend(["name", "email"]);
     }
     let mut metadata = json!({

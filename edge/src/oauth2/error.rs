@@ -7,7 +7,7 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use gatepass_model::Invalid;
-use gatepass_pages::Refusal;
+use gatepass_pages::HttpError;
 use gatepass_proto::{Fault, Reason};
 use serde_json::json;
 
@@ -116,8 +116,8 @@ impl From<tonic::Status> for Error {
     }
 }
 
-impl From<&Refusal> for Error {
-    fn from(Refusal { status, message }: &Refusal) -> Self {
+impl From<&HttpError> for Error {
+    fn from(HttpError { status, message }: &HttpError) -> Self {
         let code =
             if status.is_server_error() { "temporarily_unavailable" } else { "invalid_request" };
         Self { status: *status, ..Self::new(code, message) }

@@ -23,7 +23,7 @@ use axum::{
 };
 pub use error::Error;
 use gatepass_config::{Features, PublicUrl};
-use gatepass_model::Interface;
+use gatepass_model::CredentialKind;
 use gatepass_proto::issuer::token_service_client::TokenServiceClient;
 use gatepass_rpc::Channel;
 
@@ -55,14 +55,14 @@ pub fn routes(features: &Features) -> Vec<(&'static str, MethodRouter<Arc<Edge>>
         ]);
     }
     let offered = features.offered_scope();
-    for &interface in
-        Interface::ALL.iter().filter(|&&each| offered.clusters_by(each).next().is_some())
+    for &kind in
+        CredentialKind::ALL.iter().filter(|&&each| offered.clusters_by(each).next().is_some())
     {
-        match interface {
-            Interface::Ssh => {
+        match kind {
+            CredentialKind::Ssh => {
                 routes.extend([("/sshcert", post(clusters::sshcert)), ("/krl", get(krl::krl))]);
             }
-            Interface::Slurm => routes.push(("/slurmtoken", post(clusters::slurmtoken))),
+            CredentialKind::Slurm => routes.push(("/slurmtoken", post(clusters::slurmtoken))),
         }
     }
     routes

@@ -4,10 +4,9 @@ use std::net::IpAddr;
 
 use gatepass_config::Personal;
 use gatepass_model::{
-    Freshness, Interface, Permission, Scope,
-    gateway::Terms,
-    grant::Authorization,
+    CredentialKind, Permission, Scope, Terms,
     personal::{self, Computer, KeyBinding},
+    request::{Authorization, Freshness},
     text::{self, non_empty},
     time::DAY,
 };
@@ -29,18 +28,19 @@ pub fn read_request(
         .personal
         .as_ref()
         .ok_or_else(|| Error::client("This site does not offer personal grants."))?;
-    let ssh = edge.features.clusters.accesses().filter(|access| access.interface == Interface::Ssh);
-    let allowed = [Permission::OfflineAccess].into_iter().chain(ssh.map(Permission::Cluster));
+    let ssh = edge.features.clusters.accesses().filter(|access| access.kind == CredentialKind::Ssh);
+    let allowed = [Permission::RENEWAL].into_iter().chain(ssh.map(Permission::from));
     let scope = read_scope(fields, &allowed.collect())?;
     let seconds = read_days(fields, config)? * DAY;
-    let renews = scope.has(Permission::OfflineAccess);
+    let renews = scope.has(&Permission::RENEWAL);
 
     let mut computer = read_computer(fields, address)?;
     if renews && config.needs_network(seconds) {
         let own = computer.network();
         computer.binding.source_network.get_or_insert(own);
     }
-    if computer.binding.narrow(terms.clone()).is_none() {
+    let narrowed = terms.clone().only_from(computer.binding.source_network);
+    if scope.clusters().iter().any(|id| narrowed.ssh(id).is_none()) {
         return Err(Error::request("This site allows no logins from that source network."));
     }
     Ok(Authorization {
@@ -57,7 +57,7 @@ pub fn read_request(
 fn read_scope(fields: &Fields, allowed: &Scope) -> Result<Scope, Error> {
     let scope = if fields.has("scope") {
         // Many clients ask every site for these. An ID token would not be tied to the key.
-        let ignored = [Permission::OpenId, Permission::Profile, Permission::Email];
+        let ignored = [Permission::OPENID, Permission::PROFILE, Permission::EMAIL];
         Scope::from_names(fields.get("scope")).without_unavailable(&ignored, allowed)
     } else {
         allowed.clone()

@@ -5,6 +5,7 @@ use axum::{
     extract::{FromRequest, Request},
     http::{HeaderMap, Method, header},
 };
+use gatepass_model::oauth2::AccessToken;
 use gatepass_pages::Fields;
 use gatepass_proto::Fault;
 
@@ -70,6 +71,7 @@ impl Call {
         self.credentials("Bearer").filter(|_| !self.has_client_credentials())
     }
 
+    /// As the issuer takes it.
     pub fn access_token(&self) -> Result<String, Error> {
         match (self.credentials("Bearer"), self.fields.get("access_token")) {
             (None, "") => Err(Error::new(
@@ -79,7 +81,7 @@ impl Call {
             (Some(token), other) if !other.is_empty() && other != token => {
                 Err(Error::request("Two different access tokens were sent."))
             }
-            (Some(token), _) | (None, token) => Ok(token.to_owned()),
+            (Some(token), _) | (None, token) => Ok(AccessToken::parse(token).for_grpc()),
         }
     }
 }

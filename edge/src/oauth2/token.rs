@@ -5,14 +5,18 @@ use axum::{
     http::header,
     response::{IntoResponse, Response},
 };
-use gatepass_model::{Scope, grant::Profile, personal::CLIENT_ID, text::non_empty};
+use gatepass_model::{
+    ConsumerKey, Scope,
+    oauth2::{AccessToken, RefreshToken, TokenSecret},
+    sign_in::Profile,
+    text::non_empty,
+};
 use gatepass_proto::{
     Fault,
     convert::required,
     issuer::{GetUserInfoRequest, RedeemRequest, RedeemResponse, redeem_request::Proof},
     transactions::{Code, Refresh, RevokeRequest, Tokens},
 };
-use gatepass_secrets::token::untagged;
 use serde_json::json;
 
 use super::{Error, client::authenticate, device, json_reply, request::Call};
@@ -24,9 +28,9 @@ pub async fn token(State(edge): Shared, call: Call) -> Result<Response, Error> {
     if call.is_get && !call.has_client_credentials() {
         return post_only();
     }
-    let (client, gateway) = authenticate(&edge, &call, "/token").await?;
+    let (caller, client) = authenticate(&edge, &call, "/token").await?;
     // A query ends up in the logs of proxies, so only staff can allow secrets there.
-    if call.is_get && !gateway.settings.token_by_get {
+    if call.is_get && !client.gateway().is_some_and(|gateway| gateway.settings.token_by_get) {
         return post_only();
     }
     let proof = match &*call.require("grant_type")? {
@@ -36,15 +40,13 @@ pub async fn token(State(edge): Shared, call: Call) -> Result<Response, Error> {
             code_verifier: call.fields.get("code_verifier").to_owned(),
         }),
         "refresh_token" => Proof::Refresh(Refresh {
-            refresh_token: call.require("refresh_token")?,
+            refresh_token: RefreshToken::parse(&call.require("refresh_token")?).for_grpc(),
             scope: call
                 .fields
                 .has("scope")
                 .then(|| Scope::from_names(call.fields.get("scope")).into()),
         }),
-        device::GRANT_TYPE
-            if edge.features.has_device_flow() && gateway.consumer_key.is_personal() =>
-        {
+        device::GRANT_TYPE if edge.features.has_device_flow() && client.gateway().is_none() => {
             Proof::Code(device::poll(&edge, &call).await?)
         }
         _ => {
@@ -56,14 +58,14 @@ pub async fn token(State(edge): Shared, call: Call) -> Result<Response, Error> {
     };
     let RedeemResponse { tokens, id_token } = edge
         .tokens()
-        .redeem(RedeemRequest { client: Some(client.into()), proof: Some(proof) })
+        .redeem(RedeemRequest { client: Some(caller.into()), proof: Some(proof) })
         .await?
         .into_inner();
     let tokens: Tokens = required("tokens", tokens).map_err(Fault::internal)?;
     let scope: Scope = required("scope", tokens.scope).map_err(Fault::internal)?;
     let mut reply = json!({
         "token_type": "Bearer",
-        "access_token": tokens.access_token,
+        "access_token": AccessToken::parse(&tokens.access_token).for_client(),
         "expires_in": tokens.expires_in,
         "scope": scope.to_string(),
     });
@@ -71,7 +73,7 @@ pub async fn token(State(edge): Shared, call: Call) -> Result<Response, Error> {
         reply["id_token"] = id_token.into();
     }
     if !tokens.refresh_token.is_empty() {
-        reply["refresh_token"] = tokens.refresh_token.into();
+        reply["refresh_token"] = RefreshToken::parse(&tokens.refresh_token).for_client().into();
         reply["refresh_expires_in"] = tokens.refresh_expires_in.into();
     }
     Ok(json_reply(&reply))
@@ -81,7 +83,7 @@ pub async fn token(State(edge): Shared, call: Call) -> Result<Response, Error> {
 pub async fn userinfo(State(edge): Shared, call: Call) -> Result<Response, Error> {
     let request = GetUserInfoRequest { access_token: call.access_token()? };
     let owner = edge.tokens().get_user_info(request).await.map_err(Error::bearer)?.into_inner();
-    let approved = edge.lookup(&owner.consumer_key).await?.check_approved();
+    let approved = edge.client(&owner.consumer_key).await?.check_approved();
     approved.map_err(|why| Error::new("invalid_token", why.to_string()))?;
     // An issuer of the release before gives no subject.
     let subject = non_empty(&owner.subject).unwrap_or(&owner.username);
@@ -97,11 +99,12 @@ pub async fn userinfo(State(edge): Shared, call: Call) -> Result<Response, Error
 /// RFC 7009. OA4MP's client sends an access token of the grant in place of its own proof.
 pub async fn revoke(State(edge): Shared, call: Call) -> Result<(), Error> {
     let (client, bearer) =
-        match call.lone_bearer().filter(|_| call.fields.get("client_id") != CLIENT_ID) {
-            Some(bearer) => (None, untagged(bearer).to_owned()),
+        match call.lone_bearer().filter(|_| call.fields.get("client_id") != ConsumerKey::COMPUTERS)
+        {
+            Some(bearer) => (None, TokenSecret::parse(bearer).to_owned()),
             None => (Some(authenticate(&edge, &call, "/revoke").await?.0.into()), String::new()),
         };
-    let token = untagged(&call.require("token")?).to_owned();
+    let token = TokenSecret::parse(&call.require("token")?).to_owned();
     edge.access().revoke(RevokeRequest { client, token, bearer }).await.map_err(Error::bearer)?;
     Ok(())
 }

@@ -8,10 +8,7 @@ use gatepass_model::{text, time::MINUTE};
 use gatepass_pages::{ClientAddress, Fields, HostCookie, see_other};
 use gatepass_proto::{
     Fault, Reason,
-    issuer::{
-        federation_service_client::FederationServiceClient,
-        {self as pb},
-    },
+    issuer::{self as pb, federation_service_client::FederationServiceClient},
 };
 use gatepass_secrets::token;
 
@@ -115,8 +112,8 @@ impl<'a> PendingSignIn<'a> {
         token::derive(self.to_cookie(), &[b"state"])
     }
 
-    fn to_proto(&self, edge: &Edge, page: &Page<'_>) -> pb::Trip {
-        pb::Trip {
+    fn to_proto(&self, edge: &Edge, page: &Page<'_>) -> pb::AuthenticationRequest {
+        pb::AuthenticationRequest {
             provider: self.provider.to_owned(),
             token: self.token.to_owned(),
             page_secret: self.page_secret.to_owned(),

@@ -31,7 +31,7 @@ use gatepass_proto::{
 use gatepass_secrets::token;
 use page::Page;
 pub use page::dead_end;
-use request::{check_open, describe};
+use request::{Described, check_open, describe};
 
 use crate::{Edge, Shared, callback::with_parameters, session};
 
@@ -148,15 +148,15 @@ fn approved(edge: &Edge, token: &str, approval: &SignInResponse) -> Response {
 }
 
 async fn deny(edge: &Edge, token: &str, address: String) -> Result<Response, Fault> {
-    let (transaction, gateway) = describe(edge, token).await?;
-    let gateway = gateway.ok_or_else(|| Fault::invalid("deny", "There is no request to deny."))?;
-    gateway.check_approved()?;
+    let Described { request, client, .. } = describe(edge, token).await?;
+    let client = client.ok_or_else(|| Fault::invalid("deny", "There is no request to deny."))?;
+    client.check_approved()?;
     edge.flow().deny(DenyRequest { token: token.to_owned(), address }).await?;
-    Ok(match transaction.purpose() {
-        Purpose::Oauth2 => {
-            see_other(&with_parameters(&transaction.callback, &[("error", "access_denied")]))
+    Ok(match request.purpose.callback() {
+        Some(callback) if Purpose::from(&request.purpose) == Purpose::Oauth2 => {
+            see_other(&with_parameters(callback, &[("error", "access_denied")]))
         }
         // Old gateways crash on a callback that has no verifier.
-        _ => page::denied(edge, &gateway).into_response(),
+        _ => page::denied(edge, client.gateway()).into_response(),
     })
 }

@@ -3,32 +3,24 @@
 use std::net::IpAddr;
 
 use axum::response::Response;
-use gatepass_model::{Freshness, gateway::Gateway, grant::Authorization};
+use gatepass_model::{client::Client, gateway::Gateway, request::Freshness};
 use gatepass_pages::{
     form_to_elsewhere,
     widgets::{self, hidden, link, name, notice},
     with_status,
 };
-use gatepass_proto::{
-    Fault, Reason,
-    issuer::ArriveResponse,
-    transactions::{DescribeResponse, Purpose, describe_response::Standing},
-};
+use gatepass_proto::{Fault, Reason, issuer::ArriveResponse, transactions::Progress};
 use maud::{Markup, html};
 use url::Url;
 
-use super::{computer, terms};
+use super::{Described, computer, terms};
 use crate::Edge;
 
 /// An open transaction of an approved gateway. Nothing else gets a password field.
 pub struct Page<'a> {
     edge: &'a Edge,
     token: &'a str,
-    transaction: DescribeResponse,
-    /// Absent for the user's own page.
-    gateway: Option<Gateway>,
-    /// Present for OAuth 2.
-    authorization: Option<Authorization>,
+    transaction: Described,
 }
 
 impl<'a> Page<'a> {
@@ -44,28 +36,24 @@ impl<'a> Page<'a> {
         token: &'a str,
         fault: Option<&Fault>,
     ) -> Result<Self, Response> {
-        let (transaction, gateway) =
+        let transaction =
             super::describe(edge, token).await.map_err(|fault| dead_end(edge, &fault, None))?;
-        let authorization =
-            transaction.authorization.clone().map(Authorization::try_from).transpose();
-        let authorization =
-            authorization.map_err(|error| dead_end(edge, &Fault::internal(error), None))?;
-        let approved = gateway.as_ref().map_or(Ok(()), Gateway::check_approved);
-        let answer_lost = transaction.standing() == Standing::Approved
+        let approved = transaction.client.as_ref().map_or(Ok(()), Client::check_approved);
+        let answer_lost = transaction.progress == Progress::Approved
             && fault.is_some_and(|fault| fault.reason == Reason::Unavailable);
-        let open = if answer_lost { Ok(()) } else { super::check_open(&transaction) };
+        let open = if answer_lost { Ok(()) } else { super::check_open(transaction.progress) };
         match approved.map_err(Fault::from).and(open) {
-            Ok(()) => Ok(Self { edge, token, transaction, gateway, authorization }),
-            Err(fault) => Err(dead_end(edge, &fault, gateway.as_ref())),
+            Ok(()) => Ok(Self { edge, token, transaction }),
+            Err(fault) => Err(dead_end(edge, &fault, transaction.gateway())),
         }
     }
 
     pub fn freshness(&self) -> Freshness {
-        self.authorization.as_ref().map(|it| it.freshness).unwrap_or_default()
+        self.transaction.request.purpose.freshness()
     }
 
     pub fn is_for_device(&self) -> bool {
-        self.transaction.purpose() == Purpose::Device
+        self.transaction.request.purpose.is_for_device()
     }
 
     pub fn form(
@@ -76,8 +64,7 @@ impl<'a> Page<'a> {
         fault: Option<&Fault>,
     ) -> Response {
         let federation = &self.edge.features.federation;
-        let is_personal =
-            self.gateway.as_ref().is_some_and(|gateway| gateway.consumer_key.is_personal());
+        let is_personal = matches!(self.transaction.client, Some(Client::Computer(_)));
         let fields =
             if is_personal { widgets::unfocused_credentials } else { widgets::credentials };
         let providers = html! {
@@ -121,7 +108,7 @@ impl<'a> Page<'a> {
             @if let Some(sealed) = sealed_access_token { (hidden("sealed_access_token", sealed)) }
             p.notice.good { "You are signed in as " b #username { (name(username)) } "." }
             .actions {
-                button.primary type="submit" { @if self.gateway.is_some() { "Approve" } @else { "Continue" } }
+                button.primary type="submit" { @if self.transaction.client.is_some() { "Approve" } @else { "Continue" } }
                 (self.deny_button())
             }
         })
@@ -134,16 +121,16 @@ impl<'a> Page<'a> {
         page_secret: &str,
         controls: &Markup,
     ) -> Response {
-        let site = &self.edge.site;
-        let computer =
-            self.authorization.as_ref().and_then(|authorization| authorization.computer.as_ref());
-        form_to_elsewhere(&self.transaction.callback, site.card(title, &html! {
-            @if let Some(gateway) = &self.gateway {
-                @match computer {
-                    Some(computer) => (computer::introduce(computer, self.is_for_device().then_some(browser))),
-                    None => h1 { (link(gateway.home_url.as_deref(), name(&gateway.name))) " asks to act for you" },
-                }
-                (terms::show(self.edge, &gateway.settings.terms, self.transaction.lifetime_seconds, self.authorization.as_ref()))
+        let (site, request) = (&self.edge.site, &self.transaction.request);
+        let callback = request.purpose.callback().unwrap_or_default();
+        let computer = request.purpose.authorization().and_then(|it| it.computer.as_ref());
+        form_to_elsewhere(callback, site.card(title, &html! {
+            @if let Some(computer) = computer {
+                (computer::introduce(computer, self.is_for_device().then_some(browser)))
+                (terms::show(self.edge, request))
+            } @else if let Some(gateway) = self.transaction.gateway() {
+                h1 { (link(gateway.home_url.as_deref(), name(&gateway.name))) " asks to act for you" }
+                (terms::show(self.edge, request))
             } @else {
                 h1 { "Sign in to see your certificates" }
                 p { "You will see what has been issued in your name, and can end a gateway's access." }
@@ -155,10 +142,10 @@ impl<'a> Page<'a> {
             }
             @if computer.is_some() {
                 p.quiet { "The computer never sees your password." }
-            } @else if let Some(gateway) = &self.gateway {
+            } @else if let Some(gateway) = self.transaction.gateway() {
                 p.quiet {
                     "The gateway never sees your password."
-                    @if let Ok(callback) = Url::parse(&self.transaction.callback) {
+                    @if let Ok(callback) = Url::parse(callback) {
                         " You will go back to " b { (callback.host_str().unwrap_or_default()) } "."
                     }
                     @if let Some(url) = &gateway.error_url { " " (link(Some(url), "Get help from the gateway")) "." }
@@ -168,15 +155,20 @@ impl<'a> Page<'a> {
     }
 
     fn deny_button(&self) -> Markup {
-        html! { @if self.gateway.is_some() { button type="submit" name="deny" value="1" formnovalidate { "Deny" } } }
+        html! { @if self.transaction.client.is_some() { button type="submit" name="deny" value="1" formnovalidate { "Deny" } } }
     }
 }
 
-pub fn denied(edge: &Edge, gateway: &Gateway) -> Markup {
+/// With no gateway, it was a computer that asked.
+pub fn denied(edge: &Edge, gateway: Option<&Gateway>) -> Markup {
     edge.site.card("Request denied", &html! {
         h1 { "You denied the request" }
-        p { @if gateway.consumer_key.is_personal() { "The computer" } @else { (name(&gateway.name)) } " has been given nothing." }
-        @if let Some(url) = &gateway.home_url { p { (link(Some(url), html! { "Return to " (name(&gateway.name)) })) } }
+        @if let Some(gateway) = gateway {
+            p { (name(&gateway.name)) " has been given nothing." }
+            @if let Some(url) = &gateway.home_url { p { (link(Some(url), html! { "Return to " (name(&gateway.name)) })) } }
+        } @else {
+            p { "The computer has been given nothing." }
+        }
     })
 }
 

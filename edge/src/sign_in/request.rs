@@ -1,64 +1,56 @@
-//! What a sign-in is for. At a site that seals, that is what the seal holds, whatever the store says.
+//! What a sign-in is for, and how far it has come.
 
-use gatepass_model::{gateway::Gateway, transaction};
+use gatepass_model::{client::Client, gateway::Gateway, request::ApprovalRequest};
 use gatepass_proto::{
     Fault, Reason,
-    convert::{or_empty, or_zero},
-    transactions::{DescribeRequest, DescribeResponse, Purpose, describe_response::Standing},
+    transactions::{DescribeRequest, Progress},
 };
 
 use crate::Edge;
 
-/// A transaction, and its gateway unless it is for the user's own page. The gateway has the terms
-/// that the user is asked to approve.
-pub async fn describe(
-    edge: &Edge,
-    token: &str,
-) -> Result<(DescribeResponse, Option<Gateway>), Fault> {
+pub struct Described {
+    pub request: ApprovalRequest,
+    /// It is `None` for the user's own page.
+    pub client: Option<Client>,
+    pub progress: Progress,
+    pub attempts_left: u32,
+}
+
+impl Described {
+    pub fn gateway(&self) -> Option<&Gateway> {
+        self.client.as_ref()?.gateway()
+    }
+}
+
+pub async fn describe(edge: &Edge, token: &str) -> Result<Described, Fault> {
     if token.is_empty() {
         return Err(Fault::new(
             Reason::TokenUnknown,
             "This address has no oauth_token. The gateway that sent you here could not start its request.",
         ));
     }
-    let mut transaction =
+    let stored =
         edge.flow().describe(DescribeRequest { token: token.to_owned() }).await?.into_inner();
-    let sealed = edge.open_seal(token, &transaction.seal).await?;
-    if let Some(sealed) = &sealed {
-        transaction = as_sealed(&sealed.purpose, transaction);
-    }
-    if transaction.purpose() == Purpose::Account {
-        return Ok((transaction, None));
-    }
-    let mut gateway = edge.lookup(&transaction.consumer_key).await?;
-    if let Some(sealed) = sealed {
-        gateway.settings.terms = sealed.terms;
-    }
-    Ok((transaction, Some(gateway)))
+    let (request, client) = edge.open_request(token, &stored).await?;
+    Ok(Described {
+        request,
+        client,
+        progress: stored.standing(),
+        attempts_left: stored.attempts_left,
+    })
 }
 
-fn as_sealed(purpose: &transaction::Purpose, stored: DescribeResponse) -> DescribeResponse {
-    DescribeResponse {
-        consumer_key: or_empty(purpose.gateway().map(|gateway| &gateway.consumer_key)),
-        lifetime_seconds: or_zero(purpose.lifetime()),
-        purpose: Purpose::from(purpose).into(),
-        callback: or_empty(purpose.callback()),
-        authorization: purpose.authorization().cloned().map(Into::into),
-        ..stored
-    }
-}
-
-pub fn check_open(transaction: &DescribeResponse) -> Result<(), Fault> {
-    let (reason, message) = match transaction.standing() {
-        Standing::Open => return Ok(()),
-        Standing::Approved => {
+pub fn check_open(progress: Progress) -> Result<(), Fault> {
+    let (reason, message) = match progress {
+        Progress::Open => return Ok(()),
+        Progress::Approved => {
             (Reason::TokenUsed, "This request has already been approved. Each sign-in works once.")
         }
-        Standing::Denied => (Reason::Denied, "This request was denied."),
-        Standing::AttemptsExhausted => {
+        Progress::Denied => (Reason::Denied, "This request was denied."),
+        Progress::AttemptsExhausted => {
             (Reason::AttemptsExhausted, "This request ended after five failed sign-ins.")
         }
-        Standing::Expired | Standing::Unspecified => {
+        Progress::Expired | Progress::Unspecified => {
             (Reason::TokenExpired, "This request has expired: it must finish within 15 minutes.")
         }
     };

@@ -1,46 +1,39 @@
 //! What the user is asked to approve, in words.
 
 use gatepass_model::{
-    ClusterAccess, Interface, Permission,
-    gateway::{SshTerms, Terms},
-    grant::Authorization,
+    Action, ClusterId, CredentialKind, Permission, SshTerms, Terms,
+    request::{ApprovalRequest, Authorization},
     time::in_words,
 };
 use gatepass_pages::widgets::{link, name, time};
+use gatepass_proto::convert::or_zero;
 use maud::{Markup, html};
 
 use crate::Edge;
 
-/// `seconds` is the lifetime of an X.509 certificate. `authorization` is absent for OAuth 1.0a.
-pub fn show(
-    edge: &Edge,
-    terms: &Terms,
-    seconds: u32,
-    authorization: Option<&Authorization>,
-) -> Markup {
-    let (site, lifetime) = (&edge.site.name, in_words(seconds.into()));
+pub fn show(edge: &Edge, ApprovalRequest { purpose, terms, .. }: &ApprovalRequest) -> Markup {
+    let (site, lifetime) = (&edge.site.name, in_words(or_zero(purpose.lifetime()).into()));
     let certificate = if terms.proxy_limited { "a limited certificate" } else { "a certificate" };
-    let Some(Authorization { scope, renew_until, computer, .. }) = authorization else {
+    let Some(Authorization { scope, renew_until, computer, .. }) = purpose.authorization() else {
         return html! {
             p #terms { "If you sign in, it gets " (certificate) " that lets it use your " (site) " account for " b { (lifetime) } "." }
         };
     };
-    let narrowed = computer.as_ref().and_then(|computer| computer.binding.narrow(terms.clone()));
-    let terms = narrowed.as_ref().unwrap_or(terms);
+    let terms = terms.clone().only_from(computer.as_ref().and_then(|it| it.binding.source_network));
     let can_be_ended =
-        scope.has(Permission::OfflineAccess) || scope.clusters_by(Interface::Ssh).next().is_some();
+        scope.has(&Permission::RENEWAL) || scope.clusters_by(CredentialKind::Ssh).next().is_some();
     html! {
         p { "If you go ahead, it can:" }
         ul #terms {
             li { "Learn your " (site) " user name." }
             @for permission in scope.iter() {
-                @match permission {
-                    Permission::OpenId => {}
-                    Permission::Profile => li { "Learn your full name." },
-                    Permission::Email => li { "Learn your email address." },
-                    Permission::Getcert => li { "Get " (certificate) " that lets it use your account for up to " b { (lifetime) } "." },
-                    Permission::Cluster(access) => li { (cluster_terms(edge, terms, access)) },
-                    Permission::OfflineAccess => li {
+                @match (permission.action, permission.cluster()) {
+                    (Action::ReadName, _) => {}
+                    (Action::ReadProfile, _) => li { "Learn your full name." },
+                    (Action::ReadEmail, _) => li { "Learn your email address." },
+                    (Action::Get(_), None) => li { "Get " (certificate) " that lets it use your account for up to " b { (lifetime) } "." },
+                    (Action::Get(kind), Some(id)) => li { (cluster_terms(edge, &terms, id, kind)) },
+                    (Action::Renew, _) => li {
                         b { "Renew this access without asking you again" }
                         @if let Some(end) = *renew_until { ", until " b { (time(end)) } } "."
                     },
@@ -56,22 +49,19 @@ pub fn show(
     }
 }
 
-fn cluster_terms(
-    edge: &Edge,
-    terms: &Terms,
-    ClusterAccess { cluster: id, interface }: &ClusterAccess,
-) -> Markup {
+fn cluster_terms(edge: &Edge, terms: &Terms, id: &ClusterId, kind: CredentialKind) -> Markup {
     let clusters = &edge.features.clusters;
     let on = html! { @if let Some(cluster) = clusters.name_of(id) { " on " (name(cluster)) } };
     let longest = clusters
         .get(id)
-        .and_then(|cluster| cluster.lifetimes(*interface))
+        .and_then(|cluster| cluster.lifetimes(kind))
         .map(|limits| limits.max.within(terms.max_lifetime));
     let for_up_to = html! { @if let Some(longest) = longest { " for up to " b { (longest) } } };
     html! {
-        @match interface {
-            Interface::Ssh => { b { "Log in as you by SSH" (on) } (for_up_to) (ssh_terms(&terms.ssh)) }
-            Interface::Slurm => {
+        @match kind {
+            CredentialKind::Ssh => { b { "Log in as you by SSH" (on) } (for_up_to) @if let Some(ssh) = terms.ssh(id) { (ssh_terms(ssh)) } }
+            CredentialKind::X509 => {}
+            CredentialKind::Slurm => {
                 b { "Run any job as you" (on) } ", and see or cancel your jobs, through Slurm. "
                 "Each token that it gets works" (for_up_to) ", and cannot be revoked."
             }

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, num::NonZeroU16, ops::Deref};
 
 use anyhow::{Context, Result, ensure};
 use gatepass_model::{
-    ClusterAccess, ClusterId, Interface, Lifetime, LifetimeLimits, gateway::checks, text,
+    ClusterAccess, ClusterId, CredentialKind, Lifetime, LifetimeLimits, gateway::checks, text,
 };
 use serde::Deserialize;
 
@@ -102,7 +102,7 @@ impl Clusters {
     /// Every interface of every cluster.
     pub fn accesses(&self) -> impl Iterator<Item = ClusterAccess> {
         self.iter().flat_map(|(id, cluster)| {
-            cluster.interfaces().map(|interface| ClusterAccess { cluster: id.clone(), interface })
+            cluster.kinds().map(|kind| ClusterAccess { cluster: id.clone(), kind })
         })
     }
 
@@ -111,14 +111,12 @@ impl Clusters {
         self.get(id).and_then(|cluster| cluster.name.as_deref()).or(id.unless_default())
     }
 
-    pub fn keys_of(
-        &self,
-        ClusterAccess { cluster, interface }: &ClusterAccess,
-    ) -> Option<&SigningKeys> {
+    pub fn keys_of(&self, ClusterAccess { cluster, kind }: &ClusterAccess) -> Option<&SigningKeys> {
         let cluster = self.get(cluster)?;
-        Some(match interface {
-            Interface::Ssh => &cluster.ssh.as_ref()?.ca_key,
-            Interface::Slurm => &cluster.slurm.as_ref()?.signing_keys,
+        Some(match kind {
+            CredentialKind::X509 => return None,
+            CredentialKind::Ssh => &cluster.ssh.as_ref()?.ca_key,
+            CredentialKind::Slurm => &cluster.slurm.as_ref()?.signing_keys,
         })
     }
 
@@ -151,25 +149,28 @@ impl Deref for Clusters {
 }
 
 impl Cluster {
-    /// There are none if the cluster lacks this interface.
-    pub fn lifetimes(&self, interface: Interface) -> Option<LifetimeLimits> {
-        match interface {
-            Interface::Ssh => self.ssh.as_ref().map(|&Ssh { default_hours, max_hours, .. }| {
-                Lifetimes { default_hours, max_hours }.into()
-            }),
-            Interface::Slurm => self.slurm.as_ref().map(|slurm| LifetimeLimits {
+    /// There are none if the cluster takes no credential of this kind.
+    pub fn lifetimes(&self, kind: CredentialKind) -> Option<LifetimeLimits> {
+        match kind {
+            CredentialKind::X509 => None,
+            CredentialKind::Ssh => {
+                self.ssh.as_ref().map(|&Ssh { default_hours, max_hours, .. }| {
+                    Lifetimes { default_hours, max_hours }.into()
+                })
+            }
+            CredentialKind::Slurm => self.slurm.as_ref().map(|slurm| LifetimeLimits {
                 default: Lifetime::from_minutes(slurm.default_minutes),
                 max: Lifetime::from_minutes(slurm.max_minutes),
             }),
         }
     }
 
-    pub fn interfaces(&self) -> impl Iterator<Item = Interface> {
-        Interface::ALL.iter().copied().filter(|&interface| self.lifetimes(interface).is_some())
+    pub fn kinds(&self) -> impl Iterator<Item = CredentialKind> {
+        CredentialKind::ALL.iter().copied().filter(|&kind| self.lifetimes(kind).is_some())
     }
 
     fn check(&mut self, id: &ClusterId) -> Result<()> {
-        ensure!(self.interfaces().next().is_some(), "it needs `ssh` or `slurm`");
+        ensure!(self.kinds().next().is_some(), "it needs `ssh` or `slurm`");
         let name = text::line("name", "`name`", self.name.as_deref().unwrap_or(""), 100)?;
         self.name = text::non_empty(name).or_else(|| id.unless_default().map(str::to_owned));
         if let Some(group) = &mut self.require_group {

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Result, ensure};
-use gatepass_model::{ConsumerKey, Permission, Scope, gateway::Gateway};
+use gatepass_model::{Permission, Scope, client::Client};
 use serde::Deserialize;
 
 use super::{Clusters, ConfigPath, Lifetimes, Personal, PublicUrl, Secret};
@@ -43,30 +43,27 @@ impl Features {
     /// All that a gateway could be allowed to ask for over OAuth 2.
     pub fn offered_scope(&self) -> Scope {
         let Some(oauth2) = &self.oauth2 else { return Scope::default() };
-        let of_the_site =
-            Permission::OF_THE_SITE.into_iter().filter(|permission| match permission {
-                Permission::Getcert => oauth2.getcert,
-                Permission::OfflineAccess => oauth2.renewal,
-                _ => true,
-            });
-        of_the_site.chain(self.clusters.accesses().map(Permission::Cluster)).collect()
+        let of_the_site = [Permission::OPENID, Permission::PROFILE, Permission::EMAIL]
+            .into_iter()
+            .chain(oauth2.getcert.then_some(Permission::X509))
+            .chain(oauth2.renewal.then_some(Permission::RENEWAL));
+        of_the_site.chain(self.clusters.accesses().map(Permission::from)).collect()
     }
 
-    /// A gateway's limit on renewal, which is 0 when the site has turned renewal off for gateways.
-    pub fn renewal_days(&self, gateway: &Gateway) -> u32 {
-        let renews = gateway.consumer_key.is_personal()
-            || self.oauth2.as_ref().is_some_and(|oauth2| oauth2.renewal);
-        if renews { gateway.settings.terms.renewal_days } else { 0 }
+    /// A client's limit on renewal, which is 0 when the site has turned renewal off for gateways.
+    pub fn renewal_days(&self, client: &Client) -> u32 {
+        match client {
+            Client::Computer(terms) => terms.renewal_days,
+            Client::Gateway(gateway) if self.oauth2.as_ref().is_some_and(|it| it.renewal) => {
+                gateway.settings.terms.renewal_days
+            }
+            Client::Gateway(_) => 0,
+        }
     }
 
-    /// The public client of personal grants, if this is its key and the site has them.
-    pub fn personal_gateway(&self, key: &ConsumerKey) -> Option<Gateway> {
-        Some(
-            self.personal
-                .as_ref()
-                .filter(|_| key.is_personal())?
-                .as_gateway(key.clone(), &self.clusters),
-        )
+    /// Returns `None` if the site has no personal grants.
+    pub fn computer(&self) -> Option<Client> {
+        Some(Client::Computer(self.personal.as_ref()?.terms(&self.clusters)))
     }
 
     pub fn has_device_flow(&self) -> bool {

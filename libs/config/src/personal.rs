@@ -4,9 +4,7 @@ use std::num::NonZeroU16;
 
 use anyhow::{Result, ensure};
 use gatepass_model::{
-    ClusterId, ConsumerKey, Interface, Lifetime,
-    gateway::{Gateway, GatewaySettings, GatewayStatus, SshTerms, Terms, checks},
-    time::DAY,
+    ClusterTerms, CredentialKind, Lifetime, SshTerms, Terms, gateway::checks, time::DAY,
 };
 use serde::Deserialize;
 
@@ -71,34 +69,22 @@ impl Personal {
         self.require_network && grant_seconds > DAY
     }
 
-    /// The public client, as the registry would describe it if it were a gateway. It has no key, no
-    /// secret and no Slurm.
-    pub fn as_gateway(&self, consumer_key: ConsumerKey, clusters: &Clusters) -> Gateway {
-        let with_ssh = clusters.accesses().filter(|access| access.interface == Interface::Ssh);
-        let clusters: Vec<_> = with_ssh.map(|access| access.cluster).collect();
-        let terms = Terms {
+    /// A computer may use SSH on every cluster, and nothing else.
+    pub(crate) fn terms(&self, clusters: &Clusters) -> Terms {
+        let ssh = SshTerms {
+            source_address: self.source_address.clone(),
+            force_command: self.force_command.clone(),
+            permit_pty: self.permit_pty,
+            permit_forwarding: self.permit_forwarding,
+            permit_port_forwarding: self.permit_port_forwarding,
+        };
+        let each = ClusterTerms { ssh: Some(ssh), slurm: false };
+        let with_ssh = clusters.accesses().filter(|access| access.kind == CredentialKind::Ssh);
+        Terms {
             max_lifetime: self.max_hours.map(Lifetime::from_hours),
             renewal_days: self.max_days.get().into(),
-            ssh: SshTerms {
-                enabled: clusters.iter().any(ClusterId::is_default),
-                source_address: self.source_address.clone(),
-                force_command: self.force_command.clone(),
-                permit_pty: self.permit_pty,
-                permit_forwarding: self.permit_forwarding,
-                permit_port_forwarding: self.permit_port_forwarding,
-            },
-            clusters,
-            ..Terms::default()
-        };
-        Gateway {
-            name: consumer_key.to_string(),
-            consumer_key,
-            status: GatewayStatus::Approved,
-            home_url: None,
-            error_url: None,
-            public_keys: Vec::new(),
-            secret_hash: None,
-            settings: GatewaySettings { terms, ..GatewaySettings::default() },
+            proxy_limited: false,
+            clusters: with_ssh.map(|access| (access.cluster, each.clone())).collect(),
         }
     }
 }

@@ -1,49 +1,10 @@
-use gatepass_model::{
-    Invalid, gateway::NotApproved, grant::GrantError, transaction::TransactionError,
-};
 use gatepass_pkix::TrustSetting;
-use gatepass_proto::Fault;
 use sea_orm::{DbErr, RuntimeErr};
 use sqlx::postgres::{PgDatabaseError, PgSeverity};
-use tonic::Status;
 
-/// What a service's own functions return, so that `?` works on queries and refusals alike.
-#[derive(Debug, thiserror::Error)]
-pub enum ServiceError {
-    #[error(transparent)]
-    Refused(#[from] Fault),
-    #[error(transparent)]
-    Database(#[from] DbErr),
-}
-
-macro_rules! refusals {
-    ($($error:ty),+) => {$(
-        impl From<$error> for ServiceError {
-            fn from(error: $error) -> Self {
-                Self::Refused(error.into())
-            }
-        }
-    )+};
-}
-
-refusals!(Invalid, Status, GrantError, NotApproved, TransactionError);
-
-impl From<ServiceError> for Fault {
-    fn from(error: ServiceError) -> Self {
-        match error {
-            ServiceError::Refused(fault) => fault,
-            ServiceError::Database(error) => match Cause::of(&error) {
-                Cause::Statement => Self::internal(error),
-                _ => Self::unavailable(error),
-            },
-        }
-    }
-}
-
-impl From<ServiceError> for Status {
-    fn from(error: ServiceError) -> Self {
-        Fault::from(error).into()
-    }
+/// Whether the database is at fault, and not the statement.
+pub fn is_outage(error: &DbErr) -> bool {
+    Cause::of(error) != Cause::Statement
 }
 
 /// For a stored row that the model refuses. That is never the fault of whoever made the request.

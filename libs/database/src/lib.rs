@@ -19,7 +19,7 @@ use std::{sync::Arc, time::Duration};
 use anyhow::{Context, Result};
 pub use connection::{Connection, DbTransaction};
 use connection::{Driver, Size, Write};
-pub use error::{ServiceError, damaged};
+pub use error::{damaged, is_outage};
 use health::Health;
 pub use location::DatabaseConfig;
 use location::Location;

@@ -12,15 +12,10 @@ labelled_enum! {
     }
 }
 
-labelled_enum! {
-    /// A way into a cluster. Each takes a kind of credential that the issuer signs itself.
-    pub enum Interface as "kind" {
-        Ssh = "ssh",
-        Slurm = "slurm",
-    }
-}
-
 impl CredentialKind {
+    /// Those that the issuer signs itself, with a key for each cluster.
+    pub const FOR_CLUSTERS: [Self; 2] = [Self::Ssh, Self::Slurm];
+
     pub fn in_words(self) -> &'static str {
         match self {
             Self::X509 => "X.509",
@@ -53,15 +48,6 @@ impl CredentialKind {
     pub fn recorded_as(entry: EntryKind) -> Option<Self> {
         Self::ALL.iter().copied().find(|kind| kind.entry_kind() == entry)
     }
-}
-
-impl Interface {
-    pub fn credential(self) -> CredentialKind {
-        match self {
-            Self::Ssh => CredentialKind::Ssh,
-            Self::Slurm => CredentialKind::Slurm,
-        }
-    }
 
     /// Whether its credentials go on the revocation list when their grant ends.
     pub fn is_revocable(self) -> bool {
@@ -69,17 +55,17 @@ impl Interface {
     }
 }
 
-/// One interface of one cluster.
+/// One kind of credential for one cluster.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ClusterAccess {
     pub cluster: ClusterId,
-    pub interface: Interface,
+    pub kind: CredentialKind,
 }
 
 impl ClusterAccess {
     /// What the scope `ssh` means.
     pub fn default_ssh() -> Self {
-        Self { cluster: ClusterId::default(), interface: Interface::Ssh }
+        Self { cluster: ClusterId::default(), kind: CredentialKind::Ssh }
     }
 }
 
@@ -87,10 +73,10 @@ impl ClusterAccess {
 impl fmt::Display for ClusterAccess {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self { cluster, interface: Interface::Ssh } if cluster.is_default() => {
+            Self { cluster, kind: CredentialKind::Ssh } if cluster.is_default() => {
                 f.write_str("ssh")
             }
-            Self { cluster, interface } => write!(f, "{interface}:{cluster}"),
+            Self { cluster, kind } => write!(f, "{kind}:{cluster}"),
         }
     }
 }
@@ -100,11 +86,13 @@ impl FromStr for ClusterAccess {
 
     fn from_str(name: &str) -> Result<Self, Invalid> {
         match name.split_once(':') {
-            Some((interface, cluster)) => {
-                Ok(Self { interface: interface.parse()?, cluster: cluster.parse()? })
+            Some((kind, cluster))
+                if kind.parse().is_ok_and(|kind| CredentialKind::FOR_CLUSTERS.contains(&kind)) =>
+            {
+                Ok(Self { kind: kind.parse()?, cluster: cluster.parse()? })
             }
             None if name == "ssh" => Ok(Self::default_ssh()),
-            None => Err(Invalid::new("scope", "That scope names no cluster.")),
+            _ => Err(Invalid::new("scope", "That scope names no cluster.")),
         }
     }
 }

@@ -1,15 +1,13 @@
 //! OAuth 2 grants. A grant is a user's consent, and outlives the transaction that made it.
 
-use std::net::IpAddr;
-
 use crate::{
-    ConsumerKey, Freshness, GrantId, Lifetime, Permission, Scope, Username,
+    ConsumerKey, GrantId, Lifetime, Permission, Scope, Username,
+    client::GrantClient,
     directory::PasswordChange,
-    gateway::GatewayRef,
-    ledger::{Authentication, Parties},
-    personal::{Computer, KeyBinding},
+    ledger::Parties,
+    request::{Authorization, AuthorizationRequest},
+    sign_in::{Authentication, Profile, SignInFacts},
     time::{DAY, MINUTE},
-    transaction::AuthorizationRequest,
 };
 
 /// RFC 6749 §4.1.2 allows up to ten minutes.
@@ -19,27 +17,14 @@ pub const ACCESS_TOKEN_LIFE: i64 = 15 * MINUTE;
 /// on the revocation list this much late.
 pub const SSH_SKEW: i64 = 5 * MINUTE;
 
-/// What a gateway asks for over OAuth 2.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Authorization {
-    pub scope: Scope,
-    pub redirect_uri: String,
-    /// PKCE, by the method S256.
-    pub code_challenge: Option<String>,
-    /// For the ID token.
-    pub nonce: Option<String>,
-    /// Set exactly when the scope allows renewal.
-    pub renew_until: Option<i64>,
-    /// Set for a personal grant.
-    pub computer: Option<Box<Computer>>,
-    pub freshness: Freshness,
-}
-
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Grant {
     pub id: GrantId,
-    pub username: Username,
-    pub gateway: GatewayRef,
+    /// The person who approved it, by the name that they had then.
+    pub approver: Username,
+    /// The account that its credentials are for. The issuer serves only the approver's own.
+    pub account: Username,
+    pub client: GrantClient,
     pub scope: Scope,
     /// The authentication context that a provider reported.
     pub acr: Option<String>,
@@ -47,49 +32,11 @@ pub struct Grant {
     pub entry_id: Option<String>,
     pub profile: Profile,
     pub sign_in: SignInFacts,
-    /// Set for a personal grant.
-    pub binding: Option<KeyBinding>,
     pub created_at: i64,
     /// When its tokens stop working.
     pub expires_at: i64,
     /// When its tokens and its SSH certificates have all expired, and so nothing is left to revoke.
     pub revocable_until: i64,
-}
-
-/// What a grant keeps of the sign-in that made it. Each is absent from a grant of an earlier release.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct SignInFacts {
-    /// What the gateway knows the user by, if the site has a directory.
-    pub subject: Option<String>,
-    /// When the user signed in at a provider, if it said.
-    pub auth_time: Option<i64>,
-    /// The latest change of password that does not end the grant.
-    pub password_changed: Option<PasswordChange>,
-}
-
-/// What the directory said of a user when they signed in.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Profile {
-    pub name: Option<String>,
-    pub email: Option<String>,
-}
-
-impl Profile {
-    /// The parts that a gateway with this scope may learn (OpenID Connect Core §5.4).
-    #[must_use]
-    pub fn within(self, scope: &Scope) -> Self {
-        Self {
-            name: self.name.filter(|_| scope.has(Permission::Profile)),
-            email: self.email.filter(|_| scope.has(Permission::Email)),
-        }
-    }
-
-    /// As OpenID Connect names them.
-    pub fn claims(self) -> impl Iterator<Item = (&'static str, String)> {
-        [("name", self.name), ("email", self.email)]
-            .into_iter()
-            .filter_map(|(claim, value)| Some((claim, value?)))
-    }
 }
 
 impl Grant {
@@ -99,13 +46,13 @@ impl Grant {
     /// older grants too.
     pub fn end(&self, renewal_days: u32, now: i64) -> Result<Option<i64>, GrantError> {
         let limit = self.created_at + i64::from(renewal_days) * DAY;
-        let end = self.scope.has(Permission::OfflineAccess).then_some(self.expires_at.min(limit));
+        let end = self.scope.has(&Permission::RENEWAL).then_some(self.expires_at.min(limit));
         if now >= end.unwrap_or(self.expires_at) { Err(GrantError::Expired) } else { Ok(end) }
     }
 
     /// OpenID Connect Core §12.2: it stays the same for as long as the grant lasts.
     pub fn subject(&self) -> &str {
-        self.sign_in.subject.as_deref().unwrap_or(&self.username)
+        self.sign_in.subject.as_deref().unwrap_or(&self.approver)
     }
 
     pub fn is_older_than(&self, change: PasswordChange) -> bool {
@@ -113,21 +60,15 @@ impl Grant {
             .is_since(self.sign_in.password_changed.unwrap_or(PasswordChange::at(self.created_at)))
     }
 
-    pub fn check_held_by(&self, client: &Client) -> Result<(), GrantError> {
-        // Anyone can be the public client, so it holds only grants that are tied to a key.
-        let is_safe = self.binding.is_some() == client.consumer_key.is_personal();
-        if is_safe && self.gateway.consumer_key == client.consumer_key {
-            Ok(())
-        } else {
-            Err(GrantError::Unknown)
-        }
+    pub fn check_held_by(&self, caller: &ConsumerKey) -> Result<(), GrantError> {
+        if self.client.is(caller) { Ok(()) } else { Err(GrantError::Unknown) }
     }
 
     /// What the ledger says of it.
     pub fn parties(&self) -> Parties {
         Parties {
-            username: Some(self.username.clone()),
-            gateway: Some(self.gateway.clone()),
+            username: Some(self.approver.clone()),
+            gateway: Some(self.client.to_ref()),
             grant: Some(self.id.clone()),
             ..Parties::default()
         }
@@ -138,7 +79,7 @@ impl Grant {
         // Unknown names were dropped, so an empty scope is one that named nothing that we know.
         // Many clients ask every site for these two.
         let requested = requested.map(|scope| {
-            scope.without_unavailable(&[Permission::Profile, Permission::Email], &self.scope)
+            scope.without_unavailable(&[Permission::PROFILE, Permission::EMAIL], &self.scope)
         });
         match requested.filter(|scope| !scope.is_empty()) {
             None => Ok(self.scope.clone()),
@@ -165,8 +106,8 @@ impl GrantRecord {
     /// What a user's approval of a request makes.
     pub fn new(
         id: GrantId,
-        AuthorizationRequest { gateway, authorization, max_lifetime, device, .. }: AuthorizationRequest,
-        username: Username,
+        AuthorizationRequest { client, authorization, max_lifetime, device, .. }: AuthorizationRequest,
+        approver: Username,
         how: &Authentication,
         verifier_hash: Vec<u8>,
         now: i64,
@@ -178,14 +119,14 @@ impl GrantRecord {
         let expires_at = renew_until.unwrap_or(now + CODE_LIFE + ACCESS_TOKEN_LIFE);
         let grant = Grant {
             id,
-            username,
-            gateway,
+            account: approver.clone(),
+            approver,
+            client: GrantClient::new(client, computer.map(|computer| computer.binding)),
             acr: how.acr.clone(),
             entry_id: how.entry_id.clone(),
             profile: how.profile.clone().within(&scope),
             sign_in: how.facts.clone(),
             scope,
-            binding: computer.map(|computer| computer.binding),
             created_at: now,
             expires_at,
             revocable_until: expires_at,
@@ -231,29 +172,6 @@ impl Code {
             _ => Ok(()),
         }
     }
-}
-
-/// A gateway that the edge has authenticated over OAuth 2.
-#[derive(Clone, Debug)]
-pub struct Client {
-    pub consumer_key: ConsumerKey,
-    pub address: IpAddr,
-    /// Absent if it sent a secret instead.
-    pub assertion: Option<Assertion>,
-}
-
-/// What keeps a client assertion from being replayed (RFC 7523 §3).
-#[derive(Clone, Debug)]
-pub struct Assertion {
-    pub id: String,
-    pub expires_at: i64,
-}
-
-/// Who presents a token, and for how long the registry now lets that gateway renew.
-#[derive(Clone, Debug)]
-pub struct Holder {
-    pub client: Client,
-    pub renewal_days: u32,
 }
 
 /// Why a code or token does not work.
@@ -303,18 +221,22 @@ pub enum GrantError {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::{ledger::ClientRef, personal::KeyBinding, request::Freshness};
 
     fn grant(scope: &str) -> Grant {
         Grant {
             id: [0; 16].into(),
-            username: "alice".parse().unwrap(),
-            gateway: GatewayRef { consumer_key: "ours".parse().unwrap(), name: "Ours".into() },
+            approver: "alice".parse().unwrap(),
+            account: "alice".parse().unwrap(),
+            client: GrantClient::Gateway(ClientRef {
+                consumer_key: "ours".parse().unwrap(),
+                name: "Ours".into(),
+            }),
             scope: Scope::from_names(scope),
             acr: None,
             entry_id: None,
             profile: Profile::default(),
             sign_in: SignInFacts::default(),
-            binding: None,
             created_at: DAY,
             expires_at: 8 * DAY,
             revocable_until: 8 * DAY,
@@ -334,7 +256,7 @@ mod tests {
     fn an_approval_makes_a_grant_of_what_was_asked_less_the_closed_clusters() {
         let wanted = grant("ssh:a email");
         let request = AuthorizationRequest {
-            gateway: wanted.gateway.clone(),
+            client: wanted.client.to_ref(),
             callback: String::new(),
             authorization: Authorization {
                 scope: Scope::from_names("ssh:a ssh:b email"),
@@ -359,7 +281,7 @@ mod tests {
         let made = GrantRecord::new(
             wanted.id.clone(),
             request,
-            wanted.username.clone(),
+            wanted.approver.clone(),
             &how,
             Vec::new(),
             7,
@@ -373,7 +295,7 @@ mod tests {
         let Parties { username, gateway, grant, .. } = made.parties();
         assert_eq!(
             (username, gateway, grant),
-            (Some(wanted.username), Some(wanted.gateway), Some(wanted.id))
+            (Some(wanted.approver), Some(wanted.client.to_ref()), Some(wanted.id))
         );
     }
 
@@ -387,20 +309,18 @@ mod tests {
 
     #[test]
     fn only_its_own_gateway_holds_a_grant() {
-        let client = |key: &str| Client {
-            consumer_key: key.parse().unwrap(),
-            address: [0; 4].into(),
-            assertion: None,
-        };
-        assert_eq!(grant("ssh").check_held_by(&client("ours")), Ok(()));
-        assert_eq!(grant("ssh").check_held_by(&client("theirs")), Err(GrantError::Unknown));
+        let holds = |grant: &Grant, key: &str| grant.check_held_by(&key.parse().unwrap()).is_ok();
+        let keys = ["ours", "theirs", ConsumerKey::COMPUTERS];
+        assert_eq!(keys.map(|key| holds(&grant("ssh"), key)), [true, false, false]);
 
-        let (mut personal, public) = (grant("ssh"), client("gatepass-login"));
-        personal.gateway.consumer_key = public.consumer_key.clone();
-        assert_eq!(personal.check_held_by(&public), Err(GrantError::Unknown));
-        personal.binding =
-            Some(KeyBinding { fingerprint: "SHA256:a".into(), source_network: None });
-        assert_eq!(personal.check_held_by(&public), Ok(()));
+        let public = ClientRef { consumer_key: ConsumerKey::of_computers(), name: String::new() };
+        let binding = KeyBinding { fingerprint: "SHA256:a".into(), source_network: None };
+        for binding in [None, Some(binding)] {
+            let is_tied = binding.is_some();
+            let personal =
+                Grant { client: GrantClient::new(public.clone(), binding), ..grant("ssh") };
+            assert_eq!(keys.map(|key| holds(&personal, key)), [false, false, is_tied]);
+        }
     }
 
     #[test]

@@ -1,12 +1,9 @@
 //! The append-only record of what happened.
 
-use std::{fmt, net::IpAddr, str::FromStr};
+use std::net::IpAddr;
 
 use crate::{
-    ClusterId, GrantId, Invalid, Username,
-    gateway::GatewayRef,
-    grant::{Profile, SignInFacts},
-    labels::labelled_enum,
+    ClusterId, ConsumerKey, GrantId, Username, labels::labelled_enum, sign_in::SignInMethod,
 };
 
 labelled_enum! {
@@ -56,6 +53,13 @@ impl Entry {
     }
 }
 
+/// A client as a record names it. The name is the one that it had at the time.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ClientRef {
+    pub consumer_key: ConsumerKey,
+    pub name: String,
+}
+
 /// Whom an entry concerns, as far as that is known.
 #[derive(Clone, Debug, Default)]
 pub struct Parties {
@@ -63,7 +67,7 @@ pub struct Parties {
     pub username: Option<Username>,
     pub user_address: Option<IpAddr>,
     pub method: Option<SignInMethod>,
-    pub gateway: Option<GatewayRef>,
+    pub gateway: Option<ClientRef>,
     pub gateway_address: Option<IpAddr>,
     pub grant: Option<GrantId>,
 }
@@ -95,53 +99,5 @@ pub struct IssuedCertificate {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Unfinished {
     pub ca: Option<String>,
-    pub detail: String,
-}
-
-/// The way in which a user signed in.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum SignInMethod {
-    Password,
-    /// At the OpenID Connect provider with this issuer URL.
-    Provider(String),
-}
-
-impl fmt::Display for SignInMethod {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Password => f.write_str("password"),
-            Self::Provider(issuer) => write!(f, "oidc:{issuer}"),
-        }
-    }
-}
-
-impl FromStr for SignInMethod {
-    type Err = Invalid;
-
-    fn from_str(method: &str) -> Result<Self, Invalid> {
-        match method.split_once(':') {
-            None if method == "password" => Ok(Self::Password),
-            Some(("oidc", issuer)) => Ok(Self::Provider(issuer.to_owned())),
-            _ => Err(Invalid::new("method", "That way to sign in is not known.")),
-        }
-    }
-}
-
-/// How a user proved who they are.
-#[derive(Clone, Debug, Default)]
-pub struct Authentication {
-    /// Absent only from an issuer of an earlier release.
-    pub method: Option<SignInMethod>,
-    /// The authentication context that a provider reported.
-    pub acr: Option<String>,
-    /// These three are from the directory, if the site has one.
-    pub entry_id: Option<String>,
-    pub profile: Profile,
-    /// Those that were asked for, and whose groups the user is not in.
-    pub closed_clusters: Vec<ClusterId>,
-    pub facts: SignInFacts,
-    /// The id and the seal of the grant that this sign-in makes, if the issuer seals.
-    pub grant_seal: Option<(GrantId, Vec<u8>)>,
-    /// A sentence for the ledger.
     pub detail: String,
 }

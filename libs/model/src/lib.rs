@@ -3,27 +3,33 @@
 //! Times are Unix seconds.
 
 pub mod address;
+pub mod client;
 mod credential;
 pub mod directory;
-mod freshness;
 pub mod gateway;
 pub mod grant;
 mod labels;
 pub mod ledger;
 mod lifetime;
 mod names;
+pub mod oauth2;
 pub mod paging;
+mod permission;
 pub mod personal;
+pub mod request;
 mod scope;
+pub mod sign_in;
+mod terms;
 pub mod text;
 pub mod time;
 pub mod transaction;
 
-pub use credential::{ClusterAccess, CredentialFilter, CredentialKind, Interface};
-pub use freshness::Freshness;
+pub use credential::{ClusterAccess, CredentialFilter, CredentialKind};
 pub use lifetime::{Lifetime, LifetimeLimits};
 pub use names::{ClusterId, ConsumerKey, GrantId, Username};
-pub use scope::{Permission, Scope};
+pub use permission::{Action, Path, Permission, Resource};
+pub use scope::Scope;
+pub use terms::{ClusterTerms, SshTerms, Terms};
 
 /// A value that breaks a rule.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -41,6 +41,19 @@ impl FromStr for Username {
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ConsumerKey(String);
 
+impl ConsumerKey {
+    /// The public client that all people's own computers are. No registered gateway can have it.
+    pub const COMPUTERS: &str = "gatepass-login";
+
+    pub fn of_computers() -> Self {
+        Self(Self::COMPUTERS.to_owned())
+    }
+
+    pub fn is_of_computers(&self) -> bool {
+        self.0 == Self::COMPUTERS
+    }
+}
+
 impl FromStr for ConsumerKey {
     type Err = Invalid;
 

@@ -4,19 +4,7 @@ use std::{fmt, net::IpAddr, str::FromStr};
 
 use ipnet::IpNet;
 
-use crate::{
-    ConsumerKey, Invalid, address,
-    gateway::{Terms, shared_networks},
-};
-
-/// The public client that all such computers are. No registered gateway can have this key.
-pub const CLIENT_ID: &str = "gatepass-login";
-
-impl ConsumerKey {
-    pub fn is_personal(&self) -> bool {
-        **self == *CLIENT_ID
-    }
-}
+use crate::{Invalid, address};
 
 /// What asks for a personal grant.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -52,17 +40,6 @@ pub struct KeyBinding {
     pub source_network: Option<IpNet>,
 }
 
-impl KeyBinding {
-    /// The site's terms, narrowed to this network. There are none if they allow no part of it.
-    pub fn narrow(&self, mut terms: Terms) -> Option<Terms> {
-        let Some(own) = self.source_network else { return Some(terms) };
-        let own = own.to_string();
-        terms.ssh.source_address =
-            Some(shared_networks(terms.ssh.source_address.as_ref().unwrap_or(&own), &own)?);
-        Some(terms)
-    }
-}
-
 impl fmt::Display for KeyBinding {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "the key {}", self.fingerprint)?;
@@ -81,6 +58,9 @@ pub fn source_network(text: &str) -> Result<IpNet, Invalid> {
         Invalid::new("source_network", rule)
     })
 }
+
+/// The seconds that a computer must wait between polls in the device flow.
+pub const POLL_INTERVAL: u32 = 5;
 
 /// What a user types to say which computer is theirs (RFC 8628 §6.1).
 #[derive(Clone, PartialEq, Eq)]
@@ -153,24 +133,8 @@ mod tests {
     }
 
     #[test]
-    fn a_grants_network_only_narrows_the_sites() {
-        let narrowed = |site: Option<&str>, own: Option<&str>| {
-            let mut terms = Terms::default();
-            terms.ssh.source_address = site.map(str::to_owned);
-            let binding = KeyBinding {
-                fingerprint: String::new(),
-                source_network: own.map(|own| source_network(own).unwrap()),
-            };
-            binding.narrow(terms).map(|terms| terms.ssh.source_address.unwrap_or_default())
-        };
-        assert_eq!(narrowed(None, None).unwrap(), "");
-        assert_eq!(narrowed(None, Some("192.0.2.9/24")).unwrap(), "192.0.2.0/24");
-        assert_eq!(narrowed(Some("192.0.0.0/8"), Some("192.0.2.9")).unwrap(), "192.0.2.9/32");
-        assert_eq!(
-            narrowed(Some("10.0.0.0/8,192.0.2.8/30"), Some("192.0.2.0/24")).unwrap(),
-            "192.0.2.8/30"
-        );
-        assert_eq!(narrowed(Some("10.0.0.0/8"), Some("192.0.2.9")), None);
+    fn a_source_network_is_narrow_and_in_its_shortest_form() {
+        assert_eq!(source_network("192.0.2.9/24").unwrap().to_string(), "192.0.2.0/24");
         assert!(
             ["0.0.0.0/0", "10.0.0.0/15", "2001:db8::/47", "here"]
                 .iter()

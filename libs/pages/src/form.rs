@@ -8,7 +8,7 @@ use axum::{
 };
 use url::form_urlencoded;
 
-use crate::Refusal;
+use crate::HttpError;
 
 /// The fields of a query or a form. As an extractor, it reads the query.
 ///
@@ -63,7 +63,7 @@ impl<S: Send + Sync> FromRequest<S> for Posted {
             .get("sec-fetch-site")
             .is_some_and(|site| site != "same-origin" && site != "none")
         {
-            return Err(Refusal::new(
+            return Err(HttpError::new(
                 StatusCode::FORBIDDEN,
                 "This form was sent from another site.",
             )

@@ -18,10 +18,7 @@ use axum::{
 use gatepass_config::{Identity, PublicUrl};
 use gatepass_proto::{Fault, Reason};
 use gatepass_server::{Component, Peer, Readiness, TrustedProxies};
-use gatepass_telemetry::{
-    request,
-    request::{Observed, Outcome},
-};
+use gatepass_telemetry::request::{self, Observed, Outcome};
 use gatepass_tls as tls;
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 use serde::Deserialize;
@@ -77,13 +74,13 @@ impl WebConfig {
         Ok(path)
     }
 
-    /// `explain` words each [`Refusal`] as the route in question would.
+    /// `explain` words each [`HttpError`] as the route in question would.
     pub fn serve(
         &self,
         name: &'static str,
         router: Router,
         readiness: Readiness,
-        explain: impl Fn(&str, &Refusal) -> Response + Send + Sync + 'static,
+        explain: impl Fn(&str, &HttpError) -> Response + Send + Sync + 'static,
     ) -> Result<Component> {
         ensure!(
             self.tls.is_some() || !self.trusted_proxies.is_empty(),
@@ -99,10 +96,10 @@ impl WebConfig {
         };
         let router = router
             .fallback(async || {
-                Refusal::new(StatusCode::NOT_FOUND, "There is no page at this address.")
+                HttpError::new(StatusCode::NOT_FOUND, "There is no page at this address.")
             })
             .method_not_allowed_fallback(async || {
-                Refusal::new(
+                HttpError::new(
                     StatusCode::METHOD_NOT_ALLOWED,
                     "This address does not take that HTTP method.",
                 )
@@ -117,24 +114,24 @@ pub type ClientAddress = Extension<IpAddr>;
 
 /// A request turned away before any handler looked at it.
 #[derive(Clone)]
-pub struct Refusal {
+pub struct HttpError {
     pub status: StatusCode,
     pub message: String,
 }
 
-impl Refusal {
+impl HttpError {
     pub fn new(status: StatusCode, message: impl Into<String>) -> Self {
         Self { status, message: message.into() }
     }
 }
 
-impl IntoResponse for Refusal {
+impl IntoResponse for HttpError {
     fn into_response(self) -> Response {
         (self.status, Extension(self)).into_response()
     }
 }
 
-type Explain = dyn Fn(&str, &Refusal) -> Response + Send + Sync;
+type Explain = dyn Fn(&str, &HttpError) -> Response + Send + Sync;
 
 struct Guard {
     name: &'static str,
@@ -155,7 +152,7 @@ async fn pass(
     let observed = Observed::new(guard.name, route.clone());
     let serve = async {
         let mut response = guard.admit(peer, request, next).await.into_response();
-        if let Some(refusal) = response.extensions_mut().remove::<Refusal>() {
+        if let Some(refusal) = response.extensions_mut().remove::<HttpError>() {
             response = (refusal.status, (guard.explain)(&route, &refusal)).into_response();
         }
         let status = response.status();
@@ -179,22 +176,27 @@ async fn pass(
 }
 
 impl Guard {
-    async fn admit(&self, peer: IpAddr, request: Request, next: Next) -> Result<Response, Refusal> {
+    async fn admit(
+        &self,
+        peer: IpAddr,
+        request: Request,
+        next: Next,
+    ) -> Result<Response, HttpError> {
         let too_big = || {
-            Refusal::new(
+            HttpError::new(
                 StatusCode::PAYLOAD_TOO_LARGE,
                 format!("A request's body can have at most {} KiB.", MAX_BODY / 1024),
             )
         };
         if self.only_proxies && !self.proxies.contains(peer) {
-            return Err(Refusal::new(
+            return Err(HttpError::new(
                 StatusCode::FORBIDDEN,
                 "This port has no TLS, and serves only the site's proxy.",
             ));
         }
         let (mut head, body) = request.into_parts();
         if head.uri.path_and_query().is_some_and(|url| url.as_str().len() > MAX_URL) {
-            return Err(Refusal::new(
+            return Err(HttpError::new(
                 StatusCode::URI_TOO_LONG,
                 format!("A URL can have at most {} KiB.", MAX_URL / 1024),
             ));
@@ -203,7 +205,7 @@ impl Guard {
             return Err(too_big());
         }
         let slow = |_| {
-            Refusal::new(
+            HttpError::new(
                 StatusCode::REQUEST_TIMEOUT,
                 "The request's body took more than 10 seconds.",
             )
@@ -216,14 +218,14 @@ impl Guard {
             encoded.split(|&byte| byte == b'&').filter(|pair| !pair.is_empty()).count()
         };
         if count(head.uri.query().unwrap_or_default().as_bytes()) + count(&body) > MAX_PARAMETERS {
-            return Err(Refusal::new(
+            return Err(HttpError::new(
                 StatusCode::BAD_REQUEST,
                 format!("A request can have at most {MAX_PARAMETERS} parameters."),
             ));
         }
         // Taken after the body is in, so that slow clients cannot use up the room.
         let busy = |_| {
-            Refusal::new(
+            HttpError::new(
                 StatusCode::SERVICE_UNAVAILABLE,
                 "The service is busy. Please try again in a moment.",
             )

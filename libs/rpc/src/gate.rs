@@ -6,10 +6,10 @@ use futures_util::{
     FutureExt,
     future::{BoxFuture, ready},
 };
-use gatepass_clock::Clock;
 use gatepass_config::Reloading;
 use gatepass_pkix::CertificateSummary;
 use gatepass_proto::{Fault, METHODS};
+use gatepass_server::Clock;
 use gatepass_telemetry::request::{Observed, Outcome};
 use hyper::body::Incoming;
 use tokio_util::task::TaskTracker;

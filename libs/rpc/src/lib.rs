@@ -2,6 +2,7 @@
 
 pub mod access;
 mod channel;
+mod clients;
 mod corked;
 mod endpoint;
 mod gate;
@@ -12,6 +13,7 @@ mod server;
 
 pub use access::{Caller, Role};
 pub use channel::{Channel, Dialer};
+pub use clients::Clients;
 pub(crate) use corked::Corked;
 pub(crate) use gate::Gate;
 pub use server::Server;

@@ -3,7 +3,6 @@
 use std::sync::LazyLock;
 
 use argon2::{Argon2, PasswordHasher, PasswordVerifier};
-use gatepass_proto::Fault;
 use secrecy::{ExposeSecret, SecretString};
 use tokio::sync::Semaphore;
 
@@ -15,29 +14,37 @@ pub const MAX_BYTES: usize = 1023;
 static CORES: LazyLock<Semaphore> =
     LazyLock::new(|| Semaphore::new(std::thread::available_parallelism().map_or(1, usize::from)));
 
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("A password needs at least {MIN_CHARS} characters, and at most {MAX_BYTES} bytes.")]
+    Length,
+    #[error("A password cannot hold a line break or another control character.")]
+    Control,
+    #[error("a password could not be hashed: {0}")]
+    Hashing(String),
+}
+
+fn hashing(cause: impl std::fmt::Display) -> Error {
+    Error::Hashing(cause.to_string())
+}
+
 /// Checks a new password, and hashes it into a PHC string.
-pub async fn hash(password: SecretString) -> Result<String, Fault> {
+pub async fn hash(password: SecretString) -> Result<String, Error> {
     let text = password.expose_secret();
     if text.chars().count() < MIN_CHARS || text.len() > MAX_BYTES {
-        let message = format!(
-            "A password needs at least {MIN_CHARS} characters, and at most {MAX_BYTES} bytes."
-        );
-        return Err(Fault::invalid("password", message));
+        return Err(Error::Length);
     }
     if text.contains(char::is_control) {
-        return Err(Fault::invalid(
-            "password",
-            "A password cannot hold a line break or another control character.",
-        ));
+        return Err(Error::Control);
     }
     let hash =
         off_thread(move || Argon2::default().hash_password(password.expose_secret().as_bytes()))
             .await?;
-    Ok(hash.map_err(Fault::internal)?.to_string())
+    Ok(hash.map_err(hashing)?.to_string())
 }
 
 /// With no `hash`, there is no such account. That takes as long, so that it looks the same.
-pub async fn verify(password: SecretString, hash: Option<String>) -> Result<bool, Fault> {
+pub async fn verify(password: SecretString, hash: Option<String>) -> Result<bool, Error> {
     off_thread(move || {
         let password = password.expose_secret().as_bytes();
         if let Some(hash) = hash {
@@ -51,7 +58,7 @@ pub async fn verify(password: SecretString, hash: Option<String>) -> Result<bool
 
 async fn off_thread<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
-) -> Result<T, Fault> {
-    let _core = CORES.acquire().await.map_err(Fault::internal)?;
-    tokio::task::spawn_blocking(work).await.map_err(Fault::internal)
+) -> Result<T, Error> {
+    let _core = CORES.acquire().await.map_err(hashing)?;
+    tokio::task::spawn_blocking(work).await.map_err(hashing)
 }

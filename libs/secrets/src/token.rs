@@ -50,20 +50,6 @@ pub fn derive(key: impl AsRef<[u8]>, parts: &[&[u8]]) -> String {
     hex::encode(context.sign())
 }
 
-/// The issuer adds a tag to each OAuth 2 token, which ties it to its grant's seal. No store sees it.
-pub fn tagged(token: &str, tag: &str) -> String {
-    format!("{token}-{tag}")
-}
-
-pub fn untagged(token: &str) -> &str {
-    token.split_once('-').map_or(token, |(token, _)| token)
-}
-
-/// The first part of a refresh token is an [`id`], which all of one grant's tokens share.
-pub fn family(refresh_token: &str) -> &str {
-    refresh_token.get(..32).unwrap_or("")
-}
-
 /// RFC 7636 §4.2, by the method S256.
 pub fn pkce_challenge(verifier: &str) -> String {
     BASE64_URL_SAFE_NO_PAD.encode(hash(verifier))

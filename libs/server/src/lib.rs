@@ -1,5 +1,6 @@
 //! How a component runs: its listener, background tasks, readiness and shutdown.
 
+mod clock;
 mod component;
 mod connection_limit;
 mod listener;
@@ -7,6 +8,7 @@ mod private_port;
 mod proxies;
 mod web;
 
+pub use clock::Clock;
 pub use component::{Component, Readiness, Running, stop_signal};
 pub use listener::{Endpoint, bind, drain, handshake};
 pub use private_port::private_port;

@@ -1,8 +1,8 @@
 use gatepass_model::{
-    ConsumerKey, Invalid, Lifetime,
+    ConsumerKey, Invalid, Lifetime, SshTerms,
     gateway::{
         Decision, Gateway, GatewayDetails, GatewayProfile, GatewaySettings, GatewayStatus, Pkce,
-        Setting, SettingsEdit, SshTerms, Terms,
+        Setting, SettingsEdit, SshSettings, TermSettings,
     },
     text::non_empty,
 };
@@ -15,8 +15,9 @@ same_variants!(pb::Decision, Decision: Approve, Reject, Revoke, Reinstate);
 
 impl From<GatewaySettings> for pb::GatewaySettings {
     fn from(settings: GatewaySettings) -> Self {
-        let Terms { max_lifetime, proxy_limited, renewal_days, ssh, clusters, slurm } =
+        let TermSettings { max_lifetime, proxy_limited, renewal_days, ssh, clusters, slurm } =
             settings.terms;
+        let SshSettings { enabled, limits: ssh } = ssh;
         Self {
             max_lifetime_seconds: or_zero(max_lifetime),
             callback_origins: settings.callback_origins,
@@ -29,7 +30,7 @@ impl From<GatewaySettings> for pb::GatewaySettings {
             clusters: clusters.into_iter().map(Into::into).collect(),
             slurm,
             ssh: Some(pb::SshSettings {
-                enabled: ssh.enabled,
+                enabled,
                 source_address: or_empty(ssh.source_address),
                 force_command: or_empty(ssh.force_command),
                 permit_pty: ssh.permit_pty,
@@ -45,16 +46,18 @@ impl TryFrom<pb::GatewaySettings> for GatewaySettings {
 
     fn try_from(settings: pb::GatewaySettings) -> Result<Self, Invalid> {
         // With no SSH settings, SSH is off.
-        let ssh = settings.ssh.map_or_else(SshTerms::default, |ssh| SshTerms {
+        let ssh = settings.ssh.map_or_else(SshSettings::default, |ssh| SshSettings {
             enabled: ssh.enabled,
-            source_address: non_empty(ssh.source_address),
-            force_command: non_empty(ssh.force_command),
-            permit_pty: ssh.permit_pty,
-            permit_forwarding: ssh.permit_forwarding,
-            permit_port_forwarding: ssh.permit_port_forwarding,
+            limits: SshTerms {
+                source_address: non_empty(ssh.source_address),
+                force_command: non_empty(ssh.force_command),
+                permit_pty: ssh.permit_pty,
+                permit_forwarding: ssh.permit_forwarding,
+                permit_port_forwarding: ssh.permit_port_forwarding,
+            },
         });
         Ok(Self {
-            terms: Terms {
+            terms: TermSettings {
                 max_lifetime: Lifetime::from_seconds(settings.max_lifetime_seconds),
                 proxy_limited: settings.proxy_limited,
                 renewal_days: settings.renewal_days,

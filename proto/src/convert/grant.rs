@@ -1,49 +1,14 @@
 use gatepass_model::{
-    ClusterAccess, CredentialFilter, Freshness, Invalid, Permission, Scope, address,
-    gateway::GatewayRef,
-    grant::{Assertion, Authorization, Client, Grant, Holder, Profile, SignInFacts},
+    CredentialFilter, Invalid, address,
+    client::{Assertion, AuthenticatedClient, GrantClient, Holder},
+    grant::{Code, Grant, GrantRecord},
+    ledger::ClientRef,
+    sign_in::{Profile, SignInFacts},
     text::{non_empty, trim},
-    transaction::Purpose,
 };
 
-use super::{missing, optional, optional_time, or_empty, required};
+use super::{optional, or_empty, required, required_lifetime};
 use crate::transactions as pb;
-
-impl From<Scope> for pb::Scope {
-    fn from(scope: Scope) -> Self {
-        let clusters = scope.names().into_iter().filter(|name| name.contains(':')).collect();
-        let mut message = Self { clusters, ..Self::default() };
-        for (permission, flag) in message.flags() {
-            *flag = scope.has(permission);
-        }
-        message
-    }
-}
-
-impl From<pb::Scope> for Scope {
-    fn from(mut message: pb::Scope) -> Self {
-        let flagged: Self = message
-            .flags()
-            .into_iter()
-            .filter(|(_, flag)| **flag)
-            .map(|(permission, _)| permission)
-            .collect();
-        Self::from_names(&format!("{flagged} {}", message.clusters.join(" ")))
-    }
-}
-
-impl pb::Scope {
-    fn flags(&mut self) -> [(Permission, &mut bool); 6] {
-        [
-            (Permission::OpenId, &mut self.openid),
-            (Permission::Profile, &mut self.profile),
-            (Permission::Email, &mut self.email),
-            (Permission::Getcert, &mut self.getcert),
-            (Permission::Cluster(ClusterAccess::default_ssh()), &mut self.ssh),
-            (Permission::OfflineAccess, &mut self.offline_access),
-        ]
-    }
-}
 
 impl TryFrom<pb::CredentialFilter> for CredentialFilter {
     type Error = Invalid;
@@ -55,40 +20,8 @@ impl TryFrom<pb::CredentialFilter> for CredentialFilter {
     }
 }
 
-impl From<Authorization> for pb::Authorization {
-    fn from(authorization: Authorization) -> Self {
-        Self {
-            scope: Some(authorization.scope.into()),
-            redirect_uri: authorization.redirect_uri,
-            code_challenge: or_empty(authorization.code_challenge),
-            nonce: or_empty(authorization.nonce),
-            renew_until: authorization.renew_until.unwrap_or(0),
-            computer: authorization.computer.map(|computer| (*computer).into()),
-            freshness: Some(authorization.freshness.into()),
-        }
-    }
-}
-
-impl TryFrom<pb::Authorization> for Authorization {
-    type Error = Invalid;
-
-    fn try_from(message: pb::Authorization) -> Result<Self, Invalid> {
-        let scope: Scope = required("scope", message.scope)?;
-        let end = || optional_time(message.renew_until).ok_or_else(|| missing("renew_until"));
-        Ok(Self {
-            renew_until: scope.has(Permission::OfflineAccess).then(end).transpose()?,
-            scope,
-            redirect_uri: message.redirect_uri,
-            code_challenge: non_empty(message.code_challenge),
-            nonce: non_empty(message.nonce),
-            computer: message.computer.map(TryInto::try_into).transpose()?.map(Box::new),
-            freshness: message.freshness.unwrap_or_default().into(),
-        })
-    }
-}
-
-impl From<Client> for pb::Client {
-    fn from(Client { consumer_key, address, assertion }: Client) -> Self {
+impl From<AuthenticatedClient> for pb::Client {
+    fn from(AuthenticatedClient { consumer_key, address, assertion }: AuthenticatedClient) -> Self {
         Self {
             consumer_key: consumer_key.into(),
             address: address.to_string(),
@@ -98,7 +31,7 @@ impl From<Client> for pb::Client {
     }
 }
 
-impl TryFrom<pb::Client> for Client {
+impl TryFrom<pb::Client> for AuthenticatedClient {
     type Error = Invalid;
 
     fn try_from(message: pb::Client) -> Result<Self, Invalid> {
@@ -127,11 +60,13 @@ impl TryFrom<pb::Holder> for Holder {
 
 impl From<Grant> for pb::Grant {
     fn from(grant: Grant) -> Self {
+        let client = grant.client.to_ref();
         Self {
             id: grant.id.into(),
-            username: grant.username.into(),
-            consumer_key: grant.gateway.consumer_key.into(),
-            gateway_name: grant.gateway.name,
+            account: or_empty(Some(grant.account).filter(|account| *account != grant.approver)),
+            username: grant.approver.into(),
+            consumer_key: client.consumer_key.into(),
+            gateway_name: client.name,
             scope: Some(grant.scope.into()),
             created_at: grant.created_at,
             expires_at: grant.expires_at,
@@ -139,7 +74,7 @@ impl From<Grant> for pb::Grant {
             acr: or_empty(grant.acr),
             entry_id: or_empty(grant.entry_id),
             profile: Some(grant.profile.into()),
-            binding: grant.binding.map(Into::into),
+            binding: grant.client.binding().cloned().map(Into::into),
             sign_in: Some(grant.sign_in.into()),
         }
     }
@@ -149,34 +84,22 @@ impl TryFrom<pb::Grant> for Grant {
     type Error = Invalid;
 
     fn try_from(message: pb::Grant) -> Result<Self, Invalid> {
+        let client =
+            ClientRef { consumer_key: message.consumer_key.parse()?, name: message.gateway_name };
         Ok(Self {
             id: message.id.parse()?,
-            username: message.username.parse()?,
-            gateway: GatewayRef {
-                consumer_key: message.consumer_key.parse()?,
-                name: message.gateway_name,
-            },
+            approver: message.username.parse()?,
+            account: non_empty(&message.account).unwrap_or(&message.username).parse()?,
+            client: GrantClient::new(client, message.binding.map(TryInto::try_into).transpose()?),
             scope: required("scope", message.scope)?,
             acr: non_empty(message.acr),
             entry_id: non_empty(message.entry_id),
             profile: message.profile.map_or_else(Profile::default, Into::into),
-            binding: message.binding.map(TryInto::try_into).transpose()?,
             sign_in: message.sign_in.unwrap_or_default().into(),
             created_at: message.created_at,
             expires_at: message.expires_at,
             revocable_until: message.matters_until,
         })
-    }
-}
-
-impl From<&Purpose> for pb::Purpose {
-    fn from(purpose: &Purpose) -> Self {
-        match purpose {
-            Purpose::Oauth1(_) => Self::Oauth1,
-            Purpose::Oauth2(request) if request.device.is_some() => Self::Device,
-            Purpose::Oauth2(_) => Self::Oauth2,
-            Purpose::Account => Self::Account,
-        }
     }
 }
 
@@ -212,14 +135,38 @@ impl From<pb::SignInFacts> for SignInFacts {
     }
 }
 
-impl From<Freshness> for pb::Freshness {
-    fn from(Freshness { prompt_login, max_age, asked_at }: Freshness) -> Self {
-        Self { prompt_login, max_age, asked_at }
+impl From<GrantRecord> for pb::GrantRecord {
+    fn from(
+        GrantRecord { grant, max_lifetime, code, code_hash, family_hash }: GrantRecord,
+    ) -> Self {
+        Self {
+            grant: Some(grant.into()),
+            max_lifetime_seconds: max_lifetime.seconds(),
+            code_hash,
+            redirect_uri: code.redirect_uri,
+            code_challenge: or_empty(code.challenge),
+            nonce: or_empty(code.nonce),
+            family_hash: family_hash.unwrap_or_default(),
+        }
     }
 }
 
-impl From<pb::Freshness> for Freshness {
-    fn from(pb::Freshness { prompt_login, max_age, asked_at }: pb::Freshness) -> Self {
-        Self { prompt_login, max_age, asked_at }
+impl TryFrom<pb::GrantRecord> for GrantRecord {
+    type Error = Invalid;
+
+    fn try_from(message: pb::GrantRecord) -> Result<Self, Invalid> {
+        let grant: Grant = required("grant", message.grant)?;
+        Ok(Self {
+            max_lifetime: required_lifetime(message.max_lifetime_seconds)?,
+            code: Code {
+                made_at: grant.created_at,
+                redirect_uri: message.redirect_uri,
+                challenge: non_empty(message.code_challenge),
+                nonce: non_empty(message.nonce),
+            },
+            code_hash: message.code_hash,
+            family_hash: Some(message.family_hash).filter(|hash| !hash.is_empty()),
+            grant,
+        })
     }
 }

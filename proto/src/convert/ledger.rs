@@ -1,7 +1,7 @@
 use gatepass_model::{
     Invalid,
-    grant::Profile,
-    ledger::{Authentication, Credential, EntryKind, IssuedCertificate, Unfinished},
+    ledger::{Credential, EntryKind, IssuedCertificate, Unfinished},
+    sign_in::{Authentication, Profile},
     text::non_empty,
 };
 

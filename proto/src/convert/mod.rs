@@ -6,12 +6,14 @@ mod gateway;
 mod grant;
 mod ledger;
 mod personal;
-mod seal;
+mod released;
+mod request;
+mod terms;
 
 use std::str::FromStr;
 
 use gatepass_model::{Invalid, Lifetime, text::non_empty};
-pub use seal::{terms_from_text, terms_to_text};
+pub use released::{released_terms, sealed_terms};
 
 /// Converts a field that must be there.
 pub fn required<T, M: TryFrom<T, Error: Into<Invalid>>>(

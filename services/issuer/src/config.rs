@@ -1,16 +1,17 @@
 use std::{net::SocketAddr, num::NonZeroU16, path::PathBuf, sync::Arc};
 
 use anyhow::{Result, bail, ensure};
-use gatepass_clock::Clock;
 use gatepass_config::{ConfigPath, Features, Identity};
 use gatepass_model::Username;
+use gatepass_server::Clock;
 use serde::Deserialize;
 
 use crate::{
-    BackendError,
     directory::{self, Directory},
-    identity::{self, AccountsFile, PasswordChecker},
+    error::BackendError,
+    identity::{AccountsFile, PasswordChecker},
     myproxy::{self, MyProxy},
+    sequence::Guess,
     signers::x509::{Ca, builtin},
 };
 
@@ -34,8 +35,6 @@ pub struct Backends {
     pub(crate) passwords: Arc<dyn PasswordChecker>,
     pub(crate) ca: Option<Arc<dyn Ca>>,
     pub(crate) directory: Option<Arc<Directory>>,
-    /// Set if MyProxy is both, since it then checks a password and signs in one exchange.
-    pub(crate) both: Option<Arc<MyProxy>>,
 }
 
 impl Config {
@@ -46,7 +45,7 @@ impl Config {
             .map(|ldap| Directory::new(ldap, clock.clone()).map(Arc::new))
             .transpose()?;
         let accounts = self.accounts_file().cloned().map(AccountsFile);
-        let (ca, both): (Option<Arc<dyn Ca>>, _) = match (&self.myproxy, &self.builtin) {
+        let (ca, myproxy): (Option<Arc<dyn Ca>>, _) = match (&self.myproxy, &self.builtin) {
             (Some(_), Some(_)) => bail!(
                 "`[issuer]` needs exactly one of `[issuer.myproxy]` and `[issuer.builtin]`, or neither with `[issuer.ldap]`"
             ),
@@ -60,7 +59,7 @@ impl Config {
             ),
             (None, None) => (None, None),
         };
-        let passwords: Arc<dyn PasswordChecker> = match (&both, &directory, accounts) {
+        let passwords: Arc<dyn PasswordChecker> = match (&myproxy, &directory, accounts) {
             (Some(myproxy), ..) => myproxy.clone(),
             (None, Some(directory), _) => directory.clone(),
             (None, None, Some(accounts)) => Arc::new(accounts),
@@ -71,7 +70,7 @@ impl Config {
                 "`[issuer]` needs exactly one of `[issuer.myproxy]` and `[issuer.builtin]`, or neither with `[issuer.ldap]`"
             ),
         };
-        Ok(Backends { passwords, ca, directory, both })
+        Ok(Backends { passwords, ca, directory })
     }
 
     /// A site from before seals has no such setting, and can begin to seal without one.
@@ -146,7 +145,7 @@ impl Backends {
 
     /// Tries a random password, which must be refused.
     pub async fn try_wrong_password(&self, username: Username) -> Result<(), BackendError> {
-        identity::try_wrong_password(&*self.passwords, username).await
+        self.passwords.check(&Guess::at_random(username)).await
     }
 }
 

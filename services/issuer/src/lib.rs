@@ -12,6 +12,7 @@ mod error;
 mod identity;
 pub mod keys;
 pub mod ledger;
+mod maintenance;
 pub mod myproxy;
 mod policy;
 pub mod seals;
@@ -24,17 +25,17 @@ use anyhow::Result;
 use api::{Federation, Keys, RequestSeals, SignIns, Tokens};
 pub use config::{Backends, Config};
 pub use error::{BackendError, RetrieverRefusal};
-use gatepass_clock::Clock;
 use gatepass_config::{Features, Services};
 use gatepass_proto::issuer::{
     GetOfferResponse, federation_service_server::FederationServiceServer,
     issuer_service_server::IssuerServiceServer, key_service_server::KeyServiceServer,
     seal_service_server::SealServiceServer, token_service_server::TokenServiceServer,
 };
-use gatepass_rpc::{Dialer, Role, Server};
-use gatepass_server::{Component, Readiness};
+use gatepass_rpc::{Clients, Dialer, Role, Server};
+use gatepass_server::{Clock, Component, Readiness};
 pub use identity::{Accounts, Providers};
 use ledger::CheckpointWriter;
+pub use maintenance::{Maintenance, Tally};
 use policy::{Policy, Sweeper};
 use seals::Seals;
 use sequence::Sequence;
@@ -51,19 +52,25 @@ pub fn prepare(config: &Config, services: &Services, features: &Features) -> Res
     let clock = Clock::system();
     let backends = Arc::new(config.open(&clock)?);
     let sequence = Arc::new(Sequence::new(transactions.clone(), config.connections.get().into()));
-    let seals = Arc::new(Seals::new(config, transactions.clone(), clock.clone())?);
+    let seals = Arc::new(Seals::new(
+        config.sealing_keys_path(),
+        config.sealing_keys.is_some(),
+        transactions.clone(),
+        clock.clone(),
+    )?);
     let checkpoints = Arc::new(CheckpointWriter::new(
         seals.clone(),
         transactions.clone(),
         config.checkpoint_path(),
     ));
     let policy = Arc::new(Policy {
-        registry: registry.clone(),
+        clients: Clients::new(registry.clone(), features),
+        clock: clock.clone(),
         features: features.clone(),
         directory: backends.directory.clone(),
     });
     let providers = Arc::new(Providers::new(&features.federation, &clock)?);
-    let x509 = Arc::new(X509 { backends: Arc::clone(&backends), lifetimes: features.lifetimes });
+    let x509 = Arc::new(X509 { ca: backends.ca.clone(), passwords: backends.passwords.clone() });
     let directory = backends.directory.clone();
     let id_tokens =
         features.oauth2.as_ref().map(|oauth2| IdTokens::new(oauth2, clock)).transpose()?;

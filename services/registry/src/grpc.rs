@@ -2,20 +2,18 @@
 
 use std::time::Duration;
 
-use gatepass_database::ServiceError;
 use gatepass_proto::{
     Fault, Reason, SESSION_METADATA,
     registry::{
-        alert_service_server::AlertService,
-        gateway_admin_service_server::GatewayAdminService,
-        import_service_server::ImportService,
+        self as pb, alert_service_server::AlertService,
+        gateway_admin_service_server::GatewayAdminService, import_service_server::ImportService,
         staff_admin_service_server::StaffAdminService,
         staff_session_service_server::StaffSessionService,
         user_admin_service_server::UserAdminService,
-        {self as pb},
     },
 };
 use gatepass_rpc::{Caller, Role};
+use gatepass_store::ServiceError;
 use tonic::{Request, Response, Result};
 
 use crate::{Actor, AlertAdmin, GatewayAdmin, Import, StaffAdmin, StaffSignIn, relay::Relay};

@@ -17,7 +17,6 @@ use std::{sync::Arc, time::Duration};
 use anyhow::Result;
 pub use api::{AlertAdmin, GatewayAdmin, Import, Lookup, Registration, StaffAdmin, StaffSignIn};
 pub use config::{Config, Limits};
-use gatepass_clock::Clock;
 use gatepass_config::Services;
 use gatepass_database::Database;
 use gatepass_proto::{
@@ -33,7 +32,7 @@ use gatepass_proto::{
     transactions::relay_service_client::RelayServiceClient,
 };
 use gatepass_rpc::{Dialer, Role, Server};
-use gatepass_server::{Component, Readiness};
+use gatepass_server::{Clock, Component, Readiness};
 use grpc::ForStaff;
 pub use mail::{MailConfig, Mailer, Outbox};
 pub use migrations::Migrator;

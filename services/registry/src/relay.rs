@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use gatepass_database::ServiceError;
 use gatepass_proto::{
     Fault,
     registry::{ActOnUserRequest, ActOnUserResponse},
@@ -12,6 +11,7 @@ use gatepass_proto::{
     },
 };
 use gatepass_rpc::Channel;
+use gatepass_store::ServiceError;
 
 use crate::{Actor, AlertAdmin, Context, store::History};
 

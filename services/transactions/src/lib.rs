@@ -15,7 +15,6 @@ use std::{sync::Arc, time::Duration};
 use anyhow::Result;
 use api::{Access, Audit, Devices, Flow, Issuing, Records, Relay, SealStore, SignIns};
 pub use config::{Config, Limits};
-use gatepass_clock::Clock;
 use gatepass_config::{Lifetimes, Services};
 use gatepass_database::Database;
 use gatepass_proto::transactions::{
@@ -26,7 +25,7 @@ use gatepass_proto::transactions::{
     seal_store_service_server::SealStoreServiceServer,
 };
 use gatepass_rpc::{Role, Server};
-use gatepass_server::{Component, Readiness};
+use gatepass_server::{Clock, Component, Readiness};
 pub use migrations::Migrator;
 use secrecy::SecretString;
 use store::{Guesses, Monitor, Nonces};
@@ -59,25 +58,24 @@ impl Replica {
         let monitor = Arc::new(Monitor::new(context()));
         let nonces = || Nonces { context: context(), monitor: Arc::clone(&monitor) };
         let guesses = Guesses::new(limits, name_key);
+        let flow = || Flow {
+            context: context(),
+            nonces: nonces(),
+            monitor: Arc::clone(&monitor),
+            lifetimes,
+        };
+        let issuing =
+            || Issuing { context: context(), nonces: nonces(), monitor: Arc::clone(&monitor) };
         Self {
-            flow: Flow {
-                context: context(),
-                nonces: nonces(),
-                monitor: Arc::clone(&monitor),
-                lifetimes,
-            },
-            devices: Devices { context: context(), guesses: guesses.clone(), lifetimes },
+            flow: flow(),
+            devices: Devices { context: context(), guesses: guesses.clone(), flow: flow() },
             sign_ins: SignIns {
                 context: context(),
                 guesses: guesses.clone(),
                 monitor: Arc::clone(&monitor),
             },
-            issuing: Issuing {
-                context: context(),
-                nonces: nonces(),
-                monitor: Arc::clone(&monitor),
-            },
-            access: Access { context: context(), nonces: nonces() },
+            issuing: issuing(),
+            access: Access { context: context(), nonces: nonces(), issuing: issuing() },
             records: Records(context()),
             seal_store: SealStore(context()),
             audit: Audit(context()),

@@ -1,7 +1,7 @@
 //! Removes what has expired. Any number of replicas may do so at once.
 
-use gatepass_database::ServiceError;
 use gatepass_model::time::DAY;
+use gatepass_store::ServiceError;
 
 use crate::{
     Context,

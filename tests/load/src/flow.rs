@@ -3,9 +3,9 @@
 use anyhow::{Context, Result};
 use aws_lc_rs::{rand::SystemRandom, rsa::KeyPair, signature::RSA_PKCS1_SHA256};
 use base64::{Engine, prelude::BASE64_STANDARD};
-use gatepass_clock::Clock;
 use gatepass_oauth1::{BaseString, Parameters};
 use gatepass_secrets::token;
+use gatepass_server::Clock;
 use reqwest::Url;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 

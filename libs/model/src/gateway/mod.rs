@@ -9,16 +9,10 @@ mod terms;
 pub use settings::{GatewaySettings, Input, Pkce, SETTINGS, Setting, SettingsEdit};
 pub use status::{Decision, GatewayStatus};
 
-use crate::ConsumerKey;
-pub(crate) use terms::shared_networks;
-pub use terms::{SshTerms, Terms};
+pub(crate) use redirect::is_loopback_uri;
+pub use terms::{SshSettings, TermSettings};
 
-/// A gateway as a record names it. The name is the one that it had at the time.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct GatewayRef {
-    pub consumer_key: ConsumerKey,
-    pub name: String,
-}
+use crate::{ConsumerKey, Terms, ledger::ClientRef};
 
 /// What the edge and the issuer need to know of a gateway.
 #[derive(Clone, Debug)]
@@ -35,6 +29,14 @@ pub struct Gateway {
 }
 
 impl Gateway {
+    pub fn terms(&self) -> Terms {
+        (&self.settings.terms).into()
+    }
+
+    pub fn to_ref(&self) -> ClientRef {
+        ClientRef { consumer_key: self.consumer_key.clone(), name: self.name.clone() }
+    }
+
     pub fn check_approved(&self) -> Result<(), NotApproved> {
         match self.status {
             GatewayStatus::Approved => Ok(()),

@@ -1,28 +1,21 @@
 //! Where OAuth 2 may send a browser with a code.
 
-use super::{Gateway, GatewaySettings};
+use super::GatewaySettings;
 
 /// RFC 8252 §8.3 advises against `localhost`, which a resolver could send off the machine.
 const LOOPBACK: [&str; 2] = ["http://127.0.0.1", "http://[::1]"];
 
-impl Gateway {
-    /// People's computers register nothing, and each may listen wherever it likes on itself.
-    pub fn allows_redirect_to(&self, uri: &str) -> bool {
-        if self.consumer_key.is_personal() {
-            let is_plain = |path: &str| {
-                path.len() <= 255
-                    && path.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'#')
-            };
-            return without_loopback_port(uri).is_some_and(|(_, path)| is_plain(path));
-        }
-        self.settings.allows_redirect_to(uri)
-    }
+pub(crate) fn is_loopback_uri(uri: &str) -> bool {
+    let is_plain = |path: &str| {
+        path.len() <= 255 && path.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'#')
+    };
+    without_loopback_port(uri).is_some_and(|(_, path)| is_plain(path))
 }
 
 impl GatewaySettings {
     /// The match is exact (RFC 9700 §2.1), except that a program on the user's own machine listens
     /// on whichever port is free (RFC 8252 §7.3).
-    fn allows_redirect_to(&self, uri: &str) -> bool {
+    pub(crate) fn allows_redirect_to(&self, uri: &str) -> bool {
         let loopback = without_loopback_port(uri);
         self.redirect_uris.iter().any(|registered| {
             registered == uri || loopback.is_some() && without_loopback_port(registered) == loopback

@@ -6,13 +6,13 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Terms, checks};
+use super::{TermSettings, checks};
 use crate::{ClusterId, Invalid, Lifetime, labels::labelled_enum};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct GatewaySettings {
-    pub terms: Terms,
+    pub terms: TermSettings,
     /// For OAuth 1.0a. With none, any https callback is allowed.
     pub callback_origins: Vec<String>,
     pub refuse_sha1: bool,
@@ -75,15 +75,15 @@ pub const SETTINGS: &[Setting] = &[
         "Clusters", "It may get SSH certificates for each."),
     setting!("slurm", "slurm", terms.slurm, Input::Flag, checks::flag,
         "Allow Slurm tokens for its clusters. They run any job, whatever the SSH settings say", ""),
-    setting!("ssh_source_address", "ssh-source-address", terms.ssh.source_address, Input::Line("NETWORKS"), checks::source_address,
+    setting!("ssh_source_address", "ssh-source-address", terms.ssh.limits.source_address, Input::Line("NETWORKS"), checks::source_address,
         "SSH source addresses", "Such as 192.0.2.0/24,192.0.2.9. Empty allows any."),
-    setting!("ssh_force_command", "ssh-force-command", terms.ssh.force_command, Input::Line("COMMAND"), checks::force_command,
+    setting!("ssh_force_command", "ssh-force-command", terms.ssh.limits.force_command, Input::Line("COMMAND"), checks::force_command,
         "SSH forced command", "Empty allows any command."),
-    setting!("ssh_permit_pty", "ssh-permit-pty", terms.ssh.permit_pty, Input::Flag, checks::flag,
+    setting!("ssh_permit_pty", "ssh-permit-pty", terms.ssh.limits.permit_pty, Input::Flag, checks::flag,
         "Allow an SSH terminal", ""),
-    setting!("ssh_permit_forwarding", "ssh-permit-forwarding", terms.ssh.permit_forwarding, Input::Flag, checks::flag,
+    setting!("ssh_permit_forwarding", "ssh-permit-forwarding", terms.ssh.limits.permit_forwarding, Input::Flag, checks::flag,
         "Allow SSH forwarding", ""),
-    setting!("ssh_permit_port_forwarding", "ssh-permit-port-forwarding", terms.ssh.permit_port_forwarding, Input::Flag, checks::flag,
+    setting!("ssh_permit_port_forwarding", "ssh-permit-port-forwarding", terms.ssh.limits.permit_port_forwarding, Input::Flag, checks::flag,
         "Allow SSH forwarding of ports, without an agent or X11", ""),
 ];
 
@@ -249,7 +249,11 @@ mod tests {
             let mut edit = SettingsEdit::default();
             edit.set(Setting::named(name).unwrap(), text).unwrap();
             settings = edit.applied_to(&settings).unwrap();
-            assert_eq!(settings.terms.allowed_of(&offered).to_string(), allowed, "{name} {text}");
+            assert_eq!(
+                crate::Terms::from(&settings.terms).allowed_of(&offered).to_string(),
+                allowed,
+                "{name} {text}"
+            );
         }
         let mut edit = SettingsEdit::default();
         edit.set(Setting::named("clusters").unwrap(), "default").unwrap();

@@ -8,13 +8,11 @@
 //! Each transition gives the next state, or says why there is none. The caller must store that
 //! state only if the transaction is still as it was read.
 
-mod purpose;
-
-pub use purpose::{
-    ApprovalRequest, AuthorizationRequest, CertificateRequest, DeviceCodes, Purpose,
+use crate::{
+    ConsumerKey, Terms, Username,
+    request::{ApprovalRequest, Purpose},
+    time::MINUTE,
 };
-
-use crate::{ConsumerKey, Username, time::MINUTE};
 
 /// Paper §5, point 9.
 pub const LIFE: i64 = 15 * MINUTE;
@@ -87,6 +85,15 @@ pub enum TransactionError {
 impl Transaction {
     pub fn new(purpose: Purpose, now: i64) -> Self {
         Self { purpose, state: State::Pending { failures: 0 }, expires_at: now + LIFE }
+    }
+
+    /// A store keeps the terms only inside the seal, so these allow nothing.
+    pub fn request(&self) -> ApprovalRequest {
+        ApprovalRequest {
+            purpose: self.purpose.clone(),
+            terms: Terms::default(),
+            expires_at: self.expires_at,
+        }
     }
 
     pub fn check_live(&self, now: i64) -> Result<(), TransactionError> {

@@ -1,5 +1,5 @@
 use super::{TransactionError as Refused, *};
-use crate::{Lifetime, gateway::GatewayRef};
+use crate::{Lifetime, ledger::ClientRef, request::CertificateRequest};
 
 fn key(name: &str) -> ConsumerKey {
     name.parse().unwrap()
@@ -11,7 +11,7 @@ fn consent() -> Consent {
 
 fn oauth1(state: State) -> Transaction {
     let request = CertificateRequest {
-        gateway: GatewayRef { consumer_key: key("ours"), name: "Ours".into() },
+        gateway: ClientRef { consumer_key: key("ours"), name: "Ours".into() },
         gateway_address: [192, 0, 2, 1].into(),
         callback: "https://gateway.example/".into(),
         der: Vec::new(),

@@ -2,134 +2,82 @@
 //! beforehand, so the recorded intent is its whole ledger entry.
 
 use gatepass_model::{
-    ClusterAccess, ClusterId, Interface, Lifetime, Permission, Scope,
-    grant::{Client, GrantError, SSH_SKEW},
-    ledger::Unfinished,
+    CredentialKind, Lifetime, client::AuthenticatedClient, grant::SSH_SKEW, ledger::Unfinished,
+    oauth2::AccessToken,
 };
 use gatepass_proto::{
-    Fault, Reason,
+    Fault,
     convert::{optional, required},
     issuer::{GetCredentialRequest, GetCredentialResponse},
     transactions::{AbandonCredentialRequest, RecordCredentialRequest, RecordCredentialResponse},
 };
-use gatepass_secrets::token::untagged;
 
 use super::Tokens;
 use crate::{
-    identity::VerifiedUser,
-    policy::{not_offered, refused_account},
-    seals::SKEW,
+    policy::{ClusterRequest, not_offered},
+    seals::{Presented, SKEW},
     sequence::{Opening, Steps},
-    signers::{Description, Recorded, Signer, log_signed},
+    signers::{Description, Recorded, Signer, log_signed, signer},
 };
 
 pub(super) struct Purchase<'a> {
     service: &'a Tokens,
-    client: Client,
-    access_token: String,
-    interface: Interface,
-    cluster: Option<ClusterId>,
-    public_key: String,
-    lifetime: Option<Lifetime>,
-}
-
-pub(super) struct Intent {
-    cluster: ClusterId,
-    signer: Box<dyn Signer>,
-    recorded: Recorded,
+    signer: &'static dyn Signer,
+    client: AuthenticatedClient,
+    token: AccessToken,
+    request: ClusterRequest,
 }
 
 impl<'a> Purchase<'a> {
     pub fn new(service: &'a Tokens, request: GetCredentialRequest) -> Result<Self, Fault> {
-        let interface: Interface = request.kind.parse()?;
-        if !service.policy.features.clusters.accesses().any(|access| access.interface == interface)
-        {
-            return Err(not_offered(interface.credential().plural()));
+        let kind: CredentialKind = request.kind.parse()?;
+        if !service.policy.features.clusters.accesses().any(|access| access.kind == kind) {
+            return Err(not_offered(kind.plural()));
         }
         Ok(Self {
             service,
+            signer: signer(kind).map_err(Fault::internal)?,
             client: required("client", request.client)?,
-            access_token: request.access_token,
-            interface,
-            cluster: optional(&request.cluster)?,
-            public_key: request.public_key,
-            lifetime: Lifetime::from_seconds(request.lifetime_seconds),
+            token: AccessToken::parse(&request.access_token),
+            request: ClusterRequest {
+                kind,
+                cluster: optional(&request.cluster)?,
+                public_key: request.public_key,
+                lifetime: Lifetime::from_seconds(request.lifetime_seconds),
+            },
         })
-    }
-
-    /// What is asked for, if a token with this scope may have it.
-    fn access(&self, scope: &Scope) -> Result<ClusterAccess, Fault> {
-        let interface = self.interface;
-        let held: Vec<_> = scope.clusters_by(interface).map(|id| &**id).collect();
-        let cluster = match (&self.cluster, &held[..]) {
-            (Some(named), _) => named.clone(),
-            (None, [only]) => only.parse()?,
-            (None, []) => {
-                let message = format!("This token lacks the scope {interface} for any cluster.");
-                return Err(Fault::new(Reason::ScopeMissing, message));
-            }
-            (None, _) => {
-                let message = format!(
-                    "This token is for several clusters. Send cluster, as one of: {}.",
-                    held.join(", ")
-                );
-                return Err(Fault::invalid("cluster", message));
-            }
-        };
-        let access = ClusterAccess { cluster, interface };
-        if !held.contains(&&*access.cluster) {
-            return Err(GrantError::Lacks(Permission::Cluster(access)).into());
-        }
-        Ok(access)
     }
 }
 
 #[tonic::async_trait]
 impl Steps for Purchase<'_> {
-    type Intent = Intent;
+    type Intent = Recorded;
     type Signed = String;
     type Reply = GetCredentialResponse;
 
     const CALLS_OUT: bool = false;
 
-    async fn record_intent(&self) -> Result<Opening<Intent, Self::Reply>, Fault> {
+    async fn record_intent(&self) -> Result<Opening<Recorded, Self::Reply>, Fault> {
         let Tokens { policy, sequence, keys, seals, .. } = self.service;
-        let (holder, gateway) = policy.holder(self.client.clone()).await?;
-        let (grant, mut scope) = self.service.inspect(&self.access_token).await?;
-        let grant_end = self.service.end_for(&grant, &holder)?;
-        if self.cluster.is_none() && scope.clusters_by(self.interface).count() > 1 {
-            // The gateway was not told of the clusters that the user has left since the last sweep.
-            let (_, closed) = self.service.ask_directory(&grant, &scope).await?;
-            scope = scope.without_clusters(&closed);
-        }
-        let access = self.access(&scope)?;
-
-        let gateway = gateway.within(grant.approved_terms(), self.interface.credential())?;
-        let signer = keys.clusters.signer(&access, &self.public_key).await?;
-        let admitted = policy.admit(&grant, &gateway, &access).await?;
-        let user = VerifiedUser::by_grant(&grant, &admitted.standing);
-        if !signer.allows(user.name()) {
-            return Err(refused_account(self.interface));
-        }
-
-        let terms = policy.terms_for(&grant, &gateway, signer.certified_key().as_deref())?;
-        let Description { subject, ca, detail } = signer.describe(user.name(), &terms);
-        let lifetime = admitted.lifetimes.grant(self.lifetime, terms.max_lifetime);
+        let (holder, client) = policy.holder(self.client.clone()).await?;
+        let (grant, _) = self.service.inspect(Presented::AccessToken(&self.token), None).await?;
+        let order = policy.authorize(&client, grant.into(), &self.request).await?;
+        let key = keys.clusters.key(&order.access).await.map_err(cannot_sign)?;
+        let Description { subject, ca, detail } =
+            self.signer.describe(&key, &order).map_err(Fault::internal)?;
         let request = RecordCredentialRequest {
             holder: Some(holder.into()),
-            access_token: untagged(&self.access_token).to_owned(),
-            lifetime_seconds: lifetime.seconds(),
-            kind: self.interface.to_string(),
-            cluster: access.cluster.to_string(),
-            account: user.name().to_string(),
+            access_token: self.token.secret.to_owned(),
+            lifetime_seconds: order.lifetime.seconds(),
+            kind: order.access.kind.to_string(),
+            cluster: order.access.cluster.to_string(),
+            account: order.account().to_string(),
             subject,
             ca,
             detail,
         };
         let entry = sequence.grants().record_credential(request).await?.into_inner();
-        // What cannot be revoked must not outlive even a grant that does not renew.
-        let end = grant_end.or((!self.interface.is_revocable()).then_some(grant.expires_at));
-        if !is_within(&entry, lifetime, end, seals.clock.now()) {
+        if !is_within(&entry, order.lifetime, order.not_after, seals.clock.now()) {
             let what = format!(
                 "Entry {} gave a credential a longer life than was asked for, so it was not signed. The hosts' clocks may be apart.",
                 entry.entry_id
@@ -137,55 +85,31 @@ impl Steps for Purchase<'_> {
             seals.alert("bad_seal", &what).await;
             return Err(Fault::unavailable(what));
         }
-        let recorded = Recorded {
-            user,
-            _admitted: admitted,
-            gateway: grant.gateway.consumer_key.clone(),
-            terms,
-            entry,
-        };
-        Ok(Opening::Recorded {
-            intent: Intent { cluster: access.cluster, signer, recorded },
-            attempt_id: None,
-        })
+        Ok(Opening::Recorded { intent: Recorded { order, key, entry }, attempt_id: None })
     }
 
-    async fn sign(
-        &self,
-        Intent { signer, recorded, .. }: &Intent,
-        _: &mut Vec<Unfinished>,
-    ) -> Result<String, Fault> {
-        let credential = signer
-            .sign(recorded)
-            .await
-            .map_err(|error| Fault::unavailable(format!("{error:#}")))?;
-        signer.check(&credential, recorded).map_err(Fault::internal)?;
-        let Recorded { user, gateway, entry, .. } = recorded;
-        log_signed(
-            self.interface.credential(),
-            user.name(),
-            gateway,
-            &format!("{:X}", entry.serial),
-        );
+    async fn sign(&self, recorded: &Recorded, _: &mut Vec<Unfinished>) -> Result<String, Fault> {
+        let credential = self.signer.sign(recorded).await.map_err(cannot_sign)?;
+        self.signer.check(&credential, recorded).map_err(Fault::internal)?;
+        log_signed(self.request.kind, &recorded.order, &format!("{:X}", recorded.entry.serial));
         Ok(credential)
     }
 
     async fn record_result(
         &self,
-        Intent { cluster, recorded, .. }: Intent,
+        Recorded { order, entry, .. }: Recorded,
         credential: Result<String, Fault>,
         _: Vec<Unfinished>,
     ) -> Result<Self::Reply, Fault> {
         if credential.is_err() {
             let request = AbandonCredentialRequest {
-                access_token: untagged(&self.access_token).to_owned(),
-                access: ClusterAccess { cluster: cluster.clone(), interface: self.interface }
-                    .to_string(),
-                entry_id: recorded.entry.entry_id,
+                access_token: self.token.secret.to_owned(),
+                access: order.access.to_string(),
+                entry_id: entry.entry_id,
             };
             if let Err(status) = self.service.sequence.grants().abandon_credential(request).await {
                 tracing::warn!(
-                    entry = recorded.entry.entry_id,
+                    entry = entry.entry_id,
                     error = status.message(),
                     "the ledger has a credential that was not signed"
                 );
@@ -193,11 +117,16 @@ impl Steps for Purchase<'_> {
         }
         Ok(GetCredentialResponse {
             credential: credential?,
-            cluster: cluster.into(),
-            username: recorded.user.name().to_string(),
-            expires_at: recorded.entry.not_after,
+            cluster: order.access.cluster.to_string(),
+            username: order.account().to_string(),
+            expires_at: entry.not_after,
         })
     }
+}
+
+#[expect(clippy::needless_pass_by_value, reason = "it is for `map_err`")]
+fn cannot_sign(error: anyhow::Error) -> Fault {
+    Fault::unavailable(format!("{error:#}"))
 }
 
 /// Whether the times that the transactions service has recorded are no more than it was asked for.

@@ -4,9 +4,10 @@
 use std::mem;
 
 use gatepass_model::{
-    CredentialKind, Lifetime, Permission, Username,
-    grant::{Client, GrantError, Holder},
+    Lifetime, Username,
+    client::AuthenticatedClient,
     ledger::{IssuedCertificate, Unfinished},
+    oauth2::AccessToken,
 };
 use gatepass_pkix::CheckedCsr;
 use gatepass_proto::{
@@ -14,29 +15,25 @@ use gatepass_proto::{
     convert::or_empty,
     transactions::{CloseIssueRequest, OpenIssueRequest, OpenIssueResponse},
 };
-use gatepass_secrets::token::untagged;
 
 use super::Tokens;
 use crate::{
-    identity::{Proof, VerifiedUser},
-    policy::ApprovedGateway,
-    seals::Presented,
+    policy::{ApprovedClient, X509Request},
+    seals::{Presented, StoredGrant},
     sequence::{Opening, Steps, persist},
-    signers::x509::Order,
 };
 
 pub(super) struct Getcert<'a> {
     pub service: &'a Tokens,
-    pub client: Client,
-    pub access_token: String,
+    pub client: AuthenticatedClient,
+    pub token: AccessToken,
     pub request: CheckedCsr,
     pub lifetime: Option<Lifetime>,
 }
 
 pub(super) struct Intent {
     opened: OpenIssueResponse,
-    holder: Holder,
-    gateway: ApprovedGateway,
+    client: ApprovedClient,
     lifetime: Lifetime,
 }
 
@@ -52,8 +49,8 @@ impl Steps for Getcert<'_> {
 
     async fn record_intent(&self) -> Result<Opening<Self::Intent, String>, Fault> {
         let Tokens { policy, sequence, .. } = self.service;
-        let (holder, gateway) = policy.holder(self.client.clone()).await?;
-        if gateway.consumer_key.is_personal() {
+        let (holder, client) = policy.holder(self.client.clone()).await?;
+        if client.gateway().is_none() {
             return Err(Fault::new(
                 Reason::ScopeMissing,
                 "A personal grant buys only SSH certificates.",
@@ -61,42 +58,30 @@ impl Steps for Getcert<'_> {
         }
         let lifetime = policy.features.lifetimes.grant(self.lifetime, None);
         let request = OpenIssueRequest {
-            holder: Some(holder.clone().into()),
-            access_token: untagged(&self.access_token).to_owned(),
+            holder: Some(holder.into()),
+            access_token: self.token.secret.to_owned(),
             lifetime_seconds: lifetime.seconds(),
         };
         let opened = sequence.grants().open_issue(request).await?.into_inner();
         Ok(Opening::Recorded {
             attempt_id: Some(opened.attempt_id.clone()),
-            intent: Intent { opened, holder, gateway, lifetime },
+            intent: Intent { opened, client, lifetime },
         })
     }
 
     async fn sign(
         &self,
-        Intent { opened, holder, gateway, lifetime }: &Self::Intent,
+        Intent { opened, client, lifetime }: &Self::Intent,
         unfinished: &mut Vec<Unfinished>,
     ) -> Result<Self::Signed, Fault> {
-        let presented = Presented::AccessToken(&self.access_token);
-        let grant =
-            self.service.seals.check_grant(opened.grant.clone(), &opened.seal, presented).await?;
-        if !grant.scope.has(Permission::Getcert) {
-            return Err(GrantError::Lacks(Permission::Getcert).into());
-        }
-        let approved = grant.seal.as_ref().map(|seal| seal.record.max_lifetime);
-        let order = Order {
-            request: self.request.clone(),
-            lifetime: lifetime
-                .within(approved)
-                .within(Lifetime::from_seconds(opened.lifetime_seconds)),
-            not_after: self.service.end_for(&grant, holder)?,
-        };
-        let gateway = gateway.within(grant.approved_terms(), CredentialKind::X509)?;
-        let standing = self.service.policy.standing_of_grant(&grant).await?;
-        let user = VerifiedUser::by_grant(&grant, &standing);
-        let signed =
-            self.service.x509.sign(Proof::Verified(&user), &gateway, &standing, order, unfinished);
-        Ok((signed.await?, user.name().clone()))
+        let Tokens { seals, policy, x509, .. } = self.service;
+        let scope = opened.grant.as_ref().and_then(|grant| grant.scope.clone());
+        let stored = StoredGrant::new(opened.grant.clone(), scope, opened.seal.clone())?;
+        let grant = seals.check_grant(stored, Presented::AccessToken(&self.token)).await?;
+        let lifetime = lifetime.within(Lifetime::from_seconds(opened.lifetime_seconds));
+        let request = X509Request { request: self.request.clone(), lifetime };
+        let order = policy.authorize(client, grant.into(), request).await?;
+        Ok((x509.sign(&order, unfinished).await?, order.account().clone()))
     }
 
     async fn record_result(

@@ -2,28 +2,33 @@
 
 use gatepass_model::{
     Permission,
-    grant::{Client, GrantError},
+    client::AuthenticatedClient,
+    grant::GrantError,
+    oauth2::{AccessToken, RefreshToken, TokenSecret},
 };
-use gatepass_proto::{Fault, Reason, issuer as pb, transactions::InspectRequest};
-use gatepass_secrets::token::{self, untagged};
+use gatepass_proto::{Fault, Reason, issuer as pb};
 
 use super::Tokens;
-use crate::seals::Presented;
+use crate::{policy::TokenRequest, seals::Presented};
 
 impl Tokens {
     pub(super) async fn get_user_info(
         &self,
         request: pb::GetUserInfoRequest,
     ) -> Result<pb::GetUserInfoResponse, Fault> {
-        let (grant, scope) = self.inspect(&request.access_token).await?;
-        if !scope.has(Permission::OpenId) {
-            return Err(GrantError::Lacks(Permission::OpenId).into());
+        let token = AccessToken::parse(&request.access_token);
+        let (grant, _) = self.inspect(Presented::AccessToken(&token), None).await?;
+        let scope = grant.token_scope().clone();
+        if !scope.has(&Permission::OPENID) {
+            return Err(GrantError::Lacks(Permission::OPENID).into());
         }
         grant.end(u32::MAX, self.seals.clock.now())?;
+        let standing = self.policy.standing_of_grant(grant).await?;
+        let grant = standing.proof();
         Ok(pb::GetUserInfoResponse {
-            username: self.policy.standing_of_grant(&grant).await?.account().to_string(),
+            username: standing.account().name().to_string(),
             subject: grant.subject().to_owned(),
-            consumer_key: grant.gateway.consumer_key.to_string(),
+            consumer_key: grant.client.to_ref().consumer_key.to_string(),
             profile: Some(grant.profile.clone().within(&scope).into()),
         })
     }
@@ -33,8 +38,7 @@ impl Tokens {
         &self,
         request: pb::IntrospectRequest,
     ) -> Result<pb::IntrospectResponse, Fault> {
-        let client = request.client.map(Client::try_from).transpose()?;
-        match self.describe(client, &request.token).await {
+        match self.describe(request).await {
             Err(Fault {
                 reason:
                     Reason::GrantInvalid
@@ -49,35 +53,34 @@ impl Tokens {
 
     async fn describe(
         &self,
-        client: Option<Client>,
-        given: &str,
+        pb::IntrospectRequest { client, token }: pb::IntrospectRequest,
     ) -> Result<pb::IntrospectResponse, Fault> {
-        // Only a client may ask about a refresh token, which is longer than an access token.
-        let is_refresh_token = client.is_some() && !token::is_secret(untagged(given));
-        let mut request =
-            InspectRequest { client: client.clone().map(Into::into), ..Default::default() };
-        let (field, presented) = if is_refresh_token {
-            (&mut request.refresh_token, Presented::RefreshToken(given))
+        let caller = client.clone().map(AuthenticatedClient::try_from).transpose()?;
+        // Only a client may ask about a refresh token.
+        let is_refresh_token = caller.is_some() && TokenSecret::parse(&token).is_of_refresh_token();
+        let (grant, token_end) = if is_refresh_token {
+            self.inspect(Presented::RefreshToken(&RefreshToken::parse(&token)), client).await?
         } else {
-            (&mut request.access_token, Presented::AccessToken(given))
+            self.inspect(Presented::AccessToken(&AccessToken::parse(&token)), client).await?
         };
-        untagged(given).clone_into(field);
-        let (grant, scope, token_end) = self.look_up(request, presented).await?;
-        client.map(|client| grant.check_held_by(&client)).transpose()?;
-
-        let gateway = self.policy.gateway(&grant.gateway.consumer_key).await?;
-        let grant_end =
-            grant.end(self.policy.features.renewal_days(&gateway), self.seals.clock.now())?;
-        let (standing, closed) = self.ask_directory(&grant, &scope).await?;
-        let grant_end = grant_end.unwrap_or(grant.expires_at);
+        let id = caller.map_or_else(|| grant.client.to_ref().consumer_key, |it| it.consumer_key);
+        let subject = grant.subject().to_owned();
+        let order = self
+            .policy
+            .authorize(&self.policy.client(&id).await?, grant.into(), TokenRequest)
+            .await?;
         Ok(pb::IntrospectResponse {
             active: true,
             is_refresh_token,
-            username: standing.account().to_string(),
-            subject: grant.subject().to_owned(),
-            consumer_key: grant.gateway.consumer_key.to_string(),
-            scope: Some(scope.without_clusters(&closed).into()),
-            expires_at: if is_refresh_token { grant_end } else { grant_end.min(token_end) },
+            username: order.account().to_string(),
+            subject,
+            consumer_key: id.into(),
+            scope: Some(order.scope.clone().into()),
+            expires_at: if is_refresh_token {
+                order.grant_end
+            } else {
+                order.grant_end.min(token_end)
+            },
         })
     }
 }

@@ -68,7 +68,7 @@ impl Keys {
                     .public_keys()
                     .filter(|(access, _)| access.cluster == *id)
                     .map(|(access, public)| pb::ClusterKey {
-                        kind: access.interface.to_string(),
+                        kind: access.kind.to_string(),
                         public: or_empty(public),
                     })
                     .collect(),

@@ -4,6 +4,7 @@ mod credential;
 mod getcert;
 mod introspect;
 mod keys;
+mod released;
 mod seals;
 mod sign_in;
 mod tokens;
@@ -14,10 +15,7 @@ use gatepass_model::text::non_empty;
 use gatepass_proto::{
     Fault,
     convert::required,
-    issuer::{
-        federation_service_server::FederationService,
-        {self as pb},
-    },
+    issuer::{self as pb, federation_service_server::FederationService},
 };
 pub(crate) use keys::Keys;
 pub(crate) use seals::RequestSeals;

@@ -3,27 +3,24 @@
 use std::sync::Arc;
 
 use gatepass_model::{
-    ClusterId, Interface, Lifetime, Permission, Scope,
-    grant::{ACCESS_TOKEN_LIFE, Grant, GrantError, Holder},
+    Lifetime,
+    client::Client,
+    grant::{ACCESS_TOKEN_LIFE, Grant},
+    oauth2::{AccessToken, RefreshToken, TokenSecret},
     text,
 };
 use gatepass_pkix::CheckedCsr;
 use gatepass_proto::{
-    Fault, Reason,
+    Fault,
     convert::required,
-    issuer::{
-        redeem_request::Proof,
-        token_service_server::TokenService,
-        {self as pb},
-    },
+    issuer::{self as pb, redeem_request::Proof, token_service_server::TokenService},
     transactions::{self, InspectRequest, Refresh, redeem_request::Proof as StoredProof},
 };
-use gatepass_secrets::token::untagged;
 
 use super::{Keys, credential::Purchase, getcert::Getcert};
 use crate::{
-    policy::{GoodStanding, Policy, not_offered},
-    seals::{CheckedGrant, Presented, Seals},
+    policy::{Policy, TokenRequest, not_offered},
+    seals::{CheckedGrant, Presented, Seals, StoredGrant},
     sequence::Sequence,
     signers::x509::X509,
 };
@@ -46,126 +43,83 @@ gatepass_rpc::serve!(TokenService for Tokens {
 });
 
 impl Tokens {
-    async fn redeem(&self, request: pb::RedeemRequest) -> Result<pb::RedeemResponse, Fault> {
+    pub(super) async fn redeem(
+        &self,
+        request: pb::RedeemRequest,
+    ) -> Result<pb::RedeemResponse, Fault> {
         let id_tokens = self.keys.id_tokens.as_ref().ok_or_else(|| not_offered("OAuth 2"))?;
-        let (holder, _) = self.policy.holder(required("client", request.client)?).await?;
+        let (holder, client) = self.policy.holder(required("client", request.client)?).await?;
         if let Some(directory) = &self.policy.directory {
             // Each withheld access token would push out one that the gateway has.
             directory.check_outage().await?;
         }
         let proof: Proof = required("proof", request.proof)?;
+        let token;
         let (presented, stored_as) = match &proof {
-            Proof::Code(code) => (Presented::Code(code), StoredProof::Code(code.clone())),
-            Proof::Refresh(refresh) => {
-                let refresh_token = untagged(&refresh.refresh_token).to_owned();
-                (
-                    Presented::RefreshToken(&refresh.refresh_token),
-                    StoredProof::Refresh(Refresh { refresh_token, ..refresh.clone() }),
-                )
+            Proof::Code(code) => {
+                self.foresee(&code.code, &client).await?;
+                (Presented::Code(code), StoredProof::Code(code.clone()))
+            }
+            Proof::Refresh(Refresh { refresh_token, scope }) => {
+                token = RefreshToken::parse(refresh_token);
+                let refresh =
+                    Refresh { refresh_token: token.secret.to_owned(), scope: scope.clone() };
+                (Presented::RefreshToken(&token), StoredProof::Refresh(refresh))
             }
         };
-        // A code works once, so the directory is asked before it is spent. A refresh can be repeated,
-        // so there it is asked afterwards, and the new tokens are withheld if it refuses.
-        let early = match (&proof, &self.policy.directory) {
-            (Proof::Code(code), Some(_)) => {
-                let inspect = InspectRequest { code: code.code.clone(), ..Default::default() };
-                let inspected = self.sequence.grants().inspect(inspect).await?.into_inner();
-                let grant: Grant = required("grant", inspected.grant).map_err(Fault::internal)?;
-                grant.check_held_by(&holder.client)?;
-                Some((self.ask_directory(&grant, &grant.scope).await?, grant))
-            }
-            _ => None,
+        let request =
+            transactions::RedeemRequest { holder: Some(holder.into()), proof: Some(stored_as) };
+        let redeemed = self.sequence.grants().redeem(request).await?.into_inner();
+        let mut tokens: transactions::Tokens =
+            required("tokens", redeemed.tokens).map_err(Fault::internal)?;
+        let stored = StoredGrant {
+            nonce: text::non_empty(redeemed.nonce),
+            ..StoredGrant::new(redeemed.grant, tokens.scope, redeemed.seal)?
         };
-        let request = transactions::RedeemRequest {
-            holder: Some(holder.clone().into()),
-            proof: Some(stored_as),
-        };
-        let transactions::RedeemResponse { tokens, grant, nonce, seal } =
-            self.sequence.grants().redeem(request).await?.into_inner();
-        let grant = self.seals.check_grant(grant, &seal, presented).await?;
-        self.end_for(&grant, &holder)?;
-        let tokens: transactions::Tokens = required("tokens", tokens).map_err(Fault::internal)?;
-        let scope = token_scope(tokens.scope, &grant)?;
-        let (standing, closed) = match early {
-            Some((answer, asked))
-                if (&asked.username, &asked.entry_id, &asked.sign_in)
-                    == (&grant.username, &grant.entry_id, &grant.sign_in) =>
-            {
-                answer
-            }
-            _ => self.ask_directory(&grant, &scope).await?,
-        };
-        let scope = scope.without_clusters(&closed);
-        let nonce = match (&grant.seal, presented) {
-            (Some(seal), Presented::Code(_)) => seal.record.code.nonce.as_deref(),
-            (Some(_), _) => None,
-            (None, _) => text::non_empty(&*nonce),
-        };
-        let id_token = if scope.has(Permission::OpenId) {
-            id_tokens.sign(&grant, &standing, &scope, nonce).await.map_err(Fault::internal)?
-        } else {
-            String::new()
-        };
-        Ok(pb::RedeemResponse {
-            tokens: Some(transactions::Tokens {
-                scope: Some(scope.into()),
-                access_token: grant
-                    .tag(tokens.access_token, Some(self.seals.clock.now() + ACCESS_TOKEN_LIFE)),
-                refresh_token: grant.tag(tokens.refresh_token, None),
-                ..tokens
-            }),
-            id_token,
-        })
-    }
+        let grant = self.seals.check_grant(stored, presented).await?;
+        let order = self.policy.authorize(&client, grant.into(), TokenRequest).await?;
 
-    /// An access token's grant, and the token's own scope.
-    pub(super) async fn inspect(&self, access_token: &str) -> Result<(CheckedGrant, Scope), Fault> {
-        let request = InspectRequest {
-            access_token: untagged(access_token).to_owned(),
-            ..Default::default()
-        };
-        let (grant, scope, _) = self.look_up(request, Presented::AccessToken(access_token)).await?;
-        Ok((grant, scope))
-    }
-
-    /// Gives a token's grant, its own scope and, for an access token, its end.
-    pub(super) async fn look_up(
-        &self,
-        request: InspectRequest,
-        presented: Presented<'_>,
-    ) -> Result<(CheckedGrant, Scope, i64), Fault> {
-        let found = self.sequence.grants().inspect(request).await?.into_inner();
-        let grant = self.seals.check_grant(found.grant, &found.seal, presented).await?;
-        token_scope(found.scope, &grant).map(|scope| (grant, scope, found.expires_at))
-    }
-
-    /// When a renewable grant ends. It fails for another gateway's grant, and for one that is over.
-    pub(super) fn end_for(
-        &self,
-        grant: &CheckedGrant,
-        holder: &Holder,
-    ) -> Result<Option<i64>, GrantError> {
-        grant.check_held_by(&holder.client)?;
-        grant.end(holder.renewal_days, self.seals.clock.now())
-    }
-
-    /// Also gives the clusters that a token with this scope must do without. It fails if it may have nothing.
-    pub(super) async fn ask_directory(
-        &self,
-        grant: &Grant,
-        scope: &Scope,
-    ) -> Result<(GoodStanding, Vec<ClusterId>), Fault> {
-        let standing = self.policy.standing_of_grant(grant).await?;
-        let closed = self.policy.closed_clusters(&standing, scope).await?;
-        if !closed.is_empty() && !scope.clone().without_clusters(&closed).is_useful() {
-            let message = "This user is no longer in the group of any cluster that was asked for.";
-            let has_others = grant.scope.clone().without_clusters(&closed).is_useful();
-            return Err(Fault::new(
-                if has_others { Reason::ScopeMissing } else { Reason::GrantInvalid },
-                message,
-            ));
+        let (grant, expires_at) =
+            (order.grant()?, Some(self.seals.clock.now() + ACCESS_TOKEN_LIFE));
+        let secret = TokenSecret::parse(&tokens.access_token);
+        tokens.access_token =
+            AccessToken { tag: grant.tag(&secret, expires_at), secret, expires_at }.for_grpc();
+        if let Some(secret) = text::non_empty(&*tokens.refresh_token).map(TokenSecret::parse) {
+            tokens.refresh_token =
+                RefreshToken { tag: grant.tag(&secret, None), secret }.for_grpc();
         }
-        Ok((standing, closed))
+        tokens.scope = Some(order.scope.clone().into());
+        let id_token = id_tokens.sign(&order).await.map_err(Fault::internal)?;
+        Ok(pb::RedeemResponse { tokens: Some(tokens), id_token })
+    }
+
+    /// A code works once, so the directory is asked before it is spent too. A refresh can be repeated.
+    async fn foresee(&self, code: &str, client: &Client) -> Result<(), Fault> {
+        if self.policy.directory.is_none() {
+            return Ok(());
+        }
+        let request = InspectRequest { code: code.to_owned(), ..Default::default() };
+        let found = self.sequence.grants().inspect(request).await?.into_inner();
+        let grant: Grant = required("grant", found.grant).map_err(Fault::internal)?;
+        grant.check_held_by(&client.id())?;
+        self.policy.foresee(&grant).await
+    }
+
+    /// Gives a token's grant and, for an access token, its end. It spends only the caller's assertion.
+    pub(super) async fn inspect(
+        &self,
+        presented: Presented<'_>,
+        client: Option<transactions::Client>,
+    ) -> Result<(CheckedGrant, i64), Fault> {
+        let mut request = InspectRequest { client, ..Default::default() };
+        match presented {
+            Presented::Code(code) => request.code.clone_from(&code.code),
+            Presented::RefreshToken(token) => request.refresh_token.push_str(&token.secret),
+            Presented::AccessToken(token) => request.access_token.push_str(&token.secret),
+        }
+        let found = self.sequence.grants().inspect(request).await?.into_inner();
+        let stored = StoredGrant::new(found.grant, found.scope, found.seal)?;
+        Ok((self.seals.check_grant(stored, presented).await?, found.expires_at))
     }
 
     async fn get_certificate(
@@ -183,41 +137,16 @@ impl Tokens {
             request: CheckedCsr::from_der(request.certificate_request)
                 .map_err(|error| Fault::invalid("certreq", text::sentence(error)))?,
             client: required("client", request.client)?,
-            access_token: request.access_token,
+            token: AccessToken::parse(&request.access_token),
             lifetime: Lifetime::from_seconds(request.lifetime_seconds),
         };
         Ok(pb::GetCertificateResponse { chain_pem: self.sequence.run(&getcert).await? })
     }
 
-    async fn get_credential(
+    pub(super) async fn get_credential(
         &self,
         request: pb::GetCredentialRequest,
     ) -> Result<pb::GetCredentialResponse, Fault> {
         self.sequence.run(&Purchase::new(self, request)?).await
     }
-
-    async fn get_ssh_certificate(
-        &self,
-        request: pb::GetSshCertificateRequest,
-    ) -> Result<pb::GetSshCertificateResponse, Fault> {
-        let pb::GetSshCertificateRequest { client, access_token, public_key, lifetime_seconds } =
-            request;
-        let (kind, cluster) = (Interface::Ssh.to_string(), String::new());
-        let request = pb::GetCredentialRequest {
-            client,
-            access_token,
-            kind,
-            cluster,
-            public_key,
-            lifetime_seconds,
-        };
-        Ok(pb::GetSshCertificateResponse {
-            certificate: self.get_credential(request).await?.credential,
-        })
-    }
-}
-
-fn token_scope(stored: Option<transactions::Scope>, grant: &CheckedGrant) -> Result<Scope, Fault> {
-    let scope: Scope = required("scope", stored).map_err(Fault::internal)?;
-    Ok(scope.within(&grant.scope))
 }

@@ -4,11 +4,11 @@
 use std::collections::HashMap;
 
 use super::{
-    Directory, Entry, Refusal,
+    AccountRefused, Directory, Entry,
     members::Members,
     standing::{Standing, check_readable, may_be_renamed},
 };
-use crate::BackendError;
+use crate::error::BackendError;
 
 /// An account's name, and the id of the entry to which its grants are tied.
 pub(crate) type Owner<'a> = (&'a str, Option<&'a str>);
@@ -42,10 +42,14 @@ impl<'a> Batches<'a> {
     }
 
     /// Whether an access rule is known to hide something that would give everyone this cause.
-    pub fn is_blind_to(&self, cause: Refusal) -> bool {
+    pub fn is_blind_to(&self, cause: AccountRefused) -> bool {
         match cause {
-            Refusal::NoAccount | Refusal::LowUid | Refusal::Filtered => self.sees_no_user,
-            Refusal::NotInGroup => self.required_group().is_some_and(|group| group.are_hidden),
+            AccountRefused::NoAccount | AccountRefused::LowUid | AccountRefused::Filtered => {
+                self.sees_no_user
+            }
+            AccountRefused::NotInGroup => {
+                self.required_group().is_some_and(|group| group.are_hidden)
+            }
             _ => false,
         }
     }

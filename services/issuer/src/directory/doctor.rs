@@ -4,7 +4,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use gatepass_model::Username;
 
 use super::{
-    Directory, Entry, Refusal,
+    AccountRefused, Directory, Entry,
     members::Members,
     product::Product,
     rules::{CHANGE_TIMES, LOCKED_BY_STAFF},
@@ -105,7 +105,11 @@ impl Directory {
     /// Says what the directory has for this user. It fails if they would be refused, and says why.
     pub async fn describe_user(&self, typed: &Username) -> Result<String> {
         let entry = self.find_typed(typed).await?.1.with_context(|| {
-            format!("would be refused: {} below the base {}", Refusal::NoAccount, self.config.base)
+            format!(
+                "would be refused: {} below the base {}",
+                AccountRefused::NoAccount,
+                self.config.base
+            )
         })?;
         let name = entry
             .account()
@@ -124,7 +128,7 @@ impl Directory {
                 Ok(format!("{facts}; in good standing, but the password has expired"))
             }
             (Ok(_), _) => Ok(format!("{facts}; in good standing")),
-            (Err(why @ Refusal::NotInGroup), Some(group)) => {
+            (Err(why @ AccountRefused::NotInGroup), Some(group)) => {
                 bail!("{facts}; would be refused: {why}, {group}")
             }
             (Err(why), _) => bail!("{facts}; would be refused: {why}"),

@@ -5,7 +5,7 @@ use std::{collections::HashSet, sync::Arc};
 use gatepass_model::{
     Username,
     directory::{DirectoryUser, MAX_NAMES},
-    grant::Profile,
+    sign_in::Profile,
     text,
 };
 

@@ -25,18 +25,18 @@ pub(crate) use batch::Batches;
 pub use config::{Config, ServerUrl};
 pub(crate) use entry::Entry;
 use futures_util::future::join_all;
-use gatepass_clock::Clock;
 use gatepass_config::Reloading;
 use gatepass_model::Username;
+use gatepass_server::Clock;
 use gatepass_tls as tls;
 pub use lockout::{Forgets, Lockout};
 use lookup::Found;
 use server::Server;
 use session::{NONE, Session, unless_hidden};
-pub use standing::Refusal;
+pub use standing::AccountRefused;
 use tokio::{sync::Semaphore, time::timeout};
 
-use crate::BackendError;
+use crate::error::BackendError;
 
 /// How many names that users have typed are looked up at once.
 const TYPED_AT_ONCE: usize = 4;

@@ -10,11 +10,7 @@ use secrecy::ExposeSecret;
 use tokio::time::timeout;
 
 use super::{Directory, product::PASSWORD_POLICY, server::Server, session::describe};
-use crate::{
-    BackendError,
-    error::Expired,
-    identity::{Guess, PasswordChecker},
-};
+use crate::{error::BackendError, error::Expired, identity::PasswordChecker, sequence::Guess};
 
 /// Long enough for a second factor behind the directory.
 const BIND_TIMEOUT: Duration = Duration::from_secs(45);
@@ -23,7 +19,7 @@ const EXPIRY_NOTICE: &str = "2.16.840.1.113730.3.4.4";
 
 #[tonic::async_trait]
 impl PasswordChecker for Directory {
-    async fn check(&self, guess: Guess<'_>) -> Result<(), BackendError> {
+    async fn check(&self, guess: &Guess) -> Result<(), BackendError> {
         // The guess is counted against this name, so it must not reach an entry with another.
         let entry = self
             .find(guess.username())

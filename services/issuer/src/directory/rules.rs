@@ -4,7 +4,7 @@
 use gatepass_model::{directory::PasswordChange, time::DAY};
 
 use super::{
-    Entry, Refusal,
+    AccountRefused, Entry,
     time::{from_ticks, generalized_time},
 };
 
@@ -33,15 +33,15 @@ impl Entry {
         needed.filter(|name| self.attributes.first(name).is_none()).collect()
     }
 
-    pub(super) fn check(&self, now: i64) -> Result<(), Refusal> {
+    pub(super) fn check(&self, now: i64) -> Result<(), AccountRefused> {
         let (min_uid, uid) = (self.config.min_uid, self.attributes.number("uidNumber"));
         let broken = [
-            (self.is_service_account(), Refusal::ServiceAccount),
-            (self.is_locked(now), Refusal::Locked),
-            (self.has_expired(now), Refusal::Expired),
-            (self.is_aged_past(&["shadowMax", "shadowInactive"], now), Refusal::Inactive),
-            (min_uid > 0 && uid.is_none_or(|uid| uid < min_uid.into()), Refusal::LowUid),
-            (self.has_refused_shell(), Refusal::Shell),
+            (self.is_service_account(), AccountRefused::ServiceAccount),
+            (self.is_locked(now), AccountRefused::Locked),
+            (self.has_expired(now), AccountRefused::Expired),
+            (self.is_aged_past(&["shadowMax", "shadowInactive"], now), AccountRefused::Inactive),
+            (min_uid > 0 && uid.is_none_or(|uid| uid < min_uid.into()), AccountRefused::LowUid),
+            (self.has_refused_shell(), AccountRefused::Shell),
         ];
         broken.into_iter().find(|(is_broken, _)| *is_broken).map_or(Ok(()), |(_, why)| Err(why))
     }
@@ -143,7 +143,8 @@ mod tests {
 
     #[test]
     fn each_servers_locks_and_ends_are_understood() {
-        let (good, locked, expired) = (Ok(()), Err(Refusal::Locked), Err(Refusal::Expired));
+        let (good, locked, expired) =
+            (Ok(()), Err(AccountRefused::Locked), Err(AccountRefused::Expired));
         for (name, value, expected) in [
             ("pwdAccountLockedTime", "000001010000Z", locked),
             ("pwdAccountLockedTime", "20270115075900Z", good),
@@ -169,9 +170,9 @@ mod tests {
             ("accountExpires", "9223372036854775807", good),
             ("accountExpires", "134444736010000000", good),
             ("accountExpires", "134444736000000000", expired),
-            ("loginShell", "/usr/sbin/nologin", Err(Refusal::Shell)),
-            ("loginShell", "/bin/false ", Err(Refusal::Shell)),
-            ("loginShell", "/dev/null", Err(Refusal::Shell)),
+            ("loginShell", "/usr/sbin/nologin", Err(AccountRefused::Shell)),
+            ("loginShell", "/bin/false ", Err(AccountRefused::Shell)),
+            ("loginShell", "/dev/null", Err(AccountRefused::Shell)),
             ("loginShell", "/opt/nologin/bash", good),
         ] {
             assert_eq!(user(&[(name, value)]).check(NOW), expected, "{name}: {value}");
@@ -182,8 +183,8 @@ mod tests {
     fn an_account_needs_a_high_enough_number_unless_the_site_has_none() {
         let check = |pairs: &[_], min: u32| entry("", pairs, json!({ "min_uid": min })).check(NOW);
         assert_eq!(check(&[("uidNumber", "1000")], 1000), Ok(()));
-        assert_eq!(check(&[("uidNumber", "999")], 1000), Err(Refusal::LowUid));
-        assert_eq!(check(&[], 1), Err(Refusal::LowUid));
+        assert_eq!(check(&[("uidNumber", "999")], 1000), Err(AccountRefused::LowUid));
+        assert_eq!(check(&[], 1), Err(AccountRefused::LowUid));
         assert_eq!(check(&[], 0), Ok(()));
     }
 

@@ -41,10 +41,10 @@ pub(super) struct Server {
     session: Mutex<Option<Arc<Session>>>,
     down: AtomicBool,
     bind_failed_at: parking_lot::Mutex<Option<Instant>>,
-    refused: parking_lot::Mutex<Option<Refused>>,
+    refused: parking_lot::Mutex<Option<BindRefused>>,
 }
 
-struct Refused {
+struct BindRefused {
     password_hash: Vec<u8>,
     at: Instant,
     error: String,
@@ -171,7 +171,7 @@ impl Server {
         );
         if result.rc == INVALID_CREDENTIALS {
             *self.refused.lock() =
-                Some(Refused { password_hash, at: Instant::now(), error: error.clone() });
+                Some(BindRefused { password_hash, at: Instant::now(), error: error.clone() });
         }
         Err(anyhow!(error))
     }

@@ -1,11 +1,11 @@
 //! Whether an account is in good standing.
 
 use super::{Directory, Entry, site_fault};
-use crate::BackendError;
+use crate::error::BackendError;
 
 /// Why an account is not in good standing. Each message follows the words "the directory says that".
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
-pub enum Refusal {
+pub enum AccountRefused {
     #[error("the account does not exist")]
     NoAccount,
     #[error("the name now belongs to another entry")]
@@ -29,7 +29,7 @@ pub enum Refusal {
 }
 
 /// What the directory says of an account. An entry in good standing has an id and a name.
-pub(crate) type Standing = Result<Entry, Refusal>;
+pub(crate) type Standing = Result<Entry, AccountRefused>;
 
 impl Directory {
     /// `id` is that of the entry to which a grant belongs, whatever that entry is called now.
@@ -57,11 +57,11 @@ impl Directory {
                 && (entry.goes_by(name) || id.is_some_and(|id| entry.has_id(id)))
         };
         let Some(entry) = self.find(name).await?.filter(is_theirs) else {
-            return Ok(Err(Refusal::NoAccount));
+            return Ok(Err(AccountRefused::NoAccount));
         };
         check_readable(&entry, id).map_err(site_fault)?;
         if id.is_some_and(|id| !entry.has_id(id)) {
-            return Ok(Err(Refusal::Replaced));
+            return Ok(Err(AccountRefused::Replaced));
         }
         if let Err(refusal) = entry.check(self.clock.now()) {
             return Ok(Err(refusal));
@@ -70,21 +70,21 @@ impl Directory {
         if let Some(group) = &self.config.require_group
             && !self.search(|session| async move { session.is_member(user, group).await }).await?
         {
-            return Ok(Err(Refusal::NotInGroup));
+            return Ok(Err(AccountRefused::NotInGroup));
         }
         if let Some(filter) = &self.config.filter
             && !self
                 .search(|session| async move { session.matches(user.dn(), filter).await })
                 .await?
         {
-            return Ok(Err(Refusal::Filtered));
+            return Ok(Err(AccountRefused::Filtered));
         }
         Ok(Ok(entry))
     }
 }
 
 pub(super) fn may_be_renamed(standing: &Standing) -> bool {
-    matches!(standing, Err(Refusal::NoAccount | Refusal::Replaced))
+    matches!(standing, Err(AccountRefused::NoAccount | AccountRefused::Replaced))
 }
 
 /// What an access rule hides must not pass for a good account, or for one that has gone. `id` is the

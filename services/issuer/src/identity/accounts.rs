@@ -5,8 +5,9 @@ use gatepass_config::{ConfigPath, files};
 use gatepass_model::text;
 use gatepass_secrets::password;
 
-use super::{Guess, PasswordChecker};
-use crate::{BackendError, signers::x509::builtin::broken};
+use super::PasswordChecker;
+use crate::sequence::Guess;
+use crate::{error::BackendError, signers::x509::builtin::broken};
 
 /// Stands for the hash of an account that signs in only through a provider.
 const NO_PASSWORD: &str = "!";
@@ -101,7 +102,7 @@ impl AccountsFile {
 
 #[tonic::async_trait]
 impl PasswordChecker for AccountsFile {
-    async fn check(&self, guess: Guess<'_>) -> Result<(), BackendError> {
+    async fn check(&self, guess: &Guess) -> Result<(), BackendError> {
         let hash = self.read().await?.hash(guess.username());
         let right = password::verify(guess.secret().clone(), hash)
             .await

@@ -9,41 +9,53 @@ pub(crate) use accounts::AccountsFile;
 pub use federation::Providers;
 pub(crate) use federation::{AuthenticationRequest, Provider, ProviderTokens};
 use gatepass_model::Username;
-pub(crate) use password::{Guess, Password, PasswordChecker, try_wrong_password};
+pub(crate) use password::PasswordChecker;
 
-use crate::{policy::GoodStanding, seals::CheckedGrant};
+use crate::{directory::Entry, policy::GoodStanding, seals::CheckedGrant, sequence::Guess};
 
-/// A user whose password, ID token or access token has been checked. Nothing else gets a signer to
-/// sign, or unlocks the credential for which MyProxy accepts any password.
+/// A user whose password, ID token or access token has been checked. Nothing else unlocks the
+/// credential for which MyProxy accepts any password.
 #[derive(Clone)]
 pub(crate) struct VerifiedUser(Username);
 
 impl VerifiedUser {
-    /// `standing` must be that of the grant's user.
-    pub fn by_grant(_: &CheckedGrant, standing: &GoodStanding) -> Self {
-        Self(standing.account().clone())
-    }
-
-    #[cfg(test)]
-    pub fn for_tests(name: &str) -> Self {
-        Self(name.parse().unwrap())
-    }
-
-    /// `name` must be the directory's own spelling of this user's name.
-    pub fn respelled(mut self, name: Username) -> Self {
-        self.0 = name;
+    /// The same user, in the spelling of their entry. Anyone else's entry changes nothing.
+    pub fn as_spelt_in(mut self, entry: &Entry) -> Self {
+        if let Some(account) = entry.account().filter(|_| entry.is_called(&self.0)) {
+            self.0 = account;
+        }
         self
     }
 
     pub fn name(&self) -> &Username {
         &self.0
     }
+
+    #[cfg(test)]
+    pub fn for_tests(name: &str) -> Self {
+        Self(name.parse().unwrap())
+    }
+}
+
+impl From<&GoodStanding<CheckedGrant>> for VerifiedUser {
+    fn from(standing: &GoodStanding<CheckedGrant>) -> Self {
+        Self(standing.account().name().clone())
+    }
 }
 
 /// The two grounds on which a CA is asked for a user's certificate.
-#[derive(Clone, Copy)]
-pub(crate) enum Proof<'a> {
+#[derive(Clone)]
+pub(crate) enum Proof {
     /// Nobody has checked it yet.
-    Password(Guess<'a>),
-    Verified(&'a VerifiedUser),
+    Password(Guess),
+    Verified(VerifiedUser),
+}
+
+impl Proof {
+    pub fn username(&self) -> &Username {
+        match self {
+            Self::Password(guess) => guess.username(),
+            Self::Verified(user) => user.name(),
+        }
+    }
 }

@@ -147,7 +147,7 @@ impl Verifier {
 }
 
 fn check_time(entry: &EntryHash, head: &SignedHead) -> Option<Finding> {
-    if head.after_id_was_last_at != 0 && entry.at < head.after_id_was_last_at - GRACE {
+    if head.complete_before_at != 0 && entry.at < head.complete_before_at - GRACE {
         Some(Finding::Backdated(entry.id))
     } else if entry.at >= head.signed_at - GRACE {
         None

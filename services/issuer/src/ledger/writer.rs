@@ -48,7 +48,7 @@ impl CheckpointWriter {
         let keys = seals.keys().map_or_else(Vec::new, |keys| keys.checkpoint_keys());
         let saved = files::read_text(&file).unwrap_or_default();
         let newest = SignedHead::find_all(&saved, &keys).flatten().last();
-        let complete_at = newest.as_ref().map_or(0, |head| head.last_id_was_last_at);
+        let complete_at = newest.as_ref().map_or(0, |head| head.complete_at);
         Self {
             seals,
             transactions,
@@ -112,7 +112,7 @@ impl CheckpointWriter {
             }
         }
         if newest != memory.newest {
-            memory.complete_at = newest.as_ref().map_or(0, |head| head.last_id_was_last_at);
+            memory.complete_at = newest.as_ref().map_or(0, |head| head.complete_at);
             memory.newest = newest;
             memory.trying_since = None;
         }
@@ -131,8 +131,8 @@ impl CheckpointWriter {
         }
         let is_full = entries.len() >= MAX_ENTRIES.into();
         let draft = CheckpointHead {
-            after_id_was_last_at: memory.complete_at,
-            last_id_was_last_at: if is_full { memory.complete_at } else { now },
+            complete_before_at: memory.complete_at,
+            complete_at: if is_full { memory.complete_at } else { now },
             lost_number: memory.lost_number,
             trying_since: memory.trying_since.unwrap_or(0),
             ..SignedHead::draft(memory.newest.as_ref(), &entries, now)
@@ -148,7 +148,7 @@ impl CheckpointWriter {
             return Ok(false);
         }
         tracing::info!(number = head.number, last_entry = head.last_id, checkpoint = %head, "signed the ledger");
-        (memory.complete_at, memory.lost_number) = (head.last_id_was_last_at, 0);
+        (memory.complete_at, memory.lost_number) = (head.complete_at, 0);
         (memory.newest, memory.trying_since) = (Some(head), None);
         Ok(is_full)
     }

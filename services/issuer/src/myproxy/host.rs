@@ -1,8 +1,8 @@
 //! The check on a MyProxy server's certificate.
 
-use gatepass_clock::Clock;
 use gatepass_config::Reloading;
 use gatepass_pkix::DistinguishedName;
+use gatepass_server::Clock;
 use gatepass_tls::PROVIDER;
 use rustls::{
     DigitallySignedStruct, Error, SignatureScheme,

@@ -16,10 +16,7 @@ use secrecy::SecretString;
 use tokio::time::Instant;
 
 use super::{health::Duty, host::HostCheck, server::Server, wire};
-use crate::{
-    BackendError,
-    identity::{Guess, VerifiedUser},
-};
+use crate::{error::BackendError, identity::VerifiedUser, sequence::Guess};
 
 /// The TLS set-ups for one server, from which its logins are made.
 pub(super) struct Logins {
@@ -61,7 +58,7 @@ impl Logins {
         Arc::clone(&self.anonymous)
     }
 
-    pub fn with_password<'a>(&self, guess: Guess<'a>) -> Login<'a> {
+    pub fn with_password<'a>(&self, guess: &'a Guess) -> Login<'a> {
         Login { tls: self.anonymous(), username: guess.username(), password: Some(guess.secret()) }
     }
 

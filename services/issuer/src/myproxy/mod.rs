@@ -18,9 +18,9 @@ use anyhow::{Result, anyhow, ensure};
 use config::Timeouts;
 pub use config::{Address, Config};
 use futures_util::future::select_ok;
-use gatepass_clock::Clock;
 use gatepass_config::Reloading;
 use gatepass_model::{Username, ledger::Unfinished};
+use gatepass_server::Clock;
 use gatepass_telemetry::traces;
 use health::Duty;
 use login::LoginKind;
@@ -30,9 +30,10 @@ use tokio::time::Instant;
 use unjudged::UnjudgedPasswords;
 
 use crate::{
-    BackendError,
-    identity::{Guess, PasswordChecker, Proof, VerifiedUser},
-    signers::x509::{Ca, Order, Signed, trust::Trust},
+    error::BackendError,
+    identity::{PasswordChecker, Proof, VerifiedUser},
+    sequence::Guess,
+    signers::x509::{Ca, CaRequest, Signed, trust::Trust},
 };
 
 pub struct MyProxy {
@@ -62,10 +63,10 @@ impl MyProxy {
     }
 
     /// MyProxy's GET, which checks the proof and signs in one exchange.
-    pub(crate) async fn get(
+    async fn get(
         &self,
-        proof: Proof<'_>,
-        order: &Order,
+        proof: &Proof,
+        order: &CaRequest,
         unfinished: &mut Vec<Unfinished>,
     ) -> Result<Signed, BackendError> {
         let unfinished = &Mutex::new(unfinished);
@@ -96,7 +97,7 @@ impl MyProxy {
     /// Asks the servers about a password, within the limit on those that get no verdict.
     async fn ask_about<T, F: Future<Output = Result<T, BackendError>>>(
         &self,
-        guess: Guess<'_>,
+        guess: &Guess,
         duties: &[Duty],
         request: impl Fn(Arc<Server>, Instant) -> F,
     ) -> Result<T, BackendError> {
@@ -166,7 +167,7 @@ async fn ask_one<T>(
 
 #[tonic::async_trait]
 impl PasswordChecker for MyProxy {
-    async fn check(&self, guess: Guess<'_>) -> Result<(), BackendError> {
+    async fn check(&self, guess: &Guess) -> Result<(), BackendError> {
         self.ask_about(guess, &[Duty::CheckPasswords], |server, started| async move {
             server.check(&server.logins.with_password(guess), started).await
         })
@@ -179,10 +180,21 @@ impl Ca for MyProxy {
     async fn issue(
         &self,
         user: &VerifiedUser,
-        order: &Order,
+        order: &CaRequest,
         unfinished: &mut Vec<Unfinished>,
     ) -> Result<Signed, BackendError> {
-        self.get(Proof::Verified(user), order, unfinished).await
+        self.get(&Proof::Verified(user.clone()), order, unfinished).await
+    }
+
+    /// MyProxy checks the site's passwords itself, in the same exchange.
+    async fn issue_for_password(
+        &self,
+        guess: &Guess,
+        _: &dyn PasswordChecker,
+        order: &CaRequest,
+        unfinished: &mut Vec<Unfinished>,
+    ) -> Result<Signed, BackendError> {
+        self.get(&Proof::Password(guess.clone()), order, unfinished).await
     }
 
     /// Succeeds if any server can be reached. One with broken PAM counts, because an issuer that

@@ -86,13 +86,13 @@ pub(super) enum Pam {
 }
 
 #[derive(Debug)]
-pub(super) struct Refusal {
+pub(super) struct ErrorReply {
     pub cause: Cause,
     /// The server's words, without the name, which may be a password typed in the wrong field.
     pub text: String,
 }
 
-impl Refusal {
+impl ErrorReply {
     pub fn read(lines: &[String], name: &str) -> Self {
         let cause = cause(lines, name);
         let is_fixed = |index| index == 0 && cause != Cause::Unrecognized;

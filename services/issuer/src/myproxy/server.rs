@@ -3,9 +3,9 @@
 use std::{sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
-use gatepass_clock::Clock;
 use gatepass_config::Reloading;
 use gatepass_pkix::CertificateSummary;
+use gatepass_server::Clock;
 use gatepass_telemetry::metrics;
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -17,13 +17,13 @@ use super::{
     health::{Duty, Health},
     host::HostCheck,
     login::{Login, LoginKind, Logins},
-    refusal::{Cause, Pam, Refusal},
+    refusal::{Cause, ErrorReply, Pam},
     verdict::History,
     wire::Response,
 };
 use crate::{
-    BackendError,
-    signers::x509::{Order, Signed, trust::Trust},
+    error::BackendError,
+    signers::x509::{CaRequest, Signed, trust::Trust},
 };
 
 pub(super) struct Server {
@@ -72,7 +72,7 @@ impl Server {
     pub async fn issue(
         &self,
         login: &Login<'_>,
-        order: &Order,
+        order: &CaRequest,
         unfinished: &mut Vec<String>,
         started: Instant,
     ) -> Result<Signed, BackendError> {
@@ -148,7 +148,9 @@ impl Server {
                 self.succeeded(kind.duty());
                 Ok(())
             }
-            Ok(Response::Refused(lines)) => Err(self.refused(login, Refusal::read(&lines, name))),
+            Ok(Response::Refused(lines)) => {
+                Err(self.refused(login, ErrorReply::read(&lines, name)))
+            }
             Err(error) if kind == LoginKind::Password => {
                 Err(self.failed(kind.duty(), BackendError::Unanswered(error.to_string())))
             }
@@ -156,7 +158,7 @@ impl Server {
         }
     }
 
-    fn refused(&self, login: &Login<'_>, refusal: Refusal) -> BackendError {
+    fn refused(&self, login: &Login<'_>, refusal: ErrorReply) -> BackendError {
         let is_routine = matches!(
             refusal.cause,
             Cause::UnknownName

@@ -7,7 +7,7 @@ use std::collections::HashSet;
 
 use super::{
     login::LoginKind,
-    refusal::{Cause, Pam, Refusal},
+    refusal::{Cause, ErrorReply, Pam},
 };
 use crate::error::{BackendError, Expired, RetrieverRefusal};
 
@@ -31,8 +31,8 @@ impl History {
         }
     }
 
-    pub fn judge(&mut self, kind: LoginKind, name: &str, refusal: Refusal) -> BackendError {
-        let Refusal { cause, text } = refusal;
+    pub fn judge(&mut self, kind: LoginKind, name: &str, refusal: ErrorReply) -> BackendError {
+        let ErrorReply { cause, text } = refusal;
         if matches!(cause, Cause::Pam(pam) if pam != Pam::UnknownName) {
             self.reached_account(kind);
         }
@@ -111,7 +111,7 @@ mod tests {
 
     impl History {
         fn hear(&mut self, kind: LoginKind, name: &str, cause: Cause) -> BackendError {
-            self.judge(kind, name, Refusal { cause, text: "words".to_owned() })
+            self.judge(kind, name, ErrorReply { cause, text: "words".to_owned() })
         }
     }
 

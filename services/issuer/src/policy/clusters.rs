@@ -1,46 +1,140 @@
-//! Who may use a cluster.
+//! Who may have a credential for a cluster, and on what terms.
 
 use gatepass_config::Cluster;
 use gatepass_model::{
-    ClusterAccess, ClusterId, Interface, LifetimeLimits, Scope, Username, grant::Grant, text,
+    ClusterAccess, ClusterId, CredentialKind, Lifetime, Permission, Scope, SshTerms, Username,
+    grant::{Grant, GrantError},
+    text,
+    time::DAY,
 };
 use gatepass_proto::{Fault, Reason};
+use gatepass_ssh::UserKey;
 
-use super::{ApprovedGateway, GoodStanding, Policy, not_offered};
-use crate::{BackendError, directory::Entry};
+use super::{Approval, Policy, Request, not_offered, standing::Account};
+use crate::{directory::Entry, error::BackendError};
 
-/// A user and a gateway may have a credential for a cluster. Only this file can make one, and no
-/// cluster's key signs without it.
-pub(crate) struct Admitted {
-    pub lifetimes: LifetimeLimits,
-    pub standing: GoodStanding,
+pub(crate) struct ClusterRequest {
+    pub kind: CredentialKind,
+    /// It may be left out if the token has only one cluster for this kind.
+    pub cluster: Option<ClusterId>,
+    /// As it was sent, for a kind that certifies a key.
+    pub public_key: String,
+    pub lifetime: Option<Lifetime>,
 }
 
-impl Policy {
-    pub async fn admit(
-        &self,
-        grant: &Grant,
-        gateway: &ApprovedGateway,
-        access: &ClusterAccess,
-    ) -> Result<Admitted, Fault> {
-        let ClusterAccess { cluster: id, interface } = access;
-        let what = || format!("{} for the cluster {id}", interface.credential().plural());
-        let cluster = self.features.clusters.get(id).ok_or_else(|| not_offered(&what()))?;
-        let lifetimes = cluster.lifetimes(*interface).ok_or_else(|| not_offered(&what()))?;
-        if !gateway.settings.terms.allows(access) {
+pub(crate) struct ClusterCredential {
+    pub access: ClusterAccess,
+    pub lifetime: Lifetime,
+    pub not_after: Option<i64>,
+    /// It is set for an SSH certificate.
+    pub ssh: Option<(UserKey, SshTerms)>,
+}
+
+impl Request for &ClusterRequest {
+    type Allowed = ClusterCredential;
+
+    async fn limit(self, approval: &Approval, policy: &Policy) -> Result<ClusterCredential, Fault> {
+        let (grant, Approval { account, terms, .. }) = (approval.grant()?, approval);
+        let mut scope = grant.token_scope().clone();
+        if self.cluster.is_none() && scope.clusters_by(self.kind).count() > 1 {
+            // The gateway was not told of the clusters that the user has left since the last sweep.
+            scope = policy.open_part(grant, &scope, account).await?;
+        }
+        let access = self.access(&scope)?;
+        let what = || format!("{} for the cluster {}", self.kind.plural(), access.cluster);
+        let cluster =
+            policy.features.clusters.get(&access.cluster).ok_or_else(|| not_offered(&what()))?;
+        let lifetimes = cluster.lifetimes(self.kind).ok_or_else(|| not_offered(&what()))?;
+        if !terms.allows(&access.clone().into()) {
             return Err(Fault::new(
                 Reason::ScopeMissing,
                 format!("Staff have not allowed this gateway {}.", what()),
             ));
         }
-        let standing = self.standing_of_grant(grant).await?;
         // `root` is still root with a suffix.
-        let in_directory = standing.entry().and_then(Entry::name);
-        if in_directory.iter().chain([standing.account()]).any(|name| refuses(cluster, name)) {
-            return Err(refused_account(*interface));
+        let in_directory = account.entry().and_then(Entry::name);
+        if in_directory.iter().chain([account.name()]).any(|name| refuses(cluster, self.kind, name))
+        {
+            let message = format!("This account cannot have {}.", self.kind.plural());
+            return Err(Fault::new(Reason::NotOffered, message));
         }
-        match self.is_in_group(&standing, id).await? {
-            Some(true) => Ok(Admitted { lifetimes, standing }),
+        policy.check_group(account, &access.cluster).await?;
+
+        let mut lifetime = lifetimes.grant(self.lifetime, terms.max_lifetime);
+        if grant.client.binding().is_some() && approval.renewal_end.is_none() {
+            // Its certificates outlive it, so this is what holds it to the rules on long grants.
+            lifetime = lifetime.within(Lifetime::from_seconds(DAY));
+        }
+        let ssh = (self.kind == CredentialKind::Ssh)
+            .then(|| self.ssh(&access.cluster, grant, approval, policy));
+        // What cannot be revoked must not outlive even a grant that does not renew.
+        let not_after =
+            approval.renewal_end.or((!self.kind.is_revocable()).then_some(grant.expires_at));
+        Ok(ClusterCredential { ssh: ssh.transpose()?, access, lifetime, not_after })
+    }
+}
+
+impl ClusterRequest {
+    /// What is asked for, if a token with this scope may have it.
+    fn access(&self, scope: &Scope) -> Result<ClusterAccess, Fault> {
+        let kind = self.kind;
+        let held: Vec<_> = scope.clusters_by(kind).map(|id| &**id).collect();
+        let cluster = match (&self.cluster, &held[..]) {
+            (Some(named), _) => named.clone(),
+            (None, [only]) => only.parse()?,
+            (None, []) => {
+                let message = format!("This token lacks the scope {kind} for any cluster.");
+                return Err(Fault::new(Reason::ScopeMissing, message));
+            }
+            (None, _) => {
+                let message = format!(
+                    "This token is for several clusters. Send cluster, as one of: {}.",
+                    held.join(", ")
+                );
+                return Err(Fault::invalid("cluster", message));
+            }
+        };
+        let access = ClusterAccess { cluster, kind };
+        if !held.contains(&&*access.cluster) {
+            return Err(GrantError::Lacks(Permission::from(access)).into());
+        }
+        Ok(access)
+    }
+
+    fn ssh(
+        &self,
+        cluster: &ClusterId,
+        grant: &Grant,
+        approval: &Approval,
+        policy: &Policy,
+    ) -> Result<(UserKey, SshTerms), Fault> {
+        let terms = approval.terms.ssh(cluster).ok_or(GrantError::TermsChanged)?;
+        let key = UserKey::find(&self.public_key)
+            .map_err(|error| Fault::invalid("public_key", text::sentence(error)))?;
+        let Some(binding) = grant.client.binding() else { return Ok((key, terms.clone())) };
+        if key.fingerprint() != binding.fingerprint {
+            return Err(Fault::new(Reason::NotOffered, "This grant is tied to another key."));
+        }
+        // Staff may have made either rule since the grant was approved.
+        let rules = policy.features.personal.as_ref();
+        let needs_network =
+            rules.is_none_or(|it| it.needs_network(grant.expires_at - grant.created_at));
+        match approval.terms.clone().only_from(binding.source_network).ssh(cluster) {
+            Some(terms) if binding.source_network.is_some() || !needs_network => {
+                Ok((key, terms.clone()))
+            }
+            _ => Err(Fault::new(
+                Reason::GrantInvalid,
+                "This grant no longer meets the site's rules on source networks.",
+            )),
+        }
+    }
+}
+
+impl Policy {
+    async fn check_group(&self, account: &Account, id: &ClusterId) -> Result<(), Fault> {
+        match self.is_in_group(account, id).await? {
+            Some(true) => Ok(()),
             Some(false) => Err(Fault::new(
                 Reason::ScopeMissing,
                 format!("This user is not in the group of the cluster {id}."),
@@ -52,27 +146,23 @@ impl Policy {
     }
 
     /// Those of the scope's clusters whose groups the user is not in. One whose group cannot be read
-    /// is not among them, since that is the site's fault. [`Self::admit`] still refuses it.
+    /// is not among them, since that is the site's fault. Its credentials are still refused.
     pub async fn closed_clusters(
         &self,
-        standing: &GoodStanding,
+        account: &Account,
         scope: &Scope,
     ) -> Result<Vec<ClusterId>, Fault> {
         let mut closed = Vec::new();
         for id in scope.clusters() {
-            if self.is_in_group(standing, &id).await? == Some(false) {
+            if self.is_in_group(account, &id).await? == Some(false) {
                 closed.push(id);
             }
         }
         Ok(closed)
     }
 
-    async fn is_in_group(
-        &self,
-        standing: &GoodStanding,
-        id: &ClusterId,
-    ) -> Result<Option<bool>, Fault> {
-        match (self.features.clusters.group_of(id), self.directory.as_ref().zip(standing.entry())) {
+    async fn is_in_group(&self, account: &Account, id: &ClusterId) -> Result<Option<bool>, Fault> {
+        match (self.features.clusters.group_of(id), self.directory.as_ref().zip(account.entry())) {
             (None, _) => Ok(Some(true)),
             (Some(group), Some((directory, entry))) => Ok(directory.is_in(entry, group).await?),
             (Some(_), None) => Ok(None),
@@ -80,27 +170,17 @@ impl Policy {
     }
 }
 
-pub(crate) fn refused_account(interface: Interface) -> Fault {
-    Fault::new(
-        Reason::NotOffered,
-        format!("This account cannot have {}.", interface.credential().plural()),
-    )
-}
-
-fn refuses(cluster: &Cluster, username: &Username) -> bool {
+fn refuses(cluster: &Cluster, kind: CredentialKind, username: &Username) -> bool {
     let mut refused = cluster.refuse.iter().map(|name| name.trim()).chain(["root"]);
+    // Slurm's own user can act as anyone. Slurm also takes a name such as `0` for a user's number.
+    let is_number =
+        username.trim_start_matches(['+', '-']).bytes().all(|byte| byte.is_ascii_digit());
+    let can_be_anyone =
+        kind == CredentialKind::Slurm && (is_number || username.folded() == "slurm");
     // OpenSSH reads commas and wildcards in a principal as more than one name.
-    !text::is_account_name(username) || refused.any(|name| name.to_lowercase() == username.folded())
-}
-
-#[cfg(test)]
-impl Admitted {
-    pub fn for_tests() -> Self {
-        Self {
-            lifetimes: gatepass_config::Lifetimes::default().into(),
-            standing: GoodStanding::for_tests(),
-        }
-    }
+    can_be_anyone
+        || !text::is_account_name(username)
+        || refused.any(|name| name.to_lowercase() == username.folded())
 }
 
 #[cfg(test)]
@@ -110,10 +190,19 @@ mod tests {
     #[test]
     fn an_account_is_one_plain_name_that_is_not_refused() {
         let cluster = Cluster { refuse: vec![" Backup ".to_owned()], ..Cluster::default() };
-        let refused = |name: &str| refuses(&cluster, &name.parse().unwrap());
+        let refused = |name: &str| refuses(&cluster, CredentialKind::Ssh, &name.parse().unwrap());
         assert_eq!(["alice", "Alice", "a.b-c_d@x.edu", "rooted"].map(refused), [false; 4]);
         for name in ["root", "ROOT", "backup", "alice,root", "*", "al?ce", "a b", &"a".repeat(65)] {
             assert!(refused(name), "{name}");
         }
+    }
+
+    #[test]
+    fn no_slurm_token_names_an_account_that_can_be_anyone() {
+        let refused = |name: &str| {
+            refuses(&Cluster::default(), CredentialKind::Slurm, &name.parse().unwrap())
+        };
+        assert_eq!(["alice", "slurm2", "0a"].map(refused), [false; 3]);
+        assert_eq!(["slurm", "Slurm", "0", "+0", "-0", "64030"].map(refused), [true; 6]);
     }
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use gatepass_model::ClusterId;
 use gatepass_proto::transactions::GrantOwner;
 
-use crate::directory::Refusal;
+use crate::directory::AccountRefused;
 
 /// Up to this many may leave for one cause at any site, unless they are all of its users.
 const FEW: usize = 4;
@@ -15,7 +15,7 @@ const ADVICE: &str = "If it is true, set issuer.ldap.sweep_max_percent to 100 fo
 pub struct Departures {
     pub users: usize,
     /// Those who have left the site, by cause.
-    pub from_site: BTreeMap<Refusal, Vec<GrantOwner>>,
+    pub from_site: BTreeMap<AccountRefused, Vec<GrantOwner>>,
     /// How many could not be checked, and the first of them with the fault that prevented it.
     pub unchecked: usize,
     pub first_unchecked: Option<(String, String)>,
@@ -32,7 +32,7 @@ pub struct ClusterDepartures {
 
 impl Departures {
     /// Why those who are gone for this cause should keep their grants, in words for staff.
-    pub fn doubt(&self, why: Refusal, is_blind: bool, max_percent: u8) -> Option<String> {
+    pub fn doubt(&self, why: AccountRefused, is_blind: bool, max_percent: u8) -> Option<String> {
         let (gone, users) = (self.from_site.get(&why)?.len(), self.users);
         is_doubtful(gone, users, is_blind, max_percent).then(|| format!(
             "For {gone} of the {users} users with grants, the directory says that {why}. That looks like a fault, so no grant was ended for that cause. {ADVICE}"

@@ -1,85 +1,66 @@
 //! May they have it? The issuer asks the registry and the directory itself, whatever the edge has found.
+//!
+//! [`Policy::authorize`] asks what holds for every credential. Each kind has a [`Request`] for the rest.
 
 mod clusters;
 mod departures;
-mod personal;
+mod order;
 mod standing;
 mod sweep;
+mod tokens;
+mod x509;
 
 use std::{ops::Deref, sync::Arc};
 
-pub(crate) use clusters::{Admitted, refused_account};
+pub(crate) use clusters::{ClusterCredential, ClusterRequest};
 use gatepass_config::Features;
 use gatepass_model::{
-    ConsumerKey, CredentialKind,
-    gateway::{Gateway, Terms},
-    grant::{Client, GrantError, Holder},
+    ConsumerKey,
+    client::{AuthenticatedClient, Client, Holder},
 };
-use gatepass_proto::{
-    Fault, Reason,
-    registry::{LookupRequest, lookup_service_client::LookupServiceClient},
-};
-use gatepass_rpc::Channel;
+use gatepass_proto::{Fault, Reason};
+use gatepass_rpc::Clients;
+use gatepass_server::Clock;
+use order::{Approval, Request};
+pub(crate) use order::{Consent, Order};
 pub(crate) use standing::GoodStanding;
 pub(crate) use sweep::Sweeper;
+pub(crate) use tokens::{NewTokens, TokenRequest};
+pub(crate) use x509::{CaRequest, Certificate, X509Request};
 
 use crate::directory::Directory;
 
 pub(crate) struct Policy {
-    pub registry: Channel,
+    pub clients: Clients,
     pub features: Features,
     pub directory: Option<Arc<Directory>>,
+    pub clock: Clock,
 }
 
-/// A gateway that the registry has just said is approved. A signer needs one, for its terms.
-pub(crate) struct ApprovedGateway(Gateway);
+/// A client that the site has just been found to allow.
+pub(crate) struct ApprovedClient(Client);
 
 impl Policy {
-    pub async fn gateway(&self, key: &ConsumerKey) -> Result<ApprovedGateway, Fault> {
-        let gateway = self.lookup(key).await?;
-        gateway.check_approved()?;
-        Ok(ApprovedGateway(gateway))
-    }
-
-    /// Whatever its status.
-    pub async fn lookup(&self, key: &ConsumerKey) -> Result<Gateway, Fault> {
-        if let Some(personal) = self.features.personal_gateway(key) {
-            return Ok(personal);
-        }
-        let request = LookupRequest { consumer_key: key.to_string() };
-        let found =
-            LookupServiceClient::new(self.registry.clone()).lookup(request).await?.into_inner();
-        found.into_model(key.clone()).map_err(Fault::internal)
+    pub async fn client(&self, id: &ConsumerKey) -> Result<ApprovedClient, Fault> {
+        let client = self.clients.find(id).await?;
+        client.check_approved()?;
+        Ok(ApprovedClient(client))
     }
 
     /// For a request with an OAuth 2 token.
-    pub async fn holder(&self, client: Client) -> Result<(Holder, ApprovedGateway), Fault> {
-        let gateway = self.gateway(&client.consumer_key).await?;
-        let renewal_days = self.features.renewal_days(&gateway);
-        Ok((Holder { client, renewal_days }, gateway))
-    }
-}
-
-impl ApprovedGateway {
-    /// The gateway with the stricter of its present terms and those that the user approved.
-    pub fn within(
+    pub async fn holder(
         &self,
-        approved: Option<&Terms>,
-        kind: CredentialKind,
-    ) -> Result<Self, GrantError> {
-        let mut gateway = self.0.clone();
-        if let Some(approved) = approved {
-            gateway.settings.terms =
-                approved.stricter(&gateway.settings.terms, kind).ok_or(GrantError::TermsChanged)?;
-        }
-        Ok(Self(gateway))
+        caller: AuthenticatedClient,
+    ) -> Result<(Holder, ApprovedClient), Fault> {
+        let client = self.client(&caller.consumer_key).await?;
+        Ok((Holder { client: caller, renewal_days: self.features.renewal_days(&client) }, client))
     }
 }
 
-impl Deref for ApprovedGateway {
-    type Target = Gateway;
+impl Deref for ApprovedClient {
+    type Target = Client;
 
-    fn deref(&self) -> &Gateway {
+    fn deref(&self) -> &Client {
         &self.0
     }
 }

@@ -3,30 +3,64 @@
 use gatepass_model::{
     Username,
     directory::DirectoryUser,
-    grant::{Grant, SignInFacts},
-    ledger::Authentication,
+    grant::Grant,
+    sign_in::{Authentication, SignInFacts},
 };
 use gatepass_proto::{Fault, Reason};
 
 use super::Policy;
-use crate::directory::{Entry, Refusal};
+use crate::{
+    directory::{AccountRefused, Entry},
+    error::BackendError,
+    identity::{PasswordChecker, Proof, VerifiedUser},
+    seals::CheckedGrant,
+};
 
-/// Only this file can make one, and no credential for a cluster or from a CA is signed without it.
-pub(crate) struct GoodStanding {
-    account: Username,
+/// The account of the user whom `P` proves, or will once it is checked. Only this file can make one.
+pub(crate) struct GoodStanding<P> {
+    proof: P,
+    account: Account,
+}
+
+/// An account in good standing, with its entry if the site has a directory.
+pub(crate) struct Account {
+    name: Username,
     entry: Option<Entry>,
 }
 
-/// The account that a name means, and its entry if the directory has one.
-type Account = (Username, Option<DirectoryUser>);
+impl<P> GoodStanding<P> {
+    pub fn proof(&self) -> &P {
+        &self.proof
+    }
 
-impl GoodStanding {
-    /// As the cluster spells it today, which need not be the name on the grant.
-    pub fn account(&self) -> &Username {
+    pub fn account(&self) -> &Account {
         &self.account
     }
 
-    /// Returns `None` at a site with no directory.
+    pub(super) fn into_parts(self) -> (P, Account) {
+        (self.proof, self.account)
+    }
+}
+
+impl GoodStanding<Proof> {
+    pub async fn verify(
+        self,
+        checker: &dyn PasswordChecker,
+    ) -> Result<GoodStanding<VerifiedUser>, BackendError> {
+        let proof = match self.proof {
+            Proof::Password(guess) => VerifiedUser::by_password(&guess, checker).await?,
+            Proof::Verified(user) => user,
+        };
+        Ok(GoodStanding { proof, account: self.account })
+    }
+}
+
+impl Account {
+    /// As the cluster spells it today, which need not be the name on the grant.
+    pub fn name(&self) -> &Username {
+        &self.name
+    }
+
     pub(super) fn entry(&self) -> Option<&Entry> {
         self.entry.as_ref()
     }
@@ -42,80 +76,96 @@ impl GoodStanding {
 }
 
 impl Policy {
-    pub async fn account_for_typed(&self, typed: Username) -> Result<Account, Fault> {
+    /// The account that a name means, and its entry if the directory has one.
+    pub async fn account_for_typed(
+        &self,
+        typed: Username,
+    ) -> Result<(Username, Option<DirectoryUser>), Fault> {
         let Some(directory) = &self.directory else { return Ok((typed, None)) };
         let (account, entry) = directory.find_typed(&typed).await?;
         Ok((account, entry.and_then(|entry| entry.user())))
     }
 
     /// A name that a provider has proved may differ from the entry's only in case, or by the suffix.
-    pub async fn account_for_proved(&self, name: &Username) -> Result<Account, Fault> {
-        let Some(directory) = &self.directory else { return Ok((name.clone(), None)) };
-        let entry = directory.find(name).await?.filter(|entry| entry.is_called(name));
-        let user = entry.and_then(|entry| entry.user());
-        Ok((user.as_ref().map_or(name, |user| &user.account).clone(), user))
+    pub async fn account_for_proved(
+        &self,
+        user: VerifiedUser,
+    ) -> Result<(VerifiedUser, Option<DirectoryUser>), Fault> {
+        let Some(directory) = &self.directory else { return Ok((user, None)) };
+        Ok(match directory.find(user.name()).await?.filter(|entry| entry.is_called(user.name())) {
+            Some(entry) => (user.as_spelt_in(&entry), entry.user()),
+            None => (user, None),
+        })
     }
 
     /// The inner error must not be shown until the user has proved who they are.
     pub async fn standing_at_sign_in(
         &self,
-        name: &Username,
+        proof: Proof,
         user: Option<&DirectoryUser>,
-    ) -> Result<Result<GoodStanding, Refusal>, Fault> {
+    ) -> Result<Result<GoodStanding<Proof>, AccountRefused>, Fault> {
+        let name = proof.username();
         // The attempt was opened for one name and entry, which may have changed while it waited.
-        Ok(match self.standing(name, user.map(|user| &*user.id)).await? {
-            Ok(good) if good.account != *name || good.entry.is_some() != user.is_some() => {
-                Err(Refusal::NoAccount)
+        Ok(match self.account(name, user.map(|user| &*user.id)).await? {
+            Ok(found) if found.name != *name || found.entry.is_some() != user.is_some() => {
+                Err(AccountRefused::NoAccount)
             }
-            standing => standing,
+            found => found.map(|account| GoodStanding { proof, account }),
         })
+    }
+
+    pub async fn standing_of_grant(
+        &self,
+        grant: CheckedGrant,
+    ) -> Result<GoodStanding<CheckedGrant>, Fault> {
+        Ok(GoodStanding { account: self.account_of(&grant).await?, proof: grant })
     }
 
     /// A refusal here ends nothing. Only the sweep can tell one user's leaving from a fault that
     /// hides everyone.
-    pub async fn standing_of_grant(&self, grant: &Grant) -> Result<GoodStanding, Fault> {
+    pub(super) async fn account_of(&self, grant: &Grant) -> Result<Account, Fault> {
         let refuse = |why: &str, message| {
             tracing::warn!(
-                user = &*grant.username,
+                user = &*grant.approver,
                 grant = &*grant.id,
                 why,
                 "the directory refused a grant's user"
             );
             Fault::new(Reason::GrantInvalid, message)
         };
-        let standing = self.standing(&grant.username, grant.entry_id.as_deref()).await?;
-        let standing = standing.map_err(|why| {
+        let account = self.account(&grant.approver, grant.entry_id.as_deref()).await?;
+        let account = account.map_err(|why| {
             refuse(
                 &why.to_string(),
                 "This user's account is no longer in good standing at this site.",
             )
         })?;
-        let change = standing.entry().and_then(Entry::change_that_ends_grants);
+        let change = account.entry().and_then(Entry::change_that_ends_grants);
         if change.is_some_and(|change| grant.is_older_than(change)) {
             let message = "This user's password has changed since they approved the grant. The user must approve a new request.";
             return Err(refuse("the password has changed", message));
         }
-        Ok(standing)
+        Ok(account)
     }
 
-    async fn standing(
+    async fn account(
         &self,
         name: &Username,
         entry_id: Option<&str>,
-    ) -> Result<Result<GoodStanding, Refusal>, Fault> {
+    ) -> Result<Result<Account, AccountRefused>, Fault> {
         let Some(directory) = &self.directory else {
-            return Ok(Ok(GoodStanding { account: name.clone(), entry: None }));
+            return Ok(Ok(Account { name: name.clone(), entry: None }));
         };
         Ok(directory.standing(name, entry_id).await?.and_then(|entry| {
-            let account = entry.account().ok_or(Refusal::NoAccount)?;
-            Ok(GoodStanding { account, entry: Some(entry) })
+            let name = entry.account().ok_or(AccountRefused::NoAccount)?;
+            Ok(Account { name, entry: Some(entry) })
         }))
     }
 }
 
 #[cfg(test)]
-impl GoodStanding {
-    pub fn for_tests() -> Self {
-        Self { account: "alice".parse().unwrap(), entry: None }
+impl Account {
+    pub(super) fn for_tests(name: &str) -> Self {
+        Self { name: name.parse().unwrap(), entry: None }
     }
 }

@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::departures::Departures;
-use crate::directory::{Batches, Directory, Entry, Refusal};
+use crate::directory::{AccountRefused, Batches, Directory, Entry};
 
 /// How soon a sweep that failed is tried again.
 const RETRY: Duration = Duration::from_secs(15);
@@ -166,8 +166,10 @@ impl Sweeper {
         found: &Departures,
         batches: &Batches<'_>,
     ) -> Result<(usize, Vec<String>)> {
-        let (mut left, mut doubts) =
-            (0, Vec::from_iter(found.general_fault(batches.is_blind_to(Refusal::NoAccount))));
+        let (mut left, mut doubts) = (
+            0,
+            Vec::from_iter(found.general_fault(batches.is_blind_to(AccountRefused::NoAccount))),
+        );
         if let Some((name, fault)) = found.first_unchecked.as_ref().filter(|_| doubts.is_empty()) {
             let summary = format!("The sweep cannot check {name}, whose grants stand: {fault}.");
             self.report("directory_entry", summary).await?;

@@ -5,14 +5,14 @@
 
 use anyhow::Result;
 use gatepass_model::{
-    Permission,
-    gateway::Terms,
+    Permission, Terms,
     grant::{ACCESS_TOKEN_LIFE, Grant, GrantRecord},
+    oauth2::{AccessToken, MIN_TAG, RefreshToken, TokenSecret},
     text::non_empty,
     time::MINUTE,
 };
 use gatepass_proto::{
-    convert::{optional_time, or_empty, required, terms_from_text, terms_to_text},
+    convert::{optional_time, or_empty, released_terms, required, sealed_terms},
     issuer as pb,
     transactions::Code,
 };
@@ -38,8 +38,8 @@ pub(crate) struct SealedGrant {
 #[derive(Clone, Copy)]
 pub(crate) enum Presented<'a> {
     Code(&'a Code),
-    RefreshToken(&'a str),
-    AccessToken(&'a str),
+    RefreshToken(&'a RefreshToken),
+    AccessToken(&'a AccessToken),
 }
 
 /// How a stored grant differs from its seal.
@@ -74,7 +74,8 @@ impl SealedGrant {
     pub fn seal(&self, key: &SealingKey) -> Result<Vec<u8>> {
         let message = pb::SealedGrant {
             record: Some(self.record.clone().into()),
-            terms: terms_to_text(&self.terms),
+            terms: released_terms(&self.terms),
+            approved_terms: Some(self.terms.clone().into()),
             token_key: self.token_key.clone(),
             adopted_at: self.adopted_at.unwrap_or(0),
         };
@@ -88,7 +89,7 @@ impl SealedGrant {
             let message = pb::SealedGrant::decode(&*keys.decrypt(label, sealed)?).ok()?;
             Some(Self {
                 record: required("record", message.record).ok()?,
-                terms: terms_from_text(&message.terms).ok()?,
+                terms: sealed_terms(message.approved_terms, &message.terms).ok()?,
                 token_key: message.token_key,
                 adopted_at: optional_time(message.adopted_at),
             })
@@ -101,9 +102,10 @@ impl SealedGrant {
         let sealed = self.record.grant.clone();
         let same_parties = [
             stored.id == sealed.id,
-            stored.username == sealed.username,
-            stored.gateway.consumer_key == sealed.gateway.consumer_key,
-            stored.binding == sealed.binding,
+            stored.approver == sealed.approver,
+            stored.account == sealed.account,
+            stored.client.to_ref().consumer_key == sealed.client.to_ref().consumer_key,
+            stored.client.binding() == sealed.client.binding(),
             // A grant from before the site had a directory is tied to its entry later.
             sealed.entry_id.is_none() || stored.entry_id == sealed.entry_id,
         ];
@@ -111,7 +113,7 @@ impl SealedGrant {
             return Err(Mismatch::Parties);
         }
         // Only a renewable grant keeps its credentials within its end.
-        let renews = |grant: &Grant| grant.scope.has(Permission::OfflineAccess);
+        let renews = |grant: &Grant| grant.scope.has(&Permission::RENEWAL);
         if !sealed.scope.covers(&stored.scope)
             || renews(&stored) != renews(&sealed)
             || stored.expires_at > sealed.expires_at + SKEW
@@ -129,8 +131,9 @@ impl SealedGrant {
 
     pub fn check(&self, presented: Presented<'_>, now: i64) -> Result<(), Mismatch> {
         let GrantRecord { code, code_hash, family_hash, .. } = &self.record;
-        let has_tag = |given: &str, expires_at| {
-            token::same(given, &self.tag(token::untagged(given), expires_at))
+        let has_tag = |secret, tag: &str, expires_at| {
+            let whole = self.tag(secret, expires_at);
+            tag.len() >= MIN_TAG && whole.get(..tag.len()).is_some_and(|own| token::same(own, tag))
         };
         let is_ours = match presented {
             Presented::Code(given) => {
@@ -139,24 +142,21 @@ impl SealedGrant {
                     && code.check(&given.redirect_uri, challenge.as_deref(), now - SKEW).is_ok()
             }
             // Only an adopted grant's seal has its family.
-            Presented::RefreshToken(given) => {
-                has_tag(given, None) || *family_hash == Some(token::hash(token::family(given)))
+            Presented::RefreshToken(RefreshToken { secret, tag }) => {
+                has_tag(secret, tag, None) || *family_hash == Some(token::hash(secret.family()))
             }
-            Presented::AccessToken(given) => {
-                let end = given.split('-').nth(2).and_then(|end| end.parse::<i64>().ok());
-                end.is_some_and(|end| now - SKEW < end && has_tag(given, Some(end)))
+            Presented::AccessToken(AccessToken { secret, tag, expires_at }) => {
+                expires_at.is_some_and(|end| now - SKEW < end && has_tag(secret, tag, Some(end)))
                     || self.adopted_at.is_some_and(|at| now < at + ACCESS_TOKEN_LIFE + SKEW)
             }
         };
         if is_ours { Ok(()) } else { Err(Mismatch::Token) }
     }
 
-    /// Gives the token as its gateway gets it. An access token has an end, and so cannot be made to
-    /// last, or to pass for a refresh token.
-    pub fn tag(&self, token: &str, expires_at: Option<i64>) -> String {
+    /// An access token's tag covers its end, so it cannot be made to last, or to pass for a refresh token.
+    pub fn tag(&self, secret: &TokenSecret, expires_at: Option<i64>) -> String {
         let end = or_empty(expires_at.map(|end| format!("-{end}")));
-        let mac = token::derive(&self.token_key, &[token.as_bytes(), end.as_bytes()]);
-        token::tagged(token, &format!("{}{end}", &mac[..32]))
+        token::derive(&self.token_key, &[secret.as_bytes(), end.as_bytes()])[..32].to_owned()
     }
 }
 
@@ -164,18 +164,19 @@ impl SealedGrant {
 mod tests {
     use gatepass_model::{
         Lifetime, Scope,
-        gateway::GatewayRef,
-        grant::{Authorization, CODE_LIFE},
-        ledger::Authentication,
+        client::GrantClient,
+        grant::CODE_LIFE,
+        ledger::ClientRef,
         personal::KeyBinding,
-        transaction::AuthorizationRequest,
+        request::{Authorization, AuthorizationRequest, Freshness},
+        sign_in::Authentication,
     };
 
     use super::*;
 
     fn record() -> GrantRecord {
         let request = AuthorizationRequest {
-            gateway: GatewayRef { consumer_key: "ours".parse().unwrap(), name: "Ours".into() },
+            client: ClientRef { consumer_key: "ours".parse().unwrap(), name: "Ours".into() },
             callback: String::new(),
             authorization: Authorization {
                 scope: Scope::from_names("ssh:a ssh:b offline_access"),
@@ -184,7 +185,7 @@ mod tests {
                 nonce: None,
                 renew_until: Some(9000),
                 computer: None,
-                freshness: gatepass_model::Freshness::default(),
+                freshness: Freshness::default(),
             },
             max_lifetime: Lifetime::from_seconds(60).unwrap(),
             device: None,
@@ -229,13 +230,21 @@ mod tests {
         let flattering =
             Grant { acr: Some("mfa".into()), created_at: 8000, expires_at: 9000 + SKEW, ..grant() };
         assert_eq!(sealed.limit(flattering), Ok(grant()));
-        let theirs = GatewayRef { consumer_key: "theirs".parse().unwrap(), ..grant().gateway };
+        let theirs =
+            ClientRef { consumer_key: "theirs".parse().unwrap(), ..grant().client.to_ref() };
         let binding = KeyBinding { fingerprint: "SHA256:a".into(), source_network: None };
         for (changed, why) in [
             (Grant { id: [2; 16].into(), ..grant() }, Mismatch::Parties),
-            (Grant { username: "Alice".parse().unwrap(), ..grant() }, Mismatch::Parties),
-            (Grant { gateway: theirs, ..grant() }, Mismatch::Parties),
-            (Grant { binding: Some(binding), ..grant() }, Mismatch::Parties),
+            (Grant { approver: "Alice".parse().unwrap(), ..grant() }, Mismatch::Parties),
+            (Grant { account: "shared".parse().unwrap(), ..grant() }, Mismatch::Parties),
+            (Grant { client: GrantClient::Gateway(theirs), ..grant() }, Mismatch::Parties),
+            (
+                Grant {
+                    client: GrantClient::Computer { label: String::new(), binding },
+                    ..grant()
+                },
+                Mismatch::Parties,
+            ),
             (Grant { entry_id: None, ..grant() }, Mismatch::Parties),
             (Grant { scope: Scope::from_names("ssh:a"), ..grant() }, Mismatch::Wider),
             (
@@ -259,23 +268,32 @@ mod tests {
     fn a_grant_takes_only_its_own_code_and_tokens() {
         let (ours, theirs) = (sealed(), sealed());
         let takes = |presented: Presented<'_>, now| ours.check(presented, now).is_ok();
-        let access = ours.tag("t", Some(100));
+        let secret = TokenSecret::parse("t");
+        let access_of = |grant: &SealedGrant| format!("t-{}-100", grant.tag(&secret, Some(100)));
+        let refresh_of = |grant: &SealedGrant| format!("t-{}", grant.tag(&secret, None));
+        let access = access_of(&ours);
         for (given, as_access, as_refresh) in [
             (access.clone(), true, false),
-            (ours.tag("t", None), false, true),
-            (theirs.tag("t", Some(100)), false, false),
-            (theirs.tag("t", None), false, false),
+            (AccessToken::parse(&access).for_client(), true, false),
+            (refresh_of(&ours), false, true),
+            (refresh_of(&ours)[..2 + MIN_TAG].into(), false, true),
+            (refresh_of(&ours)[..1 + MIN_TAG].into(), false, false),
+            (access_of(&theirs), false, false),
+            (refresh_of(&theirs), false, false),
             ("t".into(), false, false),
             (access.replacen('t', "u", 1), false, false),
             (access.clone() + "0", false, false),
         ] {
             assert_eq!(
-                [Presented::AccessToken(&given), Presented::RefreshToken(&given)]
-                    .map(|it| takes(it, 99 + SKEW)),
+                [
+                    Presented::AccessToken(&AccessToken::parse(&given)),
+                    Presented::RefreshToken(&RefreshToken::parse(&given))
+                ]
+                .map(|it| takes(it, 99 + SKEW)),
                 [as_access, as_refresh]
             );
         }
-        assert!(!takes(Presented::AccessToken(&access), 100 + SKEW));
+        assert!(!takes(Presented::AccessToken(&AccessToken::parse(&access)), 100 + SKEW));
         let code = Code {
             code: "code".into(),
             redirect_uri: "back".into(),
@@ -297,14 +315,18 @@ mod tests {
         assert!(
             SealedGrant::is_adopted(&seal(&adopted)) && !SealedGrant::is_adopted(&seal(&sealed()))
         );
-        assert_eq!(adopted.check(Presented::RefreshToken(&(family + "rest")), 8000), Ok(()));
         assert_eq!(
-            adopted.check(Presented::RefreshToken(&token::secret()), 100),
+            adopted.check(Presented::RefreshToken(&RefreshToken::parse(&(family + "rest"))), 8000),
+            Ok(())
+        );
+        assert_eq!(
+            adopted.check(Presented::RefreshToken(&RefreshToken::parse(&token::secret())), 100),
             Err(Mismatch::Token)
         );
         let last = 99 + ACCESS_TOKEN_LIFE + SKEW;
         assert_eq!(
-            [last, last + 1].map(|now| adopted.check(Presented::AccessToken("old"), now)),
+            [last, last + 1]
+                .map(|now| adopted.check(Presented::AccessToken(&AccessToken::parse("old")), now)),
             [Ok(()), Err(Mismatch::Token)]
         );
     }

@@ -1,11 +1,12 @@
 //! The issuer trusts no store. What it reads from one, it checks against a seal.
 
+mod checked;
 mod grant;
 mod keys;
-mod maintenance;
+mod unsealed;
 
 use std::{
-    ops::Deref,
+    path::PathBuf,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering},
@@ -13,26 +14,19 @@ use std::{
 };
 
 use anyhow::{Result, ensure};
-use gatepass_clock::Clock;
+pub(crate) use checked::{CheckedGrant, CheckedRequest, StoredGrant};
 use gatepass_config::Reloading;
-use gatepass_model::{
-    gateway::Terms,
-    grant::{Grant, GrantError, GrantRecord},
-    transaction::{ApprovalRequest, TransactionError},
-};
+use gatepass_model::{grant::GrantError, transaction::TransactionError};
 use gatepass_proto::{
     Fault,
-    convert::required,
     transactions::{self as pb, grant_service_client::GrantServiceClient},
 };
 use gatepass_rpc::Channel;
+use gatepass_server::Clock;
 use gatepass_telemetry::metrics;
 pub(crate) use grant::{Presented, SKEW, SealedGrant};
 pub(crate) use keys::SealingKey;
 pub use keys::SealingKeys;
-pub use maintenance::{Maintenance, Tally};
-
-use crate::Config;
 
 pub(crate) struct Seals {
     /// There are none at a site that has not begun to seal.
@@ -41,18 +35,15 @@ pub(crate) struct Seals {
     pub clock: Clock,
 }
 
-/// A grant that matches its seal, for a code or token that was made for it. Only this file can make one.
-pub(crate) struct CheckedGrant {
-    grant: Grant,
-    /// Absent at a site that does not seal.
-    pub seal: Option<SealedGrant>,
-}
-
 impl Seals {
-    pub fn new(config: &Config, transactions: Channel, clock: Clock) -> Result<Self> {
-        let path = config.sealing_keys_path();
+    pub fn new(
+        path: PathBuf,
+        is_needed: bool,
+        transactions: Channel,
+        clock: Clock,
+    ) -> Result<Self> {
         // Once the site seals, losing the file must not turn the checks off.
-        let is_needed = AtomicBool::new(config.sealing_keys.is_some());
+        let is_needed = AtomicBool::new(is_needed);
         let keys = Reloading::new(vec![path.clone()], move || {
             if matches!(path.try_exists(), Ok(false)) {
                 ensure!(
@@ -72,20 +63,20 @@ impl Seals {
         Option::clone(&self.keys.get())
     }
 
-    /// Gives nothing at a site that does not seal.
     pub async fn open_request(
         &self,
         token: &str,
         seal: &[u8],
-    ) -> Result<Option<ApprovalRequest>, Fault> {
-        let Some(keys) = self.keys() else {
-            return if seal.is_empty() { Ok(None) } else { Err(no_keys()) };
-        };
-        match gatepass_seal::open(&keys.request_keys(), token, seal) {
+        stored: Option<&pb::ApprovalRequest>,
+    ) -> Result<CheckedRequest, Fault> {
+        let Some(keys) = self.keys() else { return unsealed::request(seal, stored) };
+        match gatepass_proto::seal::open(&keys.request_keys(), token, seal) {
             Some(request) if self.clock.now() >= request.expires_at + SKEW => {
                 Err(TransactionError::Expired.into())
             }
-            Some(request) => Ok(Some(request)),
+            Some(request) => {
+                Ok(CheckedRequest { purpose: request.purpose, sealed: Some((request.terms, keys)) })
+            }
             None => Err(self.refuse_request().await),
         }
     }
@@ -96,36 +87,28 @@ impl Seals {
             "A request that was waiting for its user did not match its seal, and was refused.",
         )
         .await;
-        gatepass_seal::refusal()
+        gatepass_proto::seal::refusal()
     }
 
-    pub fn seal_grant(&self, record: GrantRecord, terms: Terms) -> Result<Vec<u8>, Fault> {
-        let keys = self.keys().ok_or_else(no_keys)?;
-        SealedGrant::approved(record, terms).seal(keys.in_use()).map_err(Fault::internal)
-    }
-
-    /// `stored` and `seal` are what the transactions service has found for `presented`.
+    /// `stored` is what the transactions service has found for `presented`.
     pub async fn check_grant(
         &self,
-        stored: Option<pb::Grant>,
-        seal: &[u8],
+        stored: StoredGrant,
         presented: Presented<'_>,
     ) -> Result<CheckedGrant, Fault> {
-        let stored: Grant = required("grant", stored).map_err(Fault::internal)?;
-        let Some(keys) = self.keys() else {
-            // Old grants are sealed before the issuer gets its first key, and must work meanwhile.
-            let can_do_without = seal.is_empty() || SealedGrant::is_adopted(seal);
-            return if can_do_without {
-                Ok(CheckedGrant { grant: stored, seal: None })
-            } else {
-                Err(no_keys())
-            };
-        };
-        let id = stored.id.clone();
-        let checked = SealedGrant::open(seal, &keys).and_then(|seal| {
-            let grant = seal.limit(stored)?;
+        let Some(keys) = self.keys() else { return unsealed::grant(stored) };
+        let id = stored.grant.id.clone();
+        let checked = SealedGrant::open(&stored.seal, &keys).and_then(|seal| {
+            let grant = seal.limit(stored.grant)?;
             seal.check(presented, self.clock.now())?;
-            Ok(CheckedGrant { grant, seal: Some(seal) })
+            let nonce =
+                seal.record.code.nonce.clone().filter(|_| matches!(presented, Presented::Code(_)));
+            Ok(CheckedGrant {
+                token_scope: stored.token_scope.within(&grant.scope),
+                grant,
+                nonce,
+                seal: Some(seal),
+            })
         });
         match checked {
             Ok(checked) => Ok(checked),
@@ -148,32 +131,4 @@ impl Seals {
             tracing::warn!(error = status.message(), "an alert was not recorded");
         }
     }
-}
-
-impl CheckedGrant {
-    /// Gives a new token as its gateway gets it.
-    pub fn tag(&self, token: String, expires_at: Option<i64>) -> String {
-        match &self.seal {
-            Some(seal) if !token.is_empty() => seal.tag(&token, expires_at),
-            _ => token,
-        }
-    }
-
-    pub fn approved_terms(&self) -> Option<&Terms> {
-        Some(&self.seal.as_ref()?.terms)
-    }
-}
-
-impl Deref for CheckedGrant {
-    type Target = Grant;
-
-    fn deref(&self) -> &Grant {
-        &self.grant
-    }
-}
-
-fn no_keys() -> Fault {
-    Fault::unavailable(
-        "this site seals, but this issuer has no sealing keys; copy the file from another issuer or a backup",
-    )
 }

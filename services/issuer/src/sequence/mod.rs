@@ -1,12 +1,13 @@
 //! The one way to issue: record the intent, sign and check, and record the result.
 
 mod attempt;
+mod guess;
 mod leases;
 mod slots;
 
 use std::time::Duration;
 
-pub(crate) use attempt::{OpenAttempt, Purpose, SignInRecord};
+pub(crate) use attempt::{OpenAttempt, SignInRecord};
 use gatepass_model::ledger::Unfinished;
 use gatepass_proto::{
     Fault, Reason,
@@ -15,6 +16,7 @@ use gatepass_proto::{
     },
 };
 use gatepass_rpc::Channel;
+pub(crate) use guess::{Guess, Secret};
 use leases::Leases;
 use slots::{MAX_WAIT, Slots};
 use tokio::time::{Instant, sleep};

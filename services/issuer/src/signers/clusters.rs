@@ -2,14 +2,13 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use futures_util::future::join_all;
 use gatepass_config::{Clusters, Reloading};
 use gatepass_model::{ClusterAccess, ClusterId};
-use gatepass_proto::Fault;
 
-use super::{Signer, jwt::KeyFile, kind, known_hosts::KnownHosts, open_keys};
-use crate::{keys::KeyRing, policy::not_offered};
+use super::{jwt::KeyFile, known_hosts::KnownHosts, open_keys, signer};
+use crate::keys::{Key, KeyRing};
 
 pub(crate) struct ClusterKeys {
     keys: BTreeMap<ClusterAccess, KeyRing>,
@@ -28,27 +27,18 @@ impl ClusterKeys {
         Ok(this)
     }
 
-    pub async fn signer(
-        &self,
-        access: &ClusterAccess,
-        public_key: &str,
-    ) -> Result<Box<dyn Signer>, Fault> {
-        let ClusterAccess { cluster, interface } = access;
-        let absent = || {
-            not_offered(&format!("{} for the cluster {cluster}", interface.credential().plural()))
-        };
-        let keys = self.keys.get(access).ok_or_else(absent)?;
-        let key = keys.in_use().await.map_err(|error| Fault::unavailable(format!("{error:#}")))?;
+    pub async fn key(&self, access: &ClusterAccess) -> Result<Key> {
+        let keys = self.keys.get(access).with_context(|| format!("there is no {access}"))?;
+        let key = keys.in_use().await?;
         // The keys may have changed since the start.
-        self.check_unshared(access, keys).map_err(Fault::unavailable)?;
-        kind(*interface).signer(key, cluster, public_key)
+        self.check_unshared(access, keys).map(|()| key)
     }
 
     /// What each cluster must trust. That is absent until each of its tokens has been reached.
     pub fn public_keys(&self) -> impl Iterator<Item = (&ClusterAccess, Option<String>)> {
         self.keys.iter().map(|(access, keys)| {
             let all: Option<Vec<_>> = keys.known().into_iter().collect();
-            (access, all.and_then(|all| kind(access.interface).publish(&all).ok()))
+            (access, all.and_then(|all| signer(access.kind).ok()?.publish(&all).ok()))
         })
     }
 

@@ -1,13 +1,13 @@
 //! The ID tokens that Gatepass signs.
 
 use anyhow::Result;
-use gatepass_clock::Clock;
 use gatepass_config::Oauth2;
-use gatepass_model::{Scope, grant::Grant, time::MINUTE};
+use gatepass_model::time::MINUTE;
+use gatepass_server::Clock;
 use serde_json::json;
 
 use super::jwt::{KeyFile, KeySet};
-use crate::policy::GoodStanding;
+use crate::policy::{NewTokens, Order};
 
 const LIFE: i64 = 15 * MINUTE;
 
@@ -26,31 +26,13 @@ impl IdTokens {
         })
     }
 
-    pub async fn sign(
-        &self,
-        grant: &Grant,
-        standing: &GoodStanding,
-        scope: &Scope,
-        nonce: Option<&str>,
-    ) -> Result<String> {
+    /// Gives nothing without the scope `openid`.
+    pub async fn sign(&self, order: &Order<NewTokens>) -> Result<String> {
+        let Some(mut claims) = order.claims.clone() else { return Ok(String::new()) };
         let now = self.clock.now();
-        let mut claims = json!({
-            "iss": self.issuer,
-            "sub": grant.subject(),
-            "preferred_username": **standing.account(),
-            "aud": *grant.gateway.consumer_key,
-            "iat": now,
-            "exp": now + LIFE,
-            "auth_time": grant.sign_in.auth_time.unwrap_or(grant.created_at),
-        });
-        for (name, value) in [("nonce", nonce), ("acr", grant.acr.as_deref())] {
-            if let Some(value) = value {
-                claims[name] = value.into();
-            }
-        }
-        for (name, value) in grant.profile.clone().within(scope).claims() {
-            claims[name] = value.into();
-        }
+        claims["iss"] = json!(self.issuer);
+        claims["aud"] = json!(*order.client().consumer_key);
+        (claims["iat"], claims["exp"]) = (json!(now), json!(now + LIFE));
         // RSA is a third of a renewal's work, and another core can do it.
         let keys = self.keys.get();
         tokio::task::spawn_blocking(move || keys.sign(&claims)).await?

@@ -26,7 +26,7 @@ impl Import {
         request: pb::ImportGatewayRequest,
     ) -> Reply<pb::ImportGatewayResponse> {
         let consumer_key: ConsumerKey = text::trim(&request.consumer_key).parse()?;
-        if consumer_key.is_personal() {
+        if consumer_key.is_of_computers() {
             return Err(Fault::invalid(
                 "consumer_key",
                 "That consumer key is kept for personal grants.",

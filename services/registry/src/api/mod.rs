@@ -8,10 +8,7 @@ mod sign_in;
 mod staff;
 
 pub use alerts::AlertAdmin;
-use gatepass_proto::registry::{
-    lookup_service_server::LookupService,
-    {self as pb},
-};
+use gatepass_proto::registry::{self as pb, lookup_service_server::LookupService};
 pub use gateways::GatewayAdmin;
 pub use import::Import;
 pub use registration::Registration;

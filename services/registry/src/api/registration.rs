@@ -7,10 +7,7 @@ use gatepass_model::{
 };
 use gatepass_proto::{
     Fault,
-    registry::{
-        registration_service_server::RegistrationService,
-        {self as pb},
-    },
+    registry::{self as pb, registration_service_server::RegistrationService},
 };
 
 use super::Reply;

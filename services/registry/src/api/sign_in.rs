@@ -3,7 +3,7 @@
 use gatepass_model::{address, time::MINUTE};
 use gatepass_proto::{Fault, Reason, convert::or_empty, registry::OpenSessionRequest};
 use gatepass_secrets::{password, token};
-use gatepass_throttle::Guesser;
+use gatepass_store::Guesser;
 
 use super::Reply;
 use crate::{

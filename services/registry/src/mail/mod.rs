@@ -4,10 +4,11 @@ mod letter;
 mod mailer;
 mod notice;
 
-use gatepass_clock::Clock;
-use gatepass_database::{Database, DbTransaction, ServiceError, insert};
+use gatepass_database::{Database, DbTransaction, insert};
 use gatepass_model::time::{DAY, HOUR, MINUTE};
 use gatepass_secrets::token;
+use gatepass_server::Clock;
+use gatepass_store::ServiceError;
 use gatepass_telemetry::metrics;
 use letter::{ActiveModel, Column, Entity, Model};
 pub use mailer::{MailConfig, Mailer};

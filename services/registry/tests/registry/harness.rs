@@ -1,7 +1,6 @@
 use std::{ops::Deref, sync::LazyLock};
 
-use gatepass_clock::Clock;
-use gatepass_database::{Database, Scratch, ServiceError};
+use gatepass_database::{Database, Scratch};
 use gatepass_model::time::DAY;
 use gatepass_proto::{
     Fault,
@@ -11,6 +10,8 @@ use gatepass_registry::{
     Actor, AlertAdmin, Context, GatewayAdmin, Limits, Lookup, MailConfig, Mailer, Migrator,
     Registration, StaffAdmin, StaffSignIn,
 };
+use gatepass_server::Clock;
+use gatepass_store::ServiceError;
 use rcgen::{KeyPair, PKCS_RSA_SHA256, PublicKeyData};
 use tempfile::TempDir;
 

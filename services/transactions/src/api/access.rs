@@ -1,20 +1,16 @@
 //! For the edge: what the holder of a token or of a session may see or end.
 
 use gatepass_model::{
-    CredentialFilter, CredentialKind, Permission,
-    grant::{Client, GrantError},
-    paging::Page,
+    CredentialFilter, CredentialKind, client::AuthenticatedClient, grant::GrantError,
+    oauth2::TokenSecret, paging::Page,
 };
 use gatepass_proto::{
     Fault, Reason,
     convert::required,
-    transactions::{
-        access_service_server::AccessService,
-        {self as pb},
-    },
+    transactions::{self as pb, access_service_server::AccessService},
 };
 
-use super::Reply;
+use super::{Issuing, Reply};
 use crate::{
     Context,
     store::{
@@ -26,6 +22,7 @@ use crate::{
 pub struct Access {
     pub(crate) context: Context,
     pub(crate) nonces: Nonces,
+    pub(crate) issuing: Issuing,
 }
 
 gatepass_rpc::serve!(AccessService for Access {
@@ -38,33 +35,21 @@ gatepass_rpc::serve!(AccessService for Access {
 });
 
 impl Access {
-    pub async fn identify(&self, request: pb::IdentifyRequest) -> Reply<pb::IdentifyResponse> {
-        let token = AccessTokens(self.context.database.by_key())
-            .live(&request.access_token, self.context.clock.now())
-            .await?;
-        token.require(Permission::OpenId)?;
-        let grant = token.grant.record.grant;
-        Ok(pb::IdentifyResponse {
-            username: grant.username.into(),
-            consumer_key: grant.gateway.consumer_key.into(),
-            profile: Some(grant.profile.within(&token.scope).into()),
-        })
-    }
-
     pub async fn revoke(&self, request: pb::RevokeRequest) -> Reply<pb::RevokeResponse> {
         let (tokens, now) =
             (AccessTokens(self.context.database.by_key()), self.context.clock.now());
-        let id = tokens.grant_id(&request.token).await?;
-        let named = id.as_ref().map_or(Which::RefreshToken(&request.token), Which::Id);
+        let [token, bearer] = [&request.token, &request.bearer].map(|it| TokenSecret::parse(it));
+        let id = tokens.grant_id(&token).await?;
+        let named = id.as_ref().map_or(Which::RefreshToken(&token), Which::Id);
         let why = "the gateway gave it up";
-        if request.client.is_none() && !request.bearer.is_empty() {
-            let own = tokens.grant_id(&request.bearer).await?.ok_or(GrantError::Unknown)?;
+        if request.client.is_none() && !bearer.is_empty() {
+            let own = tokens.grant_id(&bearer).await?.ok_or(GrantError::Unknown)?;
             let db = self.context.database.write().await?;
             Grants(&db).end(&[named, Which::Id(&own)], None, why, now).await?;
             db.commit().await?;
             return Ok(pb::RevokeResponse {});
         }
-        let client: Client = required("client", request.client)?;
+        let client: AuthenticatedClient = required("client", request.client)?;
         let spent = self.nonces.spend_assertion(&client).await?;
         Grants(&spent.db)
             .end(&[named, Which::Gateway(&client.consumer_key)], None, why, now)

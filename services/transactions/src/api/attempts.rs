@@ -6,16 +6,9 @@ use gatepass_model::{
     ledger::{Entry, EntryKind, Parties, Unfinished},
     time,
 };
-use gatepass_proto::transactions::UnfinishedRequest;
 use sea_orm::DbErr;
 
 use crate::store::{AccessTokens, Attempt, Attempts, Ledger, Lookup, Transactions};
-
-/// Joins the two fields in which a request may list them.
-pub fn unfinished(requests: Vec<UnfinishedRequest>, sentences: Vec<String>) -> Vec<Unfinished> {
-    let sentences = sentences.into_iter().map(|detail| Unfinished { ca: None, detail });
-    requests.into_iter().map(Into::into).chain(sentences).collect()
-}
 
 /// Closes an attempt, and puts its unfinished requests on the ledger. There is none to give if it
 /// has lapsed, or if this call is a repeat.

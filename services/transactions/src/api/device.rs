@@ -1,34 +1,28 @@
 //! For the edge: the device flow (RFC 8628). It is an OAuth 2 transaction that the user finds by
 //! typing a code. When they approve it, the device code becomes its grant's authorization code.
 
-use gatepass_config::Lifetimes;
 use gatepass_model::{
     address,
-    gateway::GatewayRef,
-    grant::Authorization,
-    personal::{CLIENT_ID, UserCode},
-    transaction::{AuthorizationRequest, DeviceCodes, Purpose, State, Transaction},
+    oauth2::DeviceCode,
+    personal::{POLL_INTERVAL, UserCode},
+    transaction::State,
 };
 use gatepass_proto::{
     Fault,
-    convert::{missing, required},
     transactions::{self as pb, device_service_server::DeviceService, poll_response::Answer},
 };
 use gatepass_secrets::token;
 
-use super::Reply;
+use super::{Flow, Reply};
 use crate::{
     Context,
-    store::{Guesses, Lookup, Naming, Transactions},
+    store::{Guesses, Lookup, Transactions},
 };
-
-/// Seconds between polls.
-const INTERVAL: u32 = 5;
 
 pub struct Devices {
     pub(crate) context: Context,
     pub(crate) guesses: Guesses,
-    pub(crate) lifetimes: Lifetimes,
+    pub(crate) flow: Flow,
 }
 
 gatepass_rpc::serve!(DeviceService for Devices {
@@ -38,37 +32,6 @@ gatepass_rpc::serve!(DeviceService for Devices {
 });
 
 impl Devices {
-    pub async fn begin_device(
-        &self,
-        request: pb::BeginDeviceRequest,
-    ) -> Reply<pb::BeginDeviceResponse> {
-        let authorization: Authorization = required("authorization", request.authorization)?;
-        let computer = authorization.computer.clone().ok_or_else(|| missing("computer"))?;
-        let now = self.context.clock.now();
-        let purpose = Purpose::Oauth2(AuthorizationRequest {
-            gateway: GatewayRef { consumer_key: CLIENT_ID.parse()?, name: computer.label() },
-            callback: String::new(),
-            authorization,
-            max_lifetime: self.lifetimes.longest(None),
-            device: Some(DeviceCodes {
-                device_code_hash: request.device_code_hash,
-                user_code_hash: request.user_code_hash,
-            }),
-        });
-        let db = self.context.database.write().await?;
-        Transactions(&db)
-            .add(
-                Transaction::new(purpose, now),
-                Naming::new(String::new(), request.seal)?,
-                Some(computer.address),
-                self.context.limits,
-                now,
-            )
-            .await?;
-        db.commit().await?;
-        Ok(pb::BeginDeviceResponse { interval: INTERVAL })
-    }
-
     pub async fn enter_code(&self, request: pb::EnterCodeRequest) -> Reply<pb::EnterCodeResponse> {
         let (code, address): (UserCode, _) =
             (request.user_code.parse()?, address::parse(&request.address)?);
@@ -85,20 +48,19 @@ impl Devices {
     }
 
     pub async fn poll(&self, request: pb::PollRequest) -> Reply<pb::PollResponse> {
-        let (device_code, now) = (&request.device_code, self.context.clock.now());
+        let (device_code, now) =
+            (DeviceCode::parse(&request.device_code), self.context.clock.now());
         let stored = Transactions(self.context.database.by_key())
-            .find(Lookup::DeviceCode(device_code))
+            .find(Lookup::DeviceCode(device_code.as_str()))
             .await?;
-        // The code carries its own end, so it can be told to have expired after its row has gone.
-        let end = device_code.rsplit_once('.').and_then(|(_, end)| end.parse::<i64>().ok());
         let answer = match stored.map(|stored| stored.transaction.state) {
             Some(State::Approved { .. }) => Answer::Approved,
             Some(State::Denied | State::Exhausted) => Answer::Denied,
-            _ if end.is_some_and(|end| end <= now) => Answer::Expired,
+            _ if device_code.has_expired(now) => Answer::Expired,
             None => Answer::Unspecified,
             Some(_) => {
                 // The clock counts whole seconds, so a poll that is on time can seem one early.
-                let since = now - i64::from(INTERVAL - 1);
+                let since = now - i64::from(POLL_INTERVAL - 1);
                 let db = self.context.database.write().await?;
                 let on_time = Transactions(&db).note_poll(&request, since, now).await?;
                 db.commit().await?;

@@ -5,21 +5,15 @@ use std::sync::Arc;
 use gatepass_config::Lifetimes;
 use gatepass_database::DbTransaction;
 use gatepass_model::{
-    Lifetime, address,
-    gateway::GatewayRef,
+    address,
     ledger::{Entry, EntryKind, Parties},
-    transaction::{
-        AuthorizationRequest, CertificateRequest, Purpose, State, Transaction, TransactionError,
-    },
+    request::{ApprovalRequest, Purpose},
+    transaction::{State, Transaction, TransactionError},
 };
 use gatepass_proto::{
     Fault, Reason,
-    convert::{or_empty, or_zero, required},
-    transactions::{
-        describe_response::Standing,
-        flow_service_server::FlowService,
-        {self as pb},
-    },
+    convert::{missing, required},
+    transactions::{self as pb, Progress, flow_service_server::FlowService, open_request::Sender},
 };
 use gatepass_secrets::token;
 use sea_orm::ConnectionTrait;
@@ -27,9 +21,7 @@ use sea_orm::ConnectionTrait;
 use super::Reply;
 use crate::{
     Context,
-    store::{
-        Ledger, Lookup, Monitor, Naming, Nonces, Signal, Signed, StoredTransaction, Transactions,
-    },
+    store::{Ledger, Lookup, Monitor, Nonces, Signal, Signed, StoredTransaction, Transactions},
 };
 
 pub struct Flow {
@@ -40,6 +32,7 @@ pub struct Flow {
 }
 
 gatepass_rpc::serve!(FlowService for Flow {
+    open: OpenRequest -> OpenResponse,
     begin: BeginRequest -> BeginResponse,
     begin_authorization: BeginAuthorizationRequest -> BeginAuthorizationResponse,
     begin_account: BeginAccountRequest -> BeginAccountResponse,
@@ -51,91 +44,52 @@ gatepass_rpc::serve!(FlowService for Flow {
 });
 
 impl Flow {
-    pub async fn begin(&self, request: pb::BeginRequest) -> Reply<pb::BeginResponse> {
-        let signed: Signed = required("signed", request.signed)?;
-        let naming = Naming::new(request.token, request.seal)?;
-        let spent = self.nonces.spend(&signed).await?;
-        self.monitor.count(&signed.consumer_key, Signal::Begun);
-        let [requested, limit] =
-            [request.lifetime_seconds, request.max_lifetime_seconds].map(Lifetime::from_seconds);
-        let purpose = Purpose::Oauth1(CertificateRequest {
-            gateway: GatewayRef { consumer_key: signed.consumer_key, name: request.gateway_name },
-            gateway_address: signed.address,
-            callback: request.callback,
-            der: request.certificate_request,
-            lifetime: self.lifetimes.grant(requested, limit),
-        });
-        let now = self.context.clock.now();
-        let step = Transactions(&spent.db)
-            .add(Transaction::new(purpose, now), naming, None, self.context.limits, now)
-            .await;
-        Ok(pb::BeginResponse { token: spent.commit(step).await? })
-    }
-
-    pub async fn begin_authorization(
-        &self,
-        request: pb::BeginAuthorizationRequest,
-    ) -> Reply<pb::BeginAuthorizationResponse> {
-        let purpose = Purpose::Oauth2(AuthorizationRequest {
-            gateway: GatewayRef {
-                consumer_key: request.consumer_key.parse()?,
-                name: request.gateway_name,
-            },
-            callback: request.callback,
-            authorization: required("authorization", request.authorization)?,
-            max_lifetime: self
-                .lifetimes
-                .longest(Lifetime::from_seconds(request.max_lifetime_seconds)),
-            device: None,
-        });
-        Ok(pb::BeginAuthorizationResponse {
-            token: self
-                .begin_unsigned(
-                    purpose,
-                    Naming::new(request.token, request.seal)?,
-                    &request.address,
-                )
-                .await?,
-        })
-    }
-
-    pub async fn begin_account(
-        &self,
-        request: pb::BeginAccountRequest,
-    ) -> Reply<pb::BeginAccountResponse> {
-        Ok(pb::BeginAccountResponse {
-            token: self
-                .begin_unsigned(
-                    Purpose::Account,
-                    Naming::new(request.token, request.seal)?,
-                    &request.address,
-                )
-                .await?,
-        })
+    pub async fn open(&self, message: pb::OpenRequest) -> Reply<pb::OpenResponse> {
+        let pb::OpenRequest { request, token, seal, sender } = message;
+        let request: ApprovalRequest = required("request", request)?;
+        if !token::is_secret(&token) {
+            return Err(Fault::invalid("token", "A token is 64 hexadecimal digits.").into());
+        }
+        let purpose = request.purpose.no_longer_than(self.lifetimes.longest(None));
+        let is_signed = matches!(purpose, Purpose::Oauth1(_));
+        let (limits, now) = (self.context.limits, self.context.clock.now());
+        let new = Transaction::new(purpose, now);
+        match sender {
+            Some(Sender::Signed(signed)) if is_signed => {
+                let signed: Signed = signed.try_into()?;
+                let spent = self.nonces.spend(&signed).await?;
+                self.monitor.count(&signed.consumer_key, Signal::Begun);
+                let step = Transactions(&spent.db).add(new, &token, seal, None, limits, now).await;
+                spent.commit(step).await?;
+            }
+            Some(Sender::Address(address)) if !is_signed => {
+                let address = Some(address::parse(&address)?);
+                let db = self.context.database.write().await?;
+                Transactions(&db).add(new, &token, seal, address, limits, now).await?;
+                db.commit().await?;
+            }
+            _ => return Err(missing("sender").into()),
+        }
+        Ok(pb::OpenResponse {})
     }
 
     pub async fn describe(&self, request: pb::DescribeRequest) -> Reply<pb::DescribeResponse> {
         let StoredTransaction { transaction, seal, .. } =
             find(self.context.database.by_key(), Lookup::Token(&request.token)).await?;
-        let standing = match transaction.state {
-            _ if transaction.check_live(self.context.clock.now()).is_err() => Standing::Expired,
-            State::Pending { .. } | State::SigningIn { .. } => Standing::Open,
+        let progress = match transaction.state {
+            _ if transaction.check_live(self.context.clock.now()).is_err() => Progress::Expired,
+            State::Pending { .. } | State::SigningIn { .. } => Progress::Open,
             State::Approved { .. } | State::Exchanged { .. } | State::Collected { .. } => {
-                Standing::Approved
+                Progress::Approved
             }
-            State::Denied => Standing::Denied,
-            State::Exhausted => Standing::AttemptsExhausted,
+            State::Denied => Progress::Denied,
+            State::Exhausted => Progress::AttemptsExhausted,
         };
-        let purpose = transaction.purpose;
         Ok(pb::DescribeResponse {
-            consumer_key: or_empty(purpose.gateway().map(|gateway| &gateway.consumer_key)),
-            standing: standing.into(),
-            lifetime_seconds: or_zero(purpose.lifetime()),
+            standing: progress.into(),
             attempts_left: transaction.state.attempts_left(),
-            purpose: pb::Purpose::from(&purpose).into(),
-            callback: or_empty(purpose.callback()),
-            authorization: purpose.authorization().cloned().map(Into::into),
             seal,
+            ..pb::ApprovalRequest::from(transaction.request()).into()
         })
     }
 
@@ -209,22 +163,6 @@ impl Flow {
     ) -> Reply<pb::ReportBadSignatureResponse> {
         self.monitor.count(&request.consumer_key.parse()?, Signal::BadSignature);
         Ok(pb::ReportBadSignatureResponse {})
-    }
-
-    async fn begin_unsigned(
-        &self,
-        purpose: Purpose,
-        naming: Naming,
-        browser: &str,
-    ) -> Reply<String> {
-        let browser = Some(address::parse(browser)?);
-        let db = self.context.database.write().await?;
-        let now = self.context.clock.now();
-        let token = Transactions(&db)
-            .add(Transaction::new(purpose, now), naming, browser, self.context.limits, now)
-            .await?;
-        db.commit().await?;
-        Ok(token)
     }
 }
 

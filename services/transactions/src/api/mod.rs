@@ -8,6 +8,7 @@ mod flow;
 mod issuing;
 mod records;
 mod relay;
+mod released;
 mod seals;
 mod sign_ins;
 
@@ -21,4 +22,4 @@ pub use relay::Relay;
 pub use seals::{Audit, SealStore};
 pub use sign_ins::SignIns;
 
-type Reply<T> = Result<T, gatepass_database::ServiceError>;
+type Reply<T> = Result<T, gatepass_store::ServiceError>;

@@ -10,11 +10,7 @@ use gatepass_model::{
 };
 use gatepass_proto::{
     convert::{optional, optional_time},
-    transactions::{
-        count_by_day_response::Day,
-        ledger_service_server::LedgerService,
-        {self as pb},
-    },
+    transactions::{self as pb, count_by_day_response::Day, ledger_service_server::LedgerService},
 };
 use sea_orm::DbErr;
 

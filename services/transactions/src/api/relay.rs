@@ -4,18 +4,13 @@ use std::sync::Arc;
 
 use gatepass_model::{
     Username,
-    gateway::GatewayRef,
-    ledger::{Entry, EntryKind, Parties},
+    ledger::{ClientRef, Entry, EntryKind, Parties},
     text, time,
 };
 use gatepass_proto::{
     Fault, Reason,
     convert::{optional, required},
-    transactions::{
-        relay_service_server::RelayService,
-        user_action::Kind,
-        {self as pb},
-    },
+    transactions::{self as pb, relay_service_server::RelayService, user_action::Kind},
 };
 
 use super::Reply;
@@ -50,7 +45,7 @@ impl Relay {
             let key = optional(&action.consumer_key)?;
             let gateway = key
                 .clone()
-                .map(|consumer_key| GatewayRef { consumer_key, name: action.gateway_name });
+                .map(|consumer_key| ClientRef { consumer_key, name: action.gateway_name });
             let now = self.context.clock.now();
             // An entry that is older than the checkpoint before it would look slipped in.
             let (at, detail) = if now - action.at > MAX_DELAY {

@@ -15,6 +15,7 @@ pub struct Migration;
 impl MigrationTrait for Migration {
     async fn up(&self, manager: &SchemaManager) -> Result<(), DbErr> {
         for (table, column) in [
+            ("grants", "account text"),
             ("grants", "subject text"),
             ("grants", "auth_time bigint"),
             ("grants", "password_changed bigint"),

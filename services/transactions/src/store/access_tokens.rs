@@ -1,8 +1,11 @@
 //! OAuth 2 access tokens. Each buys one credential of each kind for each cluster in its scope.
 
-use gatepass_database::{DbTransaction, ServiceError, delete_in_batches, insert};
-use gatepass_model::{ClusterAccess, GrantId, Permission, Scope, grant::GrantError};
+use gatepass_database::{DbTransaction, delete_in_batches, insert};
+use gatepass_model::{
+    ClusterAccess, GrantId, Permission, Scope, grant::GrantError, oauth2::TokenSecret,
+};
 use gatepass_secrets::token;
+use gatepass_store::ServiceError;
 use sea_orm::{
     ExprTrait, QueryOrder, QuerySelect, QueryTrait,
     entity::prelude::*,
@@ -17,33 +20,37 @@ const MAX_PER_GRANT: u64 = 200;
 pub struct AccessTokens<'a, C>(pub &'a C);
 
 /// An access token that has not expired, of a grant that has not ended.
-pub struct AccessToken {
+pub struct StoredAccessToken {
     pub hash: Vec<u8>,
     pub grant: StoredGrant,
     pub scope: Scope,
     pub expires_at: i64,
 }
 
-impl AccessToken {
+impl StoredAccessToken {
     pub fn require(&self, permission: Permission) -> Result<(), GrantError> {
-        if self.scope.has(permission.clone()) { Ok(()) } else { Err(GrantError::Lacks(permission)) }
+        if self.scope.has(&permission) { Ok(()) } else { Err(GrantError::Lacks(permission)) }
     }
 }
 
 impl<C: ConnectionTrait> AccessTokens<'_, C> {
-    pub async fn live(&self, secret: &str, now: i64) -> Result<AccessToken, ServiceError> {
-        let row = Entity::find_by_id(token::hash(token::untagged(secret))).one(self.0).await?;
+    pub async fn live(
+        &self,
+        secret: &TokenSecret,
+        now: i64,
+    ) -> Result<StoredAccessToken, ServiceError> {
+        let row = Entity::find_by_id(token::hash(&**secret)).one(self.0).await?;
         let row = row.filter(|row| now < row.expires_at).ok_or(GrantError::Unknown)?;
         let grant = Grants(self.0).by_id(&row.grant_id).await?.ok_or(GrantError::Unknown)?;
         grant.check_live(now)?;
         // The grant may have lost a cluster since the token was made.
         let scope = Scope::from_names(&row.scope).within(&grant.grant.scope);
-        Ok(AccessToken { hash: row.hash, grant, scope, expires_at: row.expires_at })
+        Ok(StoredAccessToken { hash: row.hash, grant, scope, expires_at: row.expires_at })
     }
 
     /// The id of the token's grant, even if the token has just expired.
-    pub async fn grant_id(&self, secret: &str) -> Result<Option<GrantId>, DbErr> {
-        Ok(Entity::find_by_id(token::hash(token::untagged(secret)))
+    pub async fn grant_id(&self, secret: &TokenSecret) -> Result<Option<GrantId>, DbErr> {
+        Ok(Entity::find_by_id(token::hash(&**secret))
             .one(self.0)
             .await?
             .and_then(|row| row.grant_id.parse().ok()))
@@ -90,7 +97,7 @@ impl AccessTokens<'_, DbTransaction> {
     /// Spends the token's one credential for this, for good.
     pub async fn spend(
         &self,
-        token: &AccessToken,
+        token: &StoredAccessToken,
         access: &ClusterAccess,
     ) -> Result<(), ServiceError> {
         let mark = format!("[{access}]");
@@ -105,7 +112,11 @@ impl AccessTokens<'_, DbTransaction> {
     }
 
     /// Lets the token buy that credential again, since none was signed.
-    pub async fn unspend(&self, token: &AccessToken, access: &ClusterAccess) -> Result<(), DbErr> {
+    pub async fn unspend(
+        &self,
+        token: &StoredAccessToken,
+        access: &ClusterAccess,
+    ) -> Result<(), DbErr> {
         let rest = Func::cust("REPLACE").args([
             Expr::col(Column::Spent),
             Expr::value(format!("[{access}]")),
@@ -116,7 +127,11 @@ impl AccessTokens<'_, DbTransaction> {
     }
 
     /// Spends the token's one X.509 certificate, unless the attempt gives it back.
-    pub async fn reserve(&self, token: &AccessToken, attempt_id: &str) -> Result<(), ServiceError> {
+    pub async fn reserve(
+        &self,
+        token: &StoredAccessToken,
+        attempt_id: &str,
+    ) -> Result<(), ServiceError> {
         self.mark(token, Column::AttemptId.is_null(), Column::AttemptId, Expr::value(attempt_id))
             .await
     }
@@ -132,7 +147,7 @@ impl AccessTokens<'_, DbTransaction> {
 
     async fn mark(
         &self,
-        token: &AccessToken,
+        token: &StoredAccessToken,
         unspent: Expr,
         column: Column,
         value: Expr,

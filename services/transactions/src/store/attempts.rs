@@ -1,9 +1,12 @@
 //! The issuer's recorded intents: the sign-ins and renewals that it is working on.
 
 use gatepass_database::{DbTransaction, damaged, insert};
-use gatepass_model::{Invalid, gateway::GatewayRef, ledger::Parties};
+use gatepass_model::{
+    Invalid,
+    ledger::{ClientRef, Parties},
+};
 use gatepass_proto::convert::{optional, or_empty};
-use gatepass_throttle::Guesser;
+use gatepass_store::Guesser;
 use sea_orm::{QuerySelect, entity::prelude::*, sea_query::any};
 
 /// Seconds for which an attempt outlives its issuer's last word. The issuer speaks every second.
@@ -133,7 +136,7 @@ impl TryFrom<Model> for Attempt {
             user_address: row.user_address.parse().ok(),
             method: row.method.as_deref().map(str::parse).transpose()?,
             gateway: optional(&row.consumer_key)?
-                .map(|consumer_key| GatewayRef { consumer_key, name: row.gateway_name }),
+                .map(|consumer_key| ClientRef { consumer_key, name: row.gateway_name }),
             gateway_address: row.gateway_address.parse().ok(),
             grant: row.grant_id.as_deref().map(str::parse).transpose()?,
         };

@@ -2,10 +2,10 @@
 
 use std::net::IpAddr;
 
-use gatepass_database::{DbTransaction, ServiceError, delete_in_batches};
+use gatepass_database::{DbTransaction, delete_in_batches};
 use gatepass_model::{Username, address, time::MINUTE};
 use gatepass_secrets::token;
-use gatepass_throttle::{FailureTable, Guesser, Throttle};
+use gatepass_store::{FailureTable, Guesser, ServiceError, Throttle};
 use sea_orm::entity::prelude::*;
 use secrecy::{ExposeSecret, SecretString};
 

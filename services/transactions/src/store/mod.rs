@@ -16,7 +16,7 @@ mod suspensions;
 mod transactions;
 mod user_names;
 
-pub use access_tokens::{AccessToken, AccessTokens};
+pub use access_tokens::{AccessTokens, StoredAccessToken};
 pub use attempts::{Attempt, Attempts};
 pub use checkpoints::Checkpoints;
 pub use grants::{Grants, RefreshTokens, StoredGrant, Which};
@@ -27,7 +27,7 @@ pub use nonces::{Nonces, Signed};
 use sea_orm::sea_query::LikeExpr;
 pub use ssh_certificates::SshCertificates;
 pub use suspensions::Suspensions;
-pub use transactions::{Lookup, Naming, StoredTransaction, Transactions};
+pub use transactions::{Lookup, StoredTransaction, Transactions};
 pub use user_names::{Person, Tenure, UserNames};
 
 /// Matches text with this part of a scope in it. A cluster's id may have `_`, which is a wildcard.

@@ -2,14 +2,15 @@
 
 use std::{net::IpAddr, sync::Arc};
 
-use gatepass_database::{DbTransaction, ServiceError, delete_in_batches, insert_new};
+use gatepass_database::{DbTransaction, delete_in_batches, insert_new};
 use gatepass_model::{
     ConsumerKey, Invalid, address,
-    grant::Client,
+    client::AuthenticatedClient,
     time::{self, MINUTE},
 };
 use gatepass_proto::{Fault, Reason, transactions::SignedRequest};
 use gatepass_secrets::token;
+use gatepass_store::ServiceError;
 use sea_orm::entity::prelude::*;
 
 use super::{Monitor, Signal};

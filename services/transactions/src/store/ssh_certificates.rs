@@ -2,9 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use gatepass_database::{ServiceError, delete_in_batches, insert};
+use gatepass_database::{delete_in_batches, insert};
 use gatepass_model::{ClusterId, GrantId, grant::SSH_SKEW, time::MINUTE};
 use gatepass_proto::Fault;
+use gatepass_store::ServiceError;
 use sea_orm::{QuerySelect, entity::prelude::*};
 
 use super::grants;

@@ -1,13 +1,13 @@
 use futures_util::future::join_all;
-use gatepass_database::ServiceError;
 use gatepass_model::time::MINUTE;
 use gatepass_proto::{
     Reason,
     transactions::{
-        BeginRequest, CollectRequest, DenyRequest, EntryKind, ExchangeRequest, SignedRequest,
-        describe_response::Standing,
+        BeginRequest, CollectRequest, DenyRequest, EntryKind, ExchangeRequest, Progress,
+        SignedRequest,
     },
 };
+use gatepass_store::ServiceError;
 use gatepass_transactions::Limits;
 
 use crate::harness::{BROWSER, Harness, beginning, fault, reason};
@@ -36,7 +36,7 @@ async fn fifty_simultaneous_uses_across_replicas_give_one_success() {
 
     let signed = h.signed();
     only_success(
-        join_all(replicas().map(|replica| replica.flow.begin(beginning(signed.clone())))).await,
+        join_all(replicas().map(|replica| replica.flow.open(beginning(signed.clone())))).await,
         Reason::NonceUsed,
     );
     let verifier = h.sign_in(&h.start("alice").await).await;
@@ -100,7 +100,7 @@ async fn a_transaction_lives_fifteen_minutes_and_is_then_swept_away() {
         h.flow.exchange(h.exchanging(&h.sign_in(&exchanged).await)).await.unwrap().access_token;
 
     h.clock.advance(1);
-    assert_eq!(h.describe(&waiting.token).await.unwrap().standing(), Standing::Expired);
+    assert_eq!(h.describe(&waiting.token).await.unwrap().standing(), Progress::Expired);
     assert_eq!(reason(h.open(&waiting).await), Reason::TokenExpired);
     assert_eq!(reason(h.flow.exchange(h.exchanging(&verifier)).await), Reason::TokenExpired);
     assert_eq!(reason(h.flow.collect(h.collecting(&access_token)).await), Reason::TokenExpired);
@@ -114,7 +114,7 @@ async fn a_transaction_lives_fifteen_minutes_and_is_then_swept_away() {
 async fn a_timestamp_must_be_within_fifteen_minutes() {
     let h = Harness::new().await;
     let now = h.clock.now();
-    let begin = |timestamp| h.flow.begin(beginning(SignedRequest { timestamp, ..h.signed() }));
+    let begin = |timestamp| h.flow.open(beginning(SignedRequest { timestamp, ..h.signed() }));
     begin(now - 900).await.unwrap();
     begin(now + 900).await.unwrap();
     for timestamp in [now - 901, now + 901, i64::MIN, i64::MAX] {
@@ -128,14 +128,14 @@ async fn a_timestamp_must_be_within_fifteen_minutes() {
 async fn a_nonce_is_remembered_for_as_long_as_its_timestamp_passes() {
     let h = Harness::new().await;
     let signed = SignedRequest { timestamp: h.clock.now() + 900, ..h.signed() };
-    h.flow.begin(beginning(signed.clone())).await.unwrap();
+    h.flow.open(beginning(signed.clone())).await.unwrap();
     h.flow
-        .begin(beginning(SignedRequest { consumer_key: "other".into(), ..signed.clone() }))
+        .open(beginning(SignedRequest { consumer_key: "other".into(), ..signed.clone() }))
         .await
         .unwrap();
     h.clock.advance(1800);
     h.sweeper.sweep().await.unwrap();
-    assert_eq!(reason(h.flow.begin(beginning(signed)).await), Reason::NonceUsed);
+    assert_eq!(reason(h.flow.open(beginning(signed)).await), Reason::NonceUsed);
 }
 
 #[tokio::test]
@@ -158,7 +158,12 @@ async fn a_lifetime_has_a_default_and_is_cut_to_both_limits() {
     ] {
         let token = h
             .flow
-            .begin(BeginRequest { lifetime_seconds, max_lifetime_seconds, ..beginning(h.signed()) })
+            .begin(BeginRequest {
+                lifetime_seconds,
+                max_lifetime_seconds,
+                signed: Some(h.signed()),
+                ..Default::default()
+            })
             .await
             .unwrap()
             .token;
@@ -192,11 +197,11 @@ async fn a_gateway_can_have_only_so_many_transactions_pending() {
     })
     .await;
     let (first, _) = (h.start("a").await, h.start("b").await);
-    assert_eq!(reason(h.flow.begin(beginning(h.signed())).await), Reason::RateLimited);
+    assert_eq!(reason(h.flow.open(beginning(h.signed())).await), Reason::RateLimited);
     h.flow
-        .begin(beginning(SignedRequest { consumer_key: "other".into(), ..h.signed() }))
+        .open(beginning(SignedRequest { consumer_key: "other".into(), ..h.signed() }))
         .await
         .unwrap();
     h.sign_in(&first).await;
-    h.flow.begin(beginning(h.signed())).await.unwrap();
+    h.flow.open(beginning(h.signed())).await.unwrap();
 }

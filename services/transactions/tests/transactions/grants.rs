@@ -1,5 +1,4 @@
 use futures_util::future::join_all;
-use gatepass_database::ServiceError;
 use gatepass_model::{
     Scope,
     time::{DAY, HOUR, MINUTE},
@@ -7,19 +6,20 @@ use gatepass_model::{
 use gatepass_proto::{
     Reason,
     transactions::{
-        ApplyUserActionRequest, Authorization, BeginAccountRequest, BeginAuthorizationRequest,
-        Claim, Client, CloseIssueRequest, Code, EntryKind, Holder, IdentifyRequest,
-        IssuedCertificate, ListRevokedSerialsRequest, OpenIssueRequest,
-        RecordSshCertificateRequest, RedeemRequest, Refresh, Tokens, UserAction,
-        ViewAccountRequest,
+        self as pb, ApplyUserActionRequest, ApprovalRequest, Authorization, Claim, Client,
+        CloseIssueRequest, Code, EntryKind, Holder, InspectRequest, IssuedCertificate,
+        ListRevokedSerialsRequest, OpenIssueRequest, Purpose, RecordCredentialRequest,
+        RedeemRequest, Refresh, Tokens, UserAction, ViewAccountRequest,
         close_attempt_request::{Authenticated, Outcome},
+        open_request::Sender,
         redeem_request::Proof,
         user_action::Kind,
     },
 };
 use gatepass_secrets::token;
+use gatepass_store::ServiceError;
 
-use crate::harness::{BROWSER, GATEWAY, Harness, issued, reason};
+use crate::harness::{BROWSER, GATEWAY, Harness, issued, opening_for, reason};
 
 const EVERYTHING: &str = "openid edu.uiuc.ncsa.myproxy.getcert ssh offline_access";
 
@@ -50,9 +50,15 @@ fn opening(tokens: &Tokens) -> OpenIssueRequest {
     }
 }
 
-fn for_ssh(tokens: &Tokens) -> RecordSshCertificateRequest {
+fn for_ssh(tokens: &Tokens) -> RecordCredentialRequest {
     let OpenIssueRequest { holder, access_token, lifetime_seconds } = opening(tokens);
-    RecordSshCertificateRequest { holder, access_token, lifetime_seconds, ..Default::default() }
+    RecordCredentialRequest {
+        holder,
+        access_token,
+        lifetime_seconds,
+        kind: "ssh".into(),
+        ..Default::default()
+    }
 }
 
 impl Harness {
@@ -64,6 +70,12 @@ impl Harness {
         Ok(self.close(&self.attempt(&claim).await, &claim, outcome).await?.unwrap().verifier)
     }
 
+    async fn begin(&self, purpose: Purpose, request: ApprovalRequest) -> String {
+        let opening = opening_for(purpose, request, Sender::Address(BROWSER.into()));
+        self.flow.open(opening.clone()).await.unwrap();
+        opening.token
+    }
+
     async fn code(&self, scope: &str) -> String {
         let authorization = Authorization {
             scope: Some(Scope::from_names(scope).into()),
@@ -71,15 +83,12 @@ impl Harness {
             renew_until: self.clock.now() + 7 * DAY,
             ..Authorization::default()
         };
-        let request = BeginAuthorizationRequest {
+        let request = ApprovalRequest {
             consumer_key: GATEWAY.into(),
             authorization: Some(authorization),
-            address: BROWSER.into(),
             ..Default::default()
         };
-        self.authenticate(self.flow.begin_authorization(request).await.unwrap().token)
-            .await
-            .unwrap()
+        self.authenticate(self.begin(Purpose::Oauth2, request).await).await.unwrap()
     }
 
     async fn tokens(&self, request: RedeemRequest) -> Tokens {
@@ -111,9 +120,14 @@ async fn a_code_lasts_five_minutes_and_an_access_token_fifteen() {
     assert_eq!(reason(h.issuing.redeem(by_code(&late)).await), Reason::GrantInvalid);
     h.clock.advance(10 * MINUTE - 1);
     assert_eq!(
-        h.access
-            .identify(IdentifyRequest { access_token: tokens.access_token.clone() })
+        h.issuing
+            .inspect(InspectRequest {
+                access_token: tokens.access_token.clone(),
+                ..Default::default()
+            })
             .await
+            .unwrap()
+            .grant
             .unwrap()
             .username,
         "alice"
@@ -136,11 +150,8 @@ async fn workers_that_renew_at_once_on_two_replicas_all_get_the_same_refresh_tok
         join_all(uses).await.into_iter().map(|reply| reply.unwrap().tokens.unwrap()).collect();
     for each in &all {
         assert_eq!(each.refresh_token, all[0].refresh_token);
-        h.issuing.record_ssh_certificate(for_ssh(each)).await.unwrap();
-        assert_eq!(
-            reason(h.issuing.record_ssh_certificate(for_ssh(each)).await),
-            Reason::GrantInvalid
-        );
+        h.issuing.record_credential(for_ssh(each)).await.unwrap();
+        assert_eq!(reason(h.issuing.record_credential(for_ssh(each)).await), Reason::GrantInvalid);
     }
     assert!(!h.kinds().await.contains(&EntryKind::GrantEnded));
 }
@@ -167,8 +178,11 @@ async fn a_grant_keeps_only_its_newest_two_hundred_access_tokens() {
     let h = Harness::new().await;
     let first = h.grant(EVERYTHING).await;
     let works = async || {
-        h.access
-            .identify(IdentifyRequest { access_token: first.access_token.clone() })
+        h.issuing
+            .inspect(InspectRequest {
+                access_token: first.access_token.clone(),
+                ..Default::default()
+            })
             .await
             .is_ok()
     };
@@ -189,7 +203,7 @@ async fn no_certificate_outlives_a_renewable_grant() {
     let tokens = h.tokens(by_refresh(&tokens, 7)).await;
     let opened = h.issuing.open_issue(opening(&tokens)).await.unwrap();
     assert_eq!((opened.lifetime_seconds, opened.not_after), (3600, end));
-    assert_eq!(h.issuing.record_ssh_certificate(for_ssh(&tokens)).await.unwrap().not_after, end);
+    assert_eq!(h.issuing.record_credential(for_ssh(&tokens)).await.unwrap().not_after, end);
     h.clock.advance(HOUR);
     assert_eq!(reason(h.issuing.redeem(by_refresh(&tokens, 7)).await), Reason::GrantInvalid);
 }
@@ -249,27 +263,20 @@ async fn a_grant_holds_at_most_a_thousand_ssh_certificates() {
     let h = Harness::new().await;
     let mut tokens = h.grant(EVERYTHING).await;
     for _ in 0..1000 {
-        h.issuing.record_ssh_certificate(for_ssh(&tokens)).await.unwrap();
+        h.issuing.record_credential(for_ssh(&tokens)).await.unwrap();
         tokens = h.tokens(by_refresh(&tokens, 7)).await;
     }
-    assert_eq!(
-        reason(h.issuing.record_ssh_certificate(for_ssh(&tokens)).await),
-        Reason::RateLimited
-    );
+    assert_eq!(reason(h.issuing.record_credential(for_ssh(&tokens)).await), Reason::RateLimited);
 
     h.clock.advance(DAY);
     h.sweeper.sweep().await.unwrap();
-    h.issuing
-        .record_ssh_certificate(for_ssh(&h.tokens(by_refresh(&tokens, 7)).await))
-        .await
-        .unwrap();
+    h.issuing.record_credential(for_ssh(&h.tokens(by_refresh(&tokens, 7)).await)).await.unwrap();
 }
 
 #[tokio::test]
 async fn an_ssh_certificate_can_be_revoked_until_it_expires() {
     let h = Harness::new().await;
-    let serial =
-        h.issuing.record_ssh_certificate(for_ssh(&h.grant("ssh").await)).await.unwrap().serial;
+    let serial = h.issuing.record_credential(for_ssh(&h.grant("ssh").await)).await.unwrap().serial;
     h.clock.advance(11 * HOUR);
     h.sweeper.sweep().await.unwrap();
     assert!(h.revoked().await.is_empty());
@@ -292,19 +299,8 @@ async fn only_an_account_sign_in_opens_the_users_page_and_only_for_a_while() {
     for verifier in [h.code(EVERYTHING).await, h.sign_in(&h.start("alice").await).await] {
         assert_eq!(reason(view(&verifier).await), Reason::SessionEnded);
     }
-    let session = h
-        .authenticate(
-            h.flow
-                .begin_account(BeginAccountRequest {
-                    address: BROWSER.into(),
-                    ..Default::default()
-                })
-                .await
-                .unwrap()
-                .token,
-        )
-        .await
-        .unwrap();
+    let session =
+        h.authenticate(h.begin(Purpose::Account, ApprovalRequest::default()).await).await.unwrap();
     let account = view(&session).await.unwrap();
     assert_eq!((account.grants.len(), account.certificates.len()), (1, 1));
     h.clock.advance(15 * MINUTE);
@@ -326,4 +322,40 @@ async fn a_suspended_user_is_told_so_when_no_certificate_was_asked_for() {
     let h = Harness::new().await;
     h.staff(Kind::Suspend("alice".into())).await;
     assert_eq!(reason(h.authenticate(h.start("alice").await.token).await), Reason::UserSuspended);
+}
+
+#[tokio::test]
+async fn the_methods_of_earlier_releases_still_lead_to_a_certificate() {
+    let h = Harness::new().await;
+    let scope = pb::Scope { openid: true, ssh: true, ..Default::default() };
+    let authorization = Authorization {
+        scope: Some(scope),
+        code_challenge: token::pkce_challenge("pkce"),
+        ..Default::default()
+    };
+    let request = pb::BeginAuthorizationRequest {
+        consumer_key: GATEWAY.into(),
+        authorization: Some(authorization),
+        address: BROWSER.into(),
+        ..Default::default()
+    };
+    let token = h.flow.begin_authorization(request).await.unwrap().token;
+    assert_eq!(h.describe(&token).await.unwrap().consumer_key, GATEWAY);
+    let Tokens { access_token, .. } =
+        h.tokens(by_code(&h.authenticate(token).await.unwrap())).await;
+    let request = pb::IdentifyRequest { access_token: format!("{access_token}-tag-5") };
+    assert_eq!(h.access.identify(request).await.unwrap().username, "alice");
+    let request = pb::RecordSshCertificateRequest {
+        holder: Some(holder(0)),
+        access_token,
+        lifetime_seconds: 60,
+        ..Default::default()
+    };
+    assert_eq!(
+        h.issuing.record_ssh_certificate(request).await.unwrap().not_after,
+        h.clock.now() + 60
+    );
+    let request = pb::BeginAccountRequest { address: BROWSER.into(), ..Default::default() };
+    let token = h.flow.begin_account(request).await.unwrap().token;
+    assert_eq!(h.describe(&token).await.unwrap().purpose(), Purpose::Account);
 }

@@ -1,20 +1,23 @@
 use std::ops::Deref;
 
-use gatepass_clock::Clock;
 use gatepass_config::Lifetimes;
-use gatepass_database::{Database, Scratch, ServiceError};
+use gatepass_database::{Database, Scratch};
 use gatepass_model::time::DAY;
 use gatepass_proto::{
     Fault, Reason,
     transactions::{
-        Approval, BeginRequest, Claim, CloseAttemptRequest, CollectRequest, CollectResponse,
+        Approval, ApprovalRequest, Claim, CloseAttemptRequest, CollectRequest, CollectResponse,
         DescribeRequest, DescribeResponse, EntryKind, ExchangeRequest, IssuedCertificate,
-        LedgerEntry, OpenAttemptRequest, QueryLedgerRequest, SignedRequest,
+        LedgerEntry, OpenAttemptRequest, OpenRequest, Purpose, QueryLedgerRequest, SignedRequest,
+        Terms,
         close_attempt_request::{Outcome, WrongPassword},
         open_attempt_response::Result as Opening,
+        open_request::Sender,
     },
 };
 use gatepass_secrets::token;
+use gatepass_server::Clock;
+use gatepass_store::ServiceError;
 use gatepass_transactions::{Limits, Migrator, Replica};
 
 pub const GATEWAY: &str = "gateway-1";
@@ -56,7 +59,9 @@ impl Harness {
 
     /// Begins a transaction, and gives a claim on it.
     pub async fn start(&self, username: &str) -> Claim {
-        let token = self.flow.begin(beginning(self.signed())).await.unwrap().token;
+        let request = beginning(self.signed());
+        let token = request.token.clone();
+        self.flow.open(request).await.unwrap();
         Claim { user: None, token, page_secret: token::secret(), username: username.into() }
     }
 
@@ -157,11 +162,28 @@ impl Deref for Harness {
     }
 }
 
-pub fn beginning(signed: SignedRequest) -> BeginRequest {
-    BeginRequest {
-        signed: Some(signed),
+pub fn beginning(signed: SignedRequest) -> OpenRequest {
+    let request = ApprovalRequest {
+        consumer_key: signed.consumer_key.clone(),
+        gateway_address: signed.address.clone(),
         callback: "https://gateway.example/back".into(),
-        ..BeginRequest::default()
+        ..ApprovalRequest::default()
+    };
+    opening_for(Purpose::Oauth1, request, Sender::Signed(signed))
+}
+
+pub fn opening_for(purpose: Purpose, request: ApprovalRequest, sender: Sender) -> OpenRequest {
+    let request = ApprovalRequest {
+        purpose: purpose.into(),
+        lifetime_seconds: 43_200,
+        terms: Some(Terms::default()),
+        ..request
+    };
+    OpenRequest {
+        request: Some(request),
+        token: token::secret(),
+        seal: Vec::new(),
+        sender: Some(sender),
     }
 }
 

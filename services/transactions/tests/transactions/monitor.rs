@@ -29,7 +29,7 @@ async fn only_a_network_after_the_first_is_news_and_only_once() {
         ("203.0.113.2", &NONE),
     ] {
         h.flow
-            .begin(beginning(SignedRequest { address: address.into(), ..h.signed() }))
+            .open(beginning(SignedRequest { address: address.into(), ..h.signed() }))
             .await
             .unwrap();
         assert_eq!(new_findings(&h).await, expected, "{address}");
@@ -63,7 +63,7 @@ async fn runs_of_replays_and_of_failed_sign_ins_are_found() {
     let request = beginning(h.signed());
     for _ in 0..6 {
         assert_eq!(new_findings(&h).await, NONE);
-        drop(h.flow.begin(request.clone()).await);
+        drop(h.flow.open(request.clone()).await);
     }
     assert_eq!(new_findings(&h).await, ["replays"]);
 

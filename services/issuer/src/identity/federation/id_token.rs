@@ -1,7 +1,7 @@
 //! The checks on the claims of a provider's ID token (OpenID Connect Core §3.1.3.7), and on a
 //! userinfo response that goes with it (§5.3.2).
 
-use gatepass_model::{Freshness, time::MINUTE};
+use gatepass_model::{request::Freshness, time::MINUTE};
 use gatepass_secrets::token;
 
 use super::claims::Claims;
@@ -13,7 +13,7 @@ const TRANSIT: i64 = 30;
 
 /// Why a provider's answer is not accepted. The user is shown these words.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub(super) enum Refusal {
+pub(super) enum IdTokenRefused {
     #[error("it came from another provider")]
     MixUp,
     #[error("its code has expired or has been used")]
@@ -75,12 +75,15 @@ pub(super) struct IdToken {
 
 impl Expected<'_> {
     /// The caller has verified the signature on `claims`.
-    pub fn check_id_token(&self, claims: Claims, now: i64) -> Result<IdToken, Refusal> {
+    pub fn check_id_token(&self, claims: Claims, now: i64) -> Result<IdToken, IdTokenRefused> {
         self.check_issuer(&claims)?;
         self.check_audience(&claims)?;
         // A token for several audiences must say that it was issued to us.
         let needs_azp = claims.list("aud").len() > 1 || claims.get("azp").is_some();
-        require(!needs_azp || claims.text("azp") == Some(self.client_id), Refusal::Audience)?;
+        require(
+            !needs_azp || claims.text("azp") == Some(self.client_id),
+            IdTokenRefused::Audience,
+        )?;
         check_times(&claims, now)?;
         // The user may take their time to approve, and the nonce already ties the token to one request.
         let age = claims
@@ -90,13 +93,13 @@ impl Expected<'_> {
         let is_recent = |max_age: u32| {
             age.is_some_and(|age| (-SKEW..=i64::from(max_age) + TRANSIT).contains(&age))
         };
-        require(self.max_age.is_none_or(is_recent), Refusal::AuthTime)?;
+        require(self.max_age.is_none_or(is_recent), IdTokenRefused::AuthTime)?;
         let nonce = claims.text("nonce");
-        require(nonce.is_some_and(|nonce| token::same(nonce, self.nonce)), Refusal::Nonce)?;
-        let subject = claims.subject().ok_or(Refusal::NoSubject)?;
+        require(nonce.is_some_and(|nonce| token::same(nonce, self.nonce)), IdTokenRefused::Nonce)?;
+        let subject = claims.subject().ok_or(IdTokenRefused::NoSubject)?;
         let acr = <[String; 1]>::try_from(claims.identifiers("acr")).ok().map(|[only]| only);
         let strong_enough = acr.as_ref().is_some_and(|acr| self.acr.contains(acr));
-        require(self.acr.is_empty() || strong_enough, Refusal::Acr)?;
+        require(self.acr.is_empty() || strong_enough, IdTokenRefused::Acr)?;
         Ok(IdToken {
             subject,
             acr,
@@ -106,42 +109,58 @@ impl Expected<'_> {
     }
 
     /// Only a signed response has to name its issuer and audience, so they are checked if present.
-    pub fn check_userinfo(&self, userinfo: &Claims, id_token: &IdToken) -> Result<(), Refusal> {
+    pub fn check_userinfo(
+        &self,
+        userinfo: &Claims,
+        id_token: &IdToken,
+    ) -> Result<(), IdTokenRefused> {
         if userinfo.get("iss").is_some() {
             self.check_issuer(userinfo)?;
         }
         if userinfo.get("aud").is_some() {
             self.check_audience(userinfo)?;
         }
-        require(userinfo.subject().as_ref() == Some(&id_token.subject), Refusal::UserinfoSubject)
+        require(
+            userinfo.subject().as_ref() == Some(&id_token.subject),
+            IdTokenRefused::UserinfoSubject,
+        )
     }
 
-    fn check_issuer(&self, claims: &Claims) -> Result<(), Refusal> {
-        require(claims.text("iss") == Some(self.issuer), Refusal::Issuer)
+    fn check_issuer(&self, claims: &Claims) -> Result<(), IdTokenRefused> {
+        require(claims.text("iss") == Some(self.issuer), IdTokenRefused::Issuer)
     }
 
-    fn check_audience(&self, claims: &Claims) -> Result<(), Refusal> {
+    fn check_audience(&self, claims: &Claims) -> Result<(), IdTokenRefused> {
         let audiences = claims.list("aud");
-        require(!audiences.is_empty(), Refusal::NoAudience)?;
-        require(audiences.iter().any(|audience| audience == self.client_id), Refusal::Audience)
+        require(!audiences.is_empty(), IdTokenRefused::NoAudience)?;
+        require(
+            audiences.iter().any(|audience| audience == self.client_id),
+            IdTokenRefused::Audience,
+        )
     }
 }
 
 /// A provider that does not say when the user signed in has not shown that it was lately.
-pub(super) fn check_fresh(auth_time: Option<i64>, freshness: Freshness) -> Result<(), Refusal> {
+pub(super) fn check_fresh(
+    auth_time: Option<i64>,
+    freshness: Freshness,
+) -> Result<(), IdTokenRefused> {
     let is_after =
         |earliest: i64| auth_time.is_some_and(|time| time >= earliest.saturating_sub(SKEW));
-    require(freshness.earliest().is_none_or(is_after), Refusal::NotFresh)
+    require(freshness.earliest().is_none_or(is_after), IdTokenRefused::NotFresh)
 }
 
-fn check_times(claims: &Claims, now: i64) -> Result<(), Refusal> {
+fn check_times(claims: &Claims, now: i64) -> Result<(), IdTokenRefused> {
     let has_come = |name| claims.time(name).is_some_and(|time| time <= now + SKEW);
-    require(claims.time("exp").ok_or(Refusal::NoExpiry)? >= now - SKEW, Refusal::Expired)?;
-    require(claims.get("nbf").is_none() || has_come("nbf"), Refusal::NotYetValid)?;
-    require(has_come("iat"), Refusal::IssuedAt)
+    require(
+        claims.time("exp").ok_or(IdTokenRefused::NoExpiry)? >= now - SKEW,
+        IdTokenRefused::Expired,
+    )?;
+    require(claims.get("nbf").is_none() || has_come("nbf"), IdTokenRefused::NotYetValid)?;
+    require(has_come("iat"), IdTokenRefused::IssuedAt)
 }
 
-fn require(condition: bool, otherwise: Refusal) -> Result<(), Refusal> {
+fn require(condition: bool, otherwise: IdTokenRefused) -> Result<(), IdTokenRefused> {
     if condition { Ok(()) } else { Err(otherwise) }
 }
 
@@ -155,7 +174,7 @@ mod tests {
     const EXPECTED: Expected =
         Expected { issuer: "campus", client_id: "us", nonce: "n", acr: &[], max_age: None };
 
-    fn check(expected: &Expected, changes: &Value) -> Result<IdToken, Refusal> {
+    fn check(expected: &Expected, changes: &Value) -> Result<IdToken, IdTokenRefused> {
         let mut claims = json!({
             "iss": "campus", "aud": "us", "sub": "7", "nonce": "n", "iat": NOW, "exp": NOW + 600,
         });
@@ -187,7 +206,7 @@ mod tests {
         assert_eq!([json!(NOW - 130), json!(NOW + 60)].map(recent), [None, None]);
         assert_eq!(
             [json!(NOW - 131), json!(NOW + 61), Value::Null].map(recent),
-            [Some(Refusal::AuthTime); 3]
+            [Some(IdTokenRefused::AuthTime); 3]
         );
     }
 
@@ -205,29 +224,29 @@ mod tests {
     #[test]
     fn each_fault_in_a_token_is_refused_for_its_own_reason() {
         for (changes, refusal) in [
-            (json!({ "iss": "campus/" }), Refusal::Issuer),
-            (json!({ "iss": ["campus"] }), Refusal::Issuer),
-            (json!({ "iss": null }), Refusal::Issuer),
-            (json!({ "aud": null }), Refusal::NoAudience),
-            (json!({ "aud": [] }), Refusal::NoAudience),
-            (json!({ "aud": "another", "azp": "us" }), Refusal::Audience),
-            (json!({ "aud": ["us", "another"] }), Refusal::Audience),
-            (json!({ "azp": "another" }), Refusal::Audience),
-            (json!({ "azp": 1 }), Refusal::Audience),
-            (json!({ "exp": null }), Refusal::NoExpiry),
-            (json!({ "exp": "never" }), Refusal::NoExpiry),
-            (json!({ "exp": NOW - 61 }), Refusal::Expired),
-            (json!({ "exp": -1e300 }), Refusal::Expired),
-            (json!({ "nbf": NOW + 61 }), Refusal::NotYetValid),
-            (json!({ "nbf": "soon" }), Refusal::NotYetValid),
-            (json!({ "iat": NOW + 61 }), Refusal::IssuedAt),
-            (json!({ "iat": 1e300 }), Refusal::IssuedAt),
-            (json!({ "iat": null }), Refusal::IssuedAt),
-            (json!({ "nonce": "m" }), Refusal::Nonce),
-            (json!({ "nonce": null }), Refusal::Nonce),
-            (json!({ "sub": "" }), Refusal::NoSubject),
-            (json!({ "sub": 1e30 }), Refusal::NoSubject),
-            (json!({ "sub": null }), Refusal::NoSubject),
+            (json!({ "iss": "campus/" }), IdTokenRefused::Issuer),
+            (json!({ "iss": ["campus"] }), IdTokenRefused::Issuer),
+            (json!({ "iss": null }), IdTokenRefused::Issuer),
+            (json!({ "aud": null }), IdTokenRefused::NoAudience),
+            (json!({ "aud": [] }), IdTokenRefused::NoAudience),
+            (json!({ "aud": "another", "azp": "us" }), IdTokenRefused::Audience),
+            (json!({ "aud": ["us", "another"] }), IdTokenRefused::Audience),
+            (json!({ "azp": "another" }), IdTokenRefused::Audience),
+            (json!({ "azp": 1 }), IdTokenRefused::Audience),
+            (json!({ "exp": null }), IdTokenRefused::NoExpiry),
+            (json!({ "exp": "never" }), IdTokenRefused::NoExpiry),
+            (json!({ "exp": NOW - 61 }), IdTokenRefused::Expired),
+            (json!({ "exp": -1e300 }), IdTokenRefused::Expired),
+            (json!({ "nbf": NOW + 61 }), IdTokenRefused::NotYetValid),
+            (json!({ "nbf": "soon" }), IdTokenRefused::NotYetValid),
+            (json!({ "iat": NOW + 61 }), IdTokenRefused::IssuedAt),
+            (json!({ "iat": 1e300 }), IdTokenRefused::IssuedAt),
+            (json!({ "iat": null }), IdTokenRefused::IssuedAt),
+            (json!({ "nonce": "m" }), IdTokenRefused::Nonce),
+            (json!({ "nonce": null }), IdTokenRefused::Nonce),
+            (json!({ "sub": "" }), IdTokenRefused::NoSubject),
+            (json!({ "sub": 1e30 }), IdTokenRefused::NoSubject),
+            (json!({ "sub": null }), IdTokenRefused::NoSubject),
         ] {
             assert_eq!(check(&EXPECTED, &changes).unwrap_err(), refusal, "{changes}");
         }
@@ -241,7 +260,7 @@ mod tests {
             assert_eq!(acr(strong), Ok(Some("mfa".to_owned())));
         }
         for weak in [json!(null), json!("password"), json!(["mfa", "password"])] {
-            assert_eq!(acr(weak), Err(Refusal::Acr));
+            assert_eq!(acr(weak), Err(IdTokenRefused::Acr));
         }
     }
 
@@ -251,10 +270,10 @@ mod tests {
         for (userinfo, verdict) in [
             (json!({ "sub": "7" }), Ok(())),
             (json!({ "sub": 7, "iss": "campus", "aud": ["us"] }), Ok(())),
-            (json!({ "sub": "8" }), Err(Refusal::UserinfoSubject)),
-            (json!({}), Err(Refusal::UserinfoSubject)),
-            (json!({ "sub": "7", "iss": "elsewhere" }), Err(Refusal::Issuer)),
-            (json!({ "sub": "7", "aud": "another" }), Err(Refusal::Audience)),
+            (json!({ "sub": "8" }), Err(IdTokenRefused::UserinfoSubject)),
+            (json!({}), Err(IdTokenRefused::UserinfoSubject)),
+            (json!({ "sub": "7", "iss": "elsewhere" }), Err(IdTokenRefused::Issuer)),
+            (json!({ "sub": "7", "aud": "another" }), Err(IdTokenRefused::Audience)),
         ] {
             assert_eq!(EXPECTED.check_userinfo(&userinfo.into(), &id_token), verdict);
         }

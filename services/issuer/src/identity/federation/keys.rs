@@ -12,39 +12,39 @@ use serde_json::Value;
 
 use super::{
     claims::{Claims, identifier},
-    id_token::Refusal,
+    id_token::IdTokenRefused,
 };
 
 const RSA_BITS: RangeInclusive<usize> = 2048..=8192;
 
-enum Kind {
+enum KeyType {
     Rsa(&'static RsaParameters),
     Ecdsa { curve: &'static str, width: usize, verifier: &'static dyn VerificationAlgorithm },
     Ed25519,
 }
 
 /// These are public-key algorithms only, since anyone who knew the client secret could make an HMAC.
-static ALGORITHMS: [(&str, Kind); 11] = [
-    ("RS256", Kind::Rsa(&signature::RSA_PKCS1_2048_8192_SHA256)),
-    ("RS384", Kind::Rsa(&signature::RSA_PKCS1_2048_8192_SHA384)),
-    ("RS512", Kind::Rsa(&signature::RSA_PKCS1_2048_8192_SHA512)),
-    ("PS256", Kind::Rsa(&signature::RSA_PSS_2048_8192_SHA256)),
-    ("PS384", Kind::Rsa(&signature::RSA_PSS_2048_8192_SHA384)),
-    ("PS512", Kind::Rsa(&signature::RSA_PSS_2048_8192_SHA512)),
+static ALGORITHMS: [(&str, KeyType); 11] = [
+    ("RS256", KeyType::Rsa(&signature::RSA_PKCS1_2048_8192_SHA256)),
+    ("RS384", KeyType::Rsa(&signature::RSA_PKCS1_2048_8192_SHA384)),
+    ("RS512", KeyType::Rsa(&signature::RSA_PKCS1_2048_8192_SHA512)),
+    ("PS256", KeyType::Rsa(&signature::RSA_PSS_2048_8192_SHA256)),
+    ("PS384", KeyType::Rsa(&signature::RSA_PSS_2048_8192_SHA384)),
+    ("PS512", KeyType::Rsa(&signature::RSA_PSS_2048_8192_SHA512)),
     (
         "ES256",
-        Kind::Ecdsa { curve: "P-256", width: 32, verifier: &signature::ECDSA_P256_SHA256_FIXED },
+        KeyType::Ecdsa { curve: "P-256", width: 32, verifier: &signature::ECDSA_P256_SHA256_FIXED },
     ),
     (
         "ES384",
-        Kind::Ecdsa { curve: "P-384", width: 48, verifier: &signature::ECDSA_P384_SHA384_FIXED },
+        KeyType::Ecdsa { curve: "P-384", width: 48, verifier: &signature::ECDSA_P384_SHA384_FIXED },
     ),
     (
         "ES512",
-        Kind::Ecdsa { curve: "P-521", width: 66, verifier: &signature::ECDSA_P521_SHA512_FIXED },
+        KeyType::Ecdsa { curve: "P-521", width: 66, verifier: &signature::ECDSA_P521_SHA512_FIXED },
     ),
-    ("EdDSA", Kind::Ed25519),
-    ("Ed25519", Kind::Ed25519),
+    ("EdDSA", KeyType::Ed25519),
+    ("Ed25519", KeyType::Ed25519),
 ];
 
 /// The usable keys of a provider. There is at least one.
@@ -73,23 +73,25 @@ impl KeySet {
     }
 
     /// Gives the claims of a JWT that one of these keys has signed.
-    pub fn verify(&self, jwt: &str) -> Result<Claims, Refusal> {
-        let (signed, signature) = jwt.rsplit_once('.').ok_or(Refusal::Malformed)?;
-        let (header, payload) = signed.split_once('.').ok_or(Refusal::Malformed)?;
+    pub fn verify(&self, jwt: &str) -> Result<Claims, IdTokenRefused> {
+        let (signed, signature) = jwt.rsplit_once('.').ok_or(IdTokenRefused::Malformed)?;
+        let (header, payload) = signed.split_once('.').ok_or(IdTokenRefused::Malformed)?;
         let header: Value = decode_json(header)?;
         // RFC 7515 §4.1.11: a critical extension must be understood, and we understand none.
         if header.get("crit").is_some() {
-            return Err(Refusal::Malformed);
+            return Err(IdTokenRefused::Malformed);
         }
-        let (algorithm, _) =
-            ALGORITHMS.iter().find(|(name, _)| header["alg"] == *name).ok_or(Refusal::Algorithm)?;
-        let signature = decode(signature).ok_or(Refusal::Malformed)?;
+        let (algorithm, _) = ALGORITHMS
+            .iter()
+            .find(|(name, _)| header["alg"] == *name)
+            .ok_or(IdTokenRefused::Algorithm)?;
+        let signature = decode(signature).ok_or(IdTokenRefused::Malformed)?;
         let id = identifier(&header["kid"]);
         let candidates = self.0.iter().filter(|key| id.is_none() || key.id == id);
         let verified = candidates.flat_map(|key| &key.verifiers).any(|(name, key)| {
             name == algorithm && key.verify_sig(signed.as_bytes(), &signature).is_ok()
         });
-        if verified { decode_json(payload) } else { Err(Refusal::Signature) }
+        if verified { decode_json(payload) } else { Err(IdTokenRefused::Signature) }
     }
 }
 
@@ -106,7 +108,7 @@ impl Key {
     }
 }
 
-impl Kind {
+impl KeyType {
     /// Gives nothing unless `jwk` is a sound key of this kind.
     fn parse(&self, jwk: &Value) -> Option<ParsedPublicKey> {
         match *self {
@@ -144,8 +146,10 @@ fn decode(text: &str) -> Option<Vec<u8>> {
     BASE64_URL_SAFE_NO_PAD.decode(url_safe).ok()
 }
 
-fn decode_json<T: DeserializeOwned>(part: &str) -> Result<T, Refusal> {
-    decode(part).and_then(|json| serde_json::from_slice(&json).ok()).ok_or(Refusal::Malformed)
+fn decode_json<T: DeserializeOwned>(part: &str) -> Result<T, IdTokenRefused> {
+    decode(part)
+        .and_then(|json| serde_json::from_slice(&json).ok())
+        .ok_or(IdTokenRefused::Malformed)
 }
 
 #[cfg(test)]

@@ -16,11 +16,11 @@ mod seal;
 use std::collections::HashMap;
 
 use anyhow::{Context, Result};
-use gatepass_clock::Clock;
 use gatepass_config::Federation;
-use gatepass_model::{Freshness, ledger::Authentication};
+use gatepass_model::{request::Freshness, sign_in::Authentication};
 use gatepass_proto::{Fault, Reason, issuer as pb};
 use gatepass_secrets::token;
+use gatepass_server::Clock;
 pub(crate) use provider::Provider;
 
 use super::VerifiedUser;
@@ -69,8 +69,10 @@ impl AuthenticationRequest {
     }
 }
 
-impl From<pb::Trip> for AuthenticationRequest {
-    fn from(pb::Trip { provider, token, page_secret, return_url, freshness }: pb::Trip) -> Self {
+impl From<pb::AuthenticationRequest> for AuthenticationRequest {
+    fn from(
+        pb::AuthenticationRequest { provider, token, page_secret, return_url, freshness }: pb::AuthenticationRequest,
+    ) -> Self {
         Self {
             provider,
             transaction_token: token,
@@ -116,7 +118,11 @@ mod tests {
     fn each_transaction_and_browser_has_its_own_nonce_and_verifier() {
         let secrets = [("t1", "p1"), ("t2", "p1"), ("t1", "p2")].map(|(token, page_secret)| {
             let (token, page_secret) = (token.to_owned(), page_secret.to_owned());
-            let given = pb::Trip { token, page_secret, ..pb::Trip::default() };
+            let given = pb::AuthenticationRequest {
+                token,
+                page_secret,
+                ..pb::AuthenticationRequest::default()
+            };
             let request = AuthenticationRequest::from(given);
             [request.nonce(), request.code_verifier()]
         });

@@ -3,23 +3,22 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use gatepass_clock::Clock;
 use gatepass_config as config;
 use gatepass_model::{
-    Freshness,
-    grant::SignInFacts,
-    ledger::{Authentication, SignInMethod},
+    request::Freshness,
+    sign_in::{Authentication, SignInFacts, SignInMethod},
     text,
 };
 use gatepass_proto::{Fault, Reason};
 use gatepass_secrets::token;
+use gatepass_server::Clock;
 use secrecy::SecretString;
 use url::Url;
 
 use super::{
     AuthenticationRequest, Identity, ProviderTokens,
     claims::Claims,
-    id_token::{Expected, Refusal, check_fresh},
+    id_token::{Expected, IdTokenRefused, check_fresh},
     mapping::{Mapping, Unmapped},
     remote::{Discovery, Redeemed, Remote},
     seal::Seal,
@@ -91,14 +90,14 @@ impl Provider {
         // RFC 9207 §2.4: otherwise one provider could get us to send it another's code.
         let promised = metadata.authorization_response_iss_parameter_supported == Some(true);
         if iss.map_or(promised, |iss| iss != self.config.issuer) {
-            return Err(self.refused(Refusal::MixUp));
+            return Err(self.refused(IdTokenRefused::MixUp));
         }
         let redeemed = self.remote.redeem(metadata, request, code).await;
         let (id_token, access_token) = match redeemed.map_err(|error| self.failed(&error))? {
             Redeemed::Tokens { id_token, access_token } => (id_token, access_token),
             Redeemed::InvalidGrant(error) => {
                 tracing::warn!(provider = self.config.issuer, error, "a provider refused a code");
-                return Err(self.refused(Refusal::Code));
+                return Err(self.refused(IdTokenRefused::Code));
             }
         };
         let (identity, used) = self.verify(&id_token, access_token, &request.nonce()).await?;
@@ -115,7 +114,7 @@ impl Provider {
         transaction_token: &str,
         page_secret: &str,
     ) -> Result<Identity, Fault> {
-        let open = |sealed| self.seal.open(sealed, id_token).ok_or(Refusal::Seal);
+        let open = |sealed| self.seal.open(sealed, id_token).ok_or(IdTokenRefused::Seal);
         let access_token = sealed_access_token.as_deref().map(open).transpose();
         let access_token = access_token.map_err(|refusal| self.refused(refusal))?;
         let nonce = super::nonce(transaction_token, page_secret);
@@ -196,7 +195,7 @@ impl Provider {
 
     async fn signed_claims(&self, jwt: &str) -> Result<Claims, Fault> {
         let mut claims = self.discovery().await?.keys.verify(jwt);
-        if matches!(claims, Err(Refusal::Signature)) {
+        if matches!(claims, Err(IdTokenRefused::Signature)) {
             let fresh = self.remote.fresh_discovery().await.map_err(|error| self.failed(&error))?;
             claims = fresh.keys.verify(jwt);
         }
@@ -207,10 +206,10 @@ impl Provider {
         self.remote.discovery().await.map_err(|error| self.failed(&error))
     }
 
-    fn refused(&self, cause: Refusal) -> Fault {
+    fn refused(&self, cause: IdTokenRefused) -> Fault {
         let config::Provider { issuer, name, .. } = &self.config;
         tracing::warn!(provider = issuer, %cause, "a provider's answer was refused");
-        let message = if cause == Refusal::Acr {
+        let message = if cause == IdTokenRefused::Acr {
             format!(
                 "This site needs a stronger sign-in, such as multi-factor, than {name} reported. Set that up there, then try again."
             )

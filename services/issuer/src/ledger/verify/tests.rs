@@ -36,7 +36,7 @@ impl Ledger {
     fn append(&mut self, entries: &[EntryHash], now: i64, lost_number: i64) {
         let previous = self.heads.last();
         let draft = CheckpointHead {
-            after_id_was_last_at: previous.map_or(0, |head| head.signed_at),
+            complete_before_at: previous.map_or(0, |head| head.signed_at),
             lost_number,
             trying_since: 7500,
             ..SignedHead::draft(previous, entries, now)

@@ -1,7 +1,7 @@
 use std::sync::{Arc, LazyLock};
 
-use gatepass_clock::Clock;
 use gatepass_config::Reloading;
+use gatepass_server::Clock;
 use rcgen::{KeyPair, SanType};
 use rustls::{
     ClientConfig, ServerConfig, SupportedProtocolVersion,

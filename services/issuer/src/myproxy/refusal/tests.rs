@@ -1,9 +1,9 @@
 use proptest::{prelude::*, sample::select, test_runner::RngSeed};
 
-use super::{Cause, Expired, MAX_CHARS, OTHER_PROOF, PAM_FAULTS, Pam, Refusal, SERVER_FAULTS};
+use super::{Cause, ErrorReply, Expired, MAX_CHARS, OTHER_PROOF, PAM_FAULTS, Pam, SERVER_FAULTS};
 
-fn read(text: &str, name: &str) -> Refusal {
-    Refusal::read(&text.lines().map(str::to_owned).collect::<Vec<_>>(), name)
+fn read(text: &str, name: &str) -> ErrorReply {
+    ErrorReply::read(&text.lines().map(str::to_owned).collect::<Vec<_>>(), name)
 }
 
 #[test]

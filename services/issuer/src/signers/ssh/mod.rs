@@ -4,15 +4,10 @@ mod ca_key;
 
 use std::sync::Arc;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 pub use ca_key::{create, public_line, rotate};
 use gatepass_config::SigningKeys;
-use gatepass_model::{
-    ClusterId, Username,
-    gateway::{SshTerms, Terms},
-    text,
-};
-use gatepass_proto::Fault;
+use gatepass_model::{ClusterId, SshTerms};
 use gatepass_secrets::token;
 use gatepass_ssh::UserKey;
 use ssh_key::{
@@ -20,18 +15,14 @@ use ssh_key::{
     certificate::{Builder, CertType},
 };
 
-use super::{Description, Kind, Recorded, Signer};
+use super::{Description, Recorded, Signer};
 use crate::keys::{Key, KeyRing, PublicKey};
+use crate::policy::{ClusterCredential, Order};
 
 pub(super) struct SshCertificates;
 
-/// Makes the certificate for one public key.
-struct SshSigner {
-    ca_key: Key,
-    user_key: UserKey,
-}
-
-impl Kind for SshCertificates {
+#[tonic::async_trait]
+impl Signer for SshCertificates {
     fn open(&self, keys: &SigningKeys, _: &ClusterId) -> Result<KeyRing> {
         KeyRing::open(keys, |_| Ok(()))
     }
@@ -40,77 +31,63 @@ impl Kind for SshCertificates {
         Ok(keys.iter().map(|key| public_line(key)).collect::<Result<Vec<_>>>()?.join("\n"))
     }
 
-    fn signer(
-        &self,
-        ca_key: Key,
-        _: &ClusterId,
-        public_key: &str,
-    ) -> Result<Box<dyn Signer>, Fault> {
-        let user_key = UserKey::find(public_key)
-            .map_err(|error| Fault::invalid("public_key", text::sentence(error)))?;
-        Ok(Box::new(SshSigner { ca_key, user_key }))
-    }
-}
-
-#[tonic::async_trait]
-impl Signer for SshSigner {
-    fn certified_key(&self) -> Option<String> {
-        Some(self.user_key.fingerprint())
-    }
-
-    fn describe(&self, _: &Username, Terms { ssh, .. }: &Terms) -> Description {
+    fn describe(&self, key: &Key, order: &Order<ClusterCredential>) -> Result<Description> {
+        let (user_key, ssh) = subject(order)?;
         let options = options(ssh).map(|(name, value)| format!("{name} {value:?}"));
         let detail = match options.chain(extensions(ssh).map(str::to_owned)).collect::<Vec<_>>() {
             none if none.is_empty() => "With no options or extensions.".to_owned(),
             some => format!("With {}.", some.join(", ")),
         };
-        Description {
-            subject: self.user_key.fingerprint(),
-            ca: self.ca_key.public.fingerprint.clone(),
+        Ok(Description {
+            subject: user_key.fingerprint(),
+            ca: key.public.fingerprint.clone(),
             detail,
-        }
+        })
     }
 
-    async fn sign(
-        &self,
-        Recorded { user, gateway, terms, entry, .. }: &Recorded,
-    ) -> Result<String> {
-        let (user, key) = (user.name(), self.user_key.data().clone());
+    async fn sign(&self, Recorded { order, key, entry }: &Recorded) -> Result<String> {
+        let (user_key, terms) = subject(order)?;
+        let (user, gateway) = (order.account(), &order.client().consumer_key);
         let mut builder = Builder::new(
             token::random::<32>(),
-            key,
+            user_key.data().clone(),
             entry.not_before.try_into()?,
             entry.not_after.try_into()?,
         )?;
         builder.cert_type(CertType::User)?.serial(entry.serial)?.valid_principal(&**user)?;
         builder.key_id(format!("user={user} gateway={gateway} ledger={}", entry.entry_id))?;
-        for (name, value) in options(&terms.ssh) {
+        for (name, value) in options(terms) {
             builder.critical_option(name, value)?;
         }
-        for name in extensions(&terms.ssh) {
+        for name in extensions(terms) {
             builder.extension(name, "")?;
         }
-        Ok(ca_key::sign(builder, &self.ca_key).await?.to_openssh()?)
+        Ok(ca_key::sign(builder, key).await?.to_openssh()?)
     }
 
-    fn check(&self, line: &str, Recorded { user, terms, entry, .. }: &Recorded) -> Result<()> {
+    fn check(&self, line: &str, Recorded { order, entry, .. }: &Recorded) -> Result<()> {
+        let (user_key, terms) = subject(order)?;
         let signed = Certificate::from_openssh(line)?;
         let as_recorded = [
             signed.cert_type() == CertType::User,
-            signed.public_key() == self.user_key.data(),
-            signed.valid_principals() == [&**user.name()],
+            signed.public_key() == user_key.data(),
+            signed.valid_principals() == [&**order.account()],
             signed.serial() == entry.serial,
             signed.valid_after().try_into() == Ok(entry.not_before),
             signed.valid_before().try_into() == Ok(entry.not_after),
             signed.critical_options().0
-                == options(&terms.ssh)
+                == options(terms)
                     .map(|(name, value)| (name.to_owned(), value.to_owned()))
                     .collect(),
-            signed.extensions().keys().eq(extensions(&terms.ssh)),
+            signed.extensions().keys().eq(extensions(terms)),
         ];
         ensure!(!as_recorded.contains(&false), "an SSH certificate differs from its ledger entry");
         Ok(())
     }
+}
+
+fn subject(order: &ClusterCredential) -> Result<&(UserKey, SshTerms)> {
+    order.ssh.as_ref().context("the order is not for an SSH certificate")
 }
 
 /// These and the extensions are in a certificate's own order, which is by name.

@@ -2,7 +2,6 @@ use gatepass_proto::transactions::RecordCredentialResponse;
 use ssh_key::PublicKey;
 
 use super::*;
-use crate::identity::VerifiedUser;
 
 struct Ca(Key);
 
@@ -11,8 +10,8 @@ impl Ca {
         public_line(&self.0.public).unwrap()
     }
 
-    fn signer(&self, user_line: &str) -> Result<Box<dyn Signer>, Fault> {
-        SshCertificates.signer(self.0.clone(), &ClusterId::default(), user_line)
+    fn recorded(&self, name: &str, user_line: &str, ssh: SshTerms) -> Recorded {
+        Recorded::for_tests(name, &self.0, Some((UserKey::find(user_line).unwrap(), ssh)))
     }
 }
 
@@ -43,14 +42,10 @@ fn a_rotation_signs_only_with_a_key_that_was_already_published_and_keeps_the_las
     }
 }
 
-fn recorded(ssh: SshTerms) -> Recorded {
-    Recorded::for_tests(Terms { ssh, ..Terms::default() })
-}
-
 #[tokio::test]
 async fn a_certificate_holds_its_key_its_ledger_entry_and_only_what_staff_permit() {
     let (ca, user_line) = (ssh_ca(), ssh_ca().public());
-    let signer = ca.signer(&user_line).unwrap();
+    let signer = SshCertificates;
     let key_of = |line: &str| PublicKey::from_openssh(line).unwrap().key_data().clone();
     let restricted = SshTerms {
         force_command: Some("run".to_owned()),
@@ -68,7 +63,7 @@ async fn a_certificate_holds_its_key_its_ledger_entry_and_only_what_staff_permit
         ),
         (forwarding, "permit-X11-forwarding, permit-agent-forwarding, permit-port-forwarding"),
     ] {
-        let recorded = recorded(ssh);
+        let recorded = ca.recorded("alice", &user_line, ssh);
         let line = signer.sign(&recorded).await.unwrap();
         signer.check(&line, &recorded).unwrap();
         let certificate = Certificate::from_openssh(&line).unwrap();
@@ -88,7 +83,7 @@ async fn a_certificate_holds_its_key_its_ledger_entry_and_only_what_staff_permit
         assert_eq!(held.join(", "), terms);
         let words = if terms.is_empty() { "no options or extensions" } else { terms };
         assert_eq!(
-            signer.describe(recorded.user.name(), &recorded.terms).detail,
+            signer.describe(&ca.0, &recorded.order).unwrap().detail,
             format!("With {words}.")
         );
     }
@@ -96,12 +91,13 @@ async fn a_certificate_holds_its_key_its_ledger_entry_and_only_what_staff_permit
 
 #[tokio::test]
 async fn a_certificate_that_differs_from_its_ledger_entry_fails_the_check() {
-    let (ca, plain) = (ssh_ca(), || recorded(SshTerms::default()));
-    let signer = ca.signer(&ssh_ca().public()).unwrap();
+    let (ca, user_line, signer) = (ssh_ca(), ssh_ca().public(), SshCertificates);
+    let recorded = |ssh| ca.recorded("alice", &user_line, ssh);
+    let plain = || recorded(SshTerms::default());
     let line = signer.sign(&plain()).await.unwrap();
-    assert!(ca.signer(&ssh_ca().public()).unwrap().check(&line, &plain()).is_err());
     for other in [
-        Recorded { user: VerifiedUser::for_tests("bob"), ..plain() },
+        ca.recorded("bob", &user_line, SshTerms::default()),
+        ca.recorded("alice", &ssh_ca().public(), SshTerms::default()),
         Recorded { entry: RecordCredentialResponse { serial: 8, ..plain().entry }, ..plain() },
         Recorded { entry: RecordCredentialResponse { not_after: 19, ..plain().entry }, ..plain() },
         recorded(SshTerms { force_command: Some("run".to_owned()), ..SshTerms::default() }),

@@ -7,11 +7,11 @@ use der::{
     asn1::OctetString,
     oid::{AssociatedOid, db::rfc5280::ID_KP_CLIENT_AUTH},
 };
-use gatepass_clock::Clock;
 use gatepass_config::{ConfigPath, Identity, KeySource, Reloading};
 use gatepass_model::{ledger::Unfinished, time::MINUTE};
 use gatepass_pkix::{CertificateSummary, DistinguishedName};
 use gatepass_secrets::token;
+use gatepass_server::Clock;
 use gatepass_telemetry::metrics;
 use gatepass_tls as tls;
 use rustls::pki_types::CertificateDer;
@@ -20,12 +20,13 @@ use x509_cert::ext::pkix::{AuthorityKeyIdentifier, BasicConstraints, ExtendedKey
 use x509_parser::prelude::{FromDer, ParsedExtension, X509Certificate};
 
 use super::{
-    Ca, Order, Signed,
+    Ca, CaRequest, Signed,
     draft::{self, Draft},
     trust::Trust,
 };
 use crate::{
-    Accounts, BackendError,
+    Accounts,
+    error::BackendError,
     identity::{AccountsFile, VerifiedUser},
     keys::{Key, KeyRing},
 };
@@ -140,7 +141,13 @@ impl BuiltIn {
         Ok(Self { ca, accounts, subject, clock })
     }
 
-    async fn sign(&self, username: &str, order: &Order, lifetime: u32, now: i64) -> Result<Signed> {
+    async fn sign(
+        &self,
+        username: &str,
+        order: &CaRequest,
+        lifetime: u32,
+        now: i64,
+    ) -> Result<Signed> {
         let signing = self.ca.get();
         let (key, SigningCa { chain, trust, .. }) = (signing.key().await?, &*signing);
         let (_, ca) = X509Certificate::from_der(&chain[0])?;
@@ -195,7 +202,7 @@ impl Ca for BuiltIn {
     async fn issue(
         &self,
         user: &VerifiedUser,
-        order: &Order,
+        order: &CaRequest,
         _: &mut Vec<Unfinished>,
     ) -> Result<Signed, BackendError> {
         if let Some(file) = &self.accounts

@@ -1,15 +1,12 @@
 //! The checks on what a CA returns, before anyone can collect it.
 
-use gatepass_model::{
-    time,
-    time::{DAY, MINUTE},
-};
+use gatepass_model::time::{self, DAY, MINUTE};
 use gatepass_pkix::{CertificateSummary, DistinguishedName, RsaKey};
 use rustls::pki_types::CertificateDer;
 use webpki::KeyUsage;
 use x509_parser::prelude::{FromDer, X509Certificate};
 
-use super::{Order, draft::PROXY_CERT_INFO, trust::Trust};
+use super::{CaRequest, draft::PROXY_CERT_INFO, trust::Trust};
 
 /// How far a CA's clock may be from ours.
 const SKEW: i64 = 5 * MINUTE;
@@ -43,7 +40,7 @@ impl Signed {
     pub fn check(
         chain: Vec<CertificateDer<'static>>,
         ca: &str,
-        order: &Order,
+        order: &CaRequest,
         trust: &Trust,
         now: i64,
     ) -> Result<Self, ChainError> {
@@ -53,7 +50,7 @@ impl Signed {
 
 fn check(
     chain: &[CertificateDer<'_>],
-    order: &Order,
+    order: &CaRequest,
     trust: &Trust,
     now: i64,
 ) -> Result<CertificateSummary, ChainError> {

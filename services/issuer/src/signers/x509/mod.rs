@@ -11,20 +11,20 @@ pub(crate) mod trust;
 use std::sync::Arc;
 
 pub(crate) use chain::Signed;
-use gatepass_config::Lifetimes;
 use gatepass_model::{
-    CredentialKind, Lifetime,
+    CredentialKind,
     ledger::{Credential, IssuedCertificate, Unfinished},
-    time::MINUTE,
 };
-use gatepass_pkix::{CheckedCsr, to_pem};
+use gatepass_pkix::to_pem;
 use gatepass_proto::Fault;
 use limited::ThrowAwayKey;
 
+pub(crate) use crate::policy::CaRequest;
 use crate::{
-    BackendError, Backends,
-    identity::{Proof, VerifiedUser},
-    policy::{ApprovedGateway, GoodStanding, not_offered},
+    error::BackendError,
+    identity::{PasswordChecker, Proof, VerifiedUser},
+    policy::{Certificate, Order, not_offered},
+    sequence::Guess,
 };
 
 #[tonic::async_trait]
@@ -33,9 +33,20 @@ pub(crate) trait Ca: Send + Sync {
     async fn issue(
         &self,
         user: &VerifiedUser,
-        order: &Order,
+        order: &CaRequest,
         unfinished: &mut Vec<Unfinished>,
     ) -> Result<Signed, BackendError>;
+
+    /// Checks a password, and then issues.
+    async fn issue_for_password(
+        &self,
+        guess: &Guess,
+        passwords: &dyn PasswordChecker,
+        order: &CaRequest,
+        unfinished: &mut Vec<Unfinished>,
+    ) -> Result<Signed, BackendError> {
+        self.issue(&VerifiedUser::by_password(guess, passwords).await?, order, unfinished).await
+    }
 
     /// Succeeds if a request could be served now.
     async fn probe(&self) -> anyhow::Result<()>;
@@ -47,56 +58,27 @@ pub(crate) trait Ca: Send + Sync {
     }
 }
 
-pub(crate) struct Order {
-    pub request: CheckedCsr,
-    pub lifetime: Lifetime,
-    /// The end of the grant, which the certificate must not outlive.
-    pub not_after: Option<i64>,
-}
-
-impl Order {
-    /// The seconds to ask for. The CA counts them from its own clock, so we leave a minute's margin.
-    pub fn lifetime_at(&self, now: i64) -> Result<u32, BackendError> {
-        self.lifetime
-            .ending_by(self.not_after, now + MINUTE)
-            .map(Lifetime::seconds)
-            .ok_or(BackendError::TooLate)
-    }
-}
-
 pub(crate) struct X509 {
-    pub backends: Arc<Backends>,
-    pub lifetimes: Lifetimes,
+    pub ca: Option<Arc<dyn Ca>>,
+    pub passwords: Arc<dyn PasswordChecker>,
 }
 
 impl X509 {
-    /// The limits are applied again here, whatever the edge told the transactions service.
     pub async fn sign(
         &self,
-        proof: Proof<'_>,
-        gateway: &ApprovedGateway,
-        _: &GoodStanding,
-        order: Order,
+        order: &Order<Certificate>,
         unfinished: &mut Vec<Unfinished>,
     ) -> Result<IssuedCertificate, Fault> {
-        let terms = &gateway.settings.terms;
-        let order = Order {
-            lifetime: self.lifetimes.grant(Some(order.lifetime), terms.max_lifetime),
-            ..order
-        };
-        let (Signed { chain, leaf, ca }, note) = if terms.proxy_limited {
+        let (proof, request) = (order.proof(), &order.from_ca);
+        let (Signed { chain, leaf, ca }, note) = if order.is_limited {
             (
-                self.limited_proxy(proof, order, unfinished).await?,
+                self.limited_proxy(proof, request, unfinished).await?,
                 " The gateway got a limited proxy.",
             )
         } else {
-            (self.ask_ca(proof, &order, unfinished).await?, "")
+            (self.ask_ca(proof, request, unfinished).await?, "")
         };
-        let username = match proof {
-            Proof::Password(guess) => guess.username(),
-            Proof::Verified(user) => user.name(),
-        };
-        super::log_signed(CredentialKind::X509, username, &gateway.consumer_key, &leaf.serial);
+        super::log_signed(CredentialKind::X509, order, &leaf.serial);
         Ok(IssuedCertificate {
             chain_pem: chain.iter().map(|der| to_pem("CERTIFICATE", der)).collect(),
             credential: Credential {
@@ -105,7 +87,7 @@ impl X509 {
                 not_before: leaf.not_before,
                 not_after: leaf.not_after,
             },
-            gateway_name: gateway.name.clone(),
+            gateway_name: order.client().name.clone(),
             detail: format!(
                 "Signed by {}.{note}",
                 if ca == builtin::ID { builtin::NAME } else { &ca }
@@ -116,8 +98,8 @@ impl X509 {
 
     async fn limited_proxy(
         &self,
-        proof: Proof<'_>,
-        order: Order,
+        proof: &Proof,
+        order: &CaRequest,
         unfinished: &mut Vec<Unfinished>,
     ) -> Result<Signed, Fault> {
         let key = tokio::task::spawn_blocking(ThrowAwayKey::new)
@@ -125,7 +107,7 @@ impl X509 {
             .map_err(Fault::internal)?
             .map_err(Fault::internal)?;
         let mut signed = self
-            .ask_ca(proof, &Order { request: key.request().clone(), ..order }, unfinished)
+            .ask_ca(proof, &CaRequest { request: key.request().clone(), ..*order }, unfinished)
             .await?;
         let proxy = key.delegate(&signed.chain[0], order.request.key()).map_err(|error| {
             let detail = format!(
@@ -141,18 +123,16 @@ impl X509 {
 
     async fn ask_ca(
         &self,
-        proof: Proof<'_>,
-        order: &Order,
+        proof: &Proof,
+        order: &CaRequest,
         unfinished: &mut Vec<Unfinished>,
     ) -> Result<Signed, Fault> {
-        let Backends { passwords, ca, both, .. } = &*self.backends;
-        let ca = ca.as_ref().ok_or_else(|| not_offered("X.509 certificates"))?;
-        Ok(match (proof, both) {
-            (Proof::Password(_), Some(myproxy)) => myproxy.get(proof, order, unfinished).await?,
-            (Proof::Password(guess), None) => {
-                ca.issue(&guess.verify(&**passwords).await?, order, unfinished).await?
+        let ca = self.ca.as_ref().ok_or_else(|| not_offered("X.509 certificates"))?;
+        Ok(match proof {
+            Proof::Password(guess) => {
+                ca.issue_for_password(guess, &*self.passwords, order, unfinished).await?
             }
-            (Proof::Verified(user), _) => ca.issue(user, order, unfinished).await?,
+            Proof::Verified(user) => ca.issue(user, order, unfinished).await?,
         })
     }
 }

@@ -8,6 +8,7 @@ use change::Change;
 use gatepass_model::{
     Invalid,
     gateway::GatewayDetails,
+    oauth2::CLIENT_SECRET_PREFIX,
     paging::Page,
     text::{self, non_empty},
     time::{self, DAY},
@@ -138,7 +139,7 @@ impl GatewayAdmin {
         request: pb::ResetSecretRequest,
     ) -> Reply<pb::ResetSecretResponse> {
         let mut change = Change::begin(&self.0, actor, &request.consumer_key).await?;
-        let secret = (!request.remove).then(token::secret);
+        let secret = (!request.remove).then(|| CLIENT_SECRET_PREFIX.to_owned() + &token::secret());
         change.gateway.secret_hash = secret.as_ref().map(token::hash);
         let (action, note) = if request.remove {
             ("secret removed", "The gateway no longer has an OAuth 2 client secret.")

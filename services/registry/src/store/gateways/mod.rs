@@ -7,12 +7,13 @@ mod record;
 use std::sync::LazyLock;
 
 use client::{Column, Entity};
-use gatepass_database::{DbTransaction, ServiceError, contains, insert, serialize_on};
+use gatepass_database::{DbTransaction, contains, insert, serialize_on};
 use gatepass_model::{
     gateway::{GatewayProfile, GatewayStatus},
     paging::Page,
 };
 use gatepass_proto::{Fault, Reason, registry::ListGatewaysResponse};
+use gatepass_store::ServiceError;
 pub use record::{PreviousKey, StoredGateway};
 use sea_orm::{
     Condition, DbBackend, ExprTrait, FromQueryResult, QueryOrder, QuerySelect, QueryTrait,

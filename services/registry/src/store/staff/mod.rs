@@ -4,11 +4,11 @@ mod account;
 mod guess;
 mod session;
 
-use gatepass_database::{DbTransaction, ServiceError, insert, insert_new};
+use gatepass_database::{DbTransaction, insert, insert_new};
 use gatepass_model::time::{HOUR, MINUTE};
 use gatepass_proto::registry as pb;
 use gatepass_secrets::token;
-use gatepass_throttle::{FailureTable, Guesser, Throttle};
+use gatepass_store::{FailureTable, Guesser, ServiceError, Throttle};
 use sea_orm::{QueryOrder, QuerySelect, entity::prelude::*};
 
 const SESSION_LIFE: i64 = 8 * HOUR;

@@ -1,9 +1,11 @@
 //! A credential for a cluster goes on the ledger before the issuer signs it.
 
 use gatepass_model::{
-    ClusterAccess, Interface, Permission,
-    grant::{GrantError, Holder, SSH_SKEW},
+    ClusterAccess, Permission,
+    client::Holder,
+    grant::{GrantError, SSH_SKEW},
     ledger::{Credential, Entry, EntryKind, Parties},
+    oauth2::TokenSecret,
     text::non_empty,
 };
 use gatepass_proto::{
@@ -27,12 +29,12 @@ impl Issuing {
             (required("holder", request.holder)?, required_lifetime(request.lifetime_seconds)?);
         let access = ClusterAccess {
             cluster: optional(&request.cluster)?.unwrap_or_default(),
-            interface: request.kind.parse()?,
+            kind: request.kind.parse()?,
         };
         let spent = self.nonces.spend_assertion(&holder.client).await?;
         let (db, now) = (&spent.db, self.context.clock.now());
         let step = async {
-            let permission = Permission::Cluster(access.clone());
+            let permission = Permission::from(access.clone());
             let Purchase { token, lifetime, parties, .. } =
                 Purchase::check(db, &holder, &request.access_token, permission, lifetime, now)
                     .await?;
@@ -42,7 +44,7 @@ impl Issuing {
             // The revocation list revokes a serial under any CA, so ours keep far from those that
             // other CAs count up from 1.
             let serial = i64::from_be_bytes(token::random()) & i64::MAX | 1 << 62;
-            let (not_before, not_after) = if access.interface.is_revocable() {
+            let (not_before, not_after) = if access.kind.is_revocable() {
                 SshCertificates(db).check_room(&grant.id).await?;
                 AccessTokens(db).spend(&token, &access).await?;
                 if !Grants(db).keep_revocable(&token.grant, end).await? {
@@ -65,7 +67,7 @@ impl Issuing {
                     not_before,
                     not_after,
                 }),
-                ..Entry::new(now, access.interface.credential().entry_kind(), parties, detail)
+                ..Entry::new(now, access.kind.entry_kind(), parties, detail)
             };
             let entry_id = Ledger(db).append_for_id(entry).await?;
             Ok(pb::RecordCredentialResponse {
@@ -85,7 +87,7 @@ impl Issuing {
     ) -> Reply<pb::AbandonCredentialResponse> {
         let access: ClusterAccess = request.access.parse()?;
         let (db, now) = (self.context.database.write().await?, self.context.clock.now());
-        let token = AccessTokens(&db).live(&request.access_token, now).await?;
+        let token = AccessTokens(&db).live(&TokenSecret::parse(&request.access_token), now).await?;
         let detail = format!(
             "The credential of entry {} could not be signed, and nobody got it.",
             request.entry_id
@@ -99,30 +101,5 @@ impl Issuing {
         }
         db.commit().await?;
         Ok(pb::AbandonCredentialResponse {})
-    }
-
-    pub async fn record_ssh_certificate(
-        &self,
-        request: pb::RecordSshCertificateRequest,
-    ) -> Reply<pb::RecordSshCertificateResponse> {
-        let pb::RecordSshCertificateRequest {
-            holder,
-            access_token,
-            lifetime_seconds,
-            fingerprint: subject,
-            detail,
-        } = request;
-        let request = pb::RecordCredentialRequest {
-            holder,
-            access_token,
-            lifetime_seconds,
-            kind: Interface::Ssh.to_string(),
-            subject,
-            detail,
-            ..pb::RecordCredentialRequest::default()
-        };
-        let pb::RecordCredentialResponse { entry_id, serial, not_before, not_after } =
-            self.record_credential(request).await?;
-        Ok(pb::RecordSshCertificateResponse { entry_id, serial, not_before, not_after })
     }
 }

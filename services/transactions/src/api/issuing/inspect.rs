@@ -1,6 +1,6 @@
 //! Looking at a code or a token without spending it.
 
-use gatepass_model::{grant::GrantError, text::non_empty};
+use gatepass_model::{grant::GrantError, oauth2::TokenSecret, text::non_empty};
 use gatepass_proto::transactions as pb;
 
 use super::Issuing;
@@ -18,14 +18,15 @@ impl Issuing {
         let whole = |stored: StoredGrant| (stored.grant.scope.clone(), stored, 0);
         let (scope, stored, expires_at) = if let Some(code) = non_empty(&request.code) {
             whole(Grants(db).by_code(code).await?.ok_or(GrantError::Unknown)?)
-        } else if let Some(token) = non_empty(&request.refresh_token) {
-            let stored = Grants(db).by_refresh_token(token).await?.ok_or(GrantError::Unknown)?;
+        } else if let Some(token) = non_empty(&*request.refresh_token).map(TokenSecret::parse) {
+            let stored = Grants(db).by_refresh_token(&token).await?.ok_or(GrantError::Unknown)?;
             stored.check_live(now)?;
             let would_renew =
-                stored.refresh_tokens.clone().and_then(|mut it| it.renew(token, 0, now));
+                stored.refresh_tokens.clone().and_then(|mut it| it.renew(&token, 0, now));
             would_renew.map(|_| whole(stored)).ok_or(GrantError::Unknown)?
         } else {
-            let token = AccessTokens(db).live(&request.access_token, now).await?;
+            let token =
+                AccessTokens(db).live(&TokenSecret::parse(&request.access_token), now).await?;
             (token.scope, token.grant, token.expires_at)
         };
         Ok(pb::InspectResponse {

@@ -10,16 +10,14 @@ use std::sync::Arc;
 use gatepass_database::DbTransaction;
 use gatepass_model::{
     Lifetime, Permission,
-    grant::{Grant, GrantError, Holder},
+    client::Holder,
+    grant::{Grant, GrantError},
     ledger::{IssuedCertificate, Parties},
+    oauth2::TokenSecret,
 };
 use gatepass_proto::{
     convert::{optional, required, required_lifetime},
-    transactions::{
-        grant_service_server::GrantService,
-        redeem_request::Proof,
-        {self as pb},
-    },
+    transactions::{self as pb, grant_service_server::GrantService, redeem_request::Proof},
 };
 use gatepass_secrets::token;
 use redeem::Redeeming;
@@ -27,7 +25,7 @@ use redeem::Redeeming;
 use super::{Reply, attempts};
 use crate::{
     Context,
-    store::{AccessToken, AccessTokens, Attempt, Attempts, Grants, Ledger, Monitor, Nonces},
+    store::{AccessTokens, Attempt, Attempts, Grants, Ledger, Monitor, Nonces, StoredAccessToken},
 };
 
 pub struct Issuing {
@@ -83,7 +81,7 @@ impl Issuing {
                 db,
                 &holder,
                 &request.access_token,
-                Permission::Getcert,
+                Permission::X509,
                 lifetime,
                 now,
             )
@@ -117,11 +115,12 @@ impl Issuing {
     ) -> Reply<pb::CloseIssueResponse> {
         let (grant, account): (Grant, _) =
             (required("grant", request.grant)?, optional(&request.account)?);
-        let unfinished = attempts::unfinished(request.unfinished_requests, request.unfinished);
+        let unfinished =
+            pb::UnfinishedRequest::join(request.unfinished_requests, request.unfinished);
         let db = self.context.database.write().await?;
         let now = self.context.clock.now();
         let attempt =
-            attempts::close(&db, &request.attempt_id, &grant.username, unfinished, now).await?;
+            attempts::close(&db, &request.attempt_id, &grant.account, unfinished, now).await?;
         let refused = match (request.issued.map(IssuedCertificate::from), attempt) {
             (Some(mut certificate), attempt) => {
                 let stands =
@@ -146,7 +145,7 @@ impl Issuing {
 
 /// An access token that may buy a credential.
 struct Purchase {
-    token: AccessToken,
+    token: StoredAccessToken,
     /// No credential outlives a renewable grant.
     lifetime: Lifetime,
     grant_end: Option<i64>,
@@ -162,8 +161,8 @@ impl Purchase {
         lifetime: Lifetime,
         now: i64,
     ) -> Reply<Self> {
-        let token = AccessTokens(db).live(access_token, now).await?;
-        token.grant.grant.check_held_by(&holder.client)?;
+        let token = AccessTokens(db).live(&TokenSecret::parse(access_token), now).await?;
+        token.grant.grant.check_held_by(&holder.client.consumer_key)?;
         token.require(permission)?;
         let grant_end = token.grant.grant.end(holder.renewal_days, now)?;
         let lifetime = lifetime.ending_by(grant_end, now).ok_or(GrantError::Expired)?;

@@ -3,7 +3,9 @@
 use gatepass_database::DbTransaction;
 use gatepass_model::{
     Scope,
-    grant::{ACCESS_TOKEN_LIFE, GrantError, GrantRecord, Holder},
+    client::Holder,
+    grant::{ACCESS_TOKEN_LIFE, GrantError, GrantRecord},
+    oauth2::TokenSecret,
     text::non_empty,
 };
 use gatepass_proto::{convert::or_empty, transactions as pb};
@@ -27,7 +29,7 @@ impl Redeeming<'_> {
         let challenge =
             non_empty(&code.code_verifier).map(|verifier| token::pkce_challenge(verifier));
         // Anyone can be the public client, and a used code stays in the browser's history.
-        if stored.grant.binding.is_some()
+        if stored.grant.client.binding().is_some()
             && stored.refresh_tokens.is_some()
             && challenge != stored.code.challenge
         {
@@ -51,11 +53,10 @@ impl Redeeming<'_> {
     }
 
     pub async fn refresh(&self, refresh: pb::Refresh, grace: i64) -> Reply<pb::RedeemResponse> {
-        let stored =
-            self.held(Grants(self.db).lock_by_refresh_token(&refresh.refresh_token).await?)?;
+        let presented = TokenSecret::parse(&refresh.refresh_token);
+        let stored = self.held(Grants(self.db).lock_by_refresh_token(&presented).await?)?;
         let mut tokens = stored.refresh_tokens.clone().ok_or(GrantError::Unknown)?;
-        let Some(newest) = tokens.renew(token::untagged(&refresh.refresh_token), grace, self.now)
-        else {
+        let Some(newest) = tokens.renew(&presented, grace, self.now) else {
             return self.end_for_reuse(&stored, "refresh token").await;
         };
         // Many clients repeat the scope that they first asked for, with clusters that they did not get.
@@ -75,7 +76,7 @@ impl Redeeming<'_> {
     /// Passes only a live grant of the gateway that made the request.
     fn held(&self, stored: Option<StoredGrant>) -> Result<StoredGrant, GrantError> {
         let stored = stored.ok_or(GrantError::Unknown)?;
-        stored.grant.check_held_by(&self.holder.client)?;
+        stored.grant.check_held_by(&self.holder.client.consumer_key)?;
         stored.check_live(self.now)?;
         Ok(stored)
     }
@@ -97,7 +98,7 @@ impl Redeeming<'_> {
             refresh_token: or_empty(renewal_end.map(|_| refresh_token)),
             refresh_expires_in: renewal_end.map_or(0, seconds_to),
         };
-        self.monitor.count(&grant.gateway.consumer_key, Signal::Begun);
+        self.monitor.count(&grant.client.to_ref().consumer_key, Signal::Begun);
         Ok(pb::RedeemResponse {
             tokens: Some(tokens),
             grant: Some(grant.into()),
@@ -112,7 +113,7 @@ impl Redeeming<'_> {
         GrantRecord { grant, .. }: &GrantRecord,
         what: &'static str,
     ) -> Reply<T> {
-        self.monitor.count(&grant.gateway.consumer_key, Signal::Replay);
+        self.monitor.count(&grant.client.to_ref().consumer_key, Signal::Replay);
         Grants(self.db)
             .end(&[Which::Id(&grant.id)], None, &format!("its {what} was used twice"), self.now)
             .await?;

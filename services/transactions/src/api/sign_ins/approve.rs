@@ -6,13 +6,14 @@ use gatepass_database::DbTransaction;
 use gatepass_model::{
     Invalid, Username,
     directory::DirectoryUser,
-    ledger::{Authentication, Entry, EntryKind, IssuedCertificate, Parties, SignInMethod},
-    transaction::{Consent, Purpose, TransactionError},
+    ledger::{Entry, EntryKind, IssuedCertificate, Parties},
+    request::Purpose,
+    sign_in::{Authentication, SignInMethod},
+    transaction::{Consent, TransactionError},
 };
 use gatepass_proto::{
     Fault, Reason,
-    convert::or_empty,
-    transactions::{self as pb, Approval as WayBack},
+    transactions::{self as pb, Approval},
 };
 use gatepass_secrets::token;
 use sea_orm::DbErr;
@@ -31,11 +32,11 @@ pub struct SignInForm {
     pub user: Option<DirectoryUser>,
 }
 
-impl TryFrom<pb::Claim> for SignInForm {
+impl TryFrom<pb::SignInForm> for SignInForm {
     type Error = Invalid;
 
     fn try_from(
-        pb::Claim { token, page_secret, username, user }: pb::Claim,
+        pb::SignInForm { token, page_secret, username, user }: pb::SignInForm,
     ) -> Result<Self, Invalid> {
         if !token::is_secret(&page_secret) {
             return Err(Invalid::new(
@@ -58,25 +59,22 @@ impl SignInForm {
     }
 
     /// What this very form was given before, if it has already signed in.
-    pub fn earlier_way_back(&self, stored: &StoredTransaction) -> Option<WayBack> {
+    pub fn earlier_approval(&self, stored: &StoredTransaction) -> Option<Approval> {
         let consent = stored.transaction.state.consent()?;
-        Some(self.way_back(stored))
-            .filter(|way_back| token::hash(&way_back.verifier) == consent.verifier_hash)
+        Some(self.approval(stored))
+            .filter(|approval| token::hash(&approval.verifier) == consent.verifier_hash)
     }
 
     /// Only the verifier's hash is stored, yet a second click needs the verifier itself. So it is
     /// derived from a secret that only the page which signed in has, and which is never stored.
-    pub fn way_back(&self, stored: &StoredTransaction) -> WayBack {
-        let purpose = &stored.transaction.purpose;
-        WayBack {
-            callback: or_empty(purpose.callback()),
+    pub fn approval(&self, stored: &StoredTransaction) -> Approval {
+        Approval {
             verifier: token::derive(
                 &self.page_secret,
                 &[&stored.salt, self.token.as_bytes(), self.username.as_bytes()],
             ),
-            purpose: pb::Purpose::from(purpose).into(),
-            browser_proof: String::new(),
             seal: stored.seal.clone(),
+            ..pb::ApprovalRequest::from(stored.transaction.request()).into()
         }
     }
 }
@@ -91,7 +89,7 @@ pub struct Approving<'a> {
 }
 
 /// The inner error is a refusal, which is committed like a success.
-type Answer = Result<Result<WayBack, Fault>, DbErr>;
+type Answer = Result<Result<Approval, Fault>, DbErr>;
 
 impl Approving<'_> {
     /// The certificate goes on the ledger even when the transaction can no longer deliver it.
@@ -115,11 +113,11 @@ impl Approving<'_> {
         let stored = Transactions(self.db).find(Lookup::Token(&self.form.token)).await?;
         let parties = self.parties(stored.as_ref(), how.method.clone());
         let answer = self.approve(stored.as_ref(), None, &parties).await?;
-        if let (Ok(way_back), Some(stored)) = (&answer, &stored)
+        if let (Ok(approval), Some(stored)) = (&answer, &stored)
             && let Purpose::Oauth2(request) = stored.transaction.purpose.clone()
         {
             Grants(self.db)
-                .create(request, &self.form.username, &way_back.verifier, how, parties, self.now)
+                .create(request, &self.form.username, &approval.verifier, how, parties, self.now)
                 .await?;
         }
         Ok(self.or_earlier(answer, stored.as_ref()))
@@ -148,10 +146,10 @@ impl Approving<'_> {
         let Some(stored) = stored else { return Ok(Err(TransactionError::Unknown.into())) };
         let is_suspended = self.form.is_suspended(self.db).await?;
         self.note_user().await?;
-        let way_back = self.form.way_back(stored);
+        let approval = self.form.approval(stored);
         let consent = Consent {
             username: self.form.username.clone(),
-            verifier_hash: token::hash(&way_back.verifier),
+            verifier_hash: token::hash(&approval.verifier),
         };
         let refusal =
             match stored.transaction.approve(self.attempt_id, consent, chain_pem, self.now) {
@@ -177,7 +175,7 @@ impl Approving<'_> {
                     // Only a denial can take a transaction from the attempt that holds it.
                     let won = Transactions(self.db).advance(stored, next).await?;
                     return Ok(if won {
-                        Ok(way_back)
+                        Ok(approval)
                     } else {
                         Err(TransactionError::Denied.into())
                     });
@@ -217,11 +215,11 @@ impl Approving<'_> {
 
     fn or_earlier(
         &self,
-        answer: Result<WayBack, Fault>,
+        answer: Result<Approval, Fault>,
         stored: Option<&StoredTransaction>,
-    ) -> Result<WayBack, Fault> {
+    ) -> Result<Approval, Fault> {
         answer.or_else(|fault| {
-            stored.and_then(|stored| self.form.earlier_way_back(stored)).ok_or(fault)
+            stored.and_then(|stored| self.form.earlier_approval(stored)).ok_or(fault)
         })
     }
 }

@@ -11,16 +11,17 @@ use approve::{Approving, SignInForm};
 use gatepass_database::DbTransaction;
 use gatepass_model::{
     address,
-    ledger::{Entry, EntryKind, Parties, SignInMethod},
-    transaction::{Purpose, State, TransactionError},
+    ledger::{Entry, EntryKind, Parties},
+    sign_in::SignInMethod,
+    transaction::{State, TransactionError},
 };
 use gatepass_proto::{
-    convert::{optional, or_empty, or_zero, required},
+    convert::{optional, required},
     transactions::{
+        self as pb,
         attempt_service_server::AttemptService,
         close_attempt_request::Outcome,
         open_attempt_response::{Busy, Opened, Result as Opening},
-        {self as pb},
     },
 };
 use gatepass_secrets::token;
@@ -61,11 +62,11 @@ impl SignIns {
             .ok_or(TransactionError::Unknown)?;
         let now = self.context.clock.now();
         stored.transaction.check_live(now)?;
-        if let Some(way_back) = form.earlier_way_back(&stored) {
+        if let Some(approval) = form.earlier_approval(&stored) {
             db.commit().await?;
             // After a double click, this is the only answer that the browser reads.
             let browser_proof = self.guesses.browser_proof(&form.username);
-            return reply(Opening::Repeated(pb::Approval { browser_proof, ..way_back }));
+            return reply(Opening::Repeated(pb::Approval { browser_proof, ..approval }));
         }
         if let State::SigningIn { attempt_id, .. } = &stored.transaction.state {
             if attempts::write_off(&db, attempt_id, now).await? {
@@ -78,14 +79,14 @@ impl SignIns {
         let next = stored.transaction.start_sign_in(&id, now)?;
         let guesser =
             self.guesses.guesser(&db, &form.username, address, &request.browser_proofs).await?;
-        let verifier_hash = token::hash(form.way_back(&stored).verifier);
+        let verifier_hash = token::hash(form.approval(&stored).verifier);
         let admitted = request.proven || self.guesses.admit(&db, &guesser, now).await?;
         // Closing an attempt takes this lock before the transaction's row, so this must too.
         let suspended = form.is_suspended(&db).await?;
         if !admitted || !Transactions(&db).advance(&stored, next).await? {
             return reply(Opening::Busy(Busy {}));
         }
-        let purpose = stored.transaction.purpose;
+        let purpose = &stored.transaction.purpose;
         let parties = Parties {
             username: Ledger(&db).knows(&form.username).await?.then_some(form.username),
             user_address: Some(address),
@@ -104,18 +105,11 @@ impl SignIns {
         db.commit().await?;
         reply(Opening::Opened(Opened {
             attempt_id: id,
-            purpose: pb::Purpose::from(&purpose).into(),
             suspended,
             seal: stored.seal,
             verifier_hash,
-            consumer_key: or_empty(purpose.gateway().map(|gateway| &gateway.consumer_key)),
-            lifetime_seconds: or_zero(purpose.lifetime()),
-            scope: purpose.authorization().map(|authorization| authorization.scope.clone().into()),
-            freshness: purpose.authorization().map(|authorization| authorization.freshness.into()),
-            certificate_request: match purpose {
-                Purpose::Oauth1(request) => request.der,
-                Purpose::Oauth2(_) | Purpose::Account => Vec::new(),
-            },
+            request: Some(stored.transaction.request().into()),
+            ..purpose.into()
         }))
     }
 
@@ -135,7 +129,8 @@ impl SignIns {
     ) -> Reply<pb::CloseAttemptResponse> {
         let form: SignInForm = required("claim", request.claim)?;
         let outcome: Outcome = required("outcome", request.outcome)?;
-        let unfinished = attempts::unfinished(request.unfinished_requests, request.unfinished);
+        let unfinished =
+            pb::UnfinishedRequest::join(request.unfinished_requests, request.unfinished);
 
         let db = self.context.database.write().await?;
         let now = self.context.clock.now();
@@ -172,8 +167,8 @@ impl SignIns {
             }
             (Outcome::WrongPassword(_) | Outcome::Abandoned(_), None) => None,
         };
-        if let Some(Ok(way_back)) = &mut result {
-            way_back.browser_proof = self.guesses.browser_proof(&username);
+        if let Some(Ok(approval)) = &mut result {
+            approval.browser_proof = self.guesses.browser_proof(&username);
             if let Some(address) = attempt.and_then(|attempt| attempt.parties.user_address) {
                 self.guesses.note_success(&db, &username, address, now).await?;
             }

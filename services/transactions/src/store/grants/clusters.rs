@@ -2,7 +2,7 @@
 
 use gatepass_database::DbTransaction;
 use gatepass_model::{
-    ClusterAccess, ClusterId, CredentialFilter, CredentialKind, Interface, Permission,
+    ClusterAccess, ClusterId, CredentialFilter, CredentialKind, Permission,
     grant::GrantRecord,
     ledger::{Entry, EntryKind},
 };
@@ -13,7 +13,7 @@ use sea_orm::{
 };
 
 use super::{
-    Grants, StoredGrant, Which, read, standing,
+    Grants, StoredGrant, Which, read, revocable,
     table::{Column, Entity, join},
 };
 use crate::store::{Ledger, SshCertificates, containing};
@@ -39,7 +39,7 @@ impl Grants<'_, DbTransaction> {
         why: &str,
         now: i64,
     ) -> Result<(), DbErr> {
-        for row in Entity::find().filter(standing(which, now)).all(self.0).await? {
+        for row in Entity::find().filter(revocable(which, now)).all(self.0).await? {
             let stored = read(row)?;
             let unchanged = as_read(&stored);
             let StoredGrant {
@@ -80,18 +80,16 @@ pub(super) fn can_get(CredentialFilter { cluster, kind }: &CredentialFilter) -> 
     }
     let wanted = |each| kind.is_none_or(|kind| kind == each);
     let mut parts = Vec::new();
-    for interface in Interface::ALL.iter().filter(|each| wanted(each.credential())) {
+    for kind in CredentialKind::ALL.iter().filter(|each| wanted(each)) {
         parts.push(
-            cluster
-                .as_ref()
-                .map_or_else(|| format!(" {interface}:"), |id| format!(" {interface}:{id} ")),
+            cluster.as_ref().map_or_else(|| format!(" {kind}:"), |id| format!(" {kind}:{id} ")),
         );
     }
     if wanted(CredentialKind::Ssh) && cluster.as_ref().is_none_or(ClusterId::is_default) {
         parts.push(format!(" {} ", ClusterAccess::default_ssh()));
     }
     if wanted(CredentialKind::X509) && cluster.is_none() {
-        parts.push(format!(" {} ", Permission::Getcert));
+        parts.push(format!(" {} ", Permission::X509));
     }
     let joined = BinOper::Custom("||");
     let spaced = Expr::value(" ").binary(joined, Expr::col(Column::Scope)).binary(joined, " ");

@@ -14,11 +14,13 @@ use gatepass_database::{DbTransaction, damaged, delete_in_batches, insert, seria
 use gatepass_model::{
     ClusterId, GrantId, Scope, Username,
     grant::{Grant, GrantError, GrantRecord, SSH_SKEW},
-    ledger::{Authentication, Entry, EntryKind, Parties},
+    ledger::{Entry, EntryKind, Parties},
+    oauth2::TokenSecret,
     paging::MAX_PAGE_SIZE,
+    request::AuthorizationRequest,
+    sign_in::Authentication,
     text::non_empty,
     time,
-    transaction::AuthorizationRequest,
 };
 use gatepass_proto::convert::or_empty;
 use gatepass_secrets::token;
@@ -32,7 +34,7 @@ use sea_orm::{
 };
 use table::{ActiveModel, Column, Entity, Model};
 pub use which::Which;
-use which::standing;
+use which::revocable;
 
 use super::Ledger;
 
@@ -82,14 +84,17 @@ impl<C: ConnectionTrait> Grants<'_, C> {
     }
 
     /// It finds the grant of any token that was ever the grant's.
-    pub async fn by_refresh_token(&self, token: &str) -> Result<Option<StoredGrant>, DbErr> {
+    pub async fn by_refresh_token(
+        &self,
+        token: &TokenSecret,
+    ) -> Result<Option<StoredGrant>, DbErr> {
         self.one(Column::FamilyHash.eq(refresh::family_hash(token))).await
     }
 
     /// The newest of those that can still be ended.
     pub async fn list(&self, which: &[Which<'_>], now: i64) -> Result<Vec<Grant>, DbErr> {
         let newest = Entity::find()
-            .filter(standing(which, now))
+            .filter(revocable(which, now))
             .order_by_desc(Column::CreatedAt)
             .order_by_asc(Column::Id);
         let rows = newest.limit(u64::from(MAX_PAGE_SIZE)).all(self.0).await?;
@@ -108,7 +113,7 @@ impl<C: ConnectionTrait> Grants<'_, C> {
         rows.all(self.0).await?.into_iter().map(read).collect()
     }
 
-    /// Each name and entry with a standing grant, for up to `count` folded names after `after`.
+    /// Each name and entry with a revocable grant, for up to `count` folded names after `after`.
     /// Also gives the last of those, unless there are no more.
     pub async fn owners_after(
         &self,
@@ -123,7 +128,7 @@ impl<C: ConnectionTrait> Grants<'_, C> {
             .order_by_asc(Column::FoldedUsername)
             .offset(u64::from(count) - 1);
         let last: Option<String> = last.into_tuple().one(self.0).await?;
-        let page = standing(&[], now)
+        let page = revocable(&[], now)
             .add_option(last.as_ref().map(|last| Column::FoldedUsername.lte(last)));
         let rows = later().columns([Column::Username, Column::EntryId, Column::Scope]).filter(page);
         let mut owners = Owners::new();
@@ -167,18 +172,20 @@ impl Grants<'_, DbTransaction> {
         let id = id.unwrap_or_else(|| token::random().into());
         let GrantRecord { grant, max_lifetime, code, code_hash, .. } =
             GrantRecord::new(id, request, username.clone(), &how, token::hash(code), now);
-        let Grant { id, gateway, scope, profile, binding, expires_at, .. } = grant;
+        let Grant { id, account, client, scope, profile, expires_at, .. } = grant;
+        let (gateway, binding) = (client.to_ref(), client.binding());
         let closed_clusters = table::join(&how.closed_clusters);
         let closed = or_empty(
             non_empty(&closed_clusters)
                 .map(|ids| format!(" The user is not in the group of: {ids}.")),
         );
-        let tied = or_empty(binding.as_ref().map(|binding| format!(" It is tied to {binding}.")));
+        let tied = or_empty(binding.map(|binding| format!(" It is tied to {binding}.")));
         let detail = format!("Grant {id} for {scope}{renewal}.{tied}{closed} {}", how.detail);
         let row = Model {
             id: id.to_string(),
             username: username.to_string(),
             folded_username: username.folded(),
+            account: (account != *username).then(|| account.into()),
             consumer_key: gateway.consumer_key.into(),
             gateway_name: gateway.name,
             user_address: or_empty(parties.user_address),
@@ -194,10 +201,9 @@ impl Grants<'_, DbTransaction> {
             password_changed: how.facts.password_changed.map(|it| it.micros),
             password_was_reset: how.facts.password_changed.is_some_and(|it| it.is_reset),
             source_network: binding
-                .as_ref()
                 .and_then(|binding| binding.source_network)
                 .map(|network| network.to_string()),
-            key_fingerprint: binding.map(|binding| binding.fingerprint),
+            key_fingerprint: binding.map(|binding| binding.fingerprint.clone()),
             lifetime_seconds: max_lifetime.into(),
             code_hash,
             code_challenge: or_empty(code.challenge),
@@ -218,7 +224,10 @@ impl Grants<'_, DbTransaction> {
     }
 
     /// Other refreshes of this grant wait for the commit, and then see what this one did.
-    pub async fn lock_by_refresh_token(&self, token: &str) -> Result<Option<StoredGrant>, DbErr> {
+    pub async fn lock_by_refresh_token(
+        &self,
+        token: &TokenSecret,
+    ) -> Result<Option<StoredGrant>, DbErr> {
         serialize_on(self.0, &refresh::family_hash(token)).await?;
         self.by_refresh_token(token).await
     }
@@ -255,7 +264,7 @@ impl Grants<'_, DbTransaction> {
     pub async fn tie(&self, username: &Username, entry_id: &str, now: i64) -> Result<(), DbErr> {
         let update = Entity::update_many().col_expr(Column::EntryId, Expr::value(entry_id));
         update
-            .filter(standing(&[Which::Named(username), Which::Entry(None)], now))
+            .filter(revocable(&[Which::Named(username), Which::Entry(None)], now))
             .exec(self.0)
             .await
             .map(drop)
@@ -270,7 +279,7 @@ impl Grants<'_, DbTransaction> {
         now: i64,
     ) -> Result<usize, DbErr> {
         let update = Entity::update_many().col_expr(Column::Ended, Expr::value(true));
-        let ended = update.filter(standing(which, now)).exec_with_returning(self.0).await?;
+        let ended = update.filter(revocable(which, now)).exec_with_returning(self.0).await?;
         let count = ended.len();
         for row in ended {
             let StoredGrant { record: GrantRecord { grant, .. }, parties, .. } = read(row)?;

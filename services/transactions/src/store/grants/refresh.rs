@@ -6,9 +6,9 @@
 //! Each token is derived from the one before it and a random salt. The tokens therefore form one
 //! line, and a repeated refresh gets the token that the first one got, though only hashes are stored.
 
-use gatepass_model::Invalid;
+use gatepass_model::{Invalid, oauth2::TokenSecret};
 use gatepass_proto::convert::missing;
-use gatepass_secrets::token::{self, family};
+use gatepass_secrets::token;
 use prost::Message;
 
 /// A gateway that renews more often than this within the grace period shortens that period.
@@ -81,8 +81,12 @@ pub(super) fn family_hash(token: &str) -> Vec<u8> {
     token::hash(family(token))
 }
 
+fn family(token: &str) -> String {
+    TokenSecret::parse(token).family().to_owned()
+}
+
 fn next(token: &str, salt: &[u8]) -> String {
-    family(token).to_owned() + &token::derive(salt, &[token.as_bytes()])
+    family(token) + &token::derive(salt, &[token.as_bytes()])
 }
 
 #[cfg(test)]
@@ -99,7 +103,7 @@ mod tests {
         assert_eq!(tokens.renew(&first, 60, 10_059).as_ref(), Some(&third));
         assert_eq!(tokens.renew(&first, 60, 10_060), None);
         assert_eq!(tokens.renew(&second, 60, 99_000), Some(third));
-        assert_eq!(tokens.renew(&(family(&first).to_owned() + &token::secret()), 60, 99_000), None);
+        assert_eq!(tokens.renew(&(family(&first) + &token::secret()), 60, 99_000), None);
     }
 
     #[test]

@@ -1,10 +1,11 @@
 use gatepass_model::{
     ClusterId, Invalid, Lifetime, Scope,
+    client::GrantClient,
     directory::PasswordChange,
-    gateway::GatewayRef,
-    grant::{Code, Grant, GrantRecord, Profile, SignInFacts},
-    ledger::Parties,
+    grant::{Code, Grant, GrantRecord},
+    ledger::{ClientRef, Parties},
     personal::{self, KeyBinding},
+    sign_in::{Profile, SignInFacts},
     text::non_empty,
 };
 use gatepass_proto::convert::required;
@@ -19,6 +20,8 @@ pub struct Model {
     pub id: String,
     pub username: String,
     pub folded_username: String,
+    /// It is `None` for the approver's own.
+    pub account: Option<String>,
     pub consumer_key: String,
     pub gateway_name: String,
     pub user_address: String,
@@ -64,13 +67,14 @@ impl TryFrom<Model> for StoredGrant {
     fn try_from(row: Model) -> Result<Self, Invalid> {
         let source_network =
             row.source_network.as_deref().map(personal::source_network).transpose()?;
+        let binding =
+            row.key_fingerprint.map(|fingerprint| KeyBinding { fingerprint, source_network });
+        let client = ClientRef { consumer_key: row.consumer_key.parse()?, name: row.gateway_name };
         let grant = Grant {
-            binding: row
-                .key_fingerprint
-                .map(|fingerprint| KeyBinding { fingerprint, source_network }),
             id: row.id.parse()?,
-            username: row.username.parse()?,
-            gateway: GatewayRef { consumer_key: row.consumer_key.parse()?, name: row.gateway_name },
+            approver: row.username.parse()?,
+            account: row.account.as_ref().unwrap_or(&row.username).parse()?,
+            client: GrantClient::new(client, binding),
             scope: Scope::from_names(&row.scope),
             acr: non_empty(row.acr),
             entry_id: row.entry_id,

@@ -38,9 +38,9 @@ pub enum Which<'a> {
 }
 
 /// Matches the grants that pass every test, and that ending would still make a difference to.
-pub(super) fn standing(which: &[Which<'_>], now: i64) -> Condition {
-    let standing = all![Column::Ended.eq(false), Column::RevocableUntil.gt(now)];
-    which.iter().fold(standing, |all, test| all.add(test.condition()))
+pub(super) fn revocable(which: &[Which<'_>], now: i64) -> Condition {
+    let revocable = all![Column::Ended.eq(false), Column::RevocableUntil.gt(now)];
+    which.iter().fold(revocable, |all, test| all.add(test.condition()))
 }
 
 impl Which<'_> {

@@ -7,8 +7,7 @@ mod table;
 use gatepass_database::{DbTransaction, delete_in_batches, insert, insert_new};
 use gatepass_model::{
     Username,
-    gateway::GatewayRef,
-    ledger::{Entry, EntryKind, IssuedCertificate, Parties},
+    ledger::{ClientRef, Entry, EntryKind, IssuedCertificate, Parties},
 };
 use sea_orm::{Condition, QueryOrder, QuerySelect, entity::prelude::*, sea_query::all};
 pub use search::Search;
@@ -74,7 +73,7 @@ impl Ledger<'_, DbTransaction> {
     ) -> Result<bool, DbErr> {
         let IssuedCertificate { credential, ca, gateway_name, detail, .. } = certificate;
         parties.gateway =
-            parties.gateway.map(|gateway| GatewayRef { name: gateway_name, ..gateway });
+            parties.gateway.map(|gateway| ClientRef { name: gateway_name, ..gateway });
         let entry = if deliver {
             Entry::new(now, EntryKind::Issued, parties, detail)
         } else {

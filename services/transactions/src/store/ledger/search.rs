@@ -2,9 +2,9 @@
 
 use std::cmp::Reverse;
 
-use gatepass_database::ServiceError;
 use gatepass_model::{ClusterId, GrantId, Invalid, Username, ledger::EntryKind, paging::Page};
 use gatepass_proto::transactions::QueryLedgerResponse;
+use gatepass_store::ServiceError;
 use sea_orm::{Condition, QueryOrder, QuerySelect, entity::prelude::*, sea_query::all};
 
 use super::{

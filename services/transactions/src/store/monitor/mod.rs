@@ -48,7 +48,7 @@ impl Monitor {
 
     /// People's computers share one public client, which has no key to misuse and is not watched.
     pub(crate) fn count(&self, gateway: &ConsumerKey, signal: Signal) {
-        if gateway.is_personal() {
+        if gateway.is_of_computers() {
             return;
         }
         *self
@@ -62,7 +62,7 @@ impl Monitor {
     }
 
     pub(crate) fn saw_address(&self, gateway: &ConsumerKey, address: IpAddr) {
-        if gateway.is_personal() {
+        if gateway.is_of_computers() {
             return;
         }
         let network = address::network(address, 24, 48).to_string();

@@ -4,15 +4,16 @@ mod table;
 
 use std::net::IpAddr;
 
-use gatepass_database::{DbTransaction, ServiceError, damaged, delete_in_batches, insert};
+use gatepass_database::{DbTransaction, damaged, delete_in_batches, insert};
 use gatepass_model::{
-    Invalid, Username, address,
+    Username, address,
     personal::UserCode,
     time::MINUTE,
     transaction::{State, Transaction},
 };
 use gatepass_proto::{Fault, transactions::PollRequest};
 use gatepass_secrets::token;
+use gatepass_store::ServiceError;
 use sea_orm::{ActiveValue::Set, QuerySelect, entity::prelude::*, sea_query::all};
 use table::{ActiveModel, Column, Entity, Model, PurposeCode, StateCode};
 
@@ -30,23 +31,6 @@ pub struct StoredTransaction {
     pub seal: Vec<u8>,
     /// Matches the row for as long as nothing has changed it.
     unchanged: sea_orm::Condition,
-}
-
-/// A new transaction's token, and the seal that is tied to it.
-pub struct Naming {
-    token: String,
-    seal: Option<Vec<u8>>,
-}
-
-impl Naming {
-    /// Either may be empty.
-    pub fn new(token: String, seal: Vec<u8>) -> Result<Self, Invalid> {
-        let token = if token.is_empty() { token::secret() } else { token };
-        if !token::is_secret(&token) {
-            return Err(Invalid::new("token", "A token is 64 hexadecimal digits."));
-        }
-        Ok(Self { token, seal: Some(seal).filter(|seal| !seal.is_empty()) })
-    }
 }
 
 /// The secrets by which a transaction can be found.
@@ -97,18 +81,21 @@ impl<C: ConnectionTrait> Transactions<'_, C> {
 }
 
 impl Transactions<'_, DbTransaction> {
-    /// Gives the new transaction's token. `browser` is set if the request had no signature.
+    /// `browser` is set if the request had no signature. The seal may be empty.
     pub async fn add(
         &self,
         transaction: Transaction,
-        Naming { token, seal }: Naming,
+        token: &str,
+        seal: Vec<u8>,
         browser: Option<IpAddr>,
         limits: Limits,
         now: i64,
-    ) -> Result<String, ServiceError> {
+    ) -> Result<(), ServiceError> {
         // Every computer shares one client's room, so a whole IPv6 site counts as one address.
-        let is_personal =
-            transaction.purpose.gateway().is_some_and(|gateway| gateway.consumer_key.is_personal());
+        let is_personal = transaction
+            .purpose
+            .client()
+            .is_some_and(|client| client.consumer_key.is_of_computers());
         let browser_network = browser.map(|address| {
             if is_personal {
                 address::network(address, 32, 48).to_string()
@@ -123,7 +110,8 @@ impl Transactions<'_, DbTransaction> {
                 all![Column::BrowserNetwork.eq(network), Column::State.ne(StateCode::Approved)];
             self.check_room(own, limits.pending_per_address.get(), "Your address", now).await?;
         }
-        let row = Model { seal, ..Model::new(token::hash(&token), transaction, browser_network) };
+        let seal = Some(seal).filter(|seal| !seal.is_empty());
+        let row = Model { seal, ..Model::new(token::hash(token), transaction, browser_network) };
         // Each purpose has its own room, so unsigned requests cannot crowd out signed ones.
         let same = all![
             Column::ConsumerKey.eq(&row.consumer_key),
@@ -131,8 +119,7 @@ impl Transactions<'_, DbTransaction> {
             Column::State.eq(StateCode::Pending)
         ];
         self.check_room(same, limits.pending_per_gateway.get(), "This gateway", now).await?;
-        insert(self.0, ActiveModel::from(row)).await?;
-        Ok(token)
+        Ok(insert(self.0, ActiveModel::from(row)).await?)
     }
 
     /// Stores `next` only if the transaction is still as it was read. False means that another

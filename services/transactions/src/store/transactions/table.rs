@@ -2,10 +2,9 @@
 
 use gatepass_model::{
     Invalid, Lifetime, address,
-    gateway::GatewayRef,
-    transaction::{
-        AuthorizationRequest, CertificateRequest, Consent, DeviceCodes, Purpose, State, Transaction,
-    },
+    ledger::ClientRef,
+    request::{AuthorizationRequest, CertificateRequest, DeviceCodes, Purpose},
+    transaction::{Consent, State, Transaction},
 };
 use gatepass_proto::{
     convert::{missing, or_empty, or_zero, required},
@@ -87,8 +86,8 @@ impl Model {
     ) -> Self {
         let row = Self {
             token_hash,
-            consumer_key: or_empty(purpose.gateway().map(|gateway| &gateway.consumer_key)),
-            gateway_name: or_empty(purpose.gateway().map(|gateway| &gateway.name)),
+            consumer_key: or_empty(purpose.client().map(|client| &client.consumer_key)),
+            gateway_name: or_empty(purpose.client().map(|client| &client.name)),
             browser_network,
             callback: or_empty(purpose.callback()),
             lifetime_seconds: or_zero(purpose.lifetime()).into(),
@@ -160,7 +159,7 @@ impl TryFrom<Model> for Transaction {
 
     fn try_from(row: Model) -> Result<Self, Invalid> {
         let gateway = || {
-            Ok::<_, Invalid>(GatewayRef {
+            Ok::<_, Invalid>(ClientRef {
                 consumer_key: row.consumer_key.parse()?,
                 name: row.gateway_name,
             })
@@ -175,7 +174,7 @@ impl TryFrom<Model> for Transaction {
                 lifetime: lifetime()?,
             }),
             PurposeCode::Oauth2 | PurposeCode::Device => Purpose::Oauth2(AuthorizationRequest {
-                gateway: gateway()?,
+                client: gateway()?,
                 callback: row.callback,
                 authorization: required(
                     "authorization",

@@ -44,7 +44,7 @@ fn rs256(header: &Value) -> String {
     rsa_jwt(header, &signature::RSA_PKCS1_SHA256)
 }
 
-fn verify(keys: &[Value], jwt: &str) -> Result<(), Refusal> {
+fn verify(keys: &[Value], jwt: &str) -> Result<(), IdTokenRefused> {
     let claims = KeySet::parse(&json!({ "keys": keys })).unwrap().verify(jwt)?;
     assert_eq!(claims.text("sub"), Some("alice"));
     Ok(())
@@ -77,7 +77,10 @@ fn each_rsa_algorithm_verifies_unless_the_key_names_another() {
     ] {
         let token = rsa_jwt(&json!({ "alg": name }), padding);
         assert_eq!(verify(&[rsa_jwk(&json!({}))], &token), Ok(()), "{name}");
-        assert_eq!(verify(&[rsa_jwk(&json!({ "alg": "RS256" }))], &token), Err(Refusal::Signature));
+        assert_eq!(
+            verify(&[rsa_jwk(&json!({ "alg": "RS256" }))], &token),
+            Err(IdTokenRefused::Signature)
+        );
     }
 }
 
@@ -132,15 +135,15 @@ fn a_token_that_the_key_did_not_sign_as_it_stands_is_refused() {
     let good = rs256(&json!({ "alg": "RS256" }));
     let payload = good.split('.').nth(1).unwrap();
     for (token, refusal) in [
-        (good.replace(payload, &encode(r#"{"sub":"bob"}"#)), Refusal::Signature),
-        (jwt(&json!({ "alg": "RS256" }), |_| Vec::new()), Refusal::Signature),
-        (rs256(&json!({ "alg": "RS256", "kid": "2" })), Refusal::Signature),
-        (rs256(&json!({ "alg": "PS256" })), Refusal::Signature),
-        (rs256(&json!({ "alg": "HS256" })), Refusal::Algorithm),
-        (rs256(&json!({ "alg": "none" })), Refusal::Algorithm),
-        (rs256(&json!({})), Refusal::Algorithm),
-        (rs256(&json!({ "alg": "RS256", "crit": ["b64"] })), Refusal::Malformed),
-        (payload.to_owned(), Refusal::Malformed),
+        (good.replace(payload, &encode(r#"{"sub":"bob"}"#)), IdTokenRefused::Signature),
+        (jwt(&json!({ "alg": "RS256" }), |_| Vec::new()), IdTokenRefused::Signature),
+        (rs256(&json!({ "alg": "RS256", "kid": "2" })), IdTokenRefused::Signature),
+        (rs256(&json!({ "alg": "PS256" })), IdTokenRefused::Signature),
+        (rs256(&json!({ "alg": "HS256" })), IdTokenRefused::Algorithm),
+        (rs256(&json!({ "alg": "none" })), IdTokenRefused::Algorithm),
+        (rs256(&json!({})), IdTokenRefused::Algorithm),
+        (rs256(&json!({ "alg": "RS256", "crit": ["b64"] })), IdTokenRefused::Malformed),
+        (payload.to_owned(), IdTokenRefused::Malformed),
     ] {
         assert_eq!(verify(&[rsa_jwk(&json!({}))], &token), Err(refusal), "{token}");
     }

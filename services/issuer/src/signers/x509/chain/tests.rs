@@ -5,9 +5,9 @@ use rcgen::{CertificateParams, CustomExtension, KeyPair, PKCS_RSA_SHA256};
 use rustls::pki_types::CertificateDer;
 use x509_parser::prelude::{FromDer, X509Certificate};
 
-use super::{ChainError, DAY, Order, check, is_delegated};
+use super::{CaRequest, ChainError, DAY, check, is_delegated};
 use crate::{
-    BackendError,
+    error::BackendError,
     signers::x509::testing::{NOW, TestCa, ca_draft, draft, trust},
 };
 
@@ -15,16 +15,16 @@ const HOUR: i64 = 3600;
 static KEY: LazyLock<KeyPair> = LazyLock::new(|| KeyPair::generate_for(&PKCS_RSA_SHA256).unwrap());
 static ROOT: LazyLock<TestCa> = LazyLock::new(|| TestCa::root("CN=Root"));
 
-fn order(lifetime: u32, not_after: Option<i64>) -> Order {
+fn order(lifetime: u32, not_after: Option<i64>) -> CaRequest {
     let request = CertificateParams::default().serialize_request(&*KEY).unwrap();
-    Order {
+    CaRequest {
         request: CheckedCsr::from_der(request.der().to_vec()).unwrap(),
         lifetime: gatepass_model::Lifetime::from_seconds(lifetime).unwrap(),
         not_after,
     }
 }
 
-fn check_for(order: &Order, chain: &[CertificateDer<'_>]) -> Result<String, ChainError> {
+fn check_for(order: &CaRequest, chain: &[CertificateDer<'_>]) -> Result<String, ChainError> {
     let leaf = check(chain, order, &trust(&[ROOT.pem()]).unwrap(), NOW)?;
     Ok(leaf.subject.to_string())
 }

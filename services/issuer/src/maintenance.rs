@@ -7,9 +7,8 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use gatepass_clock::Clock;
 use gatepass_config::{Features, Services, files};
-use gatepass_model::{ConsumerKey, gateway::Terms, grant::GrantRecord};
+use gatepass_model::{ConsumerKey, Terms, grant::GrantRecord};
 use gatepass_proto::{
     Reason,
     convert::required,
@@ -17,11 +16,14 @@ use gatepass_proto::{
         ListSealsRequest, StoreSealsRequest, seal_store_service_client::SealStoreServiceClient,
     },
 };
-use gatepass_rpc::{Channel, Dialer, Role};
+use gatepass_rpc::{Channel, Clients, Dialer, Role};
+use gatepass_server::Clock;
 use secrecy::ExposeSecret;
 
-use super::{SealedGrant, SealingKeys};
-use crate::{Config, policy::Policy};
+use crate::{
+    config::Config,
+    seals::{SealedGrant, SealingKeys},
+};
 
 /// In this time the issuer and then the edge have noticed a new file.
 const PICK_UP: Duration = Duration::from_secs(3);
@@ -31,7 +33,7 @@ pub struct Maintenance {
     /// A new file gets this one's owner, who is whoever runs the issuer.
     identity_key: PathBuf,
     store: SealStoreServiceClient<Channel>,
-    policy: Policy,
+    clients: Clients,
 }
 
 /// The grants whose tokens still work.
@@ -50,11 +52,7 @@ impl Maintenance {
             path: config.sealing_keys_path(),
             identity_key: config.identity.key.to_path_buf(),
             store: SealStoreServiceClient::new(dialer.channel(Role::Transactions)?),
-            policy: Policy {
-                registry: dialer.channel(Role::Registry)?,
-                features: features.clone(),
-                directory: None,
-            },
+            clients: Clients::new(dialer.channel(Role::Registry)?, features),
         })
     }
 
@@ -125,7 +123,7 @@ impl Maintenance {
                 Err(_) if seal.is_empty() || is_first && SealedGrant::is_adopted(seal) => {}
                 _ => return Ok(None),
             }
-            let gateway = record.grant.gateway.consumer_key.clone();
+            let gateway = record.grant.client.to_ref().consumer_key;
             if !terms_of.contains_key(&gateway) {
                 terms_of.insert(gateway.clone(), self.present_terms(&gateway).await?);
             }
@@ -138,8 +136,8 @@ impl Maintenance {
 
     /// A gateway that has gone gets terms that allow nothing.
     async fn present_terms(&self, gateway: &ConsumerKey) -> Result<Terms> {
-        match self.policy.lookup(gateway).await {
-            Ok(gateway) => Ok(gateway.settings.terms),
+        match self.clients.find(gateway).await {
+            Ok(client) => Ok(client.terms()),
             Err(fault) if fault.reason == Reason::GatewayUnknown => Ok(Terms::default()),
             Err(fault) => Err(fault.into()),
         }

@@ -3,17 +3,20 @@
 //! The edge seals what the gateway has asked for, and the transactions service keeps the seal. The
 //! sign-in page and the issuer both go by what the seal holds, so the user approves what they see.
 
-use gatepass_model::{personal::UserCode, transaction::ApprovalRequest};
-use gatepass_proto::{Fault, Reason, issuer::SealedRequest};
+use gatepass_model::{personal::UserCode, request::ApprovalRequest};
 use gatepass_secrets::token;
 use prost::Message;
+
+use crate::{Fault, Reason, convert::released_terms, transactions as pb};
 
 /// The length of what [`token::derive`] gives.
 const MAC_BYTES: usize = 64;
 
 /// `name` is the request's token, or in the device flow its user code.
 pub fn seal(key: &str, name: &str, request: ApprovalRequest) -> Vec<u8> {
-    let content = SealedRequest::from(request).encode_to_vec();
+    let content =
+        pb::ApprovalRequest { released_terms: released_terms(&request.terms), ..request.into() }
+            .encode_to_vec();
     [mac(key, name, &content).as_bytes(), &content].concat()
 }
 
@@ -22,7 +25,7 @@ pub fn open(keys: &[String], token: &str, seal: &[u8]) -> Option<ApprovalRequest
     let (given, content) = seal.split_at_checked(MAC_BYTES)?;
     let (given, name) = (str::from_utf8(given).ok()?, UserCode::of_token(token).unwrap_or(token));
     keys.iter().find(|key| token::same(&mac(key, name, content), given))?;
-    SealedRequest::decode(content).ok()?.try_into().ok()
+    pb::ApprovalRequest::decode(content).ok()?.try_into().ok()
 }
 
 /// What a user is told of a request that has a bad seal.
@@ -39,7 +42,7 @@ fn mac(key: &str, name: &str, content: &[u8]) -> String {
 
 #[cfg(test)]
 mod tests {
-    use gatepass_model::{gateway::Terms, transaction::Purpose};
+    use gatepass_model::{Terms, request::Purpose};
 
     use super::*;
 

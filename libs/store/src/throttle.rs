@@ -3,10 +3,12 @@
 
 use std::net::IpAddr;
 
-use gatepass_database::{DbTransaction, ServiceError, insert, serialize_on};
+use gatepass_database::{DbTransaction, insert, serialize_on};
 use gatepass_model::{address, time};
 use gatepass_proto::Fault;
 use sea_orm::{ActiveModelTrait, Condition, QueryOrder, QuerySelect, entity::prelude::*};
+
+use crate::ServiceError;
 
 /// The columns of a table that has a row for each failure, and nothing else.
 pub trait FailureTable: EntityTrait {

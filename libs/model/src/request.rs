@@ -1,17 +1,18 @@
+//! What a user is asked to approve.
+
 use std::net::IpAddr;
 
 use crate::{
-    Lifetime,
-    gateway::{GatewayRef, Terms},
-    grant::Authorization,
-    ledger::Parties,
+    Lifetime, Scope, Terms,
+    ledger::{ClientRef, Parties},
+    personal::Computer,
 };
 
 /// All that a user is asked to approve.
 #[derive(Clone, Debug)]
 pub struct ApprovalRequest {
     pub purpose: Purpose,
-    /// The gateway's, when it asked.
+    /// The client's, when it asked.
     pub terms: Terms,
     pub expires_at: i64,
 }
@@ -29,7 +30,7 @@ pub enum Purpose {
 
 #[derive(Clone, Debug)]
 pub struct CertificateRequest {
-    pub gateway: GatewayRef,
+    pub gateway: ClientRef,
     pub gateway_address: IpAddr,
     pub callback: String,
     /// PKCS#10.
@@ -39,13 +40,47 @@ pub struct CertificateRequest {
 
 #[derive(Clone, Debug)]
 pub struct AuthorizationRequest {
-    pub gateway: GatewayRef,
+    pub client: ClientRef,
     /// The redirect URI, with `state` and `iss` added. It is empty in the device flow.
     pub callback: String,
     pub authorization: Authorization,
     /// The gateway names a lifetime only after the sign-in, so the user approves the longest.
     pub max_lifetime: Lifetime,
     pub device: Option<DeviceCodes>,
+}
+
+/// What a gateway asks for over OAuth 2.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Authorization {
+    pub scope: Scope,
+    pub redirect_uri: String,
+    /// PKCE, by the method S256.
+    pub code_challenge: Option<String>,
+    /// For the ID token.
+    pub nonce: Option<String>,
+    /// Set exactly when the scope allows renewal.
+    pub renew_until: Option<i64>,
+    /// Set for a personal grant.
+    pub computer: Option<Box<Computer>>,
+    pub freshness: Freshness,
+}
+
+/// A client's demand for a recent sign-in (OpenID Connect Core §3.1.2.1). A password is always typed
+/// anew, so it matters only at a campus.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Freshness {
+    pub prompt_login: bool,
+    /// In seconds before `asked_at`.
+    pub max_age: Option<u32>,
+    pub asked_at: i64,
+}
+
+impl Freshness {
+    /// The earliest sign-in that will do. Returns `None` if any will.
+    pub fn earliest(self) -> Option<i64> {
+        let age = if self.prompt_login { Some(0) } else { self.max_age };
+        age.map(|age| self.asked_at.saturating_sub(age.into()))
+    }
 }
 
 /// The two codes of the device flow. The first takes the verifier's place as the authorization code.
@@ -56,10 +91,10 @@ pub struct DeviceCodes {
 }
 
 impl Purpose {
-    pub fn gateway(&self) -> Option<&GatewayRef> {
+    pub fn client(&self) -> Option<&ClientRef> {
         match self {
             Self::Oauth1(request) => Some(&request.gateway),
-            Self::Oauth2(request) => Some(&request.gateway),
+            Self::Oauth2(request) => Some(&request.client),
             Self::Account => None,
         }
     }
@@ -79,6 +114,14 @@ impl Purpose {
         }
     }
 
+    pub fn freshness(&self) -> Freshness {
+        self.authorization().map(|it| it.freshness).unwrap_or_default()
+    }
+
+    pub fn is_for_device(&self) -> bool {
+        matches!(self, Self::Oauth2(request) if request.device.is_some())
+    }
+
     /// The longest X.509 lifetime that the sign-in page names.
     pub fn lifetime(&self) -> Option<Lifetime> {
         match self {
@@ -88,7 +131,19 @@ impl Purpose {
         }
     }
 
-    /// What the ledger says of the gateway.
+    #[must_use]
+    pub fn no_longer_than(mut self, limit: Lifetime) -> Self {
+        match &mut self {
+            Self::Oauth1(CertificateRequest { lifetime, .. })
+            | Self::Oauth2(AuthorizationRequest { max_lifetime: lifetime, .. }) => {
+                *lifetime = limit.min(*lifetime)
+            }
+            Self::Account => {}
+        }
+        self
+    }
+
+    /// What the ledger says of the client.
     pub fn parties(&self) -> Parties {
         let gateway_address = match self {
             Self::Oauth1(request) => Some(request.gateway_address),
@@ -97,6 +152,6 @@ impl Purpose {
             }
             Self::Account => None,
         };
-        Parties { gateway: self.gateway().cloned(), gateway_address, ..Parties::default() }
+        Parties { gateway: self.client().cloned(), gateway_address, ..Parties::default() }
     }
 }

@@ -1,0 +1,153 @@
+//! The one step from what a user has approved to what a signer may sign.
+
+use std::ops::Deref;
+
+use gatepass_model::{Terms, Username, ledger::ClientRef, request::Purpose};
+use gatepass_proto::Fault;
+
+use super::{ApprovedClient, GoodStanding, Policy, not_offered, standing::Account};
+use crate::{
+    identity::Proof,
+    seals::{CheckedGrant, CheckedRequest},
+};
+
+pub(crate) enum Consent {
+    Grant(Box<CheckedGrant>),
+    /// Over OAuth 1.0a there is no grant, and the sign-in itself gets the certificate.
+    SignIn(Box<CheckedRequest>, Box<GoodStanding<Proof>>),
+}
+
+/// A consent, as it holds today.
+pub(crate) struct Approval {
+    pub(super) proof: Proof,
+    pub(super) account: Account,
+    pub(super) grant: Option<CheckedGrant>,
+    pub(super) client: ClientRef,
+    /// The stricter of those that the user approved, and those that the client now has.
+    pub(super) terms: Terms,
+    /// It is set if the grant is renewable. No credential may outlive it.
+    pub(super) renewal_end: Option<i64>,
+}
+
+/// What a client asks for, with the rules of that kind of credential.
+pub(crate) trait Request: Send {
+    type Allowed: Send;
+
+    /// Gives as much of it as the approval allows, or refuses.
+    fn limit(
+        self,
+        approval: &Approval,
+        policy: &Policy,
+    ) -> impl Future<Output = Result<Self::Allowed, Fault>> + Send;
+}
+
+/// All that a signer reads. Only [`Policy::authorize`] makes one.
+pub(crate) struct Order<A> {
+    approval: Approval,
+    allowed: A,
+}
+
+impl Policy {
+    pub async fn authorize<R: Request>(
+        &self,
+        client: &ApprovedClient,
+        consent: Consent,
+        request: R,
+    ) -> Result<Order<R::Allowed>, Fault> {
+        let (id, present) = (client.id(), client.terms());
+        let within = |approved: Option<&Terms>| approved.unwrap_or(&present).stricter(&present);
+        let name = client.gateway().map_or_else(String::new, |gateway| gateway.name.clone());
+        let client_ref = ClientRef { consumer_key: id.clone(), name };
+        let approval = match consent {
+            Consent::Grant(grant) => {
+                grant.check_held_by(&id)?;
+                let renewal_end =
+                    grant.end(self.features.renewal_days(client), self.clock.now())?;
+                if grant.account != grant.approver {
+                    return Err(not_offered("grants for another person's account"));
+                }
+                let standing = self.standing_of_grant(*grant).await?;
+                let proof = Proof::Verified((&standing).into());
+                let (grant, account) = standing.into_parts();
+                let terms = within(grant.terms());
+                Approval {
+                    proof,
+                    account,
+                    grant: Some(grant),
+                    client: client_ref,
+                    terms,
+                    renewal_end,
+                }
+            }
+            Consent::SignIn(asked, standing) => {
+                if !matches!(asked.purpose(), Purpose::Oauth1(it) if it.gateway.consumer_key == id)
+                {
+                    return Err(Fault::internal("a sign-in was taken for another request"));
+                }
+                let ((proof, account), terms) = (standing.into_parts(), within(asked.terms()));
+                Approval {
+                    proof,
+                    account,
+                    grant: None,
+                    client: client_ref,
+                    terms,
+                    renewal_end: None,
+                }
+            }
+        };
+        Ok(Order { allowed: request.limit(&approval, self).await?, approval })
+    }
+}
+
+impl From<CheckedGrant> for Consent {
+    fn from(grant: CheckedGrant) -> Self {
+        Self::Grant(grant.into())
+    }
+}
+
+impl Approval {
+    /// Every kind but X.509 needs a grant, since a sign-in's password may not have been checked yet.
+    pub(super) fn grant(&self) -> Result<&CheckedGrant, Fault> {
+        self.grant.as_ref().ok_or_else(|| Fault::internal("this credential needs a grant"))
+    }
+}
+
+impl<A> Order<A> {
+    /// As the cluster spells it today.
+    pub fn account(&self) -> &Username {
+        self.approval.account.name()
+    }
+
+    pub fn client(&self) -> &ClientRef {
+        &self.approval.client
+    }
+
+    pub fn proof(&self) -> &Proof {
+        &self.approval.proof
+    }
+
+    pub fn grant(&self) -> Result<&CheckedGrant, Fault> {
+        self.approval.grant()
+    }
+
+    #[cfg(test)]
+    pub fn for_tests(name: &str, allowed: A) -> Self {
+        let approval = Approval {
+            proof: Proof::Verified(crate::identity::VerifiedUser::for_tests(name)),
+            account: Account::for_tests(name),
+            grant: None,
+            client: ClientRef { consumer_key: "portal".parse().unwrap(), name: String::new() },
+            terms: Terms::default(),
+            renewal_end: None,
+        };
+        Self { approval, allowed }
+    }
+}
+
+impl<A> Deref for Order<A> {
+    type Target = A;
+
+    fn deref(&self) -> &A {
+        &self.allowed
+    }
+}

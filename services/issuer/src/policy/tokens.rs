@@ -1,0 +1,68 @@
+//! What new tokens may do, and what their ID token says.
+
+use gatepass_model::{Permission, Scope, grant::Grant};
+use gatepass_proto::{Fault, Reason};
+use serde_json::{Value, json};
+
+use super::{Approval, Policy, Request, standing::Account};
+
+pub(crate) struct TokenRequest;
+
+pub(crate) struct NewTokens {
+    pub scope: Scope,
+    /// When the grant's tokens stop working.
+    pub grant_end: i64,
+    /// What an ID token says of the user. It is `None` without the scope `openid`.
+    pub claims: Option<Value>,
+}
+
+impl Request for TokenRequest {
+    type Allowed = NewTokens;
+
+    async fn limit(self, approval: &Approval, policy: &Policy) -> Result<NewTokens, Fault> {
+        let grant = approval.grant()?;
+        let scope = policy.open_part(grant, grant.token_scope(), &approval.account).await?;
+        let claims = scope.has(&Permission::OPENID).then(|| {
+            let mut claims = json!({
+                "sub": grant.subject(),
+                "preferred_username": **approval.account.name(),
+                "auth_time": grant.sign_in.auth_time.unwrap_or(grant.created_at),
+            });
+            let optional =
+                [("nonce", grant.nonce().map(str::to_owned)), ("acr", grant.acr.clone())];
+            let optional = optional.into_iter().filter_map(|(name, value)| Some((name, value?)));
+            for (name, value) in optional.chain(grant.profile.clone().within(&scope).claims()) {
+                claims[name] = value.into();
+            }
+            claims
+        });
+        Ok(NewTokens { scope, claims, grant_end: approval.renewal_end.unwrap_or(grant.expires_at) })
+    }
+}
+
+impl Policy {
+    /// Fails if the directory would refuse this grant any tokens. It proves nothing, and allows nothing.
+    pub async fn foresee(&self, grant: &Grant) -> Result<(), Fault> {
+        self.open_part(grant, &grant.scope, &self.account_of(grant).await?).await.map(drop)
+    }
+
+    /// Takes from a token's scope the clusters whose groups the user has left.
+    pub(super) async fn open_part(
+        &self,
+        grant: &Grant,
+        scope: &Scope,
+        account: &Account,
+    ) -> Result<Scope, Fault> {
+        let closed = self.closed_clusters(account, scope).await?;
+        let open = scope.clone().without_clusters(&closed);
+        if !closed.is_empty() && !open.is_useful() {
+            let message = "This user is no longer in the group of any cluster that was asked for.";
+            let has_others = grant.scope.clone().without_clusters(&closed).is_useful();
+            return Err(Fault::new(
+                if has_others { Reason::ScopeMissing } else { Reason::GrantInvalid },
+                message,
+            ));
+        }
+        Ok(open)
+    }
+}
