@@ -15,11 +15,14 @@ use gatepass_proto::{
     convert::or_empty,
     transactions::{LedgerEntry, QueryLedgerRequest, QueryLedgerResponse},
 };
+use gatepass_rpc::ledger::{
+    export,
+    search::{self, Search},
+};
 use maud::{Markup, html};
 
 use crate::{
-    App, export,
-    search::{self, Search},
+    App,
     session::{Failed, Staff},
 };
 

@@ -1,12 +1,10 @@
 //! The staff's web app. It is a gRPC client like any other, and acts only for a signed-in session.
 
 mod chart;
-pub mod export;
 mod gateway;
 mod gateways;
 mod ledger;
 mod overview;
-pub mod search;
 mod session;
 mod users;
 

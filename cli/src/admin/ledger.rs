@@ -3,12 +3,12 @@ use std::pin::pin;
 use anyhow::Result;
 use clap::{Args, Subcommand};
 use futures_util::TryStreamExt;
-use gatepass_admin_ui::{
+use gatepass_model::{CredentialKind, ledger::EntryKind};
+use gatepass_proto::transactions::LedgerEntry;
+use gatepass_rpc::ledger::{
     export,
     search::{Search, pages},
 };
-use gatepass_model::{CredentialKind, ledger::EntryKind};
-use gatepass_proto::transactions::LedgerEntry;
 use serde_json::Value;
 
 use super::{Admin, verify};

@@ -6,6 +6,7 @@ mod corked;
 mod endpoint;
 mod gate;
 mod health;
+pub mod ledger;
 mod replica;
 mod serve;
 mod server;

@@ -1,4 +1,4 @@
-//! A search of the ledger as people type it, here or on the command line.
+//! A search of the ledger as people type it, on a page or on the command line.
 
 use futures_util::{Stream, stream};
 use gatepass_model::{CredentialKind, ledger, paging::MAX_PAGE_SIZE, text::trim, time::parse_span};
@@ -11,7 +11,8 @@ use gatepass_proto::{
         EntryKind, LedgerEntry, QueryLedgerRequest, ledger_service_client::LedgerServiceClient,
     },
 };
-use gatepass_rpc::Channel;
+
+use crate::Channel;
 
 /// An empty field matches everything.
 pub struct Search<'a> {
