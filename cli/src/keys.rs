@@ -16,6 +16,8 @@ use serde_json::{Value, json};
 
 use crate::{config::Config, output::Output};
 
+const NOT_ONE_FILE: &str = "these keys are in a token or a list. Add the next key to the list in the config, and put it first once it is trusted";
+
 #[derive(Clone, Copy, Subcommand)]
 pub enum Oauth2Command {
     /// Put the next key to use and make another, or make the file. Run it on the issuer's host
@@ -58,7 +60,7 @@ pub fn oauth2(
 ) -> Result<()> {
     check_is_issuer(config)?;
     let oauth2 = config.features.oauth2.as_ref().context("the config has no `[oauth2]` section")?;
-    rotate(&oauth2.signing_keys, "", output)
+    rotate(oauth2.signing_keys.only_file().context(NOT_ONE_FILE)?, "", output)
 }
 
 pub async fn ssh(config: &Config, command: SshCommand, output: Output) -> Result<()> {
@@ -144,8 +146,7 @@ impl Which {
         check_is_issuer(config)?;
         let access = self.access(config, interface)?;
         let file = config.features.clusters.keys_of(&access).and_then(SigningKeys::only_file);
-        let file = file.context("these keys are in a token or a list. Add the next key to the list in the config, and put it first once the cluster trusts it")?;
-        Ok((access, file))
+        Ok((access, file.context(NOT_ONE_FILE)?))
     }
 
     /// What the cluster must trust.

@@ -6,7 +6,7 @@ use anyhow::{Result, bail};
 use gatepass_config::{KeySource, SigningKeys};
 use gatepass_issuer::{
     seals::{Maintenance, Tally},
-    signers::open_keys,
+    signers::{id_tokens, open_keys},
 };
 use tonic::{Code, Status};
 
@@ -18,22 +18,26 @@ pub async fn tokens(config: &Config, report: &mut Report) -> Result<()> {
     let has_token = |keys: &SigningKeys| {
         keys.sources().iter().any(|source| matches!(source, KeySource::Token(_)))
     };
+    let for_id_tokens = (config.features.oauth2.iter())
+        .filter(|oauth2| has_token(&oauth2.signing_keys))
+        .map(|oauth2| ("oauth2".to_owned(), id_tokens::open_keys(oauth2)));
+    let for_clusters = (clusters.accesses())
+        .filter(|access| clusters.keys_of(access).is_some_and(has_token))
+        .map(|access| (access.to_string(), open_keys(clusters, &access)));
     let mut owners = BTreeMap::new();
-    for access in
-        clusters.accesses().filter(|access| clusters.keys_of(access).is_some_and(has_token))
-    {
+    for (owner, keys) in for_id_tokens.chain(for_clusters) {
         let tried = async {
-            for key in open_keys(clusters, &access)?.reach().await? {
+            for key in keys?.reach().await? {
                 if let Some(other) =
-                    owners.insert(key.id.clone(), access.clone()).filter(|other| *other != access)
+                    owners.insert(key.id.clone(), owner.clone()).filter(|other| *other != owner)
                 {
-                    bail!("{access} and {other} share a key; give each a key of its own");
+                    bail!("{owner} and {other} share a key; give each a key of its own");
                 }
             }
             Ok("each has made a signature".to_owned())
         };
         let advice = "Check that the token is present, that this account may use it, and the URI's names and PIN.";
-        report.check(&format!("keys of {access}"), tried.await, advice)?;
+        report.check(&format!("keys of {owner}"), tried.await, advice)?;
     }
     Ok(())
 }

@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use gatepass_model::{ConsumerKey, Permission, Scope, gateway::Gateway};
 use serde::Deserialize;
 
-use super::{Clusters, ConfigPath, Lifetimes, Personal, PublicUrl, Secret};
+use super::{Clusters, ConfigPath, Lifetimes, Personal, PublicUrl, Secret, SigningKeys};
 
 #[derive(Clone, Debug, Default)]
 pub struct Features {
@@ -81,7 +81,7 @@ pub struct Oauth2 {
     /// The issuer URL, such as `https://portal.example.org/oauth2`.
     pub url: PublicUrl,
     /// The keys that sign ID tokens.
-    pub signing_keys: ConfigPath,
+    pub signing_keys: SigningKeys,
     /// Whether X.509 certificates are offered. They need a CA that issues without a password.
     #[serde(default = "yes")]
     pub getcert: bool,

@@ -42,8 +42,14 @@ impl Keys {
             .clusters
             .public_keys()
             .find(|(access, _)| **access == ClusterAccess::default_ssh());
+        let jwks = match &self.id_tokens {
+            Some(tokens) => {
+                tokens.jwks().await.map_err(|error| Fault::unavailable(format!("{error:#}")))?
+            }
+            None => String::new(),
+        };
         Ok(pb::GetKeysResponse {
-            jwks: or_empty(self.id_tokens.as_ref().map(|tokens| tokens.keys.get().jwks.clone())),
+            jwks,
             ssh_ca_key: or_empty(ssh.and_then(|(_, lines)| lines)),
             checkpoint_keys: self.seals.keys().map_or_else(Vec::new, |keys| keys.checkpoint_keys()),
         })

@@ -3,6 +3,7 @@
 mod file;
 mod pkcs11;
 mod public;
+mod self_signed;
 
 use std::{path::Path, sync::Arc};
 
@@ -45,7 +46,7 @@ impl Key {
     /// An ECDSA signature is r and then s, at their full width.
     pub async fn sign(&self, message: Vec<u8>, hash: RsaHash) -> Result<Vec<u8>> {
         match self.private.clone() {
-            // A long RSA key takes milliseconds to sign with.
+            // RSA is a third of a renewal's work, and another core can do it.
             Private::File(pair) if self.public.algorithm == Algorithm::Rsa => {
                 tokio::task::spawn_blocking(move || pair.sign(&message, hash)).await?
             }
@@ -72,14 +73,9 @@ impl KeyRing {
         config.sources().iter().map(open).collect::<Result<_>>().map(Self)
     }
 
-    /// It fails if the key is in a token that has failed, and has not come back.
+    /// Fails if the key is in a token that has failed, and has not come back.
     pub async fn in_use(&self) -> Result<Key> {
-        Ok(match &self.0[0] {
-            Source::File(keys) => keys.get()[0].clone(),
-            Source::Token(token) => {
-                Key { public: token.reach().await?, private: Private::Token(Arc::clone(token)) }
-            }
-        })
+        Ok(self.0[0].keys().await?.swap_remove(0))
     }
 
     /// The public keys, as far as they are known without waiting for a token.
@@ -93,16 +89,30 @@ impl KeyRing {
         self.0.iter().flat_map(of).collect()
     }
 
-    /// Tries each token that is not known to work, and gives every public key.
+    /// Tries each token that is not known to work, and gives every key.
+    pub async fn all(&self) -> Result<Vec<Key>> {
+        let tried = futures_util::future::join_all(self.0.iter().map(Source::keys)).await;
+        Ok(tried.into_iter().collect::<Result<Vec<_>>>()?.concat())
+    }
+
+    /// Gives the public halves of [`Self::all`].
     pub async fn reach(&self) -> Result<Vec<Arc<PublicKey>>> {
-        let tokens = self.0.iter().filter_map(|source| match source {
-            Source::Token(token) => Some(token.reach()),
-            Source::File(_) => None,
-        });
-        for reached in futures_util::future::join_all(tokens).await {
-            reached?;
-        }
-        Ok(self.known().into_iter().flatten().collect())
+        Ok(self.all().await?.into_iter().map(|key| key.public).collect())
+    }
+}
+
+impl Source {
+    /// Gives at least one key.
+    async fn keys(&self) -> Result<Vec<Key>> {
+        Ok(match self {
+            Self::File(keys) => keys.get().to_vec(),
+            Self::Token(token) => {
+                vec![Key {
+                    public: token.reach().await?,
+                    private: Private::Token(Arc::clone(token)),
+                }]
+            }
+        })
     }
 }
 

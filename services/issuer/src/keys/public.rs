@@ -54,13 +54,9 @@ impl PublicKey {
             fingerprint: gatepass_ssh::fingerprint(
                 &ssh_key::PublicKey::from(ssh.clone()).to_bytes()?,
             ),
-            id: Self::id_of(bytes),
+            id: BASE64.encode(&token::hash(bytes)[..12]),
             ssh,
         })
-    }
-
-    pub(crate) fn id_of(bytes: &[u8]) -> String {
-        BASE64.encode(&token::hash(bytes)[..12])
     }
 
     pub fn verify(&self, message: &[u8], signature: &[u8], hash: RsaHash) -> Result<()> {

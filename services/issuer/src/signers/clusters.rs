@@ -8,17 +8,17 @@ use gatepass_config::{Clusters, Reloading};
 use gatepass_model::{ClusterAccess, ClusterId};
 use gatepass_proto::Fault;
 
-use super::{Signer, jwt::KeyFile, kind, known_hosts::KnownHosts, open_keys};
+use super::{Signer, kind, known_hosts::KnownHosts, open_keys};
 use crate::{keys::KeyRing, policy::not_offered};
 
 pub(crate) struct ClusterKeys {
     keys: BTreeMap<ClusterAccess, KeyRing>,
     known_hosts: BTreeMap<ClusterId, Reloading<KnownHosts>>,
-    id_tokens: Option<KeyFile>,
+    id_tokens: Option<Arc<KeyRing>>,
 }
 
 impl ClusterKeys {
-    pub fn new(clusters: &Clusters, id_tokens: Option<KeyFile>) -> Result<Self> {
+    pub fn new(clusters: &Clusters, id_tokens: Option<Arc<KeyRing>>) -> Result<Self> {
         let known_hosts = KnownHosts::watch(clusters)?;
         let mut this = Self { keys: BTreeMap::new(), known_hosts, id_tokens };
         for access in clusters.accesses() {
@@ -54,7 +54,7 @@ impl ClusterKeys {
 
     /// Tries each token that is not known to work. A token logs its own failure.
     pub async fn reach_tokens(&self) {
-        join_all(self.keys.values().map(KeyRing::reach)).await;
+        join_all(self.keys.values().chain(self.id_tokens.as_deref()).map(KeyRing::reach)).await;
     }
 
     pub fn known_hosts(&self, id: &ClusterId) -> Option<Arc<KnownHosts>> {
@@ -65,11 +65,11 @@ impl ClusterKeys {
     fn check_unshared(&self, access: &ClusterAccess, keys: &KeyRing) -> Result<()> {
         let own = keys.known();
         let is_own = |id: &String| own.iter().flatten().any(|key| key.id == *id);
+        let shares = |keys: &KeyRing| keys.known().iter().flatten().any(|key| is_own(&key.id));
         ensure!(
-            !self.id_tokens.as_ref().is_some_and(|keys| keys.get().ids.iter().any(is_own)),
+            !self.id_tokens.as_deref().is_some_and(shares),
             "{access} has a key that also signs ID tokens; give it a key of its own"
         );
-        let shares = |keys: &KeyRing| keys.known().iter().flatten().any(|key| is_own(&key.id));
         match self.keys.iter().find(|(other, keys)| *other != access && shares(keys)) {
             Some((other, _)) => {
                 bail!("{access} and {other} share a key; give each a key of its own")

@@ -1,29 +1,71 @@
 //! The ID tokens that Gatepass signs.
 
-use anyhow::Result;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use base64::{Engine, prelude::BASE64_STANDARD};
 use gatepass_clock::Clock;
 use gatepass_config::Oauth2;
 use gatepass_model::{Scope, grant::Grant, time::MINUTE};
+use parking_lot::Mutex;
 use serde_json::json;
 
-use super::jwt::{KeyFile, KeySet};
-use crate::policy::GoodStanding;
+use super::jwt;
+use crate::{
+    keys::{Algorithm, KeyRing, PublicKey},
+    policy::GoodStanding,
+};
 
 const LIFE: i64 = 15 * MINUTE;
+const RSA_ONLY: &str = "ID tokens need RSA private keys of 2048 bits or more";
 
 pub(crate) struct IdTokens {
     issuer: String,
-    pub keys: KeyFile,
+    pub keys: Arc<KeyRing>,
+    published: Mutex<Published>,
     clock: Clock,
+}
+
+/// The last key set, which is kept because it costs a signature by each key.
+#[derive(Default)]
+struct Published {
+    keys: Vec<Option<Arc<PublicKey>>>,
+    jwks: String,
+}
+
+pub fn open_keys(config: &Oauth2) -> Result<KeyRing> {
+    let check = |key: &PublicKey| (key.algorithm == Algorithm::Rsa).then_some(()).context(RSA_ONLY);
+    KeyRing::open(&config.signing_keys, check).context("oauth2.signing_keys")
 }
 
 impl IdTokens {
     pub fn new(config: &Oauth2, clock: Clock) -> Result<Self> {
         Ok(Self {
             issuer: config.url.to_string(),
-            keys: KeySet::watch(&config.signing_keys)?,
+            keys: Arc::new(open_keys(config)?),
+            published: Mutex::default(),
             clock,
         })
+    }
+
+    /// Gives every key as a JSON Web Key Set. It fails rather than leave out a key.
+    pub async fn jwks(&self) -> Result<String> {
+        if let Published { keys, jwks } = &*self.published.lock()
+            && *keys == self.keys.known()
+        {
+            return Ok(jwks.clone());
+        }
+        let (mut keys, mut members) = (Vec::new(), Vec::new());
+        for key in self.keys.all().await? {
+            let mut jwk = jwt::jwk(&key.public)?;
+            // RFC 7517 §4.7: unlike the other members, this one is plain base64.
+            jwk["x5c"] = json!([BASE64_STANDARD.encode(key.self_signed().await?.der())]);
+            members.push(jwk);
+            keys.push(Some(key.public));
+        }
+        let jwks = json!({ "keys": members }).to_string();
+        *self.published.lock() = Published { keys, jwks: jwks.clone() };
+        Ok(jwks)
     }
 
     pub async fn sign(
@@ -51,8 +93,6 @@ impl IdTokens {
         for (name, value) in grant.profile.clone().within(scope).claims() {
             claims[name] = value.into();
         }
-        // RSA is a third of a renewal's work, and another core can do it.
-        let keys = self.keys.get();
-        tokio::task::spawn_blocking(move || keys.sign(&claims)).await?
+        jwt::sign(&self.keys.in_use().await?, &claims).await
     }
 }

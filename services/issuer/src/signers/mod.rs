@@ -1,7 +1,7 @@
 //! Sign it. Each kind of credential has a signer, and a check on what that signer gives.
 
 pub(crate) mod clusters;
-pub(crate) mod id_tokens;
+pub mod id_tokens;
 pub mod jwt;
 pub mod known_hosts;
 mod slurm;

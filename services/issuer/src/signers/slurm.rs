@@ -9,7 +9,7 @@ use gatepass_proto::Fault;
 use serde_json::{Value, json};
 
 use super::{Description, Kind, Recorded, Signer, jwt};
-use crate::keys::{Algorithm, Key, KeyRing, PublicKey, RsaHash};
+use crate::keys::{Algorithm, Key, KeyRing, PublicKey};
 
 const RSA_ONLY: &str = "Slurm needs RSA private keys of 2048 bits or more";
 
@@ -33,13 +33,8 @@ impl Kind for SlurmTokens {
     }
 
     fn publish(&self, keys: &[Arc<PublicKey>]) -> Result<String> {
-        let jwk = |key: &Arc<PublicKey>| {
-            let rsa = key.ssh.rsa().context(RSA_ONLY)?;
-            let [n, e] = [rsa.n(), rsa.e()]
-                .map(|part| part.as_bytes().strip_prefix(&[0]).unwrap_or(part.as_bytes()));
-            Ok(jwt::jwk(&key.id, n, e))
-        };
-        Ok(json!({ "keys": keys.iter().map(jwk).collect::<Result<Vec<_>>>()? }).to_string())
+        let keys = keys.iter().map(|key| jwt::jwk(key)).collect::<Result<Vec<_>>>()?;
+        Ok(json!({ "keys": keys }).to_string())
     }
 
     fn signer(&self, key: Key, cluster: &ClusterId, _: &str) -> Result<Box<dyn Signer>, Fault> {
@@ -65,9 +60,7 @@ impl Signer for SlurmSigner {
     }
 
     async fn sign(&self, recorded: &Recorded) -> Result<String> {
-        let unsigned = jwt::unsigned(&self.key.public.id, &self.claims(recorded));
-        let signature = self.key.sign(unsigned.clone().into(), RsaHash::Sha256).await?;
-        Ok(jwt::signed(&unsigned, &signature))
+        jwt::sign(&self.key, &self.claims(recorded)).await
     }
 
     fn check(&self, token: &str, recorded: &Recorded) -> Result<()> {
