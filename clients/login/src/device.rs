@@ -20,7 +20,7 @@ struct Begun {
 }
 
 pub async fn sign_in(site: &Site, request: &[(&str, &str)]) -> Result<Tokens> {
-    let begun: Begun = site.post("/device_authorization", request).await?;
+    let begun: Begun = site.read(site.endpoints.post("/device_authorization", request).await)?;
     eprintln!(
         "In a browser on any computer or phone, go to\n\n    {}\n\nand enter the code\n\n    {}\n",
         site::https_url(&begun.verification_uri)?,
@@ -35,7 +35,7 @@ pub async fn sign_in(site: &Site, request: &[(&str, &str)]) -> Result<Tokens> {
     ];
     loop {
         tokio::time::sleep(interval).await;
-        let error = match site.tokens(&form).await {
+        let error = match site.read(site.endpoints.post("/token", &form).await) {
             Ok(tokens) => return Ok(tokens),
             Err(error) => error,
         };

@@ -123,8 +123,8 @@ impl Arguments {
 
 async fn renew(profile: &Profile, state: &mut State, all: bool) -> Result<()> {
     let site = Site::new(&state.url, state.ca.as_deref())?;
-    let form = [("grant_type", "refresh_token"), ("refresh_token", &*state.refresh_token)];
-    let tokens = site.tokens(&form).await.map_err(|error| explain(error, state, profile))?;
+    let reply = site.endpoints.renew(&state.refresh_token).await;
+    let tokens: Tokens = site.read(reply).map_err(|error| explain(error, state, profile))?;
     state.refresh_token.clone_from(&tokens.refresh_token);
     state.ends_at = now() + i64::from(tokens.refresh_expires_in);
     state.save(profile)?;

@@ -1,12 +1,15 @@
-//! The requests to a Gatepass site.
+//! A Gatepass site: how to find and reach it, and what to tell the user when that fails.
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
+use gatepass_client::{
+    Error,
+    oauth2::{Endpoints, Reply},
+};
 use gatepass_model::{ClusterId, personal::CLIENT_ID, text};
 use gatepass_pkix::TrustSetting;
-use gatepass_ssh::known_hosts::MAX_PUBLISHED;
-use reqwest::{Certificate, RequestBuilder, header, redirect};
+use reqwest::{Certificate, StatusCode};
 use serde::{Deserialize, de::DeserializeOwned};
 use url::Url;
 
@@ -16,12 +19,11 @@ use crate::{cluster::Listed, now, proxy::Proxy, unix_seconds};
 const TIMEOUT: Duration = Duration::from_secs(15);
 /// The host keys can be long, so they have more time while they keep coming.
 const CLUSTERS_TIMEOUT: Duration = Duration::from_mins(2);
-const MAX_REPLY: usize = MAX_PUBLISHED + (4 << 20);
 
 pub struct Site {
     /// With no final slash.
     pub url: String,
-    http: reqwest::Client,
+    pub endpoints: Endpoints,
     proxy_variable: Option<&'static str>,
 }
 
@@ -41,29 +43,22 @@ pub struct Tokens {
     pub scope: String,
 }
 
-/// The site said no.
-#[derive(Debug, thiserror::Error, Deserialize)]
-#[error("{}", text::excerpt(.error_description.as_ref().unwrap_or(.error)))]
-pub struct Refusal {
-    pub error: String,
-    pub error_description: Option<String>,
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
+struct RefusedBySite {
+    /// OAuth 2's `error`.
+    problem: String,
+    message: String,
 }
 
-/// The name of the site's refusal, if that is what this is.
+/// Returns OAuth 2's `error`, or `None` if this is not a refusal by the site.
 pub fn refusal(error: &anyhow::Error) -> Option<&str> {
-    error.downcast_ref::<Refusal>().map(|refusal| &*refusal.error)
+    error.downcast_ref::<RefusedBySite>().map(|refusal| &*refusal.problem)
 }
 
 impl Site {
     pub fn new(url: &str, ca: Option<&str>) -> Result<Self> {
-        let mut http = reqwest::Client::builder()
-            .https_only(true)
-            .no_proxy()
-            .timeout(TIMEOUT)
-            .read_timeout(TIMEOUT)
-            .redirect(redirect::Policy::none())
-            // Sooner than the site closes an idle connection, so no request is lost to that race.
-            .pool_idle_timeout(Duration::from_secs(3));
+        let mut http = reqwest::Client::builder().no_proxy().timeout(TIMEOUT).read_timeout(TIMEOUT);
         if let Some(ca) = ca {
             let roots =
                 Certificate::from_pem_bundle(ca.as_bytes()).ok().filter(|roots| !roots.is_empty());
@@ -75,7 +70,8 @@ impl Site {
         if let Some(proxy) = proxy {
             http = http.proxy(proxy.rule);
         }
-        Ok(Self { url: url.to_owned(), http: http.build()?, proxy_variable })
+        let endpoints = Endpoints::public(url, CLIENT_ID, http)?;
+        Ok(Self { url: url.to_owned(), endpoints, proxy_variable })
     }
 
     /// Finds the site at an address as the user has typed it.
@@ -83,7 +79,8 @@ impl Site {
         let mut failure = None;
         for url in candidates(typed)? {
             let site = Self::new(&url, ca)?;
-            let metadata: Metadata = match site.get("/.well-known/openid-configuration").await {
+            let reply = site.endpoints.get("/.well-known/openid-configuration", None).await;
+            let metadata: Metadata = match site.read(reply) {
                 Ok(metadata) => metadata,
                 Err(error) if error.is::<reqwest::Error>() => return Err(error),
                 Err(error) => {
@@ -100,7 +97,7 @@ impl Site {
             );
             // The browser must go to the site's own name, which may not be the one that was typed.
             let url = https_url(&metadata.issuer)?.as_str().trim_end_matches('/').to_owned();
-            return Ok((Self { url, ..site }, metadata));
+            return Ok((if url == site.url { site } else { Self::new(&url, ca)? }, metadata));
         }
         Err(failure
             .context("there is no address to try")?
@@ -108,12 +105,7 @@ impl Site {
     }
 
     pub async fn clusters(&self) -> Result<Vec<Listed>> {
-        let request = self.http.get(format!("{}/clusters", self.url)).timeout(CLUSTERS_TIMEOUT);
-        parse(&self.send(request).await?.0)
-    }
-
-    pub async fn tokens(&self, form: &[(&str, &str)]) -> Result<Tokens> {
-        self.post("/token", form).await
+        self.read(self.endpoints.get("/clusters", Some(CLUSTERS_TIMEOUT)).await)
     }
 
     /// Also gives the seconds by which this computer's clock is ahead of the site's.
@@ -124,72 +116,56 @@ impl Site {
         key: &str,
         lifetime: Option<u32>,
     ) -> Result<(String, i64)> {
-        let lifetime = lifetime.map_or_else(String::new, |seconds| seconds.to_string());
-        let form = [
-            ("access_token", &*tokens.access_token),
-            ("cluster", cluster),
-            ("public_key", key),
-            ("lifetime", &lifetime),
-        ];
-        self.send(self.form("/sshcert", &form)).await
+        let lifetime = lifetime.map(|seconds| Duration::from_secs(seconds.into()));
+        let reply = self.endpoints.certify_ssh_key(&tokens.access_token, cluster, key, lifetime);
+        let reply = reply.await.map_err(|error| self.explain(error))?;
+        Ok((reply.body, reply.date.map_or(0, |date| now() - unix_seconds(date))))
     }
 
     pub async fn revoke(&self, token: &str) -> Result<()> {
-        self.send(self.form("/revoke", &[("token", token)])).await.map(drop)
+        self.endpoints.revoke(token).await.map_err(|error| self.explain(error))
     }
 
-    pub async fn post<T: DeserializeOwned>(&self, route: &str, form: &[(&str, &str)]) -> Result<T> {
-        parse(&self.send(self.form(route, form)).await?.0)
+    pub fn read<T: DeserializeOwned>(&self, reply: Result<Reply, Error>) -> Result<T> {
+        let reply = reply.map_err(|error| self.explain(error))?;
+        reply.json().context("the site's answer makes no sense")
     }
 
-    async fn get<T: DeserializeOwned>(&self, route: &str) -> Result<T> {
-        parse(&self.send(self.http.get(format!("{}{route}", self.url))).await?.0)
+    /// The library's messages are for a gateway's developer, and these are for a user.
+    fn explain(&self, error: Error) -> anyhow::Error {
+        let advice = error.service_advice().map(str::to_owned);
+        match error {
+            Error::Transport(error) => self.unreachable(error.into()),
+            Error::Refused { problem, status: Some(status), .. }
+                if problem.starts_with("http_") =>
+            {
+                let status = StatusCode::from_u16(status).unwrap_or(StatusCode::BAD_GATEWAY);
+                anyhow!("the site answered {status}")
+            }
+            Error::Refused { problem, status, .. } => {
+                let fallback = if status.is_some() { &problem } else { "the request was denied" };
+                let message = text::excerpt(advice.as_deref().unwrap_or(fallback));
+                RefusedBySite { problem, message }.into()
+            }
+            Error::CallbackMismatch => anyhow!("the browser came back from another site"),
+            Error::TooLong => anyhow!("the site's answer is too long"),
+            error => error.into(),
+        }
     }
 
-    fn form(&self, route: &str, form: &[(&str, &str)]) -> RequestBuilder {
-        self.http
-            .post(format!("{}{route}", self.url))
-            .form(&[form, &[("client_id", CLIENT_ID)]].concat())
-    }
-
-    async fn send(&self, request: RequestBuilder) -> Result<(String, i64)> {
-        let unreachable = |error: reqwest::Error| {
-            let error = anyhow::Error::new(error.without_url());
-            let (cause, hint) = match TrustSetting::Roots("the file for --ca").refusal(&error) {
-                Some(refusal) => {
-                    (anyhow::anyhow!(refusal), " (if it has a CA of its own, use --ca)".to_owned())
-                }
-                None => (
-                    error,
-                    self.proxy_variable
-                        .map_or_else(String::new, |name| format!(" ({name} names a proxy)")),
-                ),
-            };
-            cause.context(format!("cannot reach {}{hint}", self.url))
+    fn unreachable(&self, error: anyhow::Error) -> anyhow::Error {
+        let (cause, hint) = match TrustSetting::Roots("the file for --ca").refusal(&error) {
+            Some(refusal) => {
+                (anyhow!(refusal), " (if it has a CA of its own, use --ca)".to_owned())
+            }
+            None => (
+                error,
+                self.proxy_variable
+                    .map_or_else(String::new, |name| format!(" ({name} names a proxy)")),
+            ),
         };
-        let mut response = request.send().await.map_err(unreachable)?;
-        let date = response
-            .headers()
-            .get(header::DATE)
-            .and_then(|date| httpdate::parse_http_date(date.to_str().ok()?).ok());
-        let ahead = date.map_or(0, |date| now() - unix_seconds(date));
-        let mut body = Vec::new();
-        while let Some(chunk) = response.chunk().await.map_err(unreachable)? {
-            body.extend_from_slice(&chunk);
-            ensure!(body.len() <= MAX_REPLY, "the site's answer is too long");
-        }
-        let (status, body) = (response.status(), String::from_utf8_lossy(&body).into_owned());
-        if status.is_success() {
-            return Ok((body, ahead));
-        }
-        Err(parse::<Refusal>(&body)
-            .map_or_else(|_| anyhow::anyhow!("the site answered {status}"), Into::into))
+        cause.context(format!("cannot reach {}{hint}", self.url))
     }
-}
-
-/// The parser's own error could quote a token.
-fn parse<T: DeserializeOwned>(body: &str) -> Result<T> {
-    serde_json::from_str(body).ok().context("the site's answer makes no sense")
 }
 
 pub fn https_url(text: &str) -> Result<Url> {

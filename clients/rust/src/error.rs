@@ -1,5 +1,8 @@
 use std::time::Duration;
 
+pub(crate) const NO_REASON: &str = "It gave no reason. Check the URL.";
+pub(crate) const NOT_APPROVED: &str = "The request was not approved.";
+
 /// No error holds a token, a verifier or a key.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -27,10 +30,20 @@ pub enum Error {
     KeyMismatch,
     #[error("the service's answer makes no sense: {0}")]
     Protocol(String),
+    #[error("the service's answer is too long")]
+    TooLong,
     #[error("cannot make a key or a signature")]
     Crypto,
     #[error(transparent)]
     Io(#[from] std::io::Error),
+}
+
+impl Error {
+    /// Returns the advice of a refusal, unless the service gave none and it is this library's.
+    pub fn service_advice(&self) -> Option<&str> {
+        let Self::Refused { advice, .. } = self else { return None };
+        Some(&**advice).filter(|advice| ![NO_REASON, NOT_APPROVED].contains(advice))
+    }
 }
 
 impl From<reqwest::Error> for Error {

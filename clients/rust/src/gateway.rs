@@ -3,8 +3,8 @@
 use std::{path::PathBuf, time::Duration};
 
 use aws_lc_rs::{encoding::AsDer, rand, rsa::KeyPair, signature::RSA_PKCS1_SHA256};
-use gatepass_oauth1::{Parameters, SignatureMethod};
-use reqwest::{Certificate, RequestBuilder, header, redirect};
+use gatepass_oauth1::SignatureMethod;
+use reqwest::Certificate;
 use url::Url;
 
 use crate::Error;
@@ -50,11 +50,7 @@ impl Gateway {
         let url = url.ok_or_else(|| {
             Error::Config("the service's URL must be https, with no query".to_owned())
         })?;
-        let mut http = reqwest::Client::builder()
-            .timeout(options.timeout)
-            .redirect(redirect::Policy::none())
-            // Sooner than the service closes an idle connection, so no request is lost to that race.
-            .pool_idle_timeout(Duration::from_secs(5));
+        let mut http = reqwest::Client::builder().timeout(options.timeout);
         if let Some(path) = &options.ca_file {
             let unusable = |why: &dyn std::fmt::Display| {
                 Error::Config(format!("cannot use {}: {why}", path.display()))
@@ -69,7 +65,7 @@ impl Gateway {
         Ok(Self {
             url: url.as_str().trim_end_matches('/').to_owned(),
             consumer_key: consumer_key.trim().to_owned(),
-            http: http.build()?,
+            http: crate::http::client(http)?,
             key: read_key(private_key)?,
         })
     }
@@ -90,33 +86,6 @@ impl Gateway {
         rsa::pkcs8::DecodePrivateKey::from_pkcs8_der(self.key.as_der()?.as_ref())
             .map_err(|_| Error::Crypto)
     }
-}
-
-/// Gives the body of a 200, and turns anything else into an error.
-pub(crate) async fn send(request: RequestBuilder) -> Result<String, Error> {
-    let response = request.send().await?;
-    let status = response.status().as_u16();
-    let retry_after = response
-        .headers()
-        .get(header::RETRY_AFTER)
-        .and_then(|value| value.to_str().ok()?.parse().ok());
-    let body = response.text().await?;
-    if status == 200 {
-        return Ok(body);
-    }
-    let (form, json) = (
-        Parameters::from_form(body.as_bytes()),
-        serde_json::from_str::<serde_json::Value>(&body).unwrap_or_default(),
-    );
-    let field =
-        |oauth1, oauth2: &str| json[oauth2].as_str().or(form.text(oauth1)).map(str::to_owned);
-    Err(Error::Refused {
-        problem: field("oauth_problem", "error").unwrap_or_else(|| format!("http_{status}")),
-        advice: field("oauth_problem_advice", "error_description")
-            .unwrap_or_else(|| "It gave no reason. Check the URL.".to_owned()),
-        status: Some(status),
-        retry_after: retry_after.map(Duration::from_secs),
-    })
 }
 
 pub(crate) fn random_text() -> Result<String, Error> {

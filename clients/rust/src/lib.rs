@@ -21,8 +21,10 @@
 
 mod cluster;
 mod credential;
+mod endpoints;
 mod error;
 mod gateway;
+mod http;
 mod oauth1;
 pub mod oauth2;
 mod ssh;

@@ -10,7 +10,8 @@ use url::Url;
 
 use crate::{
     Credential, Error, Options, UserKey,
-    gateway::{Gateway, random_text, send},
+    gateway::{Gateway, random_text},
+    http::send,
 };
 
 /// The paper's two calls, over OAuth 1.0a.
@@ -112,7 +113,7 @@ impl Client {
         };
         parameters.push("oauth_signature", signature);
         url.set_query(Some(&parameters.to_form()));
-        send(self.gateway.http.get(url)).await
+        Ok(send(self.gateway.http.get(url)).await?.body)
     }
 }
 

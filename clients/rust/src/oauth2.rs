@@ -1,19 +1,19 @@
 //! OAuth 2: one approval, then certificates that can be renewed with no user.
 
-use std::{fmt, time::Duration};
+use std::{fmt, sync::Arc, time::Duration};
 
 use aws_lc_rs::digest::{SHA256, digest};
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD as BASE64};
-use gatepass_oauth1::Parameters;
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use crate::{
     Cluster, Credential, Error, Options, SlurmToken, SshCredential, SshKey, UserKey,
-    gateway::{Gateway, random_text, send},
+    gateway::{Gateway, random_text},
     oauth1::{seconds, unix_time},
     ssh::PublicKey,
 };
+pub use crate::{endpoints::Endpoints, http::Reply};
 
 /// The scope for X.509 certificates.
 pub const GETCERT: &str = "edu.uiuc.ncsa.myproxy.getcert";
@@ -33,7 +33,10 @@ pub fn slurm_scope(cluster: &str) -> String {
 }
 
 /// Authenticates by `private_key_jwt`, with the gateway's registered key.
-pub struct Client(Gateway);
+pub struct Client {
+    gateway: Arc<Gateway>,
+    endpoints: Endpoints,
+}
 
 /// The state while the user is away. Store it as a secret.
 #[derive(Clone, Serialize, Deserialize)]
@@ -41,9 +44,9 @@ pub struct PendingAuthorization {
     /// Where to send the user's browser.
     pub url: String,
     pub state: String,
-    nonce: String,
-    code_verifier: String,
-    redirect_uri: String,
+    pub(crate) nonce: String,
+    pub(crate) code_verifier: String,
+    pub(crate) redirect_uri: String,
 }
 
 /// What the user approved. Store it as a secret, and again after each [`Client::renew`].
@@ -87,7 +90,8 @@ impl Client {
         private_key: &[u8],
         options: Options,
     ) -> Result<Self, Error> {
-        Gateway::new(url, consumer_key, private_key, &options).map(Self)
+        let gateway = Arc::new(Gateway::new(url, consumer_key, private_key, &options)?);
+        Ok(Self { endpoints: Endpoints::of(Arc::clone(&gateway)), gateway })
     }
 
     /// `redirect_uri` must be exactly one that staff have registered.
@@ -96,25 +100,9 @@ impl Client {
         redirect_uri: &str,
         scopes: &[&str],
     ) -> Result<PendingAuthorization, Error> {
-        let (state, nonce, code_verifier) = (random_text()?, random_text()?, random_text()?);
-        let query = Parameters::from_iter([
-            ("response_type", "code"),
-            ("client_id", &self.0.consumer_key),
-            ("redirect_uri", redirect_uri),
-            ("scope", &[&["openid"], scopes].concat().join(" ")),
-            ("state", &state),
-            ("nonce", &nonce),
-            ("code_challenge", &BASE64.encode(digest(&SHA256, code_verifier.as_bytes()))),
-            ("code_challenge_method", "S256"),
-        ]);
-        let url = format!("{}/authorize?{}", self.0.url, query.to_form());
-        Ok(PendingAuthorization {
-            url,
-            state,
-            nonce,
-            code_verifier,
-            redirect_uri: redirect_uri.to_owned(),
-        })
+        let scope = [&["openid"], scopes].concat().join(" ");
+        let request = [("scope", &*scope), ("nonce", &random_text()?)];
+        self.endpoints.request_authorization(redirect_uri, &request)
     }
 
     /// `callback` is the URL at which the browser came back, or just its query.
@@ -123,28 +111,8 @@ impl Client {
         pending: &PendingAuthorization,
         callback: &str,
     ) -> Result<Grant, Error> {
-        let answer = Parameters::from_form(
-            callback.split_once('?').map_or(callback, |(_, query)| query).as_bytes(),
-        );
-        if answer.text("state") != Some(&pending.state) || answer.text("iss") != Some(&self.0.url) {
-            return Err(Error::CallbackMismatch);
-        }
-        let code = answer.text("code").ok_or_else(|| Error::Refused {
-            problem: answer.text("error").unwrap_or("invalid_request").to_owned(),
-            advice: answer
-                .text("error_description")
-                .unwrap_or("The request was not approved.")
-                .to_owned(),
-            status: None,
-            retry_after: None,
-        })?;
-        let form = [
-            ("grant_type", "authorization_code"),
-            ("code", code),
-            ("redirect_uri", &pending.redirect_uri),
-            ("code_verifier", &pending.code_verifier),
-        ];
-        let mut grant = self.redeem(&form, Some(&pending.nonce)).await?;
+        let tokens = self.endpoints.redeem_code(pending, callback).await?;
+        let mut grant = self.read_grant(&tokens, Some(&pending.nonce))?;
         if grant.lacks_ssh_key() {
             grant.set_ssh_key(&SshKey::random_ed25519()?);
         }
@@ -161,8 +129,7 @@ impl Client {
             .refresh_token
             .as_deref()
             .ok_or_else(|| Error::Config("this grant is not renewable".to_owned()))?;
-        let mut renewed =
-            self.redeem(&[("grant_type", "refresh_token"), ("refresh_token", token)], None).await?;
+        let mut renewed = self.read_grant(&self.endpoints.renew(token).await?, None)?;
         renewed.ssh_key.clone_from(&grant.ssh_key);
         if renewed.lacks_ssh_key() {
             renewed.set_ssh_key(&self.ssh_key(grant)?);
@@ -191,14 +158,13 @@ impl Client {
             ("certreq", &key.request),
             ("certlifetime", &seconds(lifetime)),
         ];
-        Credential::new(&grant.username, &self.post("/getcert", &form).await?, key)
+        Credential::new(&grant.username, &self.endpoints.post("/getcert", &form).await?.body, key)
     }
 
     /// Lists the site's clusters, with their hosts' keys. It needs no grant.
     pub async fn clusters(&self) -> Result<Vec<Cluster>, Error> {
-        let list = send(self.0.http.get(format!("{}/clusters", self.0.url))).await?;
-        serde_json::from_str(&list)
-            .map_err(|_| Error::Protocol("it holds no list of clusters".to_owned()))
+        let list = self.endpoints.get("/clusters", None).await?;
+        list.json().ok_or_else(|| Error::Protocol("it holds no list of clusters".to_owned()))
     }
 
     /// Gets a certificate for the grant's key, if the grant has one cluster. See [`Grant::set_ssh_key`].
@@ -243,13 +209,9 @@ impl Client {
         lifetime: Option<Duration>,
     ) -> Result<String, Error> {
         let key = PublicKey::find(public_key)?;
-        let form = [
-            ("access_token", &*grant.access_token),
-            ("cluster", cluster),
-            ("public_key", &key.line()?),
-            ("lifetime", &seconds(lifetime)),
-        ];
-        key.checked_certificate(&self.post("/sshcert", &form).await?)
+        let (token, line) = (&grant.access_token, key.line()?);
+        let reply = self.endpoints.certify_ssh_key(token, cluster, &line, lifetime).await?;
+        key.checked_certificate(&reply.body)
     }
 
     /// `cluster` may be left out if the grant has Slurm for only one.
@@ -264,14 +226,13 @@ impl Client {
             ("cluster", cluster.unwrap_or("")),
             ("lifetime", &seconds(lifetime)),
         ];
-        // The parser's own error could quote the token.
-        serde_json::from_str(&self.post("/slurmtoken", &form).await?)
-            .map_err(|_| Error::Protocol("it holds no Slurm token".to_owned()))
+        let reply = self.endpoints.post("/slurmtoken", &form).await?;
+        reply.json().ok_or_else(|| Error::Protocol("it holds no Slurm token".to_owned()))
     }
 
     /// Ends the grant, and so revokes its SSH certificates.
     pub async fn revoke(&self, grant: &Grant) -> Result<(), Error> {
-        self.post("/revoke", &[("token", grant.longest_lived_token())]).await.map(drop)
+        self.endpoints.revoke(grant.longest_lived_token()).await
     }
 
     fn ssh_key(&self, grant: &Grant) -> Result<SshKey, Error> {
@@ -281,12 +242,11 @@ impl Client {
         // Every worker that loads a grant with no key must come to the same one, in any of the
         // three libraries. This signature is repeatable, and only the gateway can make it.
         let text = format!("gatepass ssh key {}", grant.longest_lived_token());
-        SshKey::from_seed(digest(&SHA256, &self.0.sign_sha256(&text)?).as_ref())
+        SshKey::from_seed(digest(&SHA256, &self.gateway.sign_sha256(&text)?).as_ref())
     }
 
-    async fn redeem(&self, form: &[(&str, &str)], nonce: Option<&str>) -> Result<Grant, Error> {
-        let tokens: Value =
-            serde_json::from_str(&self.post("/token", form).await?).unwrap_or_default();
+    fn read_grant(&self, reply: &Reply, nonce: Option<&str>) -> Result<Grant, Error> {
+        let tokens: Value = reply.json().unwrap_or_default();
         let text = |value: &Value, name| {
             value[name]
                 .as_str()
@@ -299,8 +259,8 @@ impl Client {
             .nth(1)
             .and_then(|claims| BASE64.decode(claims).ok());
         let claims: Value = serde_json::from_slice(&claims.unwrap_or_default()).unwrap_or_default();
-        let ours = claims["iss"] == self.0.url
-            && claims["aud"] == self.0.consumer_key
+        let ours = claims["iss"] == self.gateway.url
+            && claims["aud"] == self.gateway.consumer_key
             && nonce.is_none_or(|nonce| claims["nonce"] == nonce);
         if !ours || claims["exp"].as_u64().is_none_or(|end| end <= unix_time()) {
             return Err(Error::Protocol(
@@ -314,20 +274,6 @@ impl Client {
             refresh_token: text(&tokens, "refresh_token").ok(),
             ssh_key: None,
         })
-    }
-
-    async fn post(&self, route: &str, form: &[(&str, &str)]) -> Result<String, Error> {
-        let Gateway { url, consumer_key, http, .. } = &self.0;
-        let claims = json!({ "iss": consumer_key, "sub": consumer_key, "aud": url, "jti": random_text()?, "exp": unix_time() + 300 });
-        let signed = [json!({ "alg": "RS256" }), claims]
-            .map(|part| BASE64.encode(part.to_string()))
-            .join(".");
-        let assertion = format!("{signed}.{}", BASE64.encode(self.0.sign_sha256(&signed)?));
-        let proof = [
-            ("client_assertion_type", "urn:ietf:params:oauth:client-assertion-type:jwt-bearer"),
-            ("client_assertion", &assertion),
-        ];
-        send(http.post(format!("{url}{route}")).form(&[form, &proof].concat())).await
     }
 }
 
