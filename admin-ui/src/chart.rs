@@ -5,7 +5,7 @@ use gatepass_model::time;
 use gatepass_proto::transactions::count_by_day_response::Day;
 use maud::{Markup, html};
 
-/// In thousandths of the chart.
+/// These heights are in thousandths of the chart.
 const TOP: u64 = 80;
 const BASE: u64 = 890;
 

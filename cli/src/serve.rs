@@ -46,7 +46,7 @@ pub async fn migrate(config: &Config, output: Output) -> Result<()> {
 
 /// The components of this process, with its telemetry.
 pub struct Process {
-    /// In the order in which to stop them.
+    /// The components, in the order in which to stop them.
     running: Vec<Running>,
     exporter: Option<traces::Exporter>,
 }

@@ -22,7 +22,7 @@ pub struct Admin {
     transactions: Channel,
     /// An administrator's config need not name it.
     issuer: Option<Channel>,
-    /// Only a config that has `[transactions]` says it.
+    /// This is known only from a config that has `[transactions]`.
     ledger_days: Option<NonZeroU16>,
     pub output: Output,
 }

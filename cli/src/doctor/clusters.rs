@@ -8,7 +8,7 @@ use gatepass_model::ClusterId;
 use super::{Outcome, Report};
 use crate::{config::Config, output};
 
-/// It does not stop the site from starting, since other hosts and clusters still work.
+/// A problem does not stop the site from starting, since other hosts and clusters still work.
 struct Problem {
     outcome: Outcome,
     detail: String,
@@ -28,7 +28,7 @@ pub(super) fn check(features: &Features, report: &mut Report) -> Result<()> {
     Ok(())
 }
 
-/// The same problems, as sentences for `config check`. Only an issuer has the clusters' files.
+/// Gives the problems as sentences for `config check`. Only an issuer has the clusters' files.
 pub fn warnings(config: &Config) -> Vec<String> {
     let features = &config.features;
     let of = |(id, cluster): (&ClusterId, &Cluster)| -> Vec<_> {

@@ -44,7 +44,7 @@ pub enum Command {
 struct Summary {
     dry_run: bool,
     imported: usize,
-    /// Of those imported.
+    /// How many of the imported gateways are approved.
     approved: usize,
     already_present: usize,
     skipped: Vec<Note>,

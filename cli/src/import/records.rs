@@ -80,7 +80,7 @@ impl Record {
         self.fields.get(name).map_or("", |value| trim(value))
     }
 
-    /// As Java, PostgreSQL and MySQL write it. MySQL's BIT is the byte itself.
+    /// Reads a boolean as Java, PostgreSQL and MySQL write it. MySQL's BIT is the byte itself.
     fn flag(&self, name: &str) -> Option<bool> {
         match &*self.get(name).to_lowercase() {
             "true" | "t" | "yes" | "y" | "1" | "\u{1}" => Some(true),

@@ -141,7 +141,7 @@ Before users come:
     ))
 }
 
-/// From a new set-up to a gateway that acts for one of the directory's users.
+/// Gives the steps from a new set-up to a gateway that acts for one of the directory's users.
 fn next_steps(plan: &Plan) -> String {
     let gatepass = format!("gatepass --config {}", plan.dir.join(CONFIG).display());
     let mut steps = vec![

@@ -91,7 +91,7 @@ impl InternalCa {
         Ok(gatepass_rpc::access::Revoked::read(&self.own(REVOKED))?.contains(&certificate))
     }
 
-    /// Those whose folders are here.
+    /// Lists the owners whose folders are here.
     pub fn owners(&self) -> Result<Vec<Owner>> {
         let mut owners = Vec::new();
         for line in files::read_text(&self.own("issued.txt"))?.lines() {

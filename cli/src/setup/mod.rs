@@ -80,7 +80,7 @@ pub struct Plan {
     /// Where each service's replicas are.
     pub addresses: BTreeMap<Role, Vec<String>>,
     pub backends: Backends,
-    /// Never empty.
+    /// There is always at least one administrator.
     pub admins: Vec<Owner>,
     pub oauth2: bool,
     pub ssh: bool,

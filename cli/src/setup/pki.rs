@@ -24,7 +24,7 @@ pub const NOTICE: i64 = 30 * DAY;
 #[derive(Clone, Copy)]
 pub enum Key {
     Ecdsa,
-    /// For what grid software must verify.
+    /// RSA is for what grid software must verify.
     Rsa,
 }
 

@@ -19,7 +19,7 @@ pub fn is_at_hand() -> bool {
     has("BROWSER") || has_screen && !has("SSH_CONNECTION")
 }
 
-/// There are no tokens if no browser opens, and `can_fall_back` says that there is another way.
+/// Returns `None` if no browser opens, and `can_fall_back` says that there is another way.
 pub async fn sign_in(
     site: &Site,
     request: &[(&str, &str)],

@@ -53,7 +53,7 @@ pub struct Jump {
     pub has_key: bool,
 }
 
-/// Those that take SSH.
+/// Returns the clusters that take SSH.
 pub fn checked(listed: Vec<Listed>) -> Result<Vec<Cluster>> {
     let is_ssh = |name: &String| {
         name.parse().is_ok_and(|access: ClusterAccess| access.interface == Interface::Ssh)

@@ -73,7 +73,7 @@ fn look_up(
     Ok(())
 }
 
-/// For a host's certificate, its CA's key and its own, in base64. ssh takes either.
+/// Gives the CA's key and the host's own from a certificate, in base64. ssh takes either.
 fn certified_keys(kind: &str, key: &str) -> Vec<String> {
     let Ok(certificate) = Certificate::from_openssh(&format!("{kind} {key}")) else {
         return Vec::new();

@@ -4,7 +4,7 @@ use std::{fmt::Write, path::Path};
 
 use anyhow::{Result, ensure};
 
-/// For a command that the user is told to type. tcsh expands `!` even between quotes.
+/// Quotes a word of a command that the user is told to type. tcsh expands `!` even between quotes.
 pub fn quote(word: &str) -> String {
     if word.chars().all(|c| c.is_alphanumeric() || "/.:_-".contains(c)) {
         word.to_owned()

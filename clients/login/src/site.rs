@@ -21,7 +21,7 @@ const TIMEOUT: Duration = Duration::from_secs(15);
 const CLUSTERS_TIMEOUT: Duration = Duration::from_mins(2);
 
 pub struct Site {
-    /// With no final slash.
+    /// The issuer's URL, with no final slash.
     pub url: String,
     pub endpoints: Endpoints,
     proxy_variable: Option<&'static str>,

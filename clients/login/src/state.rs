@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{cluster::Route, files, folder, now, profile::Profile, shell, ssh_config};
 
-/// There is no `Debug`, since it holds a token.
+/// The state has no `Debug`, since it holds a token.
 #[derive(Serialize, Deserialize)]
 pub struct State {
     /// The site's OAuth 2 URL.
@@ -26,7 +26,7 @@ pub struct State {
     pub agent: bool,
     pub clusters: Vec<Held>,
     pub last_failure: Option<Failure>,
-    /// It outlasts later sign-ins, and decides which profile has a host's real name.
+    /// This time outlasts later sign-ins, and decides which profile has a host's real name.
     pub first_signed_in_at: Option<SystemTime>,
     /// Once true it stays so, since a computer with an old ssh may share this folder with others.
     #[serde(default)]
@@ -39,7 +39,7 @@ pub struct Held {
     pub name: String,
     #[serde(default)]
     pub route: Route,
-    /// Absent until the first has come.
+    /// This is `None` until the first certificate has come.
     pub certificate: Option<Certificate>,
 }
 

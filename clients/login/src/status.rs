@@ -6,7 +6,7 @@ use serde_json::json;
 
 use crate::{files, folder, now, profile::Profile, state::State};
 
-/// It does not ask the site, which may have ended the grant early.
+/// The status does not come from the site, which may have ended the grant early.
 pub fn run(profile: &Profile, as_json: bool) -> Result<()> {
     let state = State::require(profile)?;
     if as_json {

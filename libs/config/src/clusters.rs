@@ -19,11 +19,11 @@ pub struct Clusters(BTreeMap<ClusterId, Cluster>);
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Cluster {
-    /// For people. Only the cluster `default` may have none.
+    /// The name that people see. Only the cluster `default` may have none.
     pub name: Option<String>,
     /// Where users log in.
     pub hosts: Vec<HostPort<22>>,
-    /// Those hosts' keys.
+    /// The file of those hosts' keys.
     pub known_hosts: Option<ConfigPath>,
     /// The cluster, or the `HOST[:PORT]`, through which its hosts are reached.
     pub jump: Option<String>,
@@ -51,7 +51,7 @@ pub struct Ssh {
 #[serde(deny_unknown_fields)]
 pub struct Slurm {
     pub signing_keys: SigningKeys,
-    /// Of slurmrestd. It is only passed on to gateways.
+    /// The URL of slurmrestd, which is only passed on to gateways.
     pub url: Option<String>,
     #[serde(default = "number::<10>")]
     default_minutes: NonZeroU16,
@@ -151,7 +151,7 @@ impl Deref for Clusters {
 }
 
 impl Cluster {
-    /// There are none if the cluster lacks this interface.
+    /// Returns `None` if the cluster lacks this interface.
     pub fn lifetimes(&self, interface: Interface) -> Option<LifetimeLimits> {
         match interface {
             Interface::Ssh => self.ssh.as_ref().map(|&Ssh { default_hours, max_hours, .. }| {

@@ -108,7 +108,7 @@ impl Default for Federation {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Provider {
-    /// For the button: "Sign in with NAME".
+    /// The name on the button: "Sign in with NAME".
     pub name: String,
     /// Exactly as the provider writes it in `iss`.
     pub issuer: String,

@@ -29,7 +29,7 @@ pub fn write_private(path: &Path, content: impl AsRef<[u8]>) -> Result<()> {
     write(path, content.as_ref(), 0o600, path)
 }
 
-/// The same, with the owner and the mode of another private file.
+/// Writes a private file, with the owner and the mode of another.
 pub fn write_private_like(path: &Path, content: impl AsRef<[u8]>, model: &Path) -> Result<()> {
     write(path, content.as_ref(), 0o600, model)
 }

@@ -68,7 +68,7 @@ pub fn load<T: DeserializeOwned>(
 
 struct Override {
     variable: String,
-    /// With dots, such as `edge.listen`.
+    /// The key is written with dots, such as `edge.listen`.
     key: String,
     text: String,
     as_text: bool,

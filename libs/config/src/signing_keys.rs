@@ -43,7 +43,7 @@ pub struct Pkcs11Uri {
 }
 
 impl SigningKeys {
-    /// Never empty.
+    /// Returns at least one source.
     pub fn sources(&self) -> &[KeySource] {
         &self.0
     }

@@ -111,7 +111,7 @@ impl<const DEFAULT_PORT: u16> fmt::Display for HostPort<DEFAULT_PORT> {
 pub struct PublicUrl(Url);
 
 impl PublicUrl {
-    /// With no final slash, so it is empty at the root.
+    /// Returns the path with no final slash, so it is empty at the root.
     pub fn path(&self) -> &str {
         self.0.path().trim_end_matches('/')
     }

@@ -16,7 +16,7 @@ impl HostCookie {
         Self { name: format!("__Host-{name}"), same_site: SameSite::Strict }
     }
 
-    /// For a cookie that must come back when another site sends the browser here.
+    /// Makes a cookie that comes back even when another site sends the browser here.
     pub fn lax(name: &str) -> Self {
         Self { same_site: SameSite::Lax, ..Self::strict(name) }
     }

@@ -53,7 +53,7 @@ const HEADERS: [(HeaderName, &str); 6] = [
 #[serde(deny_unknown_fields)]
 pub struct WebConfig {
     pub listen: SocketAddr,
-    /// For calls to the services.
+    /// The identity with which it calls the services.
     pub identity: Identity,
     pub public_url: PublicUrl,
     /// The path at which requests arrive, if a proxy changes the public one.
@@ -65,7 +65,7 @@ pub struct WebConfig {
 }
 
 impl WebConfig {
-    /// With no final slash, so it is empty at the root.
+    /// Returns the path with no final slash, so it is empty at the root.
     pub fn local_path(&self) -> Result<&str> {
         let path =
             self.path.as_deref().map_or(self.public_url.path(), |path| path.trim_end_matches('/'));

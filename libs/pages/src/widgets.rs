@@ -61,7 +61,7 @@ pub fn credentials(username: &str, fault: Option<&Fault>) -> Markup {
     credential_fields(username, fault, true)
 }
 
-/// For a page whose top must be read. A phone would scroll past it to a field that has the focus.
+/// These fields suit a page whose top must be read. A phone would scroll past it to a field in focus.
 pub fn unfocused_credentials(username: &str, fault: Option<&Fault>) -> Markup {
     credential_fields(username, fault, false)
 }

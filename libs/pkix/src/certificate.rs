@@ -7,7 +7,7 @@ use crate::DistinguishedName;
 pub struct CertificateSummary {
     pub subject: DistinguishedName,
     pub issuer: DistinguishedName,
-    /// In hexadecimal, as `openssl x509 -serial` prints it.
+    /// The serial is in hexadecimal, as `openssl x509 -serial` prints it.
     pub serial: String,
     /// Unix seconds.
     pub not_before: i64,

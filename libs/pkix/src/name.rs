@@ -24,7 +24,7 @@ pub struct DistinguishedName(pub Vec<Attribute>);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Attribute {
-    /// In dotted form.
+    /// The OID is in dotted form.
     pub oid: String,
     pub value: String,
 }

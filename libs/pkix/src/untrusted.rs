@@ -5,9 +5,9 @@ use std::fmt::Display;
 /// The setting that says whom a client trusts.
 #[derive(Clone, Copy, Debug)]
 pub enum TrustSetting<'a> {
-    /// It takes CAs' certificates.
+    /// The setting takes CAs' certificates.
     Roots(&'a str),
-    /// It also takes a server's own certificate, and then trusts exactly that.
+    /// The setting also takes a server's own certificate, and then trusts exactly that.
     RootsOrExact(&'a str),
 }
 

@@ -123,7 +123,7 @@ impl Caller {
     }
 }
 
-/// From a method's path, `/package.Service/Method`.
+/// Takes the service from a method's path, `/package.Service/Method`.
 pub(crate) fn service_of(path: &str) -> &str {
     path.split('/').nth(1).unwrap_or_default()
 }

@@ -22,7 +22,7 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use crate::connection_limit::ConnectionPermit;
 
 const BACKLOG: u32 = 1024;
-/// For a TLS handshake, and for each request's head. It also ends idle connections.
+/// The time for a TLS handshake, and for each request's head. It also ends idle connections.
 pub(crate) const SLOW_CLIENT: Duration = Duration::from_secs(10);
 /// Longer than any deadline on a request.
 pub(crate) const DRAIN: Duration = Duration::from_secs(125);

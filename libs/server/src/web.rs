@@ -33,7 +33,7 @@ pub struct Peer(pub IpAddr);
 
 pub(crate) struct Web {
     pub router: Router,
-    /// Absent behind a proxy, and on the private port.
+    /// This is `None` behind a proxy, and on the private port.
     pub tls: Option<Reloading<ServerConfig>>,
 }
 

@@ -14,7 +14,7 @@ const MAX_NAME: usize = 200;
 
 pub type Check = fn(&str) -> Result<String, Invalid>;
 
-/// It parses as a Java URI, and needs no escaping in a query or a shell.
+/// The key parses as a Java URI, and needs no escaping in a query or a shell.
 pub fn new_consumer_key() -> Result<ConsumerKey, Invalid> {
     format!("gatepass-{}", token::id()).parse()
 }

@@ -16,7 +16,7 @@ use std::{
 
 const POLL: Duration = Duration::from_millis(20);
 const BEAT: Duration = Duration::from_secs(1);
-/// It is timed by the waiter, since two computers' clocks may differ.
+/// The waiter times this, since two computers' clocks may differ.
 const ABANDONED_AFTER: Duration = Duration::from_secs(10);
 
 pub struct Lock {

@@ -21,7 +21,7 @@ mod unix {
     use crate::shell::quote_path;
 
     const STICKY: u32 = 0o1000;
-    /// As in Linux.
+    /// The limit is the same as Linux's.
     const MAX_LINKS: u8 = 40;
 
     pub fn is_mine(file: &Metadata) -> bool {

@@ -20,7 +20,7 @@ use crate::{
 };
 
 const HEADING: &str = "# Written by gatepass-login, which will overwrite any change.\n";
-/// It is apart from the profiles' locks, which are held while a site is slow to answer.
+/// This lock is apart from the profiles' locks, which are held while a site is slow to answer.
 const LOCK: &str = "ssh_config.lock";
 
 /// Fails now for what would fail after the user has signed in.

@@ -116,7 +116,7 @@ fn jump_cluster<'a>((_, state): &'a Grant, jump: &Jump) -> Option<&'a Held> {
     state.held(jump.cluster.as_ref()?)
 }
 
-/// It has two dots, and a cluster's alias has one at most.
+/// The name has two dots, and a cluster's alias has one at most.
 fn hop_name(profile: &Profile, behind: &Held) -> String {
     format!("{}.{}.jump", behind.id, profile.name)
 }

@@ -20,7 +20,7 @@ pub struct Search<'a> {
     /// A consumer key, or part of a name.
     pub gateway: &'a str,
     pub serial: &'a str,
-    /// Of entry, or of credential.
+    /// A kind of entry, or of credential.
     pub kind: &'a str,
     pub since: &'a str,
     /// A date includes its whole day.

@@ -12,7 +12,7 @@ use ssh_key::{
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Algorithm {
     Ed25519,
-    /// With the hash that goes with its curve.
+    /// ECDSA uses the hash that goes with its curve.
     Ecdsa(EcdsaCurve),
     /// PKCS#1 v1.5.
     Rsa,
@@ -28,12 +28,12 @@ pub enum RsaHash {
 #[derive(PartialEq, Eq)]
 pub struct PublicKey {
     pub algorithm: Algorithm,
-    /// As in a certificate's `subjectPublicKey`.
+    /// The key as it is in a certificate's `subjectPublicKey`.
     pub bytes: Vec<u8>,
     pub ssh: KeyData,
-    /// As OpenSSH prints it.
+    /// The fingerprint as OpenSSH prints it.
     pub fingerprint: String,
-    /// As a JSON Web Key's `kid`.
+    /// The key's `kid` as a JSON Web Key.
     pub id: String,
 }
 

@@ -51,9 +51,9 @@ impl Address {
 
 pub(super) struct Timeouts {
     pub connect: Duration,
-    /// For the answer to a password, which may wait a minute for a prompt on the user's phone.
+    /// The time to answer a password, which may wait a minute for a prompt on the user's phone.
     pub password: Duration,
-    /// For the answers that wait for no person.
+    /// The time for the answers that wait for no person.
     pub answer: Duration,
 }
 

@@ -22,7 +22,7 @@ pub(super) enum Duty {
 /// A server's place in the order for one request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Priority {
-    /// Only a real request can show that it has recovered, and a standby would never get one.
+    /// Only a real request can show that a server has recovered, and a standby would never get one.
     Trial,
     Normal,
     LastResort,

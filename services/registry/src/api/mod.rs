@@ -22,7 +22,7 @@ use crate::{Context, store::Gateways};
 
 type Reply<T> = Result<T, gatepass_database::ServiceError>;
 
-/// For the edge and the issuer.
+/// The service that the edge and the issuer call.
 pub struct Lookup(pub Context);
 
 gatepass_rpc::serve!(LookupService for Lookup {

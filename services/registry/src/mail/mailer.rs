@@ -136,7 +136,7 @@ impl Mailer {
         }
     }
 
-    /// The same each time, so that a message sent twice is seen to be one.
+    /// A letter makes the same message each time, so that one sent twice is seen to be one.
     fn compose(&self, letter: &letter::Model) -> Result<Message> {
         Ok(Message::builder()
             .message_id(Some(format!("<{}@{}>", letter.message_id, self.from.email.domain())))

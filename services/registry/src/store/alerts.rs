@@ -30,7 +30,7 @@ impl Alerts<'_, DbTransaction> {
         Ok(insert_new(self.0, ActiveModel::from(row)).await? && open)
     }
 
-    /// False means that it was dismissed already.
+    /// Returns `false` if the alert was dismissed already.
     pub async fn dismiss(&self, id: &str) -> Result<bool, DbErr> {
         let close = Entity::update_many().col_expr(Column::Open, Expr::value(false));
         Ok(close

@@ -75,7 +75,7 @@ impl<C: ConnectionTrait> History<'_, C> {
 pub struct Model {
     #[sea_orm(primary_key)]
     id: i64,
-    /// Present until the ledger has the action.
+    /// This is set until the ledger has the action.
     relay_id: Option<String>,
     at: i64,
     actor: String,

@@ -31,7 +31,7 @@ pub(super) struct TokenKey {
     uri: Pkcs11Uri,
     check: fn(&PublicKey) -> Result<()>,
     module: Arc<Module>,
-    /// It is never dropped, since closing it could hang, or race with the library's own exit.
+    /// The session is never dropped, since closing it could hang, or race with the library's exit.
     session: &'static tokio::sync::Mutex<Option<KeySession>>,
     queue: Semaphore,
     health: Mutex<Health>,

@@ -27,10 +27,10 @@ pub(super) struct KeySession {
     pub public: Arc<PublicKey>,
     module: Arc<Module>,
     started_at: Option<Instant>,
-    /// Absent only while this is dropped.
+    /// This is `None` only during the drop.
     session: Option<Session>,
     private: ObjectHandle,
-    /// Present if the key has `CKA_ALWAYS_AUTHENTICATE`.
+    /// This is set if the key has `CKA_ALWAYS_AUTHENTICATE`.
     reauthentication: Option<Reauthentication>,
 }
 

@@ -12,7 +12,7 @@ pub struct Model {
     pub home_url: String,
     pub error_url: String,
     pub email: String,
-    /// For finding repeated names.
+    /// This column is for finding repeated names.
     pub folded_name: String,
     /// What a search looks in, in lower case.
     pub search_text: String,
@@ -23,7 +23,7 @@ pub struct Model {
     pub secret_hash: Option<Vec<u8>>,
     /// `GatewaySettings`, as JSON.
     pub settings: String,
-    /// Empty unless it came through the registration form.
+    /// This is empty unless the gateway came through the registration form.
     pub registered_from: String,
     pub created_at: i64,
 }

@@ -117,7 +117,7 @@ impl<C: ConnectionTrait> Gateways<'_, C> {
         own.order_by_desc(Column::CreatedAt).offset(u64::from(n) - 1).into_tuple().one(self.0).await
     }
 
-    /// Those of `folded_names` that several gateways have.
+    /// Returns those of `folded_names` that several gateways have.
     async fn repeated_names(
         &self,
         folded_names: impl IntoIterator<Item = &String>,
@@ -152,7 +152,7 @@ impl Gateways<'_, DbTransaction> {
         update.filter(Column::ConsumerKey.eq(&*gateway.consumer_key)).exec(self.0).await.map(drop)
     }
 
-    /// False means that its status was no longer `from`.
+    /// Returns `false` if the gateway's status was no longer `from`.
     pub async fn update_status(
         &self,
         gateway: &StoredGateway,
