@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use gatepass_model::{Permission, Scope, client::Client};
 use serde::Deserialize;
 
-use super::{Clusters, ConfigPath, Lifetimes, Personal, PublicUrl, Secret};
+use super::{Clusters, ConfigPath, Lifetimes, Personal, PublicUrl, Secret, SigningKeys};
 
 #[derive(Clone, Debug, Default)]
 pub struct Features {
@@ -78,7 +78,7 @@ pub struct Oauth2 {
     /// The issuer URL, such as `https://portal.example.org/oauth2`.
     pub url: PublicUrl,
     /// The keys that sign ID tokens.
-    pub signing_keys: ConfigPath,
+    pub signing_keys: SigningKeys,
     /// Whether X.509 certificates are offered. They need a CA that issues without a password.
     #[serde(default = "yes")]
     pub getcert: bool,
@@ -105,7 +105,7 @@ impl Default for Federation {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Provider {
-    /// For the button: "Sign in with NAME".
+    /// The name on the button: "Sign in with NAME".
     pub name: String,
     /// Exactly as the provider writes it in `iss`.
     pub issuer: String,

@@ -8,7 +8,7 @@ use gatepass_model::ClusterId;
 use serde_json::{Value, json};
 
 use super::{Description, Recorded, Signer, jwt};
-use crate::keys::{Algorithm, Key, KeyRing, PublicKey, RsaHash};
+use crate::keys::{Algorithm, Key, KeyRing, PublicKey};
 use crate::policy::{ClusterCredential, Order};
 
 const RSA_ONLY: &str = "Slurm needs RSA private keys of 2048 bits or more";
@@ -29,13 +29,8 @@ impl Signer for SlurmTokens {
     }
 
     fn publish(&self, keys: &[Arc<PublicKey>]) -> Result<String> {
-        let jwk = |key: &Arc<PublicKey>| {
-            let rsa = key.ssh.rsa().context(RSA_ONLY)?;
-            let [n, e] = [rsa.n(), rsa.e()]
-                .map(|part| part.as_bytes().strip_prefix(&[0]).unwrap_or(part.as_bytes()));
-            Ok(jwt::jwk(&key.id, n, e))
-        };
-        Ok(json!({ "keys": keys.iter().map(jwk).collect::<Result<Vec<_>>>()? }).to_string())
+        let keys = keys.iter().map(|key| jwt::jwk(key)).collect::<Result<Vec<_>>>()?;
+        Ok(json!({ "keys": keys }).to_string())
     }
 
     fn describe(&self, key: &Key, order: &Order<ClusterCredential>) -> Result<Description> {
@@ -47,9 +42,7 @@ impl Signer for SlurmTokens {
     }
 
     async fn sign(&self, recorded: &Recorded) -> Result<String> {
-        let unsigned = jwt::unsigned(&recorded.key.public.id, &claims(recorded));
-        let signature = recorded.key.sign(unsigned.clone().into(), RsaHash::Sha256).await?;
-        Ok(jwt::signed(&unsigned, &signature))
+        jwt::sign(&recorded.key, &claims(recorded)).await
     }
 
     fn check(&self, token: &str, recorded: &Recorded) -> Result<()> {
