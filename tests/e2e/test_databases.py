@@ -1,30 +1,15 @@
-"""Roles, migrations, backups, and the databases and configs of earlier releases."""
+"""Roles, migrations and backups."""
 
-import datetime
-import json
-import string
 import time
 
 import pytest
-from cryptography.hazmat.primitives.serialization import load_ssh_public_identity
 from harness import records
-from harness.balancer import BalancedGateway
 from harness.cluster import OWNER, SQL, STORES, Cluster
-from harness.gateway import Gateway, problem, public_pem, rsa_key
-from harness.myproxy import ALICE, BOB, MyProxy
-from harness.oauth2 import error, leaf
+from harness.gateway import Gateway, problem
+from harness.myproxy import ALICE, MyProxy
 from harness.postgres import tool
-from harness.process import BINARY, ROOT, run, wait_until
-from harness.records import sql
-from harness.user import sign_in
-
-KINDS = {"issued", "ssh_issued", "denied", "failed_sign_in", "unfinished"}
-KINDS |= {"granted", "grant_ended", "staff_action"}
-SCHEMAS = sorted((ROOT / "tests/fixtures").glob("schema-*"))
-RELEASE = ROOT / "tests/fixtures/release-17aa103"
-# What the first release did not print. A gateway from then has these defaults.
-NEW_SETTINGS = {"pkce": "required", "token_by_get": False, "clusters": [], "slurm": False}
-NEW_FIELDS = ("grant_id", "ca", "method")
+from harness.process import ROOT, run, wait_until
+from harness.records import KINDS, kinds, sql
 
 
 @pytest.fixture(scope="module")
@@ -52,10 +37,6 @@ def cluster(tmp_path, postgres, myproxy, engine):
     """One of each component, not yet started."""
     with Cluster(tmp_path, postgres if engine == "postgres" else None, [myproxy], 1) as cluster:
         yield cluster
-
-
-def kinds(ledger):
-    return {entry["kind"] for entry in ledger}
 
 
 def test_the_shipped_grants_are_enough_for_everything(filled):
@@ -216,208 +197,3 @@ def test_a_backup_taken_while_serving_restores_whole(cluster, tmp_path):
     assert records.read(cluster) == before
     assert problem(gateway.token(*spent)) == (401, "token_used")
     assert gateway.collect(*under_way)[0] == gateway.flow(ALICE)[0] == "alice"
-
-
-def cut_to(new, old):
-    """`new`, without the fields that `old` does not have."""
-    if isinstance(new, dict) and isinstance(old, dict):
-        return {name: cut_to(value, old[name]) for name, value in new.items() if name in old}
-    if isinstance(new, list) and isinstance(old, list) and len(new) == len(old):
-        return list(map(cut_to, new, old))
-    return new
-
-
-def assert_prints(cluster, expected):
-    """Each command still prints every field that it did, with the same value."""
-    printed = {command: cluster.json(*command.split()) for command in expected}
-    assert cut_to(printed, expected) == expected
-    return printed
-
-
-def test_there_is_a_database_of_the_first_schema():
-    assert SCHEMAS[0].name == "schema-1"
-
-
-@pytest.mark.parametrize("schema", SCHEMAS, ids=lambda folder: folder.name)
-def test_the_database_of_an_earlier_release_opens_whole(cluster, engine, schema):
-    records.load(cluster, schema)
-    cluster.start()
-
-    expected = json.loads((schema / f"{engine}.json").read_text())
-    assert all(expected.values())
-    assert kinds(expected["ledger"]) == KINDS
-    printed = assert_prints(cluster, expected)
-    for each in printed["gateway list"]:
-        assert cut_to(each, NEW_SETTINGS) == NEW_SETTINGS
-    # Its two grants were made by password, and its one MyProxy server signed everything.
-    grants = {each["username"]: each for each in printed["ledger"] if each["kind"] == "granted"}
-    assert grants["alice"]["grant_id"] == expected["grant list"][0]["id"]
-    issued = [each for each in printed["ledger"] if each["kind"] == "issued"]
-    assert [each["grant_id"] for each in issued] == [
-        *(grants[name]["grant_id"] for name in ("bob", "alice")),
-        *("", ""),
-    ]
-    for entry in issued:
-        assert entry["detail"].startswith(f"Signed by {entry['ca']}. ")
-        assert entry["method"] == "password"
-
-    cluster.staff_browser(*records.STAFF)
-    # The fixture holds no private key, so the gateway gets a new one.
-    key = cluster.json("gateway", "list", "--search", records.PORTAL)[0]["consumer_key"]
-    gateway = BalancedGateway(cluster, key, rsa_key("gateway"))
-    cluster.cli("gateway", "rotate-key", key, "--public-key", "-", input=public_pem(gateway.key))
-    serial = gateway.flow(ALICE)[1][0].serial_number
-    newest = cluster.json("ledger", "--kind", "issued")[0]
-    assert int(newest["serial"], 16) == serial
-    assert newest["id"] > expected["ledger"][0]["id"]
-    assert "suspended" in sign_in(cluster, gateway.begin(), BOB).text
-
-
-def make_young(cluster, kept):
-    """Moves the times of grants and tokens, as if the fixture had been made just now."""
-    age = int(time.time()) - kept["made_at"]
-    for table, columns in {
-        "grants": ["created_at", "expires_at", "matters_until"],
-        "access_tokens": ["expires_at"],
-        "ssh_certificates": ["expires_at"],
-    }.items():
-        moved = ", ".join(f"{column} = {column} + {age}" for column in columns)
-        sql(cluster, "transactions", f"UPDATE {table} SET {moved}")
-    for grant in kept["printed"]["grant list"]:
-        for name in ("created_at", "expires_at"):
-            then = datetime.datetime.fromisoformat(grant[name]) + datetime.timedelta(seconds=age)
-            grant[name] = f"{then:%Y-%m-%dT%H:%M:%SZ}"
-
-
-@pytest.fixture(scope="module", params=["sqlite", "postgres"])
-def upgraded(request, tmp_path_factory, postgres, myproxy):
-    """Today's binary, with new keys, on the first release's configs and databases.
-
-    The SQLite site has the built-in CA, and the PostgreSQL site has MyProxy. `kept` is the
-    fixture's JSON, and `printed` is what the commands printed before any test changed the site.
-    """
-    engine, folder = request.param, tmp_path_factory.mktemp("upgraded")
-    servers = (postgres, [myproxy]) if engine == "postgres" else ()
-    with Cluster(folder, *servers, replicas=1) as cluster:
-        configs = [each.relative_to(cluster.setup) for each in cluster.setup.rglob("gatepass.toml")]
-        for path in configs:
-            template = string.Template((RELEASE / f"config-{engine}" / path).read_text())
-            (cluster.setup / path).write_text(template.substitute(records.placeholders(cluster)))
-        for replica in cluster.replicas:
-            replica.config.write_text((cluster.setup / replica.name / "gatepass.toml").read_text())
-        if not cluster.myproxy:
-            cluster["issuer"][0].cli("account", "add", ALICE[0], input=ALICE[1])
-        cluster.kept = json.loads((RELEASE / f"{engine}.json").read_text())
-        records.load(cluster, RELEASE)
-        make_young(cluster, cluster.kept)
-        cluster.start()
-        cluster.printed = records.read(cluster)
-        yield cluster
-
-
-def held_grant(upgraded, tokens=None):
-    """As the gateway that the fixture's tokens were given to."""
-    held = upgraded.kept["held"]
-    grant = records.Grant(Gateway(upgraded, held["consumer_key"], None), held["secret"])
-    grant.tokens = tokens
-    return grant
-
-
-def test_every_config_of_the_first_release_still_loads(upgraded):
-    configs = list(upgraded.setup.rglob("gatepass.toml"))
-    assert len(configs) == 7
-    for config in configs:
-        checked = run(BINARY, "--config", config, "config", "check", check=False)
-        assert checked.returncode == 0, checked.stderr
-
-
-def test_an_upgrade_keeps_every_field_that_the_commands_printed(upgraded):
-    expected = upgraded.kept["printed"]
-    assert all(expected.values())
-    assert kinds(expected["ledger"]) == KINDS
-    assert cut_to(upgraded.printed, expected) == expected
-
-
-def test_an_upgrade_keeps_every_setting_of_a_gateway(upgraded):
-    [gateway] = [each for each in upgraded.printed["gateway list"] if "Every" in each["name"]]
-    settings = NEW_SETTINGS | {
-        "max_lifetime_seconds": 5400,
-        "callback_origins": ["https://a.example", "https://b.example:8443"],
-        "refuse_sha1": True,
-        "proxy_limited": True,
-        "redirect_uris": [
-            "https://gateway.example/back",
-            r"https://a.example/back?dir=c:\new\\u005c",
-            'https://b.example/back?say="it\'s"&end=\\',
-        ],
-        "renewal_days": 366,
-        "ssh": True,
-        "ssh_source_address": "192.0.2.0/24,192.0.2.9/32",
-        "ssh_force_command": 'printf "it\'s\\n" \\\\ é',
-        "ssh_permit_pty": True,
-        "ssh_permit_forwarding": True,
-    }
-    assert cut_to(gateway, settings) == settings
-
-
-def test_an_upgrade_gives_old_entries_their_grant_ca_and_method(upgraded):
-    """The fixture noted these as things happened. Its reasons and forced commands imitate them."""
-    entries, expected = upgraded.printed["ledger"], upgraded.kept["ledger_fields"]
-    fields = {str(entry["id"]): [entry[name] for name in NEW_FIELDS] for entry in entries}
-    assert cut_to(fields, expected) == expected
-    imitations = [entry for entry in entries if "decoy.example" in entry["detail"]]
-    assert kinds(imitations) == {"staff_action", "grant_ended", "ssh_issued"}
-    for entry in entries:
-        if entry["kind"] == "staff_action":
-            assert fields[str(entry["id"])] == ["", "", ""], entry
-
-
-def test_an_upgrade_gives_old_ssh_certificates_and_grants_the_cluster_default(upgraded):
-    entries = upgraded.printed["ledger"]
-    named = {(each["kind"], each["cluster"]) for each in entries}
-    assert named == {(kind, "default" if kind == "ssh_issued" else "") for kind in KINDS}
-    with_ssh = [each for each in upgraded.json("grant", "list") if "ssh" in each["scope"]]
-    assert with_ssh and upgraded.json("grant", "list", "--cluster", "default") == with_ssh
-
-
-def test_the_ledger_is_append_only_after_an_upgrade(upgraded):
-    with pytest.raises(AssertionError, match="the ledger is append-only"):
-        sql(upgraded, "transactions", "UPDATE ledger SET method = NULL")
-
-
-@pytest.mark.parametrize("which", [0, 1], ids=["password", "provider"])
-def test_a_grant_of_the_first_release_renews(upgraded, which):
-    held = upgraded.kept["held"]["grants"][which]
-    spent = held_grant(upgraded, held["latest"])
-    for reply in spent.sshcert(), spent.getcert():
-        assert error(reply) == (401, "invalid_token")
-        assert "has had its one credential" in reply.text
-    assert held_grant(upgraded, held["earlier"]).sshcert().status_code == 200
-
-    grant = held_grant(upgraded, held["latest"])
-    for _ in range(2):
-        before = grant.tokens
-        grant.renew()
-        assert all(grant.tokens[name] != before[name] for name in held["latest"])
-    certificate = load_ssh_public_identity(grant.sshcert().content.strip())
-    assert certificate.valid_principals == [b"alice"]
-    assert certificate.valid_after <= time.time() < certificate.valid_before
-    serial = leaf(grant.getcert()).serial_number
-
-    entries = upgraded.json("ledger", "--grant", held["id"])
-    assert [int(each["serial"], 16) for each in entries[:2]] == [serial, certificate.serial]
-    assert [each["cluster"] for each in entries[:2]] == ["", "default"]
-    assert entries[-1]["kind"] == "granted"
-    assert {each["method"] for each in entries} == {held["method"]}
-
-    # The token that was used before the upgrade is still taken for theft.
-    old = held["earlier"]["refresh_token"]
-    reply = grant.send("token", grant_type="refresh_token", refresh_token=old)
-    assert error(reply) == (400, "invalid_grant")
-    assert upgraded.json("ledger", "--grant", held["id"])[0]["kind"] == "grant_ended"
-
-
-def test_a_code_of_the_first_release_can_be_redeemed(upgraded):
-    grant = held_grant(upgraded)
-    grant.redeem(upgraded.kept["held"]["code"])
-    assert grant.sshcert().status_code == 200

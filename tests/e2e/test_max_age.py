@@ -5,13 +5,13 @@ import time
 import pytest
 import requests
 from harness.campus import Campus
+from harness.edge import Attempt
 from harness.gateway import query
 from harness.oauth2 import Client, get
 from harness.process import wait_until
 from harness.rpc import Service
 from harness.site import Dev
 from harness.user import Form
-from test_federation import Attempt
 
 
 @pytest.fixture(scope="module")

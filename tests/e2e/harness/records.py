@@ -18,6 +18,9 @@ from .user import Form, sign_in
 STAFF = ("alice", "a long staff password")
 PORTAL = "Climate Portal"
 VERIFIER = "v" * 43
+# The kinds of ledger entry that `fill` makes.
+KINDS = {"issued", "ssh_issued", "denied", "failed_sign_in", "unfinished"}
+KINDS |= {"granted", "grant_ended", "staff_action"}
 # Settings that switch on the outbox.
 MAIL = {
     "GATEPASS_REGISTRY__MAIL__FROM": "gatepass@example.org",
@@ -184,3 +187,7 @@ def dump(cluster):
     noise = ("--", "\\restrict", "\\unrestrict")
     kept = [f"{line}\n" for line in lines if line and not line.startswith(noise)]
     return {"postgres.sql": "".join(kept)}
+
+
+def kinds(ledger):
+    return {entry["kind"] for entry in ledger}

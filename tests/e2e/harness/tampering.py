@@ -127,3 +127,13 @@ def verify(site, *flags):
 
 def problems(site, *flags):
     return [(each["kind"], each["entry"]) for each in verify(site, *flags)["problems"]]
+
+
+def seals_check(issuer):
+    [line] = [it for it in issuer.cli("doctor", check=False).stdout.splitlines() if " seals" in it]
+    return line
+
+
+def seal(issuer, *arguments):
+    tally = json.loads(issuer.cli("seal", *arguments, "--json").stdout)
+    return tally["sealed"], tally["unsealed"], tally["bad"]
