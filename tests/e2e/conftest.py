@@ -4,10 +4,11 @@ import os
 import shutil
 
 import pytest
+from harness.dev import DevSite
 from harness.ldap import Slapd
 from harness.myproxy import MyProxy
 from harness.postgres import Postgres
-from harness.site import Dev
+from harness.settings import BEHIND_PROXY, DEBUG_LOG
 from playwright.sync_api import sync_playwright
 
 
@@ -31,7 +32,15 @@ def site(tmp_path_factory, myproxy):
         "GATEPASS_TRANSACTIONS__LIMITS__FAILURES_PER_NAME": 10_000,
         "GATEPASS_TRANSACTIONS__LIMITS__FAILURES_PER_ADDRESS": 10_000,
     }
-    with Dev(tmp_path_factory.mktemp("site") / "dev", *myproxy.flags(True), env=env) as dev:
+    with DevSite(tmp_path_factory.mktemp("site") / "dev", *myproxy.flags(True), env=env) as dev:
+        yield dev
+
+
+@pytest.fixture(scope="session")
+def staff_site(tmp_path_factory, myproxy):
+    """It keeps the usual limits, so its tests come from addresses of their own."""
+    env = DEBUG_LOG | BEHIND_PROXY
+    with DevSite(tmp_path_factory.mktemp("staff") / "dev", *myproxy.flags(True), env=env) as dev:
         yield dev
 
 

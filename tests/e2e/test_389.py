@@ -5,11 +5,12 @@ import uuid
 
 import pytest
 from harness.by_hand import alert
+from harness.dev import DevSite
 from harness.directory import (
     EVERYTHING,
     REFUSED,
     SERVED,
-    Centre,
+    Ldap,
     attempt,
     doctor,
     failure,
@@ -39,9 +40,9 @@ def directory(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory, directory):
-    flags = directory.flags(group=directory.hpc)
-    with Centre(tmp_path_factory.mktemp("centre"), *flags, sweep_seconds=1) as centre:
-        yield centre
+    ldap = Ldap(directory, group=directory.hpc, sweep_seconds=1)
+    with DevSite(tmp_path_factory.mktemp("site") / "dev", ldap=ldap) as site:
+        yield site
 
 
 @pytest.fixture
@@ -73,7 +74,7 @@ def is_well(site, *flags):
 def test_the_default_rules_are_enough(directory, site, client, key):
     directory.allow_only(DEFAULT_RULES)
     tokens = client.grant(directory.add_member("dana", objectClass=PLAIN), EVERYTHING)
-    site.wait_for_sweep()
+    site.ldap.wait_for_sweep()
     assert statuses(renewals(client, tokens, key)) == SERVED
     assert is_well(site) and is_well(site, "--user", "dana")
     assert doctor(site, require_group=EMPTY)["service"]["status"] == "ok"
@@ -88,7 +89,7 @@ def test_the_default_rules_are_enough(directory, site, client, key):
 def test_freeipas_rules_are_enough(directory, site, client, key, user):
     tokens = client.grant(user, EVERYTHING)
     assert [client.claims(tokens)["sub"]] == directory.read(dn(user[0]), "ipaUniqueID")
-    site.wait_for_sweep()
+    site.ldap.wait_for_sweep()
     assert statuses(renewals(client, tokens, key)) == SERVED and is_well(site)
     directory.set(dn(user[0]), krbLastPwdChange="20990101000000Z")
     assert statuses(renewals(client, tokens, key)) == REFUSED
@@ -99,12 +100,12 @@ def test_a_grant_matches_whichever_id_it_was_tied_to(directory, site, client, ke
     directory.allow_only({PEOPLE: [*FREEIPA_RULES[PEOPLE], "nsUniqueId"]})
     by_389s_id = client.grant(user, EVERYTHING)
     assert client.claims(by_389s_id)["sub"] == client.claims(by_ipa_id)["sub"]
-    site.wait_for_sweep()
+    site.ldap.wait_for_sweep()
     for tokens in by_ipa_id, by_389s_id:
         assert statuses(renewals(client, tokens, key)) == SERVED
 
     directory.allow_only(FREEIPA_RULES)
-    site.wait_for_sweep()
+    site.ldap.wait_for_sweep()
     assert refresh(client, by_389s_id).status_code == 503
     assert len(client.grants()) == 2
 

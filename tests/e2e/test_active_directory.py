@@ -5,11 +5,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from harness.by_hand import alert
+from harness.dev import DevSite
 from harness.directory import (
     EVERYTHING,
     REFUSED,
     SERVED,
-    Centre,
+    Ldap,
     attempt,
     doctor,
     every_sign_in,
@@ -42,7 +43,8 @@ def directory(tmp_path_factory):
 def site(tmp_path_factory, directory):
     """It has no group and no `min_uid`, so only the entry itself can keep anyone out."""
     env = {"GATEPASS_TRANSACTIONS__LIMITS__FAILURES_PER_NAME": PER_NAME}
-    with Centre(tmp_path_factory.mktemp("centre"), *directory.flags(), env=env, min_uid=0) as site:
+    ldap = Ldap(directory, min_uid=0)
+    with DevSite(tmp_path_factory.mktemp("site") / "dev", ldap=ldap, env=env) as site:
         yield site
 
 
@@ -121,7 +123,7 @@ def test_a_reset_that_must_be_changed_ends_grants_too(directory, client, key):
 def test_grants_and_suspensions_follow_a_change_of_spelling(tmp_path, directory, key):
     stays, goes, barred = (directory.add_user(name) for name in ("AStay", "BGo", "CBar"))
     settings = {"name_case": "keep", "subject": "name", "sweep_seconds": 1}
-    with Centre(tmp_path, *directory.flags(), **settings) as site:
+    with DevSite(tmp_path / "dev", ldap=Ldap(directory, **settings)) as site:
         client = site.client()
         tokens = client.grant(stays, EVERYTHING)
         client.grant(goes, EVERYTHING)
@@ -129,7 +131,7 @@ def test_grants_and_suspensions_follow_a_change_of_spelling(tmp_path, directory,
         site.cli("user", "suspend", "CBar")
 
         for suffix in "@example.org", "@hpc.example.org":
-            site.configure(name_case="lower", name_suffix=suffix)
+            site.ldap.configure(name_case="lower", name_suffix=suffix)
             tokens = client.renew(tokens)
             assert principals(client, tokens, key) == [f"astay{suffix}"]
             assert "suspended" in alert(attempt(client, barred))
@@ -138,7 +140,7 @@ def test_grants_and_suspensions_follow_a_change_of_spelling(tmp_path, directory,
         page = account(site, stays).page.text
         assert [each["serial"] in page for each in client.ledger("ssh-issued")] == [True] * 3
 
-        site.wait_for_sweep()
+        site.ldap.wait_for_sweep()
         site.cli("user", "suspend", "bgo@hpc.example.org")
         site.cli("user", "suspend", "astay")
         assert not holders(client)
@@ -154,7 +156,7 @@ def test_nested_groups_and_the_primary_group_count(tmp_path, directory, key):
     outer = directory.add_group("outer", directory.add_group("middle", inner))
     everyone = directory.add_group("everyone", DOMAIN_USERS)
     nested, plain = directory.add_member("deep", inner), directory.add_user("plain")
-    with Centre(tmp_path, *directory.flags(group=outer), sweep_seconds=1) as site:
+    with DevSite(tmp_path / "dev", ldap=Ldap(directory, group=outer, sweep_seconds=1)) as site:
         client = site.client()
         tokens = client.grant(nested, EVERYTHING)
         assert attempt(client, plain).status_code == 403
@@ -163,7 +165,7 @@ def test_nested_groups_and_the_primary_group_count(tmp_path, directory, key):
             site.restart()
             assert attempt(client, plain).status_code == 303
             assert {each["status"] for each in doctor(site, "--user", "plain").values()} == {"ok"}
-            site.wait_for_sweep()
+            site.ldap.wait_for_sweep()
             assert statuses(renewals(client, client.renew(tokens), key)) == SERVED
 
 
@@ -187,7 +189,8 @@ def test_renewals_at_once_are_served_in_a_nested_group_of_6000(tmp_path, directo
     directory.load([*crowd, entry(group_dn("crowd"), objectClass="group", member=members)])
     user = directory.add_member("last", directory.add_group("few"))
     everyone = directory.add_group("all", group_dn("crowd"), group_dn("few"))
-    with Centre(tmp_path, *directory.flags(group=everyone)) as site, ThreadPoolExecutor(16) as pool:
+    ldap = Ldap(directory, group=everyone)
+    with DevSite(tmp_path / "dev", ldap=ldap) as site, ThreadPoolExecutor(16) as pool:
         client = site.client()
         tokens = client.grant(user, EVERYTHING)
         assert statuses(pool.map(lambda _: refresh(client, tokens), range(16))) == [200] * 16

@@ -10,15 +10,13 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 from harness.gateway import Gateway, problem, public_pem, rsa_key
 from harness.myproxy import ALICE
 from harness.process import BINARY, run
+from harness.registration import registration
 from harness.rpc import Service
-from harness.staff import registration
-
-pytest_plugins = ["harness.staff"]
 
 
 @pytest.fixture(scope="module")
-def registry(office):
-    return Service(office, "registry")
+def registry(staff_site):
+    return Service(staff_site, "registry")
 
 
 @pytest.fixture(scope="module")
@@ -49,8 +47,8 @@ def refusal(call, *arguments, **message):
 @pytest.mark.parametrize(
     ("name", "offered"), [("registry", "GatewayAdminService"), ("transactions", "LedgerService")]
 )
-def test_whatever_reflection_lists_can_be_described_and_is_healthy(office, name, offered):
-    service = Service(office, name)
+def test_whatever_reflection_lists_can_be_described_and_is_healthy(staff_site, name, offered):
+    service = Service(staff_site, name)
     assert {f"gatepass.{name}.v1.{offered}", "grpc.health.v1.Health"} <= set(service.services)
     ours = [each for each in service.services if each.startswith("gatepass.")]
     assert all(service.pool.FindServiceByName(each).methods for each in ours)
@@ -104,8 +102,8 @@ def test_only_a_decision_that_fits_the_status_is_taken(admin, status):
         assert shown["status"] == f"GATEWAY_STATUS_{outcome or status}", decision
 
 
-def test_the_approver_is_the_name_in_the_callers_certificate(office, admin):
-    run(BINARY, "identity", "add-admin", "bob", "--dir", office.folder)
+def test_the_approver_is_the_name_in_the_callers_certificate(staff_site, admin):
+    run(BINARY, "identity", "add-admin", "bob", "--dir", staff_site.folder)
     key, before = add(admin), int(time.time())
     claim = [("gatepass-actor", "alice")]
     admin("Decide", "admins/bob", claim, consumer_key=key, decision="DECISION_APPROVE")
@@ -133,11 +131,11 @@ def test_an_edit_changes_only_the_fields_that_are_present(admin):
     assert admin("GetGateway", consumer_key=key)["gateway"] == after
 
 
-def test_a_key_is_rotated(office, admin):
+def test_a_key_is_rotated(staff_site, admin):
     key = add(admin, approve=True)
     admin("RotateKey", consumer_key=key, public_key=encoded("next"))
-    assert Gateway(office, key, rsa_key("next")).initiate().status_code == 200
-    old = Gateway(office, key, rsa_key("gateway"))
+    assert Gateway(staff_site, key, rsa_key("next")).initiate().status_code == 200
+    old = Gateway(staff_site, key, rsa_key("gateway"))
     assert problem(old.initiate()) == (401, "signature_invalid")
 
 
@@ -154,8 +152,8 @@ def test_a_bad_request_gets_the_standard_code(admin, method, message, code):
     assert refusal(admin, method, **message) == code
 
 
-def test_the_ledger_is_queried_in_pages(office):
-    gateway, ledger = office.add_gateway(), Service(office, "transactions")
+def test_the_ledger_is_queried_in_pages(staff_site):
+    gateway, ledger = staff_site.add_gateway(), Service(staff_site, "transactions")
     serials = [gateway.flow(ALICE)[1][0].serial_number for _ in range(3)]
     asked = {"consumer_keys": [gateway.consumer_key], "kind": "ENTRY_KIND_ISSUED", "page_size": 2}
     first = ledger.call(ledger.admin, "LedgerService/QueryLedger", asked)

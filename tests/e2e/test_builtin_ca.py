@@ -7,9 +7,9 @@ from urllib.parse import urlsplit
 import pytest
 from cryptography import x509
 from harness.by_hand import alert, ledger, pem, seconds_left, stored
+from harness.dev import DevSite
 from harness.gateway import problem, rsa_key
 from harness.process import BINARY, run
-from harness.site import Dev
 from harness.user import Form, sign_in
 
 PASSWORD = "p&ss wörd, long enough "
@@ -23,7 +23,7 @@ def site(tmp_path_factory):
         "GATEPASS_LIFETIME__MAX_HOURS": 48,
         "GATEPASS_LOG__LEVEL": "debug",
     }
-    with Dev(tmp_path_factory.mktemp("builtin") / "dev", env=env) as dev:
+    with DevSite(tmp_path_factory.mktemp("builtin") / "dev", env=env) as dev:
         yield dev
 
 

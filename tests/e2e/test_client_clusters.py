@@ -6,7 +6,8 @@ from types import SimpleNamespace
 
 import jwt
 import pytest
-from harness.clusters import BOTH, Clusters
+from harness.clusters import BOTH, AlpineAndBirch
+from harness.dev import DevSite
 from harness.examples import INSTALLERS, Example, settings_for
 from harness.faulty_service import FaultyService, answer
 from harness.ldap import ALICE
@@ -15,7 +16,7 @@ from harness.oauth2 import get
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
-    with Clusters(tmp_path_factory.mktemp("clusters")) as site:
+    with DevSite(tmp_path_factory.mktemp("clusters") / "dev", clusters=AlpineAndBirch()) as site:
         yield site
 
 

@@ -15,7 +15,9 @@ from types import SimpleNamespace
 from unittest.mock import Mock
 
 import pytest
-from harness.clusters import BOTH, Clusters
+from harness.clusters import BOTH, AlpineAndBirch
+from harness.dev import DevSite
+from harness.directory import Ldap
 from harness.gateway import CALLBACK, private_pem
 from harness.ldap import ALICE, ALPINE, Slapd, dn
 from harness.oauth2 import GETCERT
@@ -44,7 +46,9 @@ def directory(tmp_path_factory):
 def site(tmp_path_factory, directory):
     # With no grace, any use of a refresh token that is too old ends the grant.
     env = {"GATEPASS_TRANSACTIONS__LIMITS__REFRESH_GRACE_SECONDS": 0}
-    with Clusters(tmp_path_factory.mktemp("keeper"), directory, env, False) as site:
+    folder = tmp_path_factory.mktemp("keeper") / "dev"
+    ldap, clusters = Ldap(directory), AlpineAndBirch(with_slurm=False)
+    with DevSite(folder, ldap=ldap, clusters=clusters, env=env) as site:
         yield site
 
 

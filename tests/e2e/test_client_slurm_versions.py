@@ -6,7 +6,8 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 from urllib.parse import urlsplit
 
 import pytest
-from harness.clusters import Clusters, slurmtoken
+from harness.clusters import AlpineAndBirch, slurmtoken
+from harness.dev import DevSite
 from harness.ldap import ALICE
 from harness.submit import SCRIPT, granted_example, last_line, submit
 
@@ -36,7 +37,8 @@ class Handler(BaseHTTPRequestHandler):
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
-    with Clusters(tmp_path_factory.mktemp("versions"), with_slurm=False) as site:
+    clusters = AlpineAndBirch(with_slurm=False)
+    with DevSite(tmp_path_factory.mktemp("versions") / "dev", clusters=clusters) as site:
         yield site
 
 

@@ -11,7 +11,8 @@ import tempfile
 from pathlib import Path
 
 import pytest
-from harness.clusters import Clusters, replaced
+from harness.clusters import AlpineAndBirch, replaced
+from harness.dev import DevSite
 from harness.process import wait_until
 from harness.sshd import Key
 from harness.submit import granted_example, last_line, start_submit, submit
@@ -26,7 +27,7 @@ ODD_NAME = "o'neil $(id) `id` a!b *;ü"
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
     """A login on alpine finds its Slurm. One on birch finds none."""
-    with Clusters(tmp_path_factory.mktemp("submit")) as site:
+    with DevSite(tmp_path_factory.mktemp("submit") / "dev", clusters=AlpineAndBirch()) as site:
         for cluster, env in [("alpine", site.slurm.env), ("birch", {"PATH": "/nowhere"})]:
             set_login_environment(site.sshd[cluster], env)
         yield site
@@ -92,7 +93,7 @@ def test_a_host_whose_key_the_site_does_not_list_is_refused(example, site, tmp_p
     (tmp_path / ".ssh").mkdir()
     (tmp_path / ".ssh/known_hosts").write_text(sshd.known_hosts.read_text())
     logins, other = sshd.log.count("Accepted"), Key(tmp_path).public.encode()
-    with replaced(site, site.file("alpine", "known_hosts"), other):
+    with replaced(site, site.clusters.file("alpine", "known_hosts"), other):
         done = submit(example, "ssh", "alpine", HOME=tmp_path)
     assert (done.returncode, done.stdout) == (1, "")
     assert last_line(done).startswith("Error: HostKeyNotVerifiable")

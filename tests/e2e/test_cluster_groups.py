@@ -7,8 +7,9 @@ import secrets
 import pytest
 from harness.by_hand import alert
 from harness.cluster import Cluster
-from harness.clusters import BOTH, Clusters, add_ssh_cluster, scope_of, slurmtoken
-from harness.directory import attempt, refresh
+from harness.clusters import BOTH, AlpineAndBirch, add_ssh_cluster, scope_of, slurmtoken
+from harness.dev import DevSite
+from harness.directory import Ldap, attempt, refresh
 from harness.ldap import ALICE, ALPINE, BOB, Slapd, dn, entry
 from harness.oauth2 import Client, error, refusal
 from harness.pages import inspect
@@ -30,7 +31,8 @@ def directory(tmp_path_factory):
 @pytest.fixture(scope="module")
 def site(tmp_path_factory, directory):
     """It sweeps only as it starts."""
-    with Clusters(tmp_path_factory.mktemp("groups"), directory, with_slurm=False) as site:
+    ldap, clusters = Ldap(directory), AlpineAndBirch(with_slurm=False)
+    with DevSite(tmp_path_factory.mktemp("groups") / "dev", ldap=ldap, clusters=clusters) as site:
         yield site
 
 

@@ -10,19 +10,21 @@ from cryptography.hazmat.primitives.serialization import load_ssh_public_key
 from harness.cluster import Cluster
 from harness.clusters import (
     BOTH,
-    Clusters,
+    AlpineAndBirch,
     add_ssh_cluster,
     config_error,
     replaced,
     scope_of,
     slurmtoken,
 )
+from harness.dev import DevSite
 from harness.gateway import query
 from harness.ldap import ALICE, BOB
 from harness.oauth2 import GETCERT, Client, error, get
 from harness.pages import inspect
 from harness.process import BINARY, run
 from harness.sshd import Key, Sshd
+from harness.staff import open_staff_pages
 from playwright.sync_api import expect
 
 EVERYTHING = f"{BOTH} slurm:alpine slurm:birch offline_access"
@@ -30,7 +32,8 @@ EVERYTHING = f"{BOTH} slurm:alpine slurm:birch offline_access"
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
-    with Clusters(tmp_path_factory.mktemp("clusters"), with_slurm=False) as site:
+    clusters = AlpineAndBirch(with_slurm=False)
+    with DevSite(tmp_path_factory.mktemp("clusters") / "dev", clusters=clusters) as site:
         yield site
 
 
@@ -170,7 +173,7 @@ def test_host_keys_are_read_as_editors_save_them(site, key, encoding, newline):
     lines = [f"a.example,192.0.2.1\t{public}  ", "", "# a.example:22 SSH-2.0", key.public.strip()]
     lines += [f"@cert-authority *.example {public} from André"]
     content = newline.join(lines).encode(encoding)
-    with replaced(site, site.file("birch", "known_hosts"), content):
+    with replaced(site, site.clusters.file("birch", "known_hosts"), content):
         published = listed(site)["birch"]["known_hosts"]
     own = f"[127.0.0.1]:{site.sshd['birch'].port}"
     hosts = ["a.example,192.0.2.1", own, "@cert-authority *.example"]
@@ -179,7 +182,7 @@ def test_host_keys_are_read_as_editors_save_them(site, key, encoding, newline):
 
 def test_a_private_key_in_place_of_the_host_keys_is_never_published(site, key):
     before = listed(site)
-    with replaced(site, site.file("alpine", "known_hosts"), key.path.read_bytes()):
+    with replaced(site, site.clusters.file("alpine", "known_hosts"), key.path.read_bytes()):
         assert listed(site) == before
         assert "it holds a private key" in site.log
 
@@ -193,7 +196,11 @@ def test_a_shared_ca_key_is_refused_at_the_start_and_after_a_reload(site, client
     assert words in run(BINARY, "--config", shared, "serve", "issuer", env=env, check=False).stderr
 
     tokens = client.grant(ALICE, f"ssh {BOTH}")
-    with replaced(site, site.file("birch", "ca.key"), site.file("alpine", "ca.key").read_bytes()):
+    with replaced(
+        site,
+        site.clusters.file("birch", "ca.key"),
+        site.clusters.file("alpine", "ca.key").read_bytes(),
+    ):
         for cluster in site.sshd:
             reply = client.sshcert(tokens, key.public, cluster=cluster)
             assert error(reply) == (503, "temporarily_unavailable")
@@ -299,7 +306,7 @@ def test_the_staff_pages_show_and_filter_by_cluster_and_kind(page, site, busy):
         with page.expect_navigation():
             page.get_by_role("button", name="Search").click()
 
-    site.open_staff_pages(page)
+    open_staff_pages(site, page)
     rows = page.locator("tbody tr", has_text="Flood Portal")
     page.goto(f"{site.admin_url}/users?gateway={busy.id}")
     expect(rows.filter(has_text="Slurm on alpine")).to_have_count(1)
@@ -322,7 +329,7 @@ def test_the_staff_pages_show_and_filter_by_cluster_and_kind(page, site, busy):
 
 def test_staff_allow_clusters_and_slurm_on_the_gateways_page(page, site):
     gateway = site.add_gateway()
-    site.open_staff_pages(page)
+    open_staff_pages(site, page)
     page.goto(f"{site.admin_url}/gateway?key={gateway.consumer_key}")
     page.check("[name=slurm]")
     page.fill("#clusters", "alpine/birch")

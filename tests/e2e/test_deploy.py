@@ -16,11 +16,12 @@ import requests
 import yaml
 from harness.compose import leads_out, read_compose
 from harness.deploy import BACKEND_PORTS, CALLS, COMPONENTS, CONDA_TOOLS, DEPLOY, PORTS, SERVICES
+from harness.dev import DevSite
 from harness.gateway import CALLBACK, problem
 from harness.ldap import Slapd
 from harness.myproxy import ALICE
 from harness.process import BINARY, ROOT, Process, free_port, is_listening, run, wait_until
-from harness.site import Dev, Site
+from harness.site import Site
 
 PYTHON_TOOLS = Path(sys.executable).parent
 UNIT = (DEPLOY / "systemd/gatepass@.service").read_text()
@@ -41,7 +42,7 @@ def folders(tmp_path_factory, myproxy):
 
 @pytest.fixture(scope="module")
 def dev(tmp_path_factory):
-    with Dev(tmp_path_factory.mktemp("deploy") / "dev") as dev:
+    with DevSite(tmp_path_factory.mktemp("deploy") / "dev") as dev:
         yield dev
 
 
@@ -101,7 +102,7 @@ def test_the_sandbox_allows_every_system_call_of_a_whole_flow(tmp_path, myproxy)
     # Not as root, for whom SQLite makes more calls.
     user, trace = ["unshare", "--map-user=1000", "--map-group=1000"], tmp_path / "trace"
     strace = ["strace", "--daemonize", "--follow-forks", "--output", trace]
-    with Dev(tmp_path / "dev", *myproxy.flags()) as dev:
+    with DevSite(tmp_path / "dev", *myproxy.flags()) as dev:
         gateway = dev.add_gateway()
     serve = [BINARY, "--config", dev.config, "serve", "all"]
     with Process(tmp_path / "serve", *user, *strace, *serve) as server:
@@ -127,7 +128,7 @@ def test_a_component_forbids_its_own_core_dumps(tmp_path):
     soft, hard = resource.getrlimit(resource.RLIMIT_CORE)
     resource.setrlimit(resource.RLIMIT_CORE, (hard, hard))
     try:
-        with Dev(tmp_path / "dev") as dev:
+        with DevSite(tmp_path / "dev") as dev:
             limits = Path(f"/proc/{dev.process.child.pid}/limits").read_text()
     finally:
         resource.setrlimit(resource.RLIMIT_CORE, (soft, hard))
@@ -365,7 +366,10 @@ def test_promtool_accepts_the_rules_and_their_tests_cover_every_alert():
 def test_the_rules_use_only_metrics_and_outcomes_that_exist(tmp_path):
     rules, port = (DEPLOY / "prometheus/alerts.yml").read_text(), free_port()
     env = {"GATEPASS_TELEMETRY__LISTEN": f"127.0.0.1:{port}"}
-    with Slapd(tmp_path / "slapd") as slapd, Dev(tmp_path / "dev", *slapd.flags(), env=env) as dev:
+    with (
+        Slapd(tmp_path / "slapd") as slapd,
+        DevSite(tmp_path / "dev", *slapd.flags(), env=env) as dev,
+    ):
         assert dev.add_gateway().flow(ALICE)[0] == "alice"
         scrape = requests.get(f"http://127.0.0.1:{port}/metrics", timeout=30).text
     exported = set(re.findall(r"^\w+", scrape, re.M))

@@ -7,17 +7,17 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import requests
 from harness import myproxy
+from harness.addresses import coming_from
 from harness.by_hand import alert, asks_for_password
 from harness.campus import Campus
-from harness.clusters import Clusters
+from harness.clusters import AlpineAndBirch
+from harness.dev import DevSite
 from harness.ldap import ALICE
 from harness.login import CLIENT_ID, DEVICE_GRANT, begin_device, enter_code, fingerprint, poll, post
 from harness.oauth2 import error, get
 from harness.pages import inspect
 from harness.rig import Rig
-from harness.site import Dev
 from harness.sshd import Key
-from harness.staff import coming_from
 from oauthlib.oauth2 import DeviceClient
 from playwright.sync_api import expect
 
@@ -28,7 +28,8 @@ PER_ADDRESS = 20
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
     env = {"GATEPASS_TRANSACTIONS__LIMITS__PENDING_PER_ADDRESS": PER_ADDRESS}
-    with Clusters(tmp_path_factory.mktemp("device"), env=env, with_slurm=False) as site:
+    clusters = AlpineAndBirch(with_slurm=False)
+    with DevSite(tmp_path_factory.mktemp("device") / "dev", clusters=clusters, env=env) as site:
         yield site
 
 
@@ -190,7 +191,7 @@ def test_a_phone_shows_the_warning_before_the_form(page, site, key):
 
 
 def test_a_campus_user_approves_a_computer(page, key, tmp_path):
-    with Dev(tmp_path / "dev") as site, Campus(site) as campus:
+    with DevSite(tmp_path / "dev") as site, Campus(site) as campus:
         site.restart(campus.section("Campus"))
         begun = begin_device(site, key)
         page.goto(begun["verification_uri"])

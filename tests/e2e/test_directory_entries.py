@@ -4,11 +4,12 @@ import time
 
 import pytest
 from harness.by_hand import alert
+from harness.dev import DevSite
 from harness.directory import (
     EVERYTHING,
     REFUSED,
     SERVED,
-    Centre,
+    Ldap,
     attempt,
     doctor,
     every_sign_in,
@@ -19,6 +20,7 @@ from harness.directory import (
 from harness.ldap import ALICE, GROUPS, PASSWORD, PEOPLE, SUFFIX, Slapd, dn, entry, person
 from harness.oauth2 import account
 from harness.process import wait_until
+from harness.settings import shared_site_env
 from harness.sshd import Key
 
 TODAY = int(time.time()) // 86_400
@@ -34,8 +36,8 @@ def directory(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def client(tmp_path_factory, directory):
-    folder, filter = tmp_path_factory.mktemp("centre"), "(!(employeeType=former))"
-    with Centre(folder, *directory.flags(), filter=filter, sweep_seconds=1) as site:
+    folder, filter = tmp_path_factory.mktemp("site"), "(!(employeeType=former))"
+    with DevSite(folder / "dev", ldap=Ldap(directory, filter=filter, sweep_seconds=1)) as site:
         yield site.client()
 
 
@@ -66,7 +68,7 @@ def test_only_entries_that_could_be_accounts_make_a_name_ambiguous(directory, cl
         entry(f"host=mail,{PEOPLE}", objectClass="account", host="mail", uid="twice"),
     )
     tokens = client.grant(user, EVERYTHING)
-    client.site.wait_for_sweep()
+    client.site.ldap.wait_for_sweep()
     assert statuses(renewals(client, tokens, key)) == SERVED
 
     directory.set(dn("twice"), employeeType="former")
@@ -94,11 +96,11 @@ def test_a_member_may_be_known_only_by_member_of(tmp_path, slapd, key):
     user = slapd.add_user("mo", objectClass=CLASSES, memberOf=group)
     slapd.restrict("to attrs=member by * none")
     pasted = f"CN=lab\\2c west , ou=Groups, {SUFFIX}"
-    with Centre(tmp_path, *slapd.flags(group=pasted), sweep_seconds=1) as site:
+    with DevSite(tmp_path / "dev", ldap=Ldap(slapd, group=pasted, sweep_seconds=1)) as site:
         client = site.client()
         tokens = client.grant(user, EVERYTHING)
         assert attempt(client, ALICE).status_code == 403
-        site.wait_for_sweep()
+        site.ldap.wait_for_sweep()
         assert statuses(renewals(client, tokens, key)) == SERVED
         assert {each["status"] for each in doctor(site, "--user", "mo").values()} == {"ok"}
 
@@ -139,7 +141,7 @@ def test_an_older_site_keeps_its_rules_until_it_chooses_others(tmp_path, slapd, 
     """Its config lacks the two keys that `init` now writes."""
     user = slapd.add_user("old", loginShell="/bin/false", shadowLastChange=0)
     lenient = {"refused_shells": '["/usr/bin/rssh"]', "shadow_ageing": "false"}
-    with Centre(tmp_path, *slapd.flags(), **lenient) as site:
+    with DevSite(tmp_path / "dev", ldap=Ldap(slapd, **lenient)) as site:
         new_keys = ('subject = "id"', "end_grants_on_password_change")
         lines = site.config.read_text().splitlines(True)
         site.config.write_text("".join(line for line in lines if not line.startswith(new_keys)))
@@ -155,7 +157,7 @@ def test_an_older_site_keeps_its_rules_until_it_chooses_others(tmp_path, slapd, 
         since = client.grant(after, EVERYTHING)
         assert client.claims(client.renew(before))["sub"] == "alice"
 
-        site.configure(subject="id", end_grants_on_password_change="true")
+        site.ldap.configure(subject="id", end_grants_on_password_change="true")
         assert [statuses(renewals(client, it, key)) for it in (before, olds)] == [REFUSED] * 2
         assert client.claims(client.renew(since))["sub"] == "alice"
         entry_id = slapd.read(dn("alice"), "entryUUID")
@@ -164,7 +166,7 @@ def test_an_older_site_keeps_its_rules_until_it_chooses_others(tmp_path, slapd, 
 
 def test_history_from_before_an_entry_was_made_is_not_its_own(tmp_path, slapd, key):
     """No release before this one noted who had a name, and nor does a site with no directory."""
-    with Centre(tmp_path) as site:
+    with DevSite(tmp_path / "dev", env=shared_site_env()) as site:
         client = site.client()
         for name in "alice", "heir":
             site.cli("account", "add", name, input=PASSWORD)

@@ -6,9 +6,10 @@ import time
 import pytest
 import requests
 from harness.by_hand import alert, asks_for_password
+from harness.dev import DevSite
 from harness.directory import (
     EVERYTHING,
-    Centre,
+    Ldap,
     attempt,
     every_sign_in,
     refresh,
@@ -44,15 +45,16 @@ def second(tmp_path_factory, first):
 def site(tmp_path_factory, first, second):
     env = {"GATEPASS_TRANSACTIONS__LIMITS__FAILURES_PER_NAME": 3}
     env["GATEPASS_TRANSACTIONS__LIMITS__REFRESH_GRACE_SECONDS"] = 1
-    folder, flags = tmp_path_factory.mktemp("centre"), first.flags(first.url, second.url)
-    with Centre(folder, *flags, env=env, timeout_seconds=1) as centre:
-        yield centre
+    folder = tmp_path_factory.mktemp("site")
+    ldap = Ldap(first, first.url, second.url, timeout_seconds=1)
+    with DevSite(folder / "dev", ldap=ldap, env=env) as site:
+        yield site
 
 
 @pytest.fixture
 def client(site, first, second):
     """Every test begins with both servers in use."""
-    wait_until(lambda: site.is_up(first.url) and site.is_up(second.url), "both servers")
+    wait_until(lambda: site.ldap.is_up(first.url) and site.ldap.is_up(second.url), "both servers")
     return site.client()
 
 
@@ -64,10 +66,10 @@ def key(tmp_path):
 def test_a_wrong_password_is_never_tried_at_another_server(site, client, first, second):
     assert attempt(client, ONLY_AT_SECOND).status_code == 403
     assert len(first.read(dn("bob"), "pwdFailureTime")) == 1
-    assert site.is_up(first.url) == 1
+    assert site.ldap.is_up(first.url) == 1
     with first.stopped():
         assert attempt(client, ONLY_AT_SECOND).status_code == 303
-    wait_until(lambda: site.is_up(first.url), "the first server to be found again")
+    wait_until(lambda: site.ldap.is_up(first.url), "the first server to be found again")
     assert attempt(client, BOB).status_code == 303
 
 
@@ -76,7 +78,7 @@ def test_the_second_server_serves_while_the_first_fails(site, client, first, sec
     tokens = client.grant(ALICE, EVERYTHING)
     with first.frozen() if fault == "frozen" else first.stopped(signal.SIGKILL):
         assert statuses(renewals(client, tokens, key)) == [200] * 3
-        assert (site.is_up(first.url), site.is_up(second.url)) == (0, 1)
+        assert (site.ldap.is_up(first.url), site.ldap.is_up(second.url)) == (0, 1)
         assert statuses(every_sign_in(client, ALICE)) == [303] * 3
 
 
@@ -95,7 +97,7 @@ def test_an_outage_is_the_sites_fault_and_costs_no_try(site, client, first, seco
         for answer in answers + every_sign_in(client, ALICE):
             assert answer.status_code == 503 and SITES_FAULT in alert(answer)
             assert asks_for_password(answer)
-        assert (site.is_up(first.url), site.is_up(second.url)) == (0, 0)
+        assert (site.ldap.is_up(first.url), site.ldap.is_up(second.url)) == (0, 0)
     assert page.submit(username=ALICE[0], password=ALICE[1]).status_code == 303
     assert not client.ledger("failed-sign-in")
 
@@ -157,12 +159,12 @@ def test_no_password_is_sent_without_verified_tls(tmp_path, slapd, first, fault,
         slapd.reconfigure("TLSCertificate", "#TLSCertificate")
     # slapd would count a wrong password that reached it.
     (secret := tmp_path / "secret").write_text("a wrong service password")
-    flags = slapd.flags(*urls, ca=first.ca if fault == "untrusted" else None, secret=secret)
-    with Centre(tmp_path, *flags) as site:
+    ca = first.ca if fault == "untrusted" else None
+    with DevSite(tmp_path / "dev", ldap=Ldap(slapd, *urls, ca=ca, secret=secret)) as site:
         answer = attempt(site.client(), ("alice", "a guess"))
         assert answer.status_code == 503 and SITES_FAULT in alert(answer)
         for url in urls:
-            assert site.is_up(url) == 0
+            assert site.ldap.is_up(url) == 0
             assert any(url in line and logged in line for line in site.log.splitlines()), site.log
     assert slapd.read(SERVICE, "pwdFailureTime") == slapd.read(dn("alice"), "pwdFailureTime") == []
 
@@ -182,7 +184,7 @@ def test_a_base_that_cannot_be_read_is_an_outage_and_not_a_departure(client, fir
 def test_a_wrong_service_password_does_not_lock_the_service_account(tmp_path, slapd):
     """The lab locks an account after five, and the issuer would try with every request."""
     (secret := tmp_path / "secret").write_text("a wrong service password")
-    with Centre(tmp_path, *slapd.flags(secret=secret)) as site:
+    with DevSite(tmp_path / "dev", ldap=Ldap(slapd, secret=secret)) as site:
         client = site.client()
         for _ in range(6):
             assert SITES_FAULT in alert(attempt(client, ALICE))

@@ -4,11 +4,11 @@ import stat
 
 import pytest
 from harness.cluster import COMPONENTS
+from harness.dev import DevSite
 from harness.directory import doctor, failure, init
 from harness.ldap import ALICE, GROUPS, HPC, PASSWORD, PEOPLE, SUFFIX, Slapd, dn
 from harness.oauth2 import Client
 from harness.process import BINARY, Process, run
-from harness.site import Dev
 from harness.sshd import Key
 from harness.user import sign_in
 
@@ -60,7 +60,7 @@ def test_init_refuses_what_could_not_work_and_leaves_nothing(tmp_path, flags, me
 
 
 def test_dev_follows_its_flags_from_one_run_to_the_next(tmp_path, directory):
-    with Dev(tmp_path / "dev", *directory.flags(group=HPC)) as site:
+    with DevSite(tmp_path / "dev", *directory.flags(group=HPC)) as site:
         gateway, guest = site.add_gateway(), ("guest", PASSWORD)
         assert site.user is None
         assert sign_in(site, gateway.begin(), guest).status_code == 403

@@ -5,7 +5,8 @@ import socket
 import pytest
 from harness.by_hand import alert
 from harness.campus import Campus
-from harness.directory import EVERYTHING, Centre, attempt, every_sign_in, renewals, statuses
+from harness.dev import DevSite
+from harness.directory import EVERYTHING, Ldap, attempt, every_sign_in, renewals, statuses
 from harness.gateway import form, problem
 from harness.ldap import (
     ALICE,
@@ -37,8 +38,9 @@ def directory(tmp_path_factory):
 @pytest.fixture(scope="module")
 def site(tmp_path_factory, directory):
     env = {"GATEPASS_TRANSACTIONS__LIMITS__FAILURES_PER_NAME": PER_NAME}
-    with Centre(tmp_path_factory.mktemp("centre"), *directory.flags(), env=env) as centre:
-        yield centre
+    ldap = Ldap(directory)
+    with DevSite(tmp_path_factory.mktemp("site") / "dev", ldap=ldap, env=env) as site:
+        yield site
 
 
 @pytest.fixture
@@ -62,7 +64,7 @@ def test_the_directory_serves_oauth1_oauth2_and_the_account_page(site, client, u
 
 
 def test_starttls_serves_as_ldaps_does(tmp_path, directory):
-    with Centre(tmp_path, *directory.flags(directory.starttls_url)) as site:
+    with DevSite(tmp_path / "dev", ldap=Ldap(directory, directory.starttls_url)) as site:
         assert site.add_gateway().flow(ALICE)[0] == "alice"
 
 
@@ -194,7 +196,7 @@ def test_no_password_is_kept_or_logged(site, directory, client):
 
 def test_with_myproxy_it_proves_the_user_and_the_directory_judges_them(tmp_path, slapd, myproxy):
     slapd.set(dn("alice"), userPassword="only the directory's")
-    with Centre(tmp_path, *myproxy.flags(True), *slapd.flags()) as site:
+    with DevSite(tmp_path / "dev", *myproxy.flags(True), ldap=Ldap(slapd)) as site:
         client, key = site.client(), Key(tmp_path)
         name, chain = client.oauth1.flow(("ALICE", PASSWORD))
         assert (name, chain[0].subject.rfc4514_string()[:16]) == ("alice", "CN=Alice Example")
@@ -222,7 +224,7 @@ def test_with_a_campus_it_proves_the_user_and_the_directory_judges_them(page, tm
             with page.expect_navigation():
                 page.get_by_role("button", name=button).click()
 
-    with Centre(tmp_path, *slapd.flags()) as site, Campus(site) as campus:
+    with DevSite(tmp_path / "dev", ldap=Ldap(slapd)) as site, Campus(site) as campus:
         site.restart(campus.section("Campus"))
         client = site.client(redirect_uri=f"{campus.url}/gateway")
         approve()
@@ -237,7 +239,7 @@ def test_with_a_campus_it_proves_the_user_and_the_directory_judges_them(page, tm
 
 
 def test_with_no_x509_ca_ssh_works_and_the_rest_says_that_it_is_off(tmp_path, directory):
-    with Centre(tmp_path, *directory.flags(), "--no-x509") as site:
+    with DevSite(tmp_path / "dev", "--no-x509", ldap=Ldap(directory)) as site:
         assert not list(site.folder.glob("issuer/user-ca.*"))
         client = Client(site, "--ssh", "true", "--renewal-days", "7")
         tokens = client.renew(client.grant(ALICE, "openid ssh offline_access"))

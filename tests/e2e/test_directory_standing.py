@@ -6,11 +6,12 @@ import uuid
 
 import pytest
 from harness.by_hand import alert
+from harness.dev import DevSite
 from harness.directory import (
     EVERYTHING,
     REFUSED,
     SERVED,
-    Centre,
+    Ldap,
     attempt,
     every_sign_in,
     holders,
@@ -36,7 +37,9 @@ from harness.ldap import (
 from harness.oauth2 import account, error, refusal
 from harness.pages import inspect
 from harness.process import wait_until
+from harness.settings import shared_site_env
 from harness.sshd import Key, Sshd
+from harness.staff import open_staff_pages
 
 TODAY = int(time.time()) // 86_400
 PAST, FUTURE = "20200101000000Z", "20990101000000Z"
@@ -54,8 +57,9 @@ def directory(tmp_path_factory):
 @pytest.fixture(scope="module")
 def client(tmp_path_factory, directory):
     """Its site does not sweep, so each refusal is the work of the request's own check."""
-    folder, flags = tmp_path_factory.mktemp("centre"), directory.flags(group=HPC)
-    with Centre(folder, *flags, filter="(!(employeeType=former))") as site:
+    folder = tmp_path_factory.mktemp("site")
+    ldap = Ldap(directory, group=HPC, filter="(!(employeeType=former))")
+    with DevSite(folder / "dev", ldap=ldap) as site:
         yield site.client()
 
 
@@ -134,7 +138,7 @@ def test_a_group_may_list_its_members_by_dn(tmp_path, directory, key, kind):
     odd = f"cn=Example\\, (Odd) {kind},{PEOPLE}"
     directory.add(person(name, at=odd, cn=f"Example, (Odd) {kind}"))
     directory.set(group, **{attribute: [dn("alice"), odd]})
-    with Centre(tmp_path, *directory.flags(group=group), sweep_seconds=1) as site:
+    with DevSite(tmp_path / "dev", ldap=Ldap(directory, group=group, sweep_seconds=1)) as site:
         client = site.client()
         assert attempt(client, BOB).status_code == 403
         tokens = client.grant(ALICE, EVERYTHING)
@@ -167,7 +171,7 @@ def test_a_name_given_to_a_new_person_brings_no_grants(directory, client, key, a
 
 
 def test_grants_from_before_the_directory_are_tied_to_its_entries(tmp_path, slapd, key):
-    with Centre(tmp_path) as site:
+    with DevSite(tmp_path / "dev", env=shared_site_env()) as site:
         client = site.client()
         for name in "carol", "stranger":
             site.cli("account", "add", name, input=PASSWORD)
@@ -187,7 +191,7 @@ def test_grants_from_before_the_directory_are_tied_to_its_entries(tmp_path, slap
 @pytest.fixture
 def swept(tmp_path, slapd):
     """A gateway, at a site of its own that sweeps every second."""
-    with Centre(tmp_path, *slapd.flags(group=HPC), sweep_seconds=1) as site:
+    with DevSite(tmp_path / "dev", ldap=Ldap(slapd, group=HPC, sweep_seconds=1)) as site:
         yield site.client()
 
 
@@ -223,14 +227,14 @@ def test_a_lock_by_wrong_passwords_a_second_entry_or_an_outage_ends_nothing(slap
     assert attempt(swept, ALICE).status_code == 403
     twin = f"cn=Bob Example,{PEOPLE}"
     slapd.add(person("bob", at=twin))
-    swept.site.wait_for_sweep()
+    swept.site.ldap.wait_for_sweep()
     assert refresh(swept, tokens[1]).status_code == 503
     [found] = wait_until(lambda: swept.site.json("alert", "list"), "the alert")
     assert "cannot check bob" in found["summary"] and twin in found["summary"]
     slapd.delete(twin)
     with slapd.stopped():
         wait_until(lambda: '"directory sweep"' in swept.site.log, "a sweep to fail")
-    swept.site.wait_for_sweep()
+    swept.site.ldap.wait_for_sweep()
     assert [statuses(renewals(swept, each, key)) for each in tokens] == [SERVED] * 2
 
 
@@ -238,7 +242,7 @@ def test_a_grant_never_buys_a_name_that_has_become_an_alias(slapd, swept, key):
     user = slapd.add_user("zed", at=f"cn=Zed Example,{PEOPLE}")
     tokens = swept.grant(user, EVERYTHING)
     slapd.set(f"cn=Zed Example,{PEOPLE}", uid=["ann", "zed"])
-    swept.site.wait_for_sweep()
+    swept.site.ldap.wait_for_sweep()
     assert principals(swept, tokens, key) == ["ann"]
 
 
@@ -279,10 +283,10 @@ def test_a_mass_departure_ends_nothing_until_staff_confirm_it(page, slapd, swept
     wait_until(lambda: HELD in site.log, "the sweep")
     found = held_alert(site)
     assert "of the 8 users" in found["summary"] and "required group" in found["summary"]
-    site.wait_for_sweep(HELD)
+    site.ldap.wait_for_sweep(HELD)
     assert len(swept.grants()) == 8 and site.json("alert", "list") == [found]
 
-    site.open_staff_pages(page)
+    open_staff_pages(site, page)
     assert found["summary"] in page.get_by_role("row").filter(has_text="whole site").inner_text()
     inspect(page, "directory-alert")
     page.get_by_role("button", name="Dismiss").click()
@@ -303,11 +307,11 @@ def test_a_held_cause_holds_back_no_other(slapd, swept):
     assert abs(wait_until(lambda: site.metric(whole), "a whole sweep") - time.time()) < 60
 
     slapd.set(HPC, memberUid=["alice", "bob"])
-    site.wait_for_sweep(HELD)
+    site.ldap.wait_for_sweep(HELD)
     last_whole = site.metric(whole)
     slapd.disable("bob")
     wait_until(lambda: holders(swept) == ["alice", *names], "bob's grant to end")
-    site.wait_for_sweep(HELD)
+    site.ldap.wait_for_sweep(HELD)
     assert site.metric(whole) == last_whole
     slapd.set(HPC, memberUid=["alice", *names])
     wait_until(lambda: site.metric(whole) > last_whole, "a whole sweep")

@@ -3,6 +3,7 @@
 import pytest
 import requests
 from harness.campus import CLIENT_ID, Campus
+from harness.dev import DevSite
 from harness.edge import Attempt
 from harness.gateway import query, rsa_key
 from harness.myproxy import ALICE
@@ -10,7 +11,6 @@ from harness.oauth2 import RENEWABLE, Client, leaf, refusal
 from harness.pages import inspect
 from harness.process import free_port, run, wait_until
 from harness.rpc import Service
-from harness.site import Dev
 from harness.sshd import Key, Sshd
 from harness.user import Form, sign_in
 from playwright.sync_api import expect
@@ -19,7 +19,7 @@ from playwright.sync_api import expect
 @pytest.fixture(scope="module")
 def campus(tmp_path_factory, myproxy):
     folder = tmp_path_factory.mktemp("federation") / "dev"
-    with Dev(folder, *myproxy.flags(True)) as site, Campus(site) as campus:
+    with DevSite(folder, *myproxy.flags(True)) as site, Campus(site) as campus:
         offline = campus.section("Offline", issuer=f"https://localhost:{free_port()}")
         site.restart(campus.section("Campus") + campus.section("MFA", acr=["mfa"]) + offline)
         yield campus
@@ -253,7 +253,7 @@ def test_the_mapping_file_is_read_again_when_it_changes(campus, attempt):
 
 
 def test_a_site_can_do_without_passwords(page, tmp_path):
-    with Dev(tmp_path / "dev") as site, Campus(site) as campus:
+    with DevSite(tmp_path / "dev") as site, Campus(site) as campus:
         user = site.user
         site.cli("account", "add", "bob", "--no-password")
         site.restart(f"[federation]\npasswords = false\n{campus.section('Campus')}")

@@ -5,13 +5,12 @@ import re
 import time
 
 import pytest
+from harness.dev import DevSite
 from harness.gateway import Gateway, certreq, form, problem, public_pem, rsa_key
 from harness.myproxy import ALICE
 from harness.process import BINARY, Process, free_port, is_listening, wait_until
-from harness.staff import Office
+from harness.settings import BEHIND_PROXY, DEBUG_LOG
 from harness.user import Form
-
-pytest_plugins = ["harness.staff"]
 
 REFUSED, FORGED = (401, "consumer_key_refused"), (401, "signature_invalid")
 
@@ -26,24 +25,24 @@ def revoke(gateway):
     gateway.site.cli("gateway", "revoke", gateway.consumer_key)
 
 
-def test_people_get_tables_and_programs_get_json(office):
-    gateway = office.add_gateway(name="Tabled Portal", approve=False)
+def test_people_get_tables_and_programs_get_json(staff_site):
+    gateway = staff_site.add_gateway(name="Tabled Portal", approve=False)
     key = gateway.consumer_key
-    office.cli("gateway", "approve", key, "--reason", "Confirmed by phone")
-    record = office.show(gateway)
+    staff_site.cli("gateway", "approve", key, "--reason", "Confirmed by phone")
+    record = staff_site.show(gateway)
 
-    heading, row = office.cli("gateway", "list", "--search", "tabled").stdout.splitlines()
+    heading, row = staff_site.cli("gateway", "list", "--search", "tabled").stdout.splitlines()
     assert re.split("  +", heading) == ["CONSUMER KEY", "STATUS", "CREATED AT", "NAME", "WARNING"]
     assert re.split("  +", row) == [key, "approved", record["created_at"], "Tabled Portal"]
     assert row.index("Tabled") == heading.index("NAME")
-    shown = office.cli("gateway", "show", key).stdout
+    shown = staff_site.cli("gateway", "show", key).stdout
     assert re.search(f"^key fingerprint +{re.escape(record['key_fingerprint'])}$", shown, re.M)
     assert re.search(f"{record['approver']} +approved +Confirmed by phone$", shown, re.M)
 
     history = record.pop("history")
     assert [each["action"] for each in history] == ["approved", "added"]
-    assert office.json("gateway", "list", "--search", key) == [record]
-    assert office.json("gateway", "list", "--search", key, "--status", "pending") == []
+    assert staff_site.json("gateway", "list", "--search", key) == [record]
+    assert staff_site.json("gateway", "list", "--search", key, "--status", "pending") == []
 
 
 @pytest.mark.parametrize(
@@ -60,27 +59,27 @@ def test_people_get_tables_and_programs_get_json(office):
         (["rotate-key", "KEY", "--public-key", "-"], "already has this key"),
     ],
 )
-def test_a_mistake_is_explained_and_changes_nothing(office, command, advice):
-    gateway = office.add_gateway()
+def test_a_mistake_is_explained_and_changes_nothing(staff_site, command, advice):
+    gateway = staff_site.add_gateway()
     command = [gateway.consumer_key if word == "KEY" else word for word in command]
-    refused = office.cli("gateway", *command, input=public_pem(gateway.key), check=False)
+    refused = staff_site.cli("gateway", *command, input=public_pem(gateway.key), check=False)
     assert refused.returncode != 0 and refused.stdout == ""
     assert advice in refused.stderr
-    assert len(office.show(gateway)["history"]) == 2
+    assert len(staff_site.show(gateway)["history"]) == 2
 
 
-def test_without_an_overlap_the_old_key_ends_at_once(office):
-    old = office.add_gateway()
+def test_without_an_overlap_the_old_key_ends_at_once(staff_site):
+    old = staff_site.add_gateway()
     token, verifier = old.approve(ALICE)
     new = rotate(old, "next")
     assert problem(old.token(token, verifier)) == FORGED
     assert new.collect(token, verifier)[0] == "alice"
 
 
-def test_both_keys_work_until_the_overlap_ends(office):
-    old = office.add_gateway()
+def test_both_keys_work_until_the_overlap_ends(staff_site):
+    old = staff_site.add_gateway()
     new = rotate(old, "next", "--overlap", "7d")
-    until = datetime.datetime.fromisoformat(office.show(old)["previous_key_until"])
+    until = datetime.datetime.fromisoformat(staff_site.show(old)["previous_key_until"])
     assert until.timestamp() == pytest.approx(time.time() + 7 * 86400, abs=60)
     assert new.collect(*old.approve(ALICE))[0] == "alice"
 
@@ -88,11 +87,11 @@ def test_both_keys_work_until_the_overlap_ends(office):
     rotate(old, "next", "--overlap", "1s")
     wait_until(lambda: problem(old.initiate()) == FORGED, "the overlap to end")
     assert new.initiate().status_code == 200
-    assert office.show(old)["previous_key_until"] is None
+    assert staff_site.show(old)["previous_key_until"] is None
 
 
-def test_a_second_rotation_ends_the_oldest_key(office):
-    first = office.add_gateway()
+def test_a_second_rotation_ends_the_oldest_key(staff_site):
+    first = staff_site.add_gateway()
     second = rotate(first, "next", "--overlap", "7d")
     third = rotate(first, "user", "--overlap", "7d")
     assert [each.initiate().status_code for each in (first, second, third)] == [401, 200, 200]
@@ -101,54 +100,57 @@ def test_a_second_rotation_ends_the_oldest_key(office):
 @pytest.mark.parametrize(
     ("limit", "asked", "hours"), [("2h", 0, 2), ("2h", 36000, 2), ("2h", 3600, 1), ("0", 0, 12)]
 )
-def test_a_gateways_own_limit_cuts_the_lifetime(office, limit, asked, hours):
-    _, chain = office.add_gateway("--max-lifetime", limit).flow(ALICE, {"certlifetime": asked})
+def test_a_gateways_own_limit_cuts_the_lifetime(staff_site, limit, asked, hours):
+    _, chain = staff_site.add_gateway("--max-lifetime", limit).flow(ALICE, {"certlifetime": asked})
     left = chain[0].not_valid_after_utc.timestamp() - time.time()
     assert left == pytest.approx(hours * 3600, abs=120)
 
 
-def test_callbacks_can_be_held_to_some_origins(office):
+def test_callbacks_can_be_held_to_some_origins(staff_site):
     origins = ["https://Gateway.example:443/", "https://b.example:8443"]
-    gateway = office.add_gateway(*[f"--callback-origin={origin}" for origin in origins])
+    gateway = staff_site.add_gateway(*[f"--callback-origin={origin}" for origin in origins])
     for callback in "https://gateway.example/a?b=c", "https://b.example:8443/":
         assert gateway.initiate(callback=callback).status_code == 200
     others = ["b.example", "gateway.example.evil.example", "gateway.example@evil.example"]
     for host in others:
         assert problem(gateway.initiate(callback=f"https://{host}/")) == (400, "parameter_rejected")
-    office.cli("gateway", "set", gateway.consumer_key, "--callback-origin", "")
+    staff_site.cli("gateway", "set", gateway.consumer_key, "--callback-origin", "")
     assert gateway.initiate(callback="https://b.example/").status_code == 200
 
 
-def test_sha1_can_be_refused(office):
-    gateway = office.add_gateway()
+def test_sha1_can_be_refused(staff_site):
+    gateway = staff_site.add_gateway()
     assert gateway.initiate(signature_method="RSA-SHA1").status_code == 200
-    office.cli("gateway", "set", gateway.consumer_key, "--refuse-sha1", "true")
+    staff_site.cli("gateway", "set", gateway.consumer_key, "--refuse-sha1", "true")
     refusal = gateway.initiate(signature_method="RSA-SHA1")
     assert problem(refusal) == (400, "signature_method_rejected")
     assert gateway.initiate(signature_method="RSA-SHA256").status_code == 200
 
 
-def test_a_revocation_stops_a_transaction_at_every_step(office):
-    gateway = office.add_gateway()
-    unopened, opened = gateway.begin(), Form(office, gateway.begin())
+def test_a_revocation_stops_a_transaction_at_every_step(staff_site):
+    gateway = staff_site.add_gateway()
+    unopened, opened = gateway.begin(), Form(staff_site, gateway.begin())
     approved = gateway.approve(ALICE)
     access_token = form(gateway.token(*gateway.approve(ALICE)).text)["oauth_token"]
     revoke(gateway)
 
     assert problem(gateway.initiate()) == REFUSED
     with pytest.raises(AssertionError, match=r"no form in 403 .*has been revoked"):
-        Form(office, unopened)
+        Form(staff_site, unopened)
     assert opened.submit(username=ALICE[0], password=ALICE[1]).status_code == 403
     assert problem(gateway.token(*approved)) == REFUSED
     assert problem(gateway.getcert(access_token)) == REFUSED
-    assert len(office.ledger(gateway, "--kind", "issued")) == 2
+    assert len(staff_site.ledger(gateway, "--kind", "issued")) == 2
 
-    office.cli("gateway", "reinstate", gateway.consumer_key)
+    staff_site.cli("gateway", "reinstate", gateway.consumer_key)
     assert gateway.flow(ALICE)[0] == "alice"
 
 
 def test_a_revocation_reaches_a_replica_that_did_not_make_it(tmp_path, postgres):
-    with Office(tmp_path, "--database", postgres.url(postgres.new_database())) as site:
+    env = DEBUG_LOG | BEHIND_PROXY
+    with DevSite(
+        tmp_path / "dev", "--database", postgres.url(postgres.new_database()), env=env
+    ) as site:
         edge, registry = free_port(), free_port()
         env = {
             "GATEPASS_EDGE__LISTEN": f"127.0.0.1:{edge}",

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 import requests
+from harness.dev import DevSite
 from harness.galaxy import Galaxy
 from harness.gateway import query
 from harness.jupyterhub import JupyterHub
@@ -12,7 +13,6 @@ from harness.myproxy import ALICE
 from harness.oauth2 import leaf
 from harness.ondemand import OnDemand
 from harness.process import wait_until
-from harness.site import Dev
 from harness.user import Form, sign_in
 from social_core.exceptions import SocialAuthBaseException
 
@@ -46,7 +46,7 @@ def end_access(client):
 
 
 def test_jupyterhub_signs_in_renews_and_notices_the_end(tmp_path):
-    with Dev(tmp_path / "dev") as dev, JupyterHub(dev, tmp_path) as hub:
+    with DevSite(tmp_path / "dev") as dev, JupyterHub(dev, tmp_path) as hub:
         hub.wait_ready()
         browser, home, name = Browser(dev), f"{hub.url}/hub/home", dev.user[0]
         page = browser.sign_in(f"{hub.url}/hub/oauth_login?next=/hub/home", dev.user)

@@ -4,7 +4,8 @@ import json
 import re
 
 import pytest
-from harness.clusters import Clusters, config_error, new_ca_key, replaced
+from harness.clusters import AlpineAndBirch, config_error, new_ca_key, replaced
+from harness.dev import DevSite
 from harness.login import Laptop
 from harness.oauth2 import get
 from harness.process import BINARY, run
@@ -35,7 +36,8 @@ CASES = [
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
-    with Clusters(tmp_path_factory.mktemp("host-keys"), with_slurm=False) as site:
+    clusters = AlpineAndBirch(with_slurm=False)
+    with DevSite(tmp_path_factory.mktemp("host-keys") / "dev", clusters=clusters) as site:
         yield site
 
 
@@ -70,7 +72,7 @@ def test_doctor_has_a_line_for_each_cluster_and_fails_for_a_missing_key(site, tm
     status, found = doctor(site)
     assert status == 0 and list(found) == ["cluster alpine", "cluster birch", "cluster default"]
     other = f"other.example {Key(tmp_path).public}".encode()
-    with replaced(site, site.file("birch", "known_hosts"), other):
+    with replaced(site, site.clusters.file("birch", "known_hosts"), other):
         site.restart()
         status, found = doctor(site)
     assert (status, found["cluster alpine"][0], found["cluster birch"][0]) == (1, "ok", "failed")

@@ -6,13 +6,14 @@ import json
 import re
 
 import pytest
+from harness.addresses import initiate_from
 from harness.gateway import CALLBACK, Gateway, rsa_key
 from harness.myproxy import BOB
+from harness.oauth2 import approve_by_hand
 from harness.pages import inspect
 from harness.process import wait_until
-from harness.staff import StaffClient, initiate_from
-
-pytest_plugins = ["harness.staff"]
+from harness.registration import register
+from harness.staff import StaffClient, open_staff_pages
 
 TYPED = (
     "=1+1;@SUM(A1),\"'></title></textarea><img id=injected src=x>&amp;"
@@ -22,26 +23,26 @@ NAME = re.sub("[\r\n\t\u2028]+", " ", TYPED)
 
 
 @pytest.fixture(scope="module")
-def gateway(office):
+def gateway(staff_site):
     """It has done everything that puts its name somewhere."""
     url = "https://gateway.example/\"'><img/id=injected>"
-    key = office.register(name=TYPED, home_url=url, error_url=url).by_id["consumer-key"]
-    gateway = Gateway(office, key, rsa_key("gateway"))
-    office.cli("gateway", "approve", key, "--reason", TYPED)
-    office.cli("gateway", "set", key, "--redirect-uri", CALLBACK, "--renewal-days", "1")
+    key = register(staff_site, name=TYPED, home_url=url, error_url=url).by_id["consumer-key"]
+    gateway = Gateway(staff_site, key, rsa_key("gateway"))
+    staff_site.cli("gateway", "approve", key, "--reason", TYPED)
+    staff_site.cli("gateway", "set", key, "--redirect-uri", CALLBACK, "--renewal-days", "1")
     gateway.flow(BOB)
-    office.grant(gateway, BOB)
+    approve_by_hand(staff_site, gateway, BOB)
     initiate_from(gateway, "192.0.2.1")
-    wait_until(lambda: office.alerts(gateway), "an alert")
-    office.wait_for_empty_outbox()
+    wait_until(lambda: staff_site.alerts(gateway), "an alert")
+    staff_site.wait_for_empty_outbox()
     return gateway
 
 
-def test_in_pages(office, gateway, page):
-    office.register(name=TYPED)
-    office.open_staff_pages(page)
+def test_in_pages(staff_site, gateway, page):
+    register(staff_site, name=TYPED)
+    open_staff_pages(staff_site, page)
     paths = ["", "queue", "gateways", "ledger", "users", f"gateway?key={gateway.consumer_key}"]
-    for url in gateway.begin(), *[f"{office.admin_url}/{path}" for path in paths]:
+    for url in gateway.begin(), *[f"{staff_site.admin_url}/{path}" for path in paths]:
         page.goto(url)
         assert NAME in page.inner_text("main"), url
         assert page.locator("#injected").count() == 0, url
@@ -49,14 +50,14 @@ def test_in_pages(office, gateway, page):
     inspect(page, "staff-gateway-hostile")
 
 
-def test_in_a_form_that_is_shown_again(office):
-    reply = office.register(name=NAME, public_key=NAME)
+def test_in_a_form_that_is_shown_again(staff_site):
+    reply = register(staff_site, name=NAME, public_key=NAME)
     assert (reply.by_id["name"], reply.by_id["public_key"]) == (NAME, f"\n{NAME}")
     assert "injected" not in reply.by_id
 
 
-def test_in_mail(office, gateway):
-    messages = office.mail(gateway.consumer_key)
+def test_in_mail(staff_site, gateway):
+    messages = staff_site.mail(gateway.consumer_key)
     assert len(messages) == 3
     usual = {"Message-ID", "Date", "From", "To", "Subject", "Content-Type"}
     for message in messages:
@@ -66,31 +67,33 @@ def test_in_mail(office, gateway):
 
 
 @pytest.mark.parametrize("delimiter", ",;")
-def test_in_csv_however_a_spreadsheet_splits_it(office, gateway, delimiter):
-    download = StaffClient(office).send("GET", f"/ledger.csv?gateway={gateway.consumer_key}").text
+def test_in_csv_however_a_spreadsheet_splits_it(staff_site, gateway, delimiter):
+    download = (
+        StaffClient(staff_site).send("GET", f"/ledger.csv?gateway={gateway.consumer_key}").text
+    )
     rows = list(csv.reader(io.StringIO(download), delimiter=delimiter))
-    assert len(rows) == len(office.ledger(gateway)) + 1
+    assert len(rows) == len(staff_site.ledger(gateway)) + 1
     assert not [cell for row in rows for cell in row if re.match(r'[\s"]*[-=+@]', cell)]
     if delimiter == ",":
         names = {row[rows[0].index("gateway_name")] for row in rows[1:]}
         assert names == {"'" + NAME.replace(";@", ";'@")}
 
 
-def test_in_the_terminal(office, gateway):
+def test_in_the_terminal(staff_site, gateway):
     key = gateway.consumer_key
     for command in "gateway list", f"gateway show {key}", "ledger", "alert list", "grant list":
-        printed = office.cli(*command.split()).stdout
+        printed = staff_site.cli(*command.split()).stdout
         assert NAME in printed, command
         assert all(line.isprintable() for line in printed.split("\n"))
-    assert json.dumps(NAME) in office.cli("gateway", "show", key, "--json").stdout
+    assert json.dumps(NAME) in staff_site.cli("gateway", "show", key, "--json").stdout
 
 
-def test_in_the_log(office, gateway):
-    assert gateway.consumer_key in office.log
-    assert all(re.match(r"\d{4}-\d\d-\d\dT", line) for line in office.log.splitlines())
+def test_in_the_log(staff_site, gateway):
+    assert gateway.consumer_key in staff_site.log
+    assert all(re.match(r"\d{4}-\d\d-\d\dT", line) for line in staff_site.log.splitlines())
 
 
 @pytest.mark.parametrize("control", ["\x1b[2J", "\x9b2J", "\0", "\x07", "\x85", "\u202e"])
-def test_what_would_steer_a_terminal_or_reorder_a_line_is_refused(office, control):
-    reply = office.register(name=f"Before{control}after")
+def test_what_would_steer_a_terminal_or_reorder_a_line_is_refused(staff_site, control):
+    reply = register(staff_site, name=f"Before{control}after")
     assert (reply.status, reply.invalid) == (400, ["name"])

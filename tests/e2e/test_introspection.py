@@ -4,7 +4,8 @@ import time
 
 import pytest
 import requests
-from harness.directory import EVERYTHING, Centre, refresh
+from harness.dev import DevSite
+from harness.directory import EVERYTHING, Ldap, refresh
 from harness.ldap import ALICE, Slapd
 from harness.oauth2 import error, leaf
 
@@ -20,8 +21,9 @@ def directory(tmp_path_factory):
 @pytest.fixture(scope="module")
 def site(tmp_path_factory, directory):
     env = {"GATEPASS_TRANSACTIONS__LIMITS__REFRESH_GRACE_SECONDS": 0}
-    with Centre(tmp_path_factory.mktemp("centre"), *directory.flags(), env=env) as centre:
-        yield centre
+    ldap = Ldap(directory)
+    with DevSite(tmp_path_factory.mktemp("site") / "dev", ldap=ldap, env=env) as site:
+        yield site
 
 
 @pytest.fixture(scope="module")

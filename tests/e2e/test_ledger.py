@@ -9,13 +9,14 @@ import time
 
 import pytest
 from harness import records
+from harness.addresses import coming_from, initiate_from
+from harness.dev import DevSite
 from harness.gateway import form, query
 from harness.myproxy import ALICE, BOB
 from harness.process import run, wait_until
-from harness.staff import Office, StaffClient, coming_from, initiate_from
+from harness.settings import BEHIND_PROXY, DEBUG_LOG
+from harness.staff import StaffClient
 from harness.user import Form, sign_in
-
-pytest_plugins = ["harness.staff"]
 
 DAY = 86400
 
@@ -24,33 +25,33 @@ def seconds(text):
     return int(datetime.datetime.fromisoformat(text).timestamp())
 
 
-def test_a_certificate_is_recorded_with_both_addresses_and_no_secret(office):
-    gateway = office.add_gateway(name="Recorded")
+def test_a_certificate_is_recorded_with_both_addresses_and_no_secret(staff_site):
+    gateway = staff_site.add_gateway(name="Recorded")
     token = form(initiate_from(gateway, "192.0.2.7").text)["oauth_token"]
-    page = Form(office, f"{office.url}/authorize?oauth_token={token}")
+    page = Form(staff_site, f"{staff_site.url}/authorize?oauth_token={token}")
     answer = page.submit(coming_from("2001:db8::9"), username=ALICE[0], password=ALICE[1])
     verifier = query(answer.headers["Location"])["oauth_verifier"]
     _, [leaf, *_] = gateway.collect(token, verifier)
 
-    [entry] = office.ledger(gateway, "--kind", "issued")
+    [entry] = staff_site.ledger(gateway, "--kind", "issued")
     assert (entry["username"], entry["gateway_name"]) == ("alice", "Recorded")
     assert (entry["user_address"], entry["gateway_address"]) == ("2001:db8::9", "192.0.2.7")
     assert entry["subject"] == "/DC=org/DC=example/CN=Alice Example"
     assert int(entry["serial"], 16) == leaf.serial_number
     assert seconds(entry["not_before"]) == leaf.not_valid_before_utc.timestamp()
     assert seconds(entry["not_after"]) == leaf.not_valid_after_utc.timestamp()
-    kept = office.everything_kept()
+    kept = staff_site.everything_kept()
     assert not [secret for secret in (token, verifier, ALICE[1]) if secret.encode() in kept]
 
 
-def test_denials_failures_and_staff_actions_are_recorded(office):
-    gateway = office.add_gateway()
+def test_denials_failures_and_staff_actions_are_recorded(staff_site):
+    gateway = staff_site.add_gateway()
     gateway.flow(BOB)
-    sign_in(office, gateway.begin(), (BOB[0], "not it"))
-    Form(office, gateway.begin()).submit(deny="1")
-    office.cli("gateway", "revoke", gateway.consumer_key, "--reason", "Retired")
+    sign_in(staff_site, gateway.begin(), (BOB[0], "not it"))
+    Form(staff_site, gateway.begin()).submit(deny="1")
+    staff_site.cli("gateway", "revoke", gateway.consumer_key, "--reason", "Retired")
 
-    entries = office.ledger(gateway)
+    entries = staff_site.ledger(gateway)
     assert [(each["kind"], each["username"]) for each in entries[1:4]] == [
         ("denied", ""),
         ("failed_sign_in", "bob"),
@@ -58,7 +59,7 @@ def test_denials_failures_and_staff_actions_are_recorded(office):
     ]
     actions = [each for each in entries if each["kind"] == "staff_action"]
     assert [each["detail"] for each in actions] == ["revoked: Retired", "approved", "added"]
-    assert {each["actor"] for each in actions} == {office.show(gateway)["approver"]}
+    assert {each["actor"] for each in actions} == {staff_site.show(gateway)["approver"]}
 
 
 def fields(entries):
@@ -71,24 +72,24 @@ def read_csv(text):
     return list(csv.DictReader(io.StringIO(text.removeprefix("\ufeff"))))
 
 
-def test_an_entry_has_fields_for_its_grant_its_ca_and_the_way_of_signing_in(office, myproxy):
-    gateway, secret = records.add_oauth2_gateway(office)
+def test_an_entry_has_fields_for_its_grant_its_ca_and_the_way_of_signing_in(staff_site, myproxy):
+    gateway, secret = records.add_oauth2_gateway(staff_site)
     gateway.flow(ALICE)
-    sign_in(office, gateway.begin(), (ALICE[0], "not it"))
-    Form(office, gateway.begin()).submit(deny="1")
+    sign_in(staff_site, gateway.begin(), (ALICE[0], "not it"))
+    Form(staff_site, gateway.begin()).submit(deny="1")
     records.Grant(gateway, secret, ALICE).take_certificates()
     [grant] = [
-        each["id"] for each in office.json("grant", "list", "--gateway", gateway.consumer_key)
+        each["id"] for each in staff_site.json("grant", "list", "--gateway", gateway.consumer_key)
     ]
-    office.cli("grant", "end", grant)
-    ssh_ca = run("ssh-keygen", "-lf", "-", input=office.cli("ssh", "ca-key").stdout).stdout.split()[
-        1
-    ]
+    staff_site.cli("grant", "end", grant)
+    ssh_ca = run(
+        "ssh-keygen", "-lf", "-", input=staff_site.cli("ssh", "ca-key").stdout
+    ).stdout.split()[1]
 
-    exported = read_csv(office.cli("ledger", "--gateway", gateway.consumer_key, "--csv").stdout)
+    exported = read_csv(staff_site.cli("ledger", "--gateway", gateway.consumer_key, "--csv").stdout)
     # Scripts read columns by position, so the newer ones come last.
     assert list(exported[0])[13:17] == ["detail", "grant_id", "ca", "method"]
-    for entries in office.ledger(gateway), exported:
+    for entries in staff_site.ledger(gateway), exported:
         assert [each for each in fields(entries) if each != ("staff_action", "", "", "")] == [
             ("issued", "", myproxy.address, "password"),
             ("failed_sign_in", "", "", "password"),
@@ -101,26 +102,26 @@ def test_an_entry_has_fields_for_its_grant_its_ca_and_the_way_of_signing_in(offi
 
 
 def test_an_entry_names_the_built_in_ca(tmp_path):
-    with Office(tmp_path) as site:
+    with DevSite(tmp_path / "dev", env=DEBUG_LOG | BEHIND_PROXY) as site:
         assert fields(site.json("ledger", "--kind", "issued")) == [
             ("issued", "", "builtin", "password")
         ]
 
 
-def test_a_search_for_a_grant_finds_its_entries_and_no_others(office):
-    gateway, secret = records.add_oauth2_gateway(office)
+def test_a_search_for_a_grant_finds_its_entries_and_no_others(staff_site):
+    gateway, secret = records.add_oauth2_gateway(staff_site)
     for user in ALICE, BOB:
         records.Grant(gateway, secret, user).take_certificates()
-    [granted] = office.ledger(gateway, "--kind", "granted", "--user", "alice")
-    grant, own = granted["grant_id"], office.ledger(gateway, "--user", "alice")
-    [other] = office.ledger(gateway, "--kind", "issued", "--user", "bob")
+    [granted] = staff_site.ledger(gateway, "--kind", "granted", "--user", "alice")
+    grant, own = granted["grant_id"], staff_site.ledger(gateway, "--user", "alice")
+    [other] = staff_site.ledger(gateway, "--kind", "issued", "--user", "bob")
 
     assert [each["kind"] for each in own] == ["ssh_issued", "issued", "granted"]
-    assert office.json("ledger", "--grant", grant) == own
-    assert office.json("ledger", "--grant", grant, "--kind", "granted") == [granted]
-    assert office.json("ledger", "--grant", "0" * 32) == []
+    assert staff_site.json("ledger", "--grant", grant) == own
+    assert staff_site.json("ledger", "--grant", grant, "--kind", "granted") == [granted]
+    assert staff_site.json("ledger", "--grant", "0" * 32) == []
 
-    staff = StaffClient(office)
+    staff = StaffClient(staff_site)
     page = staff.send("GET", f"/ledger?grant={grant}").text
     assert own[0]["serial"] in page and f"/ledger.csv?grant={grant}" in page
     assert other["subject"] not in page and other["grant_id"] not in page
@@ -128,25 +129,25 @@ def test_a_search_for_a_grant_finds_its_entries_and_no_others(office):
     assert [int(row["id"]) for row in exported] == [each["id"] for each in own]
 
 
-def test_a_password_typed_as_a_name_is_kept_nowhere(office):
-    gateway, typed = office.add_gateway(), "tr0ub4dor-and-3"
-    assert sign_in(office, gateway.begin(), (typed, "alice")).status_code == 403
-    assert StaffClient(office, (typed, "staff")).answer.status_code == 403
-    [entry] = office.ledger(gateway, "--kind", "failed-sign-in")
+def test_a_password_typed_as_a_name_is_kept_nowhere(staff_site):
+    gateway, typed = staff_site.add_gateway(), "tr0ub4dor-and-3"
+    assert sign_in(staff_site, gateway.begin(), (typed, "alice")).status_code == 403
+    assert StaffClient(staff_site, (typed, "staff")).answer.status_code == 403
+    [entry] = staff_site.ledger(gateway, "--kind", "failed-sign-in")
     assert entry["username"] == ""
-    assert typed.encode() not in office.everything_kept()
+    assert typed.encode() not in staff_site.everything_kept()
 
 
 @pytest.fixture(scope="module")
-def past(office):
+def past(staff_site):
     """Three entries around one day, in 2020."""
-    keys = [office.add_gateway(name=name).consumer_key for name in ("Old North", "Old South")]
+    keys = [staff_site.add_gateway(name=name).consumer_key for name in ("Old North", "Old South")]
     rows = [
         ("2020-02-29T23:59:59Z", "alice", keys[0], "FEED01"),
         ("2020-03-01T00:00:00Z", "bob", keys[0], "0FEED2"),
         ("2020-03-01T23:59:59Z", "alice", keys[1], "FEED03"),
     ]
-    office.add_past_entries(
+    staff_site.add_past_entries(
         {"at": seconds(at), "username": user, "consumer_key": key, "serial": serial}
         for at, user, key, serial in rows
     )
@@ -169,8 +170,8 @@ def past(office):
         (["--limit", "2"], [2, 1]),
     ],
 )
-def test_a_search_narrows_the_ledger(office, past, flags, found):
-    entries = office.json("ledger", "--until", "2020-03-01", *flags)
+def test_a_search_narrows_the_ledger(staff_site, past, flags, found):
+    entries = staff_site.json("ledger", "--until", "2020-03-01", *flags)
     assert [entry["serial"] for entry in entries] == [past[index] for index in found]
 
 
@@ -182,38 +183,39 @@ def test_a_search_narrows_the_ledger(office, past, flags, found):
         ("--kind", "x", "issued"),
     ],
 )
-def test_a_search_that_cannot_be_read_is_refused(office, flag, value, advice):
-    refused = office.cli("ledger", flag, value, check=False)
+def test_a_search_that_cannot_be_read_is_refused(staff_site, flag, value, advice):
+    refused = staff_site.cli("ledger", flag, value, check=False)
     assert (refused.returncode, refused.stdout) == (1, "")
     assert advice in refused.stderr
 
 
-def test_a_table_is_cut_with_a_warning_but_json_and_csv_are_whole(office):
+def test_a_table_is_cut_with_a_warning_but_json_and_csv_are_whole(staff_site):
     serials = [f"AB{number:04X}" for number in range(1100)]
     at = seconds("2021-06-01T00:00:00Z")
-    office.add_past_entries({"at": at, "username": "busy", "serial": each} for each in serials)
+    staff_site.add_past_entries({"at": at, "username": "busy", "serial": each} for each in serials)
 
-    table = office.cli("ledger", "--user", "busy")
+    table = staff_site.cli("ledger", "--user", "busy")
     assert re.findall(r"AB\w{4}", table.stdout) == serials[:-51:-1]
     assert "--limit" in table.stderr
-    entries = office.json("ledger", "--user", "busy")
+    entries = staff_site.json("ledger", "--user", "busy")
     assert [entry["serial"] for entry in entries] == serials[::-1]
 
-    download = StaffClient(office).send("GET", "/ledger.csv?user=busy")
+    download = StaffClient(staff_site).send("GET", "/ledger.csv?user=busy")
     assert download.headers["Content-Disposition"].startswith("attachment")
-    for text in download.text, office.cli("ledger", "--user", "busy", "--csv").stdout:
+    for text in download.text, staff_site.cli("ledger", "--user", "busy", "--csv").stdout:
         assert text.startswith("\ufeff")
         rows = list(csv.DictReader(io.StringIO(text[1:])))
         assert rows == [entry | {"id": str(entry["id"])} for entry in entries]
 
 
-def test_the_database_refuses_to_change_an_entry(office, past):
+def test_the_database_refuses_to_change_an_entry(staff_site, past):
     with pytest.raises(sqlite3.IntegrityError, match="append-only"):
-        office.sql("transactions", "UPDATE ledger SET username = 'bob'")
+        staff_site.sql("transactions", "UPDATE ledger SET username = 'bob'")
 
 
 def test_entries_outlive_transactions_and_end_with_the_retention(tmp_path):
-    with Office(tmp_path, env={"GATEPASS_TRANSACTIONS__LIMITS__LEDGER_DAYS": 90}) as site:
+    env = DEBUG_LOG | BEHIND_PROXY | {"GATEPASS_TRANSACTIONS__LIMITS__LEDGER_DAYS": 90}
+    with DevSite(tmp_path / "dev", env=env) as site:
         now = int(time.time())
         site.add_past_entries({"at": now - days * DAY, "username": f"{days}"} for days in (91, 89))
         assert site.sql("transactions", "UPDATE transactions SET expires_at = 1 RETURNING 1")

@@ -12,11 +12,11 @@ from harness.postgres import tool
 from harness.process import wait_until
 from harness.tampering import (
     ENGINES,
-    SealedSite,
     add_entry,
     alarms,
     checkpoints,
     problems,
+    sealed_site,
     sql,
     verify,
     wait_for_alert,
@@ -39,7 +39,7 @@ def sign_now(site):
 def site(request, tmp_path_factory, postgres):
     """Its ledger has three checkpoints or more, and all that it holds is signed."""
     server = postgres if request.param == "postgres" else None
-    with SealedSite(tmp_path_factory.mktemp("verify"), server) as site:
+    with sealed_site(tmp_path_factory.mktemp("verify"), server) as site:
         site.start()
         sql(site, "DROP TRIGGER ledger_append_only" + (" ON ledger" if server else ""))
         site.add_gateway().flow(ALICE)
@@ -127,7 +127,7 @@ def test_a_given_checkpoint_is_found_in_a_log_and_must_be_whole(site):
 
 @pytest.fixture
 def own(tmp_path):
-    with SealedSite(tmp_path) as site:
+    with sealed_site(tmp_path) as site:
         site.start()
         yield site
 
@@ -184,7 +184,7 @@ def test_a_value_of_the_wrong_type_is_named_too(own):
 
 
 def test_ledger_days_excuses_old_entries_and_no_others(tmp_path, postgres):
-    with SealedSite(tmp_path, postgres) as site:
+    with sealed_site(tmp_path, postgres) as site:
         site.migrate()
         site.sql("".join(add_entry(time.time() - days * DAY) for days in (40, 31, 29, 1)))
         site.start()
@@ -205,7 +205,7 @@ def test_ledger_days_excuses_old_entries_and_no_others(tmp_path, postgres):
 
 
 def test_replicas_under_load_and_a_late_commit_raise_no_false_alarm(tmp_path, postgres):
-    with SealedSite(tmp_path, postgres, replicas=2) as site:
+    with sealed_site(tmp_path, postgres, replicas=2) as site:
         site.start()
         gateway = site.add_gateway()
         psql = [tool("psql"), "-XqAt", postgres.url(site.database, OWNER)]

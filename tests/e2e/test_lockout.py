@@ -2,8 +2,8 @@
 
 import pytest
 import requests
-from harness.site import Dev
-from harness.staff import coming_from
+from harness.addresses import coming_from
+from harness.dev import DevSite
 from harness.user import Form
 
 LIMIT, PER_ADDRESS, PASSWORD = 2, 4, "the right password"
@@ -18,7 +18,7 @@ def gateway(tmp_path_factory):
         "GATEPASS_TRANSACTIONS__LIMITS__FAILURES_PER_NAME": LIMIT,
         "GATEPASS_TRANSACTIONS__LIMITS__FAILURES_PER_ADDRESS": PER_ADDRESS,
     }
-    with Dev(tmp_path_factory.mktemp("lockout") / "dev", env=env) as site:
+    with DevSite(tmp_path_factory.mktemp("lockout") / "dev", env=env) as site:
         yield site.add_gateway()
 
 

@@ -9,7 +9,8 @@ from datetime import datetime
 from pathlib import Path
 
 import pytest
-from harness.clusters import Clusters
+from harness.clusters import AlpineAndBirch
+from harness.dev import DevSite
 from harness.ldap import ALICE, BOB
 from harness.login import (
     CLIENT_ID,
@@ -35,7 +36,8 @@ CODE = r"enter the code\s+(\w{4}-\w{4})"
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
-    with Clusters(tmp_path_factory.mktemp("login"), with_slurm=False) as site:
+    clusters = AlpineAndBirch(with_slurm=False)
+    with DevSite(tmp_path_factory.mktemp("login") / "dev", clusters=clusters) as site:
         yield site
 
 

@@ -6,7 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import paramiko
 import pytest
-from harness.clusters import Clusters
+from harness.clusters import AlpineAndBirch
+from harness.dev import DevSite
 from harness.hostile_site import HostileSite
 from harness.ldap import BOB
 from harness.login import CLIENT_ID, INCLUDE, LOGIN, Laptop, reconfigure
@@ -34,7 +35,8 @@ Host alpine
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
-    with Clusters(tmp_path_factory.mktemp("profiles"), with_slurm=False) as site:
+    clusters = AlpineAndBirch(with_slurm=False)
+    with DevSite(tmp_path_factory.mktemp("profiles") / "dev", clusters=clusters) as site:
         for sshd in site.sshd.values():
             # Paramiko knows this exchange only by its older name.
             reconfigure(sshd, "KexAlgorithms .*", "KexAlgorithms curve25519-sha256@libssh.org")

@@ -5,7 +5,8 @@ import re
 import shutil
 
 import pytest
-from harness.clusters import Clusters, config_error, new_ca_key, replaced
+from harness.clusters import AlpineAndBirch, config_error, new_ca_key, replaced
+from harness.dev import DevSite
 from harness.hostile_site import HostileSite
 from harness.ldap import ALICE, BOB
 from harness.login import LOGIN, Laptop, begin_device, enter_code, reconfigure
@@ -21,19 +22,23 @@ PORTS_ALONE = "GATEPASS_PERSONAL__PERMIT_PORT_FORWARDING"
 def site(tmp_path_factory):
     """Alpine is behind birch, which is also `localhost`. Cedar is behind a bastion."""
     folder, env = tmp_path_factory.mktemp("routes"), {PORTS_ALONE: "true"}
-    with Clusters(folder, with_slurm=False, env=env) as site, contextlib.ExitStack() as stack:
+    clusters = AlpineAndBirch(with_slurm=False)
+    with (
+        DevSite(folder / "dev", clusters=clusters, env=env) as site,
+        contextlib.ExitStack() as stack,
+    ):
         birch, cedar, bastion = site.sshd["birch"].port, free_port(), free_port()
         text = site.config.read_text().replace('name = "Alpine"', 'name = "Alpine"\njump = "birch"')
         text = text.replace(f':{birch}"]', f':{birch}", "localhost:{birch}"]')
         text += f'[clusters.cedar]\nhosts = ["127.0.0.1:{cedar}"]\njump = "127.0.0.1:{bastion}"\n'
         text += 'known_hosts = "issuer/cedar.known_hosts"\nssh.ca_key = "issuer/cedar.ca.key"\n'
         site.config.write_text(text)
-        new_ca_key(site.file("cedar", "ca.key"))
+        new_ca_key(site.clusters.file("cedar", "ca.key"))
         for name, port in ("cedar", cedar), ("bastion", bastion):
             site.sshd[name] = stack.enter_context(Sshd(site, "cedar", port))
         lines = [site.sshd[name].known_hosts.read_text() for name in ("cedar", "bastion")]
-        site.file("cedar", "known_hosts").write_text("".join(lines))
-        site.file("birch", "known_hosts").write_text(bare_key(site.sshd["birch"]))
+        site.clusters.file("cedar", "known_hosts").write_text("".join(lines))
+        site.clusters.file("birch", "known_hosts").write_text(bare_key(site.sshd["birch"]))
         site.restart()
         yield site
 
@@ -158,7 +163,7 @@ def rekeyed(sshd, kind="ed25519", ca=None):
 
 
 def publishing(site, line):
-    return replaced(site, site.file("birch", "known_hosts"), line.encode())
+    return replaced(site, site.clusters.file("birch", "known_hosts"), line.encode())
 
 
 def test_the_next_ssh_takes_a_new_host_key_once_the_site_publishes_it(site, tmp_path):

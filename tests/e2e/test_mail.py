@@ -3,12 +3,13 @@
 import socket
 
 import pytest
+from harness.dev import DevSite
 from harness.gateway import public_pem, rsa_key
 from harness.process import wait_until
+from harness.registration import register
+from harness.settings import BEHIND_PROXY, DEBUG_LOG
 from harness.smtp import ACCOUNT, STAFF, Smtp
-from harness.staff import Office
 
-pytest_plugins = ["harness.staff"]
 pytestmark = pytest.mark.filterwarnings("ignore:Requiring AUTH while not requiring TLS")
 
 NOT_SENT = "a message was not sent"
@@ -22,12 +23,13 @@ def smtp(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory, smtp):
-    with Office(tmp_path_factory.mktemp("mail"), env=smtp.env) as office:
-        yield office
+    env = DEBUG_LOG | BEHIND_PROXY | smtp.env
+    with DevSite(tmp_path_factory.mktemp("mail") / "dev", env=env) as site:
+        yield site
 
 
-def register(site, name, **fields):
-    return site.register(name=name, **fields).by_id["consumer-key"]
+def register_named(site, name, **fields):
+    return register(site, name=name, **fields).by_id["consumer-key"]
 
 
 def wait_for_a_failure(site, since=0):
@@ -35,7 +37,7 @@ def wait_for_a_failure(site, since=0):
 
 
 def test_each_member_of_staff_hears_of_a_registration(site, smtp):
-    key = register(site, "Fjørd 気候")
+    key = register_named(site, "Fjørd 気候")
     messages = smtp.wait_for("Gateway registered: Fjørd 気候", 2)
     assert [message.recipients for message in messages] == [[each] for each in STAFF]
     fingerprint = site.json("gateway", "show", key)["key_fingerprint"]
@@ -45,7 +47,7 @@ def test_each_member_of_staff_hears_of_a_registration(site, smtp):
 
 
 def test_the_operator_hears_once_of_each_decision_and_key_change(site, smtp):
-    key = register(site, "Decided", email="Operator <operator@gateway.example>")
+    key = register_named(site, "Decided", email="Operator <operator@gateway.example>")
     site.cli("gateway", "reject", key, "--reason", "We could not reach you.")
     for command in "approve", "approve", "revoke", "reinstate":
         site.cli("gateway", command, key)
@@ -64,7 +66,7 @@ def test_the_operator_hears_once_of_each_decision_and_key_change(site, smtp):
 
 
 def test_a_change_that_is_refused_sends_nothing(site, smtp):
-    key = register(site, "Unchanged")
+    key = register_named(site, "Unchanged")
     assert site.cli("gateway", "revoke", key, check=False).returncode == 1
     site.wait_for_empty_outbox()
     assert [each.recipients[0] for each in smtp.wait_for("Unchanged")] == STAFF
@@ -73,7 +75,7 @@ def test_a_change_that_is_refused_sends_nothing(site, smtp):
 def test_a_dead_server_blocks_nothing_and_loses_nothing_even_over_a_restart(site, smtp):
     smtp.stop()
     since = len(site.log)
-    key = register(site, "Patient")
+    key = register_named(site, "Patient")
     assert site.json("gateway", "approve", key)["status"] == "approved"
     wait_until(lambda: site.log[since:].count(NOT_SENT) >= 3, "each delivery to fail")
     site.restart()
@@ -98,7 +100,7 @@ def test_a_server_that_never_answers_blocks_no_decision(site, smtp):
 
 def test_mail_waits_while_the_password_is_refused(site, smtp):
     smtp.password, since = "changed", len(site.log)
-    register(site, "Locked Out")
+    register_named(site, "Locked Out")
     wait_for_a_failure(site, since)
     smtp.password = ACCOUNT[1]
     smtp.wait_for("Locked Out", 2)
@@ -107,7 +109,7 @@ def test_mail_waits_while_the_password_is_refused(site, smtp):
 
 def test_a_refused_recipient_holds_up_nobody_else(site, smtp):
     smtp.refusals = {STAFF[0]: "451 Try later", "gone@gateway.example": "550 No such user"}
-    site.cli("gateway", "approve", register(site, "Bounced", email="gone@gateway.example"))
+    site.cli("gateway", "approve", register_named(site, "Bounced", email="gone@gateway.example"))
     wait_until(lambda: "No such user" in site.log, "the refusal to be logged")
     assert [each.recipients for each in smtp.wait_for("Bounced")] == [[STAFF[1]]]
     smtp.refusals = {}
@@ -118,8 +120,11 @@ def test_a_refused_recipient_holds_up_nobody_else(site, smtp):
 
 
 def test_implicit_tls_is_authenticated_too(tmp_path):
-    with Smtp(tmp_path, "implicit") as smtp, Office(tmp_path, env=smtp.env) as site:
-        register(site, "Wrapped")
+    with (
+        Smtp(tmp_path, "implicit") as smtp,
+        DevSite(tmp_path / "dev", env=DEBUG_LOG | BEHIND_PROXY | smtp.env) as site,
+    ):
+        register_named(site, "Wrapped")
         smtp.wait_for("Gateway registered: Wrapped", 2)
         assert set(smtp.logins) == {ACCOUNT}
 
@@ -128,29 +133,30 @@ def test_implicit_tls_is_authenticated_too(tmp_path):
 def test_the_password_goes_to_no_server_that_has_not_proved_itself(tmp_path, smtp, tls, complaint):
     with Smtp(tmp_path, tls) as impostor:
         env = smtp.env | {"GATEPASS_REGISTRY__MAIL__SMTP__SERVER": f"localhost:{impostor.port}"}
-        with Office(tmp_path, env=env) as site:
-            register(site, "Withheld")
+        with DevSite(tmp_path / "dev", env=DEBUG_LOG | BEHIND_PROXY | env) as site:
+            register_named(site, "Withheld")
             wait_for_a_failure(site)
             assert complaint in next(line for line in site.log.splitlines() if NOT_SENT in line)
         assert (impostor.logins, impostor.messages) == ([], [])
 
 
 def test_the_greeting_names_this_host(site, smtp):
-    register(site, "Greeted")
+    register_named(site, "Greeted")
     assert smtp.wait_for("Greeted")[0].helo_name == socket.gethostname()
 
 
 def test_the_name_in_the_greeting_can_be_set(tmp_path, smtp):
     key = "GATEPASS_REGISTRY__MAIL__SMTP__HELO_NAME"
-    with Office(tmp_path, env=smtp.env | {key: "gatepass.example.org"}) as site:
-        register(site, "Named")
+    env = DEBUG_LOG | BEHIND_PROXY | smtp.env | {key: "gatepass.example.org"}
+    with DevSite(tmp_path / "dev", env=env) as site:
+        register_named(site, "Named")
         assert smtp.wait_for("Named")[0].helo_name == "gatepass.example.org"
         done = site.cli("config", "check", env=smtp.env | {key: "a b\r\nRSET"}, check=False)
         assert "`registry.mail.smtp.helo_name` is not" in done.stderr
 
 
-def test_with_no_smtp_server_dev_writes_to_a_folder(office):
-    key = register(office, "Filed")
-    [message] = wait_until(lambda: office.mail(key), "the message")
+def test_with_no_smtp_server_dev_writes_to_a_folder(staff_site):
+    key = register_named(staff_site, "Filed")
+    [message] = wait_until(lambda: staff_site.mail(key), "the message")
     assert (message["To"], message["Subject"]) == ("staff@localhost", "Gateway registered: Filed")
     assert message["Date"].datetime and message["Message-ID"]

@@ -10,7 +10,8 @@ from pathlib import Path
 import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import load_ssh_public_identity
-from harness.clusters import Clusters
+from harness.clusters import AlpineAndBirch
+from harness.dev import DevSite
 from harness.gateway import private_pem, public_pem, query, rsa_key
 from harness.ldap import ALICE
 from harness.manual import Page, pages
@@ -27,7 +28,8 @@ ADDRESS = r"https://\S+/authorize\?\S+"
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
-    with Clusters(tmp_path_factory.mktemp("manual"), with_slurm=False) as site:
+    clusters = AlpineAndBirch(with_slurm=False)
+    with DevSite(tmp_path_factory.mktemp("manual") / "dev", clusters=clusters) as site:
         yield site
 
 

@@ -5,18 +5,18 @@ import time
 import pytest
 import requests
 from harness.campus import Campus
+from harness.dev import DevSite
 from harness.edge import Attempt
 from harness.gateway import query
 from harness.oauth2 import Client, get
 from harness.process import wait_until
 from harness.rpc import Service
-from harness.site import Dev
 from harness.user import Form
 
 
 @pytest.fixture(scope="module")
 def campus(tmp_path_factory):
-    with Dev(tmp_path_factory.mktemp("max-age") / "dev") as site, Campus(site) as campus:
+    with DevSite(tmp_path_factory.mktemp("max-age") / "dev") as site, Campus(site) as campus:
         site.cli("account", "add", "alice", "--no-password")
         always = campus.section("Always", max_age=0)
         others = campus.section("Easy") + campus.section("Unable", reauthenticates=False)

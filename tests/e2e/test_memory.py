@@ -5,9 +5,9 @@ import re
 from pathlib import Path
 
 import pytest
+from harness.dev import DevSite
 from harness.myproxy import ALICE
 from harness.process import wait_until
-from harness.site import Dev
 
 
 def holds(pid, pattern):
@@ -26,7 +26,7 @@ def holds(pid, pattern):
 
 @pytest.mark.root("only root can read the server's memory")
 def test_a_password_is_gone_from_memory_soon_after_the_sign_in(tmp_path, myproxy):
-    with Dev(tmp_path / "dev", *myproxy.flags(True)) as site:
+    with DevSite(tmp_path / "dev", *myproxy.flags(True)) as site:
         site.add_gateway().flow(ALICE)
         pid = site.process.child.pid
         assert holds(pid, site.url)

@@ -12,10 +12,10 @@ from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import ec
 from harness import grid
 from harness.by_hand import advice, alert, ledger, pem, seconds_left
+from harness.dev import DevSite
 from harness.gateway import certreq, problem, rsa_key
 from harness.myproxy import ALICE, BOB, MyProxy
 from harness.process import ROOT, run, wait_until
-from harness.site import Dev
 from harness.user import Form, sign_in
 
 CONNECTIONS = 2
@@ -51,7 +51,7 @@ def site(tmp_path_factory, server, roots):
         "GATEPASS_ISSUER__CONNECTIONS": CONNECTIONS,
         "GATEPASS_ISSUER__MYPROXY__CONNECT_SECONDS": 30,
     }
-    with Dev(tmp_path_factory.mktemp("site") / "dev", *flags, env=env) as dev:
+    with DevSite(tmp_path_factory.mktemp("site") / "dev", *flags, env=env) as dev:
         yield dev
 
 
@@ -203,7 +203,9 @@ def test_a_pinned_subject_replaces_the_hosts_name(tmp_path, server):
         "CN=myproxy/other.example,DC=example,DC=org",
     ]:
         pin = f'[{{ address = "{server.address}", subject = "{subject}" }}]'
-        with Dev(tmp_path / "dev", *flags, env={"GATEPASS_ISSUER__MYPROXY__SERVERS": pin}) as site:
+        with DevSite(
+            tmp_path / "dev", *flags, env={"GATEPASS_ISSUER__MYPROXY__SERVERS": pin}
+        ) as site:
             gateway = site.add_gateway()
             assert "not the pinned" in cause(gateway)
             with grid.serving_as(server, "pinned"):

@@ -5,9 +5,9 @@ import time
 import pytest
 from harness import grid
 from harness.by_hand import alert, ledger
+from harness.dev import DevSite
 from harness.myproxy import ALICE, MyProxy
 from harness.process import wait_until
-from harness.site import Dev
 from harness.user import sign_in
 
 REST = 2
@@ -35,7 +35,7 @@ def site(tmp_path_factory, first, second):
     flags = ["--myproxy", first.address, "--myproxy", second.address]
     settings = {"CONNECT": 2, "ANSWER": 3, "REST": REST}
     env = {f"GATEPASS_ISSUER__MYPROXY__{name}_SECONDS": value for name, value in settings.items()}
-    with Dev(folder / "dev", *flags, "--myproxy-trust", folder / "roots.pem", env=env) as dev:
+    with DevSite(folder / "dev", *flags, "--myproxy-trust", folder / "roots.pem", env=env) as dev:
         yield dev
 
 

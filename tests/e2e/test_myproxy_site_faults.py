@@ -10,10 +10,10 @@ import pytest
 import requests
 from harness import grid
 from harness.by_hand import alert, ledger
+from harness.dev import DevSite
 from harness.myproxy import ALICE, BOB, MyProxy
 from harness.oauth2 import RENEWABLE, Client, error
 from harness.process import free_port, wait_until
-from harness.site import Dev
 from harness.user import sign_in
 
 WRONG = (403, "The user name or password is not right.")
@@ -48,7 +48,7 @@ def site(tmp_path, first, second):
         "GATEPASS_TELEMETRY__LISTEN": f"127.0.0.1:{port}",
         "GATEPASS_ISSUER__MYPROXY__REST_SECONDS": 1,
     }
-    with Dev(tmp_path / "dev", *flags, "--myproxy", second.address, env=env) as dev:
+    with DevSite(tmp_path / "dev", *flags, "--myproxy", second.address, env=env) as dev:
         dev.private_url = f"http://127.0.0.1:{port}"
         yield dev
 

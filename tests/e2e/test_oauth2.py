@@ -7,11 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import requests
+from harness.dev import DevSite
 from harness.gateway import CALLBACK, certreq, form, problem, query, rsa_key
 from harness.myproxy import ALICE, BOB, MyProxy
 from harness.oauth2 import GETCERT, RENEWABLE, Client, error, get, leaf, refusal
 from harness.process import BINARY, ROOT, run
-from harness.site import Dev
 from harness.user import Form, sign_in
 
 HOUR = 3600
@@ -281,7 +281,7 @@ def test_each_feature_is_off_until_configured(tmp_path):
     def edit(pattern, replacement=""):
         dev.config.write_text(re.sub(pattern, replacement, dev.config.read_text()))
 
-    with Dev(tmp_path / "dev") as dev:
+    with DevSite(tmp_path / "dev") as dev:
         client = Client(dev, "--renewal-days", "7", "--ssh", "true")
         tokens = client.grant(dev.user, f"{RENEWABLE} ssh")
         assert client.getcert(client.renew(tokens)).status_code == 200

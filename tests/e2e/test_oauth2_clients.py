@@ -10,12 +10,12 @@ import jwt
 import pytest
 import requests
 from cryptography import x509
+from harness.dev import DevSite
 from harness.gateway import CALLBACK, certreq, query
 from harness.myproxy import ALICE
 from harness.oauth2 import GETCERT, RENEWABLE, Client, error, get, leaf
 from harness.process import wait_until
 from harness.recipe import Recipe
-from harness.site import Dev
 from harness.user import sign_in
 
 OLD_SCOPE = "edu.uiuc.ncsa.myproxy"
@@ -294,7 +294,7 @@ def test_an_id_token_can_be_verified_with_x5c_alone(site, client):
 
 
 def test_a_key_keeps_its_certificate_through_a_restart_and_a_rotation(tmp_path):
-    with Dev(tmp_path / "dev") as dev:
+    with DevSite(tmp_path / "dev") as dev:
         first = certificates(dev)
         assert first and certificates(dev) == first
         dev.restart()

@@ -9,10 +9,10 @@ import openapi_spec_validator
 import pytest
 import requests
 import yaml
+from harness.dev import DevSite
 from harness.gateway import CALLBACK, certreq, form, public_pem, query, rsa_key
 from harness.oauth2 import GETCERT, Client, account, get
 from harness.process import BINARY, ROOT, run
-from harness.site import Dev
 from harness.sshd import Key
 from harness.user import Form
 
@@ -103,7 +103,7 @@ def site(tmp_path_factory):
             '\n[clusters.alpine]\nhosts = ["alpine.example"]\nslurm.signing_keys = "s.key"\n'
         )
     run(BINARY, "--config", folder / "gatepass.toml", "slurm", "rotate-key", "--cluster", "alpine")
-    with Dev(folder) as dev:
+    with DevSite(folder) as dev:
         yield dev
 
 

@@ -21,10 +21,10 @@ from harness.by_hand import (
     signed,
     stored,
 )
+from harness.dev import DevSite
 from harness.gateway import Gateway, certreq, form, private_pem, problem, query, rsa_key
 from harness.myproxy import ALICE
 from harness.process import wait_until
-from harness.site import Dev
 from harness.user import Form, sign_in
 
 
@@ -125,7 +125,7 @@ def test_point_09_tokens_and_verifiers_have_at_least_128_varying_bits(gateway):
 
 def test_point_10_only_fresh_requests_of_known_gateways_take_up_bounded_room(tmp_path):
     env = {"GATEPASS_TRANSACTIONS__LIMITS__PENDING_PER_GATEWAY": 2}
-    with Dev(tmp_path / "dev", env=env) as site:
+    with DevSite(tmp_path / "dev", env=env) as site:
         gateway = site.add_gateway()
         assert Gateway(site, "stranger", gateway.key).initiate().status_code == 401
         assert Gateway(site, gateway.consumer_key, rsa_key("other")).initiate().status_code == 401

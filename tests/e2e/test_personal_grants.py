@@ -7,13 +7,16 @@ from urllib.parse import urlencode
 import pytest
 from authlib.oauth2.rfc7636 import create_s256_code_challenge
 from cryptography.hazmat.primitives.serialization import load_ssh_public_identity
-from harness.clusters import Clusters, config_error
+from harness.clusters import AlpineAndBirch, config_error
+from harness.dev import DevSite
+from harness.directory import Ldap
 from harness.gateway import certreq, query
 from harness.ldap import ALICE, ALPINE, BOB, LOCKED_BY_STAFF, Slapd, dn
 from harness.login import CLIENT_ID, Laptop, begin_device, enter_code, fingerprint, grant, post
 from harness.oauth2 import GETCERT, account, error, get
 from harness.pages import inspect
 from harness.sshd import Key
+from harness.staff import open_staff_pages
 from harness.user import sign_in
 from playwright.sync_api import expect
 
@@ -30,7 +33,8 @@ def directory(tmp_path_factory):
 @pytest.fixture(scope="module")
 def site(tmp_path_factory, directory):
     folder = tmp_path_factory.mktemp("personal")
-    with Clusters(folder, directory, with_slurm=False) as site:
+    ldap, clusters = Ldap(directory), AlpineAndBirch(with_slurm=False)
+    with DevSite(folder / "dev", ldap=ldap, clusters=clusters) as site:
         yield site
 
 
@@ -160,7 +164,7 @@ def test_it_is_named_by_its_computer_everywhere(page, site, key):
     entries = site.json("ledger", "--grant", listed["id"])
     assert len(entries) >= 2 and {entry["gateway_name"] for entry in entries} == {name}
 
-    site.open_staff_pages(page)
+    open_staff_pages(site, page)
     page.goto(f"{site.admin_url}/ledger?user=bob")
     inspect(page, "staff-ledger-computer")
     page.get_by_role("link", name=name).first.click()

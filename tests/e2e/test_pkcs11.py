@@ -7,10 +7,12 @@ import pytest
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 from harness.by_hand import pem
 from harness.clusters import slurmtoken
+from harness.dev import DevSite
 from harness.oauth2 import GETCERT, error, get, leaf
+from harness.pkcs11 import ALICE, Pkcs11
 from harness.process import BINARY, ROOT, run
 from harness.slurm import Slurm
-from harness.softhsm import ED25519, MODULE, P256, P384, P521, RSA, SoftHsm, Token, TokenSite
+from harness.softhsm import ED25519, MODULE, P256, P384, P521, RSA, SoftHsm, Token
 from harness.sshd import Key, Sshd
 from joserfc import jwt
 from joserfc.jwk import KeySet
@@ -39,8 +41,9 @@ def site(tmp_path_factory, token):
     keys = {id: {"ssh.ca_key": token.generate(id, kind)} for id, (kind, _) in SSH_KINDS.items()}
     keys["alpine"] = {"slurm.signing_keys": [token.generate(it, RSA) for it in ("slurm", "next")]}
     env = {CA_KEY: token.generate("x509", RSA), CA_CERT: token.self_signed("x509")}
-    with TokenSite(tmp_path_factory.mktemp("pkcs11"), token.hsm, keys, env) as site:
-        site.wait_for_keys(token, *SSH_KINDS, "slurm", "next", "x509")
+    pkcs11 = Pkcs11(token.hsm, keys)
+    with DevSite(tmp_path_factory.mktemp("pkcs11") / "dev", pkcs11=pkcs11, env=env) as site:
+        site.pkcs11.wait_for_keys(token, *SSH_KINDS, "slurm", "next", "x509")
         yield site
 
 
@@ -51,15 +54,15 @@ def client(site):
 
 def with_ca_key(site, value, *command):
     """Runs a command on a copy of the config in which the default cluster has this CA key."""
-    text, changed = site.plain_config, site.config.with_name("changed.toml")
+    text, changed = site.pkcs11.plain_config, site.config.with_name("changed.toml")
     assert '"issuer/ssh-ca.key"' in text
     changed.write_text(text.replace('"issuer/ssh-ca.key"', json.dumps(value)))
-    return run(BINARY, "--config", changed, *command, env=site.hsm.env, check=False)
+    return run(BINARY, "--config", changed, *command, env=site.pkcs11.hsm.env, check=False)
 
 
 @pytest.mark.parametrize("cluster", SSH_KINDS)
 def test_each_kind_of_ssh_ca_in_a_token_logs_in(site, client, tmp_path, cluster):
-    key = Key(tmp_path).certify(client, client.grant(site.alice, f"ssh:{cluster}"))
+    key = Key(tmp_path).certify(client, client.grant(ALICE, f"ssh:{cluster}"))
     shown = run("ssh-keygen", "-L", "-f", f"{key.path}-cert.pub").stdout
     assert f"(using {SSH_KINDS[cluster][1]})" in shown
     assert client.ledger("ssh-issued")[0]["ca"] in shown
@@ -71,7 +74,7 @@ def test_each_kind_of_ssh_ca_in_a_token_logs_in(site, client, tmp_path, cluster)
 def test_slurm_takes_a_token_that_the_first_key_of_a_list_signed(site, client):
     jwks = json.loads(site.cli("slurm", "jwks").stdout)
     assert [set(key) for key in jwks["keys"]] == [{"kty", "use", "alg", "kid", "n", "e"}] * 2
-    bought = slurmtoken(client, client.grant(site.alice, "slurm:alpine")).json()["token"]
+    bought = slurmtoken(client, client.grant(ALICE, "slurm:alpine")).json()["token"]
     decoded = jwt.decode(bought, KeySet.import_key_set(jwks), ["RS256"])
     assert (decoded.header["kid"], decoded.claims["sun"]) == (jwks["keys"][0]["kid"], "alice")
     with Slurm(site, "alpine") as slurm:
@@ -86,7 +89,7 @@ def test_no_route_of_the_edge_hands_out_an_ssh_ca_key(site, client, tmp_path):
     assert {"/clusters", "/jwks", "/krl", "/register"} <= routes
 
     # So that the revocation list has something in it.
-    tokens = client.grant(site.alice, "ssh:ed25519")
+    tokens = client.grant(ALICE, "ssh:ed25519")
     certificate = Key(tmp_path).certify(client, tokens).certificate
     client.revoke(tokens["access_token"])
     raw = certificate.signature_key().public_bytes(Encoding.Raw, PublicFormat.Raw)
@@ -172,7 +175,7 @@ def test_a_slurm_key_must_be_rsa_and_keys_in_a_token_are_not_rotated_by_command(
 
 def test_the_built_in_ca_signs_with_rsa_and_ecdsa_keys_in_a_token(site, client, token):
     def verify():
-        certificate = leaf(client.getcert(client.grant(site.alice, GETCERT)))
+        certificate = leaf(client.getcert(client.grant(ALICE, GETCERT)))
         flags = ["-x509_strict", "-purpose", "sslclient", "-CAfile", site.env[CA_CERT]]
         run("openssl", "verify", *flags, input=pem(certificate))
         return certificate.issuer.rfc4514_string()
@@ -184,15 +187,15 @@ def test_the_built_in_ca_signs_with_rsa_and_ecdsa_keys_in_a_token(site, client, 
 
 
 def test_a_key_of_another_certificate_and_a_shared_key_sign_nothing(site, client, token, tmp_path):
-    keys, env = site.keys, site.env
+    keys, env = site.pkcs11.keys, site.env
     site.env = env | {CA_KEY: token.uri("spare")}
     # The URIs differ, so only the token can say that the key is the same.
     same = token.uri("p256").replace("?", ";type=private?")
     try:
-        site.use({"p256": keys["p256"], "p384": {"ssh.ca_key": same}, "rsa": keys["rsa"]})
-        site.wait_for_keys(token, "p256", "rsa", "spare")
+        site.pkcs11.use({"p256": keys["p256"], "p384": {"ssh.ca_key": same}, "rsa": keys["rsa"]})
+        site.pkcs11.wait_for_keys(token, "p256", "rsa", "spare")
         tokens, key = (
-            client.grant(site.alice, f"{GETCERT} ssh:p256 ssh:p384 ssh:rsa"),
+            client.grant(ALICE, f"{GETCERT} ssh:p256 ssh:p384 ssh:rsa"),
             Key(tmp_path),
         )
         replies = [client.sshcert(tokens, key.public, cluster=id) for id in ("p384", "p256")]
@@ -206,4 +209,4 @@ def test_a_key_of_another_certificate_and_a_shared_key_sign_nothing(site, client
             assert words in said
     finally:
         site.env = env
-        site.use(keys)
+        site.pkcs11.use(keys)

@@ -4,9 +4,11 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from harness.dev import DevSite
 from harness.oauth2 import GETCERT, error, get, leaf
+from harness.pkcs11 import ALICE, Pkcs11
 from harness.process import wait_until
-from harness.softhsm import P256, Shim, SoftHsm, Token, TokenSite
+from harness.softhsm import P256, Shim, SoftHsm, Token
 from harness.sshd import Key
 
 EVERYTHING = f"{GETCERT} ssh ssh:alpine ssh:birch offline_access"
@@ -32,7 +34,8 @@ def site(tmp_path_factory, token, shim):
     keys = {each.label: {"ssh.ca_key": each.generate("ssh")} for each in (token, birch)}
     env = {"GATEPASS_ISSUER__BUILTIN__CA__KEY": token.generate("x509", P256)}
     env["GATEPASS_ISSUER__BUILTIN__CA__CERT"] = token.self_signed("x509")
-    with TokenSite(tmp_path_factory.mktemp("faults"), token.hsm, keys, env) as site:
+    pkcs11 = Pkcs11(token.hsm, keys)
+    with DevSite(tmp_path_factory.mktemp("faults") / "dev", pkcs11=pkcs11, env=env) as site:
         site.birch = birch
         yield site
         assert token.pin not in site.log and birch.pin not in site.log
@@ -51,17 +54,17 @@ def key(tmp_path):
 @pytest.fixture
 def tokens(site, client, token):
     wait_for_tokens(site, token)
-    return client.grant(site.alice, EVERYTHING)
+    return client.grant(ALICE, EVERYTHING)
 
 
 def wait_for_tokens(site, token):
-    site.wait_for_keys(token, "ssh", "x509")
-    site.wait_for_keys(site.birch, "ssh")
+    site.pkcs11.wait_for_keys(token, "ssh", "x509")
+    site.pkcs11.wait_for_keys(site.birch, "ssh")
 
 
 def check_the_rest_is_quick(site, client, key):
     started = time.monotonic()
-    tokens = client.renew(client.grant(site.alice, EVERYTHING))
+    tokens = client.renew(client.grant(ALICE, EVERYTHING))
     key.certify(client, tokens, cluster="default")
     assert "alpine" in [cluster["id"] for cluster in get(site, "/clusters").json()]
     assert site.is_ready()
@@ -73,7 +76,7 @@ def test_a_lost_token_gives_503_and_is_picked_up_again(site, client, token, toke
         for _ in range(2):
             assert error(client.sshcert(tokens, key.public, cluster="alpine")) == UNAVAILABLE
             assert error(client.getcert(tokens)) == UNAVAILABLE
-        assert site.token_up(token, "ssh") == site.token_up(token, "x509") == 0
+        assert site.pkcs11.token_up(token, "ssh") == site.pkcs11.token_up(token, "x509") == 0
         assert "a token cannot sign" in site.log
         check_the_rest_is_quick(site, client, key)
     wait_for_tokens(site, token)
@@ -97,7 +100,7 @@ def test_a_token_that_is_absent_at_the_start_spoils_no_other(site, client, token
         site.restart()
         check_the_rest_is_quick(site, client, key)
         assert error(client.sshcert(tokens, key.public, cluster="alpine")) == UNAVAILABLE
-        grants = [client.grant(site.alice, EVERYTHING) for _ in range(3)]
+        grants = [client.grant(ALICE, EVERYTHING) for _ in range(3)]
         with ThreadPoolExecutor(3) as pool:
             seen = set().union(*pool.map(renew_for_a_while, grants))
         assert seen == {("alpine", 503), ("birch", 200)}
@@ -108,7 +111,7 @@ def test_a_token_that_is_absent_at_the_start_spoils_no_other(site, client, token
 def test_a_signature_that_fails_is_in_the_ledger_and_spends_nothing(site, shim, token, key):
     wait_for_tokens(site, token)
     client = site.client()
-    tokens = client.grant(site.alice, "ssh:alpine")
+    tokens = client.grant(ALICE, "ssh:alpine")
     with shim.made_to("fail"):
         assert error(client.sshcert(tokens, key.public)) == UNAVAILABLE
     [recorded], [unfinished] = client.ledger("ssh-issued"), client.ledger("unfinished")
@@ -125,7 +128,7 @@ def test_a_slow_token_still_signs(client, shim, tokens, key):
 
 
 def test_a_hung_token_gives_503_and_blocks_nothing_else(site, client, shim, token, tokens, key):
-    grants = [tokens, *(client.grant(site.alice, EVERYTHING) for _ in range(7))]
+    grants = [tokens, *(client.grant(ALICE, EVERYTHING) for _ in range(7))]
     before = shim.count("waiting")
     with shim.made_to("hang"), ThreadPoolExecutor(9) as pool:
         replies = [pool.submit(client.sshcert, it, key.public, cluster="alpine") for it in grants]
@@ -137,7 +140,7 @@ def test_a_hung_token_gives_503_and_blocks_nothing_else(site, client, shim, toke
 
         again = client.sshcert(tokens, key.public, cluster="alpine")
         assert error(again) == UNAVAILABLE and again.elapsed.total_seconds() < PATIENCE - 1
-        assert site.token_up(token, "ssh") == 0
+        assert site.pkcs11.token_up(token, "ssh") == 0
         assert shim.count("waiting") == before + 2, "calls must not pile up in the token"
     wait_for_tokens(site, token)
     for each in grants:
@@ -166,7 +169,7 @@ def test_a_wrong_pin_is_tried_once_and_a_corrected_file_is_read(site, client, sh
     with site.birch.lost():
         try:
             site.start()
-            tokens, end = client.grant(site.alice, EVERYTHING), time.monotonic() + 2.5
+            tokens, end = client.grant(ALICE, EVERYTHING), time.monotonic() + 2.5
             while time.monotonic() < end:
                 assert error(client.sshcert(tokens, key.public, cluster="alpine")) == UNAVAILABLE
                 assert error(client.getcert(tokens)) == UNAVAILABLE

@@ -4,8 +4,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from harness.clusters import slurmtoken
+from harness.dev import DevSite
 from harness.oauth2 import error
-from harness.softhsm import ED25519, P256, RSA, Shim, SoftHsm, Token, TokenSite
+from harness.pkcs11 import ALICE, Pkcs11
+from harness.softhsm import ED25519, P256, RSA, Shim, SoftHsm, Token
 from harness.sshd import Key
 
 KINDS = {"ed25519": ED25519, "p256": P256, "rsa": RSA}
@@ -27,7 +29,7 @@ def site(tmp_path_factory, token):
     keys = {id: {"ssh.ca_key": token.generate(id, it, "--always-auth")} for id, it in KINDS.items()}
     keys["rsa"]["slurm.signing_keys"] = token.generate("slurm", RSA, "--always-auth")
     keys["plain"] = {"ssh.ca_key": token.generate("plain")}
-    with TokenSite(tmp_path_factory.mktemp("habits"), token.hsm, keys) as site:
+    with DevSite(tmp_path_factory.mktemp("habits") / "dev", pkcs11=Pkcs11(token.hsm, keys)) as site:
         yield site
         assert token.pin not in site.all_that_it_shows()
 
@@ -38,16 +40,16 @@ def client(site):
 
 
 def test_each_kind_of_key_that_always_authenticates_signs_again_and_again(site, client, tmp_path):
-    grants = [client.grant(site.alice, f"ssh:{cluster}") for cluster in [*KINDS, "plain"] * 2]
+    grants = [client.grant(ALICE, f"ssh:{cluster}") for cluster in [*KINDS, "plain"] * 2]
     with ThreadPoolExecutor(4) as pool:
         keys = list(pool.map(lambda tokens: Key(tmp_path).certify(client, tokens), grants))
     assert len({key.certificate.serial for key in keys}) == 8
-    assert slurmtoken(client, client.grant(site.alice, "slurm:rsa")).json()["username"] == "alice"
+    assert slurmtoken(client, client.grant(ALICE, "slurm:rsa")).json()["username"] == "alice"
 
 
 def test_a_wrong_pin_for_a_signature_is_tried_once(site, client, shim, token, tmp_path):
-    site.wait_for_keys(token, *KINDS, "slurm", "plain")
-    tokens, key = client.grant(site.alice, "ssh:p256"), Key(tmp_path)
+    site.pkcs11.wait_for_keys(token, *KINDS, "slurm", "plain")
+    tokens, key = client.grant(ALICE, "ssh:p256"), Key(tmp_path)
     before = shim.count("logins")
     token.pin_file.write_text("not the PIN\n")
     try:
@@ -62,5 +64,5 @@ def test_a_wrong_pin_for_a_signature_is_tried_once(site, client, shim, token, tm
 def test_a_token_with_no_read_only_sessions_signs(site, client, shim, tmp_path):
     with shim.made_to("rw-only"):
         site.restart()
-        key = Key(tmp_path).certify(client, client.grant(site.alice, "ssh:plain"))
+        key = Key(tmp_path).certify(client, client.grant(ALICE, "ssh:plain"))
     assert key.certificate.valid_principals == [b"alice"]

@@ -6,9 +6,9 @@ import re
 import pytest
 import requests
 from harness.campus import KEY_ID, Campus
+from harness.dev import DevSite
 from harness.gateway import query, rsa_key
 from harness.oauth2 import Client
-from harness.site import Dev
 from harness.user import Form
 
 ALICE, BOB = "alice@campus.example", "bob@campus.example"
@@ -37,7 +37,7 @@ PROVIDERS = {
 
 @pytest.fixture(scope="module")
 def campus(tmp_path_factory):
-    with Dev(tmp_path_factory.mktemp("habits") / "dev") as site, Campus(site, PEOPLE) as campus:
+    with DevSite(tmp_path_factory.mktemp("habits") / "dev") as site, Campus(site, PEOPLE) as campus:
         for name in ("alice", "Alice", "bob"):
             site.cli("account", "add", name, "--no-password", check=False)
         site.restart("".join(campus.section(name, **keys) for name, keys in PROVIDERS.items()))

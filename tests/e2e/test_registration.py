@@ -16,10 +16,10 @@ from cryptography.hazmat.primitives.serialization import (
     PrivateFormat,
     PublicFormat,
 )
+from harness.dev import DevSite
 from harness.gateway import Gateway, private_pem, problem, public_pem, rsa_key
-from harness.staff import Office, registration
-
-pytest_plugins = ["harness.staff"]
+from harness.registration import register, registration
+from harness.settings import BEHIND_PROXY, DEBUG_LOG
 
 KEY = rsa_key("gateway")
 PEM = public_pem(KEY)
@@ -73,40 +73,40 @@ PRIVATE = {
 }
 
 
-def stored(office, reply):
+def stored(staff_site, reply):
     assert reply.status == 200, reply.by_id
-    return office.json("gateway", "show", reply.by_id["consumer-key"])
+    return staff_site.json("gateway", "show", reply.by_id["consumer-key"])
 
 
-def add_from_file(office, file, content):
+def add_from_file(staff_site, file, content):
     file.write_bytes(content)
     fields = registration(public_key=file).items()
     flags = [f"--{name.replace('_', '-')}={value}" for name, value in fields]
-    return office.cli("gateway", "add", "--json", *flags, check=False)
+    return staff_site.cli("gateway", "add", "--json", *flags, check=False)
 
 
-def test_a_new_gateway_is_pending_and_is_refused(office):
+def test_a_new_gateway_is_pending_and_is_refused(staff_site):
     fields = registration()
-    reply = office.register(**fields)
-    record = stored(office, reply)
+    reply = register(staff_site, **fields)
+    record = stored(staff_site, reply)
     assert {name: record[name] for name in fields} == fields
     assert (record["status"], record["approver"]) == ("pending", "")
     assert record["key_fingerprint"] in reply.text
     assert "What happens next" in reply.text
-    refusal = Gateway(office, record["consumer_key"], KEY).initiate()
+    refusal = Gateway(staff_site, record["consumer_key"], KEY).initiate()
     assert problem(refusal) == (401, "consumer_key_refused")
 
 
 @pytest.mark.parametrize("mishap", MISHAPS)
 @pytest.mark.parametrize("form", FORMS)
-def test_a_pasted_key_is_found(office, form, mishap):
-    reply = office.register(public_key=MISHAPS[mishap](FORMS[form]))
-    assert stored(office, reply)["public_key"] == PEM
+def test_a_pasted_key_is_found(staff_site, form, mishap):
+    reply = register(staff_site, public_key=MISHAPS[mishap](FORMS[form]))
+    assert stored(staff_site, reply)["public_key"] == PEM
 
 
 @pytest.mark.parametrize("form", FILES)
-def test_a_saved_key_is_found(office, tmp_path, form):
-    added = add_from_file(office, tmp_path / "key", FILES[form])
+def test_a_saved_key_is_found(staff_site, tmp_path, form):
+    added = add_from_file(staff_site, tmp_path / "key", FILES[form])
     assert PEM.replace("\n", "\\n") in added.stdout, added.stderr
 
 
@@ -114,19 +114,19 @@ def test_a_saved_key_is_found(office, tmp_path, form):
     ("field", "form"),
     [("public_key", form) for form in PRIVATE] + [("name", "PKCS#8"), ("email", "no armour")],
 )
-def test_a_private_key_is_refused_and_never_kept_or_shown(office, field, form):
-    reply = office.register(**{field: PRIVATE[form]})
+def test_a_private_key_is_refused_and_never_kept_or_shown(staff_site, field, form):
+    reply = register(staff_site, **{field: PRIVATE[form]})
     assert (reply.status, reply.invalid) == (400, [field])
     assert "private key" in reply.by_id[f"{field}-error"]
     secret_line = PRIVATE[form].splitlines()[-4]
     assert secret_line not in reply.text
-    kept = office.everything_kept()
+    kept = staff_site.everything_kept()
     assert secret_line.encode() not in kept
     assert SECRET.private_numbers().p.to_bytes(128) not in kept
 
 
-def test_a_private_key_is_not_shown_again_when_another_field_is_wrong(office):
-    reply = office.register(email="nobody", public_key=PRIVATE["PKCS#8"])
+def test_a_private_key_is_not_shown_again_when_another_field_is_wrong(staff_site):
+    reply = register(staff_site, email="nobody", public_key=PRIVATE["PKCS#8"])
     assert "private key" in reply.by_id["public_key-error"]
     assert reply.by_id["public_key"].strip() == ""
 
@@ -139,8 +139,8 @@ def test_a_private_key_is_not_shown_again_when_another_field_is_wrong(office):
     ],
     ids=["DER", "UTF-16"],
 )
-def test_a_file_with_a_private_key_is_refused(office, tmp_path, content):
-    refused = add_from_file(office, tmp_path / "private.key", content)
+def test_a_file_with_a_private_key_is_refused(staff_site, tmp_path, content):
+    refused = add_from_file(staff_site, tmp_path / "private.key", content)
     assert (refused.returncode, refused.stdout) == (1, "")
     assert "private.key: this is a private key" in refused.stderr
 
@@ -171,9 +171,9 @@ MISTAKES = {
 
 
 @pytest.mark.parametrize(("field", "value", "reason"), MISTAKES.values(), ids=MISTAKES)
-def test_a_mistake_is_marked_and_what_was_typed_is_kept(office, field, value, reason):
+def test_a_mistake_is_marked_and_what_was_typed_is_kept(staff_site, field, value, reason):
     typed = registration(**{field: value})
-    reply = office.register(**typed)
+    reply = register(staff_site, **typed)
     assert (reply.status, reply.invalid) == (400, [field])
     assert reason in reply.by_id[f"{field}-error"]
     assert {name: reply.by_id[name].removeprefix("\n") for name in typed} == typed
@@ -182,46 +182,47 @@ def test_a_mistake_is_marked_and_what_was_typed_is_kept(office, field, value, re
 @pytest.mark.parametrize(
     "name", ["地震波ポータル", "بوابة العلوم", "Πύλη Ω", "विज्ञान द्वार", "Café 🧬"]
 )
-def test_a_name_in_any_script_is_kept_and_found(office, name):
-    key = stored(office, office.register(name=name))["consumer_key"]
-    found = office.json("gateway", "list", "--search", name.upper())
+def test_a_name_in_any_script_is_kept_and_found(staff_site, name):
+    key = stored(staff_site, register(staff_site, name=name))["consumer_key"]
+    found = staff_site.json("gateway", "list", "--search", name.upper())
     assert [(each["consumer_key"], each["name"]) for each in found] == [(key, name)]
 
 
-def test_staff_are_warned_of_a_repeated_name(office):
-    assert not stored(office, office.register(name="Protein Portal"))["name_repeated"]
-    second = stored(office, office.register(name="ＰＲＯＴＥＩＮ-portal"))
+def test_staff_are_warned_of_a_repeated_name(staff_site):
+    assert not stored(staff_site, register(staff_site, name="Protein Portal"))["name_repeated"]
+    second = stored(staff_site, register(staff_site, name="ＰＲＯＴＥＩＮ-portal"))
     assert second["name_repeated"]
-    listed = office.cli("gateway", "list", "--search", second["consumer_key"]).stdout
+    listed = staff_site.cli("gateway", "list", "--search", second["consumer_key"]).stdout
     assert "another gateway has this name" in listed
-    office.wait_for_empty_outbox()
-    [message] = office.mail(second["consumer_key"])
+    staff_site.wait_for_empty_outbox()
+    [message] = staff_site.mail(second["consumer_key"])
     assert "another gateway has the same name" in message.get_content()
 
 
-def test_a_form_sent_twice_makes_one_gateway(office):
+def test_a_form_sent_twice_makes_one_gateway(staff_site):
     fields = registration()
-    keys = {office.register(**fields).by_id["consumer-key"] for _ in range(2)}
-    listed = office.json("gateway", "list", "--search", fields["name"])
+    keys = {register(staff_site, **fields).by_id["consumer-key"] for _ in range(2)}
+    listed = staff_site.json("gateway", "list", "--search", fields["name"])
     assert [each["consumer_key"] for each in listed] == list(keys)
 
 
 def test_the_limits_are_60_an_hour_from_an_address_and_100_pending(tmp_path):
-    with Office(tmp_path) as office, ThreadPoolExecutor(4) as pool:
+    env = DEBUG_LOG | BEHIND_PROXY
+    with DevSite(tmp_path / "dev", env=env) as staff_site, ThreadPoolExecutor(4) as pool:
 
         def statuses(address, count):
-            return sorted(pool.map(lambda _: office.register(address).status, range(count)))
+            return sorted(pool.map(lambda _: register(staff_site, address).status, range(count)))
 
         assert statuses("192.0.2.1", 64) == [200] * 60 + [429] * 4
-        refused = office.register("192.0.2.1", name="Kept")
+        refused = register(staff_site, "192.0.2.1", name="Kept")
         assert "60 registrations in an hour" in refused.text
         assert refused.by_id["name"] == "Kept"
         assert 3000 < int(refused.headers["Retry-After"]) <= 3600
 
-        office.sql("registry", "UPDATE clients SET created_at = created_at - 3600")
+        staff_site.sql("registry", "UPDATE clients SET created_at = created_at - 3600")
         assert statuses("192.0.2.1", 44) == [200] * 40 + [429] * 4
-        assert "100 registrations are waiting" in office.register("192.0.2.2").text
+        assert "100 registrations are waiting" in register(staff_site, "192.0.2.2").text
 
-        waiting = office.json("gateway", "list", "--status", "pending")
-        office.cli("gateway", "reject", waiting[0]["consumer_key"])
+        waiting = staff_site.json("gateway", "list", "--status", "pending")
+        staff_site.cli("gateway", "reject", waiting[0]["consumer_key"])
         assert statuses("192.0.2.2", 2) == [200, 429]

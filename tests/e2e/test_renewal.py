@@ -5,11 +5,11 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 
 import pytest
+from harness.dev import DevSite
 from harness.gateway import query
 from harness.myproxy import ALICE, BOB
 from harness.oauth2 import GETCERT, RENEWABLE, Client, account, error, get, leaf, refusal
 from harness.pages import inspect
-from harness.site import Dev
 from harness.user import Form, sign_in
 from playwright.sync_api import expect
 
@@ -21,7 +21,7 @@ GRACE = 3
 def site(tmp_path_factory, myproxy):
     """Not the shared one, since these tests suspend its users."""
     env = {"GATEPASS_TRANSACTIONS__LIMITS__REFRESH_GRACE_SECONDS": GRACE}
-    with Dev(tmp_path_factory.mktemp("renewal") / "dev", *myproxy.flags(True), env=env) as dev:
+    with DevSite(tmp_path_factory.mktemp("renewal") / "dev", *myproxy.flags(True), env=env) as dev:
         yield dev
 
 

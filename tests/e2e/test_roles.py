@@ -7,11 +7,11 @@ import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from harness import grid
 from harness.by_hand import ledger
+from harness.dev import DevSite
 from harness.gateway import query
 from harness.myproxy import ALICE, MyProxy
 from harness.process import run, wait_until
 from harness.rpc import CHECK, Service, failure
-from harness.site import Dev
 from harness.user import sign_in
 
 HOLDERS = ["edge", "registry", "transactions", "issuer", "admin-ui", "admins/dev"]
@@ -64,7 +64,7 @@ def server(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory, server):
-    with Dev(tmp_path_factory.mktemp("roles") / "dev", *server.flags()) as dev:
+    with DevSite(tmp_path_factory.mktemp("roles") / "dev", *server.flags()) as dev:
         yield dev
 
 

@@ -9,7 +9,7 @@ from harness.gateway import query
 from harness.myproxy import ALICE
 from harness.oauth2 import Client, error, leaf
 from harness.sshd import Key
-from harness.tampering import EVERYTHING, SealedSite, alarms, ssh_certificate
+from harness.tampering import EVERYTHING, alarms, sealed_site, ssh_certificate
 from harness.user import Form
 
 TIGHT = {
@@ -25,7 +25,7 @@ LOOSE = dict(zip(TIGHT, ["0", "false", "", "", "true", "true"], strict=True))
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
-    with SealedSite(tmp_path_factory.mktemp("terms")) as site:
+    with sealed_site(tmp_path_factory.mktemp("terms")) as site:
         site.start()
         yield site
         assert alarms(site) == 0

@@ -9,11 +9,11 @@ from harness.oauth2 import error
 from harness.process import wait_until
 from harness.records import Grant, add_oauth2_gateway
 from harness.tampering import (
-    SealedSite,
     alarms,
     change_grant,
     grant_of,
     seal,
+    sealed_site,
     seals_check,
     verify,
     wait_until_signed,
@@ -24,7 +24,7 @@ from harness.user import Form
 @pytest.fixture
 def pair(tmp_path, postgres):
     """Two replicas of each component."""
-    with SealedSite(tmp_path, postgres, replicas=2) as site:
+    with sealed_site(tmp_path, postgres, replicas=2) as site:
         site.start()
         yield site
 
@@ -64,7 +64,7 @@ def test_rotating_twice_loses_no_grant_and_no_checkpoint(pair):
 
 
 def test_an_issuer_that_has_lost_its_keys_issues_nothing(tmp_path):
-    with SealedSite(tmp_path) as site:
+    with sealed_site(tmp_path) as site:
         site.start()
         issuer, grant = site.issuer, Grant(*add_oauth2_gateway(site), ALICE)
         forged = Grant(*add_oauth2_gateway(site), ALICE)

@@ -12,12 +12,12 @@ from harness.oauth2 import GETCERT, Client, error, refusal
 from harness.sshd import Key
 from harness.tampering import (
     EVERYTHING,
-    SealedSite,
     blob,
     change_grant,
     copy_row,
     grant_of,
     noticed,
+    sealed_site,
     sql,
     ssh_certificate,
     stored_hash,
@@ -31,7 +31,7 @@ UNTRUSTED = "cannot be trusted"
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory, postgres):
-    with SealedSite(tmp_path_factory.mktemp("seals"), postgres) as site:
+    with sealed_site(tmp_path_factory.mktemp("seals"), postgres) as site:
         site.start()
         yield site
 

@@ -1,7 +1,8 @@
 """Certificates that sites really give their servers, and what is said of those that are refused."""
 
 import pytest
-from harness.directory import Centre, attempt, doctor, failure, init
+from harness.dev import DevSite
+from harness.directory import Ldap, attempt, doctor, failure, init
 from harness.ldap import ALICE, Slapd
 from harness.process import run
 
@@ -26,7 +27,8 @@ def self_sign(directory, *flags, at="now"):
 @pytest.mark.parametrize("flags", [[], NAMED], ids=["no name", "a name"])
 def test_a_certificate_from_openssl_req_is_trusted_exactly(tmp_path, directory, flags):
     urls = [directory.url, directory.starttls_url]
-    with Centre(tmp_path, *directory.flags(*urls, ca=self_sign(directory, *flags))) as site:
+    ldap = Ldap(directory, *urls, ca=self_sign(directory, *flags))
+    with DevSite(tmp_path / "dev", ldap=ldap) as site:
         client = site.client()
         assert attempt(client, ALICE).status_code == 303
         assert {each["status"] for each in doctor(site).values()} == {"ok"}

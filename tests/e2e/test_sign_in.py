@@ -4,9 +4,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from harness.by_hand import alert, asks_for_password, encode, ledger, load, send
+from harness.dev import DevSite
 from harness.gateway import problem, query
 from harness.myproxy import ALICE, BOB, MyProxy
-from harness.site import Dev
 from harness.user import Form, sign_in
 
 HELP = 'href="https://gateway.example/help"'
@@ -33,7 +33,7 @@ def strict(tmp_path_factory, own_ca):
         "GATEPASS_TRANSACTIONS__LIMITS__FAILURES_PER_NAME": PER_NAME,
         "GATEPASS_TRANSACTIONS__LIMITS__FAILURES_PER_ADDRESS": PER_ADDRESS,
     }
-    with Dev(folder / "dev", *own_ca.flags(), env=env) as dev:
+    with DevSite(folder / "dev", *own_ca.flags(), env=env) as dev:
         yield dev
 
 

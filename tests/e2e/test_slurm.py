@@ -5,7 +5,8 @@ import time
 from datetime import datetime
 
 import pytest
-from harness.clusters import Clusters, config_error, replaced, slurmtoken
+from harness.clusters import AlpineAndBirch, config_error, replaced, slurmtoken
+from harness.dev import DevSite
 from harness.gateway import query
 from harness.ldap import ALICE, BOB
 from harness.oauth2 import error, get
@@ -19,7 +20,8 @@ RENEWABLE = "slurm:alpine offline_access"
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
     env = {"GATEPASS_SSH__REFUSE": '["daemon"]'}
-    with Clusters(tmp_path_factory.mktemp("slurm"), env=env) as site:
+    clusters = AlpineAndBirch()
+    with DevSite(tmp_path_factory.mktemp("slurm") / "dev", clusters=clusters, env=env) as site:
         yield site
 
 
@@ -191,7 +193,7 @@ def test_the_ledger_has_the_jti_and_nothing_keeps_the_token(site, client):
 def test_a_shared_key_is_refused_at_the_start_and_after_a_reload(site, client, other, words):
     assert words in config_error(site, "alpine.slurm.key", other)
 
-    own, tokens = site.file("alpine", "slurm.key"), client.grant(ALICE, "slurm:alpine")
+    own, tokens = site.clusters.file("alpine", "slurm.key"), client.grant(ALICE, "slurm:alpine")
     # Slurm would trust every key in the file, and not only the one that signs.
     with replaced(site, own, own.read_bytes() + own.with_name(other).read_bytes()):
         assert error(slurmtoken(client, tokens)) == (503, "temporarily_unavailable")

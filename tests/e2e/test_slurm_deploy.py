@@ -7,7 +7,8 @@ import shutil
 import time
 
 import pytest
-from harness.clusters import Clusters, slurmtoken
+from harness.clusters import AlpineAndBirch, slurmtoken
+from harness.dev import DevSite
 from harness.ldap import ALICE
 from harness.manual import Page
 from harness.process import BINARY, ROOT, run, wait_until
@@ -25,7 +26,8 @@ needs_slurm = pytest.mark.root("slurmd needs root")
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
-    with Clusters(tmp_path_factory.mktemp("slurm-deploy")) as site:
+    clusters = AlpineAndBirch()
+    with DevSite(tmp_path_factory.mktemp("slurm-deploy") / "dev", clusters=clusters) as site:
         yield site
 
 

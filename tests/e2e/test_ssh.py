@@ -6,11 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 
 import pytest
+from harness.dev import DevSite
 from harness.gateway import query
 from harness.myproxy import ALICE, BOB
 from harness.oauth2 import GETCERT, Client, account, error, get
 from harness.pages import inspect
-from harness.site import Dev
 from harness.sshd import Key, Sshd
 
 HOUR = 3600
@@ -19,14 +19,14 @@ HOUR = 3600
 @pytest.fixture(scope="module")
 def site(tmp_path_factory, myproxy):
     """Without the retriever's credential, which SSH does not need."""
-    with Dev(tmp_path_factory.mktemp("ssh") / "dev", *myproxy.flags()) as dev:
+    with DevSite(tmp_path_factory.mktemp("ssh") / "dev", *myproxy.flags()) as dev:
         yield dev
 
 
 @pytest.fixture(scope="module")
 def strict_site(tmp_path_factory):
     env = {"GATEPASS_SSH__REFUSE": '["backup"]', "GATEPASS_SSH__MAX_HOURS": 72}
-    with Dev(tmp_path_factory.mktemp("ssh-strict") / "dev", env=env) as dev:
+    with DevSite(tmp_path_factory.mktemp("ssh-strict") / "dev", env=env) as dev:
         yield dev
 
 

@@ -3,10 +3,10 @@
 from pathlib import Path
 
 import pytest
+from harness.dev import DevSite
 from harness.oauth2 import Client
 from harness.process import run
 from harness.security_key import SecurityKey
-from harness.site import Dev
 from harness.sshd import Key, Sshd
 
 PASSWORD = "a long password"
@@ -14,7 +14,7 @@ PASSWORD = "a long password"
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
-    with Dev(tmp_path_factory.mktemp("ssh-keys") / "dev") as dev:
+    with DevSite(tmp_path_factory.mktemp("ssh-keys") / "dev") as dev:
         dev.cli("account", "add", "bob", input=PASSWORD)
         dev.restart()
         yield dev

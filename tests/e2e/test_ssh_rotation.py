@@ -6,8 +6,10 @@ import time
 
 import pytest
 from harness.clusters import new_ca_key
+from harness.dev import DevSite
+from harness.pkcs11 import Pkcs11
 from harness.process import run, wait_until
-from harness.softhsm import P256, SoftHsm, Token, TokenSite
+from harness.softhsm import P256, SoftHsm, Token
 from harness.sshd import Key, Sshd, fetch_krl
 
 HOUR = 3600
@@ -18,7 +20,7 @@ def site(tmp_path_factory):
     folder = tmp_path_factory.mktemp("rotation")
     new_ca_key(folder / "alpine.key")
     keys = {"alpine": {"ssh.ca_key": str(folder / "alpine.key")}}
-    with TokenSite(folder, SoftHsm(folder / "softhsm"), keys) as site:
+    with DevSite(folder / "dev", pkcs11=Pkcs11(SoftHsm(folder / "softhsm"), keys)) as site:
         yield site
 
 
@@ -31,7 +33,7 @@ class Logins:
 
     def certify(self):
         key = Key(self.folder)
-        key.tokens = self.client.grant(self.site.alice, f"ssh:{self.cluster}")
+        key.tokens = self.client.grant(self.ALICE, f"ssh:{self.cluster}")
         key.certify(self.client, key.tokens)
         shown = run("ssh-keygen", "-L", "-f", f"{key.path}-cert.pub").stdout
         key.ca = re.search(r"Signing CA: \S+ (\S+)", shown)[1]
@@ -132,11 +134,11 @@ def test_a_file_of_several_keys_is_read_as_an_editor_may_save_it(site, tmp_path)
 
 def test_a_list_moves_the_ca_from_a_file_to_a_token_with_no_failed_login(site, tmp_path):
     def use(*keys):
-        site.use({"alpine": {"ssh.ca_key": keys}})
-        site.wait_for_keys(token, "ssh")
+        site.pkcs11.use({"alpine": {"ssh.ca_key": keys}})
+        site.pkcs11.wait_for_keys(token, "ssh")
 
-    token = Token(site.hsm, "ca")
-    file, uri = site.keys["alpine"]["ssh.ca_key"], token.generate("ssh", P256)
+    token = Token(site.pkcs11.hsm, "ca")
+    file, uri = site.pkcs11.keys["alpine"]["ssh.ca_key"], token.generate("ssh", P256)
     with Sshd(site, "alpine") as sshd:
         logins = Logins(site, sshd, "alpine", tmp_path)
         [in_file] = logins.install()

@@ -5,11 +5,16 @@ import re
 import time
 
 import pytest
+from harness.addresses import initiate_from
+from harness.dev import DevSite
 from harness.gateway import CALLBACK, Gateway, private_pem, public_pem, rsa_key
 from harness.myproxy import ALICE, BOB
+from harness.oauth2 import approve_by_hand
 from harness.pages import inspect
 from harness.process import wait_until
-from harness.staff import Office, initiate_from
+from harness.registration import register
+from harness.settings import BEHIND_PROXY, DEBUG_LOG
+from harness.staff import open_staff_pages
 from harness.user import sign_in
 from playwright.sync_api import expect
 
@@ -28,8 +33,9 @@ def failed(days_ago):
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory, myproxy):
-    with Office(tmp_path_factory.mktemp("pages"), *myproxy.flags(True)) as office:
-        yield office
+    env = DEBUG_LOG | BEHIND_PROXY
+    with DevSite(tmp_path_factory.mktemp("pages") / "dev", *myproxy.flags(True), env=env) as site:
+        yield site
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -53,7 +59,7 @@ def flood(site):
         forger.initiate()
     for name, host in ("Seismic Hazard Hub", "seismic"), ("Coastal flood portal", "flood"):
         urls = {"home_url": f"https://{host}.example/", "error_url": f"https://{host}.example/help"}
-        site.register(name=name, email=f"ops@{host}.example", **urls)
+        register(site, name=name, email=f"ops@{host}.example", **urls)
     return gateway
 
 
@@ -61,7 +67,7 @@ def flood(site):
 def page(chromium, site):
     with chromium.new_context(ignore_https_errors=True, base_url=site.admin_url) as context:
         page = context.new_page()
-        site.open_staff_pages(page)
+        open_staff_pages(site, page)
         yield page
 
 
@@ -232,7 +238,7 @@ def test_a_key_is_replaced_and_a_secret_is_shown_once(page, site):
 def test_grants_are_ended_and_users_suspended(page, site, flood):
     gateway = site.add_gateway(*RENEWING, name="Protein Folding Gateway")
     for each, user in (flood, ALICE), (gateway, ALICE), (flood, BOB), (gateway, BOB):
-        site.grant(each, user)
+        approve_by_hand(site, each, user)
     page.goto("/users")
     grants = rows(page, "Standing grants")
     press(grants.filter(has_text="alice").filter(has_text="Flood"), "End")

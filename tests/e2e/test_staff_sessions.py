@@ -6,9 +6,8 @@ from urllib.parse import urlsplit
 
 import pytest
 import requests
-from harness.staff import StaffClient, coming_from
-
-pytest_plugins = ["harness.staff"]
+from harness.addresses import coming_from
+from harness.staff import StaffClient
 
 PAGES = ["/", "/queue", "/gateways", "/gateway?key=any", "/ledger", "/ledger.csv", "/users"]
 FORMS = ["/gateway", "/dismiss", "/users", "/sign-out"]
@@ -16,36 +15,36 @@ COOKIE = "__Host-gatepass-staff"
 
 
 @pytest.fixture(scope="module")
-def staff(office):
-    return StaffClient(office)
+def staff(staff_site):
+    return StaffClient(staff_site)
 
 
-def test_an_account_is_added_listed_and_removed(office):
-    name, password = office.add_staff()
-    assert name in [each["name"] for each in office.json("staff", "list")]
-    assert f"\n{name} " in office.cli("staff", "list").stdout
-    [[stored]] = office.sql("registry", "SELECT password_hash FROM staff WHERE name = ?", name)
+def test_an_account_is_added_listed_and_removed(staff_site):
+    name, password = staff_site.add_staff()
+    assert name in [each["name"] for each in staff_site.json("staff", "list")]
+    assert f"\n{name} " in staff_site.cli("staff", "list").stdout
+    [[stored]] = staff_site.sql("registry", "SELECT password_hash FROM staff WHERE name = ?", name)
     assert stored.startswith("$argon2id$")
-    client = StaffClient(office, (f" {name.upper()} ", password))
+    client = StaffClient(staff_site, (f" {name.upper()} ", password))
     assert client.signed_in
-    kept = office.everything_kept()
+    kept = staff_site.everything_kept()
     assert password.encode() not in kept and client.session.cookies[COOKIE].encode() not in kept
 
-    office.cli("staff", "remove", name)
+    staff_site.cli("staff", "remove", name)
     assert not client.signed_in
-    assert not StaffClient(office, (name, password)).signed_in
-    details = [each["detail"] for each in office.json("ledger", "--kind", "staff-action")]
+    assert not StaffClient(staff_site, (name, password)).signed_in
+    details = [each["detail"] for each in staff_site.json("ledger", "--kind", "staff-action")]
     assert details[:2] == [f"staff removed: {name}", f"staff added: {name}"]
 
 
-def test_a_new_password_ends_the_old_one_and_its_sessions(office, tmp_path):
-    account = office.add_staff()
-    client, file = StaffClient(office, account), tmp_path / "password"
+def test_a_new_password_ends_the_old_one_and_its_sessions(staff_site, tmp_path):
+    account = staff_site.add_staff()
+    client, file = StaffClient(staff_site, account), tmp_path / "password"
     file.write_bytes("néw pass phrase\r\n".encode("utf-16"))
-    office.cli("staff", "password", account[0], "--password-file", file)
+    staff_site.cli("staff", "password", account[0], "--password-file", file)
     assert not client.signed_in
-    assert not StaffClient(office, account).signed_in
-    assert StaffClient(office, (account[0], "néw pass phrase")).signed_in
+    assert not StaffClient(staff_site, account).signed_in
+    assert StaffClient(staff_site, (account[0], "néw pass phrase")).signed_in
 
 
 @pytest.mark.parametrize(
@@ -58,26 +57,28 @@ def test_a_new_password_ends_the_old_one_and_its_sessions(office, tmp_path):
         (["remove", "nobody"], "", "no account named nobody"),
     ],
 )
-def test_a_mistake_with_an_account_is_explained(office, command, password, advice):
-    refused = office.cli("staff", *command, input=password, check=False)
+def test_a_mistake_with_an_account_is_explained(staff_site, command, password, advice):
+    refused = staff_site.cli("staff", *command, input=password, check=False)
     assert refused.returncode == 1 and advice in refused.stderr
 
 
 @pytest.mark.parametrize(
     ("method", "path"), [("GET", path) for path in PAGES] + [("POST", path) for path in FORMS]
 )
-def test_nothing_is_open_without_a_session(office, method, path):
-    options = {"verify": office.ca, "allow_redirects": False, "timeout": 70}
+def test_nothing_is_open_without_a_session(staff_site, method, path):
+    options = {"verify": staff_site.ca, "allow_redirects": False, "timeout": 70}
     for cookies in {}, {COOKIE: "A" * 43}:
-        answer = requests.request(method, office.admin_url + path, cookies=cookies, **options)
+        answer = requests.request(method, staff_site.admin_url + path, cookies=cookies, **options)
         assert (answer.status_code, answer.headers["Location"]) == (303, "/sign-in")
 
 
-def test_admin_ui_has_its_own_listener_and_key(office):
-    ports = [urlsplit(url).port for url in (office.url, office.admin_url)]
+def test_admin_ui_has_its_own_listener_and_key(staff_site):
+    ports = [urlsplit(url).port for url in (staff_site.url, staff_site.admin_url)]
     assert len({ssl.get_server_certificate(("127.0.0.1", port)) for port in ports}) == 2
     for path in "/sign-in", "/queue", "/oauth/queue":
-        answer = requests.get(f"https://localhost:{ports[0]}{path}", verify=office.ca, timeout=70)
+        answer = requests.get(
+            f"https://localhost:{ports[0]}{path}", verify=staff_site.ca, timeout=70
+        )
         assert answer.status_code == 404
 
 
@@ -89,8 +90,8 @@ def test_the_cookie_and_the_pages_are_kept_from_other_sites(staff):
     assert headers["Cache-Control"] == "no-store"
 
 
-def test_signing_out_ends_the_session_and_not_just_the_cookie(office):
-    client = StaffClient(office)
+def test_signing_out_ends_the_session_and_not_just_the_cookie(staff_site):
+    client = StaffClient(staff_site)
     copy = client.session.cookies.copy()
     client.send("POST", "/sign-out", data={"csrf": client.csrf})
     assert COOKIE not in client.session.cookies
@@ -99,17 +100,17 @@ def test_signing_out_ends_the_session_and_not_just_the_cookie(office):
 
 
 @pytest.mark.parametrize(("column", "minutes"), [("seen_at", 30), ("opened_at", 8 * 60)])
-def test_a_session_ends_when_idle_or_old(office, column, minutes):
-    account = office.add_staff()
-    client = StaffClient(office, account)
+def test_a_session_ends_when_idle_or_old(staff_site, column, minutes):
+    account = staff_site.add_staff()
+    client = StaffClient(staff_site, account)
     for age, alive in (minutes - 2, True), (minutes, False):
         statement = f"UPDATE staff_sessions SET {column} = unixepoch() - ? WHERE name = ?"
-        office.sql("registry", statement, age * 60, account[0])
+        staff_site.sql("registry", statement, age * 60, account[0])
         assert client.signed_in == alive
 
 
-def test_a_form_needs_its_sessions_token_and_its_own_site(office, staff):
-    gateway, others = office.add_gateway(approve=False), StaffClient(office).csrf
+def test_a_form_needs_its_sessions_token_and_its_own_site(staff_site, staff):
+    gateway, others = staff_site.add_gateway(approve=False), StaffClient(staff_site).csrf
     forgeries = [("", {}), (others, {}), (staff.csrf, {"Sec-Fetch-Site": "same-site"})]
     options = {"params": {"key": gateway.consumer_key, "action": "approve"}}
     for path in FORMS:
@@ -118,39 +119,41 @@ def test_a_form_needs_its_sessions_token_and_its_own_site(office, staff):
             answer = staff.send("POST", path, data=fields, headers=headers, **options)
             assert answer.status_code == 403, path
     assert staff.send("GET", "/gateway", **options).status_code == 200
-    assert office.show(gateway)["status"] == "pending"
+    assert staff_site.show(gateway)["status"] == "pending"
 
     staff.send("POST", "/gateway", data={"csrf": staff.csrf, "action": "approve"}, **options)
-    assert office.show(gateway)["status"] == "approved"
+    assert staff_site.show(gateway)["status"] == "approved"
 
 
-def test_another_site_cannot_sign_the_browser_in(office):
-    fields = dict(zip(("username", "password"), office.staff, strict=True))
-    answer = requests.post(f"{office.admin_url}/sign-in", fields, verify=office.ca, timeout=70)
+def test_another_site_cannot_sign_the_browser_in(staff_site):
+    fields = dict(zip(("username", "password"), staff_site.staff, strict=True))
+    answer = requests.post(
+        f"{staff_site.admin_url}/sign-in", fields, verify=staff_site.ca, timeout=70
+    )
     assert answer.status_code == 403 and COOKIE not in answer.cookies
 
 
-def guess(office, names, address=None):
+def guess(staff_site, names, address=None):
     def status(name):
-        return StaffClient(office, (name, "a guess"), address).answer.status_code
+        return StaffClient(staff_site, (name, "a guess"), address).answer.status_code
 
     with ThreadPoolExecutor(4) as pool:
         return sorted(pool.map(status, names))
 
 
 @pytest.mark.parametrize("exists", [True, False])
-def test_a_name_has_ten_attempts_in_15_minutes_whether_or_not_it_exists(office, exists):
-    account = office.add_staff() if exists else ("nobody", "any password")
-    assert guess(office, [account[0]] * 12) == [403] * 10 + [429] * 2
-    answer = StaffClient(office, account).answer
+def test_a_name_has_ten_attempts_in_15_minutes_whether_or_not_it_exists(staff_site, exists):
+    account = staff_site.add_staff() if exists else ("nobody", "any password")
+    assert guess(staff_site, [account[0]] * 12) == [403] * 10 + [429] * 2
+    answer = StaffClient(staff_site, account).answer
     assert answer.status_code == 429 and "too many failed sign-ins" in answer.text
-    assert StaffClient(office).signed_in
-    office.sql("registry", "UPDATE staff_guesses SET at = at - 15 * 60")
-    assert StaffClient(office, account).answer.status_code == (303 if exists else 403)
+    assert StaffClient(staff_site).signed_in
+    staff_site.sql("registry", "UPDATE staff_guesses SET at = at - 15 * 60")
+    assert StaffClient(staff_site, account).answer.status_code == (303 if exists else 403)
 
 
-def test_an_address_has_thirty_attempts(office):
+def test_an_address_has_thirty_attempts(staff_site):
     [address] = coming_from().values()
-    assert guess(office, [f"name{each}" for each in range(31)], address) == [403] * 30 + [429]
-    assert not StaffClient(office, address=address).signed_in
-    assert StaffClient(office).signed_in
+    assert guess(staff_site, [f"name{each}" for each in range(31)], address) == [403] * 30 + [429]
+    assert not StaffClient(staff_site, address=address).signed_in
+    assert StaffClient(staff_site).signed_in

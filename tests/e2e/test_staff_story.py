@@ -3,12 +3,14 @@
 import re
 
 from cryptography.hazmat.primitives.serialization import Encoding, load_pem_private_key
+from harness.dev import DevSite
 from harness.gateway import Gateway, problem, query
 from harness.myproxy import ALICE
 from harness.pages import inspect
 from harness.process import run
+from harness.settings import BEHIND_PROXY, DEBUG_LOG
 from harness.smtp import Smtp
-from harness.staff import Office
+from harness.staff import open_staff_pages
 from playwright.sync_api import expect
 
 NAME = "Coastal Flood Portal"
@@ -42,7 +44,11 @@ def register(page, site, folder):
 
 
 def test_a_gateway_registers_is_approved_gets_a_certificate_and_is_revoked(page, tmp_path, myproxy):
-    with Smtp(tmp_path) as smtp, Office(tmp_path, *myproxy.flags(), env=smtp.env) as site:
+    env = DEBUG_LOG | BEHIND_PROXY
+    with (
+        Smtp(tmp_path) as smtp,
+        DevSite(tmp_path / "dev", *myproxy.flags(), env=env | smtp.env) as site,
+    ):
         consumer_key = register(page, site, tmp_path)
         fingerprint = "SHA256:" + run("sh", "-ec", FINGERPRINT, cwd=tmp_path).stdout.strip()
         assert fingerprint in page.inner_text("main")
@@ -51,7 +57,7 @@ def test_a_gateway_registers_is_approved_gets_a_certificate_and_is_revoked(page,
         assert problem(gateway.initiate()) == (401, "consumer_key_refused")
         assert fingerprint in smtp.wait_for(f"registered: {NAME}")[0].get_content()
 
-        site.open_staff_pages(page, site.add_staff("bob"))
+        open_staff_pages(site, page, site.add_staff("bob"))
         page.get_by_role("link", name="Waiting for review").click()
         expect(page.locator("section.gateway")).to_contain_text(fingerprint)
         page.get_by_role("button", name="Approve").click()

@@ -5,11 +5,12 @@ import time
 
 import pytest
 from harness.by_hand import alert
+from harness.dev import DevSite
 from harness.directory import (
     EVERYTHING,
     REFUSED,
     SERVED,
-    Centre,
+    Ldap,
     attempt,
     doctor,
     every_sign_in,
@@ -41,10 +42,10 @@ def directory(tmp_path_factory, request):
 def site(tmp_path_factory, directory):
     """The service account is below its base, and its group is written as people paste a DN."""
     group = directory.hpc.replace(",", ", ").upper()
-    flags = directory.flags(base=SUFFIX, group=group)
     settings = {"sweep_seconds": 1, "sweep_max_percent": 100}
-    with Centre(tmp_path_factory.mktemp("centre"), *flags, **settings) as centre:
-        yield centre
+    ldap = Ldap(directory, base=SUFFIX, group=group, **settings)
+    with DevSite(tmp_path_factory.mktemp("site") / "dev", ldap=ldap) as site:
+        yield site
 
 
 @pytest.fixture
@@ -76,7 +77,7 @@ def next_second():
 def test_a_member_signs_in_and_renews_and_doctor_agrees(site, client, key):
     assert statuses(every_sign_in(client, BOB)) == [303] * 3
     tokens = client.grant(("CAROL", PASSWORD), EVERYTHING)
-    site.wait_for_sweep()
+    site.ldap.wait_for_sweep()
     assert principals(client, client.renew(tokens), key) == ["carol"]
     assert statuses(renewals(client, tokens, key)) == SERVED
     for flags in [], ["--user", "carol"]:
@@ -123,7 +124,7 @@ def test_a_reset_password_ends_the_grants_from_before_it(directory, site, client
     assert "password has changed" in why_ended(client)
 
     tokens = client.grant((name, "a new password"), EVERYTHING)
-    site.wait_for_sweep()
+    site.ldap.wait_for_sweep()
     assert statuses(renewals(client, tokens, key)) == SERVED
 
 
@@ -152,7 +153,7 @@ def test_grants_history_and_suspensions_follow_a_renamed_user(directory, site, c
     key.certify(client, tokens)
     new = (f"new{name}", PASSWORD)
     directory.rename(name, new[0])
-    site.wait_for_sweep()
+    site.ldap.wait_for_sweep()
     renewed = client.renew(tokens)
     assert principals(client, renewed, key) == [new[0]]
     assert client.claims(renewed)["sub"] == client.claims(tokens)["sub"]
@@ -168,7 +169,7 @@ def test_grants_history_and_suspensions_follow_a_renamed_user(directory, site, c
 def test_a_suspended_user_who_is_renamed_stays_suspended(directory, site, client, name):
     directory.add_member(name)
     site.cli("user", "suspend", name)
-    site.wait_for_sweep()
+    site.ldap.wait_for_sweep()
     new = (f"new{name}", PASSWORD)
     directory.rename(name, new[0])
     assert "suspended" in alert(attempt(client, new))
@@ -179,7 +180,7 @@ def test_a_suspended_user_who_is_renamed_stays_suspended(directory, site, client
 def test_resuming_a_names_new_owner_does_not_free_the_last(directory, site, client, name):
     directory.add_member(name)
     site.cli("user", "suspend", name)
-    site.wait_for_sweep()
+    site.ldap.wait_for_sweep()
     moved = (f"was{name}", PASSWORD)
     directory.rename(name, moved[0])
     # On Active Directory the old entry keeps its DN.

@@ -21,10 +21,10 @@ from harness.sshd import Key
 from harness.stand_in import LyingTransactions
 from harness.tampering import (
     EVERYTHING,
-    SealedSite,
     blob,
     grant_of,
     noticed,
+    sealed_site,
     sql,
     ssh_certificate,
 )
@@ -38,7 +38,7 @@ ISSUERS_OWN = {"AttemptService", "GrantService", "SealStoreService"}
 @pytest.fixture(scope="module")
 def liar(tmp_path_factory):
     """It stands between the issuer and transactions, and is honest until a test says otherwise."""
-    with SealedSite(tmp_path_factory.mktemp("trust")) as site, LyingTransactions(site) as liar:
+    with sealed_site(tmp_path_factory.mktemp("trust")) as site, LyingTransactions(site) as liar:
         site.issuer.env["GATEPASS_SERVICES__TRANSACTIONS"] = json.dumps([liar.address])
         for replica in site.replicas:
             replica.start()

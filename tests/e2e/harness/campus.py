@@ -1,4 +1,4 @@
-"""npm's oidc-provider over HTTPS, as the campus of a `Dev`."""
+"""npm's oidc-provider over HTTPS, as the campus of a `DevSite`."""
 
 import json
 import secrets

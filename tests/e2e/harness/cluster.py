@@ -126,6 +126,11 @@ class Cluster(Site):
     def __getitem__(self, name):
         return [replica for replica in self.replicas if replica.name == name]
 
+    @property
+    def issuer(self):
+        """The first of them."""
+        return self["issuer"][0]
+
     def migrate(self):
         self.cli("migrate")
         self.sql((SQL / "grants.sql").read_text())

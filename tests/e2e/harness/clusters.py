@@ -4,10 +4,9 @@ import contextlib
 import os
 import shutil
 
-from .directory import Centre
 from .ldap import ALICE, ALPINE, BOB
-from .oauth2 import Client
 from .process import BINARY, free_port, run, wait_until
+from .settings import shared_site_env
 from .slurm import Slurm
 from .sshd import Sshd
 
@@ -19,46 +18,42 @@ def new_ca_key(path):
     run("ssh-keygen", "-q", "-N", "", "-t", "ed25519", "-f", path)
 
 
-class Clusters(Centre):
-    """`sshd` has a server for each cluster, and `slurm` is alpine's. Birch only signs for Slurm.
+class AlpineAndBirch:
+    """Gives a `DevSite` an `sshd` for each cluster, and alpine's `slurm`.
 
-    Only root gets `slurm`, so a test that uses it needs the mark `root`.
+    Birch only signs for Slurm. Only root gets `slurm`, so a test that uses it needs the mark
+    `root`.
 
-    With `slapd`, alpine is for the group `ALPINE`, which has alice and not bob. Without, both are
-    accounts of the built-in CA, with the same passwords. Alpine refuses the account `backup`.
-    `settings` are keys of `[issuer.ldap]`.
-
-        @pytest.fixture(scope="module")
-        def site(tmp_path_factory):
-            with Clusters(tmp_path_factory.mktemp("clusters")) as site:
-                yield site
+    If the site has a directory, alpine is for the group `ALPINE`, which has alice and not bob.
+    If not, both are accounts of the built-in CA, with the same passwords. Alpine refuses the
+    account `backup`.
     """
 
-    def __init__(self, folder, slapd=None, env=None, with_slurm=True, **settings):
-        super().__init__(folder, *(slapd.flags() if slapd else []), env=env, **settings)
-        with contextlib.ExitStack() as stack:
-            stack.callback(lambda: self.process.stop())
-            ports, slurm_port = {cluster: free_port() for cluster in NAMES}, free_port()
-            more = {"alpine": f'slurm.url = "http://127.0.0.1:{slurm_port}"\nrefuse = ["backup"]\n'}
-            more["alpine"] += f'require_group = "{ALPINE}"\n' if slapd else ""
-            self.sshd = {}
-            for cluster, port in ports.items():
-                self._add(cluster, port, more.get(cluster, ""))
-                self.sshd[cluster] = sshd = stack.enter_context(Sshd(self, cluster, port))
-                self.file(cluster, "known_hosts").write_text(sshd.known_hosts.read_text())
-            if with_slurm and os.geteuid() == 0:
-                self.slurm = stack.enter_context(Slurm(self, "alpine", slurm_port))
-            for name, password in [] if slapd else [ALICE, BOB]:
-                self.cli("account", "add", name, input=password)
-            self.restart()
-            self._stack = stack.pop_all()
+    def __init__(self, with_slurm=True):
+        self.with_slurm, self.sshd = with_slurm, {}
+        self.flags, self.env = [], shared_site_env()
+
+    def attach(self, site, stack):
+        self.site = site
+        ports, slurm_port = {cluster: free_port() for cluster in NAMES}, free_port()
+        more = {"alpine": f'slurm.url = "http://127.0.0.1:{slurm_port}"\nrefuse = ["backup"]\n'}
+        more["alpine"] += f'require_group = "{ALPINE}"\n' if site.ldap else ""
+        for cluster, port in ports.items():
+            self._add(cluster, port, more.get(cluster, ""))
+            self.sshd[cluster] = sshd = stack.enter_context(Sshd(site, cluster, port))
+            self.file(cluster, "known_hosts").write_text(sshd.known_hosts.read_text())
+        if self.with_slurm and os.geteuid() == 0:
+            self.slurm = stack.enter_context(Slurm(site, "alpine", slurm_port))
+        for name, password in [] if site.ldap else [ALICE, BOB]:
+            site.cli("account", "add", name, input=password)
+        site.restart()
 
     def file(self, cluster, name):
         """`name` is `ca.key`, `slurm.key` or `known_hosts`."""
-        return self.folder / f"issuer/{cluster}.{name}"
+        return self.site.folder / f"issuer/{cluster}.{name}"
 
     def _add(self, cluster, port, more):
-        with self.config.open("a") as config:
+        with self.site.config.open("a") as config:
             config.write(
                 f'\n[clusters.{cluster}]\nname = "{NAMES[cluster]}"\nhosts = ["127.0.0.1:{port}"]\n'
                 f'known_hosts = "issuer/{cluster}.known_hosts"\n'
@@ -66,18 +61,10 @@ class Clusters(Centre):
                 f'slurm.signing_keys = "issuer/{cluster}.slurm.key"\n{more}'
             )
         new_ca_key(self.file(cluster, "ca.key"))
-        self.cli("slurm", "rotate-key", "--cluster", cluster)
+        self.site.cli("slurm", "rotate-key", "--cluster", cluster)
 
-    def client(self, *settings, **options):
-        """A gateway that may renew, and have SSH and Slurm on alpine and birch."""
-        allowed = ["--cluster", "alpine", "--cluster", "birch", "--slurm", "true"]
-        client = Client(self, *allowed, "--renewal-days", "7", **options)
-        if settings:
-            self.cli("gateway", "set", client.id, *settings)
-        return client
-
-    def __exit__(self, *_):
-        self._stack.close()
+    def gateway_flags(self):
+        return ["--cluster", "alpine", "--cluster", "birch", "--slurm", "true"]
 
 
 def slurmtoken(client, tokens, **fields):

@@ -5,10 +5,10 @@ import json
 import requests
 
 from .cluster import SERVICES
-from .oauth2 import GETCERT, Client
+from .oauth2 import GETCERT
 from .process import BINARY, free_port, run, wait_until
+from .settings import shared_site_env
 from .site import Site
-from .staff import Office
 from .user import Form, sign_in
 
 EVERYTHING = f"openid {GETCERT} ssh offline_access"
@@ -20,35 +20,31 @@ def _overrides(settings):
     return {f"GATEPASS_ISSUER__LDAP__{key.upper()}": value for key, value in settings.items()}
 
 
-class Centre(Office):
-    """`settings` are keys of `[issuer.ldap]`. Unless they say so, it sweeps only as it starts."""
+class Ldap:
+    """Gives a `DevSite` the directory `server`. `settings` are keys of `[issuer.ldap]`.
 
-    def __init__(self, folder, *flags, env=None, **settings):
-        self.private = f"127.0.0.1:{free_port()}"
-        own = _overrides(settings)
-        own["GATEPASS_TELEMETRY__LISTEN"] = self.private
-        own["GATEPASS_TRANSACTIONS__LIMITS__FAILURES_PER_ADDRESS"] = 10_000
-        super().__init__(folder, *flags, env=own | (env or {}))
+    Unless they say so, the site sweeps only as it starts.
+    """
 
-    def client(self, **options):
-        return Client(self, "--ssh", "true", "--renewal-days", "7", **options)
+    def __init__(self, server, *urls, ca=None, base=None, secret=None, group=None, **settings):
+        self.flags = server.flags(*urls, ca=ca, base=base, secret=secret, group=group)
+        self.env = shared_site_env() | _overrides(settings)
+
+    def attach(self, site, _stack):
+        self.site = site
 
     def configure(self, **settings):
-        """Restarts with these keys of `[issuer.ldap]` changed."""
-        self.env |= _overrides(settings)
-        self.restart()
-
-    def metric(self, series):
-        lines = requests.get(f"http://{self.private}/metrics", timeout=30).text.splitlines()
-        return next((float(it.split()[-1]) for it in lines if it.startswith(f"{series} ")), None)
+        """Restarts the site with these keys of `[issuer.ldap]` changed."""
+        self.site.env |= _overrides(settings)
+        self.site.restart()
 
     def is_up(self, url):
-        return self.metric(f'gatepass_directory_up{{server="{url}"}}')
+        return self.site.metric(f'gatepass_directory_up{{server="{url}"}}')
 
     def wait_for_sweep(self, outcome="the directory was swept"):
         """Waits for the end of one that begins after now."""
-        before = self.log.count(outcome)
-        wait_until(lambda: self.log.count(outcome) >= before + 2, outcome)
+        before = self.site.log.count(outcome)
+        wait_until(lambda: self.site.log.count(outcome) >= before + 2, outcome)
 
 
 def attempt(client, user, scope="openid"):

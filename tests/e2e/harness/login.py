@@ -14,9 +14,9 @@ from pathlib import Path
 
 import requests
 
+from .addresses import coming_from
 from .ldap import ALICE
 from .process import BINARY, Process, run, wait_until
-from .staff import coming_from
 from .user import Form, sign_in
 
 LOGIN = BINARY.with_name("gatepass-login")

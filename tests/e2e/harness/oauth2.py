@@ -1,6 +1,7 @@
 """An OAuth 2 gateway: stock Authlib, set up from the discovery document."""
 
 import secrets
+from urllib.parse import urlencode
 
 import requests
 from authlib.integrations.requests_client import OAuth2Session, OAuthError
@@ -10,7 +11,7 @@ from cryptography import x509
 from joserfc import jwt
 from joserfc.jwk import KeySet, RSAKey
 
-from .gateway import CALLBACK, certreq
+from .gateway import CALLBACK, certreq, query
 from .user import Form, sign_in
 
 GETCERT = "edu.uiuc.ncsa.myproxy.getcert"
@@ -145,3 +146,12 @@ class Client:
 
     def ledger(self, kind):
         return self.site.json("ledger", "--gateway", self.id, "--kind", kind)
+
+
+def approve_by_hand(site, gateway, user):
+    """Has `user` approve an OAuth 2 request of a gateway whose redirect URI is CALLBACK."""
+    asked = {"client_id": gateway.consumer_key, "redirect_uri": CALLBACK}
+    asked |= {"response_type": "code", "scope": "openid offline_access"}
+    asked |= {"code_challenge": "A" * 43, "code_challenge_method": "S256"}
+    answer = sign_in(site, f"{site.oauth2_url}/authorize?{urlencode(asked)}", user)
+    assert "code" in query(answer.headers["Location"])

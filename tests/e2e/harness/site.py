@@ -5,7 +5,7 @@ import secrets
 from pathlib import Path
 
 from .gateway import Gateway, public_pem, rsa_key
-from .process import BINARY, Process, run
+from .process import BINARY, run
 
 
 class Site:
@@ -36,38 +36,18 @@ class Site:
             self.cli("gateway", "set", consumer_key, *settings)
         return Gateway(self, consumer_key, key)
 
+    def show(self, gateway):
+        return self.json("gateway", "show", gateway.consumer_key)
 
-class Dev(Site):
-    """`gatepass dev` in `folder`. `env` can override any config key."""
+    def ledger(self, gateway, *flags):
+        return self.json("ledger", "--gateway", gateway.consumer_key, *flags)
 
-    def __init__(self, folder, *flags, env=None):
-        self.folder, self.flags, self.env = Path(folder), flags, env
-        self.start("--port", "0")
+    def alerts(self, gateway):
+        found = self.json("alert", "list")
+        return [alert for alert in found if alert["consumer_key"] == gateway.consumer_key]
 
-    def start(self, *more):
-        command = [BINARY, "dev", "--json", "--dir", self.folder, *self.flags, *more]
-        self.process = Process(self.folder, *command, env=self.env)
-        read = self.process.out_file.read_text
-        self.process.wait_for(lambda: "\nready" in read(), "ready")
-        started = json.loads(read().splitlines()[0])
-        super().__init__(started["config"], started["url"], started["ca_file"])
-        self.admin_url, self.demo_url = started["admin_url"], started["demo_url"]
-        self.staff = (started["staff"]["name"], started["staff"]["password"])
-        # Only the built-in CA has one.
-        self.user = started["user"] and (started["user"]["name"], started["user"]["password"])
-
-    def restart(self, add_to_config=""):
-        """It comes back on the same ports."""
-        assert self.process.stop() == 0
-        self.config.write_text(f"{self.config.read_text()}\n{add_to_config}")
-        self.start()
-
-    @property
-    def log(self):
-        return self.process.log
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *_):
-        self.process.stop()
+    def add_staff(self, name=None):
+        """Gives the name and the password."""
+        name, password = name or f"staff-{secrets.token_hex(4)}", secrets.token_urlsafe()
+        self.cli("staff", "add", name, input=password)
+        return name, password

@@ -1,12 +1,13 @@
 """aiosmtpd on loopback, demanding TLS and a password."""
 
+import email
+import email.policy
 import ssl
 
 from aiosmtpd.controller import Controller
 from aiosmtpd.smtp import AuthResult
 
 from .process import free_port, run, wait_until
-from .staff import parse_mail
 
 ACCOUNT = ("gatepass", "mail pass/wörd")
 STAFF = ["first@staff.example", "second@staff.example"]
@@ -82,3 +83,7 @@ class Smtp:
 
     def __exit__(self, *_):
         self.stop()
+
+
+def parse_mail(content):
+    return email.message_from_bytes(content, policy=email.policy.default)

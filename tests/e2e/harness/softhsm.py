@@ -1,16 +1,11 @@
-"""SoftHSM2's tokens, set up as docs/operators/keys.md says, and a site whose keys are in them."""
+"""SoftHSM2's tokens, set up as docs/operators/keys.md says."""
 
 import contextlib
-import json
 import secrets
 from pathlib import Path
 from urllib.parse import quote
 
-import requests
-
-from .directory import Centre
-from .oauth2 import Client
-from .process import run, wait_until
+from .process import run
 
 MODULE = "/usr/lib/softhsm/libsofthsm2.so"
 ED25519, P256, P384, P521 = "EC:edwards25519", "EC:prime256v1", "EC:secp384r1", "EC:secp521r1"
@@ -100,52 +95,3 @@ class Shim:
             yield
         finally:
             (self.folder / fault).unlink()
-
-
-class TokenSite(Centre):
-    """`keys` has the settings of each cluster, such as `{"alpine": {"ssh.ca_key": URI}}`.
-
-    Its user is `alice`, and its default cluster has a key file.
-    """
-
-    def __init__(self, folder, hsm, keys, env=None):
-        self.hsm, self.alice = hsm, ("alice", "a long password")
-        super().__init__(folder, env=hsm.env | {"GATEPASS_LOG__LEVEL": "debug"} | (env or {}))
-        try:
-            self.cli("account", "add", self.alice[0], input=self.alice[1])
-            self.plain_config = self.config.read_text()
-            self.use(keys)
-        except BaseException:
-            self.process.stop()
-            raise
-
-    def use(self, keys):
-        """Restarts with these clusters."""
-        self.keys, lines = keys, [self.plain_config]
-        for cluster, settings in keys.items():
-            lines.append(f"[clusters.{cluster}]")
-            lines += [f"{name} = {json.dumps(value)}" for name, value in settings.items()]
-        self.config.write_text("\n".join(lines))
-        self.restart()
-
-    def cli(self, *arguments, env=None, **options):
-        return super().cli(*arguments, env=self.env | (env or {}), **options)
-
-    def client(self):
-        """A gateway that may renew, and use every cluster."""
-        allowed = [f"--cluster={cluster}" for cluster in ["default", *self.keys]]
-        return Client(self, *allowed, "--slurm", "true", "--renewal-days", "7")
-
-    def token_up(self, token, label):
-        return self.metric(f'gatepass_token_up{{key="{token.name(label)}"}}')
-
-    def wait_for_keys(self, token, *labels):
-        """Do this before a command uses them: SoftHSM hides a token while a process logs in."""
-        wait_until(lambda: all(self.token_up(token, it) for it in labels), "the token", 15)
-
-    def is_ready(self):
-        return requests.get(f"http://{self.private}/readyz", timeout=30).ok
-
-    def all_that_it_shows(self):
-        metrics = requests.get(f"http://{self.private}/metrics", timeout=30).text
-        return self.log + self.process.out_file.read_text() + metrics

@@ -17,21 +17,16 @@ ENGINES = ("sqlite", "postgres")
 EVERYTHING = "openid ssh edu.uiuc.ncsa.myproxy.getcert offline_access"
 
 
-class SealedSite(Cluster):
-    """The built-in CA with alice and bob, and personal grants. Nothing runs until `start`."""
-
-    def __init__(self, folder, postgres=None, replicas=1, env=None):
-        super().__init__(folder, postgres, replicas=replicas, env=env)
-        for replica in self["edge"] + self["issuer"]:
-            replica.config.write_text(f"{replica.config.read_text()}\n[personal]\n")
-        for name, password in ALICE, BOB:
-            self.issuer.cli("account", "add", name, input=password)
-        for other in self["issuer"][1:]:
-            (other.folder / "accounts").write_text((self.issuer.folder / "accounts").read_text())
-
-    @property
-    def issuer(self):
-        return self["issuer"][0]
+def sealed_site(folder, postgres=None, replicas=1, env=None):
+    """Gives a `Cluster` with the built-in CA, alice and bob, and personal grants, not started."""
+    site = Cluster(folder, postgres, replicas=replicas, env=env)
+    for replica in site["edge"] + site["issuer"]:
+        replica.config.write_text(f"{replica.config.read_text()}\n[personal]\n")
+    for name, password in ALICE, BOB:
+        site.issuer.cli("account", "add", name, input=password)
+    for other in site["issuer"][1:]:
+        (other.folder / "accounts").write_text((site.issuer.folder / "accounts").read_text())
+    return site
 
 
 def sql(site, statements):
