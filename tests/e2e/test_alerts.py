@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from harness.addresses import coming_from, initiate_from
 from harness.gateway import CALLBACK, Gateway, certreq, problem, rsa_key
-from harness.process import wait_until
+from harness.process import wait_past, wait_until
 from harness.user import Form
 
 HOUR = 3600
@@ -62,9 +62,9 @@ def alert_mail(staff_site, gateway):
 
 def keep_within_the_hour():
     """Some rules count by the hour of the clock."""
-    left = HOUR - time.time() % HOUR
-    if left < 60:
-        time.sleep(left)
+    next_hour = (time.time() // HOUR + 1) * HOUR
+    if next_hour - time.time() < 60:
+        wait_past(next_hour)
 
 
 RULES = {

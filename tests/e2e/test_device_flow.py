@@ -16,6 +16,7 @@ from harness.ldap import ALICE
 from harness.login import CLIENT_ID, DEVICE_GRANT, begin_device, enter_code, fingerprint, poll, post
 from harness.oauth2 import error, get
 from harness.pages import inspect
+from harness.process import wait_past
 from harness.rig import Rig
 from harness.sshd import Key
 from oauthlib.oauth2 import DeviceClient
@@ -74,7 +75,7 @@ def test_polling_too_fast_gets_slow_down(site, key):
     begun = begin_device(site, key)
     assert error(poll(site, begun)) == PENDING
     assert error(poll(site, begun)) == (400, "slow_down")
-    time.sleep(begun["interval"])
+    wait_past(time.time() + begun["interval"])
     assert error(poll(site, begun)) == PENDING
 
 

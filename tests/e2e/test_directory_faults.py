@@ -18,7 +18,7 @@ from harness.directory import (
 )
 from harness.ldap import ALICE, BOB, SERVICE, Slapd, dn
 from harness.oauth2 import error
-from harness.process import run, wait_until
+from harness.process import run, wait_past, wait_until
 from harness.sshd import Key
 from harness.user import Form
 
@@ -112,7 +112,7 @@ def test_an_outage_issues_nothing_and_spends_nothing(client, first, second, key,
         with pytest.raises(requests.HTTPError, match="503"):
             client.redeem(returned)
         # Longer than the grace for a refresh token that is used twice.
-        time.sleep(1.1)
+        wait_past(time.time() + 1.1)
     assert not client.ledger("issued") and not client.ledger("unfinished")
     assert statuses(renewals(client, tokens, key)) == [200] * 3
     assert client.claims(client.redeem(returned))["preferred_username"] == "alice"
@@ -124,7 +124,7 @@ def test_a_gateway_that_keeps_trying_does_not_lose_its_access_token(site, first,
     fields = {"grant_type": "refresh_token", "refresh_token": tokens["refresh_token"]}
     with first.stopped(), second.stopped():
         # Tokens are dropped in the order of their expiry, which is in seconds.
-        time.sleep(1)
+        wait_past(time.time() + 1)
         for _ in range(ACCESS_TOKENS + 1):
             answer = session.post(
                 f"{site.oauth2_url}/token", fields, auth=(client.id, client.secret)

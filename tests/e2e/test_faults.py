@@ -26,13 +26,14 @@ from harness.ldap import Slapd
 from harness.myproxy import ALICE, MyProxy
 from harness.oauth2 import error, refusal
 from harness.postgres import Postgres
-from harness.process import wait_until
+from harness.process import wait_past, wait_until
 from harness.sshd import Key
 from harness.tampering import verify, wait_until_signed
 from harness.user import Form
 
 FLOWS = int(os.environ.get("GATEPASS_FAULT_FLOWS", 0))
 ROUNDS = 3 if FLOWS else 1
+OUTAGE_SECONDS = 1
 RECOVERY_SECONDS = 5
 # A grant may have 1,000 certificates, so a longer run needs more grants.
 GRANTS = 8 + FLOWS // 50
@@ -161,7 +162,7 @@ def directory_frozen(cluster, count=None):
     with ExitStack() as stack:
         for server in cluster.directory[:count]:
             stack.enter_context(server.frozen())
-        time.sleep(3 * len(cluster.directory[:count]))
+        wait_past(time.time() + 3 * len(cluster.directory[:count]))
         yield
 
 
@@ -248,7 +249,7 @@ def one_round(cluster, name, loads, since, removed, revoked):
 
         with fault(cluster):
             if cost == OUTAGE:
-                time.sleep(1)
+                wait_past(time.time() + OUTAGE_SECONDS)
             else:
                 wait_for(WORKERS)
         ended = time.monotonic()

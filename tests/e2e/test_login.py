@@ -24,7 +24,7 @@ from harness.login import (
     fingerprint,
 )
 from harness.pages import inspect
-from harness.process import run, wait_until
+from harness.process import run, wait_past, wait_until
 from harness.security_key import SecurityKey
 from harness.sshd import Key
 from playwright.sync_api import expect
@@ -59,7 +59,7 @@ def issued(site):
 
 def wait_for_expiry(laptop):
     ends = [datetime.fromisoformat(each["expires_at"]) for each in laptop.status()["clusters"]]
-    time.sleep(max(max(ends).timestamp() + 1 - time.time(), 0))
+    wait_past(max(ends).timestamp() + 1)
 
 
 def mode(path):

@@ -54,7 +54,10 @@ def read_by_ssh(laptop):
 
 def renew_at_once(laptop):
     laptop.certificate("alpine").unlink()
-    with ThreadPoolExecutor(20) as pool:
+    with (
+        laptop.site.holding_tokens(until=lambda: len(laptop.runs_at_the_lock()) == 20),
+        ThreadPoolExecutor(20) as pool,
+    ):
         return list(pool.map(lambda _: laptop.login("renew", check=False), range(20)))
 
 
@@ -97,17 +100,16 @@ def test_renew_says_what_to_type_when_its_key_has_gone(signed_in):
 
 
 def test_twenty_at_once_make_one_renewal(site, signed_in):
-    site.delay = 0.3
     assert [done.returncode for done in renew_at_once(signed_in)] == [0] * 20
     assert site.routes == ["/token", "/clusters", "/sshcert"]
 
 
 def test_twenty_at_once_share_one_failure_and_the_next_run_recovers(site, signed_in):
-    site.delay, site.answers["/token"] = 2, DOWN
+    site.answers["/token"] = DOWN
     runs = renew_at_once(signed_in)
     assert all(done.returncode == 1 and "Try later." in done.stderr for done in runs)
     assert site.routes == ["/token"] and signed_in.status()["last_failure"]
-    site.delay, site.answers = 0, {}
+    site.answers = {}
     signed_in.login("renew")
     assert signed_in.certificate("alpine").exists() and not signed_in.status()["last_failure"]
 

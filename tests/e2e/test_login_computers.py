@@ -72,9 +72,11 @@ def test_without_flock_many_runs_still_make_one_renewal(site, laptop, shim, numb
     lacking(laptop, shim, flock=number)
     sign_in(laptop)
     site.requests.clear()
-    site.delay = 0.3
     laptop.certificate("alpine").unlink()
-    with ThreadPoolExecutor(12) as pool:
+    with (
+        site.holding_tokens(until=lambda: len(laptop.runs()) == 12),
+        ThreadPoolExecutor(12) as pool,
+    ):
         assert {done.stderr for done in pool.map(laptop.login, ["renew"] * 12)} == {""}
     assert site.routes == ["/token", "/clusters", "/sshcert"]
     laptop.login("logout")
@@ -85,11 +87,12 @@ def test_without_flock_a_killed_run_holds_up_no_other(site, laptop, shim):
     lacking(laptop, shim, flock=errno.ENOSYS)
     sign_in(laptop)
     site.requests.clear()
-    site.delay = 2
-    with Process(laptop.home / "killed", *laptop.command(LOGIN, "renew", "--force")) as killed:
+    with (
+        site.holding_tokens(),
+        Process(laptop.home / "killed", *laptop.command(LOGIN, "renew", "--force")) as killed,
+    ):
         wait_until(lambda: site.routes, "the renewal to begin")
         killed.stop(signal.SIGKILL)
-    site.delay = 0
     laptop.login("renew", "--force", timeout=8)
     assert site.routes[-1] == "/sshcert"
 

@@ -9,7 +9,7 @@ from harness.dev import DevSite
 from harness.edge import Attempt
 from harness.gateway import query
 from harness.oauth2 import Client, get
-from harness.process import wait_until
+from harness.process import wait_past
 from harness.rpc import Service
 from harness.user import Form
 
@@ -83,7 +83,7 @@ def test_a_gateways_demands_are_passed_on_and_auth_time_is_the_campuss(client):
     url = leave(client, browser, max_age=600)
     assert (query(url)["max_age"], "prompt" in query(url)) == ("600", False)
     signed_in = client.claims(come_back(client, browser, url, True))["auth_time"]
-    wait_until(lambda: time.time() > signed_in + 1, "a later second")
+    wait_past(signed_in + 1)
 
     silent = come_back(client, browser, leave(client, browser, max_age=600), False)
     assert [client.claims(it)["auth_time"] for it in (silent, client.renew(silent))] == [

@@ -7,7 +7,7 @@ import pytest
 from harness.dev import DevSite
 from harness.oauth2 import GETCERT, error, get, leaf
 from harness.pkcs11 import ALICE, Pkcs11
-from harness.process import wait_until
+from harness.process import wait_past, wait_until
 from harness.softhsm import P256, Shim, SoftHsm, Token
 from harness.sshd import Key
 
@@ -173,7 +173,7 @@ def test_a_wrong_pin_is_tried_once_and_a_corrected_file_is_read(site, client, sh
             while time.monotonic() < end:
                 assert error(client.sshcert(tokens, key.public, cluster="alpine")) == UNAVAILABLE
                 assert error(client.getcert(tokens)) == UNAVAILABLE
-                time.sleep(0.5)
+                wait_past(time.time() + 0.5)
             assert shim.count("logins") == before + 1
             assert "the token refused the PIN" in site.log
         finally:

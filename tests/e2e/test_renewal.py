@@ -10,6 +10,7 @@ from harness.gateway import query
 from harness.myproxy import ALICE, BOB
 from harness.oauth2 import GETCERT, RENEWABLE, Client, account, error, get, leaf, refusal
 from harness.pages import inspect
+from harness.process import wait_past
 from harness.user import Form, sign_in
 from playwright.sync_api import expect
 
@@ -72,7 +73,7 @@ def test_an_old_refresh_token_ends_the_grant_once_its_grace_is_over(client):
     first = client.grant(ALICE, RENEWABLE)
     latest = client.renew(client.renew(first))
     assert client.renew(first)["refresh_token"] == latest["refresh_token"]
-    time.sleep(GRACE)
+    wait_past(time.time() + GRACE)
     assert refusal(client.renew, first) == refusal(client.renew, latest) == "invalid_grant"
     assert error(client.getcert(latest)) == (401, "invalid_token")
     assert client.grants() == []
@@ -81,7 +82,7 @@ def test_an_old_refresh_token_ends_the_grant_once_its_grace_is_over(client):
 def test_a_lost_reply_can_be_asked_for_again_after_the_grace(client):
     first = client.grant(ALICE, RENEWABLE)
     client.renew(first)
-    time.sleep(GRACE + 1)
+    wait_past(time.time() + GRACE + 1)
     assert client.getcert(client.renew(client.renew(first))).ok
 
 

@@ -10,7 +10,7 @@ from harness.dev import DevSite
 from harness.gateway import query
 from harness.ldap import ALICE, BOB
 from harness.oauth2 import error, get
-from harness.process import wait_until
+from harness.process import wait_past, wait_until
 from joserfc import jwt
 from joserfc.jwk import KeySet
 
@@ -75,7 +75,7 @@ def test_slurm_refuses_another_clusters_token_and_an_id_token(site, client):
 def test_slurm_refuses_an_expired_token(site, client):
     bought = buy(client, lifetime=1)
     assert seconds(site, bought) == 1
-    wait_until(lambda: time.time() > bought["expires_at"] + 1, "the token to expire")
+    wait_past(bought["expires_at"] + 1)
     assert not site.slurm.accepts(bought["token"], "alice")
     assert "expired" in site.slurm.controller.log
 

@@ -1,5 +1,6 @@
 """A site for `gatepass-login` that approves everything, and says whatever a test tells it to."""
 
+import contextlib
 import json
 import ssl
 import threading
@@ -16,7 +17,7 @@ from cryptography.hazmat.primitives.serialization import (
 )
 
 from .gateway import query
-from .process import run
+from .process import run, wait_until
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -52,16 +53,32 @@ class HostileSite(ThreadingHTTPServer):
         self.socket = tls.wrap_socket(self.socket, server_side=True)
         self.cluster = {"id": "alpine", "name": "Alpine", "hosts": ["127.0.0.1:1"]}
         self.principal, self.certified_key, self.after_certificate = "alice", None, ""
-        self.answers, self.requests, self.delay = {}, [], 0
+        self.answers, self.requests, self._may_answer = {}, [], lambda: True
         threading.Thread(target=self.serve_forever, args=[0.01]).start()
 
     @property
     def routes(self):
         return [route for route, _ in self.requests]
 
+    @contextlib.contextmanager
+    def holding_tokens(self, until=lambda: False):
+        """`/token` is answered only once `until()` has been true, or the block has ended."""
+        released = threading.Event()
+
+        def may_answer():
+            if until():
+                released.set()
+            return released.is_set()
+
+        self._may_answer = may_answer
+        try:
+            yield
+        finally:
+            released.set()
+
     def answer(self, route, form):
         if route == "/token":
-            time.sleep(self.delay)
+            wait_until(self._may_answer, "the test to release the tokens")
         if route in self.answers:
             return self.answers[route]
         if route == "/sshcert":

@@ -16,7 +16,7 @@ import requests
 
 from .addresses import coming_from
 from .ldap import ALICE
-from .process import BINARY, Process, run, wait_until
+from .process import BINARY, Process, children, run, wait_until
 from .user import Form, sign_in
 
 LOGIN = BINARY.with_name("gatepass-login")
@@ -24,6 +24,12 @@ CLIENT_ID = "gatepass-login"
 INCLUDE = "Include gatepass/ssh_config\n"
 PROMPT = r"Add the line .* \[y/N\] "
 DEVICE_GRANT = "urn:ietf:params:oauth:grant-type:device_code"
+
+
+def _target(link):
+    """Gives None if the process has closed the file, or has exited."""
+    with contextlib.suppress(OSError):
+        return link.readlink()
 
 
 class Terminal:
@@ -110,6 +116,15 @@ class Laptop:
 
     def login(self, *arguments, **options):
         return self.run(self.program, *arguments, *self.dir_flag, **options)
+
+    def runs(self):
+        """The folders in /proc of the program's processes that are running now."""
+        return [child for child in children() if _target(child / "exe") == self.program.resolve()]
+
+    def runs_at_the_lock(self):
+        """Those that hold the lock or wait in `flock` for it, and so have read the state."""
+        lock = (self.dir / "gatepass.lock").resolve()
+        return [each for each in self.runs() if lock in map(_target, each.glob("fd/*"))]
 
     def fails(self, *arguments):
         """Gives what it says."""

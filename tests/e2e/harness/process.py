@@ -69,6 +69,20 @@ def wait_until(condition, what, seconds=30):
     return value
 
 
+def wait_past(moment):
+    """Waits until the clock has passed `moment`. It is only for tests of what time itself does."""
+    wait_until(lambda: time.time() > moment, "the clock", moment - time.time() + 30)
+
+
+def children():
+    """The folders in /proc of this process's children."""
+    found = []
+    for task in Path("/proc/self/task").iterdir():
+        with contextlib.suppress(FileNotFoundError, ProcessLookupError):
+            found += (task / "children").read_text().split()
+    return [Path("/proc", pid) for pid in found]
+
+
 class Process:
     """A server whose output is added to `stem.out` and `stem.log`."""
 
