@@ -8,6 +8,7 @@ from harness.dev import DevSite
 from harness.ldap import Slapd
 from harness.myproxy import MyProxy
 from harness.postgres import Postgres
+from harness.process import claim_ports
 from harness.settings import BEHIND_PROXY, DEBUG_LOG
 from playwright.sync_api import sync_playwright
 
@@ -15,6 +16,12 @@ from playwright.sync_api import sync_playwright
 def pytest_runtest_setup(item):
     if (mark := item.get_closest_marker("root")) and os.geteuid() != 0:
         pytest.skip(mark.args[0])
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _ports():
+    """A claim made later, inside a test's network namespace, would be hidden from other runs."""
+    claim_ports()
 
 
 @pytest.fixture(scope="session")

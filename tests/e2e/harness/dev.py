@@ -8,7 +8,7 @@ from pathlib import Path
 import requests
 
 from .oauth2 import Client
-from .process import BINARY, Process, wait_until
+from .process import BINARY, Process, free_port, wait_until
 from .settings import METRICS
 from .site import Site
 from .smtp import parse_mail
@@ -35,7 +35,8 @@ class DevSite(Site):
             self.env |= part.env
         self.env |= env or {}
 
-        self.start("--port", "0")
+        # Another process could take a port of the system's choosing during a restart.
+        self.start("--port", free_port())
         with contextlib.ExitStack() as stack:
             # A restart replaces the process, so it is looked up only at the end.
             stack.callback(lambda: self.process.stop())
@@ -56,7 +57,7 @@ class DevSite(Site):
         self.user = started["user"] and (started["user"]["name"], started["user"]["password"])
 
     def restart(self, add_to_config=""):
-        """It comes back on the same ports."""
+        """It comes back at the same `url`."""
         assert self.process.stop() == 0
         self.config.write_text(f"{self.config.read_text()}\n{add_to_config}")
         self.start()

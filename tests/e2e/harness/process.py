@@ -14,6 +14,8 @@ ROOT = Path(__file__).resolve().parents[3]
 BINARY = Path(os.environ.get("GATEPASS_BINARY", ROOT / "target/ci/gatepass"))
 # `tests/run` installs tests/package.json here.
 NODE_MODULES = Path(os.environ.get("GATEPASS_NODE_MODULES", ROOT / "target/node/node_modules"))
+# The Fetch standard lists it as a bad port, so Chromium will not connect to it.
+BLOCKED_BY_BROWSERS = 10_080
 
 
 def run(*command, check=True, env=None, timeout=120, **options):
@@ -33,7 +35,7 @@ def run(*command, check=True, env=None, timeout=120, **options):
 
 
 @functools.cache
-def _own_ports():
+def claim_ports():
     """Gives a claim on a range of ports, which lasts as long as this process, and the ports.
 
     They are below those that the system hands out, and apart from any other worker's or run's. So
@@ -43,13 +45,14 @@ def _own_ports():
         claim = socket.socket(socket.AF_UNIX)
         with contextlib.suppress(OSError):
             claim.bind(f"\0gatepass-test-ports-{first}")
-            return claim, itertools.cycle(range(first, first + 2000))
+            ports = [port for port in range(first, first + 2000) if port != BLOCKED_BY_BROWSERS]
+            return claim, itertools.cycle(ports)
         claim.close()
     raise AssertionError("other test runs have taken every range of ports")
 
 
 def free_port():
-    for port in _own_ports()[1]:
+    for port in claim_ports()[1]:
         with socket.socket() as probe, contextlib.suppress(OSError):
             probe.bind(("127.0.0.1", port))
             return port
