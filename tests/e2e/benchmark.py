@@ -10,14 +10,14 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
-from harness.generator import say, ssh_certificates
-from harness.ldap import Slapd
-from harness.login import LOGIN, Laptop
-from harness.myproxy import ALICE, MyProxy
-from harness.openbao import OpenBao
-from harness.postgres import Postgres
+from harness.load.generator import say, ssh_certificates
+from harness.load.openbao import OpenBao
+from harness.load.rig import Rig
 from harness.process import BINARY
-from harness.rig import Rig
+from harness.servers.ldap import Slapd
+from harness.servers.myproxy import ALICE, MyProxy
+from harness.servers.postgres import Postgres
+from harness.users.login import LOGIN, Laptop
 
 # A shared machine's speed drifts. So what is compared takes turns, and the middle round counts.
 ROUNDS = 5

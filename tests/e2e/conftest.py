@@ -4,12 +4,12 @@ import os
 import shutil
 
 import pytest
-from harness.dev import DevSite
-from harness.ldap import Slapd
-from harness.myproxy import MyProxy
-from harness.postgres import Postgres
 from harness.process import claim_ports
-from harness.settings import BEHIND_PROXY, DEBUG_LOG
+from harness.servers.ldap import Slapd
+from harness.servers.myproxy import MyProxy
+from harness.servers.postgres import Postgres
+from harness.sites.dev import DevSite
+from harness.sites.settings import BEHIND_PROXY, DEBUG_LOG
 from playwright.sync_api import sync_playwright
 
 

@@ -4,7 +4,7 @@ import os
 import subprocess
 import sys
 
-from harness.postgres import Postgres
+from harness.servers.postgres import Postgres
 
 with Postgres() as server:
     environment = os.environ | {"GATEPASS_TEST_POSTGRES": server.url()}

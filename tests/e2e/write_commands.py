@@ -5,7 +5,7 @@ Run it after `tests/run` has built them: python3 tests/e2e/write_commands.py
 
 import re
 
-from harness.commands import PROGRAMS, command
+from harness.manual.commands import PROGRAMS, command
 from harness.process import ROOT
 
 PAGE = ROOT / "docs/reference/commands.md"

@@ -3,7 +3,7 @@
 import re
 import shlex
 
-from harness.manual import Page
+from harness.manual.markdown import Page
 from harness.process import ROOT
 
 COMPONENTS = ["edge", "admin-ui", "registry", "transactions", "issuer"]

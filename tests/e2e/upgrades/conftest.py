@@ -4,10 +4,10 @@ import json
 import string
 
 import pytest
-from harness import records
-from harness.cluster import Cluster
-from harness.first_release import RELEASE, make_young
-from harness.myproxy import ALICE
+from harness.servers.myproxy import ALICE
+from harness.sites import records
+from harness.sites.cluster import Cluster
+from harness.sites.first_release import RELEASE, make_young
 
 
 @pytest.fixture(scope="module", params=["sqlite", "postgres"])

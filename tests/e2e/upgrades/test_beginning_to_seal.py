@@ -1,9 +1,9 @@
 """Beginning to seal after an upgrade."""
 
-from harness.first_release import held_grant
-from harness.myproxy import ALICE
-from harness.oauth2 import error
-from harness.tampering import (
+from harness.gateways.oauth2 import error
+from harness.servers.myproxy import ALICE
+from harness.sites.first_release import held_grant
+from harness.sites.tampering import (
     alarms,
     change_grant,
     grant_of,
@@ -15,7 +15,7 @@ from harness.tampering import (
     ssh_certificate,
     verify,
 )
-from harness.user import Form
+from harness.users.forms import Form
 
 
 def test_a_site_of_the_first_release_runs_unsealed_until_one_command_seals_it(upgraded):

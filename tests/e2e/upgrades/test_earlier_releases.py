@@ -5,16 +5,16 @@ import time
 
 import pytest
 from cryptography.hazmat.primitives.serialization import load_ssh_public_identity
-from harness import records
-from harness.balancer import BalancedGateway
-from harness.cluster import Cluster
-from harness.first_release import held_grant
-from harness.gateway import public_pem, rsa_key
-from harness.myproxy import ALICE, BOB
-from harness.oauth2 import error, leaf
+from harness.gateways.balancer import BalancedGateway
+from harness.gateways.oauth1 import public_pem, rsa_key
+from harness.gateways.oauth2 import error, leaf
 from harness.process import BINARY, ROOT, run
-from harness.records import KINDS, kinds, sql
-from harness.user import sign_in
+from harness.servers.myproxy import ALICE, BOB
+from harness.sites import records
+from harness.sites.cluster import Cluster
+from harness.sites.first_release import held_grant
+from harness.sites.records import KINDS, kinds, sql
+from harness.users.forms import sign_in
 
 SCHEMAS = sorted((ROOT / "tests/fixtures").glob("schema-*"))
 # What the first release did not print. A gateway from then has these defaults.

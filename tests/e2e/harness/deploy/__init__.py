@@ -1,0 +1,1 @@
+"""Hosts, containers and pods for the files in deploy/."""

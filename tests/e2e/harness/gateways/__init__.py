@@ -1,0 +1,1 @@
+"""Gateways, from other people's libraries and from ours."""

@@ -1,0 +1,1 @@
+"""Traffic for the tests of faults, and the benchmark's sites."""

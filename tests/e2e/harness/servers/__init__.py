@@ -1,0 +1,1 @@
+"""The real servers that a site works with."""

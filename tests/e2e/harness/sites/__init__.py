@@ -1,0 +1,1 @@
+"""Gatepass itself, run in the ways that tests need."""

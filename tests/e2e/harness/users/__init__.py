@@ -1,0 +1,1 @@
+"""Users and staff, with their browsers and computers."""

@@ -1,0 +1,38 @@
+"""Staff at their pages, with a browser or without."""
+
+import requests
+
+from harness.users.addresses import coming_from
+from harness.users.forms import Form
+
+
+class StaffClient:
+    """A member of staff without a browser. `answer` is the one to signing in."""
+
+    def __init__(self, site, account=None, address=None):
+        self.site, self.session = site, requests.Session()
+        self.session.headers.update(coming_from(address))
+        name, password = account or site.staff
+        form = Form(site, f"{site.admin_url}/sign-in", self.session)
+        self.answer = form.submit(username=name, password=password)
+
+    @property
+    def signed_in(self):
+        return self.send("GET", "/queue").status_code == 200
+
+    @property
+    def csrf(self):
+        return Form(self.site, f"{self.site.admin_url}/queue", self.session).hidden["csrf"]
+
+    def send(self, method, path, **options):
+        options |= {"verify": self.site.ca, "timeout": 70, "allow_redirects": False}
+        return self.session.request(method, self.site.admin_url + path, **options)
+
+
+def open_staff_pages(site, page, account=None):
+    name, password = account or site.staff
+    page.goto(site.admin_url)
+    page.get_by_label("User name").fill(name)
+    page.get_by_label("Password").fill(password)
+    page.get_by_role("button", name="Sign In").click()
+    page.get_by_role("heading", name="Overview").wait_for()
