@@ -4,16 +4,24 @@ import os
 import shutil
 
 import pytest
-from harness.ldap import Slapd
-from harness.myproxy import MyProxy
-from harness.postgres import Postgres
-from harness.site import Dev
+from harness.process import claim_ports
+from harness.servers.ldap import Slapd
+from harness.servers.myproxy import MyProxy
+from harness.servers.postgres import Postgres
+from harness.sites.dev import DevSite
+from harness.sites.settings import BEHIND_PROXY, DEBUG_LOG
 from playwright.sync_api import sync_playwright
 
 
 def pytest_runtest_setup(item):
     if (mark := item.get_closest_marker("root")) and os.geteuid() != 0:
         pytest.skip(mark.args[0])
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _ports():
+    """A claim made later, inside a test's network namespace, would be hidden from other runs."""
+    claim_ports()
 
 
 @pytest.fixture(scope="session")
@@ -31,7 +39,15 @@ def site(tmp_path_factory, myproxy):
         "GATEPASS_TRANSACTIONS__LIMITS__FAILURES_PER_NAME": 10_000,
         "GATEPASS_TRANSACTIONS__LIMITS__FAILURES_PER_ADDRESS": 10_000,
     }
-    with Dev(tmp_path_factory.mktemp("site") / "dev", *myproxy.flags(True), env=env) as dev:
+    with DevSite(tmp_path_factory.mktemp("site") / "dev", *myproxy.flags(True), env=env) as dev:
+        yield dev
+
+
+@pytest.fixture(scope="session")
+def staff_site(tmp_path_factory, myproxy):
+    """It keeps the usual limits, so its tests come from addresses of their own."""
+    env = DEBUG_LOG | BEHIND_PROXY
+    with DevSite(tmp_path_factory.mktemp("staff") / "dev", *myproxy.flags(True), env=env) as dev:
         yield dev
 
 
