@@ -7,6 +7,15 @@ from harness.process import wait_until
 TAMPERING = {"bad_seal", "ledger_tampering"}
 
 
+def cut_to(new, old):
+    """`new`, without the fields that `old` does not have."""
+    if isinstance(new, dict) and isinstance(old, dict):
+        return {name: cut_to(value, old[name]) for name, value in new.items() if name in old}
+    if isinstance(new, list) and isinstance(old, list) and len(new) == len(old):
+        return list(map(cut_to, new, old))
+    return new
+
+
 def verify(site, *flags):
     done = site.cli("ledger", "verify", "--json", *flags, check=False)
     assert done.stdout, done.stderr

@@ -14,7 +14,7 @@ from harness.process import wait_until
 from harness.user import sign_in
 
 from . import files, keys
-from .checks import assert_ledger_verifies, assert_no_alarm, verify
+from .checks import assert_ledger_verifies, assert_no_alarm, cut_to, verify
 from .clock import Clock, use_timeless_https
 from .holder import Holder, describe_ssh
 from .release import RELEASE
@@ -45,15 +45,6 @@ def site(request, tmp_path_factory, postgres):
         site.source, site.kept, site.clock = source, kept, clock
         site.printed = {command: site.json(*command.split()) for command in kept["printed"]}
         yield site
-
-
-def cut_to(new, old):
-    """`new`, without the fields that `old` does not have."""
-    if isinstance(new, dict) and isinstance(old, dict):
-        return {name: cut_to(value, old[name]) for name, value in new.items() if name in old}
-    if isinstance(new, list) and isinstance(old, list) and len(new) == len(old):
-        return list(map(cut_to, new, old))
-    return new
 
 
 def refusal(reply):
