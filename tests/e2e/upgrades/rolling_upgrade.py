@@ -11,23 +11,31 @@ import time
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 from cryptography.hazmat.primitives.serialization import load_ssh_public_identity
-from harness import records, traffic
-from harness.cluster import SQL
-from harness.gateway import query
-from harness.grants import Keeper, Renewal
-from harness.ldap import ALICE
-from harness.load import LoadedForm
-from harness.login import Laptop
+from harness.gateways.oauth1 import query
+from harness.load import traffic
+from harness.load.flow import LoadedForm
+from harness.load.grants import Keeper, Renewal
 from harness.process import BINARY
-
-from .checks import assert_ledger_verifies, assert_no_alarm
-from .crossing import CALLERS, cross_device, cross_oauth1, cross_oauth2, reaching
-from .holder import ALLOWED, JOB_KEY, Holder
-from .release import installed
-from .sites import new_site
+from harness.servers.ldap import ALICE
+from harness.sites import records
+from harness.sites.cluster import SQL
+from harness.upgrades.checks import assert_ledger_verifies, assert_no_alarm
+from harness.upgrades.crossing import (
+    CALLERS,
+    cross_device,
+    cross_oauth1,
+    cross_oauth2,
+    only,
+    reaching,
+)
+from harness.upgrades.holder import ALLOWED, JOB_KEY, Holder
+from harness.upgrades.release import installed
+from harness.upgrades.sites import new_site
+from harness.users.login import Laptop
 
 ORDER = ("transactions", "registry", "issuer", "edge", "admin-ui")
 USERS = [f"user{number}" for number in range(8)]
@@ -47,17 +55,23 @@ def site(tmp_path, postgres, old_binary):
         with installed(old_binary):
             site = stack.enter_context(new_site(tmp_path, "directory", postgres, replicas=2))
             site.start()
-            site.gateway, secret = records.add_oauth2_gateway(site)
-            site.client = site.gateway.consumer_key, secret
-            site.cli("gateway", "set", site.gateway.consumer_key, *ALLOWED)
+            site.gateway, site.client = add_gateway(site)
             site.keeper = Keeper(site, USERS, SimpleNamespace(public=JOB_KEY))
         for name in USERS:
             site.directory[0].add_user(name)
         yield site
 
 
+def add_gateway(site):
+    """Gives it with its id and secret, which are from the registry that is upgraded first."""
+    with mock.patch.dict(os.environ, only(site["registry"][0])):
+        gateway, secret = records.add_oauth2_gateway(site)
+        site.cli("gateway", "set", gateway.consumer_key, *ALLOWED)
+    return gateway, (gateway.consumer_key, secret)
+
+
 def new_grant(site):
-    """Signs in and gets a certificate. Each request is repeated while the site is at fault."""
+    """Signs in and gets a certificate. A request that fails is noted, and repeated."""
     job, holder = Renewal(), Holder(site, site.client, session=site.browser())
 
     def step(status, send):
@@ -94,11 +108,19 @@ def program(replica):
 def assert_tokens_cross(site, new, old, old_binary):
     """The callers of a component come after it in the order, so they still run the release."""
     assert (program(new), program(old)) == (BINARY.resolve(), old_binary)
+    with installed(old_binary):
+        gateway, client = add_gateway(site)
+    assert client[1].startswith("gp_cs_") == (new.name != "transactions")
+
     with reaching(site, new, old_binary) as at_new, reaching(site, old, old_binary) as at_old:
-        for sessions in (at_new, at_old), (at_old, at_new):
-            cross_oauth2(site, site.client, *sessions)
-            cross_oauth1(site, site.gateway, *sessions)
-            cross_device(site, *sessions)
+        for first, second in (at_new, at_old), (at_old, at_new):
+            tokens = cross_oauth2(site, client, first, second)
+            cross_oauth1(site, gateway, first, second)
+            device_code = cross_device(site, first, second)
+            # An old issuer could not read a prefix, so only a new edge may add one.
+            given = tokens["access_token"], tokens["refresh_token"], device_code
+            is_from_new_edge = new.name == "edge" and first is at_new
+            assert {each.startswith("gp_") for each in given} == {is_from_new_edge}
 
 
 def assert_all_on_the_ledger(site, jobs):
@@ -117,12 +139,10 @@ def assert_all_on_the_ledger(site, jobs):
     print(f"{len(signed)} certificates, and {len(ledger)} entries on the ledger")
 
 
-def report(steps, streams):
-    for stream in streams:
-        print(f"{len(stream.done)} {stream.what}")
-        for at, failure in (each for job in stream.done for each in job.failures):
-            step = [name for began, name in steps if began < at][-1]
-            print(f"  repeated a request, at the step {step}: {failure}")
+def failed_requests(steps, streams):
+    """Gives the step at which each one failed, and how."""
+    failures = [each for stream in streams for job in stream.done for each in job.failures]
+    return [([name for began, name in steps if began < at][-1], how) for at, how in failures]
 
 
 @pytest.mark.timeout(900)
@@ -162,7 +182,8 @@ def test_a_site_is_upgraded_one_process_at_a_time(site, old_binary, tmp_path):
                 assert_tokens_cross(site, first, second, old_binary)
             take(second.folder.name, second.restart)
 
-    report(steps, streams)
+    print(", ".join(f"{len(stream.done)} {stream.what}" for stream in streams))
+    assert failed_requests(steps, streams) == []
     assert {program(replica) for replica in site.replicas} == {BINARY.resolve()}
     laptop.sign_in()
 

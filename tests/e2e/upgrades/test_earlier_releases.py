@@ -14,6 +14,7 @@ from harness.sites import records
 from harness.sites.cluster import Cluster
 from harness.sites.first_release import held_grant
 from harness.sites.records import KINDS, kinds, sql
+from harness.upgrades.checks import cut_to
 from harness.users.forms import sign_in
 
 SCHEMAS = sorted((ROOT / "tests/fixtures").glob("schema-*"))
@@ -32,15 +33,6 @@ def cluster(tmp_path, postgres, myproxy, engine):
     """One of each component, not yet started."""
     with Cluster(tmp_path, postgres if engine == "postgres" else None, [myproxy], 1) as cluster:
         yield cluster
-
-
-def cut_to(new, old):
-    """`new`, without the fields that `old` does not have."""
-    if isinstance(new, dict) and isinstance(old, dict):
-        return {name: cut_to(value, old[name]) for name, value in new.items() if name in old}
-    if isinstance(new, list) and isinstance(old, list) and len(new) == len(old):
-        return list(map(cut_to, new, old))
-    return new
 
 
 def assert_prints(cluster, expected):

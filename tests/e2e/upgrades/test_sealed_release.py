@@ -7,18 +7,19 @@ from unittest import mock
 import pytest
 import requests
 from cryptography.hazmat.primitives.serialization import load_ssh_public_identity
-from harness import login, records
-from harness.gateway import Gateway, public_pem, query, rsa_key
-from harness.ldap import ALICE, BOB
+from harness.gateways.oauth1 import Gateway, public_pem, query, rsa_key
+from harness.gateways.oauth2 import error
 from harness.process import wait_until
-from harness.user import sign_in
-
-from . import files, keys
-from .checks import assert_ledger_verifies, assert_no_alarm, cut_to, verify
-from .clock import Clock, use_timeless_https
-from .holder import Holder, describe_ssh
-from .release import RELEASE
-from .sites import ENGINES, KINDS, new_site
+from harness.servers.ldap import ALICE, BOB
+from harness.sites import records
+from harness.upgrades import files, keys
+from harness.upgrades.checks import assert_ledger_verifies, assert_no_alarm, cut_to, verify
+from harness.upgrades.clock import Clock, use_timeless_https
+from harness.upgrades.holder import Holder, describe_ssh
+from harness.upgrades.release import RELEASE
+from harness.upgrades.sites import ENGINES, KINDS, new_site
+from harness.users import login
+from harness.users.forms import sign_in
 
 GRANTS = ("password", "campus", "every setting", "loosened", "older than seals")
 
@@ -45,10 +46,6 @@ def site(request, tmp_path_factory, postgres):
         site.source, site.kept, site.clock = source, kept, clock
         site.printed = {command: site.json(*command.split()) for command in kept["printed"]}
         yield site
-
-
-def refusal(reply):
-    return reply.status_code, reply.json().get("error")
 
 
 def refresh(holder, tokens):
@@ -92,7 +89,7 @@ def test_a_grant_renews_and_buys_what_it_did(site, name):
     unspent, holder = (Holder(site, held["client"], held[it]) for it in ("earlier", "latest"))
     assert_buys(unspent, held["bought"])
     for spent in holder.sshcert(), holder.getcert():
-        assert refusal(spent) == (401, "invalid_token")
+        assert error(spent) == (401, "invalid_token")
 
     for _ in range(2):
         holder.renew()
@@ -101,8 +98,8 @@ def test_a_grant_renews_and_buys_what_it_did(site, name):
     assert_buys(holder, held["bought"])
 
     # A token that was used before the upgrade is still taken for theft.
-    assert refusal(refresh(holder, held["earlier"])) == (400, "invalid_grant")
-    assert refusal(refresh(holder, holder.tokens)) == (400, "invalid_grant")
+    assert error(refresh(holder, held["earlier"])) == (400, "invalid_grant")
+    assert error(refresh(holder, holder.tokens)) == (400, "invalid_grant")
 
 
 def test_a_seal_keeps_the_terms_that_its_gateway_has_lost(site):
@@ -120,8 +117,8 @@ def test_a_grant_that_was_idle_since_before_its_seal_renews(site):
 
 def test_an_ended_grant_stays_ended(site):
     holder = Holder(site, **site.kept["ended"])
-    assert refusal(holder.sshcert()) == (401, "invalid_token")
-    assert refusal(refresh(holder, holder.tokens)) == (400, "invalid_grant")
+    assert error(holder.sshcert()) == (401, "invalid_token")
+    assert error(refresh(holder, holder.tokens)) == (400, "invalid_grant")
 
 
 def test_a_suspended_user_stays_suspended(site):

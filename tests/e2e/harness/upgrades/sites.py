@@ -3,11 +3,10 @@
 import contextlib
 import uuid
 
-from harness.cluster import Cluster
-from harness.ldap import ALPINE, Slapd, dn
-from harness.myproxy import MyProxy
-
-from . import keys
+from harness.servers.ldap import ALPINE, Slapd, dn
+from harness.servers.myproxy import MyProxy
+from harness.sites.cluster import Cluster
+from harness.upgrades import keys
 
 # What checks passwords. The site with a directory signs with the built-in CA.
 KINDS = ("myproxy", "directory")

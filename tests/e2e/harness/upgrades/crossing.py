@@ -5,16 +5,16 @@ import itertools
 import shutil
 
 from cryptography.hazmat.primitives.serialization import load_ssh_public_identity
-from harness import login
-from harness.balancer import balanced
-from harness.gateway import Gateway, query
-from harness.ldap import ALICE
-from harness.load import LoadedForm
-from harness.user import Form
 
-from . import keys
-from .holder import Holder
-from .release import installed
+from harness.gateways.balancer import balanced
+from harness.gateways.oauth1 import Gateway, query
+from harness.load.flow import LoadedForm
+from harness.servers.ldap import ALICE
+from harness.upgrades import keys
+from harness.upgrades.holder import Holder
+from harness.upgrades.release import installed
+from harness.users import login
+from harness.users.forms import Form
 
 # The components through which a request reaches each one, nearest first.
 CALLERS = {
@@ -23,6 +23,11 @@ CALLERS = {
     "issuer": ("edge",),
     "edge": (),
 }
+
+
+def only(replica):
+    """The setting with which a caller knows of no other replica of that service."""
+    return {f"GATEPASS_SERVICES__{replica.name.upper()}": f'["127.0.0.1:{replica.port}"]'}
 
 
 @contextlib.contextmanager
@@ -34,7 +39,7 @@ def reaching(site, target, binary):
     pinned, callers = {}, []
     with installed(binary):
         for name in CALLERS[target.name]:
-            pinned[f"GATEPASS_SERVICES__{target.name.upper()}"] = f'["127.0.0.1:{target.port}"]'
+            pinned |= only(target)
             target = site.add_replica(name)
             target.env |= pinned
             target.start()
@@ -55,8 +60,10 @@ def approve(page, session):
 
 
 def cross_oauth2(site, client, first, second):
+    """Gives the tokens that `first` gave for the code."""
     holder = Holder(site, client, session=first)
     holder.redeem(approve(Form(site, holder.begin(), first), second)["code"])
+    given = holder.tokens
     for holder.session in second, first:
         assert holder.buy_everything()["ssh:alpine"]["principals"] == ["alice"]
         holder.renew()
@@ -64,6 +71,7 @@ def cross_oauth2(site, client, first, second):
     holder.post("revoke", token=holder.tokens["refresh_token"])
     holder.session = first
     assert holder.sshcert().status_code == 401
+    return given
 
 
 def cross_oauth1(site, gateway, first, second):
@@ -79,6 +87,8 @@ def cross_oauth1(site, gateway, first, second):
 
 
 def cross_device(site, first, second):
+    """Gives the device code, which is from `first`."""
+
     def post(session, route, **fields):
         fields["client_id"] = login.CLIENT_ID
         reply = session.post(site.oauth2_url + route, fields, verify=site.ca, timeout=70)
@@ -93,3 +103,4 @@ def cross_device(site, first, second):
     token = post(second, "/token", **code).json()["access_token"]
     certificate = post(first, "/sshcert", access_token=token, public_key=key, cluster="alpine")
     assert keys.public_line(load_ssh_public_identity(certificate.content.strip())) == key
+    return begun["device_code"]

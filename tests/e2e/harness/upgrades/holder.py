@@ -6,10 +6,10 @@ from urllib.parse import urlencode
 import requests
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import load_ssh_public_identity
-from harness import records
-from harness.gateway import CALLBACK, certreq, form
 
-from . import keys
+from harness.gateways.oauth1 import CALLBACK, certreq, form
+from harness.sites import records
+from harness.upgrades import keys
 
 SCOPE = "openid profile email offline_access edu.uiuc.ncsa.myproxy.getcert"
 SCOPE += " ssh ssh:alpine slurm:alpine"

@@ -4,9 +4,8 @@ import re
 import string
 from pathlib import Path
 
-from harness import records
-
-from . import keys
+from harness.sites import records
+from harness.upgrades import keys
 
 LOGIN_KEY = "gatepass-key"
 
@@ -26,7 +25,7 @@ def restore(kept, target, values):
 def site_files(site):
     """Gives each file's place on the site, by its name in the fixture."""
     files = {f"{each.name}/gatepass.toml": each.config for each in site.replicas}
-    checkpoint = site["issuer"][0].folder / "ledger.checkpoint"
+    checkpoint = site.issuer.folder / "ledger.checkpoint"
     return files | {"gatepass.toml": site.config, "issuer/ledger.checkpoint": checkpoint}
 
 

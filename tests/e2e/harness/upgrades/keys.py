@@ -7,9 +7,10 @@ import hashlib
 
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
-from harness.gateway import private_pem, rsa_key
 from joserfc import jwt
 from joserfc.jwk import RSAKey
+
+from harness.gateways.oauth1 import private_pem, rsa_key
 
 PHRASE = "These keys are public, and are only for Gatepass's test fixtures."
 ID_TOKENS, SLURM = "id-token.key", "alpine.slurm.key"

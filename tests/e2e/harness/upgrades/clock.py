@@ -7,7 +7,8 @@ from pathlib import Path
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
-from harness.gateway import private_pem
+
+from harness.gateways.oauth1 import private_pem
 
 
 class Clock:
