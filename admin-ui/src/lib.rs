@@ -16,7 +16,7 @@ use axum::{
     routing::{get, post},
 };
 use gatepass_config::Services;
-use gatepass_model::personal;
+use gatepass_model::ConsumerKey;
 use gatepass_pages::{Site, SiteConfig, WebConfig, widgets};
 use gatepass_proto::{
     registry::gateway_admin_service_client::GatewayAdminServiceClient,

@@ -4,7 +4,10 @@ use std::collections::BTreeMap;
 
 use anyhow::{Result, bail};
 use gatepass_config::{KeySource, SigningKeys};
-use gatepass_issuer::{Maintenance, Tally, signers::{id_tokens, open_keys}};
+use gatepass_issuer::{
+    Maintenance, Tally,
+    signers::{id_tokens, open_keys},
+};
 use tonic::{Code, Status};
 
 use super::{Outcome, Report};

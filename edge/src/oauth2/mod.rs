@@ -63,6 +63,7 @@ pub fn routes(features: &Features) -> Vec<(&'static str, MethodRouter<Arc<Edge>>
                 routes.extend([("/sshcert", post(clusters::sshcert)), ("/krl", get(krl::krl))]);
             }
             CredentialKind::Slurm => routes.push(("/slurmtoken", post(clusters::slurmtoken))),
+            CredentialKind::X509 => {}
         }
     }
     routes

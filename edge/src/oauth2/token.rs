@@ -101,10 +101,10 @@ pub async fn revoke(State(edge): Shared, call: Call) -> Result<(), Error> {
     let (client, bearer) =
         match call.lone_bearer().filter(|_| call.fields.get("client_id") != ConsumerKey::COMPUTERS)
         {
-            Some(bearer) => (None, TokenSecret::parse(bearer).to_owned()),
+            Some(bearer) => (None, TokenSecret::parse(bearer).to_string()),
             None => (Some(authenticate(&edge, &call, "/revoke").await?.0.into()), String::new()),
         };
-    let token = TokenSecret::parse(&call.require("token")?).to_owned();
+    let token = TokenSecret::parse(&call.require("token")?).to_string();
     edge.access().revoke(RevokeRequest { client, token, bearer }).await.map_err(Error::bearer)?;
     Ok(())
 }

@@ -6,11 +6,11 @@ use std::{
 };
 
 use gatepass_telemetry::traces;
+use sea_orm::prelude::async_trait::async_trait;
 use sea_orm::{
     ConnectionTrait, DbBackend, DbErr, ExecResult, ProxyExecResult, QueryResult, Statement,
 };
 use tokio::time::sleep;
-use tonic::async_trait;
 
 use crate::{TIMEOUT, error::Cause, health::Health};
 

@@ -106,7 +106,7 @@ impl fmt::Display for Permission {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match (self.cluster(), self.action) {
             (Some(cluster), Action::Get(kind)) => {
-                ClusterAccess { cluster: cluster.clone(), kind }.fmt(f)?
+                ClusterAccess { cluster: cluster.clone(), kind }.fmt(f)?;
             }
             _ => NAMED
                 .iter()

@@ -136,7 +136,7 @@ impl Purpose {
         match &mut self {
             Self::Oauth1(CertificateRequest { lifetime, .. })
             | Self::Oauth2(AuthorizationRequest { max_lifetime: lifetime, .. }) => {
-                *lifetime = limit.min(*lifetime)
+                *lifetime = limit.min(*lifetime);
             }
             Self::Account => {}
         }

@@ -1,13 +1,15 @@
 //! What the services that have a database share.
 
-pub mod throttle;
+mod throttle;
 
 use gatepass_database::is_outage;
 use gatepass_model::{
     Invalid, gateway::NotApproved, grant::GrantError, transaction::TransactionError,
 };
 use gatepass_proto::Fault;
+use gatepass_secrets::password;
 use sea_orm::DbErr;
+pub use throttle::{FailureTable, Guesser, Throttle};
 use tonic::Status;
 
 /// What a service's own functions return, so that `?` works on queries and refusals alike.
@@ -29,7 +31,7 @@ macro_rules! refusals {
     )+};
 }
 
-refusals!(Invalid, Status, GrantError, NotApproved, TransactionError);
+refusals!(Invalid, Status, GrantError, NotApproved, TransactionError, password::Error);
 
 impl From<ServiceError> for Fault {
     fn from(error: ServiceError) -> Self {

@@ -2,9 +2,9 @@
 
 use std::{sync::Arc, time::Duration};
 
+use sea_orm::prelude::async_trait::async_trait;
 use sea_orm::{ConnectionTrait, DatabaseTransaction, DbErr, Statement, TransactionTrait};
 use tokio::sync::Mutex;
-use tonic::async_trait;
 
 use super::{
     LIMITS, SILENCE,

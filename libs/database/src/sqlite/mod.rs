@@ -14,8 +14,8 @@ mod writer;
 use std::path::Path;
 
 use anyhow::Result;
+use sea_orm::prelude::async_trait::async_trait;
 use sea_orm::{DbBackend, DbErr, Statement};
-use tonic::async_trait;
 
 use self::{
     pool::{Pool, pool, take},

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use deadpool::managed::Object;
 use parking_lot::Mutex;
+use sea_orm::prelude::async_trait::async_trait;
 use sea_orm::{ConnAcquireErr, DbErr, Statement};
 use tokio::{
     sync::{self, OwnedMutexGuard, oneshot},
@@ -14,7 +15,6 @@ use tokio::{
     time::timeout,
 };
 use tokio_util::task::AbortOnDropHandle;
-use tonic::async_trait;
 
 use super::{
     OnBlockingThread, disk,

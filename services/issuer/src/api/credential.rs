@@ -67,7 +67,7 @@ impl Steps for Purchase<'_> {
             self.signer.describe(&key, &order).map_err(Fault::internal)?;
         let request = RecordCredentialRequest {
             holder: Some(holder.into()),
-            access_token: self.token.secret.to_owned(),
+            access_token: self.token.secret.to_string(),
             lifetime_seconds: order.lifetime.seconds(),
             kind: order.access.kind.to_string(),
             cluster: order.access.cluster.to_string(),
@@ -103,7 +103,7 @@ impl Steps for Purchase<'_> {
     ) -> Result<Self::Reply, Fault> {
         if credential.is_err() {
             let request = AbandonCredentialRequest {
-                access_token: self.token.secret.to_owned(),
+                access_token: self.token.secret.to_string(),
                 access: order.access.to_string(),
                 entry_id: entry.entry_id,
             };

@@ -59,7 +59,7 @@ impl Steps for Getcert<'_> {
         let lifetime = policy.features.lifetimes.grant(self.lifetime, None);
         let request = OpenIssueRequest {
             holder: Some(holder.into()),
-            access_token: self.token.secret.to_owned(),
+            access_token: self.token.secret.to_string(),
             lifetime_seconds: lifetime.seconds(),
         };
         let opened = sequence.grants().open_issue(request).await?.into_inner();

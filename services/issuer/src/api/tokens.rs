@@ -63,7 +63,7 @@ impl Tokens {
             Proof::Refresh(Refresh { refresh_token, scope }) => {
                 token = RefreshToken::parse(refresh_token);
                 let refresh =
-                    Refresh { refresh_token: token.secret.to_owned(), scope: scope.clone() };
+                    Refresh { refresh_token: token.secret.to_string(), scope: scope.clone() };
                 (Presented::RefreshToken(&token), StoredProof::Refresh(refresh))
             }
         };

@@ -20,7 +20,7 @@ pub(crate) struct VerifiedUser(Username);
 
 impl VerifiedUser {
     /// The same user, in the spelling of their entry. Anyone else's entry changes nothing.
-    pub fn as_spelt_in(mut self, entry: &Entry) -> Self {
+    pub fn spelt_as_in(mut self, entry: &Entry) -> Self {
         if let Some(account) = entry.account().filter(|_| entry.is_called(&self.0)) {
             self.0 = account;
         }

@@ -93,7 +93,7 @@ impl Policy {
     ) -> Result<(VerifiedUser, Option<DirectoryUser>), Fault> {
         let Some(directory) = &self.directory else { return Ok((user, None)) };
         Ok(match directory.find(user.name()).await?.filter(|entry| entry.is_called(user.name())) {
-            Some(entry) => (user.as_spelt_in(&entry), entry.user()),
+            Some(entry) => (user.spelt_as_in(&entry), entry.user()),
             None => (user, None),
         })
     }

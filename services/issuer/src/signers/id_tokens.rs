@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use base64::{Engine, prelude::BASE64_STANDARD};
-use gatepass_server::Clock;
 use gatepass_config::Oauth2;
 use gatepass_model::time::MINUTE;
+use gatepass_server::Clock;
 use parking_lot::Mutex;
 use serde_json::json;
 

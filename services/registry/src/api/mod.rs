@@ -17,7 +17,7 @@ pub use staff::StaffAdmin;
 
 use crate::{Context, store::Gateways};
 
-type Reply<T> = Result<T, gatepass_database::ServiceError>;
+type Reply<T> = Result<T, gatepass_store::ServiceError>;
 
 /// The service that the edge and the issuer call.
 pub struct Lookup(pub Context);

@@ -75,7 +75,10 @@ impl Nonces {
     }
 
     /// The same for an OAuth 2 request, which has a nonce only if it has an assertion (RFC 7523 §3).
-    pub async fn spend_assertion(&self, client: &Client) -> Result<Spent, ServiceError> {
+    pub async fn spend_assertion(
+        &self,
+        client: &AuthenticatedClient,
+    ) -> Result<Spent, ServiceError> {
         let nonce = client.assertion.as_ref().map(|assertion| Nonce {
             value: assertion.id.as_bytes(),
             name: "jti",

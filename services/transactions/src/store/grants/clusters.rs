@@ -80,7 +80,9 @@ pub(super) fn can_get(CredentialFilter { cluster, kind }: &CredentialFilter) -> 
     }
     let wanted = |each| kind.is_none_or(|kind| kind == each);
     let mut parts = Vec::new();
-    for kind in CredentialKind::ALL.iter().filter(|each| wanted(each)) {
+    for kind in
+        CredentialKind::ALL.iter().filter(|&&each| each != CredentialKind::X509 && wanted(each))
+    {
         parts.push(
             cluster.as_ref().map_or_else(|| format!(" {kind}:"), |id| format!(" {kind}:{id} ")),
         );
