@@ -5,7 +5,7 @@ use gatepass_model::time::MINUTE;
 use gatepass_proto::{
     Reason,
     transactions::{
-        Claim, DenyRequest, EntryKind, ExtendAttemptsRequest, OpenAttemptRequest,
+        SignInForm, DenyRequest, EntryKind, ExtendAttemptsRequest, OpenAttemptRequest,
         close_attempt_request::{Abandoned, Outcome, WrongPassword},
         open_attempt_response::Result as Opening,
     },
@@ -33,16 +33,16 @@ async fn a_second_click_waits_and_gets_the_same_verifier_but_another_page_does_n
     h.finish(&approval.verifier).await;
     assert_eq!(h.open(&claim).await.unwrap(), Opening::Repeated(approval));
     assert_eq!(
-        reason(h.open(&Claim { page_secret: token::secret(), ..claim.clone() }).await),
+        reason(h.open(&SignInForm { page_secret: token::secret(), ..claim.clone() }).await),
         Reason::TokenUsed
     );
-    assert_eq!(reason(h.open(&Claim { username: "bob".into(), ..claim }).await), Reason::TokenUsed);
+    assert_eq!(reason(h.open(&SignInForm { username: "bob".into(), ..claim }).await), Reason::TokenUsed);
 }
 
 #[tokio::test]
 async fn a_guessable_page_secret_is_refused() {
     let h = Harness::new().await;
-    let claim = Claim { page_secret: String::new(), ..h.start("alice").await };
+    let claim = SignInForm { page_secret: String::new(), ..h.start("alice").await };
     assert_eq!(reason(h.open(&claim).await), Reason::InvalidField);
 }
 

@@ -6,7 +6,7 @@ use gatepass_model::{
 use gatepass_proto::{
     Reason,
     transactions::{
-        self as pb, ApplyUserActionRequest, ApprovalRequest, Authorization, Claim, Client,
+        self as pb, ApplyUserActionRequest, ApprovalRequest, Authorization, SignInForm, Client,
         CloseIssueRequest, Code, EntryKind, Holder, InspectRequest, IssuedCertificate,
         ListRevokedSerialsRequest, OpenIssueRequest, Purpose, RecordCredentialRequest,
         RedeemRequest, Refresh, Tokens, UserAction, ViewAccountRequest,
@@ -65,7 +65,7 @@ impl Harness {
     /// Signs in to the transaction `token`, and gives the verifier.
     async fn authenticate(&self, token: String) -> Result<String, ServiceError> {
         let claim =
-            Claim { user: None, token, page_secret: token::secret(), username: "alice".into() };
+            SignInForm { user: None, token, page_secret: token::secret(), username: "alice".into() };
         let outcome = Outcome::Authenticated(Authenticated::default());
         Ok(self.close(&self.attempt(&claim).await, &claim, outcome).await?.unwrap().verifier)
     }

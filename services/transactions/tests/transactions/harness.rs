@@ -6,7 +6,7 @@ use gatepass_model::time::DAY;
 use gatepass_proto::{
     Fault, Reason,
     transactions::{
-        Approval, ApprovalRequest, Claim, CloseAttemptRequest, CollectRequest, CollectResponse,
+        Approval, ApprovalRequest, SignInForm, CloseAttemptRequest, CollectRequest, CollectResponse,
         DescribeRequest, DescribeResponse, EntryKind, ExchangeRequest, IssuedCertificate,
         LedgerEntry, OpenAttemptRequest, OpenRequest, Purpose, QueryLedgerRequest, SignedRequest,
         Terms,
@@ -58,14 +58,14 @@ impl Harness {
     }
 
     /// Begins a transaction, and gives a claim on it.
-    pub async fn start(&self, username: &str) -> Claim {
+    pub async fn start(&self, username: &str) -> SignInForm {
         let request = beginning(self.signed());
         let token = request.token.clone();
         self.flow.open(request).await.unwrap();
-        Claim { user: None, token, page_secret: token::secret(), username: username.into() }
+        SignInForm { user: None, token, page_secret: token::secret(), username: username.into() }
     }
 
-    pub async fn open(&self, claim: &Claim) -> Result<Opening, ServiceError> {
+    pub async fn open(&self, claim: &SignInForm) -> Result<Opening, ServiceError> {
         self.open_attempt(OpenAttemptRequest {
             proven: false,
             browser_proofs: Vec::new(),
@@ -75,7 +75,7 @@ impl Harness {
         .await
     }
 
-    pub async fn attempt(&self, claim: &Claim) -> String {
+    pub async fn attempt(&self, claim: &SignInForm) -> String {
         match self.open(claim).await.unwrap() {
             Opening::Opened(opened) => opened.attempt_id,
             other => panic!("not opened: {other:?}"),
@@ -85,7 +85,7 @@ impl Harness {
     pub async fn close(
         &self,
         attempt_id: &str,
-        claim: &Claim,
+        claim: &SignInForm,
         outcome: Outcome,
     ) -> Result<Option<Approval>, ServiceError> {
         let (attempt_id, claim) = (attempt_id.to_owned(), Some(claim.clone()));
@@ -101,11 +101,11 @@ impl Harness {
     }
 
     /// Gives the verifier.
-    pub async fn sign_in(&self, claim: &Claim) -> String {
+    pub async fn sign_in(&self, claim: &SignInForm) -> String {
         self.close(&self.attempt(claim).await, claim, issued()).await.unwrap().unwrap().verifier
     }
 
-    pub async fn fail(&self, claim: &Claim) {
+    pub async fn fail(&self, claim: &SignInForm) {
         self.close(
             &self.attempt(claim).await,
             claim,

@@ -39,8 +39,9 @@ def blob(site, content):
 
 
 def stored_hash(site, token):
-    """As SQL. The store never sees a token's tag."""
-    return blob(site, hashlib.sha256(token.partition("-")[0].encode()).digest())
+    """As SQL. The store never sees a token's prefix or tag."""
+    secret = re.sub("^gp_[ar]t_", "", token).partition("-")[0]
+    return blob(site, hashlib.sha256(secret.encode()).digest())
 
 
 def grant_of(site, tokens):

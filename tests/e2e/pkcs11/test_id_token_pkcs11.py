@@ -5,8 +5,11 @@ import json
 
 import jwt
 from cryptography import x509
-from harness.oauth2 import get
-from harness.softhsm import RSA, SoftHsm, Token, TokenSite
+
+from harness.gateways.oauth2 import get
+from harness.servers.softhsm import RSA, SoftHsm, Token
+from harness.sites.dev import DevSite
+from harness.sites.pkcs11 import ALICE, Pkcs11
 
 KEY_FILE = "issuer/id-token.key"
 
@@ -14,20 +17,21 @@ KEY_FILE = "issuer/id-token.key"
 def test_a_site_moves_its_id_tokens_from_a_file_to_a_token(tmp_path):
     token = Token(SoftHsm(tmp_path / "softhsm"), "Centre")
     uri, not_rsa = token.generate("id", RSA), token.generate("ed25519")
-    (tmp_path / "site").mkdir()
-    with TokenSite(tmp_path / "site", token.hsm, {}) as site:
+    pkcs11 = Pkcs11(token.hsm, {})
+    with DevSite(tmp_path / "dev", pkcs11=pkcs11) as site:
         client = site.client()
-        from_file, old = get(site, "/jwks").json()["keys"], client.grant(site.alice, "ssh")
+        from_file, old = get(site, "/jwks").json()["keys"], client.grant(ALICE, "ssh")
 
-        assert f'"{KEY_FILE}"' in site.plain_config
-        site.plain_config = site.plain_config.replace(f'"{KEY_FILE}"', json.dumps([uri, KEY_FILE]))
-        site.use({})
-        site.wait_for_keys(token, "id")
+        assert f'"{KEY_FILE}"' in pkcs11.plain_config
+        both = json.dumps([uri, KEY_FILE])
+        pkcs11.plain_config = pkcs11.plain_config.replace(f'"{KEY_FILE}"', both)
+        pkcs11.use({})
+        pkcs11.wait_for_keys(token, "id")
         published = get(site, "/jwks").json()
         in_token, *others = published["keys"]
         assert others == from_file
 
-        new = client.grant(site.alice, "ssh")
+        new = client.grant(ALICE, "ssh")
         assert jwt.get_unverified_header(new["id_token"])["kid"] == in_token["kid"]
         assert client.claims(new)["sub"] == client.claims(old)["sub"] == "alice"
         certificate = x509.load_der_x509_certificate(base64.b64decode(in_token["x5c"][0]))
@@ -43,6 +47,6 @@ def test_a_site_moves_its_id_tokens_from_a_file_to_a_token(tmp_path):
         with token.lost():
             site.restart()
             assert get(site, "/jwks").status_code == 503
-        site.wait_for_keys(token, "id")
+        pkcs11.wait_for_keys(token, "id")
         assert get(site, "/jwks").json() == published
         assert token.pin not in site.all_that_it_shows()
