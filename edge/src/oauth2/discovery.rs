@@ -2,6 +2,8 @@
 
 use axum::{extract::State, response::Response};
 use gatepass_model::Permission;
+use gatepass_model::text::non_empty;
+use gatepass_proto::Fault;
 use gatepass_proto::issuer::{GetKeysRequest, key_service_client::KeyServiceClient};
 use serde_json::json;
 
@@ -52,5 +54,6 @@ pub async fn metadata(State(edge): Shared) -> Response {
 
 pub async fn jwks(State(edge): Shared) -> Result<Response, Error> {
     let keys = KeyServiceClient::new(edge.issuer.clone()).get_keys(GetKeysRequest {}).await?;
-    Ok(json_reply(&keys.get_ref().jwks))
+    let jwks = non_empty(&keys.get_ref().jwks);
+    Ok(json_reply(jwks.ok_or_else(|| Fault::unavailable("a key for ID tokens is away"))?))
 }

@@ -18,9 +18,10 @@ const DEVICE: &str = "gp_dc_";
 /// A client secret is only ever hashed whole, so this is all of its grammar.
 pub const CLIENT_SECRET_PREFIX: &str = "gp_cs_";
 
-/// A tag is cut to this many hexadecimal digits, to make room for the prefix. Gateways were promised
-/// tokens of at most 129 characters.
-pub const MIN_TAG: usize = 26;
+/// A refresh token's tag is cut to this many hexadecimal digits, to make room for the prefix. Gateways
+/// were promised tokens of at most 129 characters. Only a store, which has seen the secret, could
+/// gain by guessing a tag, and each guess costs it a request to the issuer.
+pub const SHORT_TAG: usize = 26;
 const FAMILY: usize = 32;
 const ACCESS_SECRET: usize = 64;
 
@@ -81,7 +82,7 @@ impl AccessToken {
     }
 
     pub fn for_client(&self) -> String {
-        ACCESS.to_owned() + &join(&self.secret, cut(&self.tag), self.expires_at)
+        ACCESS.to_owned() + &self.for_grpc()
     }
 }
 
@@ -96,7 +97,8 @@ impl RefreshToken {
     }
 
     pub fn for_client(&self) -> String {
-        REFRESH.to_owned() + &join(&self.secret, cut(&self.tag), None)
+        let tag = self.tag.get(..SHORT_TAG).unwrap_or(&self.tag);
+        REFRESH.to_owned() + &join(&self.secret, tag, None)
     }
 }
 
@@ -130,10 +132,6 @@ fn join(secret: &str, tag: &str, end: Option<i64>) -> String {
         (_, None) => format!("{secret}-{tag}"),
         (_, Some(end)) => format!("{secret}-{tag}-{end}"),
     }
-}
-
-fn cut(tag: &str) -> &str {
-    tag.get(..MIN_TAG).unwrap_or(tag)
 }
 
 #[cfg(test)]

@@ -12,7 +12,11 @@ pub struct Scope(BTreeMap<Permission, String>);
 impl Scope {
     /// Leaves out the names that it does not know, as RFC 6749 §3.3 allows.
     pub fn from_names(names: &str) -> Self {
-        let known = |name: &str| Some((name.parse().ok()?, name.to_owned()));
+        let known = |name: &str| {
+            // Stores search for a cluster in lower case. The case of a path matters.
+            let (head, path) = name.split_at(name.find('/').unwrap_or(name.len()));
+            Some((name.parse().ok()?, head.to_ascii_lowercase() + path))
+        };
         Self(names.split_whitespace().filter(|name| name.is_ascii()).filter_map(known).collect())
     }
 
@@ -99,6 +103,11 @@ impl fmt::Display for Scope {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_cluster_is_stored_in_lower_case_however_it_was_asked_for() {
+        assert_eq!(Scope::from_names("ssh:Alpine").to_string(), "ssh:alpine");
+    }
 
     #[test]
     fn unknown_and_repeated_names_are_dropped() {

@@ -42,10 +42,9 @@ impl Keys {
             .clusters
             .public_keys()
             .find(|(access, _)| **access == ClusterAccess::default_ssh());
+        // A token that is away logs that itself, and must not keep the other keys from anyone.
         let jwks = match &self.id_tokens {
-            Some(tokens) => {
-                tokens.jwks().await.map_err(|error| Fault::unavailable(format!("{error:#}")))?
-            }
+            Some(tokens) => tokens.jwks().await.unwrap_or_default(),
             None => String::new(),
         };
         Ok(pb::GetKeysResponse {

@@ -4,8 +4,7 @@ use std::sync::Arc;
 
 use gatepass_model::{
     Lifetime,
-    client::Client,
-    grant::{ACCESS_TOKEN_LIFE, Grant},
+    grant::ACCESS_TOKEN_LIFE,
     oauth2::{AccessToken, RefreshToken, TokenSecret},
     text,
 };
@@ -14,12 +13,13 @@ use gatepass_proto::{
     Fault,
     convert::required,
     issuer::{self as pb, redeem_request::Proof, token_service_server::TokenService},
-    transactions::{self, InspectRequest, Refresh, redeem_request::Proof as StoredProof},
+    transactions::{self, Code, InspectRequest, Refresh, redeem_request::Proof as StoredProof},
 };
 
 use super::{Keys, credential::Purchase, getcert::Getcert};
 use crate::{
-    policy::{Policy, TokenRequest, not_offered},
+    keys::Key,
+    policy::{ApprovedClient, NewTokens, Order, Policy, TokenRequest, not_offered},
     seals::{CheckedGrant, Presented, Seals, StoredGrant},
     sequence::Sequence,
     signers::x509::X509,
@@ -53,18 +53,20 @@ impl Tokens {
             // Each withheld access token would push out one that the gateway has.
             directory.check_outage().await?;
         }
+        let id_token_key =
+            id_tokens.keys.in_use().await.map_err(|why| Fault::unavailable(format!("{why:#}")));
         let proof: Proof = required("proof", request.proof)?;
         let token;
-        let (presented, stored_as) = match &proof {
+        let (presented, stored_as, order) = match &proof {
             Proof::Code(code) => {
-                self.foresee(&code.code, &client).await?;
-                (Presented::Code(code), StoredProof::Code(code.clone()))
+                let order = self.authorize_unspent(code, &client, &id_token_key).await?;
+                (Presented::Code(code), StoredProof::Code(code.clone()), order)
             }
             Proof::Refresh(Refresh { refresh_token, scope }) => {
                 token = RefreshToken::parse(refresh_token);
                 let refresh =
                     Refresh { refresh_token: token.secret.to_string(), scope: scope.clone() };
-                (Presented::RefreshToken(&token), StoredProof::Refresh(refresh))
+                (Presented::RefreshToken(&token), StoredProof::Refresh(refresh), None)
             }
         };
         let request =
@@ -72,12 +74,14 @@ impl Tokens {
         let redeemed = self.sequence.grants().redeem(request).await?.into_inner();
         let mut tokens: transactions::Tokens =
             required("tokens", redeemed.tokens).map_err(Fault::internal)?;
-        let stored = StoredGrant {
-            nonce: text::non_empty(redeemed.nonce),
-            ..StoredGrant::new(redeemed.grant, tokens.scope, redeemed.seal)?
+        let order = if let Some(order) = order {
+            order
+        } else {
+            let stored = StoredGrant::new(redeemed.grant, tokens.scope, redeemed.seal)?;
+            let grant =
+                self.seals.check_grant(stored.with_nonce(redeemed.nonce), presented).await?;
+            self.policy.authorize(&client, grant.into(), TokenRequest).await?
         };
-        let grant = self.seals.check_grant(stored, presented).await?;
-        let order = self.policy.authorize(&client, grant.into(), TokenRequest).await?;
 
         let (grant, expires_at) =
             (order.grant()?, Some(self.seals.clock.now() + ACCESS_TOKEN_LIFE));
@@ -89,20 +93,33 @@ impl Tokens {
                 RefreshToken { tag: grant.tag(&secret, None), secret }.for_grpc();
         }
         tokens.scope = Some(order.scope.clone().into());
-        let id_token = id_tokens.sign(&order).await.map_err(Fault::internal)?;
+        let id_token = id_tokens.sign(&order, id_token_key).await?;
         Ok(pb::RedeemResponse { tokens: Some(tokens), id_token })
     }
 
-    /// A code works once, so the directory is asked before it is spent too. A refresh can be repeated.
-    async fn foresee(&self, code: &str, client: &Client) -> Result<(), Fault> {
-        if self.policy.directory.is_none() {
-            return Ok(());
+    /// A code works once, so whatever may be away is asked before it is spent. Returns `None` if
+    /// nothing can be, or if the code will not do, which the store explains best.
+    async fn authorize_unspent(
+        &self,
+        code: &Code,
+        client: &ApprovedClient,
+        id_token_key: &Result<Key, Fault>,
+    ) -> Result<Option<Order<NewTokens>>, Fault> {
+        if self.policy.directory.is_none() && id_token_key.is_ok() {
+            return Ok(None);
         }
-        let request = InspectRequest { code: code.to_owned(), ..Default::default() };
+        let request = InspectRequest { code: code.code.clone(), ..Default::default() };
         let found = self.sequence.grants().inspect(request).await?.into_inner();
-        let grant: Grant = required("grant", found.grant).map_err(Fault::internal)?;
-        grant.check_held_by(&client.id())?;
-        self.policy.foresee(&grant).await
+        let stored =
+            StoredGrant::new(found.grant, found.scope, found.seal)?.with_nonce(found.nonce);
+        let Some(grant) = self.seals.try_grant(stored, Presented::Code(code)) else {
+            return Ok(None);
+        };
+        let order = self.policy.authorize(client, grant.into(), TokenRequest).await?;
+        match id_token_key {
+            Err(fault) if order.claims.is_some() => Err(fault.clone()),
+            _ => Ok(Some(order)),
+        }
     }
 
     /// Gives a token's grant and, for an access token, its end. It spends only the caller's assertion.

@@ -53,7 +53,8 @@ impl Request for &ClusterRequest {
         }
         // `root` is still root with a suffix.
         let in_directory = account.entry().and_then(Entry::name);
-        if in_directory.iter().chain([account.name()]).any(|name| refuses(cluster, self.kind, name))
+        if refuses(cluster, self.kind, account.name())
+            || in_directory.is_some_and(|name| is_refused(cluster, &name))
         {
             let message = format!("This account cannot have {}.", self.kind.plural());
             return Err(Fault::new(Reason::NotOffered, message));
@@ -171,16 +172,18 @@ impl Policy {
 }
 
 fn refuses(cluster: &Cluster, kind: CredentialKind, username: &Username) -> bool {
-    let mut refused = cluster.refuse.iter().map(|name| name.trim()).chain(["root"]);
     // Slurm's own user can act as anyone. Slurm also takes a name such as `0` for a user's number.
     let is_number =
         username.trim_start_matches(['+', '-']).bytes().all(|byte| byte.is_ascii_digit());
     let can_be_anyone =
         kind == CredentialKind::Slurm && (is_number || username.folded() == "slurm");
+    can_be_anyone || is_refused(cluster, username)
+}
+
+fn is_refused(cluster: &Cluster, username: &Username) -> bool {
+    let mut refused = cluster.refuse.iter().map(|name| name.trim()).chain(["root"]);
     // OpenSSH reads commas and wildcards in a principal as more than one name.
-    can_be_anyone
-        || !text::is_account_name(username)
-        || refused.any(|name| name.to_lowercase() == username.folded())
+    !text::is_account_name(username) || refused.any(|name| name.to_lowercase() == username.folded())
 }
 
 #[cfg(test)]

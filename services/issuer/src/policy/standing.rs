@@ -123,7 +123,7 @@ impl Policy {
 
     /// A refusal here ends nothing. Only the sweep can tell one user's leaving from a fault that
     /// hides everyone.
-    pub(super) async fn account_of(&self, grant: &Grant) -> Result<Account, Fault> {
+    async fn account_of(&self, grant: &Grant) -> Result<Account, Fault> {
         let refuse = |why: &str, message| {
             tracing::warn!(
                 user = &*grant.approver,

@@ -41,11 +41,6 @@ impl Request for TokenRequest {
 }
 
 impl Policy {
-    /// Fails if the directory would refuse this grant any tokens. It proves nothing, and allows nothing.
-    pub async fn foresee(&self, grant: &Grant) -> Result<(), Fault> {
-        self.open_part(grant, &grant.scope, &self.account_of(grant).await?).await.map(drop)
-    }
-
     /// Takes from a token's scope the clusters whose groups the user has left.
     pub(super) async fn open_part(
         &self,

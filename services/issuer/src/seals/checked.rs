@@ -8,6 +8,7 @@ use gatepass_model::{
     oauth2::TokenSecret,
     request::Purpose,
     sign_in::Authentication,
+    text::non_empty,
 };
 use gatepass_proto::{Fault, convert::required, transactions as pb};
 use gatepass_secrets::token;
@@ -19,7 +20,7 @@ pub(crate) struct StoredGrant {
     pub grant: Grant,
     pub token_scope: Scope,
     pub seal: Vec<u8>,
-    pub nonce: Option<String>,
+    pub(super) nonce: Option<String>,
 }
 
 /// A grant that matches its seal, for a code or token that was made for it.
@@ -45,6 +46,10 @@ impl StoredGrant {
         let grant = required("grant", grant).map_err(Fault::internal)?;
         let token_scope = required("scope", token_scope).map_err(Fault::internal)?;
         Ok(Self { grant, token_scope, seal, nonce: None })
+    }
+
+    pub fn with_nonce(self, nonce: String) -> Self {
+        Self { nonce: non_empty(nonce), ..self }
     }
 }
 

@@ -7,7 +7,7 @@ use anyhow::Result;
 use gatepass_model::{
     Permission, Terms,
     grant::{ACCESS_TOKEN_LIFE, Grant, GrantRecord},
-    oauth2::{AccessToken, MIN_TAG, RefreshToken, TokenSecret},
+    oauth2::{AccessToken, RefreshToken, SHORT_TAG, TokenSecret},
     text::non_empty,
     time::MINUTE,
 };
@@ -133,7 +133,8 @@ impl SealedGrant {
         let GrantRecord { code, code_hash, family_hash, .. } = &self.record;
         let has_tag = |secret, tag: &str, expires_at| {
             let whole = self.tag(secret, expires_at);
-            tag.len() >= MIN_TAG && whole.get(..tag.len()).is_some_and(|own| token::same(own, tag))
+            token::same(&whole, tag)
+                || expires_at.is_none() && token::same(&whole[..SHORT_TAG], tag)
         };
         let is_ours = match presented {
             Presented::Code(given) => {
@@ -276,8 +277,8 @@ mod tests {
             (access.clone(), true, false),
             (AccessToken::parse(&access).for_client(), true, false),
             (refresh_of(&ours), false, true),
-            (refresh_of(&ours)[..2 + MIN_TAG].into(), false, true),
-            (refresh_of(&ours)[..1 + MIN_TAG].into(), false, false),
+            (refresh_of(&ours)[.."t-".len() + SHORT_TAG].into(), false, true),
+            (refresh_of(&ours)[.."t-".len() + SHORT_TAG - 1].into(), false, false),
             (access_of(&theirs), false, false),
             (refresh_of(&theirs), false, false),
             ("t".into(), false, false),

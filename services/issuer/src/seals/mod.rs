@@ -24,6 +24,7 @@ use gatepass_proto::{
 use gatepass_rpc::Channel;
 use gatepass_server::Clock;
 use gatepass_telemetry::metrics;
+use grant::Mismatch;
 pub(crate) use grant::{Presented, SKEW, SealedGrant};
 pub(crate) use keys::SealingKey;
 pub use keys::SealingKeys;
@@ -98,25 +99,39 @@ impl Seals {
     ) -> Result<CheckedGrant, Fault> {
         let Some(keys) = self.keys() else { return unsealed::grant(stored) };
         let id = stored.grant.id.clone();
-        let checked = SealedGrant::open(&stored.seal, &keys).and_then(|seal| {
-            let grant = seal.limit(stored.grant)?;
-            seal.check(presented, self.clock.now())?;
-            let nonce =
-                seal.record.code.nonce.clone().filter(|_| matches!(presented, Presented::Code(_)));
-            Ok(CheckedGrant {
-                token_scope: stored.token_scope.within(&grant.scope),
-                grant,
-                nonce,
-                seal: Some(seal),
-            })
-        });
-        match checked {
+        match self.match_seal(&keys, stored, presented) {
             Ok(checked) => Ok(checked),
             Err(why) => {
                 self.alert("bad_seal", &format!("Grant {id} was refused: {why}.")).await;
                 Err(GrantError::BadSeal.into())
             }
         }
+    }
+
+    /// The same for a proof that the store has not judged, so a mismatch is no sign of tampering.
+    pub fn try_grant(&self, stored: StoredGrant, presented: Presented<'_>) -> Option<CheckedGrant> {
+        match self.keys() {
+            Some(keys) => self.match_seal(&keys, stored, presented).ok(),
+            None => unsealed::grant(stored).ok(),
+        }
+    }
+
+    fn match_seal(
+        &self,
+        keys: &SealingKeys,
+        stored: StoredGrant,
+        presented: Presented<'_>,
+    ) -> Result<CheckedGrant, Mismatch> {
+        let seal = SealedGrant::open(&stored.seal, keys)?;
+        let grant = seal.limit(stored.grant)?;
+        seal.check(presented, self.clock.now())?;
+        let is_code = matches!(presented, Presented::Code(_));
+        Ok(CheckedGrant {
+            token_scope: stored.token_scope.within(&grant.scope),
+            grant,
+            nonce: seal.record.code.nonce.clone().filter(|_| is_code),
+            seal: Some(seal),
+        })
     }
 
     /// The alert goes through the very service that may be at fault, so the log and the metric say it too.

@@ -6,13 +6,14 @@ use anyhow::{Context, Result};
 use base64::{Engine, prelude::BASE64_STANDARD};
 use gatepass_config::Oauth2;
 use gatepass_model::time::MINUTE;
+use gatepass_proto::Fault;
 use gatepass_server::Clock;
 use parking_lot::Mutex;
 use serde_json::json;
 
 use super::jwt;
 use crate::{
-    keys::{Algorithm, KeyRing, PublicKey},
+    keys::{Algorithm, Key, KeyRing, PublicKey},
     policy::{NewTokens, Order},
 };
 
@@ -68,13 +69,17 @@ impl IdTokens {
         Ok(jwks)
     }
 
-    /// Returns an empty text if the order lacks the scope `openid`.
-    pub async fn sign(&self, order: &Order<NewTokens>) -> Result<String> {
+    /// Returns an empty text if the order lacks the scope `openid`, and then needs no key.
+    pub async fn sign(
+        &self,
+        order: &Order<NewTokens>,
+        key: Result<Key, Fault>,
+    ) -> Result<String, Fault> {
         let Some(mut claims) = order.claims.clone() else { return Ok(String::new()) };
         let now = self.clock.now();
         claims["iss"] = json!(self.issuer);
         claims["aud"] = json!(*order.client().consumer_key);
         (claims["iat"], claims["exp"]) = (json!(now), json!(now + LIFE));
-        jwt::sign(&self.keys.in_use().await?, &claims).await
+        jwt::sign(&key?, &claims).await.map_err(|why| Fault::unavailable(format!("{why:#}")))
     }
 }

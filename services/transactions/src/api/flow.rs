@@ -5,7 +5,7 @@ use std::sync::Arc;
 use gatepass_config::Lifetimes;
 use gatepass_database::DbTransaction;
 use gatepass_model::{
-    address,
+    ConsumerKey, address,
     ledger::{Entry, EntryKind, Parties},
     request::{ApprovalRequest, Purpose},
     transaction::{State, Transaction, TransactionError},
@@ -52,11 +52,21 @@ impl Flow {
         }
         let purpose = request.purpose.no_longer_than(self.lifetimes.longest(None));
         let is_signed = matches!(purpose, Purpose::Oauth1(_));
+        let Parties { gateway, gateway_address, .. } = purpose.parties();
+        let client = gateway.map(|client| client.consumer_key);
+        if purpose.is_for_device() && !client.as_ref().is_some_and(ConsumerKey::is_of_computers) {
+            return Err(Fault::invalid("request", "Only a computer has the device flow.").into());
+        }
         let (limits, now) = (self.context.limits, self.context.clock.now());
         let new = Transaction::new(purpose, now);
         match sender {
             Some(Sender::Signed(signed)) if is_signed => {
                 let signed: Signed = signed.try_into()?;
+                if (client.as_ref(), gateway_address)
+                    != (Some(&signed.consumer_key), Some(signed.address))
+                {
+                    return Err(Fault::invalid("sender", "Another gateway has signed it.").into());
+                }
                 let spent = self.nonces.spend(&signed).await?;
                 self.monitor.count(&signed.consumer_key, Signal::Begun);
                 let step = Transactions(&spent.db).add(new, &token, seal, None, limits, now).await;

@@ -5,7 +5,7 @@ use gatepass_model::time::MINUTE;
 use gatepass_proto::{
     Reason,
     transactions::{
-        SignInForm, DenyRequest, EntryKind, ExtendAttemptsRequest, OpenAttemptRequest,
+        DenyRequest, EntryKind, ExtendAttemptsRequest, OpenAttemptRequest, SignInForm,
         close_attempt_request::{Abandoned, Outcome, WrongPassword},
         open_attempt_response::Result as Opening,
     },
@@ -36,7 +36,10 @@ async fn a_second_click_waits_and_gets_the_same_verifier_but_another_page_does_n
         reason(h.open(&SignInForm { page_secret: token::secret(), ..claim.clone() }).await),
         Reason::TokenUsed
     );
-    assert_eq!(reason(h.open(&SignInForm { username: "bob".into(), ..claim }).await), Reason::TokenUsed);
+    assert_eq!(
+        reason(h.open(&SignInForm { username: "bob".into(), ..claim }).await),
+        Reason::TokenUsed
+    );
 }
 
 #[tokio::test]

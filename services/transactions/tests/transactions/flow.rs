@@ -205,3 +205,11 @@ async fn a_gateway_can_have_only_so_many_transactions_pending() {
     h.sign_in(&first).await;
     h.flow.open(beginning(h.signed())).await.unwrap();
 }
+
+#[tokio::test]
+async fn a_signed_request_opens_only_in_its_signers_name() {
+    let h = Harness::new().await;
+    let mut request = beginning(h.signed());
+    request.request.as_mut().unwrap().consumer_key = "another-gateway".into();
+    assert_eq!(reason(h.flow.open(request).await), Reason::InvalidField);
+}

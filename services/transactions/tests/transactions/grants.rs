@@ -6,10 +6,10 @@ use gatepass_model::{
 use gatepass_proto::{
     Reason,
     transactions::{
-        self as pb, ApplyUserActionRequest, ApprovalRequest, Authorization, SignInForm, Client,
+        self as pb, ApplyUserActionRequest, ApprovalRequest, Authorization, Client,
         CloseIssueRequest, Code, EntryKind, Holder, InspectRequest, IssuedCertificate,
         ListRevokedSerialsRequest, OpenIssueRequest, Purpose, RecordCredentialRequest,
-        RedeemRequest, Refresh, Tokens, UserAction, ViewAccountRequest,
+        RedeemRequest, Refresh, SignInForm, Tokens, UserAction, ViewAccountRequest,
         close_attempt_request::{Authenticated, Outcome},
         open_request::Sender,
         redeem_request::Proof,
@@ -64,8 +64,12 @@ fn for_ssh(tokens: &Tokens) -> RecordCredentialRequest {
 impl Harness {
     /// Signs in to the transaction `token`, and gives the verifier.
     async fn authenticate(&self, token: String) -> Result<String, ServiceError> {
-        let claim =
-            SignInForm { user: None, token, page_secret: token::secret(), username: "alice".into() };
+        let claim = SignInForm {
+            user: None,
+            token,
+            page_secret: token::secret(),
+            username: "alice".into(),
+        };
         let outcome = Outcome::Authenticated(Authenticated::default());
         Ok(self.close(&self.attempt(&claim).await, &claim, outcome).await?.unwrap().verifier)
     }

@@ -6,10 +6,10 @@ use gatepass_model::time::DAY;
 use gatepass_proto::{
     Fault, Reason,
     transactions::{
-        Approval, ApprovalRequest, SignInForm, CloseAttemptRequest, CollectRequest, CollectResponse,
+        Approval, ApprovalRequest, CloseAttemptRequest, CollectRequest, CollectResponse,
         DescribeRequest, DescribeResponse, EntryKind, ExchangeRequest, IssuedCertificate,
-        LedgerEntry, OpenAttemptRequest, OpenRequest, Purpose, QueryLedgerRequest, SignedRequest,
-        Terms,
+        LedgerEntry, OpenAttemptRequest, OpenRequest, Purpose, QueryLedgerRequest, SignInForm,
+        SignedRequest, Terms,
         close_attempt_request::{Outcome, WrongPassword},
         open_attempt_response::Result as Opening,
         open_request::Sender,

@@ -30,6 +30,12 @@ impl Issuing {
             (token.scope, token.grant, token.expires_at)
         };
         Ok(pb::InspectResponse {
+            nonce: stored
+                .record
+                .code
+                .nonce
+                .filter(|_| !request.code.is_empty())
+                .unwrap_or_default(),
             grant: Some(stored.record.grant.into()),
             scope: Some(scope.into()),
             seal: stored.seal,
