@@ -1,10 +1,11 @@
 //! OpenID Connect Discovery, and RFC 8414.
 
 use axum::{extract::State, response::Response};
-use gatepass_model::Permission;
-use gatepass_model::text::non_empty;
-use gatepass_proto::Fault;
-use gatepass_proto::issuer::{GetKeysRequest, key_service_client::KeyServiceClient};
+use gatepass_model::{Permission, text::non_empty};
+use gatepass_proto::{
+    Fault,
+    issuer::{GetKeysRequest, key_service_client::KeyServiceClient},
+};
 use serde_json::json;
 
 use super::{Error, assertion::ALGORITHMS, device, json_reply};

@@ -6,9 +6,9 @@ use std::{
 };
 
 use gatepass_telemetry::traces;
-use sea_orm::prelude::async_trait::async_trait;
 use sea_orm::{
     ConnectionTrait, DbBackend, DbErr, ExecResult, ProxyExecResult, QueryResult, Statement,
+    prelude::async_trait::async_trait,
 };
 use tokio::time::sleep;
 

@@ -3,10 +3,9 @@
 use std::{fmt, sync::Arc};
 
 use anyhow::{Context, Result, ensure};
-use sea_orm::prelude::async_trait::async_trait;
 use sea_orm::{
     ConnectionTrait, DbBackend, DbErr, ProxyDatabaseTrait, ProxyExecResult, ProxyRow, Statement,
-    from_query_result_to_proxy_row, sea_query::Query,
+    from_query_result_to_proxy_row, prelude::async_trait::async_trait, sea_query::Query,
 };
 use sea_orm_migration::MigratorTrait;
 

@@ -8,7 +8,6 @@ use sea_orm::{
     EntityTrait, QueryFilter, QuerySelect, QueryTrait, Statement,
     sea_query::{Expr, ExprTrait, Func, IntoColumnRef, LikeExpr, OnConflict},
 };
-
 use tokio::time::{Instant, sleep};
 
 use super::{DbTransaction, TIMEOUT};

@@ -11,8 +11,7 @@ use std::{sync::Arc, time::Duration};
 
 use anyhow::{Result, bail};
 use gatepass_secrets::token;
-use sea_orm::prelude::async_trait::async_trait;
-use sea_orm::{ConnectionTrait, DbBackend, DbErr, Statement};
+use sea_orm::{ConnectionTrait, DbBackend, DbErr, Statement, prelude::async_trait::async_trait};
 
 pub use self::url::PostgresUrl;
 use self::{link::Hosts, search::Route, transaction::Transaction};

@@ -2,8 +2,10 @@
 
 use std::{sync::Arc, time::Duration};
 
-use sea_orm::prelude::async_trait::async_trait;
-use sea_orm::{ConnectionTrait, DatabaseTransaction, DbErr, Statement, TransactionTrait};
+use sea_orm::{
+    ConnectionTrait, DatabaseTransaction, DbErr, Statement, TransactionTrait,
+    prelude::async_trait::async_trait,
+};
 use tokio::sync::Mutex;
 
 use super::{

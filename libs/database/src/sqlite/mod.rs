@@ -14,8 +14,7 @@ mod writer;
 use std::path::Path;
 
 use anyhow::Result;
-use sea_orm::prelude::async_trait::async_trait;
-use sea_orm::{DbBackend, DbErr, Statement};
+use sea_orm::{DbBackend, DbErr, Statement, prelude::async_trait::async_trait};
 
 use self::{
     pool::{Pool, pool, take},

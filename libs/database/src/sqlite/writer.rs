@@ -7,8 +7,7 @@ use std::sync::Arc;
 
 use deadpool::managed::Object;
 use parking_lot::Mutex;
-use sea_orm::prelude::async_trait::async_trait;
-use sea_orm::{ConnAcquireErr, DbErr, Statement};
+use sea_orm::{ConnAcquireErr, DbErr, Statement, prelude::async_trait::async_trait};
 use tokio::{
     sync::{self, OwnedMutexGuard, oneshot},
     task::spawn_blocking,

@@ -6,10 +6,9 @@ mod settings;
 mod status;
 mod terms;
 
+pub(crate) use redirect::is_loopback_uri;
 pub use settings::{GatewaySettings, Input, Pkce, SETTINGS, Setting, SettingsEdit};
 pub use status::{Decision, GatewayStatus};
-
-pub(crate) use redirect::is_loopback_uri;
 pub use terms::{SshSettings, TermSettings};
 
 use crate::{ConsumerKey, Terms, ledger::ClientRef};

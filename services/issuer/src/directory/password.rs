@@ -10,7 +10,11 @@ use secrecy::ExposeSecret;
 use tokio::time::timeout;
 
 use super::{Directory, product::PASSWORD_POLICY, server::Server, session::describe};
-use crate::{error::BackendError, error::Expired, identity::PasswordChecker, sequence::Guess};
+use crate::{
+    error::{BackendError, Expired},
+    identity::PasswordChecker,
+    sequence::Guess,
+};
 
 /// Long enough for a second factor behind the directory.
 const BIND_TIMEOUT: Duration = Duration::from_secs(45);

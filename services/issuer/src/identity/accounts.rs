@@ -6,8 +6,7 @@ use gatepass_model::text;
 use gatepass_secrets::password;
 
 use super::PasswordChecker;
-use crate::sequence::Guess;
-use crate::{error::BackendError, signers::x509::builtin::broken};
+use crate::{error::BackendError, sequence::Guess, signers::x509::builtin::broken};
 
 /// Stands for the hash of an account that signs in only through a provider.
 const NO_PASSWORD: &str = "!";

@@ -8,8 +8,10 @@ use gatepass_model::ClusterId;
 use serde_json::{Value, json};
 
 use super::{Description, Recorded, Signer, jwt};
-use crate::keys::{Algorithm, Key, KeyRing, PublicKey};
-use crate::policy::{ClusterCredential, Order};
+use crate::{
+    keys::{Algorithm, Key, KeyRing, PublicKey},
+    policy::{ClusterCredential, Order},
+};
 
 const RSA_ONLY: &str = "Slurm needs RSA private keys of 2048 bits or more";
 

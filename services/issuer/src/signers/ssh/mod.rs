@@ -16,8 +16,10 @@ use ssh_key::{
 };
 
 use super::{Description, Recorded, Signer};
-use crate::keys::{Key, KeyRing, PublicKey};
-use crate::policy::{ClusterCredential, Order};
+use crate::{
+    keys::{Key, KeyRing, PublicKey},
+    policy::{ClusterCredential, Order},
+};
 
 pub(super) struct SshCertificates;
 
