@@ -55,9 +55,11 @@ async fn text_that_can_be_no_password_is_refused_and_not_counted() {
 }
 
 #[tokio::test]
-async fn a_request_that_was_stored_for_another_purpose_than_its_seals_is_refused() {
+async fn a_request_that_was_stored_otherwise_than_it_was_sealed_is_refused() {
     let site = Site::start().await;
-    let sealed = ApprovalRequest { purpose: Purpose::Account, ..site.request("") };
-    let token = site.open_sealed_as(site.request("ssh:alpine"), sealed).await;
-    assert_eq!(reason(site.sign_in(&token, "alice", PASSWORD).await), Reason::TokenUnknown);
+    let own_page = ApprovalRequest { purpose: Purpose::Account, ..site.request("") };
+    for sealed in [own_page, site.request("ssh:alpine")] {
+        let token = site.open_sealed_as(site.request("ssh:alpine ssh:birch"), sealed).await;
+        assert_eq!(reason(site.sign_in(&token, "alice", PASSWORD).await), Reason::TokenUnknown);
+    }
 }

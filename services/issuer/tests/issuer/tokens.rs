@@ -104,14 +104,6 @@ async fn an_access_token_buys_one_certificate_for_its_own_cluster_key_and_accoun
 }
 
 #[tokio::test]
-async fn a_grant_is_what_was_sealed_whatever_the_store_was_told() {
-    let site = Site::start().await;
-    let (stored, sealed) = (site.request("ssh:alpine ssh:birch"), site.request("ssh:alpine"));
-    let code = site.code(&site.open_sealed_as(stored, sealed).await, "alice").await;
-    assert_eq!(reason(site.redeem(code).await), Reason::GrantInvalid);
-}
-
-#[tokio::test]
 async fn a_certificate_has_the_stricter_of_the_approved_terms_and_the_present_ones() {
     let site = Site::start().await;
     let mut request = site.request("ssh:alpine");
