@@ -15,6 +15,7 @@ from unittest import mock
 
 import pytest
 from cryptography.hazmat.primitives.serialization import load_ssh_public_identity
+from harness.gateways.balancer import balanced
 from harness.gateways.oauth1 import query
 from harness.load import traffic
 from harness.load.flow import LoadedForm
@@ -56,6 +57,7 @@ def site(tmp_path, postgres, old_binary):
             site = stack.enter_context(new_site(tmp_path, "directory", postgres, replicas=2))
             site.start()
             site.gateway, site.client = add_gateway(site)
+            site.staff_cookies = site.staff_browser(*site.add_staff()).cookies
             site.keeper = Keeper(site, USERS, SimpleNamespace(public=JOB_KEY))
         for name in USERS:
             site.directory[0].add_user(name)
@@ -102,7 +104,7 @@ def migrate(site):
 
 
 def program(replica):
-    return Path(f"/proc/{replica.process.child.pid}/exe").resolve()
+    return Path(replica.process.child.args[0]).resolve()
 
 
 def assert_tokens_cross(site, new, old, old_binary):
@@ -121,6 +123,13 @@ def assert_tokens_cross(site, new, old, old_binary):
             given = tokens["access_token"], tokens["refresh_token"], device_code
             is_from_new_edge = new.name == "edge" and first is at_new
             assert {each.startswith("gp_") for each in given} == {is_from_new_edge}
+
+
+def assert_staff_stay_signed_in(site):
+    for replica in site["admin-ui"]:
+        options = {"cookies": site.staff_cookies, "verify": site.ca, "timeout": 70}
+        page = balanced([replica.port]).get(f"{site.admin_url}/ledger", **options)
+        assert (page.status_code, page.history) == (200, [])
 
 
 def assert_all_on_the_ledger(site, jobs):
@@ -169,6 +178,7 @@ def test_a_site_is_upgraded_one_process_at_a_time(site, old_binary, tmp_path):
             laptop.login("renew", "--force")
             with installed(old_binary):
                 assert site.keeper.owners() == set(USERS)
+            assert_staff_stay_signed_in(site)
             finished = time.monotonic()
             for stream in streams:
                 stream.wait_for(4, since=finished)

@@ -2,14 +2,15 @@
 
 import contextlib
 import itertools
-import shutil
 
 from cryptography.hazmat.primitives.serialization import load_ssh_public_identity
 
 from harness.gateways.balancer import balanced
 from harness.gateways.oauth1 import Gateway, query
 from harness.load.flow import LoadedForm
+from harness.process import free_port
 from harness.servers.ldap import ALICE
+from harness.sites.cluster import Replica
 from harness.upgrades import keys
 from harness.upgrades.holder import Holder
 from harness.upgrades.release import installed
@@ -34,22 +35,23 @@ def only(replica):
 def reaching(site, target, binary):
     """Gives a session whose requests reach `target`, and no other replica of its component.
 
-    Callers balance their calls, so this starts some from `binary` that know of no other.
+    Callers balance their calls, so this starts some from `binary` that know of no other. They are
+    not among the site's replicas, or its own traffic would reach them.
     """
     pinned, callers = {}, []
-    with installed(binary):
+    with contextlib.ExitStack() as stack:
         for name in CALLERS[target.name]:
             pinned |= only(target)
-            target = site.add_replica(name)
-            target.env |= pinned
-            target.start()
+            folder = site.folder / f"{name}-to-{target.folder.name}"
+            target = Replica(name, site.setup / name, folder, free_port(), site.env | pinned)
+            with installed(binary):
+                target.start()
+            stack.enter_context(target.process)
             target.wait_ready()
             callers.append(target)
-    yield balanced([target.port])
-    for caller in reversed(callers):
-        assert caller.stop() == 0 and "tampered" not in caller.log, caller.log
-        site.replicas.remove(caller)
-        shutil.rmtree(caller.folder)
+        yield balanced([target.port])
+    for caller in callers:
+        assert caller.process.child.returncode == 0 and "tampered" not in caller.log, caller.log
 
 
 def approve(page, session):
