@@ -264,6 +264,15 @@ def against(binary, rig, count):
         pairs = ((ours[name], theirs[name]) for ours, theirs in rounds)
         yield f"{name}'s CPU per flow, this binary over the other (ms)", middle(pairs)
 
+    with (
+        rig.another("this-ssh", None, ssh=True) as this,
+        rig.another("that-ssh", None, binary, ssh=True) as that,
+    ):
+        rounds = ssh_in_turn([this, that], count)
+    for name in ["Gatepass", "PostgreSQL"] if rig.postgres else ["Gatepass"]:
+        pairs = ([each["cpu"][name] for each in pair] for pair in rounds)
+        yield f"{name}'s CPU per SSH renewal, this binary over the other (ms)", middle(pairs, 2)
+
 
 def main():
     parts = (
@@ -288,7 +297,7 @@ def main():
         "--databases", nargs="+", choices=["SQLite", "PostgreSQL"], default=["SQLite", "PostgreSQL"]
     )
     parser.add_argument(
-        "--against", type=Path, metavar="BINARY", help="only compare a flow's CPU with this one's"
+        "--against", type=Path, metavar="BINARY", help="only compare CPU with this one's"
     )
     arguments = parser.parse_args()
     chosen = [parts[name] for name in arguments.parts]

@@ -20,7 +20,7 @@ def test_a_site_moves_its_id_tokens_from_a_file_to_a_token(tmp_path):
     pkcs11 = Pkcs11(token.hsm, {})
     with DevSite(tmp_path / "dev", pkcs11=pkcs11) as site:
         client = site.client()
-        from_file, old = get(site, "/jwks").json()["keys"], client.grant(ALICE, "ssh")
+        from_file, old = get(site, "/jwks").json()["keys"], client.grant(ALICE, "openid")
 
         assert f'"{KEY_FILE}"' in pkcs11.plain_config
         both = json.dumps([uri, KEY_FILE])
@@ -31,7 +31,7 @@ def test_a_site_moves_its_id_tokens_from_a_file_to_a_token(tmp_path):
         in_token, *others = published["keys"]
         assert others == from_file
 
-        new = client.grant(ALICE, "ssh")
+        new = client.grant(ALICE, "openid")
         assert jwt.get_unverified_header(new["id_token"])["kid"] == in_token["kid"]
         assert client.claims(new)["sub"] == client.claims(old)["sub"] == "alice"
         certificate = x509.load_der_x509_certificate(base64.b64decode(in_token["x5c"][0]))

@@ -93,13 +93,7 @@ def new_grant(site):
 
 
 def migrate(site):
-    """A migration can lose a deadlock with a sign-in. It then changes nothing, and is run again."""
-    for _ in range(5):
-        done = site.cli("migrate", check=False)
-        if "deadlock detected" not in done.stderr:
-            break
-        print("repeated the migration, after a deadlock")
-    assert done.returncode == 0, done.stderr
+    site.cli("migrate")
     site.sql((SQL / "grants.sql").read_text())
 
 

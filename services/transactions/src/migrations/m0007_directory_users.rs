@@ -14,14 +14,15 @@ pub struct Migration;
 #[async_trait::async_trait]
 impl MigrationTrait for Migration {
     async fn up(&self, manager: &SchemaManager) -> Result<(), DbErr> {
+        // Requests lock the tables in this order, so another could deadlock with them.
         for (table, column) in [
+            ("transactions", "polled_by_basic_at bigint NOT NULL DEFAULT 0"),
             ("grants", "account text"),
             ("grants", "subject text"),
             ("grants", "auth_time bigint"),
             ("grants", "password_changed bigint"),
             ("grants", "password_was_reset boolean NOT NULL DEFAULT FALSE"),
             ("suspensions", "entry_id text"),
-            ("transactions", "polled_by_basic_at bigint NOT NULL DEFAULT 0"),
         ] {
             let statement = format!("ALTER TABLE {table} ADD COLUMN {column}");
             manager.get_connection().execute_unprepared(&statement).await?;
