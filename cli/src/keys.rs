@@ -10,11 +10,14 @@ use gatepass_issuer::{
     signers::{self, jwt, ssh},
 };
 use gatepass_model::{ClusterAccess, ClusterId, CredentialKind, grant::SSH_SKEW, time};
-use gatepass_proto::issuer::{ListClustersRequest, key_service_client::KeyServiceClient};
+use gatepass_proto::{
+    issuer::{ListClustersRequest, key_service_client::KeyServiceClient},
+    transactions::user_action::RevokeCertificate,
+};
 use gatepass_rpc::Role;
 use serde_json::{Value, json};
 
-use crate::{config::Config, output::Output};
+use crate::{admin::Admin, config::Config, output::Output};
 
 const NOT_ONE_FILE: &str = "these keys are in a token or a list. Add the next key to the list in the config, and put it first once it is trusted";
 
@@ -33,6 +36,17 @@ pub enum SshCommand {
         #[command(flatten)]
         which: Which,
         /// Drop the last key though its certificates may still be in use
+        #[arg(long)]
+        force: bool,
+    },
+    /// Revoke one certificate
+    Revoke {
+        /// In decimal, as sshd logs it, or in hexadecimal, as the ledger has it
+        serial: String,
+        /// Kept on the ledger
+        #[arg(long)]
+        reason: Option<String>,
+        /// Revoke it though the site has no record of it, as after a restore
         #[arg(long)]
         force: bool,
     },
@@ -67,6 +81,11 @@ pub async fn ssh(config: &Config, command: SshCommand, output: Output) -> Result
     let which = match command {
         SshCommand::CaKey(which) => which,
         SshCommand::RotateKey { which, force } => return rotate_ssh(config, &which, force, output),
+        SshCommand::Revoke { serial, reason, force } => {
+            let (admin, request) =
+                (Admin::new(config, output)?, RevokeCertificate { serial, force });
+            return admin.revoke_certificate(request, reason.unwrap_or_default()).await;
+        }
     };
     let published = which.published(config, CredentialKind::Ssh).await?;
     let lines: Vec<_> = published.lines().collect();

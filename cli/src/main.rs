@@ -65,6 +65,8 @@ enum Command {
     Doctor(doctor::Arguments),
     /// Bring the databases' schemas up to date, as the tables' owner
     Migrate,
+    /// Prepare a database that was restored from a backup. Run it as the tables' owner, before starting
+    Recover,
     /// Add, review and change gateways
     #[command(subcommand)]
     Gateway(admin::gateway::Command),
@@ -91,7 +93,7 @@ enum Command {
     /// Manage the keys that sign ID tokens
     #[command(subcommand)]
     Oauth2(keys::Oauth2Command),
-    /// Manage the clusters' SSH CAs
+    /// Manage the clusters' SSH CAs, or revoke a certificate
     #[command(subcommand)]
     Ssh(keys::SshCommand),
     /// Manage the keys that sign a cluster's Slurm tokens
@@ -153,6 +155,7 @@ async fn run(Cli { config, json, command }: Cli) -> Result<()> {
         }
         Command::Doctor(arguments) => doctor::run(&config()?, arguments, output).await,
         Command::Migrate => serve::migrate(&config()?, output).await,
+        Command::Recover => serve::recover(&config()?, output).await,
         Command::Gateway(command) => admin::explain(connect()?.gateway(command).await),
         Command::Staff(command) => admin::explain(connect()?.staff(command).await),
         Command::Ledger(arguments) => admin::explain(connect()?.ledger(arguments).await),

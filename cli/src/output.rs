@@ -1,6 +1,9 @@
 //! What commands print: tables for people, JSON for programs.
 
-use std::io::{self, ErrorKind, Write};
+use std::{
+    io::{self, ErrorKind, Write},
+    time::{Duration, Instant},
+};
 
 use anyhow::Result;
 use comfy_table::{Table, presets};
@@ -44,6 +47,19 @@ impl Output {
                 .filter(|[_, value]| !value.is_empty()),
         );
         show(table)
+    }
+}
+
+/// Tells a person, at most once a second, how far some long work has got. It goes to standard error.
+#[derive(Default)]
+pub struct Progress(Option<Instant>);
+
+impl Progress {
+    pub fn show(&mut self, news: &str) {
+        if self.0.is_none_or(|at| at.elapsed() >= Duration::from_secs(1)) {
+            eprintln!("{news}");
+            self.0 = Some(Instant::now());
+        }
     }
 }
 

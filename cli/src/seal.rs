@@ -5,7 +5,10 @@ use clap::Subcommand;
 use gatepass_issuer::{Maintenance, Tally};
 use serde_json::json;
 
-use crate::{config::Config, output::Output};
+use crate::{
+    config::Config,
+    output::{self, Output},
+};
 
 #[derive(Clone, Copy, Subcommand)]
 pub enum Command {
@@ -16,7 +19,11 @@ pub enum Command {
         force: bool,
     },
     /// Put the next key to use and make another. No grant is lost
-    RotateKey,
+    RotateKey {
+        /// Replace every key and end every grant, since any of them may be forged
+        #[arg(long)]
+        leaked: bool,
+    },
 }
 
 pub async fn run(config: &Config, command: Command, output: Output) -> Result<()> {
@@ -45,7 +52,17 @@ pub async fn run(config: &Config, command: Command, output: Output) -> Result<()
             }
             if had_keys { "" } else { &copy }
         }
-        Command::RotateKey => seals.rotate().await.map(|()| &*copy)?,
+        Command::RotateKey { leaked: true } => {
+            let mut progress = output::Progress::default();
+            let ended = seals
+                .replace_leaked(|ended| progress.show(&format!("Grants ended so far: {ended}")))
+                .await?;
+            let news = format!(
+                "Every key is new. Grants ended: {ended}. Copy {path} at once to every other issuer, which takes forged grants until then, and back it up."
+            );
+            return output.done(&json!({ "grants_ended": ended, "keys": seals.path }), &news);
+        }
+        Command::RotateKey { leaked: false } => seals.rotate().await.map(|()| &*copy)?,
     };
     let Tally { sealed, unsealed, bad } = seals.tally().await?;
     let refused = match unsealed + bad {

@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use gatepass_database::Database;
 use gatepass_rpc::Role;
-use gatepass_server::{Running, bind, private_port, stop_signal};
+use gatepass_server::{Clock, Running, bind, private_port, stop_signal};
 use gatepass_telemetry::{logs, traces};
+use gatepass_transactions::Recovered;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::json;
 use tokio::net::TcpListener;
@@ -42,6 +43,19 @@ pub async fn migrate(config: &Config, output: Output) -> Result<()> {
         &json!({ "migrated": done }),
         &format!("The schema is up to date for: {}.", done.join(", ")),
     )
+}
+
+pub async fn recover(config: &Config, output: Output) -> Result<()> {
+    let transactions =
+        config.transactions.as_ref().context("the config has no `[transactions]` section")?;
+    let database =
+        Database::open::<gatepass_transactions::Migrator>(&transactions.database).await?;
+    let Recovered { grants, ledger_id } =
+        gatepass_transactions::recover(&database, &Clock::system()).await?;
+    let news = format!(
+        "The database is ready. Its {grants} grants will take their gateways' newest tokens, and the ledger goes on from entry {ledger_id}. Start the site, and repeat from the registry's log what staff have done since the backup."
+    );
+    output.done(&json!({ "grants": grants, "ledger_id": ledger_id }), &news)
 }
 
 /// The components of this process, with its telemetry.

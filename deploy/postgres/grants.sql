@@ -17,13 +17,13 @@ GRANT SELECT, INSERT, UPDATE, DELETE ON staff, staff_sessions, outbox TO gatepas
 
 GRANT SELECT ON transactions_migrations TO gatepass_transactions;
 GRANT SELECT, INSERT ON ledger, ledger_checkpoints, gateway_networks TO gatepass_transactions;
-GRANT SELECT, INSERT, DELETE ON nonces, sign_in_failures, ssh_certificates, suspensions
-    TO gatepass_transactions;
+GRANT SELECT, INSERT, DELETE ON nonces, sign_in_failures, ssh_certificates, suspensions,
+    revocations, revoked_gateways TO gatepass_transactions;
 GRANT UPDATE (username, entry_id) ON suspensions TO gatepass_transactions;
 GRANT SELECT, INSERT, UPDATE (last_ledger_id) ON user_names TO gatepass_transactions;
-GRANT UPDATE (revoked_at) ON ssh_certificates TO gatepass_transactions;
+GRANT UPDATE (revoked_at, logged) ON ssh_certificates TO gatepass_transactions;
 GRANT SELECT, INSERT, UPDATE, DELETE
-    ON transactions, attempts, grants, access_tokens, tallies, findings, sign_in_networks
+    ON transactions, attempts, grants, access_tokens, tallies, findings, sign_in_networks, marks
     TO gatepass_transactions;
 
 COMMIT;

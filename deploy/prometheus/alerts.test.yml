@@ -244,6 +244,32 @@ tests:
             exp_annotations:
               summary: The ledger is not being signed. Run gatepass doctor on an issuer's host.
 
+  - name: a long revocation list is reported before servers refuse it
+    interval: 1m
+    input_series:
+      - { series: 'gatepass_revoked_certificates{instance="a"}', values: 150000 150001 }
+    alert_rule_test:
+      - { eval_time: 0m, alertname: GatepassRevocationListLong }
+      - eval_time: 1m
+        alertname: GatepassRevocationListLong
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations:
+              summary: The revocation list has over 150,000 serials. Raise KRL_MAX_SERIALS on the SSH servers.
+
+  - name: a clock that was doubted once is reported for ten minutes
+    interval: 1m
+    input_series:
+      - { series: 'gatepass_clock_doubted{instance="a"}', values: 0 1 0x15 }
+    alert_rule_test:
+      - eval_time: 5m
+        alertname: GatepassClockDoubted
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations:
+              summary: A clock has jumped, or differs from that of a. Run gatepass alert list.
+      - { eval_time: 13m, alertname: GatepassClockDoubted }
+
   - name: a token that stays away is reported
     interval: 1m
     input_series:

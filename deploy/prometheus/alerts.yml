@@ -152,6 +152,19 @@ groups:
         annotations:
           summary: "{{ $labels.file }} on {{ $labels.instance }} has under 3 days left."
 
+      # Servers refuse a list of more than 250,000, unless KRL_MAX_SERIALS is raised.
+      - alert: GatepassRevocationListLong
+        expr: max(gatepass_revoked_certificates) > 150000
+        labels: { severity: warning }
+        annotations:
+          summary: The revocation list has over 150,000 serials. Raise KRL_MAX_SERIALS on the SSH servers.
+
+      - alert: GatepassClockDoubted
+        expr: max_over_time(gatepass_clock_doubted[10m]) == 1
+        labels: { severity: warning }
+        annotations:
+          summary: "A clock has jumped, or differs from that of {{ $labels.instance }}. Run gatepass alert list."
+
       - alert: GatepassMailStuck
         expr: max(gatepass_mail_waiting) > 0
         for: 30m

@@ -46,6 +46,8 @@ struct Edge {
     keys: keys::Keys,
     offer: offer::Offer,
     cluster_list: oauth2::clusters::ClusterList,
+    krl: oauth2::krl::LastList,
+    followers: oauth2::revocations::Followers,
     request_keys: seals::RequestKeys,
     clock: Clock,
 }
@@ -72,6 +74,8 @@ pub fn prepare(
         keys: keys::Keys::default(),
         offer: offer::Offer::default(),
         cluster_list: oauth2::clusters::ClusterList::default(),
+        krl: oauth2::krl::LastList::default(),
+        followers: oauth2::revocations::Followers::default(),
         request_keys: seals::RequestKeys::default(),
         clock: Clock::system(),
     });
@@ -107,7 +111,7 @@ pub fn prepare(
         tokio::try_join!(registry.check_health(), transactions.check_health(), issuer.ask_health())
             .map(drop)
     });
-    let (base, for_keys) = (base.to_owned(), Arc::clone(&edge));
+    let (base, for_tasks) = (base.to_owned(), Arc::clone(&edge));
     let component = config.serve("edge", router, readiness, move |route, refusal| {
         let (parent, endpoint) = route.rsplit_once('/').unwrap_or_default();
         match endpoint {
@@ -118,12 +122,16 @@ pub fn prepare(
             _ => edge.refused(refusal),
         }
     })?;
-    Ok(component.with_periodic_task(
-        "request keys",
-        Duration::from_secs(1),
-        for_keys,
-        async |edge| edge.refresh_request_keys().await,
-    ))
+    Ok(component
+        .with_periodic_task(
+            "revocations",
+            Duration::from_millis(250),
+            Arc::clone(&for_tasks),
+            async |edge| edge.watch_revocations().await,
+        )
+        .with_periodic_task("request keys", Duration::from_secs(1), for_tasks, async |edge| {
+            edge.refresh_request_keys().await
+        }))
 }
 
 fn parse_client_id(id: &str) -> Result<ConsumerKey, Fault> {

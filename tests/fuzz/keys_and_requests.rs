@@ -1,7 +1,7 @@
 #![no_main]
 
 use gatepass_pkix::{CheckedCsr, DistinguishedName, RsaKey};
-use gatepass_ssh::{UserKey};
+use gatepass_ssh::UserKey;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     if let Ok(key) = RsaKey::find(bytes) {

@@ -1,6 +1,6 @@
 #![no_main]
 
-use gatepass_issuer::{myproxy::{wire::{self, Response}}};
+use gatepass_issuer::myproxy::wire::{self, Response};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     // Where a read happens to end must not change an answer.

@@ -65,7 +65,7 @@ pub enum Command {
     Approve(DecisionArguments),
     /// Reject a pending gateway
     Reject(DecisionArguments),
-    /// Stop an approved gateway at once, and end its grants
+    /// Stop an approved gateway at once, and wait until its grants have ended
     Revoke(DecisionArguments),
     /// Approve a revoked gateway again
     Reinstate(DecisionArguments),
@@ -158,7 +158,11 @@ impl Admin {
             }
             Command::Approve(arguments) => self.decide(Decision::Approve, arguments).await?,
             Command::Reject(arguments) => self.decide(Decision::Reject, arguments).await?,
-            Command::Revoke(arguments) => self.decide(Decision::Revoke, arguments).await?,
+            Command::Revoke(arguments) => {
+                let gateway = self.decide(Decision::Revoke, arguments).await?;
+                self.print_gateway(&record(gateway.clone())?)?;
+                return self.follow_revocation(gateway.unwrap_or_default().consumer_key).await;
+            }
             Command::Reinstate(arguments) => self.decide(Decision::Reinstate, arguments).await?,
             Command::RotateKey { key, public_key, overlap } => {
                 let request = RotateKeyRequest {

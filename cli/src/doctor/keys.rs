@@ -13,6 +13,9 @@ use tonic::{Code, Status};
 use super::{Outcome, Report};
 use crate::config::Config;
 
+/// Opening this many seals takes a fraction of a second.
+const SAMPLE: usize = 10_000;
+
 pub async fn tokens(config: &Config, report: &mut Report) -> Result<()> {
     let clusters = &config.features.clusters;
     let has_token = |keys: &SigningKeys| {
@@ -49,9 +52,9 @@ pub async fn seals(
 ) -> Result<()> {
     let read = async {
         let seals = Maintenance::new(issuer, &config.services, &config.features)?;
-        anyhow::Ok((seals.keys()?.is_some(), seals.tally().await?, seals.path))
+        anyhow::Ok((seals.keys()?.is_some(), seals.sample(SAMPLE).await?, seals.path))
     };
-    let (has_keys, Tally { sealed, unsealed, bad }, path) = match read.await {
+    let (has_keys, (Tally { sealed, unsealed, bad }, opened_all), path) = match read.await {
         Ok(found) => found,
         // An earlier check has said that transactions is away.
         Err(error)
@@ -91,6 +94,11 @@ pub async fn seals(
             format!("Set `issuer.sealing_keys` to {}, so that the issuer cannot start without it.", path.display()),
         ),
         (true, 0) => (Outcome::Passed, format!("all {sealed} grants are sealed"), String::new()),
+    };
+    let detail = if opened_all || !has_keys {
+        detail
+    } else {
+        format!("{detail}, going by {SAMPLE} of the seals; `gatepass seal grants` opens all")
     };
     report.add(outcome, "seals", &detail, &advice)
 }

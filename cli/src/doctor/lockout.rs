@@ -25,7 +25,7 @@ pub struct GuessLimit {
 impl GuessLimit {
     /// An issuer on a host of its own has to ask the transactions service.
     pub async fn find(config: &Config, issuer: &gatepass_issuer::Config) -> Option<Self> {
-        if let Some(limits) = config.transactions.as_ref().map(|it| it.limits) {
+        if let Some(limits) = config.transactions.as_ref().map(|it| &it.limits) {
             let (failures, minutes) =
                 (limits.failures_per_name.get(), limits.failure_minutes.get());
             return Some(Self { failures: failures.into(), minutes: minutes.into() });

@@ -4,8 +4,11 @@
 use std::net::Ipv6Addr;
 
 use anyhow::{Context, Result, ensure};
-use gatepass_model::{ClusterAccess, ClusterId, CredentialKind, text};
-use gatepass_ssh::known_hosts::{self, Line};
+use gatepass_model::{ClusterAccess, ClusterId, CredentialKind, oauth2::TokenSecret, text};
+use gatepass_ssh::{
+    cluster_list::{Listing, Statement, known_hosts_digest},
+    known_hosts::{self, Line},
+};
 use serde::{Deserialize, Serialize};
 use ssh_key::PublicKey;
 
@@ -53,15 +56,28 @@ pub struct Jump {
     pub has_key: bool,
 }
 
+impl Listed {
+    fn takes_ssh(&self) -> bool {
+        let is_ssh = |name: &String| {
+            name.parse().is_ok_and(|access: ClusterAccess| access.kind == CredentialKind::Ssh)
+        };
+        self.scopes.as_ref().is_none_or(|names| names.iter().any(is_ssh))
+    }
+}
+
+/// Whether the issuer has signed this list, in answer to this refresh token.
+pub fn is_signed(listed: &[Listed], refresh_token: &str, key: &str, signature: &str) -> bool {
+    let mut statement = Statement::new(&TokenSecret::parse(refresh_token));
+    for cluster @ Listed { id, hosts, jump, known_hosts, .. } in listed {
+        let (jump, known_hosts) = (jump.as_deref().unwrap_or(""), &known_hosts_digest(known_hosts));
+        statement.add(&Listing { id, takes_ssh: cluster.takes_ssh(), hosts, jump, known_hosts });
+    }
+    statement.is_signed_by(key, signature)
+}
+
 /// Returns the clusters that take SSH.
 pub fn checked(listed: Vec<Listed>) -> Result<Vec<Cluster>> {
-    let is_ssh = |name: &String| {
-        name.parse().is_ok_and(|access: ClusterAccess| access.kind == CredentialKind::Ssh)
-    };
-    let with_ssh: Vec<_> = listed
-        .into_iter()
-        .filter(|cluster| cluster.scopes.as_ref().is_none_or(|names| names.iter().any(is_ssh)))
-        .collect();
+    let with_ssh: Vec<_> = listed.into_iter().filter(Listed::takes_ssh).collect();
     check_all(&with_ssh).context("the site's list of clusters is not safe to use")
 }
 

@@ -13,6 +13,7 @@ use crate::{
     cluster::{self, Cluster, Host},
     files,
     profile::Profile,
+    renew,
     site::Site,
     state::State,
     warn,
@@ -83,11 +84,11 @@ fn certified_keys(kind: &str, key: &str) -> Vec<String> {
     lines.filter_map(|line| line.split(' ').nth(1).map(str::to_owned)).collect()
 }
 
-/// The list is public, so this spends no token.
+/// The list is public, so this spends a token only to have a change signed.
 async fn refresh(profile: &Profile, id: &ClusterId) -> Result<()> {
     let before = State::require(profile)?;
-    let clusters =
-        cluster::checked(Site::new(&before.url, before.ca.as_deref())?.clusters().await?)?;
+    let site = Site::new(&before.url, before.ca.as_deref())?;
+    let mut clusters = cluster::checked(site.clusters().await?)?;
     let known = profile.folder.read(&files::known_hosts(id))?.unwrap_or_default();
     let is_same = |cluster: &Cluster| cluster.id == *id && known.lines().eq(&cluster.known_hosts);
     if clusters.iter().any(is_same) {
@@ -97,6 +98,9 @@ async fn refresh(profile: &Profile, id: &ClusterId) -> Result<()> {
     let mut state = State::require(profile)?;
     // The user may have signed in to another site meanwhile.
     if state.url == before.url {
+        if state.clusters_key.is_some() {
+            clusters = renew::refresh(profile, &mut state, &site).await?.1;
+        }
         files::adopt(&profile.folder, &mut state, &clusters)?;
         files::publish(profile, &state)?;
     }

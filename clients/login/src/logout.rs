@@ -7,7 +7,7 @@ use crate::{
     folder::{self, Lock},
     include, now,
     profile::Profile,
-    site::{self, Site},
+    site::Site,
     ssh_config,
     state::State,
     warn,
@@ -73,11 +73,7 @@ pub async fn end_grant(state: &State) -> Result<()> {
     if state.ends_at <= now() {
         return Ok(());
     }
-    match Site::new(&state.url, state.ca.as_deref())?.revoke(&state.refresh_token).await {
-        // The site has turned personal grants off, so this one buys nothing.
-        Err(error) if site::refusal(&error) == Some("invalid_client") => Ok(()),
-        result => result,
-    }
+    Site::new(&state.url, state.ca.as_deref())?.revoke(&state.refresh_token).await
 }
 
 /// Takes a grant's certificates off the disk, and out of the agent with any key that we made.

@@ -1,6 +1,6 @@
 //! `gatepass-login renew`, which runs before every `ssh`.
 
-use std::time::SystemTime;
+use std::{mem, time::SystemTime};
 
 use anyhow::{Result, anyhow, bail, ensure};
 use clap::Args;
@@ -123,14 +123,33 @@ impl Arguments {
 
 async fn renew(profile: &Profile, state: &mut State, all: bool) -> Result<()> {
     let site = Site::new(&state.url, state.ca.as_deref())?;
+    let (tokens, clusters) = refresh(profile, state, &site).await?;
+    fetch(profile, state, &site, &tokens, &clusters, all).await
+}
+
+/// Gets new tokens, and the clusters, whose hosts and keys change too. It gives no clusters if the
+/// issuer has not signed them. The caller holds the profile's lock.
+pub async fn refresh(
+    profile: &Profile,
+    state: &mut State,
+    site: &Site,
+) -> Result<(Tokens, Vec<Cluster>)> {
     let reply = site.endpoints.renew(&state.refresh_token).await;
     let tokens: Tokens = site.read(reply).map_err(|error| explain(error, state, profile))?;
-    state.refresh_token.clone_from(&tokens.refresh_token);
+    let sent = mem::replace(&mut state.refresh_token, tokens.refresh_token.clone());
     state.ends_at = now() + i64::from(tokens.refresh_expires_in);
+    state.clusters_key = state.clusters_key.take().or_else(|| tokens.clusters_key.clone());
     state.save(profile)?;
-    // Hosts and their keys change too.
-    let clusters = cluster::checked(site.clusters().await?)?;
-    fetch(profile, state, &site, &tokens, &clusters, all).await
+    let listed = site.clusters().await?;
+    let is_signed =
+        |key: &String| cluster::is_signed(&listed, &sent, key, &tokens.clusters_signature);
+    if !state.clusters_key.as_ref().is_none_or(is_signed) {
+        warn(
+            "the site's list of hosts and their keys lacks its issuer's signature, so the earlier one is kept. If this goes on, tell the site's staff",
+        );
+        return Ok((tokens, Vec::new()));
+    }
+    Ok((tokens, cluster::checked(listed)?))
 }
 
 /// Gets the certificates that are due, or `all`, and writes what ssh needs. One cluster's failure

@@ -92,6 +92,7 @@ pub async fn run(profile: &Profile, arguments: Arguments) -> Result<()> {
         flags: arguments.flags()?,
         refresh_token: tokens.refresh_token.clone(),
         ends_at: now() + i64::from(tokens.refresh_expires_in),
+        clusters_key: tokens.clusters_key.clone(),
         public_key: key.public_line,
         identity: key.identity,
         lifetime: arguments.lifetime,

@@ -41,6 +41,10 @@ pub struct Tokens {
     pub refresh_token: String,
     pub refresh_expires_in: u32,
     pub scope: String,
+    /// A site that does not seal, or of an earlier release, sends neither.
+    pub clusters_key: Option<String>,
+    #[serde(default)]
+    pub clusters_signature: String,
 }
 
 #[derive(Debug, thiserror::Error)]

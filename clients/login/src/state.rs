@@ -19,6 +19,8 @@ pub struct State {
     pub flags: String,
     pub refresh_token: String,
     pub ends_at: i64,
+    /// Once it is set, hosts and their keys change only by a list that it has signed.
+    pub clusters_key: Option<String>,
     pub public_key: String,
     /// What ssh's `IdentityFile` names.
     pub identity: PathBuf,

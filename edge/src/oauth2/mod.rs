@@ -9,9 +9,10 @@ mod discovery;
 mod error;
 mod getcert;
 mod introspect;
-mod krl;
+pub mod krl;
 mod personal;
 mod request;
+pub mod revocations;
 mod token;
 
 use std::sync::Arc;
@@ -60,7 +61,11 @@ pub fn routes(features: &Features) -> Vec<(&'static str, MethodRouter<Arc<Edge>>
     {
         match kind {
             CredentialKind::Ssh => {
-                routes.extend([("/sshcert", post(clusters::sshcert)), ("/krl", get(krl::krl))]);
+                routes.extend([
+                    ("/sshcert", post(clusters::sshcert)),
+                    ("/krl", get(krl::krl)),
+                    ("/revocations", get(revocations::follow)),
+                ]);
             }
             CredentialKind::Slurm => routes.push(("/slurmtoken", post(clusters::slurmtoken))),
             CredentialKind::X509 => {}
@@ -80,6 +85,7 @@ pub fn is_for_programs(endpoint: &str) -> bool {
             | "clusters"
             | "userinfo"
             | "revoke"
+            | "revocations"
             | "introspect"
             | "device_authorization"
     )

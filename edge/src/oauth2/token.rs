@@ -7,6 +7,7 @@ use axum::{
 };
 use gatepass_model::{
     ConsumerKey, Scope,
+    client::AuthenticatedClient,
     oauth2::{AccessToken, RefreshToken, TokenSecret},
     sign_in::Profile,
     text::non_empty,
@@ -56,7 +57,7 @@ pub async fn token(State(edge): Shared, call: Call) -> Result<Response, Error> {
             ));
         }
     };
-    let RedeemResponse { tokens, id_token } = edge
+    let RedeemResponse { tokens, id_token, clusters_key, clusters_signature } = edge
         .tokens()
         .redeem(RedeemRequest { client: Some(caller.into()), proof: Some(proof) })
         .await?
@@ -69,8 +70,13 @@ pub async fn token(State(edge): Shared, call: Call) -> Result<Response, Error> {
         "expires_in": tokens.expires_in,
         "scope": scope.to_string(),
     });
-    if !id_token.is_empty() {
-        reply["id_token"] = id_token.into();
+    let optional = [
+        ("id_token", id_token),
+        ("clusters_key", clusters_key),
+        ("clusters_signature", clusters_signature),
+    ];
+    for (name, value) in optional.into_iter().filter(|(_, value)| !value.is_empty()) {
+        reply[name] = value.into();
     }
     if !tokens.refresh_token.is_empty() {
         reply["refresh_token"] = RefreshToken::parse(&tokens.refresh_token).for_client().into();
@@ -98,12 +104,23 @@ pub async fn userinfo(State(edge): Shared, call: Call) -> Result<Response, Error
 
 /// RFC 7009. OA4MP's client sends an access token of the grant in place of its own proof.
 pub async fn revoke(State(edge): Shared, call: Call) -> Result<(), Error> {
-    let (client, bearer) =
-        match call.lone_bearer().filter(|_| call.fields.get("client_id") != ConsumerKey::COMPUTERS)
+    let (client, bearer) = match call.lone_bearer() {
+        // A computer proves nothing anyway, and its certificates work even if the site has turned
+        // personal grants off.
+        _ if call.fields.get("client_id") == ConsumerKey::COMPUTERS
+            && edge.features.personal.is_none() =>
         {
-            Some(bearer) => (None, TokenSecret::parse(bearer).to_string()),
-            None => (Some(authenticate(&edge, &call, "/revoke").await?.0.into()), String::new()),
-        };
+            let (consumer_key, address) = (ConsumerKey::of_computers(), call.address);
+            (
+                Some(AuthenticatedClient { consumer_key, address, assertion: None }.into()),
+                String::new(),
+            )
+        }
+        Some(bearer) if call.fields.get("client_id") != ConsumerKey::COMPUTERS => {
+            (None, TokenSecret::parse(bearer).to_string())
+        }
+        _ => (Some(authenticate(&edge, &call, "/revoke").await?.0.into()), String::new()),
+    };
     let token = TokenSecret::parse(&call.require("token")?).to_string();
     edge.access().revoke(RevokeRequest { client, token, bearer }).await.map_err(Error::bearer)?;
     Ok(())

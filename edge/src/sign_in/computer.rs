@@ -16,7 +16,11 @@ pub fn introduce(computer: &Computer, elsewhere: Option<IpAddr>) -> Markup {
         p { "Go ahead only if you have just run " code { "gatepass-login" } " yourself, and it shows this key." }
         dl #computer {
             dt { "Calls itself" } dd { (name(&computer.name)) }
-            dt { "Asked from" } dd { @if elsewhere.is_some() { (computer.address) } @else { "A program on this computer" } }
+            @if elsewhere.is_some() {
+                dt { "Asked from" } dd { (computer.address) }
+            } @else {
+                dt { "Asked from" } dd { "Unknown. Anyone can send you a link to this page, so compare the key." }
+            }
             dt { "Key" } dd { code { (computer.binding.fingerprint) } }
         }
         @if let Some(browser) = elsewhere.filter(|&browser| !computer.is_near(browser)) {

@@ -49,7 +49,9 @@ impl Database {
     /// Connects, and brings the schema up to date.
     pub async fn open<M: MigratorTrait>(config: &DatabaseConfig) -> Result<Self> {
         let database = Self::connect(config).await?;
-        database.migrate::<M>().await?;
+        let location = config.location()?;
+        let folder = if let Location::Sqlite(path) = &location { path.parent() } else { None };
+        database.migrate::<M>(folder).await?;
         Ok(database)
     }
 

@@ -1,6 +1,6 @@
 //! Keeping a schema up to date.
 
-use std::{fmt, sync::Arc};
+use std::{fmt, path::Path, sync::Arc};
 
 use anyhow::{Context, Result, ensure};
 use sea_orm::{
@@ -13,13 +13,33 @@ use super::{Database, DbTransaction, error::plain, serialize_on};
 
 impl Database {
     /// Runs no DDL when there is nothing to apply, so a role without that right can start.
-    pub(super) async fn migrate<M: MigratorTrait>(&self) -> Result<()> {
+    pub(super) async fn migrate<M: MigratorTrait>(&self, folder: Option<&Path>) -> Result<()> {
         if self.pending_migrations::<M>().await? == 0 {
             return Ok(());
         }
-        self.apply::<M>().await.map_err(plain).context(
+        let applied = async {
+            self.keep_temporary_data_on_disk(folder).await?;
+            self.apply::<M>().await?;
+            self.keep_temporary_data_on_disk(None).await
+        };
+        applied.await.map_err(plain).context(
             "cannot update the database's schema; run `gatepass migrate` as the tables' owner",
         )
+    }
+
+    /// SQLite would sort a new index, and keep a statement's undo log, in memory. The database's own
+    /// folder is the only one that is sure to be writable.
+    async fn keep_temporary_data_on_disk(&self, folder: Option<&Path>) -> Result<(), DbErr> {
+        if self.writer().get_database_backend() == DbBackend::Sqlite {
+            let (store, folder) = folder.map_or(("MEMORY", Path::new("")), |it| ("FILE", it));
+            let folder = folder.to_string_lossy().replace('\'', "''");
+            for pragma in
+                [format!("temp_store = {store}"), format!("temp_store_directory = '{folder}'")]
+            {
+                self.writer().execute_unprepared(&format!("PRAGMA {pragma}")).await?;
+            }
+        }
+        Ok(())
     }
 
     /// Fails if a later release has changed the schema.

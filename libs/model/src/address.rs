@@ -11,7 +11,7 @@ pub fn parse(address: &str) -> Result<IpAddr, Invalid> {
     address.parse().map_err(|_| Invalid::new("address", "The address is not an IP address."))
 }
 
-/// What a per-address limit counts against. One IPv6 host can use a whole /64.
+/// The networks that count as one address. One IPv6 host can use a whole /64.
 pub fn limit_key(address: IpAddr) -> String {
     network(address, 32, 64).to_string()
 }

@@ -3,6 +3,7 @@
 //! Times are Unix seconds.
 
 pub mod address;
+pub mod alerts;
 pub mod client;
 mod credential;
 pub mod directory;
@@ -13,11 +14,13 @@ pub mod ledger;
 mod lifetime;
 mod names;
 pub mod oauth2;
+pub mod origin;
 pub mod paging;
 mod permission;
 pub mod personal;
 pub mod request;
 mod scope;
+pub mod serial;
 pub mod sign_in;
 mod terms;
 pub mod text;

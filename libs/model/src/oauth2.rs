@@ -6,11 +6,15 @@
 //! gp_dc_SECRET.END        a device code
 //! ```
 //!
+//! A secret begins with the first digits of its grant's id, though not one from an earlier release.
+//!
 //! The prefixes are for secret scanners. Tokens of earlier releases have none, and nor do those between
 //! our own components. A site that does not seal adds no tag. Any text parses, since text that is no
 //! token must be answered like a token that is not known.
 
 use std::ops::Deref;
+
+use crate::GrantId;
 
 const ACCESS: &str = "gp_at_";
 const REFRESH: &str = "gp_rt_";
@@ -24,6 +28,8 @@ pub const CLIENT_SECRET_PREFIX: &str = "gp_cs_";
 pub const SHORT_TAG: usize = 26;
 const FAMILY: usize = 32;
 const ACCESS_SECRET: usize = 64;
+const REFRESH_SECRET: usize = 96;
+const GRANT_HINT: usize = 8;
 
 /// All that a store sees of a token.
 #[derive(Clone)]
@@ -53,7 +59,35 @@ impl TokenSecret {
     }
 
     pub fn is_of_refresh_token(&self) -> bool {
-        self.0.len() > ACCESS_SECRET
+        self.0.len() == REFRESH_SECRET
+    }
+
+    /// The first secret of a grant's refresh tokens. `random` has at least 88 hexadecimal digits.
+    pub fn first_of_refresh_tokens(grant: &GrantId, random: &str) -> Self {
+        Self(format!("{:.GRANT_HINT$}{random:.1$}", &**grant, REFRESH_SECRET - GRANT_HINT))
+    }
+
+    /// An access token's secret ends with a `mac` of the rest and of its grant's id. So it still names
+    /// its grant when the store has forgotten it. `random` has 32 hexadecimal digits.
+    pub fn of_access_token(
+        grant: &GrantId,
+        random: &str,
+        mac: impl Fn(&[&[u8]]) -> String,
+    ) -> Self {
+        let mac = mac(&[b"access token", grant.as_bytes(), random.as_bytes()]);
+        let mut secret = format!("{:.GRANT_HINT$}{random}{mac}", &**grant);
+        secret.truncate(ACCESS_SECRET);
+        Self(secret)
+    }
+
+    /// What [`Self::of_access_token`] was given as `random`.
+    pub fn random_part(&self) -> &str {
+        self.0.get(GRANT_HINT..GRANT_HINT + 32).unwrap_or("")
+    }
+
+    /// How the id of its grant begins. Returns `None` if no id could begin so.
+    pub fn grant_hint(&self) -> Option<&str> {
+        self.0.get(..GRANT_HINT).filter(|hint| hint.bytes().all(|byte| byte.is_ascii_hexdigit()))
     }
 
     /// The part that all of one grant's refresh tokens share.

@@ -20,9 +20,13 @@ use gatepass_proto::{Fault, Reason};
 use gatepass_server::{Component, Peer, Readiness, TrustedProxies};
 use gatepass_telemetry::request::{self, Observed, Outcome};
 use gatepass_tls as tls;
+use parking_lot::Mutex;
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 use serde::Deserialize;
-use tokio::{sync::Semaphore, time::timeout};
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore},
+    time::timeout,
+};
 
 const MAX_URL: usize = 32 * 1024;
 const MAX_BODY: usize = 64 * 1024;
@@ -91,7 +95,7 @@ impl WebConfig {
             name,
             proxies: self.trusted_proxies.clone(),
             only_proxies: self.tls.is_none(),
-            room: Semaphore::new(MAX_IN_FLIGHT),
+            room: Semaphore::new(MAX_IN_FLIGHT).into(),
             explain: Box::new(explain),
         };
         let router = router
@@ -111,6 +115,17 @@ impl WebConfig {
 
 /// The address of the browser or gateway, seen through the trusted proxies.
 pub type ClientAddress = Extension<IpAddr>;
+
+/// A request's place among those in flight. Every request carries it as an extension.
+#[derive(Clone)]
+pub struct Room(Arc<Mutex<Option<OwnedSemaphorePermit>>>);
+
+impl Room {
+    /// A handler that will wait for long, within a limit of its own, must not keep others out.
+    pub fn leave(&self) {
+        self.0.lock().take();
+    }
+}
 
 /// A request turned away before any handler looked at it.
 #[derive(Clone)]
@@ -137,7 +152,7 @@ struct Guard {
     name: &'static str,
     proxies: TrustedProxies,
     only_proxies: bool,
-    room: Semaphore,
+    room: Arc<Semaphore>,
     explain: Box<Explain>,
 }
 
@@ -230,7 +245,9 @@ impl Guard {
                 "The service is busy. Please try again in a moment.",
             )
         };
-        let _room = self.room.try_acquire().map_err(busy)?;
+        let room = Arc::clone(&self.room).try_acquire_owned().map_err(busy)?;
+        let room = Room(Arc::new(Some(room).into()));
+        head.extensions.insert(room.clone());
         head.extensions.insert(self.proxies.client(peer, &head.headers));
         Ok(next.run(Request::from_parts(head, Body::from(body))).await)
     }

@@ -9,6 +9,7 @@ pub mod widgets;
 pub use cookies::{HostCookie, csrf};
 pub use form::{Fields, Posted};
 pub use guard::{
-    ClientAddress, HttpError, MAX_PARAMETERS, WebConfig, form_to_elsewhere, see_other, with_status,
+    ClientAddress, HttpError, MAX_PARAMETERS, Room, WebConfig, form_to_elsewhere, see_other,
+    with_status,
 };
 pub use site::{Site, SiteConfig};

@@ -19,8 +19,9 @@ use tokio::{
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use crate::connection_limit::ConnectionPermit;
+use crate::{PlaceLimits, Places};
 
+const CONNECTIONS: PlaceLimits = PlaceLimits { total: 4096, crowded: 3072, share: 32 };
 const BACKLOG: u32 = 1024;
 /// The time for a TLS handshake, and for each request's head. It also ends idle connections.
 pub(crate) const SLOW_CLIENT: Duration = Duration::from_secs(10);
@@ -50,7 +51,7 @@ pub(crate) async fn accept(
     stop: CancellationToken,
     tasks: TaskTracker,
 ) {
-    let (open, mut queued) = (Arc::default(), 0..BACKLOG);
+    let (open, mut queued) = (Places::new(CONNECTIONS), 0..BACKLOG);
     loop {
         // Closing the listener would reset the connections in its queue, so they come first.
         let accepted = tokio::select! {
@@ -60,7 +61,7 @@ pub(crate) async fn accept(
         };
         match accepted {
             Ok((stream, from)) => {
-                let Some(permit) = ConnectionPermit::take(&open, from.ip()) else { continue };
+                let Some(permit) = open.take(from.ip()) else { continue };
                 let (endpoint, stop) = (Arc::clone(&endpoint), stop.clone());
                 tasks.spawn(async move {
                     let served = async {

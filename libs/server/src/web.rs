@@ -31,6 +31,10 @@ const MAX_AGE: Duration = Duration::from_mins(10);
 #[derive(Clone, Copy, Debug)]
 pub struct Peer(pub IpAddr);
 
+/// It is cancelled when the server is asked to stop. Every request carries it as an extension.
+#[derive(Clone)]
+pub struct Stopping(pub CancellationToken);
+
 pub(crate) struct Web {
     pub router: Router,
     /// This is `None` behind a proxy, and on the private port.
@@ -71,6 +75,7 @@ impl Web {
         let service = hyper::service::service_fn(|mut request: http::Request<_>| {
             used.cancel();
             request.extensions_mut().insert(peer);
+            request.extensions_mut().insert(Stopping(stop.clone()));
             self.router.clone().oneshot(request)
         });
         let connection = http1::Builder::new()

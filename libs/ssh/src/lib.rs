@@ -1,5 +1,6 @@
-//! SSH public keys, in the forms that people have them.
+//! SSH public keys, in the forms that people have them, and the lists of hosts that have them.
 
+pub mod cluster_list;
 pub mod known_hosts;
 mod public_key;
 mod user_key;

@@ -1,10 +1,11 @@
-//! The limits on wrong passwords, for each name and for each address. Each service that checks
+//! The limits on wrong passwords, for each name and for each size of network. Each service that checks
 //! passwords keeps the failures in a table of its own.
 
-use std::net::IpAddr;
-
 use gatepass_database::{DbTransaction, insert, serialize_on};
-use gatepass_model::{address, time};
+use gatepass_model::{
+    origin::{Origin, Usage},
+    time,
+};
 use gatepass_proto::Fault;
 use sea_orm::{ActiveModelTrait, Condition, QueryOrder, QuerySelect, entity::prelude::*};
 
@@ -21,10 +22,12 @@ pub trait FailureTable: EntityTrait {
 #[derive(Clone)]
 pub struct Throttle<T> {
     pub table: T,
-    pub per_name: u16,
-    pub per_address: u16,
+    pub per_name: u32,
+    pub per_address: u32,
     /// For how many seconds a failure counts.
     pub window: i64,
+    /// What someone is also told if it is their network that has reached its limit.
+    pub network_advice: &'static str,
 }
 
 /// What a guess counts against.
@@ -36,13 +39,10 @@ pub struct Guesser {
 }
 
 impl Guesser {
-    pub fn new(name: String, address: IpAddr) -> Self {
-        Self { name, address: address::limit_key(address) }
+    pub fn new(name: String, origin: &Origin) -> Self {
+        Self { name, address: origin.to_string() }
     }
 }
-
-/// The part of a guesser that one limit counts by.
-type Key = fn(&Guesser) -> &str;
 
 impl<T: FailureTable> Throttle<T> {
     /// Fails if the name or the address has reached its limit.
@@ -63,24 +63,45 @@ impl<T: FailureTable> Throttle<T> {
         let in_progress = in_progress.await?;
         let failures = self.failures(db, guesser, now).await?;
 
-        let limits: [(u16, Key); 2] = [
-            (self.per_name, |guesser| &guesser.name),
-            (self.per_address, |guesser| &guesser.address),
-        ];
-        let (mut blocked_since, mut has_room) = (None, true);
-        for (limit, key) in limits {
-            let same = |other| key(other) == key(guesser);
-            let failed = failures.iter().filter(|(other, _)| same(other)).map(|(_, at)| *at);
-            // This is the failure that has to age out before another guess is allowed.
-            blocked_since = blocked_since.max(failed.clone().nth(usize::from(limit) - 1));
-            has_room &= failed.count() + in_progress.iter().filter(|other| same(other)).count()
-                < limit.into();
-        }
-        let Some(since) = blocked_since else { return Ok(has_room) };
+        let times = |is_same: &dyn Fn(&Guesser) -> bool| -> Vec<i64> {
+            failures.iter().filter(|(other, _)| is_same(other)).map(|(_, at)| *at).collect()
+        };
+        let (networks, by_name) =
+            (Origin::networks(&guesser.address), times(&|other| other.name == guesser.name));
+        let by_network: Vec<_> = networks
+            .iter()
+            .map(|network| match networks.len() {
+                1 => times(&|other| other.address == guesser.address),
+                _ => times(&|other| other.address.starts_with(network.prefix)),
+            })
+            .collect();
+        let usage = |times: &[i64], limit: u32, factor: u32| Usage {
+            used: times.len() as u64,
+            limit: u64::from(limit) * u64::from(factor),
+        };
+        let of_name = usage(&by_name, self.per_name, 1);
+        let of_networks: Vec<_> = (by_network.iter().zip(&networks))
+            .map(|(times, network)| usage(times, self.per_address, network.factor))
+            .collect();
+
+        // This is the failure that has to age out before another guess is allowed.
+        let oldest = |times: &[i64], usage: Usage| {
+            times.get(usize::try_from(usage.limit).ok()? - 1).copied()
+        };
+        let network_since = Usage::first_to_refuse(&of_networks)
+            .and_then(|index| oldest(&by_network[index], of_networks[index]));
+        let Some(since) = oldest(&by_name, of_name).max(network_since) else {
+            let has_room = |usage: Usage, is_same: &dyn Fn(&&Guesser) -> bool| {
+                usage.used + (in_progress.iter().filter(is_same).count() as u64) < usage.limit
+            };
+            return Ok(has_room(of_name, &|other| other.name == guesser.name)
+                && has_room(of_networks[0], &|other| other.address == guesser.address));
+        };
         let wait = since + self.window - now;
         let message = format!(
-            "There have been too many failed sign-ins. Try again in {}.",
-            time::wait_in_words(wait)
+            "There have been too many failed sign-ins. Try again in {}.{}",
+            time::wait_in_words(wait),
+            if network_since.is_some() { self.network_advice } else { "" }
         );
         Err(Fault::rate_limited(message, wait).into())
     }
@@ -105,21 +126,21 @@ impl<T: FailureTable> Throttle<T> {
         T::AT.lte(now - self.window)
     }
 
-    /// Those with the same name or the same address, newest first.
+    /// Those with the same name or from the same network, newest first.
     async fn failures(
         &self,
         db: &DbTransaction,
         guesser: &Guesser,
         now: i64,
     ) -> Result<Vec<(Guesser, i64)>, DbErr> {
+        let near = match Origin::networks(&guesser.address)[..] {
+            [_, .., widest] => T::ADDRESS.between(widest.prefix.to_owned(), widest.end()),
+            _ => T::ADDRESS.eq(&guesser.address),
+        };
         let rows: Vec<(String, String, i64)> = T::find()
             .select_only()
             .columns([T::NAME, T::ADDRESS, T::AT])
-            .filter(
-                Condition::any()
-                    .add(T::NAME.eq(&guesser.name))
-                    .add(T::ADDRESS.eq(&guesser.address)),
-            )
+            .filter(Condition::any().add(T::NAME.eq(&guesser.name)).add(near))
             .filter(T::AT.gt(now - self.window))
             .order_by_desc(T::AT)
             .into_tuple()

@@ -29,6 +29,8 @@ struct Metrics {
     token_up: Family<Labels<1>, Gauge>,
     tampering: Family<Labels<1>, Counter>,
     ledger_signed: Gauge,
+    revoked: Gauge,
+    clock_doubted: Gauge,
 }
 
 static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
@@ -48,6 +50,8 @@ static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
         token_up: Family::default(),
         tampering: Family::default(),
         ledger_signed: Gauge::default(),
+        revoked: Gauge::default(),
+        clock_doubted: Gauge::default(),
     };
     let registry = &mut all.registry;
     registry.register(
@@ -94,8 +98,18 @@ static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
         "When the whole ledger was last seen to be signed, or 0",
         all.ledger_signed.clone(),
     );
+    registry.register(
+        "revoked_certificates",
+        "Serials on the revocation list",
+        all.revoked.clone(),
+    );
+    registry.register(
+        "clock_doubted",
+        "Whether a clock has jumped, or two services' clocks disagree",
+        all.clock_doubted.clone(),
+    );
     // A counter that first appears at 1 shows no increase.
-    for rule in ["bad_seal", "ledger_tampering"] {
+    for rule in ["bad_seal", "ledger_tampering", "revocations_lost"] {
         drop(all.tampering.get_or_create(&[("rule", rule.to_owned())]));
     }
     all
@@ -141,6 +155,14 @@ pub fn tampering(rule: &'static str) {
 
 pub fn ledger_signed(at: i64) {
     METRICS.ledger_signed.set(at);
+}
+
+pub fn revoked_certificates(count: usize) {
+    METRICS.revoked.set(count.try_into().unwrap_or(i64::MAX));
+}
+
+pub fn clock_doubted(is_doubted: bool) {
+    METRICS.clock_doubted.set(is_doubted.into());
 }
 
 /// The encoder does not escape.

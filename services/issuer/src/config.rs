@@ -9,7 +9,7 @@ use serde::Deserialize;
 use crate::{
     directory::{self, Directory},
     error::BackendError,
-    identity::{AccountsFile, PasswordChecker},
+    identity::{AccountsFile, PasswordChecker, Passwords},
     myproxy::{self, MyProxy},
     sequence::Guess,
     signers::x509::{Ca, builtin},
@@ -21,7 +21,7 @@ use crate::{
 pub struct Config {
     pub listen: SocketAddr,
     pub identity: Identity,
-    /// Exchanges with the CA at once.
+    /// Exchanges with the CA at once: this many for sign-ins, and as many for renewals.
     #[serde(default = "default_connections")]
     pub connections: NonZeroU16,
     pub sealing_keys: Option<ConfigPath>,
@@ -32,7 +32,7 @@ pub struct Config {
 
 /// What checks the site's passwords, and what signs its X.509 certificates.
 pub struct Backends {
-    pub(crate) passwords: Arc<dyn PasswordChecker>,
+    pub(crate) passwords: Arc<Passwords>,
     pub(crate) ca: Option<Arc<dyn Ca>>,
     pub(crate) directory: Option<Arc<Directory>>,
 }
@@ -70,7 +70,7 @@ impl Config {
                 "`[issuer]` needs exactly one of `[issuer.myproxy]` and `[issuer.builtin]`, or neither with `[issuer.ldap]`"
             ),
         };
-        Ok(Backends { passwords, ca, directory })
+        Ok(Backends { passwords: Arc::new(Passwords::new(passwords)), ca, directory })
     }
 
     /// A site from before seals has no such setting, and can begin to seal without one.
@@ -81,13 +81,12 @@ impl Config {
     }
 
     /// In the folder that systemd gives a service to write in, or else beside the sealing keys.
-    pub(crate) fn checkpoint_path(&self) -> PathBuf {
-        const NAME: &str = "ledger.checkpoint";
+    pub(crate) fn state_file(&self, name: &str) -> PathBuf {
         let state = std::env::var_os("STATE_DIRECTORY")
             .and_then(|folders| std::env::split_paths(&folders).next());
         state.map_or_else(
-            || self.sealing_keys_path().with_file_name(NAME),
-            |folder| folder.join(NAME),
+            || self.sealing_keys_path().with_file_name(name),
+            |folder| folder.join(name),
         )
     }
 

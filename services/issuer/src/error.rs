@@ -67,6 +67,18 @@ impl BackendError {
                 | Self::RetrieverRefused(_)
         )
     }
+
+    /// Whether a server may have judged the password, though this is no failed sign-in.
+    pub(crate) fn is_uncounted_guess(&self) -> bool {
+        matches!(
+            self,
+            Self::SiteFault(_)
+                | Self::Unanswered(_)
+                | Self::Directory(_)
+                | Self::Expired(_)
+                | Self::Restricted
+        )
+    }
 }
 
 impl From<BackendError> for Fault {

@@ -3,9 +3,11 @@
 //! The issuer takes a token and a proof from the edge, and nothing else on its word. For each
 //! request, `identity` says who the user is, `policy` says whether they may have the credential,
 //! and one of the `signers` makes it. `sequence` keeps all of that on the ledger. What comes
-//! from a store is checked against `seals`, and `ledger` signs the record.
+//! from a store is checked against `seals`, `ledger` signs the record, and `revocations` remembers
+//! what has ended.
 
 mod api;
+mod background;
 mod config;
 pub mod directory;
 mod error;
@@ -15,28 +17,32 @@ pub mod ledger;
 mod maintenance;
 pub mod myproxy;
 mod policy;
+mod revocations;
 pub mod seals;
 mod sequence;
 pub mod signers;
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use anyhow::Result;
-use api::{Federation, Keys, RequestSeals, SignIns, Tokens};
+use api::{Federation, Keys, RequestSeals, SignIns, SignedLog, Tokens};
+use background::Background;
 pub use config::{Backends, Config};
 pub use error::{BackendError, RetrieverRefusal};
 use gatepass_config::{Features, Services};
 use gatepass_proto::issuer::{
     GetOfferResponse, federation_service_server::FederationServiceServer,
     issuer_service_server::IssuerServiceServer, key_service_server::KeyServiceServer,
-    seal_service_server::SealServiceServer, token_service_server::TokenServiceServer,
+    seal_service_server::SealServiceServer, signed_log_service_server::SignedLogServiceServer,
+    token_service_server::TokenServiceServer,
 };
 use gatepass_rpc::{Clients, Dialer, Role, Server};
-use gatepass_server::{Clock, Component, Readiness};
+use gatepass_server::{CheckedClock, Clock, Component, Readiness};
 pub use identity::{Accounts, Providers};
 use ledger::CheckpointWriter;
 pub use maintenance::{Maintenance, Tally};
-use policy::{Policy, Sweeper};
+use policy::Policy;
+use revocations::Revocations;
 use seals::Seals;
 use sequence::Sequence;
 use signers::{clusters::ClusterKeys, id_tokens::IdTokens, x509::X509};
@@ -56,26 +62,34 @@ pub fn prepare(config: &Config, services: &Services, features: &Features) -> Res
         config.sealing_keys_path(),
         config.sealing_keys.is_some(),
         transactions.clone(),
-        clock.clone(),
+        CheckedClock::new(clock.clone()),
+    )?);
+    let revocations = Arc::new(Revocations::new(
+        transactions.clone(),
+        seals.clone(),
+        config.state_file("revocations.log"),
     )?);
     let checkpoints = Arc::new(CheckpointWriter::new(
         seals.clone(),
         transactions.clone(),
-        config.checkpoint_path(),
+        config.state_file("ledger.checkpoint"),
     ));
     let policy = Arc::new(Policy {
         clients: Clients::new(registry.clone(), features),
-        clock: clock.clone(),
+        clock: seals.clock.clone(),
+        revocations: revocations.clone(),
         features: features.clone(),
         directory: backends.directory.clone(),
     });
     let providers = Arc::new(Providers::new(&features.federation, &clock)?);
     let x509 = Arc::new(X509 { ca: backends.ca.clone(), passwords: backends.passwords.clone() });
-    let directory = backends.directory.clone();
     let id_tokens =
-        features.oauth2.as_ref().map(|oauth2| IdTokens::new(oauth2, clock)).transpose()?;
+        features.oauth2.as_ref().map(|oauth2| IdTokens::new(oauth2, clock.clone())).transpose()?;
     let keys = Arc::new(Keys {
-        offer: GetOfferResponse { x509: backends.ca.is_some(), profile: directory.is_some() },
+        offer: GetOfferResponse {
+            x509: backends.ca.is_some(),
+            profile: backends.directory.is_some(),
+        },
         clusters: ClusterKeys::new(
             &features.clusters,
             id_tokens.as_ref().map(|tokens| tokens.keys.clone()),
@@ -110,36 +124,15 @@ pub fn prepare(config: &Config, services: &Services, features: &Features) -> Res
             seals: seals.clone(),
         }))
         .service(KeyServiceServer::from_arc(keys.clone()))
+        .service(SignedLogServiceServer::new(SignedLog {
+            revocations: revocations.clone(),
+            keys: keys.clone(),
+            clock,
+        }))
         .service(SealServiceServer::new(RequestSeals {
-            seals,
+            seals: seals.clone(),
             lifetimes: features.lifetimes.into(),
         }))
-        .finish(readiness)?
-        .with_periodic_task("checkpoints", Duration::from_secs(5), checkpoints, async |writer| {
-            writer.catch_up().await
-        })
-        .with_periodic_task(
-            "tokens",
-            Duration::from_secs(2),
-            (keys, backends),
-            async |(keys, backends)| {
-                tokio::join!(keys.clusters.reach_tokens(), backends.reach_token()).1
-            },
-        )
-        .with_periodic_task(
-            "leases",
-            Duration::from_millis(700),
-            sequence.clone(),
-            async |sequence| sequence.extend_leases().await,
-        );
-    let Some(directory) = directory else { return Ok(component) };
-    let sweeper =
-        Arc::new(Sweeper::new(directory.clone(), features.clusters.clone(), sequence.grants()));
-    Ok(component
-        .with_periodic_task("directory", Duration::from_secs(2), directory, async |directory| {
-            directory.probe().await
-        })
-        .with_periodic_task("directory sweep", Duration::ZERO, sweeper, async |sweeper| {
-            sweeper.sweep_when_due().await
-        }))
+        .finish(readiness)?;
+    Ok(Background { backends, checkpoints, keys, revocations, seals, sequence }.add_to(component))
 }

@@ -13,7 +13,9 @@ use gatepass_proto::{
     Reason,
     convert::required,
     transactions::{
-        ListSealsRequest, StoreSealsRequest, seal_store_service_client::SealStoreServiceClient,
+        CountSealsRequest, EndAnyGrantsRequest, ListSealsRequest, StoreSealsRequest,
+        revocation_service_client::RevocationServiceClient,
+        seal_store_service_client::SealStoreServiceClient,
     },
 };
 use gatepass_rpc::{Channel, Clients, Dialer, Role};
@@ -33,6 +35,7 @@ pub struct Maintenance {
     /// A new file gets this one's owner, who is whoever runs the issuer.
     identity_key: PathBuf,
     store: SealStoreServiceClient<Channel>,
+    revocations: RevocationServiceClient<Channel>,
     clients: Clients,
 }
 
@@ -52,6 +55,7 @@ impl Maintenance {
             path: config.sealing_keys_path(),
             identity_key: config.identity.key.to_path_buf(),
             store: SealStoreServiceClient::new(dialer.channel(Role::Transactions)?),
+            revocations: RevocationServiceClient::new(dialer.channel(Role::Transactions)?),
             clients: Clients::new(dialer.channel(Role::Registry)?, features),
         })
     }
@@ -65,8 +69,27 @@ impl Maintenance {
     }
 
     pub async fn tally(&self) -> Result<Tally> {
+        self.tally_first(usize::MAX).await
+    }
+
+    /// Opens only so many seals, and counts the rest as good. Ids are random, so those are a fair sample.
+    /// Also says whether it opened all.
+    pub async fn sample(&self, size: usize) -> Result<(Tally, bool)> {
+        let sample = self.tally_first(size).await?;
+        if sample.sealed + sample.unsealed + sample.bad < size as u64 {
+            return Ok((sample, true));
+        }
+        let all = self.store.clone().count_seals(CountSealsRequest {}).await?.into_inner();
+        let unsealed = all.unsealed.max(sample.unsealed);
+        Ok((
+            Tally { sealed: all.grants.saturating_sub(unsealed + sample.bad), unsealed, ..sample },
+            false,
+        ))
+    }
+
+    async fn tally_first(&self, limit: usize) -> Result<Tally> {
         let (keys, mut tally) = (self.keys()?, Tally::default());
-        self.replace_seals(async |record, seal| {
+        self.replace_seals(limit, async |record, seal| {
             let fits = |keys| {
                 SealedGrant::open(seal, keys).and_then(|seal| seal.limit(record.grant)).is_ok()
             };
@@ -98,10 +121,8 @@ impl Maintenance {
 
     /// Seals every grant again with the next key, which each replica has, and then puts that to use.
     pub async fn rotate(&self) -> Result<()> {
-        let mut keys = self.keys()?.with_context(|| {
-            format!("there is no {}; make it with `gatepass seal grants`", self.path.display())
-        })?;
-        self.replace_seals(async |_, seal| {
+        let mut keys = self.required_keys()?;
+        self.replace_seals(usize::MAX, async |_, seal| {
             SealedGrant::open(seal, &keys).ok().map(|opened| opened.seal(keys.next())).transpose()
         })
         .await?;
@@ -109,10 +130,37 @@ impl Maintenance {
         files::write_private(&self.path, keys.to_text().expose_secret())
     }
 
+    /// Ends every grant and replaces every key, since a forged seal cannot be told from a true one.
+    /// `progress` is given the count of those ended so far, and so is the caller.
+    pub async fn replace_leaked(&self, mut progress: impl FnMut(u64)) -> Result<u64> {
+        let (mut keys, mut ended) = (self.required_keys()?, 0);
+        let mut end_all = async || loop {
+            let batch =
+                self.revocations.clone().end_any_grants(EndAnyGrantsRequest {}).await?.into_inner();
+            if batch.is_done {
+                return anyhow::Ok(ended);
+            }
+            ended += u64::from(batch.grants_ended);
+            progress(ended);
+        };
+        // Ending comes first, or each renewal would raise an alert. It comes last for what was made meanwhile.
+        end_all().await?;
+        keys.replace()?;
+        files::write_private(&self.path, keys.to_text().expose_secret())?;
+        tokio::time::sleep(PICK_UP).await;
+        end_all().await
+    }
+
+    fn required_keys(&self) -> Result<SealingKeys> {
+        self.keys()?.with_context(|| {
+            format!("there is no {}; make it with `gatepass seal grants`", self.path.display())
+        })
+    }
+
     /// `is_first` also takes in what an issuer with no keys may have changed since it was adopted.
     async fn adopt_with(&self, keys: &SealingKeys, is_first: bool) -> Result<()> {
         let mut terms_of = BTreeMap::new();
-        self.replace_seals(async |record, seal| {
+        self.replace_seals(usize::MAX, async |record, seal| {
             match SealedGrant::open(seal, keys) {
                 Ok(mut opened)
                     if SealedGrant::is_adopted(seal) && opened.record.family_hash.is_none() =>
@@ -143,9 +191,10 @@ impl Maintenance {
         }
     }
 
-    /// Shows `next` each grant with its seal, and stores the seals that it gives.
+    /// Shows `next` each grant with its seal, in pages until it has shown `limit`, and stores the seals that it gives.
     async fn replace_seals(
         &self,
+        mut limit: usize,
         mut next: impl AsyncFnMut(GrantRecord, &[u8]) -> Result<Option<Vec<u8>>>,
     ) -> Result<()> {
         let (mut store, mut after) = (self.store.clone(), String::new());
@@ -155,9 +204,10 @@ impl Maintenance {
                 .await?
                 .into_inner()
                 .items;
-            if page.is_empty() {
+            if page.is_empty() || limit == 0 {
                 return Ok(());
             }
+            limit = limit.saturating_sub(page.len());
             let mut seals = HashMap::new();
             for item in page {
                 let record: GrantRecord = required("record", item.record)?;

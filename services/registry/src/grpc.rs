@@ -1,7 +1,5 @@
 //! The gRPC services for staff. No method of theirs runs until it is known who is acting.
 
-use std::time::Duration;
-
 use gatepass_proto::{
     Fault, Reason, SESSION_METADATA,
     registry::{
@@ -16,7 +14,10 @@ use gatepass_rpc::{Caller, Role};
 use gatepass_store::ServiceError;
 use tonic::{Request, Response, Result};
 
-use crate::{Actor, AlertAdmin, GatewayAdmin, Import, StaffAdmin, StaffSignIn, relay::Relay};
+use crate::{
+    Actor, AlertAdmin, GatewayAdmin, Import, StaffAdmin, StaffSignIn,
+    relay::{PATIENCE, Relay},
+};
 
 pub struct ForStaff<T> {
     api: T,
@@ -41,7 +42,7 @@ impl<T> ForStaff<T> {
     /// Sends the action now, so that staff find it on the ledger. If that fails, the periodic task
     /// sends it.
     async fn tell_ledger(&self) {
-        if let Err(error) = self.relay.send_actions(Duration::from_secs(2)).await {
+        if let Err(error) = self.relay.send_actions(PATIENCE).await {
             tracing::warn!(%error, "the ledger will get this action later");
         }
     }
@@ -49,11 +50,12 @@ impl<T> ForStaff<T> {
 
 /// Like [`gatepass_rpc::serve`], but each method also gets the actor.
 macro_rules! serve_staff {
-    ($service:ident for $api:ty { $($method:ident: $request:ident -> $reply:ident $(then $after:ident)?,)+ }) => {
+    ($service:ident for $api:ty { $($method:ident: $request:ident -> $reply:ident $(first $before:ident)? $(then $after:ident)?,)+ }) => {
         #[tonic::async_trait]
         impl $service for ForStaff<$api> {$(
             async fn $method(&self, request: Request<pb::$request>) -> Result<Response<pb::$reply>> {
                 let actor = self.actor(&request).await?;
+                $(self.relay.$before(request.get_ref()).await?;)?
                 let reply = self.api.$method(&actor, request.into_inner()).await?;
                 $(self.$after().await;)?
                 Ok(reply.into())
@@ -67,7 +69,7 @@ serve_staff!(GatewayAdminService for GatewayAdmin {
     get_gateway: GetGatewayRequest -> GetGatewayResponse,
     add_gateway: AddGatewayRequest -> AddGatewayResponse then tell_ledger,
     edit_gateway: EditGatewayRequest -> EditGatewayResponse then tell_ledger,
-    decide: DecideRequest -> DecideResponse then tell_ledger,
+    decide: DecideRequest -> DecideResponse first check_reinstatement then tell_ledger,
     rotate_key: RotateKeyRequest -> RotateKeyResponse then tell_ledger,
     reset_secret: ResetSecretRequest -> ResetSecretResponse then tell_ledger,
 });
@@ -90,6 +92,7 @@ serve_staff!(AlertService for AlertAdmin {
 
 serve_staff!(UserAdminService for Relay {
     act_on_user: ActOnUserRequest -> ActOnUserResponse,
+    get_revocation_progress: GetRevocationProgressRequest -> GetRevocationProgressResponse,
 });
 
 #[tonic::async_trait]

@@ -3,17 +3,27 @@
 use std::time::Duration;
 
 use gatepass_proto::{
-    Fault,
-    registry::{ActOnUserRequest, ActOnUserResponse},
+    Fault, Reason,
+    registry::{
+        ActOnUserRequest, ActOnUserResponse, DecideRequest, Decision, GetRevocationProgressRequest,
+        GetRevocationProgressResponse,
+    },
     transactions::{
-        ApplyUserActionRequest, RecordStaffActionsRequest, TakeFindingsRequest,
-        relay_service_client::RelayServiceClient,
+        ApplyUserActionRequest, GetEndingProgressRequest, GetEndingProgressResponse,
+        RecordStaffActionsRequest, TakeFindingsRequest, UserAction,
+        relay_service_client::RelayServiceClient, user_action::Kind,
     },
 };
 use gatepass_rpc::Channel;
 use gatepass_store::ServiceError;
 
-use crate::{Actor, AlertAdmin, Context, store::History};
+use crate::{
+    Actor, AlertAdmin, Context,
+    store::{History, log_staff_action},
+};
+
+/// For how long staff wait for transactions to answer.
+pub const PATIENCE: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
 pub struct Relay {
@@ -27,10 +37,55 @@ impl Relay {
         actor: &Actor,
         request: ActOnUserRequest,
     ) -> Result<ActOnUserResponse, ServiceError> {
+        let action = request.action.clone();
         let request =
             ApplyUserActionRequest { actor: actor.name().to_owned(), action: request.action };
-        let applied = self.transactions.clone().apply_user_action(request).await?;
-        Ok(ActOnUserResponse { grants_ended: applied.get_ref().grants_ended })
+        let applied = self.transactions.clone().apply_user_action(request).await?.into_inner();
+        if let Some(UserAction { kind: Some(kind), reason }) = &action {
+            let (verb, target) = match kind {
+                Kind::EndGrant(id) => ("grant ended", id),
+                Kind::EndGrantsOf(name) => ("user's grants ended", name),
+                Kind::Suspend(name) => ("user suspended", name),
+                Kind::Resume(name) => ("user resumed", name),
+                Kind::RevokeCertificate(certificate) => {
+                    ("certificate revoked", &certificate.serial)
+                }
+            };
+            log_staff_action(actor, verb, target, reason);
+        }
+        Ok(ActOnUserResponse { grants_ended: applied.grants_ended, grant_id: applied.grant_id })
+    }
+
+    pub async fn get_revocation_progress(
+        &self,
+        _: &Actor,
+        request: GetRevocationProgressRequest,
+    ) -> Result<GetRevocationProgressResponse, ServiceError> {
+        let GetEndingProgressResponse { is_done, grants_left } =
+            self.progress(&request.consumer_key).await?;
+        Ok(GetRevocationProgressResponse { is_done, grants_left })
+    }
+
+    /// Until its old grants have all ended, they would work again and its new ones would be ended too.
+    pub async fn check_reinstatement(&self, request: &DecideRequest) -> Result<(), ServiceError> {
+        if request.decision() == Decision::Reinstate
+            && let GetEndingProgressResponse { is_done: false, grants_left } =
+                self.progress(&request.consumer_key).await?
+        {
+            let message = format!(
+                "Its grants are still being ended, with {grants_left} to go. Reinstate it when that is done."
+            );
+            return Err(Fault::new(Reason::Conflict, message).into());
+        }
+        Ok(())
+    }
+
+    async fn progress(&self, gateway: &str) -> Result<GetEndingProgressResponse, ServiceError> {
+        self.send_actions(PATIENCE).await?;
+        let request = GetEndingProgressRequest { consumer_key: gateway.to_owned() };
+        let mut transactions = self.transactions.clone();
+        let call = tokio::time::timeout(PATIENCE, transactions.get_ending_progress(request));
+        Ok(call.await.map_err(Fault::unavailable)??.into_inner())
     }
 
     /// A replica that repeats another's work does no harm, since the ledger takes each id once.
@@ -54,7 +109,10 @@ impl Relay {
             let taken = self
                 .transactions
                 .clone()
-                .take_findings(TakeFindingsRequest { acknowledged_ids })
+                .take_findings(TakeFindingsRequest {
+                    acknowledged_ids,
+                    now: self.context.clock.now(),
+                })
                 .await?;
             let findings = taken.into_inner().findings;
             if findings.is_empty() {

@@ -6,6 +6,7 @@ use std::{
 use anyhow::{Result, ensure};
 use gatepass_config::{Identity, Secret};
 use gatepass_database::DatabaseConfig;
+use gatepass_model::origin::SharedNetworks;
 use secrecy::{ExposeSecret, SecretString};
 use serde::Deserialize;
 
@@ -16,7 +17,8 @@ pub struct Config {
     pub listen: SocketAddr,
     pub identity: Identity,
     pub database: DatabaseConfig,
-    /// Keys the hash under which failures are counted per user name. The same on every replica.
+    /// Keys the hash under which failures are counted per user name, and ties access tokens to
+    /// their grants. The same on every replica.
     pub name_key: Secret,
     #[serde(default)]
     pub limits: Limits,
@@ -34,7 +36,7 @@ impl Config {
 }
 
 /// `[transactions.limits]`
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Limits {
     pub failures_per_name: NonZeroU16,
@@ -44,6 +46,13 @@ pub struct Limits {
     pub pending_per_gateway: NonZeroU32,
     /// For those that need no signature: OAuth 2, and the user's own page.
     pub pending_per_address: NonZeroU32,
+    /// Their addresses get higher limits, since many people are behind each.
+    pub shared_networks: SharedNetworks,
+    /// These four count ended and revoked ones too. A user's are counted at each client.
+    pub grants_per_user: NonZeroU32,
+    pub grants_per_gateway: NonZeroU32,
+    pub certificates_per_user: NonZeroU32,
+    pub certificates_per_gateway: NonZeroU32,
     /// For how long a refresh token still works after the token that it bought has been used.
     pub refresh_grace_seconds: u16,
     /// Unset keeps the ledger for ever.
@@ -59,6 +68,11 @@ impl Default for Limits {
                 failure_minutes: NonZeroU16::new(15).unwrap(),
                 pending_per_gateway: NonZeroU32::new(10_000).unwrap(),
                 pending_per_address: NonZeroU32::new(200).unwrap(),
+                shared_networks: SharedNetworks::NONE,
+                grants_per_user: NonZeroU32::new(5_000).unwrap(),
+                grants_per_gateway: NonZeroU32::new(500_000).unwrap(),
+                certificates_per_user: NonZeroU32::new(5_000).unwrap(),
+                certificates_per_gateway: NonZeroU32::new(100_000).unwrap(),
                 refresh_grace_seconds: 60,
                 ledger_days: None,
             }

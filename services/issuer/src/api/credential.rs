@@ -3,7 +3,7 @@
 
 use gatepass_model::{
     CredentialKind, Lifetime, client::AuthenticatedClient, grant::SSH_SKEW, ledger::Unfinished,
-    oauth2::AccessToken,
+    oauth2::AccessToken, serial,
 };
 use gatepass_proto::{
     Fault,
@@ -16,7 +16,7 @@ use super::Tokens;
 use crate::{
     policy::{ClusterRequest, not_offered},
     seals::{Presented, SKEW},
-    sequence::{Opening, Steps},
+    sequence::{Opening, Queue, Steps},
     signers::{Description, Recorded, Signer, log_signed, signer},
 };
 
@@ -55,7 +55,9 @@ impl Steps for Purchase<'_> {
     type Signed = String;
     type Reply = GetCredentialResponse;
 
-    const CALLS_OUT: bool = false;
+    fn queue(&self) -> Queue<'_> {
+        Queue::None
+    }
 
     async fn record_intent(&self) -> Result<Opening<Recorded, Self::Reply>, Fault> {
         let Tokens { policy, sequence, keys, seals, .. } = self.service;
@@ -77,12 +79,21 @@ impl Steps for Purchase<'_> {
             detail,
         };
         let entry = sequence.grants().record_credential(request).await?.into_inner();
+        if !serial::RANGE.contains(&entry.serial) {
+            let what =
+                "A credential was given a serial that cannot be revoked, so it was not signed.";
+            seals.alert("bad_seal", what).await;
+            return Err(Fault::unavailable(what));
+        }
         if !is_within(&entry, order.lifetime, order.not_after, seals.clock.now()) {
             let what = format!(
                 "Entry {} gave a credential a longer life than was asked for, so it was not signed. The hosts' clocks may be apart.",
                 entry.entry_id
             );
-            seals.alert("bad_seal", &what).await;
+            // Clocks that are known to disagree have an alert of their own.
+            if !seals.clock.read().is_suspect {
+                seals.alert("bad_seal", &what).await;
+            }
             return Err(Fault::unavailable(what));
         }
         Ok(Opening::Recorded { intent: Recorded { order, key, entry }, attempt_id: None })

@@ -20,7 +20,7 @@ use super::Tokens;
 use crate::{
     policy::{ApprovedClient, X509Request},
     seals::{Presented, StoredGrant},
-    sequence::{Opening, Steps, persist},
+    sequence::{Opening, Queue, Steps, persist},
 };
 
 pub(super) struct Getcert<'a> {
@@ -45,7 +45,9 @@ impl Steps for Getcert<'_> {
     /// The chain, as PEM.
     type Reply = String;
 
-    const CALLS_OUT: bool = true;
+    fn queue(&self) -> Queue<'_> {
+        Queue::Renewal
+    }
 
     async fn record_intent(&self) -> Result<Opening<Self::Intent, String>, Fault> {
         let Tokens { policy, sequence, .. } = self.service;

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use gatepass_config::Clusters;
-use gatepass_model::ClusterAccess;
+use gatepass_config::{Clusters, HostPort};
+use gatepass_model::{ClusterAccess, CredentialKind, oauth2::TokenSecret};
 use gatepass_proto::{
     Fault,
     convert::or_empty,
     issuer::{self as pb, key_service_server::KeyService},
 };
+use gatepass_ssh::cluster_list::{Listing, Statement, known_hosts_digest};
 
 use crate::{
     seals::Seals,
@@ -30,6 +31,27 @@ gatepass_rpc::serve!(KeyService for Keys {
     get_offer: GetOfferRequest -> GetOfferResponse,
     list_clusters: ListClustersRequest -> ListClustersResponse,
 });
+
+impl Keys {
+    /// What `list_clusters` would give now, to be signed for the computer that has sent this token.
+    pub(super) fn describe_clusters(&self, refresh_token: &TokenSecret) -> Statement {
+        let (mut statement, none) = (Statement::new(refresh_token), known_hosts_digest(&[]));
+        for (id, cluster) in self.config.iter() {
+            let known_hosts = self.clusters.known_hosts(id);
+            statement.add(&Listing {
+                id,
+                takes_ssh: self
+                    .clusters
+                    .accesses()
+                    .any(|access| access.cluster == *id && access.kind == CredentialKind::Ssh),
+                hosts: &cluster.hosts.iter().map(HostPort::short).collect::<Vec<_>>(),
+                jump: cluster.jump.as_deref().unwrap_or(""),
+                known_hosts: known_hosts.as_ref().map_or(&none, |file| &file.digest),
+            });
+        }
+        statement
+    }
+}
 
 #[expect(clippy::unused_async, reason = "they are gRPC methods")]
 impl Keys {
@@ -64,7 +86,7 @@ impl Keys {
             pb::Cluster {
                 id: id.to_string(),
                 name: or_empty(cluster.name.as_ref()),
-                hosts: cluster.hosts.iter().map(gatepass_config::HostPort::short).collect(),
+                hosts: cluster.hosts.iter().map(HostPort::short).collect(),
                 jump: or_empty(cluster.jump.as_ref()),
                 known_hosts: wanted.map_or_else(Vec::new, |file| file.lines.clone()),
                 known_hosts_digest: known_hosts.map_or_else(Vec::new, |file| file.digest.clone()),

@@ -7,6 +7,7 @@ mod keys;
 mod released;
 mod seals;
 mod sign_in;
+mod signed_log;
 mod tokens;
 
 use std::sync::Arc;
@@ -20,6 +21,7 @@ use gatepass_proto::{
 pub(crate) use keys::Keys;
 pub(crate) use seals::RequestSeals;
 pub(crate) use sign_in::SignIns;
+pub(crate) use signed_log::SignedLog;
 pub(crate) use tokens::Tokens;
 
 use crate::identity::{AuthenticationRequest, ProviderTokens, Providers};

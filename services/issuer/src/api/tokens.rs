@@ -3,18 +3,20 @@
 use std::sync::Arc;
 
 use gatepass_model::{
-    Lifetime,
-    grant::ACCESS_TOKEN_LIFE,
+    Lifetime, Scope,
+    client::Holder,
+    grant::{ACCESS_TOKEN_LIFE, GrantError},
     oauth2::{AccessToken, RefreshToken, TokenSecret},
     text,
 };
 use gatepass_pkix::CheckedCsr;
 use gatepass_proto::{
     Fault,
-    convert::required,
+    convert::{or_empty, required},
     issuer::{self as pb, redeem_request::Proof, token_service_server::TokenService},
     transactions::{self, Code, InspectRequest, Refresh, redeem_request::Proof as StoredProof},
 };
+use gatepass_ssh::cluster_list;
 
 use super::{Keys, credential::Purchase, getcert::Getcert};
 use crate::{
@@ -69,9 +71,7 @@ impl Tokens {
                 (Presented::RefreshToken(&token), StoredProof::Refresh(refresh), None)
             }
         };
-        let request =
-            transactions::RedeemRequest { holder: Some(holder.into()), proof: Some(stored_as) };
-        let redeemed = self.sequence.grants().redeem(request).await?.into_inner();
+        let redeemed = self.spend(holder, stored_as, presented).await?;
         let mut tokens: transactions::Tokens =
             required("tokens", redeemed.tokens).map_err(Fault::internal)?;
         let order = if let Some(order) = order {
@@ -94,7 +94,38 @@ impl Tokens {
         }
         tokens.scope = Some(order.scope.clone().into());
         let id_token = id_tokens.sign(&order, id_token_key).await?;
-        Ok(pb::RedeemResponse { tokens: Some(tokens), id_token })
+        let key = grant.clusters_key().map_err(Fault::internal)?;
+        let clusters_signature = match (&key, presented) {
+            (Some(key), Presented::RefreshToken(token)) => {
+                self.keys.describe_clusters(&token.secret).sign(key)
+            }
+            _ => String::new(),
+        };
+        let clusters_key = or_empty(key.as_ref().map(cluster_list::public_key));
+        Ok(pb::RedeemResponse { tokens: Some(tokens), id_token, clusters_key, clusters_signature })
+    }
+
+    /// The store cannot tell an old refresh token, which ends its grant, from a damaged one. The tag can.
+    async fn spend(
+        &self,
+        mut holder: Holder,
+        proof: StoredProof,
+        presented: Presented<'_>,
+    ) -> Result<transactions::RedeemResponse, Fault> {
+        let redeem = async |holder: &Holder, check_first| {
+            let (holder, proof) = (Some(holder.clone().into()), Some(proof.clone()));
+            let request = transactions::RedeemRequest { holder, check_first, proof };
+            self.sequence.grants().redeem(request).await.map(tonic::Response::into_inner)
+        };
+        let first = redeem(&holder, true).await?;
+        if first.tokens.is_some() {
+            return Ok(first);
+        }
+        let stored = StoredGrant::new(first.grant, Some(Scope::default().into()), first.seal)?;
+        self.seals.try_grant(stored, presented).ok_or(GrantError::Unknown)?;
+        // The first call has spent it.
+        holder.client.assertion = None;
+        Ok(redeem(&holder, false).await?)
     }
 
     /// A code works once, so whatever may be away is asked before it is spent. Returns `None` if

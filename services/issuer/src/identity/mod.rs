@@ -3,13 +3,14 @@
 mod accounts;
 mod federation;
 mod password;
+mod unjudged;
 
 pub use accounts::Accounts;
 pub(crate) use accounts::AccountsFile;
 pub use federation::Providers;
 pub(crate) use federation::{AuthenticationRequest, Provider, ProviderTokens};
 use gatepass_model::Username;
-pub(crate) use password::PasswordChecker;
+pub(crate) use password::{PasswordChecker, Passwords};
 
 use crate::{directory::Entry, policy::GoodStanding, seals::CheckedGrant, sequence::Guess};
 

@@ -14,6 +14,7 @@ use gatepass_proto::{
     },
 };
 use gatepass_rpc::Channel;
+use gatepass_server::Time;
 use gatepass_telemetry::metrics;
 use tokio::{sync::Mutex, task::spawn_blocking};
 
@@ -98,7 +99,7 @@ impl CheckpointWriter {
         if let Some(seen) = &memory.newest {
             let is_there = |stored: &_| seen.is_stored_as(stored);
             // `ledger_days` removes old checkpoints, though only from the start and after two days.
-            let has_aged_out = seen.signed_at < self.seals.clock.now() - 2 * DAY
+            let has_aged_out = seen.signed_at < self.seals.clock.read().surely - 2 * DAY
                 && found.checkpoints.first().is_some_and(|first| first.number > seen.number);
             let is_behind =
                 newest.as_ref().is_none_or(|newest| newest.number <= seen.number && newest != seen);
@@ -121,18 +122,19 @@ impl CheckpointWriter {
 
     /// Says whether there may be more to sign.
     async fn sign_next(&self, memory: &mut Memory, keys: &SealingKeys) -> Result<bool> {
-        let now = self.seals.clock.now();
+        // Entries would look slipped in, if a clock that is ahead said that all were there by then.
+        let Time { now, surely, .. } = self.seals.clock.read();
         let after_id = Some(memory.newest.as_ref().map_or(0, |newest| newest.last_id));
         let request = ListEntryHashesRequest { after_id, limit: MAX_ENTRIES.into() };
         let entries = self.audit().list_entry_hashes(request).await?.into_inner().entries;
         if entries.is_empty() && memory.lost_number == 0 {
-            (memory.complete_at, memory.trying_since) = (now, None);
+            (memory.complete_at, memory.trying_since) = (surely, None);
             return Ok(false);
         }
         let is_full = entries.len() >= MAX_ENTRIES.into();
         let draft = CheckpointHead {
             complete_before_at: memory.complete_at,
-            complete_at: if is_full { memory.complete_at } else { now },
+            complete_at: if is_full { memory.complete_at } else { surely },
             lost_number: memory.lost_number,
             trying_since: memory.trying_since.unwrap_or(0),
             ..SignedHead::draft(memory.newest.as_ref(), &entries, now)

@@ -8,7 +8,6 @@ mod host;
 mod login;
 mod refusal;
 mod server;
-mod unjudged;
 mod verdict;
 pub mod wire;
 
@@ -27,18 +26,16 @@ use login::LoginKind;
 use parking_lot::Mutex;
 use server::Server;
 use tokio::time::Instant;
-use unjudged::UnjudgedPasswords;
 
 use crate::{
     error::BackendError,
-    identity::{PasswordChecker, Proof, VerifiedUser},
+    identity::{PasswordChecker, Passwords, Proof, VerifiedUser},
     sequence::Guess,
     signers::x509::{Ca, CaRequest, Signed, trust::Trust},
 };
 
 pub struct MyProxy {
     servers: Vec<Arc<Server>>,
-    unjudged: UnjudgedPasswords,
 }
 
 impl MyProxy {
@@ -48,10 +45,7 @@ impl MyProxy {
         let trust = Reloading::new(vec![path.to_path_buf()], move || Trust::read(&path))?;
         let server = |address| Server::new(address, config, trust.clone(), clock.clone());
         let servers = config.servers.iter().map(|address| server(address).map(Arc::new));
-        Ok(Self {
-            servers: servers.collect::<Result<_>>()?,
-            unjudged: UnjudgedPasswords::new(Instant::now()),
-        })
+        Ok(Self { servers: servers.collect::<Result<_>>()? })
     }
 
     /// Checks that every server would issue for `name` without a password, and issues nothing.
@@ -85,35 +79,13 @@ impl MyProxy {
             result
         };
         match proof {
-            Proof::Password(guess) => {
-                self.ask_about(guess, &[Duty::CheckPasswords, Duty::Sign], request).await
+            Proof::Password(_) => {
+                self.ask(LoginKind::Password, &[Duty::CheckPasswords, Duty::Sign], request).await
             }
             Proof::Verified(_) => {
                 self.ask(LoginKind::Retriever, &[Duty::AdmitRetriever, Duty::Sign], request).await
             }
         }
-    }
-
-    /// Asks the servers about a password, within the limit on those that get no verdict.
-    async fn ask_about<T, F: Future<Output = Result<T, BackendError>>>(
-        &self,
-        guess: &Guess,
-        duties: &[Duty],
-        request: impl Fn(Arc<Server>, Instant) -> F,
-    ) -> Result<T, BackendError> {
-        if !self.unjudged.has_room(guess.username(), Instant::now()) {
-            let why = "too many passwords for one name have had no verdict";
-            tracing::warn!(why, "a password was not sent to MyProxy");
-            return Err(BackendError::SiteFault(why.to_owned()));
-        }
-        let result = self.ask(LoginKind::Password, duties, request).await;
-        if let Err(
-            BackendError::SiteFault(_) | BackendError::Unanswered(_) | BackendError::Expired(_),
-        ) = result
-        {
-            self.unjudged.count(guess.username(), Instant::now());
-        }
-        result
     }
 
     /// Asks one server after another, for as long as each fails in a way that makes that safe.
@@ -168,7 +140,7 @@ async fn ask_one<T>(
 #[tonic::async_trait]
 impl PasswordChecker for MyProxy {
     async fn check(&self, guess: &Guess) -> Result<(), BackendError> {
-        self.ask_about(guess, &[Duty::CheckPasswords], |server, started| async move {
+        self.ask(LoginKind::Password, &[Duty::CheckPasswords], |server, started| async move {
             server.check(&server.logins.with_password(guess), started).await
         })
         .await
@@ -190,11 +162,12 @@ impl Ca for MyProxy {
     async fn issue_for_password(
         &self,
         guess: &Guess,
-        _: &dyn PasswordChecker,
+        passwords: &Passwords,
         order: &CaRequest,
         unfinished: &mut Vec<Unfinished>,
     ) -> Result<Signed, BackendError> {
-        self.get(&Proof::Password(guess.clone()), order, unfinished).await
+        let proof = Proof::Password(guess.clone());
+        passwords.within_limit(guess, Box::pin(self.get(&proof, order, unfinished))).await
     }
 
     /// Succeeds if any server can be reached. One with broken PAM counts, because an issuer that

@@ -2,13 +2,15 @@
 
 use std::collections::BTreeMap;
 
-use gatepass_model::ClusterId;
+use gatepass_model::{ClusterId, time::MINUTE};
 use gatepass_proto::transactions::GrantOwner;
 
 use crate::directory::AccountRefused;
 
 /// Up to this many may leave for one cause at any site, unless they are all of its users.
 const FEW: usize = 4;
+/// A clock that is wrong by less than this moves an end that was due anyway.
+const HARMLESS: i64 = 5 * MINUTE;
 const ADVICE: &str = "If it is true, set issuer.ldap.sweep_max_percent to 100 for one sweep.";
 
 #[derive(Default)]
@@ -20,6 +22,8 @@ pub struct Departures {
     pub unchecked: usize,
     pub first_unchecked: Option<(String, String)>,
     pub clusters: BTreeMap<ClusterId, ClusterDepartures>,
+    clock_may_be_ahead: bool,
+    clock_may_be_behind: bool,
 }
 
 #[derive(Default)]
@@ -31,9 +35,26 @@ pub struct ClusterDepartures {
 }
 
 impl Departures {
+    /// Notes by how many seconds this issuer's clock may be ahead.
+    pub fn note_clock(&mut self, ahead: i64) {
+        self.clock_may_be_ahead |= ahead > HARMLESS;
+        self.clock_may_be_behind |= ahead < -HARMLESS;
+    }
+
     /// Why those who are gone for this cause should keep their grants, in words for staff.
     pub fn doubt(&self, why: AccountRefused, is_blind: bool, max_percent: u8) -> Option<String> {
         let (gone, users) = (self.from_site.get(&why)?.len(), self.users);
+        let rests_on_wrong_clock = match why {
+            AccountRefused::Expired | AccountRefused::Inactive => self.clock_may_be_ahead,
+            // An account is locked until its start.
+            AccountRefused::Locked => self.clock_may_be_behind,
+            _ => false,
+        };
+        if rests_on_wrong_clock {
+            return Some(format!(
+                "For {gone} users with grants, {why} by a clock that is in doubt, so no grant was ended for that cause."
+            ));
+        }
         is_doubtful(gone, users, is_blind, max_percent).then(|| format!(
             "For {gone} of the {users} users with grants, the directory says that {why}. That looks like a fault, so no grant was ended for that cause. {ADVICE}"
         ))

@@ -20,7 +20,7 @@ use gatepass_model::{
 };
 use gatepass_proto::{Fault, Reason};
 use gatepass_rpc::Clients;
-use gatepass_server::Clock;
+use gatepass_server::CheckedClock;
 use order::{Approval, Request};
 pub(crate) use order::{Consent, Order};
 pub(crate) use standing::GoodStanding;
@@ -28,13 +28,14 @@ pub(crate) use sweep::Sweeper;
 pub(crate) use tokens::{NewTokens, TokenRequest};
 pub(crate) use x509::{CaRequest, Certificate, X509Request};
 
-use crate::directory::Directory;
+use crate::{directory::Directory, revocations::Revocations};
 
 pub(crate) struct Policy {
     pub clients: Clients,
     pub features: Features,
     pub directory: Option<Arc<Directory>>,
-    pub clock: Clock,
+    pub revocations: Arc<Revocations>,
+    pub clock: CheckedClock,
 }
 
 /// A client that the site has just been found to allow.

@@ -61,8 +61,11 @@ impl Policy {
         let approval = match consent {
             Consent::Grant(grant) => {
                 grant.check_held_by(&id)?;
+                let days = self.features.renewal_days(client);
+                let doubt =
+                    || Fault::unavailable("a grant has expired only by a clock that may be wrong");
                 let renewal_end =
-                    grant.end(self.features.renewal_days(client), self.clock.now())?;
+                    self.clock.read().judge(|now| grant.end(days, now)).ok_or_else(doubt)??;
                 if grant.account != grant.approver {
                     return Err(not_offered("grants for another person's account"));
                 }

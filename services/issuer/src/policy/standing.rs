@@ -3,7 +3,7 @@
 use gatepass_model::{
     Username,
     directory::DirectoryUser,
-    grant::Grant,
+    grant::{Grant, GrantError},
     sign_in::{Authentication, SignInFacts},
 };
 use gatepass_proto::{Fault, Reason};
@@ -12,7 +12,7 @@ use super::Policy;
 use crate::{
     directory::{AccountRefused, Entry},
     error::BackendError,
-    identity::{PasswordChecker, Proof, VerifiedUser},
+    identity::{Passwords, Proof, VerifiedUser},
     seals::CheckedGrant,
 };
 
@@ -45,10 +45,10 @@ impl<P> GoodStanding<P> {
 impl GoodStanding<Proof> {
     pub async fn verify(
         self,
-        checker: &dyn PasswordChecker,
+        passwords: &Passwords,
     ) -> Result<GoodStanding<VerifiedUser>, BackendError> {
         let proof = match self.proof {
-            Proof::Password(guess) => VerifiedUser::by_password(&guess, checker).await?,
+            Proof::Password(guess) => VerifiedUser::by_password(&guess, passwords).await?,
             Proof::Verified(user) => user,
         };
         Ok(GoodStanding { proof, account: self.account })
@@ -118,6 +118,9 @@ impl Policy {
         &self,
         grant: CheckedGrant,
     ) -> Result<GoodStanding<CheckedGrant>, Fault> {
+        if self.revocations.has_ended(&grant.id) {
+            return Err(GrantError::Ended.into());
+        }
         Ok(GoodStanding { account: self.account_of(&grant).await?, proof: grant })
     }
 

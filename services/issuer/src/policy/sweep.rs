@@ -7,10 +7,11 @@ use anyhow::Result;
 use gatepass_config::Clusters;
 use gatepass_model::{ClusterId, text::non_empty};
 use gatepass_proto::{
-    convert::or_empty,
+    convert::{optional_time, or_empty},
     transactions::{self as pb, GrantOwner, grant_service_client::GrantServiceClient},
 };
 use gatepass_rpc::Channel;
+use gatepass_server::{CheckedClock, Time};
 use gatepass_telemetry::metrics;
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -25,6 +26,7 @@ pub(crate) struct Sweeper {
     directory: Arc<Directory>,
     clusters: Clusters,
     transactions: GrantServiceClient<Channel>,
+    clock: CheckedClock,
     due: Mutex<Instant>,
 }
 
@@ -33,8 +35,9 @@ impl Sweeper {
         directory: Arc<Directory>,
         clusters: Clusters,
         transactions: GrantServiceClient<Channel>,
+        clock: CheckedClock,
     ) -> Self {
-        Self { directory, clusters, transactions, due: Instant::now().into() }
+        Self { directory, clusters, transactions, clock, due: Instant::now().into() }
     }
 
     pub async fn sweep_when_due(&self) -> Result<()> {
@@ -55,8 +58,12 @@ impl Sweeper {
         loop {
             let request = pb::ListGrantOwnersRequest { page_token };
             let page = self.transactions.clone().list_grant_owners(request).await?.into_inner();
+            let Time { now, .. } = self.clock.read();
+            found.note_clock(optional_time(page.surely).map_or(0, |surely| now - surely));
             for owners in page.owners.chunks(Batches::SIZE) {
                 self.check(&batches, owners, &mut found).await?;
+                let Time { now, surely, .. } = self.clock.read();
+                found.note_clock(now - surely);
             }
             page_token = page.next_page_token;
             if page_token.is_empty() {

@@ -2,6 +2,7 @@
 
 use std::{ops::Deref, sync::Arc};
 
+use aws_lc_rs::signature::Ed25519KeyPair;
 use gatepass_model::{
     GrantId, Lifetime, Scope, Terms, Username,
     grant::{Grant, GrantRecord},
@@ -71,6 +72,12 @@ impl CheckedGrant {
     /// The longest X.509 lifetime that the sign-in page named.
     pub fn max_lifetime(&self) -> Option<Lifetime> {
         Some(self.seal.as_ref()?.record.max_lifetime)
+    }
+
+    /// Returns `None` unless it is a computer's, and has a seal.
+    pub fn clusters_key(&self) -> anyhow::Result<Option<Ed25519KeyPair>> {
+        let seal = self.seal.as_ref().filter(|_| self.client.binding().is_some());
+        seal.map(SealedGrant::clusters_key).transpose()
     }
 
     /// Ties a new token to this grant.

@@ -4,9 +4,10 @@
 //! carries a tag from a key inside the seal, so a store cannot point a token at another grant.
 
 use anyhow::Result;
+use aws_lc_rs::signature::Ed25519KeyPair;
 use gatepass_model::{
     Permission, Terms,
-    grant::{ACCESS_TOKEN_LIFE, Grant, GrantRecord},
+    grant::{ACCESS_TOKEN_LIFE, Grant, GrantError, GrantRecord},
     oauth2::{AccessToken, RefreshToken, SHORT_TAG, TokenSecret},
     text::non_empty,
     time::MINUTE,
@@ -32,6 +33,8 @@ pub(crate) struct SealedGrant {
     token_key: Vec<u8>,
     /// Set if the grant is older than its seal.
     adopted_at: Option<i64>,
+    /// The secret of each of its tokens begins with the first digits of its id.
+    tokens_name_grant: bool,
 }
 
 /// What a gateway has presented for a grant.
@@ -55,16 +58,27 @@ pub(crate) enum Mismatch {
     Wider,
     #[error("the code or token was not made for it")]
     Token,
+    #[error("the code or token has expired")]
+    Expired,
+    /// Anyone can change their own token's tag, so this alone is no sign of tampering.
+    #[error("the token's tag is wrong")]
+    Damaged,
 }
 
 impl SealedGrant {
     pub fn approved(record: GrantRecord, terms: Terms) -> Self {
-        Self { record, terms, token_key: token::random::<32>().into(), adopted_at: None }
+        Self {
+            record,
+            terms,
+            token_key: token::random::<32>().into(),
+            adopted_at: None,
+            tokens_name_grant: true,
+        }
     }
 
     /// For a grant from before the site sealed any, which is taken as the store has it.
     pub fn adopted(record: GrantRecord, terms: Terms, now: i64) -> Self {
-        Self { adopted_at: Some(now), ..Self::approved(record, terms) }
+        Self { adopted_at: Some(now), tokens_name_grant: false, ..Self::approved(record, terms) }
     }
 
     pub fn is_adopted(seal: &[u8]) -> bool {
@@ -78,6 +92,7 @@ impl SealedGrant {
             approved_terms: Some(self.terms.clone().into()),
             token_key: self.token_key.clone(),
             adopted_at: self.adopted_at.unwrap_or(0),
+            tokens_name_grant: self.tokens_name_grant,
         };
         let label = if self.adopted_at.is_some() { ADOPTED } else { APPROVED };
         Ok([vec![label], key.encrypt(label, message.encode_to_vec())?].concat())
@@ -92,6 +107,7 @@ impl SealedGrant {
                 terms: sealed_terms(message.approved_terms, &message.terms).ok()?,
                 token_key: message.token_key,
                 adopted_at: optional_time(message.adopted_at),
+                tokens_name_grant: message.tokens_name_grant,
             })
         };
         read().ok_or(Mismatch::Unreadable)
@@ -136,22 +152,46 @@ impl SealedGrant {
             token::same(&whole, tag)
                 || expires_at.is_none() && token::same(&whole[..SHORT_TAG], tag)
         };
-        let is_ours = match presented {
+        let secret = match presented {
             Presented::Code(given) => {
                 let challenge = non_empty(&*given.code_verifier).map(token::pkce_challenge);
-                token::hash(&given.code) == *code_hash
-                    && code.check(&given.redirect_uri, challenge.as_deref(), now - SKEW).is_ok()
+                let is_ours = token::hash(&given.code) == *code_hash;
+                return match code.check(&given.redirect_uri, challenge.as_deref(), now - SKEW) {
+                    Ok(()) if is_ours => Ok(()),
+                    Err(GrantError::CodeExpired) if is_ours => Err(Mismatch::Expired),
+                    _ => Err(Mismatch::Token),
+                };
             }
             // Only an adopted grant's seal has its family.
             Presented::RefreshToken(RefreshToken { secret, tag }) => {
-                has_tag(secret, tag, None) || *family_hash == Some(token::hash(secret.family()))
+                if has_tag(secret, tag, None) || *family_hash == Some(token::hash(secret.family()))
+                {
+                    return Ok(());
+                }
+                secret
             }
             Presented::AccessToken(AccessToken { secret, tag, expires_at }) => {
-                expires_at.is_some_and(|end| now - SKEW < end && has_tag(secret, tag, Some(end)))
-                    || self.adopted_at.is_some_and(|at| now < at + ACCESS_TOKEN_LIFE + SKEW)
+                if self.adopted_at.is_some_and(|at| now < at + ACCESS_TOKEN_LIFE + SKEW) {
+                    return Ok(());
+                }
+                if let Some(end) = expires_at.filter(|&end| has_tag(secret, tag, Some(end))) {
+                    return if now - SKEW < end { Ok(()) } else { Err(Mismatch::Expired) };
+                }
+                secret
             }
         };
-        if is_ours { Ok(()) } else { Err(Mismatch::Token) }
+        // The store has found this grant by the secret, so the holder cannot have changed that. But the
+        // store also reads past a prefix of the wrong kind.
+        let is_anothers =
+            secret.grant_hint().is_some_and(|hint| !self.record.grant.id.starts_with(hint));
+        Err(if self.tokens_name_grant && is_anothers { Mismatch::Token } else { Mismatch::Damaged })
+    }
+
+    /// It signs the list of clusters for a computer. No rotation changes it, since a seal keeps its contents.
+    pub fn clusters_key(&self) -> Result<Ed25519KeyPair> {
+        // A tag is derived from two parts and this from one, so no token gives it away.
+        let seed = token::hash(token::derive(&self.token_key, &[b"clusters"]));
+        Ok(Ed25519KeyPair::from_seed_unchecked(&seed)?)
     }
 
     /// An access token's tag covers its end, so it cannot be made to last, or to pass for a refresh token.
@@ -322,7 +362,7 @@ mod tests {
         );
         assert_eq!(
             adopted.check(Presented::RefreshToken(&RefreshToken::parse(&token::secret())), 100),
-            Err(Mismatch::Token)
+            Err(Mismatch::Damaged)
         );
         let last = 99 + ACCESS_TOKEN_LIFE + SKEW;
         assert_eq!(

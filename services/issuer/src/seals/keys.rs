@@ -67,6 +67,13 @@ impl SealingKeys {
         Ok(())
     }
 
+    /// Replaces every key. The old ones open nothing, and only verify the checkpoints that they signed.
+    pub fn replace(&mut self) -> Result<()> {
+        let old = std::mem::replace(&mut self.keys, Self::generate()?.keys);
+        self.retired.extend(old.iter().map(SealingKey::checkpoint_key));
+        Ok(())
+    }
+
     pub(crate) fn in_use(&self) -> &SealingKey {
         &self.keys[0]
     }

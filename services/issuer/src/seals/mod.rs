@@ -22,7 +22,7 @@ use gatepass_proto::{
     transactions::{self as pb, grant_service_client::GrantServiceClient},
 };
 use gatepass_rpc::Channel;
-use gatepass_server::Clock;
+use gatepass_server::CheckedClock;
 use gatepass_telemetry::metrics;
 use grant::Mismatch;
 pub(crate) use grant::{Presented, SKEW, SealedGrant};
@@ -33,7 +33,7 @@ pub(crate) struct Seals {
     /// There are none at a site that has not begun to seal.
     keys: Reloading<Option<Arc<SealingKeys>>>,
     transactions: Channel,
-    pub clock: Clock,
+    pub clock: CheckedClock,
 }
 
 impl Seals {
@@ -41,7 +41,7 @@ impl Seals {
         path: PathBuf,
         is_needed: bool,
         transactions: Channel,
-        clock: Clock,
+        clock: CheckedClock,
     ) -> Result<Self> {
         // Once the site seals, losing the file must not turn the checks off.
         let is_needed = AtomicBool::new(is_needed);
@@ -101,6 +101,13 @@ impl Seals {
         let id = stored.grant.id.clone();
         match self.match_seal(&keys, stored, presented) {
             Ok(checked) => Ok(checked),
+            Err(Mismatch::Damaged) => {
+                tracing::warn!(grant = &*id, "a token had a wrong tag");
+                Err(GrantError::Unknown.into())
+            }
+            Err(Mismatch::Expired) if self.clock.read().is_suspect => {
+                Err(Fault::unavailable("a token has expired only by a clock that may be wrong"))
+            }
             Err(why) => {
                 self.alert("bad_seal", &format!("Grant {id} was refused: {why}.")).await;
                 Err(GrantError::BadSeal.into())

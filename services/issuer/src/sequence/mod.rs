@@ -3,12 +3,13 @@
 mod attempt;
 mod guess;
 mod leases;
+mod names;
 mod slots;
 
 use std::time::Duration;
 
 pub(crate) use attempt::{OpenAttempt, SignInRecord};
-use gatepass_model::ledger::Unfinished;
+use gatepass_model::{Username, ledger::Unfinished};
 use gatepass_proto::{
     Fault, Reason,
     transactions::{
@@ -18,6 +19,7 @@ use gatepass_proto::{
 use gatepass_rpc::Channel;
 pub(crate) use guess::{Guess, Secret};
 use leases::Leases;
+use names::Names;
 use slots::{MAX_WAIT, Slots};
 use tokio::time::{Instant, sleep};
 use tonic::{Response, Status};
@@ -32,8 +34,7 @@ pub(crate) trait Steps: Sync {
     type Signed: Send;
     type Reply: Send;
 
-    /// Whether signing waits for another server, so that only so many may do it at once.
-    const CALLS_OUT: bool;
+    fn queue(&self) -> Queue<'_>;
 
     async fn record_intent(&self) -> Result<Opening<Self::Intent, Self::Reply>, Fault>;
 
@@ -53,6 +54,16 @@ pub(crate) trait Steps: Sync {
     ) -> Result<Self::Reply, Fault>;
 }
 
+/// Only so many requests may wait for another server at once.
+#[derive(Clone, Copy)]
+pub(crate) enum Queue<'a> {
+    /// It waits for none.
+    None,
+    SignIn(&'a Username),
+    /// Sign-ins that hang must not stop gateways, so these have slots of their own.
+    Renewal,
+}
+
 pub(crate) enum Opening<Intent, Reply> {
     /// The attempt, if there is one, is written off unless its lease is kept alive.
     Recorded { intent: Intent, attempt_id: Option<String> },
@@ -64,28 +75,43 @@ pub(crate) enum Opening<Intent, Reply> {
 
 pub(crate) struct Sequence {
     transactions: Channel,
-    slots: Slots,
+    names: Names,
+    sign_ins: Slots,
+    renewals: Slots,
     leases: Leases,
 }
 
 impl Sequence {
     pub fn new(transactions: Channel, connections: usize) -> Self {
-        Self { transactions, slots: Slots::new(connections), leases: Leases::default() }
+        Self {
+            transactions,
+            names: Names::new(),
+            sign_ins: Slots::new(connections),
+            renewals: Slots::new(connections),
+            leases: Leases::default(),
+        }
     }
 
     pub async fn run<S: Steps>(&self, steps: &S) -> Result<S::Reply, Fault> {
         let deadline = Instant::now() + MAX_WAIT;
-        let (intent, _lease, slot) = loop {
+        let (intent, _lease, _turn, slot) = loop {
             // The slot is taken first, so that an open attempt always means that work is under way.
-            let slot = if S::CALLS_OUT { Some(self.slots.take(deadline).await?) } else { None };
+            let (turn, slot) = match steps.queue() {
+                Queue::None => (None, None),
+                Queue::SignIn(name) => (
+                    Some(self.names.take(name, deadline).await?),
+                    Some(self.sign_ins.take(deadline).await?),
+                ),
+                Queue::Renewal => (None, Some(self.renewals.take(deadline).await?)),
+            };
             match steps.record_intent().await? {
                 Opening::Recorded { intent, attempt_id } => {
-                    break (intent, attempt_id.map(|id| self.leases.hold(id)), slot);
+                    break (intent, attempt_id.map(|id| self.leases.hold(id)), turn, slot);
                 }
                 Opening::Repeated(reply) => return Ok(reply),
-                Opening::Busy => drop(slot),
+                Opening::Busy => drop((turn, slot)),
             }
-            self.slots.wait_for_others(deadline).await?;
+            self.sign_ins.wait_for_others(deadline).await?;
         };
         let mut unfinished = Vec::new();
         let result = steps.sign(&intent, &mut unfinished).await;
@@ -97,7 +123,7 @@ impl Sequence {
 
     /// Lets one request that was busy try again.
     pub fn wake_one(&self) {
-        self.slots.wake_one();
+        self.sign_ins.wake_one();
     }
 
     pub async fn extend_leases(&self) -> Result<(), Status> {

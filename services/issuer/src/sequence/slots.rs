@@ -10,7 +10,7 @@ use tokio::{
 
 /// With the CA's own time, this stays within the edge's deadline.
 pub(crate) const MAX_WAIT: Duration = Duration::from_secs(15);
-const MAX_WAITING: usize = 1024;
+pub(super) const MAX_WAITING: usize = 1024;
 /// A CA that fails after this long has hung. It is the least that its time-outs can be set to.
 const HUNG: Duration = Duration::from_secs(1);
 const BETWEEN_TURNS: Duration = Duration::from_millis(10);
@@ -83,7 +83,7 @@ impl Slot<'_> {
     }
 }
 
-fn busy() -> Fault {
+pub(super) fn busy() -> Fault {
     Fault::new(
         Reason::CaUnreachable,
         "The certificate authority is busy or not answering. Please try again in a moment.",

@@ -42,6 +42,10 @@ impl ClusterKeys {
         })
     }
 
+    pub fn accesses(&self) -> impl Iterator<Item = &ClusterAccess> {
+        self.keys.keys()
+    }
+
     /// Tries each token that is not known to work. A token logs its own failure.
     pub async fn reach_tokens(&self) {
         join_all(self.keys.values().chain(self.id_tokens.as_deref()).map(KeyRing::reach)).await;

@@ -5,8 +5,10 @@ use std::{collections::BTreeMap, path::Path, sync::Arc};
 use anyhow::{Context, Result, ensure};
 use gatepass_config::{Clusters, HostPort, Reloading, files};
 use gatepass_model::{ClusterId, text};
-use gatepass_secrets::token;
-use gatepass_ssh::known_hosts::{self, Line, MAX_PUBLISHED};
+use gatepass_ssh::{
+    cluster_list::known_hosts_digest,
+    known_hosts::{self, Line, MAX_PUBLISHED},
+};
 use parking_lot::Mutex;
 use ssh_key::PublicKey;
 
@@ -27,7 +29,7 @@ impl KnownHosts {
         let uncovered =
             hosts.iter().filter(|host| !known_hosts::covers(&parsed, &host.host, host.port));
         let uncovered = uncovered.map(HostPort::short).collect();
-        Ok(Self { digest: token::hash(lines.join("\n")), uncovered, lines })
+        Ok(Self { digest: known_hosts_digest(&lines), uncovered, lines })
     }
 
     /// Reads each cluster's file, and again when it changes. Together they stay within what clients take.

@@ -31,7 +31,8 @@ impl Registration {
             key.clone()?;
         }
         let (details, key) = (fields::details(request.details)?, key?);
-        let network = address::limit_key(address::parse(&request.address)?);
+        // One person can have a whole IPv6 site.
+        let network = address::network(address::parse(&request.address)?, 32, 48).to_string();
 
         let db = self.0.database.write().await?;
         let now = self.0.clock.now();

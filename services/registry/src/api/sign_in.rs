@@ -1,15 +1,24 @@
 //! For admin-ui: the sessions of staff.
 
-use gatepass_model::{address, time::MINUTE};
-use gatepass_proto::{Fault, Reason, convert::or_empty, registry::OpenSessionRequest};
+use gatepass_model::{
+    address,
+    origin::{Origin, SharedNetworks},
+    time::{HOUR, MINUTE},
+};
+use gatepass_proto::{
+    Fault, Reason, convert::or_empty, registry::OpenSessionRequest, transactions::Finding,
+};
 use gatepass_secrets::{password, token};
 use gatepass_store::Guesser;
 
 use super::Reply;
 use crate::{
-    Actor, Context, fields,
+    Actor, AlertAdmin, Context, fields,
     store::{Sessions, Staff, StaffGuesses},
 };
+
+/// It is the limit for one name, so that guessing at one account is enough.
+const FAILURES_TO_ALERT: u64 = 10;
 
 pub struct StaffSignIn(pub Context);
 
@@ -24,7 +33,9 @@ impl StaffSignIn {
         let target =
             if hash.is_some() { name.clone() } else { format!("?{:?}", &token::hash(&name)[..2]) };
         let db = database.write().await?;
-        let guess = StaffGuesses(&db).admit(&Guesser::new(target, address), clock.now()).await?;
+        let guesser = Guesser::new(target, &Origin::new(address, &SharedNetworks::NONE));
+        let guess = StaffGuesses(&db).admit(&guesser, clock.now()).await?;
+        let failures = StaffGuesses(&db).count(clock.now()).await?;
         db.commit().await?;
 
         let wrong =
@@ -37,6 +48,9 @@ impl StaffSignIn {
                 address = request.address,
                 "a staff sign-in failed"
             );
+            if failures >= FAILURES_TO_ALERT {
+                self.alert(failures).await?;
+            }
             return Err(wrong());
         };
         let db = database.write().await?;
@@ -63,5 +77,17 @@ impl StaffSignIn {
 
     pub async fn close(&self, session: &str) -> Reply<()> {
         Ok(Sessions(self.0.database.writer()).close(session).await?)
+    }
+
+    async fn alert(&self, failures: u64) -> Reply<()> {
+        const RULE: &str = "failed_staff_sign_ins";
+        let at = self.0.clock.now();
+        let mut id = token::derive(RULE, &[&(at / HOUR).to_be_bytes()]);
+        id.truncate(16);
+        let summary =
+            format!("There were {failures} failed sign-ins on the staff pages within 15 minutes.");
+        let finding =
+            Finding { id, at, consumer_key: String::new(), rule: RULE.to_owned(), summary };
+        AlertAdmin(self.0.clone()).raise(finding).await
     }
 }

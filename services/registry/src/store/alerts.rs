@@ -1,6 +1,7 @@
 //! Signs of misuse, which staff see and dismiss.
 
 use gatepass_database::{DbTransaction, insert_new, serialize_on};
+use gatepass_model::alerts::{MAX_DISTINCT, is_each_news};
 use gatepass_proto::registry::Alert;
 use sea_orm::{QueryOrder, QuerySelect, entity::prelude::*};
 
@@ -20,12 +21,18 @@ impl<C: ConnectionTrait> Alerts<'_, C> {
 impl Alerts<'_, DbTransaction> {
     /// Says whether staff should hear of it. A gateway has one open alert for each rule, so trouble
     /// that goes on sends no more mail. Each new network is news, so there may be ten of those.
+    /// So is each sign of tampering.
     pub async fn raise(&self, alert: Alert) -> Result<bool, DbErr> {
         let Alert { id, raised_at, consumer_key, gateway_name, rule, summary } = alert;
         serialize_on(self.0, b"alerts").await?;
         let same =
             open().filter(Column::ConsumerKey.eq(&consumer_key)).filter(Column::Rule.eq(&rule));
-        let open = same.count(self.0).await? < if rule == "new_network" { 10 } else { 1 };
+        let open = if is_each_news(&rule) {
+            same.clone().filter(Column::Summary.eq(&summary)).count(self.0).await? == 0
+                && same.count(self.0).await? < MAX_DISTINCT
+        } else {
+            same.count(self.0).await? < if rule == "new_network" { 10 } else { 1 }
+        };
         let row = Model { id, raised_at, consumer_key, gateway_name, rule, summary, open };
         Ok(insert_new(self.0, ActiveModel::from(row)).await? && open)
     }

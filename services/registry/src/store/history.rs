@@ -25,6 +25,11 @@ impl Actor {
     }
 }
 
+/// The log outlasts a restore of the databases, so staff can repeat from it what they had done.
+pub fn log_staff_action(actor: &Actor, action: &str, target: &str, note: &str) {
+    tracing::info!(actor = actor.name(), action, target, note, "a member of staff acted");
+}
+
 pub struct History<'a, C>(pub &'a C);
 
 impl<C: ConnectionTrait> History<'_, C> {
@@ -46,7 +51,9 @@ impl<C: ConnectionTrait> History<'_, C> {
             action: action.to_owned(),
             note: note.to_owned(),
         };
-        insert(self.0, ActiveModel { id: NotSet, ..row.into() }).await
+        insert(self.0, ActiveModel { id: NotSet, ..row.into() }).await?;
+        log_staff_action(actor, action, gateway.map_or("", |gateway| &gateway.consumer_key), note);
+        Ok(())
     }
 
     pub async fn of(&self, gateway: &ConsumerKey) -> Result<Vec<StaffAction>, DbErr> {

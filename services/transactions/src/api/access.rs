@@ -14,7 +14,7 @@ use super::{Issuing, Reply};
 use crate::{
     Context,
     store::{
-        AccessTokens, Grants, Ledger, Lookup, Nonces, Person, Search, SshCertificates,
+        AccessTokens, Ending, Grants, Ledger, Lookup, Nonces, Person, Search, Suspensions,
         Transactions, UserNames, Which,
     },
 };
@@ -36,25 +36,22 @@ gatepass_rpc::serve!(AccessService for Access {
 
 impl Access {
     pub async fn revoke(&self, request: pb::RevokeRequest) -> Reply<pb::RevokeResponse> {
-        let (tokens, now) =
-            (AccessTokens(self.context.database.by_key()), self.context.clock.now());
+        let (tokens, key) = (AccessTokens(self.context.database.by_key()), &self.context.name_key);
         let [token, bearer] = [&request.token, &request.bearer].map(|it| TokenSecret::parse(it));
-        let id = tokens.grant_id(&token).await?;
+        let id = tokens.grant_id(&token, key).await?;
         let named = id.as_ref().map_or(Which::RefreshToken(&token), Which::Id);
-        let why = "the gateway gave it up";
-        if request.client.is_none() && !bearer.is_empty() {
-            let own = tokens.grant_id(&bearer).await?.ok_or(GrantError::Unknown)?;
-            let db = self.context.database.write().await?;
-            Grants(&db).end(&[named, Which::Id(&own)], None, why, now).await?;
-            db.commit().await?;
-            return Ok(pb::RevokeResponse {});
-        }
-        let client: AuthenticatedClient = required("client", request.client)?;
-        let spent = self.nonces.spend_assertion(&client).await?;
-        Grants(&spent.db)
-            .end(&[named, Which::Gateway(&client.consumer_key)], None, why, now)
-            .await?;
-        spent.commit(Ok(pb::RevokeResponse {})).await
+        let (own, client): (_, AuthenticatedClient);
+        let theirs = if request.client.is_none() && !bearer.is_empty() {
+            own = tokens.grant_id(&bearer, key).await?.ok_or(GrantError::Unknown)?;
+            Which::Id(&own)
+        } else {
+            client = required("client", request.client)?;
+            self.nonces.spend_assertion(&client).await?.commit(Ok(())).await?;
+            Which::Gateway(&client.consumer_key)
+        };
+        let ending = Ending { which: &[named, theirs], actor: None, why: "the gateway gave it up" };
+        self.context.ender().end(ending).await?;
+        Ok(pb::RevokeResponse {})
     }
 
     pub async fn view_account(
@@ -90,16 +87,11 @@ impl Access {
     ) -> Reply<pb::EndOwnGrantResponse> {
         let owner = self.owner(&request.session).await?;
         if let Ok(id) = request.grant_id.parse() {
-            let db = self.context.database.write().await?;
-            Grants(&db)
-                .end(
-                    &[Which::Id(&id), Which::Owner(&owner)],
-                    None,
-                    "the user ended it",
-                    self.context.clock.now(),
-                )
+            let which = &[Which::Id(&id), Which::Owner(&owner)];
+            self.context
+                .ender()
+                .end(Ending { which, actor: None, why: "the user ended it" })
                 .await?;
-            db.commit().await?;
         }
         Ok(pb::EndOwnGrantResponse {})
     }
@@ -114,12 +106,11 @@ impl Access {
 
     pub async fn list_revoked_serials(
         &self,
-        _: pb::ListRevokedSerialsRequest,
+        request: pb::ListRevokedSerialsRequest,
     ) -> Reply<pb::ListRevokedSerialsResponse> {
-        let serials = SshCertificates(self.context.database.reader())
-            .revoked(self.context.clock.now())
-            .await?;
-        Ok(pb::ListRevokedSerialsResponse { serials })
+        let list = self.context.list.snapshot().await?;
+        let serials = if request.omit_serials { Vec::new() } else { list.serials.clone() };
+        Ok(pb::ListRevokedSerialsResponse { serials, digest: list.digest.clone() })
     }
 
     /// The session of a user's own page is the verifier of a transaction with no gateway.
@@ -127,7 +118,8 @@ impl Access {
         let (db, now) = (self.context.database.by_key(), self.context.clock.now());
         let stored = Transactions(db).find(Lookup::Verifier(session)).await?;
         let name = stored.and_then(|stored| stored.transaction.account_owner(now).cloned());
-        let name = name.ok_or_else(|| Fault::new(Reason::SessionEnded, "Please sign in again."))?;
-        Ok(UserNames(db).person(name).await?)
+        let ended = || Fault::new(Reason::SessionEnded, "Please sign in again.");
+        let owner = UserNames(db).person(name.ok_or_else(ended)?).await?;
+        if Suspensions(db).holds(&owner).await? { Err(ended().into()) } else { Ok(owner) }
     }
 }

@@ -57,7 +57,7 @@ impl Flow {
         if purpose.is_for_device() && !client.as_ref().is_some_and(ConsumerKey::is_of_computers) {
             return Err(Fault::invalid("request", "Only a computer has the device flow.").into());
         }
-        let (limits, now) = (self.context.limits, self.context.clock.now());
+        let (limits, now) = (&self.context.limits, self.context.clock.now());
         let new = Transaction::new(purpose, now);
         match sender {
             Some(Sender::Signed(signed)) if is_signed => {
@@ -119,7 +119,12 @@ impl Flow {
                     .into());
                 }
                 let parties = Parties { user_address, ..stored.transaction.purpose.parties() };
-                Ledger(&db).append(Entry::new(now, EntryKind::Denied, parties, "")).await?;
+                let entry = Entry::new(now, EntryKind::Denied, parties, "");
+                if matches!(stored.transaction.purpose, Purpose::Oauth1(_)) {
+                    Ledger(&db).append(entry).await?;
+                } else {
+                    Monitor::record_for_stranger(&db, entry).await?;
+                }
             }
         }
         db.commit().await?;

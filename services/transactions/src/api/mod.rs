@@ -9,8 +9,10 @@ mod issuing;
 mod records;
 mod relay;
 mod released;
+mod revocations;
 mod seals;
 mod sign_ins;
+mod user_actions;
 
 pub use access::Access;
 pub(crate) use attempts::write_off;
@@ -19,6 +21,7 @@ pub use flow::Flow;
 pub use issuing::Issuing;
 pub use records::Records;
 pub use relay::Relay;
+pub use revocations::RevocationLog;
 pub use seals::{Audit, SealStore};
 pub use sign_ins::SignIns;
 

@@ -23,6 +23,7 @@ pub struct SealStore(pub(crate) Context);
 
 gatepass_rpc::serve!(SealStoreService for SealStore {
     list_seals: ListSealsRequest -> ListSealsResponse,
+    count_seals: CountSealsRequest -> CountSealsResponse,
     store_seals: StoreSealsRequest -> StoreSealsResponse,
     add_checkpoint: AddCheckpointRequest -> AddCheckpointResponse,
 });
@@ -32,12 +33,21 @@ impl SealStore {
         let grants = Grants(self.0.database.reader());
         // A nonce may be long, and is both in the record and in the seal.
         let page = grants
-            .live_after(&request.after_grant_id, MAX_PAGE_SIZE / 2, self.0.clock.now())
+            .live_after(&request.after_grant_id, MAX_PAGE_SIZE / 2, self.0.clock.read().surely)
             .await?;
         let items = page
             .into_iter()
             .map(|stored| Item { record: Some(stored.record.into()), seal: stored.seal });
         Ok(pb::ListSealsResponse { items: items.collect() })
+    }
+
+    pub async fn count_seals(&self, _: pb::CountSealsRequest) -> Reply<pb::CountSealsResponse> {
+        let (grants, unsealed) =
+            Grants(self.0.database.reader()).count_seals(self.0.clock.read().surely).await?;
+        Ok(pb::CountSealsResponse {
+            grants: grants.unsigned_abs(),
+            unsealed: unsealed.unsigned_abs(),
+        })
     }
 
     pub async fn store_seals(

@@ -7,6 +7,7 @@ mod m0004_clusters;
 mod m0005_personal;
 mod m0006_seals;
 mod m0007_directory_users;
+mod m0008_revocations;
 
 use sea_orm::DbBackend;
 use sea_orm_migration::prelude::*;
@@ -23,6 +24,7 @@ impl MigratorTrait for Migrator {
             Box::new(m0005_personal::Migration),
             Box::new(m0006_seals::Migration),
             Box::new(m0007_directory_users::Migration),
+            Box::new(m0008_revocations::Migration),
         ]
     }
 

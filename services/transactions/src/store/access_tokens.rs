@@ -11,6 +11,7 @@ use sea_orm::{
     entity::prelude::*,
     sea_query::{BinOper, Func},
 };
+use secrecy::{ExposeSecret, SecretString};
 
 use super::{Grants, StoredGrant, containing};
 
@@ -48,12 +49,18 @@ impl<C: ConnectionTrait> AccessTokens<'_, C> {
         Ok(StoredAccessToken { hash: row.hash, grant, scope, expires_at: row.expires_at })
     }
 
-    /// The id of the token's grant, even if the token has just expired.
-    pub async fn grant_id(&self, secret: &TokenSecret) -> Result<Option<GrantId>, DbErr> {
-        Ok(Entity::find_by_id(token::hash(&**secret))
-            .one(self.0)
-            .await?
-            .and_then(|row| row.grant_id.parse().ok()))
+    /// The id of the token's grant, however long ago the token expired.
+    pub async fn grant_id(
+        &self,
+        secret: &TokenSecret,
+        key: &SecretString,
+    ) -> Result<Option<GrantId>, DbErr> {
+        if let Some(row) = Entity::find_by_id(token::hash(&**secret)).one(self.0).await? {
+            return Ok(row.grant_id.parse().ok());
+        }
+        let Some(hint) = secret.grant_hint() else { return Ok(None) };
+        let mut near = Grants(self.0).ids_from(hint).await?.into_iter();
+        Ok(near.find(|id| token::same(&make_secret(id, secret.random_part(), key), secret)))
     }
 
     pub async fn sweep(&self, now: i64) -> Result<(), DbErr> {
@@ -67,8 +74,9 @@ impl AccessTokens<'_, DbTransaction> {
         grant: &GrantId,
         scope: &Scope,
         expires_at: i64,
+        key: &SecretString,
     ) -> Result<String, DbErr> {
-        let secret = token::secret();
+        let secret = make_secret(grant, &token::id(), key).to_string();
         let row = Model {
             hash: token::hash(&secret),
             grant_id: grant.to_string(),
@@ -159,6 +167,10 @@ impl AccessTokens<'_, DbTransaction> {
             _ => Err(GrantError::Spent.into()),
         }
     }
+}
+
+fn make_secret(grant: &GrantId, random: &str, key: &SecretString) -> TokenSecret {
+    TokenSecret::of_access_token(grant, random, |parts| token::derive(key.expose_secret(), parts))
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, DeriveEntityModel)]

@@ -3,7 +3,11 @@
 use std::net::IpAddr;
 
 use gatepass_database::{DbTransaction, delete_in_batches};
-use gatepass_model::{Username, address, time::MINUTE};
+use gatepass_model::{
+    Username, address,
+    origin::{Origin, SHARED_FACTOR, SharedNetworks},
+    time::MINUTE,
+};
 use gatepass_secrets::token;
 use gatepass_store::{FailureTable, Guesser, ServiceError, Throttle};
 use sea_orm::entity::prelude::*;
@@ -13,24 +17,26 @@ use super::{Attempts, known_networks::KnownNetworks};
 use crate::Limits;
 
 /// Wrong device codes that are allowed from one address, and from the network around it.
-const CODES_PER_ADDRESS: u16 = 10;
-const CODES_PER_NETWORK: u16 = 100;
+const CODES_PER_ADDRESS: u32 = 10;
+const CODES_PER_NETWORK: u32 = 100;
 
 #[derive(Clone)]
 pub struct Guesses {
     throttle: Throttle<Entity>,
     name_key: SecretString,
+    shared_networks: SharedNetworks,
 }
 
 impl Guesses {
-    pub fn new(limits: Limits, name_key: SecretString) -> Self {
+    pub fn new(limits: &Limits, name_key: SecretString) -> Self {
         let throttle = Throttle {
             table: Entity,
-            per_name: limits.failures_per_name.get(),
-            per_address: limits.failures_per_address.get(),
+            per_name: limits.failures_per_name.get().into(),
+            per_address: limits.failures_per_address.get().into(),
             window: i64::from(limits.failure_minutes.get()) * MINUTE,
+            network_advice: " They came from your network, and may not have been yours. If many people share it, as in a class, this site's staff can raise its limit.",
         };
-        Self { throttle, name_key }
+        Self { throttle, name_key, shared_networks: limits.shared_networks.clone() }
     }
 
     /// What a guess counts against. The user's own browsers share a count, and each network from
@@ -48,9 +54,10 @@ impl Guesses {
             let own = format!("{name} in a known browser");
             return Ok(Guesser { name: own.clone(), address: own });
         }
+        let origin = Origin::new(address, &self.shared_networks);
         Ok(match KnownNetworks(db).find(&name, address).await? {
-            Some(network) => Guesser::new(format!("{name} from {network}"), address),
-            None => Guesser::new(name, address),
+            Some(network) => Guesser::new(format!("{name} from {network}"), &origin),
+            None => Guesser::new(name, &origin),
         })
     }
 
@@ -92,13 +99,15 @@ impl Guesses {
         from: IpAddr,
         now: i64,
     ) -> Result<Guesser, ServiceError> {
+        let is_shared = self.shared_networks.contains(from);
+        let (place, factor) = if is_shared { ("shared in", SHARED_FACTOR) } else { ("near", 1) };
         let guesser = Guesser {
-            name: format!("codes near {}", address::network(from, 24, 48)),
+            name: format!("codes {place} {}", address::network(from, 24, 48)),
             address: format!("codes from {}", address::limit_key(from)),
         };
         let throttle = Throttle {
-            per_name: CODES_PER_NETWORK,
-            per_address: CODES_PER_ADDRESS,
+            per_name: CODES_PER_NETWORK * factor,
+            per_address: CODES_PER_ADDRESS * factor,
             ..self.throttle
         };
         // A code is judged before `db` commits, so none is ever in progress.

@@ -4,13 +4,17 @@
 
 mod access_tokens;
 mod attempts;
+mod caps;
 mod checkpoints;
 mod grants;
 mod guesses;
 mod known_networks;
 mod ledger;
+mod marks;
 mod monitor;
 mod nonces;
+mod revocations;
+mod revoked_gateways;
 mod ssh_certificates;
 mod suspensions;
 mod transactions;
@@ -18,12 +22,16 @@ mod user_names;
 
 pub use access_tokens::{AccessTokens, StoredAccessToken};
 pub use attempts::{Attempt, Attempts};
+pub use caps::Caps;
 pub use checkpoints::Checkpoints;
-pub use grants::{Grants, RefreshTokens, StoredGrant, Which};
+pub use grants::{Ending, Grants, RefreshTokens, StoredGrant, Which};
 pub use guesses::Guesses;
 pub use ledger::{Ledger, Search};
+pub use marks::{Mark, Marks};
 pub use monitor::{Monitor, Signal};
 pub use nonces::{Nonces, Signed};
+pub use revocations::Revocations;
+pub use revoked_gateways::RevokedGateways;
 use sea_orm::sea_query::LikeExpr;
 pub use ssh_certificates::SshCertificates;
 pub use suspensions::Suspensions;

@@ -1,45 +1,49 @@
-//! Unexpired SSH certificates, for the revocation list. The ledger may not be kept as long.
-
-use std::collections::BTreeSet;
+//! Unexpired SSH certificates, which may yet be revoked. The ledger may not be kept as long.
 
 use gatepass_database::{delete_in_batches, insert};
-use gatepass_model::{ClusterId, GrantId, grant::SSH_SKEW, time::MINUTE};
-use gatepass_proto::Fault;
-use gatepass_store::ServiceError;
-use sea_orm::{QuerySelect, entity::prelude::*};
+use gatepass_model::{
+    ClusterId, GrantId,
+    grant::{Grant, SSH_SKEW},
+};
+use gatepass_proto::transactions::revocation::Certificate;
+use sea_orm::{QuerySelect, entity::prelude::*, sea_query::all};
 
-use super::grants;
+use super::caps::Party;
 
-/// Each may come to be on the list that every SSH server fetches.
-const MAX_PER_GRANT: u64 = 1000;
+const BATCH: u64 = 1000;
 
 pub struct SshCertificates<'a, C>(pub &'a C);
 
 impl<C: ConnectionTrait> SshCertificates<'_, C> {
-    pub async fn check_room(&self, grant: &GrantId) -> Result<(), ServiceError> {
-        if Entity::find().filter(Column::GrantId.eq(&**grant)).count(self.0).await? >= MAX_PER_GRANT
-        {
-            let message = format!(
-                "This grant has {MAX_PER_GRANT} unexpired SSH certificates, which is the limit."
-            );
-            return Err(Fault::rate_limited(message, 10 * MINUTE).into());
-        }
-        Ok(())
+    /// Revoked ones count too, since they are what makes the list long.
+    pub(super) async fn count(&self, party: &Party, now: i64) -> Result<u64, DbErr> {
+        let theirs = all![Column::ConsumerKey.eq(&party.client), Column::ExpiresAt.gt(now)]
+            .add_option(party.user.as_ref().map(|name| Column::FoldedUsername.eq(name)));
+        Entity::find().filter(theirs).count(self.0).await
+    }
+
+    pub(super) async fn count_of_grant(&self, grant: &GrantId) -> Result<u64, DbErr> {
+        Entity::find().filter(Column::GrantId.eq(&**grant)).count(self.0).await
     }
 
     pub async fn add(
         &self,
-        serial: i64,
-        grant: &GrantId,
+        serial: u64,
+        grant: &Grant,
         cluster: &ClusterId,
         expires_at: i64,
     ) -> Result<(), DbErr> {
-        let (grant_id, cluster) = (grant.to_string(), cluster.to_string());
-        insert(
-            self.0,
-            ActiveModel::from(Model { serial, grant_id, cluster, expires_at, revoked_at: None }),
-        )
-        .await
+        let row = Model {
+            serial: serial.cast_signed(),
+            grant_id: grant.id.to_string(),
+            consumer_key: Some(grant.client.to_ref().consumer_key.into()),
+            folded_username: Some(grant.approver.folded()),
+            cluster: cluster.to_string(),
+            expires_at,
+            revoked_at: None,
+            logged: false,
+        };
+        insert(self.0, ActiveModel::from(row)).await
     }
 
     /// For a grant that stands, but has lost this cluster.
@@ -49,34 +53,57 @@ impl<C: ConnectionTrait> SshCertificates<'_, C> {
         cluster: &ClusterId,
         now: i64,
     ) -> Result<(), DbErr> {
-        let update = Entity::update_many().col_expr(Column::RevokedAt, Expr::value(now));
-        update
-            .filter(Column::GrantId.eq(&**grant))
-            .filter(Column::Cluster.eq(&**cluster))
-            .exec(self.0)
-            .await
-            .map(drop)
+        let theirs = all![Column::GrantId.eq(&**grant), Column::Cluster.eq(&**cluster)];
+        revoking(now).filter(theirs).exec(self.0).await.map(drop)
     }
 
-    /// The serial numbers of those whose grants have ended or lost their cluster, in ascending order.
-    pub async fn revoked(&self, now: i64) -> Result<Vec<u64>, DbErr> {
-        let mut serials = BTreeSet::<i64>::new();
-        // Each test has an index, which a search for either would not use.
-        for test in [Column::GrantId.in_subquery(grants::ended_ids()), Column::RevokedAt.gt(0)] {
-            let found = Entity::find()
-                .select_only()
-                .column(Column::Serial)
-                .filter(test)
-                .filter(Column::ExpiresAt.gt(now - SSH_SKEW));
-            serials.extend(found.into_tuple::<i64>().all(self.0).await?);
-        }
-        Ok(serials.into_iter().map(i64::unsigned_abs).collect())
+    /// Gives the id of its grant. Returns `None` if there is no such certificate.
+    pub async fn revoke_one(&self, serial: u64, now: i64) -> Result<Option<String>, DbErr> {
+        let update = revoking(now).filter(Column::Serial.eq(serial.cast_signed()));
+        Ok(update.exec_with_returning(self.0).await?.pop().map(|row| row.grant_id))
+    }
+
+    /// Gives each with the id of its grant.
+    pub(super) async fn of_grants(
+        &self,
+        ids: &[String],
+    ) -> Result<Vec<(String, Certificate)>, DbErr> {
+        self.list(Entity::find().filter(Column::GrantId.is_in(ids))).await
+    }
+
+    /// Gives a batch of those that were revoked by themselves, and are not in the log yet.
+    pub(super) async fn unlogged(&self) -> Result<Vec<(String, Certificate)>, DbErr> {
+        // SQLite uses a partial index only for its very words.
+        let unlogged = Expr::cust("revoked_at IS NOT NULL AND NOT logged");
+        self.list(Entity::find().filter(unlogged).limit(BATCH)).await
+    }
+
+    pub(super) async fn mark_logged(
+        &self,
+        serials: impl Iterator<Item = u64>,
+    ) -> Result<(), DbErr> {
+        let update = Entity::update_many().col_expr(Column::Logged, Expr::value(true));
+        let these = Column::Serial.is_in(serials.map(u64::cast_signed));
+        update.filter(these).exec(self.0).await.map(drop)
     }
 
     pub async fn sweep(&self, now: i64) -> Result<(), DbErr> {
         delete_in_batches::<Entity>(self.0, Column::Serial, Column::ExpiresAt.lt(now - SSH_SKEW))
             .await
     }
+
+    async fn list(&self, rows: Select<Entity>) -> Result<Vec<(String, Certificate)>, DbErr> {
+        let rows = rows.select_only().columns([Column::GrantId, Column::Serial, Column::ExpiresAt]);
+        let read = |(grant, serial, end): (String, i64, i64)| {
+            (grant, Certificate { serial: serial.cast_unsigned(), until: end + SSH_SKEW })
+        };
+        Ok(rows.into_tuple().all(self.0).await?.into_iter().map(read).collect())
+    }
+}
+
+fn revoking(now: i64) -> sea_orm::UpdateMany<Entity> {
+    let update = Entity::update_many().col_expr(Column::RevokedAt, Expr::value(now));
+    update.col_expr(Column::Logged, Expr::value(false))
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, DeriveEntityModel)]
@@ -85,9 +112,13 @@ pub struct Model {
     #[sea_orm(primary_key, auto_increment = false)]
     serial: i64,
     grant_id: String,
+    /// These two are its grant's. A replica of an earlier release leaves them out.
+    consumer_key: Option<String>,
+    folded_username: Option<String>,
     cluster: String,
     expires_at: i64,
     revoked_at: Option<i64>,
+    logged: bool,
 }
 
 #[derive(Clone, Copy, Debug, EnumIter, DeriveRelation)]

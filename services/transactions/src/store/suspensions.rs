@@ -23,6 +23,10 @@ impl<C: ConnectionTrait> Suspensions<'_, C> {
             .collect())
     }
 
+    pub async fn holds(&self, person: &Person) -> Result<bool, DbErr> {
+        Ok(Entity::find().filter(of(person)).one(self.0).await?.is_some())
+    }
+
     /// The names that are tied to no entry, in order.
     pub async fn untied_after(&self, name: &str, count: u64) -> Result<Vec<String>, DbErr> {
         let untied =
@@ -66,9 +70,7 @@ impl Suspensions<'_, DbTransaction> {
     /// False means that the user was not suspended.
     pub async fn remove(&self, person: &Person) -> Result<bool, DbErr> {
         let was_inherited = self.leave_to_earlier_owner(person).await?;
-        let theirs = any![Column::Username.eq(person.name.folded())]
-            .add_option(person.entry_id.as_ref().map(|id| Column::EntryId.eq(id)));
-        Ok(Entity::delete_many().filter(theirs).exec(self.0).await?.rows_affected > 0
+        Ok(Entity::delete_many().filter(of(person)).exec(self.0).await?.rows_affected > 0
             || was_inherited)
     }
 
@@ -108,6 +110,11 @@ impl Suspensions<'_, DbTransaction> {
         let update = Entity::update_many().col_expr(Column::Username, Expr::value(own_name));
         update.filter(Column::Username.eq(name)).exec(self.0).await.map(|_| true)
     }
+}
+
+fn of(person: &Person) -> Condition {
+    any![Column::Username.eq(person.name.folded())]
+        .add_option(person.entry_id.as_ref().map(|id| Column::EntryId.eq(id)))
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, DeriveEntityModel)]

@@ -1,120 +1,18 @@
 use futures_util::future::join_all;
-use gatepass_model::{
-    Scope,
-    time::{DAY, HOUR, MINUTE},
-};
+use gatepass_model::time::{DAY, HOUR, MINUTE};
 use gatepass_proto::{
     Reason,
     transactions::{
-        self as pb, ApplyUserActionRequest, ApprovalRequest, Authorization, Client,
-        CloseIssueRequest, Code, EntryKind, Holder, InspectRequest, IssuedCertificate,
-        ListRevokedSerialsRequest, OpenIssueRequest, Purpose, RecordCredentialRequest,
-        RedeemRequest, Refresh, SignInForm, Tokens, UserAction, ViewAccountRequest,
-        close_attempt_request::{Authenticated, Outcome},
-        open_request::Sender,
-        redeem_request::Proof,
-        user_action::Kind,
+        self as pb, ApprovalRequest, Authorization, CloseIssueRequest, EntryKind, InspectRequest,
+        IssuedCertificate, Purpose, Tokens, ViewAccountRequest, user_action::Kind,
     },
 };
 use gatepass_secrets::token;
-use gatepass_store::ServiceError;
 
-use crate::harness::{BROWSER, GATEWAY, Harness, issued, opening_for, reason};
-
-const EVERYTHING: &str = "openid edu.uiuc.ncsa.myproxy.getcert ssh offline_access";
-
-fn holder(renewal_days: u32) -> Holder {
-    let client = Client {
-        consumer_key: GATEWAY.into(),
-        address: "198.51.100.1".into(),
-        ..Client::default()
-    };
-    Holder { client: Some(client), renewal_days }
-}
-
-fn by_code(code: &str) -> RedeemRequest {
-    let code = Code { code: code.into(), code_verifier: "pkce".into(), ..Code::default() };
-    RedeemRequest { holder: Some(holder(7)), proof: Some(Proof::Code(code)) }
-}
-
-fn by_refresh(tokens: &Tokens, renewal_days: u32) -> RedeemRequest {
-    let refresh = Refresh { refresh_token: tokens.refresh_token.clone(), scope: None };
-    RedeemRequest { holder: Some(holder(renewal_days)), proof: Some(Proof::Refresh(refresh)) }
-}
-
-fn opening(tokens: &Tokens) -> OpenIssueRequest {
-    OpenIssueRequest {
-        holder: Some(holder(7)),
-        access_token: tokens.access_token.clone(),
-        lifetime_seconds: 43_200,
-    }
-}
-
-fn for_ssh(tokens: &Tokens) -> RecordCredentialRequest {
-    let OpenIssueRequest { holder, access_token, lifetime_seconds } = opening(tokens);
-    RecordCredentialRequest {
-        holder,
-        access_token,
-        lifetime_seconds,
-        kind: "ssh".into(),
-        ..Default::default()
-    }
-}
-
-impl Harness {
-    /// Signs in to the transaction `token`, and gives the verifier.
-    async fn authenticate(&self, token: String) -> Result<String, ServiceError> {
-        let claim = SignInForm {
-            user: None,
-            token,
-            page_secret: token::secret(),
-            username: "alice".into(),
-        };
-        let outcome = Outcome::Authenticated(Authenticated::default());
-        Ok(self.close(&self.attempt(&claim).await, &claim, outcome).await?.unwrap().verifier)
-    }
-
-    async fn begin(&self, purpose: Purpose, request: ApprovalRequest) -> String {
-        let opening = opening_for(purpose, request, Sender::Address(BROWSER.into()));
-        self.flow.open(opening.clone()).await.unwrap();
-        opening.token
-    }
-
-    async fn code(&self, scope: &str) -> String {
-        let authorization = Authorization {
-            scope: Some(Scope::from_names(scope).into()),
-            code_challenge: token::pkce_challenge("pkce"),
-            renew_until: self.clock.now() + 7 * DAY,
-            ..Authorization::default()
-        };
-        let request = ApprovalRequest {
-            consumer_key: GATEWAY.into(),
-            authorization: Some(authorization),
-            ..Default::default()
-        };
-        self.authenticate(self.begin(Purpose::Oauth2, request).await).await.unwrap()
-    }
-
-    async fn tokens(&self, request: RedeemRequest) -> Tokens {
-        self.issuing.redeem(request).await.unwrap().tokens.unwrap()
-    }
-
-    async fn grant(&self, scope: &str) -> Tokens {
-        self.tokens(by_code(&self.code(scope).await)).await
-    }
-
-    async fn revoked(&self) -> Vec<u64> {
-        self.access.list_revoked_serials(ListRevokedSerialsRequest {}).await.unwrap().serials
-    }
-
-    async fn staff(&self, kind: Kind) {
-        let action = Some(UserAction { kind: Some(kind), reason: String::new() });
-        self.relay
-            .apply_user_action(ApplyUserActionRequest { actor: "staff".into(), action })
-            .await
-            .unwrap();
-    }
-}
+use crate::{
+    harness::{BROWSER, GATEWAY, Harness, issued, reason},
+    holder::{EVERYTHING, by_code, by_refresh, for_ssh, holder, opening},
+};
 
 #[tokio::test]
 async fn a_code_lasts_five_minutes_and_an_access_token_fifteen() {

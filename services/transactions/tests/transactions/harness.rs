@@ -42,9 +42,11 @@ impl Harness {
         let open = async || Database::open::<Migrator>(&scratch.config).await.unwrap();
         let databases = [open().await, open().await];
         let database = databases[0].clone();
-        let replicas = databases.map(|database| {
-            Replica::new(&database, &clock, Lifetimes::default(), limits, "key".into())
-        });
+        let start = async |database| {
+            let (lifetimes, limits) = (Lifetimes::default(), limits.clone());
+            Replica::new(database, &clock, lifetimes, limits, "key".into()).await.unwrap()
+        };
+        let replicas = [start(&databases[0]).await, start(&databases[1]).await];
         Self { clock, database, replicas, _scratch: scratch }
     }
 

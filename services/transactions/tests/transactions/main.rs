@@ -5,5 +5,8 @@ mod attempts;
 mod flow;
 mod grants;
 mod harness;
+mod holder;
 mod ledger;
+mod limits;
 mod monitor;
+mod revocation;

@@ -9,7 +9,11 @@ async fn new_findings(h: &Harness) -> Vec<String> {
         replica.monitor.review().await.unwrap();
     }
     let take = async |acknowledged_ids| {
-        h.relay.take_findings(TakeFindingsRequest { acknowledged_ids }).await.unwrap().findings
+        h.relay
+            .take_findings(TakeFindingsRequest { acknowledged_ids, now: 0 })
+            .await
+            .unwrap()
+            .findings
     };
     let (ids, rules) =
         take(vec![]).await.into_iter().map(|finding| (finding.id, finding.rule)).unzip();

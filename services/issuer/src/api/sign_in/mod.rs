@@ -25,7 +25,7 @@ use crate::{
     identity::{Provider, Providers, VerifiedUser},
     policy::Policy,
     seals::Seals,
-    sequence::{OpenAttempt, Opening, Secret, Sequence, SignInRecord, Steps},
+    sequence::{OpenAttempt, Opening, Queue, Secret, Sequence, SignInRecord, Steps},
     signers::x509::X509,
 };
 
@@ -120,7 +120,9 @@ impl Steps for SignIn<'_> {
     type Signed = End;
     type Reply = transactions::Approval;
 
-    const CALLS_OUT: bool = true;
+    fn queue(&self) -> Queue<'_> {
+        Queue::SignIn(&self.record.username)
+    }
 
     async fn record_intent(&self) -> Result<Opening<OpenAttempt, Self::Reply>, Fault> {
         self.record.open().await

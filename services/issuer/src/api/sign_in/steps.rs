@@ -62,7 +62,7 @@ impl SignIn<'_> {
                 let order = policy.authorize(&client, consent, wanted).await?;
                 x509.sign(&order, unfinished).await.map(End::Certificate)
             }
-            _ => self.approve(&standing.verify(&*x509.passwords).await?, &request, stored).await,
+            _ => self.approve(&standing.verify(&x509.passwords).await?, &request, stored).await,
         }
     }
 

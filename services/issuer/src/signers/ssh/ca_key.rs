@@ -12,7 +12,7 @@ use gatepass_config::files;
 use gatepass_secrets::token;
 use pem::{EncodeConfig, LineEnding::LF};
 use ssh_key::{
-    Certificate, HashAlg, LineEnding, Mpint, PrivateKey, Signature,
+    Certificate, HashAlg, LineEnding, Mpint, PrivateKey, Signature, SshSig,
     certificate::Builder,
     encoding::Encode,
     private::{Ed25519Keypair, Ed25519PrivateKey},
@@ -82,6 +82,15 @@ pub(super) async fn sign(builder: Builder, key: &Key) -> Result<Certificate> {
     let signature = key.sign(bytes.clone(), RsaHash::Sha512).await?;
     bytes.extend(in_ssh_form(key.public.algorithm, signature)?.encode_vec()?.encode_vec()?);
     Ok(Certificate::from_bytes(&bytes)?)
+}
+
+/// Signs as `ssh-keygen -Y sign` does. Its preamble keeps the signature from passing for a certificate's.
+pub(crate) async fn sign_message(key: &Key, namespace: &str, message: &[u8]) -> Result<String> {
+    let signed =
+        SshSig::signed_data_for_prehash(namespace, HashAlg::Sha256, &token::hash(message))?;
+    let signature = in_ssh_form(key.public.algorithm, key.sign(signed, RsaHash::Sha512).await?)?;
+    Ok(SshSig::new(key.public.ssh.clone(), namespace, HashAlg::Sha256, signature)?
+        .to_pem(LineEnding::LF)?)
 }
 
 fn in_ssh_form(algorithm: Algorithm, signature: Vec<u8>) -> Result<Signature> {

@@ -5,6 +5,7 @@ mod ca_key;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
+pub(crate) use ca_key::sign_message;
 pub use ca_key::{create, public_line, rotate};
 use gatepass_config::SigningKeys;
 use gatepass_model::{ClusterId, SshTerms};

@@ -22,7 +22,7 @@ use limited::ThrowAwayKey;
 pub(crate) use crate::policy::CaRequest;
 use crate::{
     error::BackendError,
-    identity::{PasswordChecker, Proof, VerifiedUser},
+    identity::{Passwords, Proof, VerifiedUser},
     policy::{Certificate, Order, not_offered},
     sequence::Guess,
 };
@@ -41,7 +41,7 @@ pub(crate) trait Ca: Send + Sync {
     async fn issue_for_password(
         &self,
         guess: &Guess,
-        passwords: &dyn PasswordChecker,
+        passwords: &Passwords,
         order: &CaRequest,
         unfinished: &mut Vec<Unfinished>,
     ) -> Result<Signed, BackendError> {
@@ -60,7 +60,7 @@ pub(crate) trait Ca: Send + Sync {
 
 pub(crate) struct X509 {
     pub ca: Option<Arc<dyn Ca>>,
-    pub passwords: Arc<dyn PasswordChecker>,
+    pub passwords: Arc<Passwords>,
 }
 
 impl X509 {
@@ -130,7 +130,7 @@ impl X509 {
         let ca = self.ca.as_ref().ok_or_else(|| not_offered("X.509 certificates"))?;
         Ok(match proof {
             Proof::Password(guess) => {
-                ca.issue_for_password(guess, &*self.passwords, order, unfinished).await?
+                ca.issue_for_password(guess, &self.passwords, order, unfinished).await?
             }
             Proof::Verified(user) => ca.issue(user, order, unfinished).await?,
         })

@@ -13,8 +13,13 @@ use sea_orm::{QueryOrder, QuerySelect, entity::prelude::*};
 
 const SESSION_LIFE: i64 = 8 * HOUR;
 const IDLE_LIFE: i64 = 30 * MINUTE;
-const THROTTLE: Throttle<guess::Entity> =
-    Throttle { table: guess::Entity, per_name: 10, per_address: 30, window: 15 * MINUTE };
+const THROTTLE: Throttle<guess::Entity> = Throttle {
+    table: guess::Entity,
+    per_name: 10,
+    per_address: 30,
+    window: 15 * MINUTE,
+    network_advice: "",
+};
 
 pub struct Staff<'a, C>(pub &'a C);
 
@@ -121,6 +126,14 @@ impl StaffGuesses<'_> {
         let id = token::id();
         THROTTLE.count_failure(self.0, &id, guesser, now).await?;
         Ok(id)
+    }
+
+    /// Counts the recent failures on every account, and guesses that are being checked.
+    pub async fn count(&self, now: i64) -> Result<u64, DbErr> {
+        guess::Entity::find()
+            .filter(sea_orm::ExprTrait::not(THROTTLE.aged_out(now)))
+            .count(self.0)
+            .await
     }
 
     pub async fn forget(&self, id: &str) -> Result<(), DbErr> {

@@ -6,6 +6,7 @@ use gatepass_model::{
     grant::{GrantError, SSH_SKEW},
     ledger::{Credential, Entry, EntryKind, Parties},
     oauth2::TokenSecret,
+    serial,
     text::non_empty,
 };
 use gatepass_proto::{
@@ -41,16 +42,16 @@ impl Issuing {
             let username = optional(&request.account)?.or(parties.username);
             let parties = Parties { username, ..parties };
             let (grant, end) = (&token.grant.grant, now + i64::from(lifetime));
-            // The revocation list revokes a serial under any CA, so ours keep far from those that
-            // other CAs count up from 1.
-            let serial = i64::from_be_bytes(token::random()) & i64::MAX | 1 << 62;
+            let serial = serial::from_random(token::random());
             let (not_before, not_after) = if access.kind.is_revocable() {
-                SshCertificates(db).check_room(&grant.id).await?;
+                self.context.caps.admit_certificate(db, grant, now).await?;
                 AccessTokens(db).spend(&token, &access).await?;
                 if !Grants(db).keep_revocable(&token.grant, end).await? {
+                    let stored = Grants(db).by_id(&grant.id).await?;
+                    stored.ok_or(GrantError::Unknown)?.check_live(now)?;
                     return Err(GrantError::Narrowed.into());
                 }
-                SshCertificates(db).add(serial, &grant.id, &access.cluster, end).await?;
+                SshCertificates(db).add(serial, grant, &access.cluster, end).await?;
                 (now - SSH_SKEW, end)
             } else {
                 AccessTokens(db).spend(&token, &access).await?;
@@ -70,12 +71,7 @@ impl Issuing {
                 ..Entry::new(now, access.kind.entry_kind(), parties, detail)
             };
             let entry_id = Ledger(db).append_for_id(entry).await?;
-            Ok(pb::RecordCredentialResponse {
-                entry_id,
-                serial: serial.unsigned_abs(),
-                not_before,
-                not_after,
-            })
+            Ok(pb::RecordCredentialResponse { entry_id, serial, not_before, not_after })
         }
         .await;
         spent.commit(step).await

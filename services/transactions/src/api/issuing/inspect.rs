@@ -14,7 +14,8 @@ impl Issuing {
         if let Some(client) = request.client {
             self.nonces.spend_assertion(&client.try_into()?).await?.commit(Ok(())).await?;
         }
-        let (db, now) = (self.context.database.by_key(), self.context.clock.now());
+        let (db, time) = (self.context.database.by_key(), self.context.clock.read());
+        let now = time.now;
         let whole = |stored: StoredGrant| (stored.grant.scope.clone(), stored, 0);
         let (scope, stored, expires_at) = if let Some(code) = non_empty(&request.code) {
             whole(Grants(db).by_code(code).await?.ok_or(GrantError::Unknown)?)
@@ -22,7 +23,7 @@ impl Issuing {
             let stored = Grants(db).by_refresh_token(&token).await?.ok_or(GrantError::Unknown)?;
             stored.check_live(now)?;
             let would_renew =
-                stored.refresh_tokens.clone().and_then(|mut it| it.renew(&token, 0, now));
+                stored.refresh_tokens.clone().and_then(|mut it| it.renew(&token, 0, time));
             would_renew.map(|_| whole(stored)).ok_or(GrantError::Unknown)?
         } else {
             let token =

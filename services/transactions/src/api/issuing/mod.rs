@@ -20,7 +20,7 @@ use gatepass_proto::{
     transactions::{self as pb, grant_service_server::GrantService, redeem_request::Proof},
 };
 use gatepass_secrets::token;
-use redeem::Redeeming;
+use redeem::{Redeemed, Redeeming};
 
 use super::{Reply, attempts};
 use crate::{
@@ -57,18 +57,23 @@ impl Issuing {
         let spent = self.nonces.spend_assertion(&holder.client).await?;
         let redeeming = Redeeming {
             db: &spent.db,
+            context: &self.context,
             monitor: &self.monitor,
             holder: &holder,
-            now: self.context.clock.now(),
+            time: self.context.clock.read(),
         };
         let step = match request.proof {
             Some(Proof::Code(code)) => redeeming.code(code).await,
-            Some(Proof::Refresh(refresh)) => {
-                redeeming.refresh(refresh, self.context.limits.refresh_grace_seconds.into()).await
-            }
+            Some(Proof::Refresh(refresh)) => redeeming.refresh(refresh, request.check_first).await,
             None => Err(GrantError::Unknown.into()),
         };
-        spent.commit(step).await
+        match spent.commit(step).await? {
+            Redeemed::Reply(reply) => Ok(*reply),
+            Redeemed::Reused(what) => {
+                self.context.list.try_update().await;
+                Err(GrantError::Reused(what).into())
+            }
+        }
     }
 
     pub async fn open_issue(&self, request: pb::OpenIssueRequest) -> Reply<pb::OpenIssueResponse> {

@@ -17,10 +17,10 @@ impl Issuing {
         &self,
         request: pb::ListGrantOwnersRequest,
     ) -> Reply<pb::ListGrantOwnersResponse> {
-        let grants = Grants(self.context.database.reader());
-        let (owners, last) = grants
-            .owners_after(&request.page_token, MAX_PAGE_SIZE, self.context.clock.now())
-            .await?;
+        let (grants, surely) =
+            (Grants(self.context.database.reader()), self.context.clock.read().surely);
+        let (owners, last) =
+            grants.owners_after(&request.page_token, MAX_PAGE_SIZE, surely).await?;
         let owners = owners.into_iter().map(|((username, entry_id), clusters)| pb::GrantOwner {
             username,
             entry_id: or_empty(entry_id),
@@ -29,6 +29,7 @@ impl Issuing {
         Ok(pb::ListGrantOwnersResponse {
             owners: owners.collect(),
             next_page_token: or_empty(last),
+            surely,
         })
     }
 
@@ -43,6 +44,7 @@ impl Issuing {
             Grants(&db).end(&theirs, None, &request.reason, self.context.clock.now()).await?;
         }
         db.commit().await?;
+        self.context.list.try_update().await;
         Ok(pb::EndOwnersGrantsResponse {})
     }
 
@@ -59,6 +61,7 @@ impl Issuing {
                 .await?;
         }
         db.commit().await?;
+        self.context.list.try_update().await;
         Ok(pb::WithdrawClusterResponse {})
     }
 

@@ -8,23 +8,32 @@ use gatepass_model::{
     oauth2::TokenSecret,
     text::non_empty,
 };
-use gatepass_proto::{convert::or_empty, transactions as pb};
+use gatepass_proto::{Fault, convert::or_empty, transactions as pb};
 use gatepass_secrets::token;
+use gatepass_server::Time;
 
 use crate::{
+    Context,
     api::Reply,
     store::{AccessTokens, Grants, Monitor, RefreshTokens, Signal, StoredGrant, Which},
 };
 
 pub struct Redeeming<'a> {
     pub db: &'a DbTransaction,
+    pub context: &'a Context,
     pub monitor: &'a Monitor,
     pub holder: &'a Holder,
-    pub now: i64,
+    pub time: Time,
+}
+
+pub enum Redeemed {
+    Reply(Box<pb::RedeemResponse>),
+    /// The grant has been ended, since this had been used before.
+    Reused(&'static str),
 }
 
 impl Redeeming<'_> {
-    pub async fn code(&self, code: pb::Code) -> Reply<pb::RedeemResponse> {
+    pub async fn code(&self, code: pb::Code) -> Reply<Redeemed> {
         let stored = self.held(Grants(self.db).by_code(&code.code).await?)?;
         let challenge =
             non_empty(&code.code_verifier).map(|verifier| token::pkce_challenge(verifier));
@@ -36,27 +45,41 @@ impl Redeeming<'_> {
             return Err(GrantError::Unknown.into());
         }
         if stored.refresh_tokens.is_none() {
-            stored.code.check(&code.redirect_uri, challenge.as_deref(), self.now)?;
-            let end = stored.grant.end(self.holder.renewal_days, self.now)?;
+            self.judge(|now| stored.code.check(&code.redirect_uri, challenge.as_deref(), now))?;
+            let end = self.judge(|now| stored.grant.end(self.holder.renewal_days, now))?;
             // They are made even for a grant that cannot renew, since they mark the code as used.
-            let (tokens, first) = RefreshTokens::start();
+            let (tokens, first) = RefreshTokens::start(&stored.grant.id);
             if Grants(self.db).store_refresh_tokens(&stored, tokens, &first).await? {
                 let (scope, nonce) =
                     (stored.grant.scope.clone(), or_empty(stored.code.nonce.as_ref()));
-                return Ok(pb::RedeemResponse {
-                    nonce,
-                    ..self.reply(stored, scope, first, end).await?
-                });
+                let reply = self.reply(stored, scope, first, end).await?;
+                return Ok(Redeemed::Reply(pb::RedeemResponse { nonce, ..reply }.into()));
             }
         }
         self.end_for_reuse(&stored, "authorization code").await
     }
 
-    pub async fn refresh(&self, refresh: pb::Refresh, grace: i64) -> Reply<pb::RedeemResponse> {
+    pub async fn refresh(&self, refresh: pb::Refresh, check_first: bool) -> Reply<Redeemed> {
         let presented = TokenSecret::parse(&refresh.refresh_token);
         let stored = self.held(Grants(self.db).lock_by_refresh_token(&presented).await?)?;
         let mut tokens = stored.refresh_tokens.clone().ok_or(GrantError::Unknown)?;
-        let Some(newest) = tokens.renew(&presented, grace, self.now) else {
+        let grace = self.context.limits.refresh_grace_seconds.into();
+        let newest = match tokens.renew(&presented, grace, self.time) {
+            None if !presented.is_of_refresh_token() => return Err(GrantError::Unknown.into()),
+            None if check_first => {
+                let (grant, seal) = (Some(stored.record.grant.into()), stored.seal);
+                return Ok(Redeemed::Reply(
+                    pb::RedeemResponse { grant, seal, ..Default::default() }.into(),
+                ));
+            }
+            // The backup knows of no token that was made after it. The first to come is believed.
+            None if stored.restored => {
+                tokens = RefreshTokens::from_newest(&presented);
+                tokens.renew(&presented, grace, self.time)
+            }
+            newest => newest,
+        };
+        let Some(newest) = newest else {
             return self.end_for_reuse(&stored, "refresh token").await;
         };
         // Many clients repeat the scope that they first asked for, with clusters that they did not get.
@@ -65,20 +88,26 @@ impl Redeeming<'_> {
             if open.is_useful() { open } else { requested }
         });
         let scope = stored.grant.narrowed_to(requested)?;
-        let end = stored.grant.end(self.holder.renewal_days, self.now)?;
+        let end = self.judge(|now| stored.grant.end(self.holder.renewal_days, now))?;
         if !Grants(self.db).store_refresh_tokens(&stored, tokens, &newest).await? {
             return Err(GrantError::Ended.into());
         }
         AccessTokens(self.db).make_room(&stored.grant.id).await?;
-        self.reply(stored, scope, newest, end).await
+        Ok(Redeemed::Reply(self.reply(stored, scope, newest, end).await?.into()))
     }
 
     /// Passes only a live grant of the gateway that made the request.
-    fn held(&self, stored: Option<StoredGrant>) -> Result<StoredGrant, GrantError> {
+    fn held(&self, stored: Option<StoredGrant>) -> Reply<StoredGrant> {
         let stored = stored.ok_or(GrantError::Unknown)?;
         stored.grant.check_held_by(&self.holder.client.consumer_key)?;
-        stored.check_live(self.now)?;
+        self.judge(|now| stored.check_live(now))?;
         Ok(stored)
+    }
+
+    /// A gateway that hears of a grant's end throws its tokens away.
+    fn judge<T>(&self, check: impl Fn(i64) -> Result<T, GrantError>) -> Reply<T> {
+        let doubt = || Fault::unavailable("a grant has expired only by a clock that may be wrong");
+        Ok(self.time.judge(check).ok_or_else(doubt)??)
     }
 
     /// `renewal_end` is absent if the grant is not renewable.
@@ -89,10 +118,13 @@ impl Redeeming<'_> {
         refresh_token: String,
         renewal_end: Option<i64>,
     ) -> Reply<pb::RedeemResponse> {
-        let expires_at = renewal_end.unwrap_or(grant.expires_at).min(self.now + ACCESS_TOKEN_LIFE);
-        let seconds_to = |time: i64| u32::try_from(time - self.now).unwrap_or(0);
+        let expires_at =
+            renewal_end.unwrap_or(grant.expires_at).min(self.time.now + ACCESS_TOKEN_LIFE);
+        let seconds_to = |time: i64| u32::try_from(time - self.time.now).unwrap_or(0);
         let tokens = pb::Tokens {
-            access_token: AccessTokens(self.db).add(&grant.id, &scope, expires_at).await?,
+            access_token: AccessTokens(self.db)
+                .add(&grant.id, &scope, expires_at, &self.context.name_key)
+                .await?,
             expires_in: seconds_to(expires_at),
             scope: Some(scope.into()),
             refresh_token: or_empty(renewal_end.map(|_| refresh_token)),
@@ -108,15 +140,20 @@ impl Redeeming<'_> {
     }
 
     /// RFC 9700 §4.14.2: one of its two users was a thief, and there is no telling which.
-    async fn end_for_reuse<T>(
+    async fn end_for_reuse(
         &self,
         GrantRecord { grant, .. }: &GrantRecord,
         what: &'static str,
-    ) -> Reply<T> {
+    ) -> Reply<Redeemed> {
         self.monitor.count(&grant.client.to_ref().consumer_key, Signal::Replay);
         Grants(self.db)
-            .end(&[Which::Id(&grant.id)], None, &format!("its {what} was used twice"), self.now)
+            .end(
+                &[Which::Id(&grant.id)],
+                None,
+                &format!("its {what} was used twice"),
+                self.time.now,
+            )
             .await?;
-        Err(GrantError::Reused(what).into())
+        Ok(Redeemed::Reused(what))
     }
 }

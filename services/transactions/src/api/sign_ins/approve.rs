@@ -20,7 +20,9 @@ use sea_orm::DbErr;
 
 use crate::{
     api::{attempts, directory_users},
-    store::{Attempt, Grants, Ledger, Lookup, StoredTransaction, Suspensions, Transactions, Which},
+    store::{
+        Attempt, Caps, Grants, Ledger, Lookup, StoredTransaction, Suspensions, Transactions, Which,
+    },
 };
 
 /// Who is signing in, and on which copy of the sign-in page.
@@ -81,6 +83,7 @@ impl SignInForm {
 
 pub struct Approving<'a> {
     pub db: &'a DbTransaction,
+    pub caps: &'a Caps,
     pub attempt_id: &'a str,
     /// Absent if it has lapsed, or if this call is a repeat.
     pub attempt: Option<&'a Attempt>,
@@ -171,6 +174,7 @@ impl Approving<'_> {
                 }
                 Err(error) => error.into(),
                 Ok(_) if self.attempt.is_none() => TransactionError::Interrupted.into(),
+                Ok(_) if let Err(full) = self.admit_grant(stored).await? => full,
                 Ok(next) => {
                     // Only a denial can take a transaction from the attempt that holds it.
                     let won = Transactions(self.db).advance(stored, next).await?;
@@ -185,6 +189,12 @@ impl Approving<'_> {
             attempts::release(self.db, attempt, false).await?;
         }
         Ok(Err(refusal))
+    }
+
+    async fn admit_grant(&self, stored: &StoredTransaction) -> Result<Result<(), Fault>, DbErr> {
+        let Purpose::Oauth2(request) = &stored.transaction.purpose else { return Ok(Ok(())) };
+        let client = &request.client.consumer_key;
+        self.caps.admit_grant(self.db, client, &self.form.username, self.now).await
     }
 
     /// This comes before anything of this sign-in is on the ledger, which is then the user's own.

@@ -25,12 +25,13 @@ use gatepass_proto::{
     },
 };
 use gatepass_secrets::token;
+use gatepass_store::ServiceError;
 use sea_orm::DbErr;
 
 use super::{Reply, attempts};
 use crate::{
     Context,
-    store::{Attempt, Attempts, Guesses, Ledger, Lookup, Monitor, Signal, Transactions},
+    store::{Attempt, Attempts, Guesses, Ledger, Lookup, Monitor, Transactions},
 };
 
 pub struct SignIns {
@@ -80,7 +81,14 @@ impl SignIns {
         let guesser =
             self.guesses.guesser(&db, &form.username, address, &request.browser_proofs).await?;
         let verifier_hash = token::hash(form.approval(&stored).verifier);
-        let admitted = request.proven || self.guesses.admit(&db, &guesser, now).await?;
+        // Guesses that a limit refuses are just as much a sign of an attack.
+        let count = |error: &ServiceError| {
+            if matches!(error, ServiceError::Refused(_)) {
+                self.monitor.count_failed_sign_in(stored.transaction.purpose.client());
+            }
+        };
+        let admitted =
+            request.proven || self.guesses.admit(&db, &guesser, now).await.inspect_err(count)?;
         // Closing an attempt takes this lock before the transaction's row, so this must too.
         let suspended = form.is_suspended(&db).await?;
         if !admitted || !Transactions(&db).advance(&stored, next).await? {
@@ -139,6 +147,7 @@ impl SignIns {
         let username = form.username.clone();
         let approving = Approving {
             db: &db,
+            caps: &self.context.caps,
             attempt_id: &request.attempt_id,
             attempt: attempt.as_ref(),
             form,
@@ -181,7 +190,7 @@ impl SignIns {
         &self,
         _: pb::GetGuessLimitRequest,
     ) -> Ready<Reply<pb::GetGuessLimitResponse>> {
-        let limits = self.context.limits;
+        let limits = &self.context.limits;
         ready(Ok(pb::GetGuessLimitResponse {
             failures: limits.failures_per_name.get().into(),
             minutes: limits.failure_minutes.get().into(),
@@ -194,13 +203,15 @@ impl SignIns {
         attempt: &Attempt,
         entry: Entry,
     ) -> Result<(), DbErr> {
-        if let Some(gateway) = &attempt.parties.gateway {
-            self.monitor.count(&gateway.consumer_key, Signal::FailedSignIn);
-        }
+        self.monitor.count_failed_sign_in(attempt.parties.gateway.as_ref());
         if let Some(guesser) = &attempt.guesser {
             self.guesses.count_failure(db, &attempt.id, guesser, entry.at).await?;
         }
-        Ledger(db).append(entry).await?;
-        attempts::release(db, attempt, true).await
+        attempts::release(db, attempt, true).await?;
+        if entry.parties.username.is_some() {
+            Ledger(db).append(entry).await
+        } else {
+            Monitor::record_for_stranger(db, entry).await
+        }
     }
 }

@@ -20,8 +20,8 @@ use crate::store::{Ledger, SshCertificates, containing};
 
 impl Grants<'_, DbTransaction> {
     /// Lets the grant be ended for as long as a new certificate of it is valid. False means that the
-    /// grant has lost a cluster since it was read. The row stays locked, so whoever takes a cluster
-    /// from it afterwards sees the certificate.
+    /// grant has ended or lost a cluster since it was read. The row stays locked, so whoever does either
+    /// afterwards sees the certificate.
     #[must_use = "a lost race must not be reported as success"]
     pub async fn keep_revocable(&self, stored: &StoredGrant, until: i64) -> Result<bool, DbErr> {
         let latest = Expr::case(Column::RevocableUntil.lt(until), until)
@@ -70,7 +70,11 @@ impl Grants<'_, DbTransaction> {
 }
 
 fn as_read(stored: &StoredGrant) -> Condition {
-    all![Column::Id.eq(&*stored.grant.id), Column::ClosedClusters.eq(join(&stored.closed_clusters))]
+    all![
+        Column::Id.eq(&*stored.grant.id),
+        Column::Ended.eq(false),
+        Column::ClosedClusters.eq(join(&stored.closed_clusters))
+    ]
 }
 
 /// Matches the grants that can get a credential which passes the filter.

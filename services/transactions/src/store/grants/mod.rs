@@ -1,6 +1,7 @@
 //! OAuth 2 grants. Making one and ending one both write to the ledger.
 
 mod clusters;
+mod ending;
 mod refresh;
 mod table;
 mod which;
@@ -10,6 +11,7 @@ use std::{
     ops::Deref,
 };
 
+pub use ending::Ending;
 use gatepass_database::{DbTransaction, damaged, delete_in_batches, insert, serialize_on};
 use gatepass_model::{
     ClusterId, GrantId, Scope, Username,
@@ -26,17 +28,12 @@ use gatepass_proto::convert::or_empty;
 use gatepass_secrets::token;
 use prost::Message;
 pub use refresh::RefreshTokens;
-use sea_orm::{
-    ActiveValue::Set,
-    QueryOrder, QuerySelect, QueryTrait,
-    entity::prelude::*,
-    sea_query::{SelectStatement, all},
-};
+use sea_orm::{ActiveValue::Set, QueryOrder, QuerySelect, entity::prelude::*, sea_query::all};
 use table::{ActiveModel, Column, Entity, Model};
 pub use which::Which;
 use which::revocable;
 
-use super::Ledger;
+use super::{Ledger, caps::Party};
 
 pub struct Grants<'a, C>(pub &'a C);
 
@@ -52,6 +49,8 @@ pub struct StoredGrant {
     /// Absent until the code has been used.
     pub refresh_tokens: Option<RefreshTokens>,
     pub ended: bool,
+    /// The database was restored, and the grant has not been renewed since.
+    pub restored: bool,
     /// Those that the user approved, and that the grant lacks because of their groups.
     pub closed_clusters: Vec<ClusterId>,
 }
@@ -89,6 +88,30 @@ impl<C: ConnectionTrait> Grants<'_, C> {
         token: &TokenSecret,
     ) -> Result<Option<StoredGrant>, DbErr> {
         self.one(Column::FamilyHash.eq(refresh::family_hash(token))).await
+    }
+
+    /// The ids that begin with these hexadecimal digits.
+    pub async fn ids_from(&self, digits: &str) -> Result<Vec<GrantId>, DbErr> {
+        let near = Column::Id.between(digits.to_owned(), format!("{digits}z"));
+        let ids = Entity::find().select_only().column(Column::Id).filter(near).limit(16);
+        Ok(ids.into_tuple::<String>().all(self.0).await?.iter().flat_map(|id| id.parse()).collect())
+    }
+
+    /// Ended ones count too, for as long as they are in the log of revocations.
+    pub(super) async fn count(&self, party: &Party, now: i64) -> Result<u64, DbErr> {
+        let theirs = all![Column::ConsumerKey.eq(&party.client), Column::RevocableUntil.gt(now)]
+            .add_option(party.user.as_ref().map(|name| Column::FoldedUsername.eq(name)));
+        Entity::find().filter(theirs).count(self.0).await
+    }
+
+    /// Counts those whose tokens still work, and those of them that have no seal.
+    pub async fn count_seals(&self, now: i64) -> Result<(i64, i64), DbErr> {
+        let live = all![Column::Ended.eq(false), Column::ExpiresAt.gt(now)];
+        let counts = Entity::find().select_only().filter(live);
+        let counts =
+            counts.expr_as(Column::Id.count(), "live").expr_as(Column::Seal.count(), "sealed");
+        let (live, sealed): (i64, i64) = counts.into_tuple().one(self.0).await?.unwrap_or_default();
+        Ok((live, live - sealed))
     }
 
     /// The newest of those that can still be ended.
@@ -214,6 +237,8 @@ impl Grants<'_, DbTransaction> {
             refresh_hash: None,
             used_refresh_tokens: None,
             ended: false,
+            logged: false,
+            restored: false,
             created_at: now,
             expires_at,
             revocable_until: expires_at,
@@ -249,6 +274,7 @@ impl Grants<'_, DbTransaction> {
             family_hash: Set(Some(refresh::family_hash(newest))),
             refresh_hash: Set(Some(tokens.newest)),
             used_refresh_tokens: Set(Some(tokens.used.encode_to_vec())),
+            restored: Set(false),
             ..ActiveModel::new()
         });
         let unchanged = all![Column::Id.eq(&*stored.grant.id), Column::Ended.eq(false), as_read];
@@ -270,33 +296,11 @@ impl Grants<'_, DbTransaction> {
             .map(drop)
     }
 
-    /// Ends the matching grants, and counts them. `actor` is the member of staff who asked.
-    pub async fn end(
-        &self,
-        which: &[Which<'_>],
-        actor: Option<&str>,
-        why: &str,
-        now: i64,
-    ) -> Result<usize, DbErr> {
-        let update = Entity::update_many().col_expr(Column::Ended, Expr::value(true));
-        let ended = update.filter(revocable(which, now)).exec_with_returning(self.0).await?;
-        let count = ended.len();
-        for row in ended {
-            let StoredGrant { record: GrantRecord { grant, .. }, parties, .. } = read(row)?;
-            let entry = Entry::new(
-                now,
-                EntryKind::GrantEnded,
-                parties,
-                format!("Grant {} ended: {why}.", grant.id),
-            );
-            Ledger(self.0).append(Entry { actor: actor.map(str::to_owned), ..entry }).await?;
-        }
-        Ok(count)
+    /// After a restore, a gateway may hold a newer refresh token than the database knows.
+    pub async fn mark_restored(&self) -> Result<u64, DbErr> {
+        let update = Entity::update_many().col_expr(Column::Restored, Expr::value(true));
+        Ok(update.filter(Column::Ended.eq(false)).exec(self.0).await?.rows_affected)
     }
-}
-
-pub(super) fn ended_ids() -> SelectStatement {
-    Entity::find().select_only().column(Column::Id).filter(Column::Ended.eq(true)).into_query()
 }
 
 fn read(row: Model) -> Result<StoredGrant, DbErr> {

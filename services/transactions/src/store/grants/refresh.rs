@@ -6,9 +6,10 @@
 //! Each token is derived from the one before it and a random salt. The tokens therefore form one
 //! line, and a repeated refresh gets the token that the first one got, though only hashes are stored.
 
-use gatepass_model::{Invalid, oauth2::TokenSecret};
+use gatepass_model::{GrantId, Invalid, oauth2::TokenSecret};
 use gatepass_proto::convert::missing;
 use gatepass_secrets::token;
+use gatepass_server::Time;
 use prost::Message;
 
 /// A gateway that renews more often than this within the grace period shortens that period.
@@ -42,9 +43,14 @@ struct UsedToken {
 
 impl RefreshTokens {
     /// Starts a family, and gives its first token.
-    pub fn start() -> (Self, String) {
-        let first = token::id() + &token::secret();
-        (Self { newest: token::hash(&first), used: UsedTokens::default() }, first)
+    pub fn start(grant: &GrantId) -> (Self, String) {
+        let first = TokenSecret::first_of_refresh_tokens(grant, &(token::id() + &token::secret()));
+        (Self::from_newest(&first), first.to_string())
+    }
+
+    /// Goes on from a token whose line the database has lost.
+    pub fn from_newest(newest: &str) -> Self {
+        Self { newest: token::hash(newest), used: UsedTokens::default() }
     }
 
     pub(super) fn decode(newest: Vec<u8>, used: Option<&[u8]>) -> Result<Self, Invalid> {
@@ -54,9 +60,11 @@ impl RefreshTokens {
     }
 
     /// Gives the token that `presented` buys, or none if it is no longer good.
-    pub fn renew(&mut self, presented: &str, grace: i64, now: i64) -> Option<String> {
+    pub fn renew(&mut self, presented: &str, grace: i64, time: Time) -> Option<String> {
+        // A clock that is ahead must not make a repeat look like theft.
+        let Time { now, surely, .. } = time;
         let (hash, used) = (token::hash(presented), &mut self.used.tokens);
-        used.retain(|used| used.good_until.is_none_or(|end| now < end));
+        used.retain(|used| used.good_until.is_none_or(|end| surely < end));
         if hash == self.newest {
             if let Some(parent) = used.last_mut() {
                 parent.good_until.get_or_insert(now + grace);
@@ -93,32 +101,39 @@ fn next(token: &str, salt: &[u8]) -> String {
 mod tests {
     use super::*;
 
+    fn at(now: i64) -> Time {
+        Time { now, surely: now, is_suspect: false }
+    }
+
     #[test]
     fn a_token_is_good_until_its_successor_is_used_and_a_little_longer() {
-        let (mut tokens, first) = RefreshTokens::start();
-        let second = tokens.renew(&first, 60, 0).unwrap();
-        assert_eq!(tokens.renew(&first, 60, 9000).as_ref(), Some(&second));
-        let third = tokens.renew(&second, 60, 10_000).unwrap();
+        let (mut tokens, first) = RefreshTokens::start(&[0; 16].into());
+        let second = tokens.renew(&first, 60, at(0)).unwrap();
+        assert_eq!(tokens.renew(&first, 60, at(9000)).as_ref(), Some(&second));
+        let third = tokens.renew(&second, 60, at(10_000)).unwrap();
         assert!(first != second && second != third && family_hash(&first) == family_hash(&third));
-        assert_eq!(tokens.renew(&first, 60, 10_059).as_ref(), Some(&third));
-        assert_eq!(tokens.renew(&first, 60, 10_060), None);
-        assert_eq!(tokens.renew(&second, 60, 99_000), Some(third));
-        assert_eq!(tokens.renew(&(family(&first) + &token::secret()), 60, 99_000), None);
+        assert_eq!(tokens.renew(&first, 60, at(10_059)).as_ref(), Some(&third));
+        assert_eq!(tokens.renew(&first, 60, at(10_060)), None);
+        assert_eq!(tokens.renew(&second, 60, at(99_000)), Some(third));
+        assert_eq!(tokens.renew(&(family(&first) + &token::secret()), 60, at(99_000)), None);
     }
 
     #[test]
     fn each_grant_has_a_family_of_its_own() {
-        assert_ne!(family_hash(&RefreshTokens::start().1), family_hash(&RefreshTokens::start().1));
+        assert_ne!(
+            family_hash(&RefreshTokens::start(&[0; 16].into()).1),
+            family_hash(&RefreshTokens::start(&[0; 16].into()).1)
+        );
     }
 
     #[test]
     fn a_burst_of_renewals_keeps_a_bounded_list() {
-        let (mut tokens, first) = RefreshTokens::start();
+        let (mut tokens, first) = RefreshTokens::start(&[0; 16].into());
         let mut line = vec![first];
         for index in 0..=MAX_USED {
-            line.push(tokens.renew(&line[index], 60, 0).unwrap());
+            line.push(tokens.renew(&line[index], 60, at(0)).unwrap());
         }
-        assert_eq!(tokens.renew(&line[0], 60, 0), None);
-        assert_eq!(tokens.renew(&line[1], 60, 0).as_ref(), line.last());
+        assert_eq!(tokens.renew(&line[0], 60, at(0)), None);
+        assert_eq!(tokens.renew(&line[1], 60, at(0)).as_ref(), line.last());
     }
 }

@@ -15,6 +15,7 @@ use super::{RefreshTokens, StoredGrant};
 
 #[derive(Clone, Debug, PartialEq, Eq, DeriveEntityModel)]
 #[sea_orm(table_name = "grants")]
+#[expect(clippy::struct_excessive_bools, reason = "each is a column")]
 pub struct Model {
     #[sea_orm(primary_key, auto_increment = false)]
     pub id: String,
@@ -49,6 +50,9 @@ pub struct Model {
     pub refresh_hash: Option<Vec<u8>>,
     pub used_refresh_tokens: Option<Vec<u8>>,
     pub ended: bool,
+    /// Its end is in the log of revocations.
+    pub logged: bool,
+    pub restored: bool,
     pub seal: Option<Vec<u8>>,
     pub created_at: i64,
     pub expires_at: i64,
@@ -100,6 +104,7 @@ impl TryFrom<Model> for StoredGrant {
             },
             refresh_tokens: row.refresh_hash.map(refresh_tokens).transpose()?,
             ended: row.ended,
+            restored: row.restored,
             closed_clusters: row
                 .closed_clusters
                 .split_whitespace()

@@ -17,6 +17,7 @@ use crate::store::Person;
 #[derive(Clone, Copy)]
 pub enum Which<'a> {
     Id(&'a GrantId),
+    AnyOf(&'a [GrantId]),
     RefreshToken(&'a str),
     Gateway(&'a ConsumerKey),
     /// Made under this name in any case, as staff mean it, or tied to its entry.
@@ -26,7 +27,6 @@ pub enum Which<'a> {
     Owner(&'a Person),
     /// Made under exactly this name.
     Named(&'a Username),
-    MadeBy(i64),
     /// Tied to this entry in the directory, or to none.
     Entry(Option<&'a str>),
     TiedTo(&'a DirectoryUser),
@@ -51,6 +51,7 @@ impl Which<'_> {
         };
         match self {
             Self::Id(id) => Column::Id.eq(&**id).into(),
+            Self::AnyOf(ids) => Column::Id.is_in(ids.iter().map(|id| &**id)).into(),
             Self::RefreshToken(token) => Column::FamilyHash.eq(refresh::family_hash(token)).into(),
             Self::Gateway(key) => Column::ConsumerKey.eq(&**key).into(),
             Self::User(person) => {
@@ -60,7 +61,6 @@ impl Which<'_> {
             Self::Named(name) => {
                 all![Column::FoldedUsername.eq(name.folded()), Column::Username.eq(&**name)]
             }
-            Self::MadeBy(time) => Column::CreatedAt.lte(time).into(),
             Self::Entry(Some(id)) => Column::EntryId.eq(id).into(),
             Self::Entry(None) => Column::EntryId.is_null().into(),
             Self::TiedTo(user) => Column::EntryId.is_in(user.ids()).into(),

@@ -9,7 +9,10 @@ use gatepass_model::{
     Username,
     ledger::{ClientRef, Entry, EntryKind, IssuedCertificate, Parties},
 };
-use sea_orm::{Condition, QueryOrder, QuerySelect, entity::prelude::*, sea_query::all};
+use sea_orm::{
+    ActiveValue::Set, Condition, DbBackend, QueryOrder, QuerySelect, entity::prelude::*,
+    sea_query::all,
+};
 pub use search::Search;
 use table::{Column, Entity};
 
@@ -50,6 +53,21 @@ impl<C: ConnectionTrait> Ledger<'_, C> {
 impl Ledger<'_, DbTransaction> {
     pub async fn append(&self, entry: Entry) -> Result<(), DbErr> {
         insert(self.0, table::row(entry, None)).await
+    }
+
+    pub async fn append_all(&self, entries: Vec<Entry>) -> Result<(), DbErr> {
+        let rows = entries.into_iter().map(|entry| table::row(entry, None));
+        Entity::insert_many(rows).exec_without_returning(self.0).await.map(drop)
+    }
+
+    /// Later entries follow this id. On PostgreSQL, only the table's owner may do it.
+    pub async fn append_as(&self, id: i64, entry: Entry) -> Result<(), DbErr> {
+        insert(self.0, table::ActiveModel { id: Set(id), ..table::row(entry, None) }).await?;
+        if self.0.get_database_backend() == DbBackend::Postgres {
+            let restart = format!("SELECT setval(pg_get_serial_sequence('ledger', 'id'), {id})");
+            self.0.execute_unprepared(&restart).await?;
+        }
+        Ok(())
     }
 
     pub async fn append_for_id(&self, entry: Entry) -> Result<i64, DbErr> {

@@ -14,16 +14,18 @@ use std::{
     net::IpAddr,
 };
 
-use gatepass_database::delete_in_batches;
+use gatepass_database::{DbTransaction, delete_in_batches};
 use gatepass_model::{
     ConsumerKey, address,
-    time::{DAY, HOUR},
+    ledger::{ClientRef, Entry},
+    time::DAY,
 };
-use gatepass_proto::transactions::Finding;
+use gatepass_proto::{convert::or_empty, transactions::Finding};
 use parking_lot::Mutex;
 pub use rules::Signal;
 use sea_orm::{QueryOrder, QuerySelect, entity::prelude::*, sea_query::all};
 
+use super::Ledger;
 use crate::Context;
 
 /// Networks noted for one gateway in one second. Any more would add nothing to the alerts.
@@ -31,7 +33,8 @@ const MAX_NETWORKS: usize = 16;
 
 pub struct Monitor {
     context: Context,
-    traffic: Mutex<BTreeMap<ConsumerKey, Traffic>>,
+    /// By consumer key, which is empty for the site itself.
+    traffic: Mutex<BTreeMap<String, Traffic>>,
 }
 
 #[derive(Default)]
@@ -48,17 +51,20 @@ impl Monitor {
 
     /// People's computers share one public client, which has no key to misuse and is not watched.
     pub(crate) fn count(&self, gateway: &ConsumerKey, signal: Signal) {
-        if gateway.is_of_computers() {
-            return;
+        if !gateway.is_of_computers() {
+            self.add(gateway, signal);
         }
-        *self
-            .traffic
-            .lock()
-            .entry(gateway.clone())
-            .or_default()
-            .counts
-            .entry(signal)
-            .or_default() += 1;
+    }
+
+    /// A failure on a page that is for no gateway counts for the site.
+    pub(crate) fn count_failed_sign_in(&self, client: Option<&ClientRef>) {
+        let gateway = client.map(|it| &it.consumer_key).filter(|key| !key.is_of_computers());
+        self.add(gateway.map_or("", |key| key), Signal::FailedSignIn);
+    }
+
+    fn add(&self, consumer_key: &str, signal: Signal) {
+        let mut traffic = self.traffic.lock();
+        *traffic.entry(consumer_key.to_owned()).or_default().counts.entry(signal).or_default() += 1;
     }
 
     pub(crate) fn saw_address(&self, gateway: &ConsumerKey, address: IpAddr) {
@@ -67,7 +73,7 @@ impl Monitor {
         }
         let network = address::network(address, 24, 48).to_string();
         let mut traffic = self.traffic.lock();
-        let networks = &mut traffic.entry(gateway.clone()).or_default().networks;
+        let networks = &mut traffic.entry(gateway.to_string()).or_default().networks;
         if networks.len() < MAX_NETWORKS && !networks.contains(&network) {
             networks.push(network);
         }
@@ -92,10 +98,18 @@ impl Monitor {
     /// Reports something that concerns no one gateway.
     pub(crate) async fn report_for_site(&self, rule: &str, summary: String) -> Result<(), DbErr> {
         let (db, now) = (self.context.database.write().await?, self.context.clock.now());
-        rules::Review { db: &db, consumer_key: "", now }
-            .report(rule, &(now / HOUR).to_string(), summary)
-            .await?;
+        rules::Review { db: &db, consumer_key: "", now }.report_for_site(rule, summary).await?;
         db.commit().await
+    }
+
+    /// Puts on the ledger what needed no account and no key to cause, within a daily allowance.
+    pub(crate) async fn record_for_stranger(db: &DbTransaction, entry: Entry) -> Result<(), DbErr> {
+        let review = rules::Review { db, consumer_key: "", now: entry.at };
+        let network = entry.parties.user_address.map(|from| address::network(from, 24, 48));
+        if review.has_room_for_stranger(&or_empty(network)).await? {
+            Ledger(db).append(entry).await?;
+        }
+        Ok(())
     }
 
     pub(crate) async fn sweep(db: &impl ConnectionTrait, now: i64) -> Result<(), DbErr> {

@@ -1,7 +1,10 @@
 //! The rules themselves. `docs/staff/alerts.md` states them for staff.
 
 use gatepass_database::{DbTransaction, insert_new, serialize_on};
-use gatepass_model::time::{DAY, HOUR, MINUTE};
+use gatepass_model::{
+    alerts,
+    time::{DAY, HOUR, MINUTE},
+};
 use gatepass_secrets::token;
 use sea_orm::{IntoActiveModel, QuerySelect, entity::prelude::*, sea_query::OnConflict};
 
@@ -14,6 +17,9 @@ const VOLUME_FLOOR: i64 = 100;
 const VOLUME_FACTOR: i64 = 5;
 /// The time in which a run is counted.
 const RUN: i64 = 10 * MINUTE;
+/// The ledger entries that strangers may cause in a day: from one /24 or /48, and in all.
+const STRANGERS_PER_NETWORK: i64 = 500;
+const STRANGERS_PER_SITE: i64 = 10_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Signal {
@@ -48,6 +54,39 @@ impl Review<'_> {
             }
         }
         Ok(())
+    }
+
+    /// Counts one entry that a stranger would cause.
+    pub async fn has_room_for_stranger(&self, network: &str) -> Result<bool, DbErr> {
+        const RULE: &str = "strangers";
+        let today = self.now / DAY * DAY;
+        // The site's count is read first, so that the number of networks' counts is bounded too.
+        let (source, limit) =
+            if self.counts(RULE, today, today).await?.first() >= Some(&STRANGERS_PER_SITE) {
+                ("all networks", STRANGERS_PER_SITE)
+            } else if self.add(&format!("{RULE} {network}"), DAY, 1).await?.count
+                > STRANGERS_PER_NETWORK
+            {
+                (network, STRANGERS_PER_NETWORK)
+            } else {
+                return self.add(RULE, DAY, 1).await.map(|_| true);
+            };
+        let summary = format!(
+            "People who did not sign in have caused {limit} ledger entries today, from {source}. Until midnight UTC, the ledger leaves out their denials, and their failures under unknown names."
+        );
+        self.report(RULE, &format!("{today} {source}"), summary).await.map(|()| false)
+    }
+
+    /// Reports once in an hour for each rule, or for each summary if each is news.
+    pub async fn report_for_site(&self, rule: &str, summary: String) -> Result<(), DbErr> {
+        let hour = self.now / HOUR;
+        let recent = finding::Entity::find()
+            .filter(finding::Column::Rule.eq(rule))
+            .filter(finding::Column::At.gte(hour * HOUR));
+        let is_news =
+            alerts::is_each_news(rule) && recent.count(self.db).await? < alerts::MAX_DISTINCT;
+        let occasion = if is_news { format!("{hour} {summary}") } else { hour.to_string() };
+        self.report(rule, &occasion, summary).await
     }
 
     /// A gateway's first network is learnt quietly.
@@ -99,10 +138,14 @@ impl Review<'_> {
         let count: i64 =
             self.counts(rule, minute.start - RUN + MINUTE, minute.start).await?.into_iter().sum();
         if count >= threshold {
+            let whose = match self.consumer_key {
+                "" => "on users' own pages and for their computers",
+                _ => "in its name",
+            };
             self.report(
                 rule,
                 &(self.now / HOUR).to_string(),
-                format!("There were {count} {what} in its name within 10 minutes."),
+                format!("There were {count} {what} {whose} within 10 minutes."),
             )
             .await?;
         }
@@ -140,7 +183,7 @@ impl Review<'_> {
     }
 
     /// One finding for each gateway, rule and `occasion`.
-    pub async fn report(&self, rule: &str, occasion: &str, summary: String) -> Result<(), DbErr> {
+    async fn report(&self, rule: &str, occasion: &str, summary: String) -> Result<(), DbErr> {
         let mut id = token::derive(self.consumer_key, &[rule.as_bytes(), occasion.as_bytes()]);
         id.truncate(16);
         let consumer_key = self.consumer_key.to_owned();

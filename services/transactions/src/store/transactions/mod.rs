@@ -1,19 +1,21 @@
 //! The paper's transaction table.
 
+mod room;
 mod table;
 
 use std::net::IpAddr;
 
 use gatepass_database::{DbTransaction, damaged, delete_in_batches, insert};
 use gatepass_model::{
-    Username, address,
+    Username,
+    origin::Origin,
     personal::UserCode,
-    time::MINUTE,
     transaction::{State, Transaction},
 };
-use gatepass_proto::{Fault, transactions::PollRequest};
+use gatepass_proto::transactions::PollRequest;
 use gatepass_secrets::token;
 use gatepass_store::ServiceError;
+use room::Room;
 use sea_orm::{ActiveValue::Set, QuerySelect, entity::prelude::*, sea_query::all};
 use table::{ActiveModel, Column, Entity, Model, PurposeCode, StateCode};
 
@@ -88,37 +90,22 @@ impl Transactions<'_, DbTransaction> {
         token: &str,
         seal: Vec<u8>,
         browser: Option<IpAddr>,
-        limits: Limits,
+        limits: &Limits,
         now: i64,
     ) -> Result<(), ServiceError> {
-        // Every computer shares one client's room, so a whole IPv6 site counts as one address.
-        let is_personal = transaction
-            .purpose
-            .client()
-            .is_some_and(|client| client.consumer_key.is_of_computers());
-        let browser_network = browser.map(|address| {
-            if is_personal {
-                address::network(address, 32, 48).to_string()
-            } else {
-                address::limit_key(address)
+        let origin = browser.map(|address| Origin::new(address, &limits.shared_networks));
+        let client = transaction.purpose.client();
+        let networks = match &origin {
+            // Every computer shares one client's room.
+            Some(origin) if client.is_some_and(|it| it.consumer_key.is_of_computers()) => {
+                origin.networks_from_site()
             }
-        });
-        if let Some(network) = &browser_network {
-            // One address must not be able to use up a gateway's room. Denied requests count too,
-            // or anyone could fill the ledger by denying their own.
-            let own =
-                all![Column::BrowserNetwork.eq(network), Column::State.ne(StateCode::Approved)];
-            self.check_room(own, limits.pending_per_address.get(), "Your address", now).await?;
-        }
+            Some(origin) => Origin::networks(origin),
+            None => Vec::new(),
+        };
         let seal = Some(seal).filter(|seal| !seal.is_empty());
-        let row = Model { seal, ..Model::new(token::hash(token), transaction, browser_network) };
-        // Each purpose has its own room, so unsigned requests cannot crowd out signed ones.
-        let same = all![
-            Column::ConsumerKey.eq(&row.consumer_key),
-            Column::Purpose.eq(row.purpose),
-            Column::State.eq(StateCode::Pending)
-        ];
-        self.check_room(same, limits.pending_per_gateway.get(), "This gateway", now).await?;
+        let row = Model { seal, ..Model::new(token::hash(token), transaction, origin.as_ref()) };
+        Room { db: self.0, limits, now }.check(&row, &networks).await?;
         Ok(insert(self.0, ActiveModel::from(row)).await?)
     }
 
@@ -180,22 +167,6 @@ impl Transactions<'_, DbTransaction> {
             if name.to_lowercase() == username.folded() {
                 Entity::delete_by_id(token_hash).exec(self.0).await?;
             }
-        }
-        Ok(())
-    }
-
-    /// It takes no lock, so replicas may overshoot a limit by a few. That does no harm.
-    async fn check_room(
-        &self,
-        which: sea_orm::Condition,
-        limit: u32,
-        who: &str,
-        now: i64,
-    ) -> Result<(), ServiceError> {
-        let pending = Entity::find().filter(which).filter(Column::ExpiresAt.gt(now));
-        if pending.count(self.0).await? >= limit.into() {
-            let message = format!("{who} has {limit} unfinished requests, which is the limit.");
-            return Err(Fault::rate_limited(message, MINUTE).into());
         }
         Ok(())
     }

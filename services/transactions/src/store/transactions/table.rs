@@ -3,6 +3,7 @@
 use gatepass_model::{
     Invalid, Lifetime, address,
     ledger::ClientRef,
+    origin::Origin,
     request::{AuthorizationRequest, CertificateRequest, DeviceCodes, Purpose},
     transaction::{Consent, State, Transaction},
 };
@@ -24,9 +25,8 @@ pub struct Model {
     pub consumer_key: String,
     pub gateway_name: String,
     pub gateway_address: String,
-    /// Set if a browser began the transaction.
-    #[sea_orm(column_name = "opener")]
-    pub browser_network: Option<String>,
+    /// Where a browser or a computer asked from, until a user has approved.
+    pub origin: Option<String>,
     pub callback: String,
     pub certreq: Vec<u8>,
     /// The gRPC message of that name.
@@ -82,13 +82,13 @@ impl Model {
     pub fn new(
         token_hash: Vec<u8>,
         Transaction { purpose, expires_at, .. }: Transaction,
-        browser_network: Option<String>,
+        origin: Option<&Origin>,
     ) -> Self {
         let row = Self {
             token_hash,
             consumer_key: or_empty(purpose.client().map(|client| &client.consumer_key)),
             gateway_name: or_empty(purpose.client().map(|client| &client.name)),
-            browser_network,
+            origin: origin.map(|origin| origin.to_string()),
             callback: or_empty(purpose.callback()),
             lifetime_seconds: or_zero(purpose.lifetime()).into(),
             salt: token::random::<32>().into(),
@@ -139,7 +139,7 @@ impl From<State> for ActiveModel {
                 StateCode::SigningIn
             }
             State::Approved { chain_pem, .. } => {
-                row.certificate = Set(chain_pem);
+                (row.certificate, row.origin) = (Set(chain_pem), Set(None));
                 StateCode::Approved
             }
             State::Exchanged { access_token_hash, .. } => {

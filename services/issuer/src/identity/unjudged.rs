@@ -2,7 +2,7 @@
 //!
 //! These are not counted as failed sign-ins, yet they can still be guesses. A PAM stack that tries
 //! local accounts and then a dead directory accepts a right password, and reports a fault for a
-//! wrong one. An unanswered password may also have sent a prompt to someone's phone.
+//! wrong one. So may a directory. An unanswered password may also have sent a prompt to someone's phone.
 
 use std::{
     hash::{BuildHasher, RandomState},

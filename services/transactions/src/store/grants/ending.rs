@@ -1,0 +1,107 @@
+//! Ending grants, a batch at a time so that memory stays flat.
+
+use gatepass_database::{DbTransaction, damaged};
+use gatepass_model::{
+    ConsumerKey,
+    ledger::{Entry, EntryKind},
+};
+use sea_orm::{QueryOrder, QuerySelect, entity::prelude::*};
+
+use super::{
+    Grants, Which, read, revocable,
+    table::{Column, Entity, Model},
+};
+use crate::store::Ledger;
+
+const BATCH: u16 = 250;
+
+/// Which grants to end, and what the ledger says of it.
+#[derive(Clone, Copy)]
+pub struct Ending<'a> {
+    pub which: &'a [Which<'a>],
+    /// The member of staff who asked.
+    pub actor: Option<&'a str>,
+    pub why: &'a str,
+}
+
+impl<C: ConnectionTrait> Grants<'_, C> {
+    /// Counts those that ending would make a difference to.
+    pub async fn count_to_end(&self, which: &[Which<'_>], now: i64) -> Result<u64, DbErr> {
+        Entity::find().filter(revocable(which, now)).count(self.0).await
+    }
+
+    /// Finds a client that has a grant to end.
+    pub async fn any_client_to_end(&self, now: i64) -> Result<Option<ConsumerKey>, DbErr> {
+        let keys =
+            Entity::find().select_only().column(Column::ConsumerKey).filter(revocable(&[], now));
+        let key = keys.order_by_asc(Column::ConsumerKey).into_tuple::<String>().one(self.0).await?;
+        key.map(|key| key.parse().map_err(damaged)).transpose()
+    }
+
+    /// Gives a batch of those that have ended and are not in the log yet, each with the time until
+    /// which that matters.
+    pub(in crate::store) async fn unlogged(&self) -> Result<Vec<(String, i64)>, DbErr> {
+        // SQLite uses a partial index only for its very words.
+        let unlogged = Entity::find().filter(Expr::cust("ended AND NOT logged"));
+        let rows = unlogged.select_only().columns([Column::Id, Column::RevocableUntil]);
+        rows.limit(u64::from(BATCH)).into_tuple().all(self.0).await
+    }
+
+    pub(in crate::store) async fn mark_logged(&self, ids: &[String]) -> Result<(), DbErr> {
+        let update = Entity::update_many().col_expr(Column::Logged, Expr::value(true));
+        update.filter(Column::Id.is_in(ids)).exec(self.0).await.map(drop)
+    }
+}
+
+impl Grants<'_, DbTransaction> {
+    /// Ends all the matching grants within this commit, and counts them. It is for one user's at most.
+    pub async fn end(
+        &self,
+        which: &[Which<'_>],
+        actor: Option<&str>,
+        why: &str,
+        now: i64,
+    ) -> Result<usize, DbErr> {
+        let mut total = 0;
+        loop {
+            let (count, is_last) = self.end_batch(Ending { which, actor, why }, now, now).await?;
+            total += count;
+            if is_last {
+                return Ok(total);
+            }
+        }
+    }
+
+    /// Counts those that it ends, and says whether no more are left. It passes over only those that have
+    /// `surely` run out, so that a clock which is ahead spares none.
+    pub async fn end_batch(
+        &self,
+        Ending { which, actor, why }: Ending<'_>,
+        now: i64,
+        surely: i64,
+    ) -> Result<(usize, bool), DbErr> {
+        let found =
+            Entity::find().select_only().column(Column::Id).filter(revocable(which, surely));
+        let ids: Vec<String> = found.limit(u64::from(BATCH)).into_tuple().all(self.0).await?;
+        if ids.is_empty() {
+            return Ok((0, true));
+        }
+        let is_last = ids.len() < BATCH.into();
+        let update = Entity::update_many()
+            .col_expr(Column::Ended, Expr::value(true))
+            .col_expr(Column::Logged, Expr::value(false))
+            .filter(Column::Id.is_in(ids))
+            .filter(Column::Ended.eq(false));
+        let entry = |row: Model| {
+            let detail = format!("Grant {} ended: {why}.", row.id);
+            // One damaged row must not keep the others from ending.
+            let parties = read(row).map(|stored| stored.parties).unwrap_or_default();
+            let entry = Entry::new(now, EntryKind::GrantEnded, parties, detail);
+            Entry { actor: actor.map(str::to_owned), ..entry }
+        };
+        let entries: Vec<_> =
+            update.exec_with_returning(self.0).await?.into_iter().map(entry).collect();
+        let count = entries.len();
+        Ledger(self.0).append_all(entries).await.map(|()| (count, is_last))
+    }
+}
