@@ -12,6 +12,7 @@ from pathlib import Path
 
 from harness.load.generator import say, ssh_certificates
 from harness.load.openbao import OpenBao
+from harness.load.revocation import revocation
 from harness.load.rig import Rig
 from harness.process import BINARY
 from harness.servers.ldap import Slapd
@@ -232,6 +233,20 @@ def verify(rig, count):
         )
 
 
+def disk(rig, count):
+    with rig.another("disk", None, ssh=True) as site:
+        jobs = [site.ssh_job() for _ in range(3)]
+        before = site.stored_bytes()
+        for job in jobs:
+            ssh_certificates(site, job, count, CHECKPOINT)
+        grown = {table: size - before[table] for table, size in site.stored_bytes().items()}
+    kept = grown["ledger"] + grown["ledger_checkpoints"]
+    yield (
+        "Disk for an SSH certificate: for good, and until it expires (bytes)",
+        f"{kept / 3 / count:.0f}, {grown['ssh_certificates'] / 3 / count:.0f}",
+    )
+
+
 def login(rig, count):
     with rig.another("personal", None, personal=True) as personal:
         laptop = Laptop(rig.folder.with_name("laptop"), personal.site)
@@ -286,6 +301,8 @@ def main():
         directory,
         seals,
         verify,
+        revocation,
+        disk,
         login,
         soak,
     )

@@ -3,6 +3,7 @@
 import pytest
 from harness.process import run
 from harness.servers.ldap import ALICE, Slapd
+from harness.sites.clocks import shifted
 from harness.sites.dev import DevSite
 from harness.sites.directory import Ldap, attempt, doctor, failure, init
 
@@ -15,12 +16,12 @@ def directory(tmp_path_factory):
         yield server
 
 
-def self_sign(directory, *flags, at="now"):
+def self_sign(directory, *flags, at="+0"):
     """Gives the file of the certificate, which the server then shows."""
     key, certificate = directory.folder / "host.key", directory.folder / "host.pem"
     request = ["openssl", "req", "-x509", "-key", key, "-subj", "/CN=ldap", "-days", "30"]
     with directory.stopped():
-        run("faketime", at, *request, *flags, "-out", certificate)
+        run(*shifted(at), *request, *flags, "-out", certificate)
     return certificate
 
 
@@ -43,9 +44,9 @@ def test_a_certificate_from_openssl_req_is_trusted_exactly(tmp_path, directory, 
 @pytest.mark.parametrize(
     ("flags", "at", "words"),
     [
-        (["-addext", "subjectAltName=DNS:other.example"], "now", "connect by a name that it has"),
-        ([], "1 year ago", "it has expired"),
-        ([], "tomorrow", "it is not valid yet"),
+        (["-addext", "subjectAltName=DNS:other.example"], "+0", "connect by a name that it has"),
+        ([], "-1y", "it has expired"),
+        ([], "+1d", "it is not valid yet"),
     ],
 )
 def test_its_own_name_and_dates_still_hold(tmp_path, directory, flags, at, words):

@@ -72,7 +72,7 @@ def test_a_new_user_signs_in_works_unattended_and_ends_the_access(page, site, la
         key = terminal.expect(r"this key: (\S+)\n")[1]
         page.goto(laptop.opened_url())
         expect(page.locator("#computer")).to_contain_text(key)
-        expect(page.locator("#computer")).to_contain_text("A program on this computer")
+        expect(page.locator("#computer")).to_contain_text("Anyone can send you a link")
         inspect(page, "computer-sign-in")
         fill_in(page, ALICE)
         expect(page.get_by_role("heading")).to_have_text("You have signed in")

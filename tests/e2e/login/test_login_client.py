@@ -8,6 +8,7 @@ import pytest
 from harness.fakes.hostile_site import HostileSite
 from harness.process import run
 from harness.servers.sshd import Key
+from harness.sites.clocks import shifted
 from harness.users.login import LOGIN, Laptop
 
 HOST_KEY = "ssh-ed25519 AAAAC3NzaC1lZDI1NTE5AAAAIAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA"
@@ -63,7 +64,7 @@ def renew_at_once(laptop):
 
 def later(laptop, offset, *arguments):
     """Runs it with the clock ahead."""
-    return run("faketime", "-f", offset, LOGIN, *arguments, "--dir", laptop.dir, check=False)
+    return run(*shifted(offset), LOGIN, *arguments, "--dir", laptop.dir, check=False)
 
 
 def test_renew_is_silent_and_asks_nothing_until_half_the_lifetime(site, signed_in):

@@ -12,6 +12,7 @@ import pytest
 from harness.fakes.hostile_site import HostileSite
 from harness.process import ROOT, Process, run, wait_until
 from harness.servers.sshd import Key
+from harness.sites.clocks import shifted
 from harness.users.login import INCLUDE, LOGIN, PROMPT, Laptop, fingerprint
 
 HOST_KEY = "ssh-ed25519 AAAAC3NzaC1lZDI1NTE5AAAAIAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA"
@@ -102,7 +103,14 @@ def test_another_computers_lock_holds_until_it_is_abandoned(site, laptop):
     site.requests.clear()
     (laptop.dir / "gatepass.lock.holder").write_text("elsewhere\n1\n0\n")
     # Its clock runs ten times as fast, so the ten seconds for which it waits take one.
-    command = ["faketime", "-f", "+0 x10", LOGIN, "renew", "--force", "--dir", laptop.dir]
+    command = [
+        *shifted("+0 x10", monotonic_too=True),
+        LOGIN,
+        "renew",
+        "--force",
+        "--dir",
+        laptop.dir,
+    ]
     site.answers["/token"] = 400, {"error": "invalid_request", "error_description": "Got here."}
     started = time.monotonic()
     assert "Got here." in run(*command, check=False).stderr

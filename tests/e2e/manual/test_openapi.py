@@ -207,7 +207,7 @@ def use_oauth2(site, key):
     page.submit()
     call(site, "POST", "/oauth2/revoke", token=tokens["refresh_token"], **secret)
     call(site, "POST", "/oauth2/revoke", token="unknown", **secret)
-    for route in ["/clusters", "/krl", "/.well-known/oauth-authorization-server"]:
+    for route in ["/clusters", "/krl", "/revocations", "/.well-known/oauth-authorization-server"]:
         get(site, route)
     call(site, "GET", RFC_8414)
 

@@ -1,7 +1,6 @@
 """The software that gateways are built on, set up as docs/gateways/software.md says."""
 
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
 import requests
@@ -13,6 +12,7 @@ from harness.gateways.ondemand import OnDemand
 from harness.process import wait_until
 from harness.servers.myproxy import ALICE
 from harness.sites.dev import DevSite
+from harness.upgrades.clock import faketime
 from harness.users.forms import Form, sign_in
 from social_core.exceptions import SocialAuthBaseException
 
@@ -34,9 +34,7 @@ class Browser(requests.Session):
 
 
 def restart_later(dev, offset):
-    """Restarts it with its clock ahead. The `faketime` command would not pass on a signal."""
-    [library] = Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1")
-    dev.env = {"LD_PRELOAD": library, "FAKETIME": offset, "FAKETIME_DONT_FAKE_MONOTONIC": 1}
+    dev.env = faketime() | {"FAKETIME": offset}
     dev.restart()
 
 

@@ -4,10 +4,10 @@ import time
 
 import pytest
 from harness.gateways.oauth1 import Gateway, problem
-from harness.process import ROOT, run, wait_until
+from harness.process import ROOT, wait_until
 from harness.servers.myproxy import ALICE, MyProxy
-from harness.servers.postgres import tool
 from harness.sites import records
+from harness.sites.backup import back_up, lose_and_restore
 from harness.sites.cluster import OWNER, SQL, STORES, Cluster
 from harness.sites.records import KINDS, kinds, sql
 
@@ -154,29 +154,6 @@ def test_a_newer_schema_is_refused(cluster):
             done = replica.cli(*command, check=False)
             assert done.returncode == 1
             assert "schema is newer than this release" in done.stderr
-
-
-def back_up(cluster, folder):
-    """As docs/operators/backup.md says, with the services running."""
-    if cluster.postgres:
-        url = cluster.postgres.url(cluster.database, OWNER)
-        run(tool("pg_dump"), "--format=custom", f"--file={folder}/gatepass.dump", url)
-    else:
-        for store in STORES:
-            run("sqlite3", records.sqlite_file(cluster, store), f"VACUUM INTO '{folder}/{store}'")
-
-
-def lose_and_restore(cluster, folder):
-    if cluster.postgres:
-        name, url = cluster.database, cluster.postgres.url(cluster.database, OWNER)
-        cluster.postgres.sql(f"DROP DATABASE {name} (FORCE); CREATE DATABASE {name} OWNER {OWNER}")
-        run(tool("pg_restore"), "--single-transaction", "-d", url, folder / "gatepass.dump")
-    else:
-        for store in STORES:
-            database = records.sqlite_file(cluster, store)
-            for path in database.parent.glob(f"{database.name}*"):
-                path.unlink()
-            run("install", "-m", "600", folder / store, database)
 
 
 def test_a_backup_taken_while_serving_restores_whole(cluster, tmp_path):

@@ -9,6 +9,7 @@ from datetime import datetime
 import pytest
 from harness.process import BINARY, Process, free_port, run, wait_until
 from harness.servers.myproxy import ALICE, MyProxy
+from harness.sites.clocks import shifted
 from harness.sites.cluster import COMPONENTS, SERVICES, Cluster
 from harness.sites.site import Site
 
@@ -182,8 +183,8 @@ def test_config_check_needs_no_server_and_makes_no_database(unused):
 
 def doctor(site, *flags, env=None, clock=None):
     """Gives the findings that are not `ok`, each as a line."""
-    shifted = ["faketime", "--exclude-monotonic", "-f", clock] if clock else []
-    command = [*shifted, BINARY, "--config", site.config, "doctor", "--json", *flags]
+    before = shifted(clock) if clock else []
+    command = [*before, BINARY, "--config", site.config, "doctor", "--json", *flags]
     done = run(*command, env=env, check=False)
     findings = json.loads(done.stdout)
     assert done.returncode == any(each["status"] == "failed" for each in findings)

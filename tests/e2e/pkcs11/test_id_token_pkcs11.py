@@ -5,7 +5,6 @@ import json
 
 import jwt
 from cryptography import x509
-
 from harness.gateways.oauth2 import get
 from harness.servers.softhsm import RSA, SoftHsm, Token
 from harness.sites.dev import DevSite

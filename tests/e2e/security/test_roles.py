@@ -35,6 +35,7 @@ CALLERS = {
         "AttemptService": {"issuer"},
         "GrantService": {"issuer"},
         "SealStoreService": {"issuer"},
+        "RevocationService": {"issuer"},
         "AuditService": {"issuer", "admins/dev"},
         "LedgerService": STAFF,
         "RelayService": {"registry"},
@@ -44,6 +45,7 @@ CALLERS = {
         "FederationService": {"edge"},
         "TokenService": {"edge"},
         "SealService": {"edge"},
+        "SignedLogService": {"edge"},
         "KeyService": {"edge", "admins/dev"},
     },
 }

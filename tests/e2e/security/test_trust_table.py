@@ -199,6 +199,16 @@ def test_transactions_cannot_stretch_an_ssh_certificate(liar, site, client, key,
     assert honest.valid_before - time.time() == pytest.approx(12 * 3600, abs=120)
 
 
+@pytest.mark.parametrize("serial", [0, 17, 2**63])
+def test_transactions_cannot_choose_a_serial_that_no_node_would_revoke(
+    site, liar, client, key, serial
+):
+    tokens = client.grant(ALICE, EVERYTHING)
+    choose = liar.lying("GrantService/RecordCredential", lambda it: setattr(it, "serial", serial))
+    with choose, noticed(site):
+        assert error(client.sshcert(tokens, key)) == (503, "temporarily_unavailable")
+
+
 def test_transactions_cannot_stretch_an_x509_certificate(liar, client):
     def stretch(answer):
         answer.lifetime_seconds, answer.not_after = 10 * DAY, 0

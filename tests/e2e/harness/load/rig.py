@@ -16,6 +16,7 @@ import requests
 
 from harness.gateways.oauth1 import CALLBACK, private_pem
 from harness.gateways.oauth2 import Client
+from harness.load.filling import NUMBERS
 from harness.load.generator import AT_ONCE, generate, say
 from harness.load.usage import cpu_seconds, megabytes
 from harness.process import BINARY, Process, free_port, run, wait_until
@@ -31,7 +32,6 @@ ADMIN_PAGES += ["ledger?user=user77", "ledger?gateway=Filler+77", "ledger?serial
 ADMIN_PAGES += ["ledger?kind=issued", "ledger?kind=denied", "gateway?key=filler-77"]
 ADMIN_PAGES += ["ledger?until=2000-01-01", "ledger?since=2100-01-01"]
 ADMIN_PAGES += [f"ledger?until={date.today() - timedelta(days=20)}"]
-NUMBERS = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < {})"
 SSH_RENEWAL = "openid ssh offline_access"
 
 
@@ -98,6 +98,10 @@ class Rig:
     def start(self):
         """Gives the seconds until it is ready."""
         env = {"GATEPASS_TELEMETRY__LISTEN": f"127.0.0.1:{self.private_port}"}
+        if self.binary == BINARY:
+            # One user stands for all of a site's.
+            for cap in ("GRANTS", "CERTIFICATES"):
+                env[f"GATEPASS_TRANSACTIONS__LIMITS__{cap}_PER_USER"] = 1_000_000
         started = time.monotonic()
         self.process = Process(
             self.folder / "serve",
@@ -284,6 +288,19 @@ class Rig:
         for name, statements in by_service.items():
             with closing(sqlite3.connect(self.folder / f"{name}/{name}.db")) as database:
                 database.executescript(f"PRAGMA cache_size = -500000; {statements}")
+
+    def stored_bytes(self):
+        """Of the tables that certificates fill, with their indexes."""
+
+        def size(table):
+            if self.postgres:
+                query = f"SELECT pg_total_relation_size('{table}')"
+                return self.postgres.sql(query, self.database).stdout
+            query = f"""SELECT sum(pgsize) FROM dbstat
+                WHERE name IN (SELECT name FROM sqlite_master WHERE tbl_name = '{table}')"""
+            return run("sqlite3", self.folder / "transactions/transactions.db", query).stdout
+
+        return {it: int(size(it)) for it in ("ledger", "ledger_checkpoints", "ssh_certificates")}
 
     def slowest_admin_page(self):
         """Gives the milliseconds, as a median of five, and the page."""

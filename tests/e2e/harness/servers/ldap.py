@@ -214,6 +214,17 @@ class Slapd(LdapServer):
         schema = ROOT / "tests/fixtures/other-directories.schema"
         self.reconfigure("modulepath", f"include {schema}\nmodulepath")
 
+    def add_scripted_users(self, **results):
+        """Each user's binds get a result such as `80` or `49 sleeptime=5`, from slapd's overlay."""
+        parent = f"ou=scripted,{PEOPLE}"
+        self.add(f"dn: {parent}\nobjectClass: organizationalUnit\nou: scripted\n\n")
+        self.add(*(person(name).replace(PEOPLE, parent, 1) for name in results))
+        items = (f"retcode-item uid={name} {result} op=bind\n" for name, result in results.items())
+        self.reconfigure("moduleload back_mdb", "moduleload back_mdb\nmoduleload retcode")
+        with self.stopped():
+            overlay = f"overlay retcode\nretcode-parent {parent}\n{''.join(items)}"
+            self.config.write_text(f"{self.config.read_text()}\n{overlay}")
+
     def restrict(self, rule):
         """Adds an access rule, such as `to attrs=mail by * none`, ahead of the general one."""
         self.reconfigure("access to * by users", f"access {rule}\naccess to * by users")

@@ -27,6 +27,10 @@ def new_database(postgres):
     return name
 
 
+def section(component):
+    return f"GATEPASS_{component.upper().replace('-', '_')}__"
+
+
 class Replica:
     """One host: a copy of its component's folder, and `gatepass serve`."""
 
@@ -35,8 +39,12 @@ class Replica:
         self.config, self.process = folder / "gatepass.toml", None
         private = f"127.0.0.1:{free_port()}"
         self.private_url = f"http://{private}"
-        listen = f"GATEPASS_{name.upper().replace('-', '_')}__LISTEN"
-        self.env = {listen: f"127.0.0.1:{port}", "GATEPASS_TELEMETRY__LISTEN": private, **env}
+        others = tuple(section(other) for other in COMPONENTS if other != name)
+        self.env = {
+            f"{section(name)}LISTEN": f"127.0.0.1:{port}",
+            "GATEPASS_TELEMETRY__LISTEN": private,
+            **{key: value for key, value in env.items() if not key.startswith(others)},
+        }
 
     def start(self):
         command = [BINARY, "--config", self.config, "serve", self.name]

@@ -11,19 +11,18 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from harness.gateways.oauth1 import private_pem
 
 
+def faketime():
+    """The `faketime` command passes on no signal, and fails if a killed one had its process id."""
+    [library] = Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1")
+    return {"LD_PRELOAD": str(library), "FAKETIME_DONT_FAKE_MONOTONIC": "1", "NO_FAKE_STAT": "1"}
+
+
 class Clock:
     """It starts at `moment` and then runs. A program keeps this time if it is given `env`."""
 
     def __init__(self, moment):
         self.offset = moment - int(time.time())
-        # The `faketime` command would not pass on a signal.
-        [library] = Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1")
-        self.env = {
-            "LD_PRELOAD": str(library),
-            "FAKETIME": f"{self.offset:+d}",
-            "FAKETIME_DONT_FAKE_MONOTONIC": "1",
-            "NO_FAKE_STAT": "1",
-        }
+        self.env = faketime() | {"FAKETIME": f"{self.offset:+d}"}
 
     def now(self):
         return int(time.time()) + self.offset
