@@ -327,6 +327,23 @@ paths:
             application/octet-stream: {}
         default: {$ref: '#/components/responses/ErrorOrPage'}
 
+  /oauth2/revocations:
+    get:
+      operationId: getRevocations
+      tags: [Credentials]
+      summary: Follow the signed log of revocations
+      description: '`revocations.md` has the format. This path is there only if a cluster has `ssh`.'
+      parameters:
+        - {name: cluster, in: query, schema: {type: string}, description: Whose SSH CA key signs the page.}
+        - {name: after, in: query, schema: {type: integer, minimum: 0}, description: The `last` of the page before.}
+        - {name: wait, in: query, schema: {type: integer, minimum: 0}, description: 'Seconds to wait for news, of which 25 at most count.'}
+      responses:
+        '200':
+          description: A line of JSON, and then its signature as `ssh-keygen -Y sign` writes one.
+          content:
+            text/plain: {}
+        default: {$ref: '#/components/responses/ErrorOrPage'}
+
   /oauth/initiate:
     get:
       operationId: initiate
@@ -879,6 +896,8 @@ components:
         id_token: {type: string, description: It comes with the scope `openid`.}
         refresh_token: {type: string, maxLength: 129, description: It comes with the scope `offline_access`.}
         refresh_expires_in: {type: integer, description: The seconds until the grant ends.}
+        clusters_key: {type: string, description: 'For a personal grant at a site that seals: the key that signs its list of clusters.'}
+        clusters_signature: {type: string, description: 'It comes with that key, after a refresh.'}
     User:
       type: object
       required: [sub, preferred_username]
