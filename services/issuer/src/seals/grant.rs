@@ -368,7 +368,7 @@ mod tests {
         assert_eq!(
             [last, last + 1]
                 .map(|now| adopted.check(Presented::AccessToken(&AccessToken::parse("old")), now)),
-            [Ok(()), Err(Mismatch::Token)]
+            [Ok(()), Err(Mismatch::Damaged)]
         );
     }
 }
