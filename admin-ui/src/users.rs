@@ -25,10 +25,12 @@ pub async fn act(query: Fields, Submitted(staff, form): Submitted) -> Result<Res
         "end_all" => (Kind::EndGrantsOf(field("username")), ""),
         "suspend" => (Kind::Suspend(field("username")), "suspend"),
         _ if form.has("resume") => (Kind::Resume(field("resume")), "resume"),
+        _ if form.has("stop") => (Kind::EndGrant(field("stop")), ""),
         _ => (Kind::EndGrant(field("end")), ""),
     };
+    let stop_jobs = form.has("stop") || form.has("stop_jobs");
     let request = staff.request(ActOnUserRequest {
-        action: Some(UserAction { kind: Some(kind), reason: field("reason") }),
+        action: Some(UserAction { kind: Some(kind), reason: field("reason"), stop_jobs }),
     });
     match UserAdminServiceClient::new(staff.app.registry.clone())
         .act_on_user(request)
@@ -36,24 +38,22 @@ pub async fn act(query: Fields, Submitted(staff, form): Submitted) -> Result<Res
         .map_err(Fault::from)
     {
         Ok(answer) => {
-            Ok(see_other(&here(&staff, &query, done, &answer.get_ref().grants_ended.to_string())))
+            let ended = answer.get_ref().grants_ended.to_string();
+            let jobs = if stop_jobs { "stopped" } else { "" };
+            Ok(see_other(&here(
+                &staff,
+                &query,
+                &[("done", done), ("ended", &ended), ("jobs", jobs)],
+            )))
         }
         Err(fault) => Ok(with_status(&fault, page(&staff, &query, &form, Some(&fault)).await?)),
     }
 }
 
-fn here(staff: &Staff, query: &Fields, done: &str, ended: &str) -> String {
-    staff.app.link(
-        "/users",
-        &[
-            ("user", query.get("user")),
-            ("gateway", query.get("gateway")),
-            ("cluster", query.get("cluster")),
-            ("kind", query.get("kind")),
-            ("done", done),
-            ("ended", ended),
-        ],
-    )
+/// This page with the same search, and with what has been `done`.
+fn here(staff: &Staff, query: &Fields, done: &[(&str, &str)]) -> String {
+    let search = ["user", "gateway", "cluster", "kind"].map(|name| (name, query.get(name)));
+    staff.app.link("/users", &[&search, done].concat())
 }
 
 async fn page(
@@ -72,14 +72,17 @@ async fn page(
     let suspensions =
         app.ledger().list_suspensions(ListSuspensionsRequest {}).await?.into_inner().suspensions;
 
-    let here = here(staff, query, "", "");
+    let here = here(staff, query, &[]);
     let grant_rows = grants.iter().map(|grant| html! {
         td { a href=(app.link("/ledger", &[("user", &grant.username)])) { (name(&grant.username)) } }
         td { (app.gateway_link(&grant.consumer_key, &grant.gateway_name)) }
         td { (scope(grant.scope.as_ref())) }
         td { (time(grant.created_at)) }
         td { (time(grant.matters_until)) }
-        td { (staff.form(&here, &html! { button.danger type="submit" name="end" value=(grant.id) { "End" } })) }
+        td { (staff.form(&here, &html! { .actions {
+            button.danger type="submit" name="end" value=(grant.id) { "End" }
+            button.danger type="submit" name="stop" value=(grant.id) { "End and stop jobs" }
+        } })) }
     });
     let suspended_rows = suspensions.iter().map(|each| html! {
         td { (name(&each.username)) }
@@ -98,6 +101,7 @@ async fn page(
                     "suspend" => { "The user is suspended. Grants ended: " (ended) "." },
                     _ => { "Grants ended: " (ended) "." },
                 }
+                @if query.has("jobs") { " Clusters that run gatepass-node are told to stop the jobs." }
             }
         }
         section #grants {
@@ -118,10 +122,19 @@ async fn page(
             (staff.form(&here, &html! { .filters {
                 (field("username", "User name", typed))
                 (field("reason", "Reason", typed))
+                label.check { input type="checkbox" name="stop_jobs" checked[typed.has("stop_jobs")]; "Also stop their grants' jobs" }
                 button.danger type="submit" name="action" value="suspend" { "Suspend" }
                 button.danger type="submit" name="action" value="end_all" { "End all grants" }
             } }))
             (table("Suspended users", &["User", "Suspended", "Reason", "Action"], suspended_rows, "Nobody is suspended."))
+        }
+        section #jobs {
+            h2 { "Stop an earlier grant's jobs" }
+            p.quiet { "On clusters that run gatepass-node, this cancels a grant's jobs and ends the processes that it left. The ledger has each grant's id." }
+            (staff.form(&here, &html! { .filters {
+                (Field { name: "stop", label: "Grant id", value: typed.get("stop"), required: true, ..Field::default() })
+                button.danger type="submit" { "Stop its jobs" }
+            } }))
         }
     }))
 }

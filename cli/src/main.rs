@@ -7,7 +7,6 @@ mod dev;
 mod doctor;
 mod import;
 mod keys;
-mod output;
 mod seal;
 mod serve;
 mod setup;
@@ -18,8 +17,8 @@ use anyhow::{Context, Result};
 use clap::{Parser, Subcommand};
 use config::Config;
 use gatepass_model::text;
+use gatepass_output::{self as output, Output};
 use mimalloc::MiMalloc;
-use output::Output;
 use tokio::runtime::Builder;
 use zeroizing_alloc::ZeroAlloc;
 

@@ -23,7 +23,7 @@ GRANT UPDATE (username, entry_id) ON suspensions TO gatepass_transactions;
 GRANT SELECT, INSERT, UPDATE (last_ledger_id) ON user_names TO gatepass_transactions;
 GRANT UPDATE (revoked_at, logged) ON ssh_certificates TO gatepass_transactions;
 GRANT SELECT, INSERT, UPDATE, DELETE
-    ON transactions, attempts, grants, access_tokens, tallies, findings, sign_in_networks, marks
-    TO gatepass_transactions;
+    ON transactions, attempts, grants, access_tokens, tallies, findings, sign_in_networks, marks,
+    user_notices TO gatepass_transactions;
 
 COMMIT;

@@ -15,7 +15,7 @@ use gatepass_pages::{
 use gatepass_proto::{
     Fault, Reason,
     transactions::{
-        EndOwnGrantRequest, LeaveAccountRequest, ViewAccountRequest, ViewAccountResponse,
+        EndOwnGrantRequest, Grant, LeaveAccountRequest, ViewAccountRequest, ViewAccountResponse,
         open_request::Sender,
     },
 };
@@ -61,11 +61,15 @@ pub async fn submit(State(edge): Shared, headers: HeaderMap, Posted(form): Poste
                 "You are no longer signed in, so nothing was changed.",
             ));
         }
-        if form.has("end") {
+        if let Some(button) = ["end", "stop"].into_iter().find(|button| form.has(button)) {
+            let (grant_id, stop_jobs) = (form.get(button).to_owned(), button == "stop");
             edge.access()
-                .end_own_grant(EndOwnGrantRequest { session, grant_id: form.get("end").to_owned() })
+                .end_own_grant(EndOwnGrantRequest { session, grant_id, stop_jobs })
                 .await?;
-            return Ok(see_other(&format!("{url}?ended=1")));
+            return Ok(see_other(&format!(
+                "{url}?ended=1{}",
+                if stop_jobs { "&jobs=1" } else { "" }
+            )));
         }
         edge.access().leave_account(LeaveAccountRequest { session }).await?;
         let page = edge.site.card(
@@ -83,13 +87,33 @@ fn page(edge: &Edge, account: &ViewAccountResponse, session: &str, query: &Field
         id.parse().ok().map(|id| clusters.name_of(&id).unwrap_or(&edge.site.name).to_owned())
     };
     let form = |content: Markup| html! { form method="post" action=[edge.account_url()] { (hidden("csrf", &csrf(session))) (content) } };
+    let with_node: Vec<_> =
+        clusters.keys().filter(|id| clusters.has_node(id)).filter_map(|id| name_of(id)).collect();
+    let reaches_a_node = |grant: &Grant| {
+        let scope = grant.scope.clone().map(Scope::from).unwrap_or_default();
+        scope.clusters_by(CredentialKind::Ssh).any(|id| clusters.has_node(id))
+    };
+    // With a filter, a standing grant may be missing from the list, and would look like an earlier one.
+    let is_filtered = ["cluster", "kind"].iter().any(|field| !query.get(field).is_empty());
     let grants = account.grants.iter().map(|grant| html! {
         td { (name(&grant.gateway_name)) }
         td { @if let Some(scope) = grant.scope.clone().map(Scope::from) { (scope.in_words(|id| clusters.name_of(id))) } }
         td { (time(grant.created_at)) }
         td { (time(grant.matters_until)) }
-        td { (form(html! { button.danger type="submit" name="end" value=(grant.id) { "End access" } })) }
+        td { (form(html! { .actions {
+            button.danger type="submit" name="end" value=(grant.id) { "End access" }
+            @if reaches_a_node(grant) { button.danger type="submit" name="stop" value=(grant.id) { "End and stop its jobs" } }
+        } })) }
     });
+    let approvals = account
+        .approvals
+        .iter()
+        .filter(|entry| account.grants.iter().all(|grant| grant.id != entry.grant_id));
+    let earlier: Vec<_> = approvals.map(|entry| html! {
+        td { (name(&entry.gateway_name)) }
+        td { (time(entry.at)) }
+        td { (form(html! { button.danger type="submit" name="stop" value=(entry.grant_id) { "Stop its jobs" } })) }
+    }).collect();
     let certificates = account.certificates.iter().map(|entry| {
         html! {
             td { (name(&entry.gateway_name)) }
@@ -109,15 +133,25 @@ fn page(edge: &Edge, account: &ViewAccountResponse, session: &str, query: &Field
     let sign_out = form(html! { (name(&account.username)) button type="submit" { "Sign out" } });
     edge.site.wide("Your certificates", &sign_out, &html! {
         h1 { "Your certificates" }
-        @if query.has("ended") { p.notice.good role="status" { "That access has ended." } }
+        @if query.has("ended") { p.notice.good role="status" { "That access has ended." @if query.has("jobs") { " The clusters are told to stop its jobs." } } }
         @if !clusters.is_empty() { (filters(edge, query)) }
         section #grants {
             h2 { "Gateways and computers with access" }
             p.quiet {
                 "Ending access stops renewal and revokes its SSH certificates. "
-                "An X.509 certificate or a Slurm token that it already has works until it expires."
+                "An X.509 certificate or a Slurm token that it already has works until it expires. "
+                @if with_node.is_empty() { "Its open connections and its jobs go on." } @else {
+                    "On " (name(&with_node.join(", "))) " it also closes its connections, and you can stop the jobs that it started by SSH."
+                }
             }
             (table("Gateways and computers with access", &["Gateway or computer", "Access", "Approved", "Until", "Action"], grants, "No gateway has standing access."))
+        }
+        @if !with_node.is_empty() && !earlier.is_empty() && !is_filtered {
+            section #earlier {
+                h2 { "Earlier access" }
+                p.quiet { "These have ended, but jobs that they started may still be running." }
+                (table("Earlier access", &["Gateway or computer", "Approved", "Action"], earlier.into_iter(), ""))
+            }
         }
         section #certificates {
             h2 { "Issued in your name" }

@@ -75,12 +75,18 @@ async fn apply(staff: &Staff, key: &str, form: &Fields) -> Result<String, Fault>
             return Ok(client.reset_secret(staff.request(request)).await?.into_inner().secret);
         }
         action => {
+            // Revoking again changes nothing, so that is how a revoked gateway's jobs are stopped.
+            let (action, stop_jobs) = match action {
+                "stop_jobs" => ("revoke", true),
+                action => (action, false),
+            };
             let decision = Decision::from(action.parse::<gateway::Decision>()?).into();
             client
                 .decide(staff.request(DecideRequest {
                     consumer_key,
                     decision,
                     reason: form.get("reason").to_owned(),
+                    stop_jobs,
                 }))
                 .await?;
         }
@@ -129,7 +135,7 @@ async fn page(
                 Ok(recent) => (ledger::entries(app, &recent.get_ref().entries)),
                 Err(fault) => (notice(Some(fault), &[])),
             }
-            p { a href=(app.link("/ledger", &[("gateway", key)])) { "All of its ledger" } " · " a href=(app.link("/users", &[("gateway", key)])) { "Its grants" } }
+            p { a href=(app.link("/ledger", &[("gateway", key)])) { "All of its ledger" } " · " a href=(app.link("/users", &[("gateway", key)])) { "Its grants" } " · " a href=(app.link("/ledger", &[("gateway", key), ("kind", "granted")])) { "All who have approved it" } }
         }
         section #history { h2 { "History" } (table("History", &["When", "Who", "What", "Note"], history, "Staff have done nothing to it yet.")) }
         section #settings { h2 { "Settings" } (staff.form(&here, &settings::fields(&gateway, typed, fault))) }

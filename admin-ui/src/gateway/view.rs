@@ -48,6 +48,11 @@ pub fn decisions(staff: &Staff, gateway: &GatewayProfile, action: &str) -> Marku
             // Not an `input`, in which Enter would approve while a rejection is being typed.
             .field { label { "Reason (optional; mailed to the operator)" textarea name="reason" rows="1" {} } }
             @for (value, label, class) in choices { button class=(class) type="submit" name="action" value=(value) { (label) } }
+            @match gateway.status {
+                GatewayStatus::Approved => button.danger type="submit" name="action" value="stop_jobs" { "Revoke and stop its jobs" },
+                GatewayStatus::Revoked => button.danger type="submit" name="action" value="stop_jobs" { "Stop its jobs" },
+                _ => {}
+            }
         }
     })
 }
@@ -58,6 +63,9 @@ pub fn done(query: &Fields) -> Markup {
         "approve" => "The gateway is approved.",
         "reject" => "The registration is rejected.",
         "revoke" => "The gateway is revoked. Its next request will be refused.",
+        "stop_jobs" => {
+            "The gateway is revoked, and clusters that run gatepass-node are told to stop its jobs."
+        }
         "reinstate" => "The gateway is reinstated.",
         "edit" => "The settings are saved.",
         "rotate" => "The key is replaced.",

@@ -21,7 +21,7 @@ use gatepass_proto::{
 use gatepass_rpc::Channel;
 use serde_json::{Value, json};
 
-use super::{Admin, settings};
+use super::{Admin, past_grants, settings, user::Jobs};
 use crate::output::{self, time};
 
 #[derive(Subcommand)]
@@ -66,7 +66,14 @@ pub enum Command {
     /// Reject a pending gateway
     Reject(DecisionArguments),
     /// Stop an approved gateway at once, and wait until its grants have ended
-    Revoke(DecisionArguments),
+    Revoke {
+        #[command(flatten)]
+        arguments: DecisionArguments,
+        #[command(flatten)]
+        jobs: Jobs,
+    },
+    /// List each grant that a gateway has had, with its user and its times
+    Grants(past_grants::Arguments),
     /// Approve a revoked gateway again
     Reinstate(DecisionArguments),
     /// Replace a gateway's key
@@ -132,6 +139,7 @@ impl Admin {
                     .await;
             }
             Command::Show { key } => return self.show_gateway(key).await,
+            Command::Grants(arguments) => return self.list_past_grants(arguments).await,
             Command::Secret { key, remove } => {
                 let secret = client
                     .reset_secret(ResetSecretRequest { consumer_key: key.clone(), remove })
@@ -156,14 +164,18 @@ impl Admin {
                     .into_inner()
                     .gateway
             }
-            Command::Approve(arguments) => self.decide(Decision::Approve, arguments).await?,
-            Command::Reject(arguments) => self.decide(Decision::Reject, arguments).await?,
-            Command::Revoke(arguments) => {
-                let gateway = self.decide(Decision::Revoke, arguments).await?;
+            Command::Approve(arguments) => self.decide(Decision::Approve, arguments, None).await?,
+            Command::Reject(arguments) => self.decide(Decision::Reject, arguments, None).await?,
+            Command::Revoke { arguments, jobs } => {
+                let gateway = self.decide(Decision::Revoke, arguments, Some(jobs)).await?;
                 self.print_gateway(&record(gateway.clone())?)?;
-                return self.follow_revocation(gateway.unwrap_or_default().consumer_key).await;
+                return self
+                    .follow_revocation(gateway.unwrap_or_default().consumer_key, jobs)
+                    .await;
             }
-            Command::Reinstate(arguments) => self.decide(Decision::Reinstate, arguments).await?,
+            Command::Reinstate(arguments) => {
+                self.decide(Decision::Reinstate, arguments, None).await?
+            }
             Command::RotateKey { key, public_key, overlap } => {
                 let request = RotateKeyRequest {
                     consumer_key: key,
@@ -196,11 +208,13 @@ impl Admin {
         &self,
         decision: Decision,
         DecisionArguments { key, reason }: DecisionArguments,
+        jobs: Option<Jobs>,
     ) -> Result<Option<Gateway>> {
         let request = DecideRequest {
             consumer_key: key,
             decision: decision.into(),
             reason: reason.unwrap_or_default(),
+            stop_jobs: jobs.is_some_and(|jobs| jobs.stop_jobs),
         };
         Ok(self.gateways().decide(request).await?.into_inner().gateway)
     }

@@ -4,6 +4,7 @@ pub mod alert;
 pub mod gateway;
 pub mod ledger;
 pub mod password;
+mod past_grants;
 mod revocation;
 mod settings;
 pub mod staff;

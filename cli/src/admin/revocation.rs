@@ -16,7 +16,10 @@ use gatepass_proto::{
 };
 use serde_json::json;
 
-use super::Admin;
+use super::{
+    Admin,
+    user::{Jobs, NODES_TOLD},
+};
 use crate::output::Progress;
 
 /// For how long the services may fail to say how far they have got.
@@ -28,7 +31,11 @@ impl Admin {
         request: RevokeCertificate,
         reason: String,
     ) -> Result<()> {
-        let action = Some(UserAction { kind: Some(Kind::RevokeCertificate(request)), reason });
+        let action = Some(UserAction {
+            kind: Some(Kind::RevokeCertificate(request)),
+            reason,
+            stop_jobs: false,
+        });
         let mut registry = UserAdminServiceClient::new(self.registry.clone());
         let grant = non_empty(
             registry.act_on_user(ActOnUserRequest { action }).await?.into_inner().grant_id,
@@ -43,7 +50,7 @@ impl Admin {
     }
 
     /// The gateway is already revoked and the work goes on by itself, so losing sight of it is no failure.
-    pub(super) async fn follow_revocation(&self, consumer_key: String) -> Result<()> {
+    pub(super) async fn follow_revocation(&self, consumer_key: String, jobs: Jobs) -> Result<()> {
         let mut registry = UserAdminServiceClient::new(self.registry.clone());
         let (request, mut progress) =
             (GetRevocationProgressRequest { consumer_key }, Progress::default());
@@ -58,6 +65,9 @@ impl Admin {
                     eprintln!(
                         "Its grants have ended, and their SSH certificates are revoked: done."
                     );
+                    if jobs.stop_jobs {
+                        eprintln!("{NODES_TOLD}");
+                    }
                     return Ok(());
                 }
                 Ok(news) => {

@@ -1,7 +1,7 @@
 //! `gatepass grant` and `gatepass user`.
 
 use anyhow::Result;
-use clap::Subcommand;
+use clap::{Args, Subcommand};
 use gatepass_model::{CredentialKind, Scope, text::non_empty};
 use gatepass_proto::{
     convert::or_empty,
@@ -15,6 +15,9 @@ use serde_json::json;
 
 use super::Admin;
 use crate::output::time;
+
+pub const NODES_TOLD: &str =
+    "The clusters' nodes are told to stop the jobs; check with `gatepass-node jobs`.";
 
 #[derive(Subcommand)]
 pub enum GrantCommand {
@@ -44,7 +47,16 @@ pub enum GrantCommand {
         /// Kept on the ledger
         #[arg(long)]
         reason: Option<String>,
+        #[command(flatten)]
+        jobs: Jobs,
     },
+}
+
+#[derive(Args, Clone, Copy, Default)]
+pub struct Jobs {
+    /// Also cancel its jobs and end the processes that it left, on clusters with gatepass-node. It works on grants that have already ended
+    #[arg(long)]
+    pub stop_jobs: bool,
 }
 
 #[derive(Subcommand)]
@@ -58,6 +70,8 @@ pub enum UserCommand {
         /// Kept on the ledger
         #[arg(long)]
         reason: Option<String>,
+        #[command(flatten)]
+        jobs: Jobs,
     },
     /// Let a suspended user sign in again
     Resume {
@@ -69,8 +83,8 @@ pub enum UserCommand {
 impl Admin {
     pub async fn grant(&self, command: GrantCommand) -> Result<()> {
         match command {
-            GrantCommand::End { id, user, reason } => {
-                self.act(id.map(Kind::EndGrant).or(user.map(Kind::EndGrantsOf)), reason).await
+            GrantCommand::End { id, user, reason, jobs } => {
+                self.act(id.map(Kind::EndGrant).or(user.map(Kind::EndGrantsOf)), reason, jobs).await
             }
             GrantCommand::List { user, gateway, cluster, kind } => {
                 let request = ListGrantsRequest {
@@ -110,10 +124,12 @@ impl Admin {
 
     pub async fn user(&self, command: UserCommand) -> Result<()> {
         match command {
-            UserCommand::Suspend { name, reason } => {
-                self.act(Some(Kind::Suspend(name)), reason).await
+            UserCommand::Suspend { name, reason, jobs } => {
+                self.act(Some(Kind::Suspend(name)), reason, jobs).await
             }
-            UserCommand::Resume { name } => self.act(Some(Kind::Resume(name)), None).await,
+            UserCommand::Resume { name } => {
+                self.act(Some(Kind::Resume(name)), None, Jobs::default()).await
+            }
             UserCommand::List => {
                 let found = LedgerServiceClient::new(self.transactions.clone())
                     .list_suspensions(ListSuspensionsRequest {})
@@ -128,7 +144,12 @@ impl Admin {
         }
     }
 
-    async fn act(&self, kind: Option<Kind>, reason: Option<String>) -> Result<()> {
+    async fn act(
+        &self,
+        kind: Option<Kind>,
+        reason: Option<String>,
+        Jobs { stop_jobs }: Jobs,
+    ) -> Result<()> {
         let news: fn(u32) -> String = match kind {
             Some(Kind::Suspend(_)) => {
                 |ended| format!("The user is suspended. Grants ended: {ended}.")
@@ -137,13 +158,14 @@ impl Admin {
             _ => |ended| format!("Grants ended: {ended}."),
         };
         let request = ActOnUserRequest {
-            action: Some(UserAction { kind, reason: reason.unwrap_or_default() }),
+            action: Some(UserAction { kind, reason: reason.unwrap_or_default(), stop_jobs }),
         };
         let ended = UserAdminServiceClient::new(self.registry.clone())
             .act_on_user(request)
             .await?
             .get_ref()
             .grants_ended;
-        self.output.done(&json!({ "grants_ended": ended }), &news(ended))
+        let news = if stop_jobs { format!("{} {NODES_TOLD}", news(ended)) } else { news(ended) };
+        self.output.done(&json!({ "grants_ended": ended }), &news)
     }
 }

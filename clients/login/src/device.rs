@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use gatepass_model::text;
+use gatepass_model::{site::https_url, text};
 use serde::Deserialize;
 
 use crate::site::{self, Site, Tokens};
@@ -23,7 +23,7 @@ pub async fn sign_in(site: &Site, request: &[(&str, &str)]) -> Result<Tokens> {
     let begun: Begun = site.read(site.endpoints.post("/device_authorization", request).await)?;
     eprintln!(
         "In a browser on any computer or phone, go to\n\n    {}\n\nand enter the code\n\n    {}\n",
-        site::https_url(&begun.verification_uri)?,
+        https_url(&begun.verification_uri)?,
         text::excerpt(&begun.user_code)
     );
     let deadline = Instant::now() + Duration::from_secs(begun.expires_in.into());

@@ -7,11 +7,14 @@ use gatepass_client::{
     Error,
     oauth2::{Endpoints, Reply},
 };
-use gatepass_model::{ClusterId, ConsumerKey, text};
+use gatepass_model::{
+    ClusterId, ConsumerKey,
+    site::{https_url, oauth2_urls},
+    text,
+};
 use gatepass_pkix::TrustSetting;
 use reqwest::{Certificate, StatusCode};
 use serde::{Deserialize, de::DeserializeOwned};
-use url::Url;
 
 use crate::{cluster::Listed, now, proxy::Proxy, unix_seconds};
 
@@ -81,7 +84,7 @@ impl Site {
     /// Finds the site at an address as the user has typed it.
     pub async fn discover(typed: &str, ca: Option<&str>) -> Result<(Self, Metadata)> {
         let mut failure = None;
-        for url in candidates(typed)? {
+        for url in oauth2_urls(typed)? {
             let site = Self::new(&url, ca)?;
             let reply = site.endpoints.get("/.well-known/openid-configuration", None).await;
             let metadata: Metadata = match site.read(reply) {
@@ -169,54 +172,5 @@ impl Site {
             ),
         };
         cause.context(format!("cannot reach {}{hint}", self.url))
-    }
-}
-
-pub fn https_url(text: &str) -> Result<Url> {
-    let url = Url::parse(text)
-        .ok()
-        .filter(|url| url.scheme() == "https" && !url.authority().contains('@'));
-    url.context("the site's address must be https, such as https://login.example.org")
-}
-
-/// People know a site by its name, by its `/oauth2` URL, or by a page that they have been on.
-fn candidates(typed: &str) -> Result<Vec<String>> {
-    let typed = text::trim(typed).trim_matches(['<', '>']);
-    let url = https_url(&if typed.contains("://") {
-        typed.to_owned()
-    } else {
-        format!("https://{typed}")
-    })?;
-    let (origin, path) = (url.origin().ascii_serialization(), url.path().trim_end_matches('/'));
-    let above: Vec<_> =
-        path.split('/').take_while(|part| !["oauth", "oauth2"].contains(part)).collect();
-    let mut urls = vec![format!("{origin}{}/oauth2", above.join("/")), format!("{origin}{path}")];
-    urls.dedup();
-    Ok(urls)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_site_is_found_by_any_of_its_addresses() {
-        for typed in [
-            "a.example",
-            " <https://a.example/> ",
-            "https://a.example/oauth",
-            "HTTPS://A.example/oauth2/account?x",
-        ] {
-            assert_eq!(candidates(typed).unwrap()[0], "https://a.example/oauth2", "{typed}");
-        }
-        assert_eq!(
-            candidates("a.example:8/id").unwrap(),
-            ["https://a.example:8/id/oauth2", "https://a.example:8/id"]
-        );
-        assert!(
-            ["http://a.example", "https://me:secret@a.example", ""]
-                .iter()
-                .all(|bad| candidates(bad).is_err())
-        );
     }
 }

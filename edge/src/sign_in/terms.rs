@@ -1,7 +1,7 @@
 //! What the user is asked to approve, in words.
 
 use gatepass_model::{
-    Action, ClusterId, CredentialKind, Permission, SshTerms, Terms,
+    Action, ClusterId, CredentialKind, Permission, Scope, SshTerms, Terms,
     request::{ApprovalRequest, Authorization},
     time::in_words,
 };
@@ -45,6 +45,35 @@ pub fn show(edge: &Edge, ApprovalRequest { purpose, terms, .. }: &ApprovalReques
         }
         @if can_be_ended {
             p.quiet { "You can end its access at any time on " (link(edge.account_url().as_deref(), "your certificates page")) "." }
+        }
+        (what_ending_leaves(edge, scope, &terms))
+    }
+}
+
+fn what_ending_leaves(edge: &Edge, scope: &Scope, terms: &Terms) -> Markup {
+    let by_ssh = || scope.clusters_by(CredentialKind::Ssh);
+    let (with_node, without): (Vec<_>, Vec<_>) =
+        by_ssh().partition(|id| edge.features.clusters.has_node(id));
+    let on = |ids: &[&ClusterId]| {
+        let names: Vec<_> = ids
+            .iter()
+            .map(|id| edge.features.clusters.name_of(id).unwrap_or(&edge.site.name))
+            .collect();
+        html! { @if ids.len() < by_ssh().count() { " on " (name(&names.join(", "))) } }
+    };
+    let has_shell = by_ssh().any(|id| terms.ssh(id).is_some_and(|ssh| ssh.force_command.is_none()));
+    let has_tokens = scope.clusters_by(CredentialKind::Slurm).next().is_some();
+    html! {
+        @if by_ssh().next().is_some() || has_tokens {
+            p.quiet #after-the-end {
+                @if !with_node.is_empty() { "Ending it closes its connections" (on(&with_node)) ", and you can then stop its jobs too. " }
+                @if !without.is_empty() { "Connections and jobs that it has started" (on(&without)) " go on after that. " }
+                @if has_shell {
+                    "Since it can run any command, it could leave itself a way back in"
+                    @if !with_node.is_empty() { ", or hide a job" } ". "
+                }
+                @if has_tokens { "Jobs that it starts with a Slurm token look like your own, and only you or staff can cancel them, in Slurm." }
+            }
         }
     }
 }

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, num::NonZeroU16, ops::Deref};
 
 use anyhow::{Context, Result, ensure};
 use gatepass_model::{
-    ClusterAccess, ClusterId, CredentialKind, Lifetime, LifetimeLimits, gateway::checks, text,
+    ClusterAccess, ClusterId, CredentialKind, Lifetime, LifetimeLimits, gateway::checks, node, text,
 };
 use serde::Deserialize;
 
@@ -27,6 +27,8 @@ pub struct Cluster {
     pub known_hosts: Option<ConfigPath>,
     /// The cluster, or the `HOST[:PORT]`, through which its hosts are reached.
     pub jump: Option<String>,
+    /// Where `gatepass-node` is on its nodes. Its certificates then start every command through that.
+    pub node: Option<String>,
     /// The DN of a group in the directory.
     pub require_group: Option<String>,
     /// Accounts that get no credential for it, beside `root`.
@@ -124,6 +126,10 @@ impl Clusters {
         self.get(id)?.require_group.as_deref()
     }
 
+    pub fn has_node(&self, id: &ClusterId) -> bool {
+        self.get(id).is_some_and(|cluster| cluster.node.is_some())
+    }
+
     fn check_jumps(&self, id: &ClusterId) -> Result<()> {
         let (mut route, mut last) = (vec![&**id], &self[id]);
         while let Some((id, next)) = self.jump_cluster(last) {
@@ -189,6 +195,14 @@ impl Cluster {
             );
             ensure!(self.ssh.is_some(), "`jump` needs `ssh`");
         }
+        if let Some(program) = &mut self.node {
+            *program = text::trim(program).to_owned();
+            ensure!(
+                node::is_plain_path(program),
+                "`node` must be the program's whole path, such as /usr/bin/gatepass-node, with no spaces or arguments"
+            );
+            ensure!(self.ssh.is_some(), "`node` needs `ssh`");
+        }
         self.refuse.extend(self.ssh.iter().flat_map(|ssh| ssh.refuse.clone()));
         if let Some(Slurm { url, default_minutes, max_minutes, .. }) = &mut self.slurm {
             ensure!(
@@ -248,6 +262,9 @@ mod tests {
                  b = { ssh.ca_key = 'k', hosts = ['b.example'], jump = 'a.example:22' }",
                 "circle: a to b to a",
             ),
+            ("a = { ssh.ca_key = 'k', node = 'gatepass-node' }", "whole path"),
+            ("a = { ssh.ca_key = 'k', node = '/bin/gatepass-node run' }", "whole path"),
+            ("a = { slurm.signing_keys = 's', node = '/bin/n' }", "`node` needs `ssh`"),
             ("a = { ssh.ca_key = 'k', require_group = 'a' }", "must be a DN"),
         ] {
             let error = read(clusters, Some("ca_key = 'k'")).unwrap_err();

@@ -20,6 +20,8 @@ labelled_enum! {
         SlurmIssued = "slurm_issued",
         /// A grant has lost a cluster, and the rest of it stands.
         GrantNarrowed = "grant_narrowed",
+        /// The clusters' nodes were told to stop a grant's jobs.
+        StopJobs = "stop_jobs",
     }
 }
 

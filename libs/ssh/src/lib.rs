@@ -1,8 +1,10 @@
-//! SSH public keys, in the forms that people have them, and the lists of hosts that have them.
+//! OpenSSH's formats: public keys as people have them, lists of hosts, revocation lists and signatures.
 
 pub mod cluster_list;
 pub mod known_hosts;
+pub mod krl;
 mod public_key;
+pub mod sshsig;
 mod user_key;
 
 use aws_lc_rs::digest::{SHA256, digest};

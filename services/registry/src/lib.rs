@@ -91,5 +91,8 @@ pub async fn prepare(config: &Config, services: &Services) -> Result<Component> 
         .with_periodic_task("ledger", second, relay.clone(), async |relay| {
             relay.send_actions(Duration::MAX).await
         })
+        .with_periodic_task("mail for users", second, relay.clone(), async |relay| {
+            relay.fetch_user_notices().await
+        })
         .with_periodic_task("alerts", second, relay, async |relay| relay.fetch_findings().await))
 }

@@ -10,7 +10,7 @@ use gatepass_proto::{
     },
     transactions::{
         ApplyUserActionRequest, GetEndingProgressRequest, GetEndingProgressResponse,
-        RecordStaffActionsRequest, TakeFindingsRequest, UserAction,
+        RecordStaffActionsRequest, TakeFindingsRequest, TakeUserNoticesRequest, UserAction,
         relay_service_client::RelayServiceClient, user_action::Kind,
     },
 };
@@ -19,7 +19,7 @@ use gatepass_store::ServiceError;
 
 use crate::{
     Actor, AlertAdmin, Context,
-    store::{History, log_staff_action},
+    store::{History, STOP_JOBS, log_staff_action},
 };
 
 /// For how long staff wait for transactions to answer.
@@ -41,7 +41,7 @@ impl Relay {
         let request =
             ApplyUserActionRequest { actor: actor.name().to_owned(), action: request.action };
         let applied = self.transactions.clone().apply_user_action(request).await?.into_inner();
-        if let Some(UserAction { kind: Some(kind), reason }) = &action {
+        if let Some(UserAction { kind: Some(kind), reason, stop_jobs }) = &action {
             let (verb, target) = match kind {
                 Kind::EndGrant(id) => ("grant ended", id),
                 Kind::EndGrantsOf(name) => ("user's grants ended", name),
@@ -52,6 +52,9 @@ impl Relay {
                 }
             };
             log_staff_action(actor, verb, target, reason);
+            if *stop_jobs {
+                log_staff_action(actor, STOP_JOBS, target, "");
+            }
         }
         Ok(ActOnUserResponse { grants_ended: applied.grants_ended, grant_id: applied.grant_id })
     }
@@ -100,6 +103,25 @@ impl Relay {
             let call = transactions.record_staff_actions(RecordStaffActionsRequest { actions });
             tokio::time::timeout(timeout, call).await.map_err(Fault::unavailable)??;
             History(database.writer()).mark_sent(ids).await?;
+        }
+    }
+
+    /// It takes no more than the outbox can send at once, so that mail for staff never waits long.
+    pub async fn fetch_user_notices(&self) -> Result<(), ServiceError> {
+        let (outbox, mut acknowledged_ids) = (&self.context.outbox, Vec::new());
+        loop {
+            let request = TakeUserNoticesRequest { acknowledged_ids, count: outbox.room().await? };
+            let notices =
+                self.transactions.clone().take_user_notices(request).await?.into_inner().notices;
+            if notices.is_empty() {
+                return Ok(());
+            }
+            let db = self.context.database.write_many().await?;
+            for notice in &notices {
+                outbox.post_to_user(&db, notice).await?;
+            }
+            db.commit().await?;
+            acknowledged_ids = notices.into_iter().map(|notice| notice.id).collect();
         }
     }
 

@@ -20,6 +20,9 @@ pub struct Config {
     /// Keys the hash under which failures are counted per user name, and ties access tokens to
     /// their grants. The same on every replica.
     pub name_key: Secret,
+    /// Users are mailed about each new grant, and not only about those that staff end.
+    #[serde(default)]
+    pub mail_new_grants: bool,
     #[serde(default)]
     pub limits: Limits,
 }

@@ -95,6 +95,7 @@ impl Replica {
                 context: context(),
                 guesses: guesses.clone(),
                 monitor: Arc::clone(&monitor),
+                mails_new_grants: false,
             },
             issuing: issuing(),
             access: Access { context: context(), nonces: nonces(), issuing: issuing() },
@@ -143,7 +144,9 @@ pub async fn prepare(
     let server = Server::new(Role::Transactions, services, &config.identity)?;
     let database = Database::open::<Migrator>(&config.database).await?;
     let (limits, name_key) = (config.limits.clone(), config.name_key()?);
-    let replica = Replica::new(&database, &Clock::system(), lifetimes, limits, name_key).await?;
+    let mut replica =
+        Replica::new(&database, &Clock::system(), lifetimes, limits, name_key).await?;
+    replica.sign_ins.mails_new_grants = config.mail_new_grants;
     let (sweeper, second) = (Arc::new(replica.sweeper), Duration::from_secs(1));
     Ok(server
         .service(FlowServiceServer::new(replica.flow))

@@ -17,7 +17,7 @@ use crate::{
     api::write_off,
     store::{
         AccessTokens, Attempts, Checkpoints, Grants, Guesses, Ledger, Mark, Marks, Monitor, Nonces,
-        Revocations, SshCertificates, Transactions,
+        Revocations, SshCertificates, Transactions, UserNotices,
     },
 };
 
@@ -60,6 +60,7 @@ impl Sweeper {
         SshCertificates(db).sweep(surely).await?;
         Grants(db).sweep(surely).await?;
         Revocations(db).sweep(surely).await?;
+        UserNotices(db).sweep(surely).await?;
         self.guesses.sweep(db, surely).await?;
         Monitor::sweep(db, surely).await?;
         if let Some(days) = limits.ledger_days {

@@ -9,6 +9,7 @@ use gatepass_proto::{
     transactions::Revocation,
 };
 use gatepass_server::Clock;
+use gatepass_ssh::sshsig;
 use serde_json::{Value, json};
 
 use super::Keys;
@@ -17,8 +18,6 @@ use crate::{
     signers::ssh,
 };
 
-/// With this, the signature can pass for nothing else that the key signs.
-const NAMESPACE: &str = "gatepass-revocations";
 /// A page ends once it has this many entries and certificates.
 const PAGE_SIZE: usize = 2000;
 
@@ -55,8 +54,9 @@ impl SignedLog {
         let mut page = self.revocations.with_fresh(|log| page_of(log, after))?;
         (page["cluster"], page["signed_at"]) = (json!(*access.cluster), json!(self.clock.now()));
         let line = format!("{page}\n");
-        let signature =
-            ssh::sign_message(&key, NAMESPACE, line.as_bytes()).await.map_err(cannot_sign)?;
+        let signature = ssh::sign_message(&key, sshsig::REVOCATIONS, line.as_bytes())
+            .await
+            .map_err(cannot_sign)?;
         Ok(pb::SignPageResponse { page: line + &signature })
     }
 }
@@ -64,16 +64,22 @@ impl SignedLog {
 fn page_of(log: &Log, after: i64) -> Value {
     let after = after.clamp(0, log.newest());
     let (mut entries, mut last, mut size) = (Vec::new(), after, 0);
-    for Revocation { number, grant_id, ends_grant, until, certificates } in log.after(after) {
+    for entry in log.after(after) {
+        let Revocation { number, grant_id, ends_grant, until, certificates, stops_jobs, gateway } =
+            entry;
         (last, size) = (number, size + 1 + certificates.len());
         // JSON's numbers are not exact at a serial's size.
         let certificates = certificates
             .iter()
             .map(|it| json!({ "serial": format!("{:X}", it.serial), "until": it.until }));
+        let gateway = gateway
+            .map(|it| json!({ "digest": hex::encode(it.digest), "last_entry": it.last_entry }));
         entries.push(json!({
             "number": number,
             "grant": non_empty(grant_id),
             "ended": ends_grant,
+            "stop_jobs": stops_jobs,
+            "gateway": gateway,
             "until": until,
             "certificates": certificates.collect::<Value>(),
         }));

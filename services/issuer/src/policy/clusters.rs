@@ -28,6 +28,8 @@ pub(crate) struct ClusterCredential {
     pub not_after: Option<i64>,
     /// It is set for an SSH certificate.
     pub ssh: Option<(UserKey, SshTerms)>,
+    /// The program through which an SSH certificate must start its commands.
+    pub node: Option<String>,
 }
 
 impl Request for &ClusterRequest {
@@ -71,7 +73,8 @@ impl Request for &ClusterRequest {
         // What cannot be revoked must not outlive even a grant that does not renew.
         let not_after =
             approval.renewal_end.or((!self.kind.is_revocable()).then_some(grant.expires_at));
-        Ok(ClusterCredential { ssh: ssh.transpose()?, access, lifetime, not_after })
+        let node = cluster.node.clone();
+        Ok(ClusterCredential { ssh: ssh.transpose()?, node, access, lifetime, not_after })
     }
 }
 

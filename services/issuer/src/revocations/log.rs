@@ -108,6 +108,7 @@ impl Entry {
         if GrantKey::parse(&message.grant_id).is_none() {
             (message.grant_id, message.ends_grant) = (String::new(), false);
         }
+        message.gateway.take_if(|gateway| gateway.digest.len() != 32);
         let number = std::mem::take(&mut message.number);
         Self { number, content: message.encode_to_vec().into() }
     }
@@ -141,7 +142,7 @@ mod tests {
             grant_id: hex::encode([grant; 16]),
             ends_grant: true,
             until: grant.into(),
-            certificates: Vec::new(),
+            ..Revocation::default()
         };
         let mut log = Log::default();
         log.extend(entries.iter().map(entry).collect()).unwrap();

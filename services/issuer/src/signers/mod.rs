@@ -90,6 +90,7 @@ impl Recorded {
             lifetime,
             not_after: None,
             ssh,
+            node: None,
         };
         let entry =
             RecordCredentialResponse { entry_id: 42, serial: 7, not_before: 10, not_after: 20 };

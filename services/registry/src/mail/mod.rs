@@ -1,16 +1,19 @@
 //! The outbox. A message is committed with the change that it reports, and sent afterwards.
 
+mod for_users;
 mod letter;
 mod mailer;
 mod notice;
 
 use gatepass_database::{Database, DbTransaction, insert};
 use gatepass_model::time::{DAY, HOUR, MINUTE};
+use gatepass_proto::transactions::UserNotice;
 use gatepass_secrets::token;
 use gatepass_server::Clock;
 use gatepass_store::ServiceError;
 use gatepass_telemetry::metrics;
 use letter::{ActiveModel, Column, Entity, Model};
+use lettre::Address;
 pub use mailer::{MailConfig, Mailer};
 pub(crate) use notice::Notice;
 use sea_orm::{
@@ -19,6 +22,7 @@ use sea_orm::{
     entity::prelude::*,
 };
 
+const AT_ONCE: u32 = 50;
 /// For how long a replica has a message to itself. Longer than sending can take.
 const LEASE: i64 = MINUTE;
 /// While the server is away, a message is tried again after a tenth of its age, within these.
@@ -36,20 +40,47 @@ pub struct Outbox {
 impl Outbox {
     pub(crate) async fn post(&self, db: &DbTransaction, notice: Notice<'_>) -> Result<(), DbErr> {
         let Some(mailer) = &self.mailer else { return Ok(()) };
-        let (subject, body) = notice.text();
         for recipient in notice.recipients(mailer.staff()) {
-            let row = ActiveModel {
-                id: NotSet,
-                message_id: Set(token::id()),
-                recipient: Set(recipient),
-                subject: Set(subject.clone()),
-                body: Set(body.clone()),
-                created_at: Set(self.clock.now()),
-                due_at: Set(0),
-            };
-            insert(db, row).await?;
+            self.add(db, token::id(), recipient, notice.text()).await?;
         }
         Ok(())
+    }
+
+    pub(crate) async fn post_to_user(
+        &self,
+        db: &DbTransaction,
+        notice: &UserNotice,
+    ) -> Result<(), DbErr> {
+        // An address that cannot be used would be tried for a week.
+        let is_sendable = self.mailer.is_some() && notice.email.parse::<Address>().is_ok();
+        let Some(text) = for_users::text(notice).filter(|_| is_sendable) else { return Ok(()) };
+        self.add(db, notice.id.clone(), notice.email.clone(), text).await
+    }
+
+    /// How many more messages the next round of sending could take.
+    pub(crate) async fn room(&self) -> Result<u32, DbErr> {
+        let due = Entity::find().filter(Column::DueAt.lte(self.clock.now()));
+        let count = due.count(self.database.reader()).await?;
+        Ok(AT_ONCE.saturating_sub(count.try_into().unwrap_or(u32::MAX)))
+    }
+
+    async fn add(
+        &self,
+        db: &DbTransaction,
+        message_id: String,
+        recipient: String,
+        (subject, body): (String, String),
+    ) -> Result<(), DbErr> {
+        let row = ActiveModel {
+            id: NotSet,
+            message_id: Set(message_id),
+            recipient: Set(recipient),
+            subject: Set(subject),
+            body: Set(body),
+            created_at: Set(self.clock.now()),
+            due_at: Set(0),
+        };
+        insert(db, row).await
     }
 
     /// Sends what is due. Any number of replicas may do so at once.
@@ -57,7 +88,7 @@ impl Outbox {
         let Some(mailer) = &self.mailer else { return Ok(()) };
         let due =
             Entity::find().filter(Column::DueAt.lte(self.clock.now())).order_by_asc(Column::Id);
-        for letter in due.limit(50).all(self.database.reader()).await? {
+        for letter in due.limit(u64::from(AT_ONCE)).all(self.database.reader()).await? {
             if self.postpone(&letter, Column::DueAt.eq(letter.due_at), LEASE).await? {
                 self.send(mailer, &letter).await?;
             }

@@ -73,8 +73,12 @@ impl Notice<'_> {
                 ("key changed", format!("{note}\n\nIf you did not ask for this, tell us at once."))
             }
         };
-        // A mail reader would decode `=?…?=` in a subject into other text.
-        let subject = format!("Gateway {event}: {}", name.replace("=?", "= ?"));
+        let subject = subject(&format!("Gateway {event}"), name);
         (subject, format!("{news}\n\nGateway: {name}\nConsumer key: {consumer_key}\n"))
     }
+}
+
+pub(super) fn subject(event: &str, name: &str) -> String {
+    // A mail reader would decode `=?…?=` in a subject into other text.
+    format!("{event}: {}", name.replace("=?", "= ?"))
 }

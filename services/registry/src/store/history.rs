@@ -10,6 +10,9 @@ use sea_orm::{ActiveValue::NotSet, QueryOrder, QuerySelect, entity::prelude::*};
 
 use super::StoredGateway;
 
+/// The action of stopping a revoked gateway's jobs.
+pub const STOP_JOBS: &str = "ordered its jobs stopped";
+
 /// An authenticated member of staff.
 #[derive(Clone, Debug)]
 pub struct Actor(String);
@@ -101,8 +104,18 @@ impl From<Model> for Action {
     fn from(
         Model { relay_id, at, actor, consumer_key, gateway_name, action, note, .. }: Model,
     ) -> Self {
-        let ends_grants = action == Decision::Revoke.past_tense();
+        let stops_jobs = action == STOP_JOBS;
+        let ends_grants = stops_jobs || action == Decision::Revoke.past_tense();
         let detail = if note.is_empty() { action } else { format!("{action}: {note}") };
-        Self { id: or_empty(relay_id), at, actor, consumer_key, gateway_name, detail, ends_grants }
+        Self {
+            id: or_empty(relay_id),
+            at,
+            actor,
+            consumer_key,
+            gateway_name,
+            detail,
+            ends_grants,
+            stops_jobs,
+        }
     }
 }

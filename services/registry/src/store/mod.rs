@@ -9,5 +9,5 @@ mod staff;
 
 pub use alerts::Alerts;
 pub use gateways::{Gateways, PreviousKey, StoredGateway};
-pub use history::{Actor, History, log_staff_action};
+pub use history::{Actor, History, STOP_JOBS, log_staff_action};
 pub use staff::{Sessions, Staff, StaffGuesses};

@@ -18,7 +18,7 @@ fn deciding(consumer_key: &str, decision: Decision) -> DecideRequest {
     DecideRequest {
         consumer_key: consumer_key.into(),
         decision: decision.into(),
-        reason: String::new(),
+        ..DecideRequest::default()
     }
 }
 

@@ -2,7 +2,7 @@
 
 use gatepass_model::{
     CredentialFilter, CredentialKind, client::AuthenticatedClient, grant::GrantError,
-    oauth2::TokenSecret, paging::Page,
+    ledger::EntryKind, oauth2::TokenSecret, paging::Page,
 };
 use gatepass_proto::{
     Fault, Reason,
@@ -13,6 +13,7 @@ use gatepass_proto::{
 use super::{Issuing, Reply};
 use crate::{
     Context,
+    revocation::jobs::Stopping,
     store::{
         AccessTokens, Ending, Grants, Ledger, Lookup, Nonces, Person, Search, Suspensions,
         Transactions, UserNames, Which,
@@ -49,8 +50,10 @@ impl Access {
             self.nonces.spend_assertion(&client).await?.commit(Ok(())).await?;
             Which::Gateway(&client.consumer_key)
         };
-        let ending = Ending { which: &[named, theirs], actor: None, why: "the gateway gave it up" };
-        self.context.ender().end(ending).await?;
+        self.context
+            .ender()
+            .end(Ending::new(&[named, theirs], None, "the gateway gave it up"))
+            .await?;
         Ok(pb::RevokeResponse {})
     }
 
@@ -72,12 +75,16 @@ impl Access {
         };
         let (theirs, page) =
             (UserNames(db).tenures(&owner).await?, Page::new(0, &request.page_token)?);
-        let page = Ledger(db).search_within(theirs, issued, &page).await?;
+        let page = Ledger(db).search_within(theirs.clone(), issued, &page).await?;
+        let granted = Search { kinds: vec![EntryKind::Granted], ..Search::default() };
+        let approvals =
+            Ledger(db).search_within(theirs, granted, &Page::new(0, "")?).await?.entries;
         Ok(pb::ViewAccountResponse {
             username: owner.name.into(),
             grants: grants.into_iter().map(Into::into).collect(),
             certificates: page.entries,
             next_page_token: page.next_page_token,
+            approvals,
         })
     }
 
@@ -88,10 +95,11 @@ impl Access {
         let owner = self.owner(&request.session).await?;
         if let Ok(id) = request.grant_id.parse() {
             let which = &[Which::Id(&id), Which::Owner(&owner)];
-            self.context
-                .ender()
-                .end(Ending { which, actor: None, why: "the user ended it" })
-                .await?;
+            self.context.ender().end(Ending::new(which, None, "the user ended it")).await?;
+            if request.stop_jobs {
+                let owner = Some(UserNames(self.context.database.reader()).tenures(&owner).await?);
+                Stopping { grant: Some(id), owner, actor: None }.stop(&self.context).await?;
+            }
         }
         Ok(pb::EndOwnGrantResponse {})
     }

@@ -18,11 +18,14 @@ use super::{
 };
 use crate::{
     Context,
-    store::{Grants, Ledger, Monitor, Revocations, RevokedGateways, Which},
+    store::{
+        Grants, Ledger, Monitor, Revocations, RevokedGateway, RevokedGateways, UserNotices, Which,
+    },
 };
 
 /// Seconds by which an action's time may differ from ours, and be kept.
 const MAX_DELAY: u64 = 20;
+const MAX_NOTICES: u32 = 100;
 
 pub struct Relay {
     pub(crate) context: Context,
@@ -34,6 +37,7 @@ gatepass_rpc::serve!(RelayService for Relay {
     apply_user_action: ApplyUserActionRequest -> ApplyUserActionResponse,
     get_ending_progress: GetEndingProgressRequest -> GetEndingProgressResponse,
     take_findings: TakeFindingsRequest -> TakeFindingsResponse,
+    take_user_notices: TakeUserNoticesRequest -> TakeUserNoticesResponse,
 });
 
 impl Relay {
@@ -59,7 +63,8 @@ impl Relay {
             if Ledger(&db).append_once(&action.id, entry).await?
                 && let Some(key) = key.filter(|_| action.ends_grants)
             {
-                RevokedGateways(&db).add(&key, &action.actor).await?;
+                let gateway = RevokedGateway { actor: action.actor, stops_jobs: action.stops_jobs };
+                RevokedGateways(&db).add(&key, gateway).await?;
                 revoked.push(key);
             }
         }
@@ -75,9 +80,10 @@ impl Relay {
         &self,
         request: pb::ApplyUserActionRequest,
     ) -> Reply<pb::ApplyUserActionResponse> {
-        let pb::UserAction { kind, reason } = required("action", request.action)?;
+        let pb::UserAction { kind, reason, stop_jobs } = required("action", request.action)?;
         let reason = text::line("reason", "The reason", &reason, 500)?;
-        let action = UserAction { context: &self.context, actor: &request.actor, reason };
+        let action =
+            UserAction { context: &self.context, actor: &request.actor, reason, stop_jobs };
         action.apply(required("action", kind)?).await
     }
 
@@ -87,7 +93,7 @@ impl Relay {
     ) -> Reply<pb::GetEndingProgressResponse> {
         let (gateway, db): (ConsumerKey, _) =
             (request.consumer_key.parse()?, self.context.database.reader());
-        if RevokedGateways(db).actor(&gateway).await?.is_none() {
+        if RevokedGateways(db).get(&gateway).await?.is_none() {
             if Revocations(db).is_behind().await? {
                 self.context.list.update().await?;
             }
@@ -106,5 +112,24 @@ impl Relay {
         Ok(pb::TakeFindingsResponse {
             findings: self.monitor.take_findings(request.acknowledged_ids).await?,
         })
+    }
+
+    pub async fn take_user_notices(
+        &self,
+        pb::TakeUserNoticesRequest { acknowledged_ids, count }: pb::TakeUserNoticesRequest,
+    ) -> Reply<pb::TakeUserNoticesResponse> {
+        let (database, now) = (&self.context.database, self.context.clock.now());
+        if !acknowledged_ids.is_empty() {
+            UserNotices(database.writer()).remove(acknowledged_ids).await?;
+        }
+        let held = RevokedGateways(database.by_key()).list().await?;
+        let ids = UserNotices(database.reader()).due(count.min(MAX_NOTICES), &held, now).await?;
+        if ids.is_empty() {
+            return Ok(pb::TakeUserNoticesResponse::default());
+        }
+        let db = database.write_many().await?;
+        let notices = UserNotices(&db).lease(ids, now).await?;
+        db.commit().await?;
+        Ok(pb::TakeUserNoticesResponse { notices })
     }
 }

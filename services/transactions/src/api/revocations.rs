@@ -54,7 +54,8 @@ impl RevocationLog {
         let ended = entries.iter().filter(|entry| entry.ends_grant);
         let ids: Vec<GrantId> = ended.flat_map(|entry| entry.grant_id.parse()).collect();
         let why = "it had been ended before, and the database had lost that";
-        let ending = Ending { which: &[Which::AnyOf(&ids)], actor: None, why };
+        let which = &[Which::AnyOf(&ids)];
+        let ending = Ending::new(which, None, why);
         let grants_ended = self.0.ender().end(ending).await?.try_into().unwrap_or(u32::MAX);
 
         let db = self.0.database.write_many().await?;
@@ -77,8 +78,7 @@ impl RevocationLog {
             return Ok(pb::EndAnyGrantsResponse { grants_ended: 0, is_done: true });
         };
         let which = &[Which::Gateway(&client)];
-        let (ending, mut total) =
-            (Ending { which, actor: None, why: "the sealing keys had leaked" }, 0);
+        let (ending, mut total) = (Ending::new(which, None, "the sealing keys had leaked"), 0);
         for _ in 0..BATCHES_PER_CALL {
             let (count, is_last) = self.0.ender().end_batch(ending).await?;
             total += count;

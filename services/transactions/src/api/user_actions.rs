@@ -17,9 +17,10 @@ use gatepass_proto::{
 use super::Reply;
 use crate::{
     Context,
+    revocation::jobs::Stopping,
     store::{
-        Ending, Grants, Ledger, Person, Revocations, SshCertificates, Suspensions, Transactions,
-        UserNames, Which,
+        Ending, Grants, Ledger, Person, Revocations, SshCertificates, Suspensions, Tenure,
+        Transactions, UserNames, Which,
     },
 };
 
@@ -30,20 +31,27 @@ pub struct UserAction<'a> {
     pub context: &'a Context,
     pub actor: &'a str,
     pub reason: String,
+    pub stop_jobs: bool,
 }
 
 impl UserAction<'_> {
     pub async fn apply(&self, kind: Kind) -> Reply<ApplyUserActionResponse> {
-        let why = format!("staff ended it{}", self.note());
         let ended = match kind {
-            Kind::EndGrant(id) => match id.parse() {
-                Ok(id) if self.end(Which::Id(&id), &why).await? == 1 => 1,
-                _ => return Err(not_found("No standing grant has that id.")),
-            },
+            Kind::EndGrant(id) => self.end_grant(&id).await?,
             Kind::EndGrantsOf(name) => {
-                self.end(Which::User(&self.person(&name).await?), &why).await?
+                let person = self.person(&name).await?;
+                let ended = self.end(Which::User(&person)).await?;
+                self.stop_jobs_of(&person).await.map(|()| ended)?
             }
-            Kind::Suspend(name) => self.suspend(&self.person(&name).await?).await?,
+            Kind::Suspend(name) => {
+                let person = self.person(&name).await?;
+                let ended = self.suspend(&person).await?;
+                self.stop_jobs_of(&person).await.map(|()| ended)?
+            }
+            Kind::Resume(_) | Kind::RevokeCertificate(_) if self.stop_jobs => {
+                let rule = "Jobs can be stopped only by an action that ends grants.";
+                return Err(Fault::invalid("stop_jobs", rule).into());
+            }
             Kind::Resume(name) => self.resume(&self.person(&name).await?).await.map(|()| 0)?,
             Kind::RevokeCertificate(request) => {
                 let grant_id = self.revoke(&request).await?;
@@ -52,6 +60,40 @@ impl UserAction<'_> {
         };
         let grants_ended = ended.try_into().unwrap_or(u32::MAX);
         Ok(ApplyUserActionResponse { grants_ended, grant_id: String::new() })
+    }
+
+    async fn end_grant(&self, id: &str) -> Reply<usize> {
+        let unknown = || {
+            not_found(if self.stop_jobs {
+                "No grant has that id."
+            } else {
+                "No standing grant has that id."
+            })
+        };
+        let id = id.parse().map_err(|_| unknown())?;
+        let ended = self.end(Which::Id(&id)).await?;
+        let stopping = Stopping { grant: Some(id), owner: None, actor: Some(self.actor) };
+        let is_stopped = self.stop_jobs && stopping.stop(self.context).await?;
+        if ended > 0 || is_stopped { Ok(ended) } else { Err(unknown()) }
+    }
+
+    async fn stop_jobs_of(&self, person: &Person) -> Reply<()> {
+        if self.stop_jobs {
+            let db = self.context.database.reader();
+            let mut tenures = UserNames(db).tenures(person).await?;
+            // Staff mean the name in any case.
+            for username in
+                Grants(db).spellings(&person.name).await?.into_iter().chain([person.name.folded()])
+            {
+                if tenures.iter().all(|tenure| tenure.username != username) {
+                    tenures.push(Tenure { username, after: 0, last: None });
+                }
+            }
+            Stopping { grant: None, owner: Some(tenures), actor: Some(self.actor) }
+                .stop(self.context)
+                .await?;
+        }
+        Ok(())
     }
 
     /// The suspension is committed with the first batch, so no grant can be made while the rest end.
@@ -68,7 +110,7 @@ impl UserAction<'_> {
             }
         }
         let which = &[Which::User(person)];
-        let ending = Ending { which, actor: Some(self.actor), why: "the user was suspended" };
+        let ending = Ending::new(which, Some(self.actor), "the user was suspended");
         let (first, _) = Grants(&db).end_batch(ending, time.now, time.surely).await?;
         db.commit().await?;
         self.context.list.try_update().await;
@@ -112,12 +154,10 @@ impl UserAction<'_> {
         Ok(grant_id.unwrap_or_default())
     }
 
-    async fn end(&self, which: Which<'_>, why: &str) -> Reply<usize> {
-        Ok(self
-            .context
-            .ender()
-            .end(Ending { which: &[which], actor: Some(self.actor), why })
-            .await?)
+    async fn end(&self, which: Which<'_>) -> Reply<usize> {
+        let (which, note) = (&[which], &self.note());
+        let ending = Ending { which, actor: Some(self.actor), why: "staff ended it", note };
+        Ok(self.context.ender().end(ending).await?)
     }
 
     async fn person(&self, name: &str) -> Reply<Person> {

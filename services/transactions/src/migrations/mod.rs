@@ -8,6 +8,7 @@ mod m0005_personal;
 mod m0006_seals;
 mod m0007_directory_users;
 mod m0008_revocations;
+mod m0009_notices;
 
 use sea_orm::DbBackend;
 use sea_orm_migration::prelude::*;
@@ -25,6 +26,7 @@ impl MigratorTrait for Migrator {
             Box::new(m0006_seals::Migration),
             Box::new(m0007_directory_users::Migration),
             Box::new(m0008_revocations::Migration),
+            Box::new(m0009_notices::Migration),
         ]
     }
 

@@ -1,13 +1,14 @@
 //! Ends any number of grants, with a commit for each batch so that no request waits for long.
 
-use gatepass_database::{DbTransaction, serialize_on};
+use gatepass_database::DbTransaction;
 use gatepass_model::ConsumerKey;
 use gatepass_server::Time;
 use sea_orm::DbErr;
 
+use super::jobs;
 use crate::{
     Context,
-    store::{Ending, Grants, RevokedGateways, Which},
+    store::{Ending, Grants, RevokedGateway, RevokedGateways, Which},
 };
 
 pub struct Ender(pub(crate) Context);
@@ -53,12 +54,17 @@ impl Ender {
     /// not reinstate a gateway until this is done.
     pub(crate) async fn end_batch_of(&self, gateway: &ConsumerKey) -> Result<(), DbErr> {
         let db = self.0.database.write_many().await?;
-        serialize_on(&db, b"revoked gateways").await?;
-        if let Some(actor) = RevokedGateways(&db).actor(gateway).await? {
+        RevokedGateways(&db).lock().await?;
+        if let Some(RevokedGateway { actor, stops_jobs }) =
+            RevokedGateways(&db).get(gateway).await?
+        {
             let which = &[Which::Gateway(gateway)];
-            let ending = Ending { which, actor: Some(&actor), why: "the gateway was revoked" };
+            let ending = Ending::new(which, Some(&actor), "the gateway was revoked");
             if let (_, true) = self.end_within(&db, ending).await? {
                 RevokedGateways(&db).remove(gateway).await?;
+                if stops_jobs {
+                    jobs::stop_for_gateway(&db, gateway, self.0.clock.now()).await?;
+                }
             }
         }
         db.commit().await?;

@@ -19,6 +19,7 @@ mod ssh_certificates;
 mod suspensions;
 mod transactions;
 mod user_names;
+mod user_notices;
 
 pub use access_tokens::{AccessTokens, StoredAccessToken};
 pub use attempts::{Attempt, Attempts};
@@ -31,12 +32,13 @@ pub use marks::{Mark, Marks};
 pub use monitor::{Monitor, Signal};
 pub use nonces::{Nonces, Signed};
 pub use revocations::Revocations;
-pub use revoked_gateways::RevokedGateways;
+pub use revoked_gateways::{RevokedGateway, RevokedGateways};
 use sea_orm::sea_query::LikeExpr;
 pub use ssh_certificates::SshCertificates;
 pub use suspensions::Suspensions;
 pub use transactions::{Lookup, StoredTransaction, Transactions};
 pub use user_names::{Person, Tenure, UserNames};
+pub use user_notices::UserNotices;
 
 /// Matches text with this part of a scope in it. A cluster's id may have `_`, which is a wildcard.
 fn containing(part: &str) -> LikeExpr {

@@ -88,7 +88,7 @@ impl Revocations<'_, DbTransaction> {
         Entity::insert_many(rows).exec_without_returning(self.0).await.map(drop)
     }
 
-    async fn lock(&self) -> Result<(), DbErr> {
+    pub async fn lock(&self) -> Result<(), DbErr> {
         serialize_on(self.0, b"revocations").await
     }
 }
@@ -109,6 +109,7 @@ fn split(grant: &str, grant_until: Option<i64>, certificates: &[Certificate]) ->
         ends_grant: grant_until.is_some(),
         until: certificates.iter().map(|it| it.until).chain(grant_until).max().unwrap_or(0),
         certificates: certificates.to_vec(),
+        ..Revocation::default()
     };
     if certificates.is_empty() {
         return vec![entry(&[])];

@@ -1,10 +1,17 @@
 //! The revoked gateways that still have grants to end.
 
-use gatepass_database::{DbTransaction, damaged, insert_new};
+use gatepass_database::{DbTransaction, damaged, insert, serialize_on};
 use gatepass_model::ConsumerKey;
 use sea_orm::entity::prelude::*;
 
 pub struct RevokedGateways<'a, C>(pub &'a C);
+
+pub struct RevokedGateway {
+    /// The member of staff who revoked it.
+    pub actor: String,
+    /// Its jobs are to be stopped once its grants have ended.
+    pub stops_jobs: bool,
+}
 
 impl<C: ConnectionTrait> RevokedGateways<'_, C> {
     pub async fn list(&self) -> Result<Vec<ConsumerKey>, DbErr> {
@@ -12,16 +19,25 @@ impl<C: ConnectionTrait> RevokedGateways<'_, C> {
         rows.map(|row| row.consumer_key.parse().map_err(damaged)).collect()
     }
 
-    /// The member of staff who revoked it. Returns `None` if it has no grants left to end.
-    pub async fn actor(&self, gateway: &ConsumerKey) -> Result<Option<String>, DbErr> {
-        Ok(Entity::find_by_id(&**gateway).one(self.0).await?.map(|row| row.actor))
+    /// Returns `None` if it has no grants left to end.
+    pub async fn get(&self, gateway: &ConsumerKey) -> Result<Option<RevokedGateway>, DbErr> {
+        let row = Entity::find_by_id(&**gateway).one(self.0).await?;
+        Ok(row.map(|Model { actor, stops_jobs, .. }| RevokedGateway { actor, stops_jobs }))
     }
 }
 
 impl RevokedGateways<'_, DbTransaction> {
-    pub async fn add(&self, gateway: &ConsumerKey, actor: &str) -> Result<(), DbErr> {
-        let row = Model { consumer_key: gateway.to_string(), actor: actor.to_owned() };
-        insert_new(self.0, ActiveModel::from(row)).await.map(drop)
+    pub async fn lock(&self) -> Result<(), DbErr> {
+        serialize_on(self.0, b"revoked gateways").await
+    }
+
+    pub async fn add(&self, gateway: &ConsumerKey, revoked: RevokedGateway) -> Result<(), DbErr> {
+        self.lock().await?;
+        let stops_jobs =
+            revoked.stops_jobs || self.get(gateway).await?.is_some_and(|it| it.stops_jobs);
+        self.remove(gateway).await?;
+        let row = Model { consumer_key: gateway.to_string(), actor: revoked.actor, stops_jobs };
+        insert(self.0, ActiveModel::from(row)).await
     }
 
     pub async fn remove(&self, gateway: &ConsumerKey) -> Result<(), DbErr> {
@@ -35,6 +51,7 @@ pub struct Model {
     #[sea_orm(primary_key, auto_increment = false)]
     consumer_key: String,
     actor: String,
+    stops_jobs: bool,
 }
 
 #[derive(Clone, Copy, Debug, EnumIter, DeriveRelation)]

@@ -16,6 +16,7 @@ pub struct Person {
 }
 
 /// The ledger's entries under one name, with ids above `after` and up to `last`.
+#[derive(Clone)]
 pub struct Tenure {
     pub username: String,
     pub after: i64,

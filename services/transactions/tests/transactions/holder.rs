@@ -115,7 +115,7 @@ impl Harness {
     }
 
     pub async fn staff(&self, kind: Kind) {
-        let action = Some(UserAction { kind: Some(kind), reason: String::new() });
+        let action = Some(UserAction { kind: Some(kind), ..UserAction::default() });
         self.relay
             .apply_user_action(ApplyUserActionRequest { actor: "staff".into(), action })
             .await

@@ -8,7 +8,10 @@ use anyhow::{Context, Result, ensure};
 pub(crate) use ca_key::sign_message;
 pub use ca_key::{create, public_line, rotate};
 use gatepass_config::SigningKeys;
-use gatepass_model::{ClusterId, SshTerms};
+use gatepass_model::{
+    ClusterId, SshTerms,
+    node::{Label, RunArguments},
+};
 use gatepass_secrets::token;
 use gatepass_ssh::UserKey;
 use ssh_key::{
@@ -37,10 +40,14 @@ impl Signer for SshCertificates {
     fn describe(&self, key: &Key, order: &Order<ClusterCredential>) -> Result<Description> {
         let (user_key, ssh) = subject(order)?;
         let options = options(ssh).map(|(name, value)| format!("{name} {value:?}"));
-        let detail = match options.chain(extensions(ssh).map(str::to_owned)).collect::<Vec<_>>() {
+        let mut detail = match options.chain(extensions(ssh).map(str::to_owned)).collect::<Vec<_>>()
+        {
             none if none.is_empty() => "With no options or extensions.".to_owned(),
             some => format!("With {}.", some.join(", ")),
         };
+        if order.node.is_some() {
+            detail += " Its commands start through gatepass-node.";
+        }
         Ok(Description {
             subject: user_key.fingerprint(),
             ca: key.public.fingerprint.clone(),
@@ -48,8 +55,8 @@ impl Signer for SshCertificates {
         })
     }
 
-    async fn sign(&self, Recorded { order, key, entry }: &Recorded) -> Result<String> {
-        let (user_key, terms) = subject(order)?;
+    async fn sign(&self, recorded @ Recorded { order, key, entry }: &Recorded) -> Result<String> {
+        let (user_key, terms) = (&subject(order)?.0, &certified_terms(recorded)?);
         let (user, gateway) = (order.account(), &order.client().consumer_key);
         let mut builder = Builder::new(
             token::random::<32>(),
@@ -68,8 +75,8 @@ impl Signer for SshCertificates {
         Ok(ca_key::sign(builder, key).await?.to_openssh()?)
     }
 
-    fn check(&self, line: &str, Recorded { order, entry, .. }: &Recorded) -> Result<()> {
-        let (user_key, terms) = subject(order)?;
+    fn check(&self, line: &str, recorded @ Recorded { order, entry, .. }: &Recorded) -> Result<()> {
+        let (user_key, terms) = (&subject(order)?.0, &certified_terms(recorded)?);
         let signed = Certificate::from_openssh(line)?;
         let as_recorded = [
             signed.cert_type() == CertType::User,
@@ -91,6 +98,22 @@ impl Signer for SshCertificates {
 
 fn subject(order: &ClusterCredential) -> Result<&(UserKey, SshTerms)> {
     order.ssh.as_ref().context("the order is not for an SSH certificate")
+}
+
+/// On a cluster with a node, the forced command is the node's, and carries the gateway's own.
+fn certified_terms(Recorded { order, entry, .. }: &Recorded) -> Result<SshTerms> {
+    let mut terms = subject(order)?.1.clone();
+    if let Some(program) = &order.node {
+        let (gateway, grant) = (order.client().consumer_key.clone(), order.grant()?.id.clone());
+        let arguments = RunArguments {
+            label: Label { gateway, grant, entry: entry.entry_id },
+            // A grant that does not renew can be ended for as long as its certificate lasts.
+            until: order.not_after.unwrap_or(entry.not_after),
+            command: terms.force_command,
+        };
+        terms.force_command = Some(arguments.command_line(program));
+    }
+    Ok(terms)
 }
 
 /// These and the extensions are in a certificate's own order, which is by name.

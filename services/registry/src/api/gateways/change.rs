@@ -1,7 +1,10 @@
 //! One change that a member of staff makes to one gateway.
 
 use gatepass_database::DbTransaction;
-use gatepass_model::{gateway::Decision, text};
+use gatepass_model::{
+    gateway::{Decision, GatewayStatus},
+    text,
+};
 use gatepass_proto::{Fault, Reason, registry as pb};
 use sea_orm::DbErr;
 
@@ -9,7 +12,7 @@ use crate::{
     Actor, Context,
     api::Reply,
     mail::Notice,
-    store::{Gateways, History, StoredGateway},
+    store::{Gateways, History, STOP_JOBS, StoredGateway},
 };
 
 pub struct Change<'a> {
@@ -79,6 +82,14 @@ impl<'a> Change<'a> {
             .outbox
             .post(&self.db, Notice::Decided { gateway: &self.gateway, decision, reason })
             .await?)
+    }
+
+    pub async fn stop_jobs(&self) -> Reply<()> {
+        if self.gateway.status != GatewayStatus::Revoked {
+            let rule = "Only a revoked gateway's jobs can be stopped.";
+            return Err(Fault::invalid("stop_jobs", rule).into());
+        }
+        Ok(self.record(STOP_JOBS, "").await?)
     }
 
     /// Gives the gateway as the change left it.

@@ -79,6 +79,9 @@ impl GatewayAdmin {
         let reason = text::line("reason", "The reason", &request.reason, 1000)?;
         let mut change = Change::begin(&self.0, actor, &request.consumer_key).await?;
         change.decide(required("decision", request.decision().to_model())?, &reason).await?;
+        if request.stop_jobs {
+            change.stop_jobs().await?;
+        }
         Ok(pb::DecideResponse { gateway: change.commit().await? })
     }
 

@@ -84,6 +84,7 @@ impl SignInForm {
 pub struct Approving<'a> {
     pub db: &'a DbTransaction,
     pub caps: &'a Caps,
+    pub mails_new_grants: bool,
     pub attempt_id: &'a str,
     /// Absent if it has lapsed, or if this call is a repeat.
     pub attempt: Option<&'a Attempt>,
@@ -119,9 +120,12 @@ impl Approving<'_> {
         if let (Ok(approval), Some(stored)) = (&answer, &stored)
             && let Purpose::Oauth2(request) = stored.transaction.purpose.clone()
         {
-            Grants(self.db)
+            let grant = Grants(self.db)
                 .create(request, &self.form.username, &approval.verifier, how, parties, self.now)
                 .await?;
+            if self.mails_new_grants {
+                grant.tell_user(self.db).await?;
+            }
         }
         Ok(self.or_earlier(answer, stored.as_ref()))
     }

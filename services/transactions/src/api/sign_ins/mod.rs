@@ -38,6 +38,7 @@ pub struct SignIns {
     pub(crate) context: Context,
     pub(crate) guesses: Guesses,
     pub(crate) monitor: Arc<Monitor>,
+    pub(crate) mails_new_grants: bool,
 }
 
 gatepass_rpc::serve!(AttemptService for SignIns {
@@ -148,6 +149,7 @@ impl SignIns {
         let approving = Approving {
             db: &db,
             caps: &self.context.caps,
+            mails_new_grants: self.mails_new_grants,
             attempt_id: &request.attempt_id,
             attempt: attempt.as_ref(),
             form,

@@ -5,6 +5,7 @@ use gatepass_model::{
     ConsumerKey,
     ledger::{Entry, EntryKind},
 };
+use gatepass_proto::transactions::user_notice::Event;
 use sea_orm::{QueryOrder, QuerySelect, entity::prelude::*};
 
 use super::{
@@ -21,7 +22,16 @@ pub struct Ending<'a> {
     pub which: &'a [Which<'a>],
     /// The member of staff who asked.
     pub actor: Option<&'a str>,
+    /// If staff asked, the users are mailed this.
     pub why: &'a str,
+    /// What staff typed, which only the ledger gets.
+    pub note: &'a str,
+}
+
+impl<'a> Ending<'a> {
+    pub fn new(which: &'a [Which<'a>], actor: Option<&'a str>, why: &'a str) -> Self {
+        Self { which, actor, why, note: "" }
+    }
 }
 
 impl<C: ConnectionTrait> Grants<'_, C> {
@@ -64,7 +74,7 @@ impl Grants<'_, DbTransaction> {
     ) -> Result<usize, DbErr> {
         let mut total = 0;
         loop {
-            let (count, is_last) = self.end_batch(Ending { which, actor, why }, now, now).await?;
+            let (count, is_last) = self.end_batch(Ending::new(which, actor, why), now, now).await?;
             total += count;
             if is_last {
                 return Ok(total);
@@ -76,7 +86,7 @@ impl Grants<'_, DbTransaction> {
     /// `surely` run out, so that a clock which is ahead spares none.
     pub async fn end_batch(
         &self,
-        Ending { which, actor, why }: Ending<'_>,
+        Ending { which, actor, why, note }: Ending<'_>,
         now: i64,
         surely: i64,
     ) -> Result<(usize, bool), DbErr> {
@@ -93,14 +103,17 @@ impl Grants<'_, DbTransaction> {
             .filter(Column::Id.is_in(ids))
             .filter(Column::Ended.eq(false));
         let entry = |row: Model| {
-            let detail = format!("Grant {} ended: {why}.", row.id);
+            let detail = format!("Grant {} ended: {why}{note}.", row.id);
             // One damaged row must not keep the others from ending.
             let parties = read(row).map(|stored| stored.parties).unwrap_or_default();
             let entry = Entry::new(now, EntryKind::GrantEnded, parties, detail);
             Entry { actor: actor.map(str::to_owned), ..entry }
         };
-        let entries: Vec<_> =
-            update.exec_with_returning(self.0).await?.into_iter().map(entry).collect();
+        let rows = update.exec_with_returning(self.0).await?;
+        for row in rows.iter().filter(|_| actor.is_some()) {
+            row.tell_user(self.0, Event::EndedByStaff, why, now).await?;
+        }
+        let entries: Vec<_> = rows.into_iter().map(entry).collect();
         let count = entries.len();
         Ledger(self.0).append_all(entries).await.map(|()| (count, is_last))
     }

@@ -2,6 +2,7 @@
 
 mod clusters;
 mod ending;
+mod notices;
 mod refresh;
 mod table;
 mod which;
@@ -26,6 +27,7 @@ use gatepass_model::{
 };
 use gatepass_proto::convert::or_empty;
 use gatepass_secrets::token;
+pub use notices::NewGrant;
 use prost::Message;
 pub use refresh::RefreshTokens;
 use sea_orm::{ActiveValue::Set, QueryOrder, QuerySelect, entity::prelude::*, sea_query::all};
@@ -95,6 +97,12 @@ impl<C: ConnectionTrait> Grants<'_, C> {
         let near = Column::Id.between(digits.to_owned(), format!("{digits}z"));
         let ids = Entity::find().select_only().column(Column::Id).filter(near).limit(16);
         Ok(ids.into_tuple::<String>().all(self.0).await?.iter().flat_map(|id| id.parse()).collect())
+    }
+
+    /// Each way in which a grant spells this name.
+    pub async fn spellings(&self, name: &Username) -> Result<Vec<String>, DbErr> {
+        let names = Entity::find().select_only().distinct().column(Column::Username);
+        names.filter(Column::FoldedUsername.eq(name.folded())).into_tuple().all(self.0).await
     }
 
     /// Ended ones count too, for as long as they are in the log of revocations.
@@ -184,7 +192,7 @@ impl Grants<'_, DbTransaction> {
         how: Authentication,
         parties: Parties,
         now: i64,
-    ) -> Result<(), DbErr> {
+    ) -> Result<NewGrant, DbErr> {
         let (id, seal) = how.grant_seal.clone().unzip();
         let renewal = or_empty(
             request
@@ -204,6 +212,7 @@ impl Grants<'_, DbTransaction> {
         );
         let tied = or_empty(binding.map(|binding| format!(" It is tied to {binding}.")));
         let detail = format!("Grant {id} for {scope}{renewal}.{tied}{closed} {}", how.detail);
+        let news = format!("{scope}{renewal}");
         let row = Model {
             id: id.to_string(),
             username: username.to_string(),
@@ -219,6 +228,7 @@ impl Grants<'_, DbTransaction> {
             entry_id: how.entry_id,
             full_name: profile.name,
             email: profile.email,
+            contact: how.profile.email,
             subject: how.facts.subject,
             auth_time: how.facts.auth_time,
             password_changed: how.facts.password_changed.map(|it| it.micros),
@@ -245,7 +255,8 @@ impl Grants<'_, DbTransaction> {
         };
         let parties = Parties { grant: Some(id), ..parties };
         Ledger(self.0).append(Entry::new(now, EntryKind::Granted, parties, detail)).await?;
-        insert(self.0, ActiveModel::from(row)).await
+        insert(self.0, ActiveModel::from(row.clone())).await?;
+        Ok(NewGrant { row, terms: news })
     }
 
     /// Other refreshes of this grant wait for the commit, and then see what this one did.

@@ -34,6 +34,8 @@ pub struct Model {
     pub entry_id: Option<String>,
     pub full_name: Option<String>,
     pub email: Option<String>,
+    /// Where the site mails the user. Unlike `email`, it is never given to the client.
+    pub contact: Option<String>,
     pub subject: Option<String>,
     pub auth_time: Option<i64>,
     pub password_changed: Option<i64>,

@@ -1,0 +1,106 @@
+//! `gatepass-node`: ends on a cluster's node what has been ended at Gatepass.
+//!
+//! sshd calls `principals`, which records whose certificate each connection has. The certificate starts
+//! each command through `run`, which tells `watch` of the session. `watch` follows the signed log.
+
+mod config;
+mod connection;
+mod doctor;
+mod folders;
+mod init;
+mod jobs;
+mod log;
+mod principals;
+mod process;
+mod program;
+mod run;
+mod session;
+mod slurm;
+mod sshd;
+mod watch;
+
+use std::{
+    process::ExitCode,
+    time::{SystemTime, UNIX_EPOCH},
+};
+
+use anyhow::{Result, ensure};
+use clap::{Parser, Subcommand};
+use config::Config;
+use gatepass_model::text;
+use gatepass_output::{self as output, Output};
+
+/// Closes a Gatepass grant's SSH connections when it ends, and labels and stops its Slurm jobs.
+#[derive(Parser)]
+#[command(version)]
+struct Cli {
+    /// Print data as JSON
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Write /etc/gatepass/node.toml, and the files that sshd will read
+    Init(init::Arguments),
+    /// Print the lines that go first in sshd's config
+    SshdConfig,
+    /// Follow the signed log of revocations, and act on it. It runs as root, in the foreground
+    Watch,
+    /// Check the set-up, and prove it with a login that is then closed
+    Doctor(doctor::Arguments),
+    /// List the Slurm jobs that grants have submitted, with totals
+    Jobs(jobs::Arguments),
+    /// Tell sshd which principals a user accepts, and record the connection
+    #[command(hide = true)]
+    Principals(principals::Arguments),
+    /// Start a certificate's command
+    #[command(hide = true)]
+    Run { terms: Vec<String> },
+    #[command(flatten)]
+    Help(gatepass_help::Command),
+}
+
+fn main() -> ExitCode {
+    match run(Cli::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            warn(&output::causes(&error));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(Cli { json, command }: Cli) -> Result<()> {
+    let output = Output { json };
+    match command {
+        Command::Init(arguments) => need_root().and_then(|()| init::run(arguments, output)),
+        Command::SshdConfig => sshd::print_lines(&Config::load()?, output),
+        Command::Watch => need_root().and_then(|()| watch::run()),
+        Command::Doctor(arguments) => need_root().and_then(|()| doctor::run(&arguments, output)),
+        Command::Jobs(arguments) => jobs::run(&arguments, output),
+        Command::Principals(arguments) => principals::run(&arguments),
+        Command::Run { terms } => run::run(&terms),
+        Command::Help(command) => command.run::<Cli>(),
+    }
+}
+
+fn need_root() -> Result<()> {
+    ensure!(nix::unistd::geteuid().is_root(), "run this as root");
+    Ok(())
+}
+
+fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
+}
+
+/// The message may quote the edge, which must not be able to drive the terminal.
+fn warn(message: &str) {
+    eprintln!("gatepass-node: {}", text::printable(message));
+}
+
+fn now() -> i64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs().cast_signed())
+}

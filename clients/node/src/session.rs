@@ -1,0 +1,89 @@
+//! One command or shell of a grant's connection. Slurm records the session that submits each job.
+
+use std::{
+    fs::{self, File},
+    os::unix::fs::MetadataExt,
+    path::Path,
+};
+
+use anyhow::{Context, Result};
+use gatepass_model::node::Label;
+use nix::unistd::{User, getsid};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    connection::Connection,
+    folders::{self, MISSED},
+    process::{self, ProcessId},
+};
+
+/// The most that are read at once from the folder in which anyone can write.
+const MAX_MISSED: usize = 50_000;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Session {
+    /// Its number is the session's id, which is not used again while the session has any process.
+    pub leader: ProcessId,
+    pub label: Label,
+    pub uid: u32,
+    /// The audit session of its login, if PAM started one.
+    pub audit_id: Option<u32>,
+    pub began: i64,
+    /// When it was found to have no process left.
+    #[serde(skip)]
+    pub ended: Option<i64>,
+}
+
+impl Session {
+    /// Returns `None` if the connection's certificate has no label.
+    pub fn new(connection: &Connection, leader: ProcessId, uid: u32, began: i64) -> Option<Self> {
+        let audit_id = connection.sshd.audit_session().filter(|_| connection.sshd.is_running());
+        let audit_id = audit_id.filter(|&id| Some(id) != connection.inherited_audit_session);
+        Some(Self { leader, label: connection.label.clone()?, uid, audit_id, began, ended: None })
+    }
+
+    pub fn name(&self) -> String {
+        format!("{}-{}", self.leader.pid, self.leader.started)
+    }
+
+    /// Whether another session has its id by now.
+    pub fn is_replaced(&self) -> bool {
+        ProcessId::of(self.leader.pid).is_some_and(|process| process != self.leader)
+    }
+}
+
+/// For a session that `watch` could not be told of. The file's name is all that it says.
+pub fn leave_word() -> Result<()> {
+    let leader = ProcessId::of(getsid(None)?.as_raw()).context("this session has no leader")?;
+    // sshd has one process as the user above a session, and the one that runs as root above that.
+    let mut above = process::ancestry(leader.pid).map(|stat| ProcessId::from(&stat));
+    let sshd = above.nth(2).context("this is not an SSH session")?;
+    let name = format!("{}-{}-{}-{}", sshd.pid, sshd.started, leader.pid, leader.started);
+    File::create(Path::new(MISSED).join(name))
+        .with_context(|| format!("cannot write in {MISSED}"))?;
+    Ok(())
+}
+
+/// A user can claim only their own connections, and a claim touches only their own jobs and processes.
+pub fn take_missed(
+    connection_of: impl Fn(ProcessId) -> Option<Connection>,
+) -> Result<Vec<Session>> {
+    let read = |name: &str, path: &Path| {
+        let numbers: Vec<u64> =
+            name.split('-').map(|part| part.parse().ok()).collect::<Option<_>>()?;
+        let [sshd, sshd_started, leader, leader_started] = numbers[..] else { return None };
+        let id = |pid: u64, started| Some(ProcessId { pid: pid.try_into().ok()?, started });
+        let (connection, file) =
+            (connection_of(id(sshd, sshd_started)?)?, fs::symlink_metadata(path).ok()?);
+        let uid = User::from_name(&connection.user).ok()??.uid.as_raw();
+        Session::new(&connection, id(leader, leader_started)?, uid, file.ctime())
+            .filter(|_| file.uid() == uid)
+    };
+    let mut sessions = Vec::new();
+    for name in folders::names(MISSED)?.take(MAX_MISSED) {
+        let path = Path::new(MISSED).join(&name);
+        sessions.extend(read(&name, &path));
+        fs::remove_file(&path).or_else(|_| fs::remove_dir(&path)).ok();
+    }
+    Ok(sessions)
+}

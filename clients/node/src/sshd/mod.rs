@@ -1,0 +1,65 @@
+//! What sshd must be told, and the files that it then reads.
+
+pub mod files;
+pub mod log;
+pub mod settings;
+
+use anyhow::{Context, Result, ensure};
+use gatepass_model::node::is_plain_path;
+
+use crate::{
+    Output,
+    config::{Config, Sshd},
+    output,
+};
+
+pub fn print_lines(config: &Config, output: Output) -> Result<()> {
+    let lines = lines(&config.sshd)?;
+    if output.json {
+        return output.done(&lines.into_iter().collect(), "");
+    }
+    output::line(
+        "# For gatepass-node. sshd takes the first value of each, so these go before any other.",
+    )?;
+    lines.iter().try_for_each(|(keyword, value)| output::line(&format!("{keyword} {value}")))
+}
+
+pub fn lines(sshd: &Sshd) -> Result<[(&'static str, String); 5]> {
+    Ok([
+        ("TrustedUserCAKeys", sshd.ca_keys_file().display().to_string()),
+        ("RevokedKeys", sshd.revoked_file().display().to_string()),
+        // sshd runs no command once a file has matched, so the command reads the site's file instead.
+        ("AuthorizedPrincipalsFile", "none".to_owned()),
+        ("AuthorizedPrincipalsCommand", principals_command(sshd)?),
+        ("AuthorizedPrincipalsCommandUser", "root".to_owned()),
+    ])
+}
+
+/// Where this program is.
+pub fn program() -> Result<String> {
+    let path =
+        std::env::current_exe().context("cannot tell where this program is")?.display().to_string();
+    ensure!(
+        is_plain_path(&path),
+        "install this program at a path with no spaces, and not at {path}"
+    );
+    Ok(path)
+}
+
+/// The site's own settings are arguments, so that sshd fills in their tokens as it always has.
+fn principals_command(sshd: &Sshd) -> Result<String> {
+    let mut words = vec![program()?, "principals --user=%u --certificate=%k".to_owned()];
+    if let Some(file) = &sshd.principals_file {
+        words.push(format!(
+            "\"--file={}\"",
+            file.replacen("~/", "%h/", usize::from(file.starts_with("~/")))
+        ));
+        words.extend((sshd.strict_modes == Some(false)).then(|| "--no-strict-modes".to_owned()));
+    }
+    if let Some((command, user)) =
+        sshd.principals_command.as_ref().zip(sshd.principals_command_user.as_ref())
+    {
+        words.push(format!("--command-user={user} -- {command}"));
+    }
+    Ok(words.join(" "))
+}
