@@ -103,7 +103,7 @@ def test_a_wrong_binary_is_refused(tmp_path, binary, complaint):
 
 
 def test_shellcheck_accepts_the_scripts():
-    run("shellcheck", BUILD, *(DEPLOY / "debian").iterdir())
+    run("shellcheck", "--external-sources", BUILD, *(DEPLOY / "debian").iterdir())
     run(
         "shellcheck", *(ROOT / "tests/packages/guest-files" / name for name in ["agent", "outside"])
     )

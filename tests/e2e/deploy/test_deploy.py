@@ -77,6 +77,7 @@ def test_systemd_verifies_every_unit(tmp_path):
     assert len(units) >= 4
     # The commands must exist, and ours are not installed.
     ours = {path.name: path for path in DEPLOY.rglob("*") if path.is_file()} | {"gatepass": BINARY}
+    ours["gatepass-node"] = BINARY.with_name("gatepass-node")
     for unit in units:
         text = re.sub(
             r"(?<==)/\S+/([\w.-]+)", lambda path: str(ours.get(path[1], path[0])), unit.read_text()
