@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 
 from harness.load.generator import say, ssh_certificates
+from harness.load.login_node import node
 from harness.load.openbao import OpenBao
 from harness.load.revocation import revocation
 from harness.load.rig import Rig
@@ -304,6 +305,7 @@ def main():
         revocation,
         disk,
         login,
+        node,
         soak,
     )
     parts = {part.__name__: part for part in parts}

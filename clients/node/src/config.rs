@@ -44,6 +44,7 @@ pub struct Sshd {
     pub principals_file: Option<String>,
     pub principals_command: Option<String>,
     pub principals_command_user: Option<String>,
+    pub keys_command: Option<String>,
     pub strict_modes: Option<bool>,
 }
 

@@ -111,7 +111,7 @@ impl Arguments {
 
 /// Finds the site's own settings. Those that an earlier `init` found stay, if their lines have gone.
 fn adopt(path: &Path, earlier: Sshd) -> Result<Sshd> {
-    let settings = settings::read(path)?;
+    let settings = sshd::without_our_lines(settings::read(path)?);
     let own = |keyword: &str, is_ours: &dyn Fn(&Setting) -> bool| {
         settings.iter().find(|it| it.keyword == keyword && it.only_for.is_none() && !is_ours(it))
     };
@@ -124,17 +124,8 @@ fn adopt(path: &Path, earlier: Sshd) -> Result<Sshd> {
         };
         own(keyword, &is_ours).map(Setting::word).filter(|word| *word != "none").map(PathBuf::from)
     };
-    let is_hook = |it: &Setting| it.value.contains(" principals --user=%u ");
-    // Our lines stand together, so the two that could be anyone's are known by their neighbour.
-    let hooks: Vec<_> = (0..settings.len()).filter(|&index| is_hook(&settings[index])).collect();
-    let is_beside_hook = |it: &Setting| {
-        hooks
-            .iter()
-            .flat_map(|&at| &settings[at.saturating_sub(1)..settings.len().min(at + 2)])
-            .any(|near| near.place == it.place)
-    };
     let value = |keyword, read: fn(&Setting) -> &str| {
-        own(keyword, &is_beside_hook).map(read).filter(|value| *value != "none").map(str::to_owned)
+        own(keyword, &|_| false).map(read).filter(|value| *value != "none").map(str::to_owned)
     };
     let has_selinux = Path::new("/sys/fs/selinux/enforce").exists();
     let folder = if has_selinux { UNDER_SELINUX } else { folders::STATE };
@@ -148,6 +139,7 @@ fn adopt(path: &Path, earlier: Sshd) -> Result<Sshd> {
             .or(earlier.principals_command),
         principals_command_user: value("authorizedprincipalscommanduser", Setting::word)
             .or(earlier.principals_command_user),
+        keys_command: value("authorizedkeyscommand", |it| &it.value).or(earlier.keys_command),
         strict_modes: own("strictmodes", &|_| false)
             .map(|it| !it.word().eq_ignore_ascii_case("no")),
         folder: if is_set_up { earlier.folder } else { folder.into() },

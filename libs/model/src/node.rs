@@ -49,17 +49,17 @@ impl Label {
 }
 
 impl RunArguments {
-    /// A certificate's `force-command`.
+    /// A certificate's `force-command`. Without `exec`, some shells would stay, and hide a signal.
     pub fn command_line(&self, program: &str) -> String {
         let Self { label, until, command } = self;
         let command = command.iter().map(|command| format!(" command={}", escape(command)));
-        format!("{program} run {label} until={until}") + &command.collect::<String>()
+        format!("exec {program} run {label} until={until}") + &command.collect::<String>()
     }
 
     /// Returns `None` for a command line that is not the node's.
     pub fn find(command_line: &str) -> Option<Result<Self, Invalid>> {
         match &command_line.split(' ').collect::<Vec<_>>()[..] {
-            [_, "run", words @ ..] if words.first()?.starts_with(PREFIX) => Some(Self::read(words)),
+            ["exec", _, "run", words @ ..] if words.first()?.starts_with(PREFIX) => Some(Self::read(words)),
             _ => None,
         }
     }
@@ -159,7 +159,7 @@ mod tests {
             assert!(RunArguments::find(&line).unwrap().is_err());
         }
         assert_eq!(
-            ["/bin/submit", "docker run x", "a run"].map(RunArguments::find),
+            ["/bin/submit", "exec docker run x", "exec a run"].map(RunArguments::find),
             [None, None, None]
         );
     }

@@ -25,7 +25,7 @@ pub fn check(config: &Config, user: &str) -> Result<Finding> {
     let (mut mistakes, mut warnings) = (Vec::new(), Vec::new());
     let needed =
         sshd::lines(&config.sshd)?.into_iter().chain([("ForceCommand", "none".to_owned())]);
-    for (keyword, ours) in needed {
+    for (keyword, ours) in needed.filter(|(keyword, _)| *keyword != "AuthorizedKeysCommand") {
         let effect = effect_of(keyword);
         if value(keyword) != ours {
             mistakes.push(format!("{keyword} is {}, so {effect}", value(keyword)));

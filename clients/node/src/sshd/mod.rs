@@ -24,15 +24,38 @@ pub fn print_lines(config: &Config, output: Output) -> Result<()> {
     lines.iter().try_for_each(|(keyword, value)| output::line(&format!("{keyword} {value}")))
 }
 
-pub fn lines(sshd: &Sshd) -> Result<[(&'static str, String); 5]> {
-    Ok([
+pub fn lines(sshd: &Sshd) -> Result<Vec<(&'static str, String)>> {
+    let mut lines = vec![
         ("TrustedUserCAKeys", sshd.ca_keys_file().display().to_string()),
         ("RevokedKeys", sshd.revoked_file().display().to_string()),
         // sshd runs no command once a file has matched, so the command reads the site's file instead.
         ("AuthorizedPrincipalsFile", "none".to_owned()),
         ("AuthorizedPrincipalsCommand", principals_command(sshd)?),
         ("AuthorizedPrincipalsCommandUser", "root".to_owned()),
-    ])
+    ];
+    // OpenSSH 9.2 lets a later command for principals replace ours, unless this one is set by then.
+    if sshd.principals_command.is_some() {
+        lines.push(("AuthorizedKeysCommand", sshd.keys_command.clone().unwrap_or_else(|| "none".to_owned())));
+    }
+    Ok(lines)
+}
+
+/// The settings that are not among [`lines`], which stand together around the command for principals.
+pub fn without_our_lines(mut settings: Vec<settings::Setting>) -> Vec<settings::Setting> {
+    while let Some(at) = settings.iter().position(|it| it.value.contains(" principals --user=%u ")) {
+        let has_keys_command = settings.remove(at).value.contains(" --command-user=");
+        let mut remove = |at: usize, keyword: &str| {
+            if settings.get(at).is_some_and(|it| it.keyword == keyword) {
+                settings.remove(at);
+            }
+        };
+        remove(at, "authorizedprincipalscommanduser");
+        if has_keys_command {
+            remove(at, "authorizedkeyscommand");
+        }
+        remove(at.wrapping_sub(1), "authorizedprincipalsfile");
+    }
+    settings
 }
 
 /// Where this program is.

@@ -1,0 +1,86 @@
+"""The benchmark's part on gatepass-node. It needs root."""
+
+import asyncio
+import os
+import re
+import statistics
+import time
+
+import asyncssh
+
+from harness.process import free_port, is_listening, run
+from harness.servers.login_node import DROP_INS, LoginNode
+from harness.servers.sshd import Key
+from harness.sites.with_node import Access, site_with_node
+
+IDLE_SECONDS = 30
+
+
+def node(rig, count):
+    if rig.postgres:
+        return
+    with site_with_node(rig.folder.with_name("node")) as site, LoginNode(site, slurm=True) as host:
+        access = Access(host)
+        yield from logins(host, access, max(count // 5, 1))
+        yield from asyncio.run(crowd(host, access, count))
+
+
+def logins(host, access, count):
+    """Compares with a second sshd, which has none of the node's lines and trusts another CA."""
+    ca, plain, port = Key(host.folder), Key(host.folder), free_port()
+    run("ssh-keygen", "-s", ca.path, "-I", "a", "-n", "alice", "-O", "clear", f"{plain.path}.pub")
+    own = host.path(f"{DROP_INS}/50-test.conf").read_text().replace(str(host.port), str(port))
+    usual = host.path("/etc/ssh/sshd_config").read_text().replace("Include", "#")
+    host.write("/etc/ssh/plain", f"{own}TrustedUserCAKeys {ca.path}.pub\n{usual}")
+    sshd = host.start("plain", "/usr/sbin/sshd", "-D", "-f", "/etc/ssh/plain")
+    sshd.wait_for(lambda: is_listening(port), "sshd")
+
+    def milliseconds(key, *flags):
+        started = time.perf_counter()
+        host.ssh(key, "true", flags=flags, check=True)
+        return (time.perf_counter() - started) * 1000
+
+    other = [f"-oPort={port}", f"-oHostKeyAlias=[127.0.0.1]:{host.port}"]
+    pairs = [(milliseconds(access), milliseconds(plain, *other)) for _ in range(count)]
+    ours, theirs = map(statistics.median, zip(*pairs, strict=True))
+    yield (
+        f"A login and a command with gatepass-node, and without: medians of {count} (ms)",
+        f"{ours:.1f} - {theirs:.1f} = {ours - theirs:.1f}",
+    )
+
+
+async def crowd(host, access, count):
+    login = {"username": "alice", "known_hosts": str(host.known_hosts), "agent_path": None}
+    login |= {"client_keys": [str(access.path)], "config": None}
+    at_once, proc = asyncio.Semaphore(8), host.path(f"/proc/{host.pid_of('watch')}")
+
+    async def connect():
+        async with at_once:
+            connection = await asyncssh.connect("127.0.0.1", host.port, **login)
+            process = await connection.create_process("echo; exec cat")
+            assert await process.stdout.readline() == "\n"
+            return connection
+
+    def used():
+        """Seconds of CPU, with that of the programs that it has run, and requests for jobs."""
+        ticks = sum(map(int, (proc / "stat").read_text().split()[13:17]))
+        requests = re.search(r"REQUEST_JOB_INFO +\(.*?count:(\d+)", host.sh("sdiag"))[1]
+        return ticks / os.sysconf("SC_CLK_TCK"), int(requests)
+
+    connections = await asyncio.gather(*(connect() for _ in range(count)))
+    before = used()
+    await asyncio.sleep(IDLE_SECONDS)
+    seconds, requests = (new - old for new, old in zip(used(), before, strict=True))
+    assert not any(it.is_closed() for it in connections)
+
+    started = time.perf_counter()
+    await asyncio.to_thread(access.end)
+    await asyncio.wait_for(asyncio.gather(*(it.wait_closed() for it in connections)), 60)
+    closed = time.perf_counter() - started
+    peak = int(re.search(r"VmHWM:\s*(\d+)", (proc / "status").read_text())[1]) / 1024
+    return [
+        (f"`watch` with {count} connections: peak memory (MB)", f"{peak:.1f}"),
+        ("Its share of one core, with squeue's (%)", f"{100 * seconds / IDLE_SECONDS:.2f}"),
+        (f"Its requests to slurmctld in {IDLE_SECONDS} s", requests),
+        ("From `grant end` until all are closed (s)", f"{closed:.1f}"),
+    ]
