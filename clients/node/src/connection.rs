@@ -39,12 +39,6 @@ impl Connection {
         folders::write_record(CONNECTIONS, &self.name(), self)
     }
 
-    pub fn find(sshd: ProcessId) -> Option<Self> {
-        let prefix = prefix(sshd);
-        let name = folders::names(CONNECTIONS).ok()?.find(|name| name.starts_with(&prefix))?;
-        folders::read_record(CONNECTIONS, &name)
-    }
-
     /// Counts the records that there were.
     pub fn forget(sshd: ProcessId) -> Result<usize> {
         let (prefix, mut count) = (prefix(sshd), 0);

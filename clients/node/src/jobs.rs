@@ -80,6 +80,7 @@ impl Arguments {
             let label = queued.remove(&job.id).and_then(|queued| queued.label());
             job.label = job.label.take().or(label);
         }
+        let mut accounts = slurm.accounts()?;
         let rest =
             queued.into_values().filter(|job| !job.is_finished() || job.submitted >= self.since);
         jobs.extend(rest.map(|job| AccountedJob {
@@ -88,7 +89,7 @@ impl Arguments {
             name: job.id.to_string(),
             submitted: job.submitted,
             user: job.user,
-            account: job.account,
+            account: accounts.remove(&job.id).unwrap_or_default(),
             state: job.state,
             cpu_seconds: 0,
         }));

@@ -30,6 +30,8 @@ use crate::{
 };
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
+/// It is in the key id of each of our certificates.
+const OUR_MARK: &str = " ledger=";
 
 #[derive(Args)]
 pub struct Arguments {
@@ -54,6 +56,12 @@ pub struct Arguments {
 pub fn run(arguments: &Arguments) -> Result<()> {
     let bytes = BASE64_STANDARD.decode(&arguments.certificate).unwrap_or_default();
     let certificate = Certificate::from_bytes(&bytes).ok();
+    // A signature is not itself signed, so its holder can spoil it in a way that only sshd overlooks.
+    let has_our_id = bytes.windows(OUR_MARK.len()).any(|part| part == OUR_MARK.as_bytes());
+    ensure!(
+        certificate.is_some() || !has_our_id,
+        "one of Gatepass's certificates has been altered"
+    );
     let is_listed = |lines: &str| {
         certificate.as_ref().is_some_and(|it| lists_one_of(lines, it.valid_principals()))
     };
@@ -131,7 +139,7 @@ fn is_ours(certificate: &Certificate) -> Result<bool> {
     let id = certificate.key_id();
     if !serial::RANGE.contains(&certificate.serial())
         || !id.starts_with("user=")
-        || !id.contains(" ledger=")
+        || !id.contains(OUR_MARK)
     {
         return Ok(false);
     }

@@ -1,6 +1,11 @@
 //! Processes, as `/proc` shows them.
 
-use std::{collections::HashSet, fs, net::IpAddr};
+use std::{
+    collections::HashSet,
+    fs::{self, File},
+    io::Read,
+    net::IpAddr,
+};
 
 use anyhow::Result;
 use nix::{
@@ -55,7 +60,32 @@ impl ProcessId {
 
     /// The real one. The owner of its folder in `/proc` would not do, since a process can change that.
     pub fn uid(self) -> Option<u32> {
-        Some(Process::new(self.pid).ok()?.status().ok()?.ruid)
+        // The file also has the process's name, which need not be UTF-8.
+        let status = fs::read(format!("/proc/{}/status", self.pid)).ok()?;
+        String::from_utf8_lossy(&status)
+            .split_once("\nUid:")?
+            .1
+            .split_whitespace()
+            .next()?
+            .parse()
+            .ok()
+    }
+
+    /// Only the start is read, since a process can make its environment any size.
+    pub fn environment(self) -> Option<Vec<String>> {
+        let mut bytes = Vec::new();
+        File::open(format!("/proc/{}/environ", self.pid))
+            .ok()?
+            .take(1 << 20)
+            .read_to_end(&mut bytes)
+            .ok()?;
+        Some(
+            bytes
+                .split(|&byte| byte == 0)
+                .filter(|it| !it.is_empty())
+                .map(|it| String::from_utf8_lossy(it).into())
+                .collect(),
+        )
     }
 
     /// The addresses at the other end of its TCP connections.

@@ -1,7 +1,8 @@
 //! One command or shell of a grant's connection. Slurm records the session that submits each job.
 
 use std::{
-    fs::{self, File},
+    collections::HashMap,
+    fs::{self, DirEntry, File, Metadata},
     os::unix::fs::MetadataExt,
     path::Path,
 };
@@ -13,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     connection::Connection,
-    folders::{self, MISSED},
+    folders::MISSED,
     process::{self, ProcessId},
 };
 
@@ -43,7 +44,12 @@ impl Session {
     }
 
     pub fn name(&self) -> String {
-        format!("{}-{}", self.leader.pid, self.leader.started)
+        format!("{}-{}-{}", self.leader.pid, self.leader.started, self.uid)
+    }
+
+    /// A user can claim any leader, and must not displace its true owner by that.
+    pub fn key(&self) -> (ProcessId, u32) {
+        (self.leader, self.uid)
     }
 
     /// Whether another session has its id by now.
@@ -64,26 +70,47 @@ pub fn leave_word() -> Result<()> {
     Ok(())
 }
 
-/// A user can claim only their own connections, and a claim touches only their own jobs and processes.
-pub fn take_missed(
-    connection_of: impl Fn(ProcessId) -> Option<Connection>,
-) -> Result<Vec<Session>> {
-    let read = |name: &str, path: &Path| {
-        let numbers: Vec<u64> =
-            name.split('-').map(|part| part.parse().ok()).collect::<Option<_>>()?;
+/// A note that `run` has left, or that any user has made up.
+pub struct Missed {
+    sshd: ProcessId,
+    leader: ProcessId,
+    file: Metadata,
+}
+
+/// Each file is removed as it is read. What is not a file costs next to nothing, and is passed over.
+pub fn take_missed() -> Result<Vec<Missed>> {
+    let read = |entry: &DirEntry| {
+        let numbers: Vec<u64> = entry
+            .file_name()
+            .to_str()?
+            .split('-')
+            .map(|part| part.parse().ok())
+            .collect::<Option<_>>()?;
         let [sshd, sshd_started, leader, leader_started] = numbers[..] else { return None };
         let id = |pid: u64, started| Some(ProcessId { pid: pid.try_into().ok()?, started });
-        let (connection, file) =
-            (connection_of(id(sshd, sshd_started)?)?, fs::symlink_metadata(path).ok()?);
-        let uid = User::from_name(&connection.user).ok()??.uid.as_raw();
-        Session::new(&connection, id(leader, leader_started)?, uid, file.ctime())
-            .filter(|_| file.uid() == uid)
+        Some(Missed {
+            sshd: id(sshd, sshd_started)?,
+            leader: id(leader, leader_started)?,
+            file: entry.metadata().ok()?,
+        })
     };
-    let mut sessions = Vec::new();
-    for name in folders::names(MISSED)?.take(MAX_MISSED) {
-        let path = Path::new(MISSED).join(&name);
-        sessions.extend(read(&name, &path));
-        fs::remove_file(&path).or_else(|_| fs::remove_dir(&path)).ok();
+    let entries = fs::read_dir(MISSED).with_context(|| format!("cannot read {MISSED}"))?.flatten();
+    let files = entries
+        .take(MAX_MISSED * 10)
+        .filter(|entry| entry.file_type().is_ok_and(|kind| !kind.is_dir()));
+    let take = |entry: DirEntry| {
+        let missed = read(&entry);
+        fs::remove_file(entry.path()).ok().and(missed)
+    };
+    Ok(files.take(MAX_MISSED).filter_map(take).collect())
+}
+
+impl Missed {
+    /// A user can claim only their own connections, and a claim touches only their own jobs and processes.
+    pub fn session(&self, connections: &HashMap<ProcessId, Connection>) -> Option<Session> {
+        let connection = connections.get(&self.sshd)?;
+        let uid = User::from_name(&connection.user).ok()??.uid.as_raw();
+        Session::new(connection, self.leader, uid, self.file.ctime())
+            .filter(|_| self.file.uid() == uid)
     }
-    Ok(sessions)
 }

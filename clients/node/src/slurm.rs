@@ -1,9 +1,10 @@
 //! Slurm's own commands, which work with every version of it.
 
-use std::{env, path::PathBuf, process::Command};
+use std::{collections::HashMap, env, path::PathBuf, process::Command};
 
 use anyhow::Result;
 use gatepass_model::node::Label;
+use gatepass_secrets::token;
 use serde::{Deserialize, Serialize};
 
 use crate::{now, program};
@@ -41,7 +42,6 @@ pub struct QueuedJob {
     pub uid: u32,
     pub submitted: i64,
     pub user: String,
-    pub account: String,
     pub state: String,
     pub admin_comment: String,
 }
@@ -79,13 +79,12 @@ impl Slurm {
         })
     }
 
-    /// No field that a user can set is asked for, so no user can forge a line.
+    /// No user can forge a line, since none can set any of these fields. An account may be free text.
     pub fn queue(&self) -> Result<Vec<QueuedJob>> {
-        let fields =
-            "JobID AllocNodes AllocSID UserID SubmitTime UserName Account State admin_comment";
+        let fields = "JobID AllocNodes AllocSID UserID SubmitTime UserName State admin_comment";
         let format = format!("--Format={}:", fields.replace(' ', ":|,"));
         let read = |line: &str| {
-            let [id, host, session, uid, submitted, user, account, state, comment] = split(line)?;
+            let [id, host, session, uid, submitted, user, state, comment] = split(line, "|")?;
             Some(QueuedJob {
                 id: id.parse().ok()?,
                 submit_host: host.to_owned(),
@@ -93,7 +92,6 @@ impl Slurm {
                 uid: uid.parse().ok()?,
                 submitted: submitted.parse().ok()?,
                 user: user.to_owned(),
-                account: account.to_owned(),
                 state: state.to_owned(),
                 admin_comment: if comment == "(null)" { String::new() } else { comment.to_owned() },
             })
@@ -107,9 +105,27 @@ impl Slurm {
         Ok(text.lines().filter_map(read).collect())
     }
 
+    /// Of the jobs that slurmctld has.
+    pub fn accounts(&self) -> Result<HashMap<u32, String>> {
+        let separator = unguessable_separator();
+        let format = format!("--format=%A{separator}%a");
+        let text = program::output(self.command("squeue").args([
+            "--noheader",
+            "--all",
+            "--states=all",
+            &format,
+        ]))?;
+        let read = |line| {
+            split(line, &separator).and_then(|[id, name]| Some((id.parse().ok()?, name.to_owned())))
+        };
+        Ok(text.lines().filter_map(read).collect())
+    }
+
     pub fn accounted(&self, since: i64, user: Option<&str>) -> Result<Vec<AccountedJob>> {
+        let separator = unguessable_separator();
         let read = |line: &str| {
-            let [id, name, submitted, user, account, state, cpu, comment] = split(line)?;
+            let [id, name, submitted, user, account, state, cpu, comment] =
+                split(line, &separator)?;
             Some(AccountedJob {
                 id: id.parse().ok()?,
                 name: name.to_owned(),
@@ -122,7 +138,12 @@ impl Slurm {
             })
         };
         let mut command = self.command("sacct");
-        command.args(["--noheader", "--parsable2", "--allocations"]);
+        command.args([
+            "--noheader",
+            "--parsable2",
+            "--allocations",
+            &format!("--delimiter={separator}"),
+        ]);
         command.arg("--format=JobIDRaw,JobID,Submit,User,Account,State,CPUTimeRAW,AdminComment");
         // A time of day would be read in the local zone.
         command.arg(format!("--starttime=now-{}seconds", (now() - since).max(1)));
@@ -194,6 +215,11 @@ fn in_batches(jobs: &[u32], command: impl Fn(Vec<String>) -> Command) -> Result<
 }
 
 /// The last field may have the separator in it.
-fn split<const N: usize>(line: &str) -> Option<[&str; N]> {
-    line.splitn(N, '|').map(str::trim).collect::<Vec<_>>().try_into().ok()
+fn split<'a, const N: usize>(line: &'a str, separator: &str) -> Option<[&'a str; N]> {
+    line.splitn(N, separator).map(str::trim).collect::<Vec<_>>().try_into().ok()
+}
+
+/// With it, a line break in an account's name makes no line that can be read.
+fn unguessable_separator() -> String {
+    format!("|{}|", hex::encode(token::random::<6>()))
 }

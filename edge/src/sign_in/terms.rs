@@ -61,7 +61,11 @@ fn what_ending_leaves(edge: &Edge, scope: &Scope, terms: &Terms) -> Markup {
             .collect();
         html! { @if ids.len() < by_ssh().count() { " on " (name(&names.join(", "))) } }
     };
-    let has_shell = by_ssh().any(|id| terms.ssh(id).is_some_and(|ssh| ssh.force_command.is_none()));
+    // With SFTP, it can write the account's start-up files and keys.
+    let is_as_good_as_a_shell = |command: &str| command.contains("sftp");
+    let has_shell = by_ssh()
+        .filter_map(|id| terms.ssh(id))
+        .any(|ssh| ssh.force_command.as_deref().is_none_or(is_as_good_as_a_shell));
     let has_tokens = scope.clusters_by(CredentialKind::Slurm).next().is_some();
     html! {
         @if by_ssh().next().is_some() || has_tokens {
@@ -69,7 +73,7 @@ fn what_ending_leaves(edge: &Edge, scope: &Scope, terms: &Terms) -> Markup {
                 @if !with_node.is_empty() { "Ending it closes its connections" (on(&with_node)) ", and you can then stop its jobs too. " }
                 @if !without.is_empty() { "Connections and jobs that it has started" (on(&without)) " go on after that. " }
                 @if has_shell {
-                    "Since it can run any command, it could leave itself a way back in"
+                    "Since it can change any of your files, it could leave itself a way back in"
                     @if !with_node.is_empty() { ", or hide a job" } ". "
                 }
                 @if has_tokens { "Jobs that it starts with a Slurm token look like your own, and only you or staff can cancel them, in Slurm." }

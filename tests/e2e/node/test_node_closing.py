@@ -1,15 +1,20 @@
 """When a grant ends, its connections close, and no others."""
 
+import base64
+import contextlib
 import shutil
 import time
+from pathlib import Path
 
 import pytest
 from harness.gateways.oauth2 import account
-from harness.process import wait_until
-from harness.servers.ldap import ALICE
-from harness.servers.login_node import LoginNode
+from harness.process import run, wait_until
+from harness.servers.ldap import ALICE, ALPINE, Slapd, dn
+from harness.servers.login_node import DROP_INS, PROGRAM, LoginNode
 from harness.servers.sshd import Key
+from harness.sites.alpine_and_birch import BOTH, AlpineAndBirch
 from harness.sites.dev import DevSite
+from harness.sites.directory import Ldap
 from harness.sites.with_node import Access, long_sleep
 
 pytestmark = pytest.mark.root("a login node needs namespaces and real accounts")
@@ -86,7 +91,10 @@ def test_a_renewable_grants_connection_may_last_as_long_as_the_grant(node):
     assert abs(until - time.time() - 7 * 86400) < 60
 
 
-def test_a_login_that_only_showed_the_certificate_is_not_the_grants(node, tmp_path):
+@pytest.mark.parametrize("level", ["INFO", "VERBOSE"])
+def test_a_login_that_only_showed_the_certificate_is_not_the_grants(node, tmp_path, level):
+    node.write(f"{DROP_INS}/60-log.conf", f"LogLevel {level}\n")
+    node.start_sshd()
     access, own = Access(node), node.own_key("alice")
     shown = ["-v", f"-oCertificateFile={shutil.copy(f'{access.path}-cert.pub', tmp_path)}"]
     assert "Server accepts key: " + str(tmp_path) in node.ssh(own, "true", flags=shown).stderr
@@ -143,3 +151,35 @@ def test_with_no_node_in_the_sites_config_a_revoked_certificate_still_closes(tmp
             ssh = node.connect(key)
             site.cli("gateway", "revoke", client.id)
             assert ssh.closes_within(5)
+
+
+def test_a_certificate_whose_signature_only_sshd_can_read_is_refused(node):
+    access = Access(node)
+    assert node.admits(access)
+    file = Path(f"{access.path}-cert.pub")
+    kind, text = file.read_text().split()[:2]
+    # The signature is not itself signed, and OpenSSH overlooks a NUL at the end of its name.
+    blob, name = base64.b64decode(text), b"ssh-ed25519\0"
+    signature = len(name).to_bytes(4) + name + blob[-68:]
+    altered = blob[:-87] + len(signature).to_bytes(4) + signature
+    file.write_text(f"{kind} {base64.b64encode(altered).decode()}\n")
+    assert "Signing CA" in run("ssh-keygen", "-Lf", file).stdout
+    assert not node.admits(access)
+
+
+def test_a_cluster_that_a_grant_loses_closes_a_connection_older_than_its_certificate(tmp_path):
+    clusters = AlpineAndBirch(with_slurm=False)
+    clusters.env["GATEPASS_CLUSTERS__ALPINE__NODE"] = PROGRAM
+    with contextlib.ExitStack() as stack:
+        (tmp_path / "ldap").mkdir()
+        directory = stack.enter_context(Slapd(tmp_path / "ldap"))
+        site = DevSite(tmp_path / "dev", ldap=Ldap(directory), clusters=clusters)
+        node = stack.enter_context(LoginNode(stack.enter_context(site), cluster="alpine"))
+        client = site.client()
+        tokens = client.grant(ALICE, f"{BOTH} offline_access")
+        ssh = node.connect(Key(tmp_path).certify(client, tokens, cluster="alpine"))
+        site.sql("transactions", "DELETE FROM ssh_certificates")
+        directory.set(ALPINE, member=[dn("bob")])
+        site.restart()
+        assert ssh.closes_within(30)
+        assert set(client.grants()[0]["scope"]) == {"ssh:birch", "offline_access"}

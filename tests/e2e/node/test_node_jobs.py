@@ -296,3 +296,24 @@ def test_the_runbook_for_a_break_in(cluster):
     wait_for_cancelled(cluster, job)
     wait_until(lambda: not any(map(cluster.is_running, left)), "the processes to end")
     assert site.show(access.client.oauth1)["status"] == "approved"
+
+
+def test_a_process_whose_name_is_not_text_is_stopped_too(cluster):
+    access, sleep = Access(cluster), long_sleep()
+    seconds = sleep.split()[1]
+    start = f"cp /bin/sleep $'\\xff'; (exec -a sleep ./$'\\xff' {seconds} &>/dev/null &)"
+    cluster.ssh(access, start, check=True)
+    wait_until(lambda: cluster.is_running(sleep), "the process")
+    access.end("--stop-jobs")
+    wait_until(lambda: not cluster.is_running(sleep), "the process to end")
+
+
+def test_litter_among_the_missed_sessions_holds_back_no_label(cluster):
+    litter = "mkdir -p 1-1-1-{1..5000}/a && touch .{1..5000}"
+    folder = "/var/lib/gatepass-node/missed-sessions"
+    access = Access(cluster)
+    with cluster.watch_down():
+        cluster.run("runuser", "-l", "bob", "-c", f"cd {folder} && {litter}")
+        job = cluster.submit(access)
+    assert cluster.wait_for_label(job) == access.label
+    assert not cluster.path(f"{folder}/.1").exists()

@@ -1,4 +1,4 @@
-"""Whatever the edge sends, a node closes nothing, forgets nothing, and says that its log is stale."""
+"""Whatever the edge sends, a node closes nothing, forgets nothing, and says it is stale."""
 
 import contextlib
 import json

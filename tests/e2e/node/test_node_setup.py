@@ -139,7 +139,8 @@ def test_a_site_keeps_its_own_principals(node_site, tmp_path):
         node.sh("""
             mkdir /etc/ssh/principals && echo 'no-pty ops # staff' >/etc/ssh/principals/admin
             echo alice >/etc/ssh/principals/alice
-            printf '#!/bin/sh\\n[ "$(id -un) $1 $2" != "nobody admin staff" ] || echo oncall\\n' >/etc/ssh/who
+            echo '#!/bin/sh' >/etc/ssh/who
+            echo '[ "$(id -un) $1 $2" != "nobody admin staff" ] || echo oncall' >>/etc/ssh/who
             chmod 755 /etc/ssh/who""")
         own = "TrustedUserCAKeys /etc/ssh/ca.pub\nAuthorizedPrincipalsFile /etc/ssh/principals/%u\n"
         own += "AuthorizedPrincipalsCommand /etc/ssh/who %u %i\n"

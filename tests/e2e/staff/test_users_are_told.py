@@ -1,4 +1,4 @@
-"""What users are told of their grants, by mail and on the page, and what staff can list afterwards."""
+"""What users are told of their grants, by mail and on the page, and what staff can list."""
 
 import pytest
 from harness.gateways.oauth2 import account
@@ -98,3 +98,4 @@ def test_the_approval_page_says_what_an_end_leaves(site, page):
     assert "closes its connections" in said() and "a way back in, or hide a job" in said()
     inspect(page, "sign-in-with-node")
     assert "way back in" not in said("--ssh-force-command", "/usr/bin/submit")
+    assert "way back in" in said("--ssh-force-command", "internal-sftp")

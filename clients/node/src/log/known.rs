@@ -44,7 +44,8 @@ impl Known {
                     note(&mut news.serials, &self.serials, serial, certificate.until);
                 }
             }
-            if let Some(grant) = entry.grant.as_deref().and_then(key).filter(|_| entry.ended) {
+            let has_ended_here = entry.ended || entry.lost_cluster.as_ref() == Some(&page.cluster);
+            if let Some(grant) = entry.grant.as_deref().and_then(key).filter(|_| has_ended_here) {
                 note(&mut news.ended, &self.ended, grant, entry.until);
                 if entry.stop_jobs {
                     note(&mut news.stopped, &self.stopped, grant, entry.until);

@@ -9,7 +9,7 @@ pub struct Page(Content);
 
 #[derive(Deserialize)]
 pub struct Content {
-    cluster: String,
+    pub cluster: String,
     pub signed_at: i64,
     after: i64,
     pub last: i64,
@@ -21,6 +21,7 @@ pub struct Content {
 pub struct Entry {
     pub grant: Option<String>,
     pub ended: bool,
+    pub lost_cluster: Option<String>,
     #[serde(default)]
     pub stop_jobs: bool,
     pub gateway: Option<Gateway>,

@@ -40,7 +40,9 @@ pub fn let_in_otherwise(connections: &[&Connection]) -> Result<Vec<ProcessId>> {
         // An earlier process may have had the number.
         let is_own = at.parse::<u64>().ok()? >= sshd.started * 1_000_000 / ticks_per_second();
         let has_certificate = message.contains(&format!("(serial {serial})"));
-        let is_login = ["Accepted ", "Partial "].iter().any(|word| message.starts_with(word));
+        // With `LogLevel VERBOSE`, a key that was only offered has a line that begins "Accepted key".
+        let words: Vec<_> = message.split(' ').take(3).collect();
+        let is_login = matches!(words[..], ["Accepted" | "Partial", _, "for"]);
         (is_own && is_login).then_some((*sshd, has_certificate, message.starts_with("Accepted ")))
     };
     let text = program::output(&mut command)?;

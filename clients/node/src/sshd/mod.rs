@@ -35,14 +35,18 @@ pub fn lines(sshd: &Sshd) -> Result<Vec<(&'static str, String)>> {
     ];
     // OpenSSH 9.2 lets a later command for principals replace ours, unless this one is set by then.
     if sshd.principals_command.is_some() {
-        lines.push(("AuthorizedKeysCommand", sshd.keys_command.clone().unwrap_or_else(|| "none".to_owned())));
+        lines.push((
+            "AuthorizedKeysCommand",
+            sshd.keys_command.clone().unwrap_or_else(|| "none".to_owned()),
+        ));
     }
     Ok(lines)
 }
 
 /// The settings that are not among [`lines`], which stand together around the command for principals.
 pub fn without_our_lines(mut settings: Vec<settings::Setting>) -> Vec<settings::Setting> {
-    while let Some(at) = settings.iter().position(|it| it.value.contains(" principals --user=%u ")) {
+    while let Some(at) = settings.iter().position(|it| it.value.contains(" principals --user=%u "))
+    {
         let has_keys_command = settings.remove(at).value.contains(" --command-user=");
         let mut remove = |at: usize, keyword: &str| {
             if settings.get(at).is_some_and(|it| it.keyword == keyword) {

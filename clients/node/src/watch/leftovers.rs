@@ -1,13 +1,9 @@
 //! Ends the processes that a grant's connections have left behind, when its jobs are to be stopped.
 
-use std::{
-    collections::{HashMap, HashSet},
-    ffi::OsStr,
-};
+use std::collections::{HashMap, HashSet};
 
 use anyhow::Result;
 use gatepass_model::node::Label;
-use procfs::process::{Process, Stat};
 
 use super::{Watch, report::info};
 use crate::{
@@ -71,7 +67,7 @@ fn end_all(watch: &Watch, sessions: &[Session]) -> Result<usize> {
             let is_leftover = ids.contains(&(uid, stat.session))
                 || id.audit_session().is_some_and(|login| logins.contains(&(uid, login)))
                 || found.get(&stat.ppid).is_some_and(|&(_, parents)| parents == uid)
-                || inherited_label(&stat).is_some_and(|label| watch.known.read().must_stop(&label));
+                || inherited_label(id).is_some_and(|label| watch.known.read().must_stop(&label));
             if is_leftover && id.stop() {
                 found.insert(id.pid, (id, uid));
             }
@@ -84,8 +80,8 @@ fn end_all(watch: &Watch, sessions: &[Session]) -> Result<usize> {
 }
 
 /// A job's processes inherit the label too, but Slurm ends those.
-fn inherited_label(stat: &Stat) -> Option<Label> {
-    let environment = Process::new(stat.pid).ok()?.environ().ok()?;
-    let label = environment.get(OsStr::new(LABEL_VARIABLE))?.to_str()?;
-    label.parse().ok().filter(|_| !environment.contains_key(OsStr::new("SLURMD_NODENAME")))
+fn inherited_label(process: ProcessId) -> Option<Label> {
+    let environment = process.environment()?;
+    let value = |name| environment.iter().find_map(|it| it.strip_prefix(name)?.strip_prefix('='));
+    value(LABEL_VARIABLE)?.parse().ok().filter(|_| value("SLURMD_NODENAME").is_none())
 }

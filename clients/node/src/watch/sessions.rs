@@ -24,7 +24,7 @@ const PRUNE_EVERY: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
 pub struct Sessions {
-    by_leader: HashMap<ProcessId, Session>,
+    by_leader: HashMap<(ProcessId, u32), Session>,
     counts: HashMap<u32, usize>,
     pruned_at: Option<Instant>,
     /// It counts the sessions that have been added.
@@ -44,7 +44,7 @@ impl Sessions {
     }
 
     pub fn add(&mut self, session: Session) -> Result<()> {
-        if !self.by_leader.contains_key(&session.leader) {
+        if !self.by_leader.contains_key(&session.key()) {
             let count = self.counts.get(&session.uid).copied().unwrap_or_default();
             ensure!(
                 count < MAX_PER_USER,
@@ -70,35 +70,38 @@ impl Sessions {
             session.ended = Some(successor.start_time().map_or(session.began, |at| at - 2));
         }
         *self.counts.entry(session.uid).or_default() += 1;
-        self.by_leader.insert(session.leader, session);
+        self.by_leader.insert(session.key(), session);
         self.version += 1;
     }
 }
 
 /// Takes in the sessions that were missed, notes which have ended, and drops closed connections' records.
 pub fn refresh(watch: &Watch) -> Result<()> {
-    let connections: HashMap<_, _> = {
+    let connections = || -> Result<HashMap<_, _>> {
         let mut connections = watch.connections.lock();
         connections.refresh()?;
-        connections.all().map(|it| (it.sshd, it.clone())).collect()
+        Ok(connections.all().map(|it| (it.sshd, it.clone())).collect())
     };
     // These are found first, so that each session that they had is among the missed ones by now.
-    let closed: Vec<_> =
-        connections.values().filter(|it| !it.sshd.may_be_running()).map(Connection::name).collect();
-    let missed = session::take_missed(|sshd| {
-        connections.get(&sshd).cloned().or_else(|| Connection::find(sshd))
-    })?;
+    let closed: Vec<_> = connections()?
+        .values()
+        .filter(|it| !it.sshd.may_be_running())
+        .map(Connection::name)
+        .collect();
+    let notes = session::take_missed()?;
+    let connections = if notes.is_empty() { HashMap::new() } else { connections()? };
+    let missed: Vec<_> = notes.iter().filter_map(|note| note.session(&connections)).collect();
     closed.iter().try_for_each(|name| folders::remove_record(CONNECTIONS, name))?;
     let added =
         missed.into_iter().map(|it| watch.sessions.lock().add(it)).fold(Ok(()), Result::and);
 
     let open: Vec<_> =
-        watch.sessions.lock().all().filter(|it| it.ended.is_none()).map(|it| it.leader).collect();
-    if open.iter().any(|leader| !leader.may_be_running()) {
+        watch.sessions.lock().all().filter(|it| it.ended.is_none()).map(Session::key).collect();
+    if open.iter().any(|(leader, _)| !leader.may_be_running()) {
         let (ids, now) = (process::session_ids()?, now());
         let mut sessions = watch.sessions.lock();
-        for leader in open.iter().filter(|leader| !ids.contains(&leader.pid)) {
-            sessions.by_leader.entry(*leader).and_modify(|session| session.ended = Some(now));
+        for key in open.iter().filter(|(leader, _)| !ids.contains(&leader.pid)) {
+            sessions.by_leader.entry(*key).and_modify(|session| session.ended = Some(now));
         }
     }
     added
@@ -125,7 +128,7 @@ pub fn prune(watch: &Watch, labelled_until: i64) -> Result<()> {
     for session in done.iter().filter(|it| !it.audit_id.is_some_and(|id| logins.remove(&id))) {
         folders::remove_record(SESSIONS, &session.name())?;
         let mut sessions = watch.sessions.lock();
-        sessions.by_leader.remove(&session.leader);
+        sessions.by_leader.remove(&session.key());
         sessions.counts.entry(session.uid).and_modify(|count| *count -= 1);
     }
     Ok(())

@@ -65,8 +65,16 @@ fn page_of(log: &Log, after: i64) -> Value {
     let after = after.clamp(0, log.newest());
     let (mut entries, mut last, mut size) = (Vec::new(), after, 0);
     for entry in log.after(after) {
-        let Revocation { number, grant_id, ends_grant, until, certificates, stops_jobs, gateway } =
-            entry;
+        let Revocation {
+            number,
+            grant_id,
+            ends_grant,
+            until,
+            certificates,
+            stops_jobs,
+            gateway,
+            lost_cluster,
+        } = entry;
         (last, size) = (number, size + 1 + certificates.len());
         // JSON's numbers are not exact at a serial's size.
         let certificates = certificates
@@ -78,6 +86,7 @@ fn page_of(log: &Log, after: i64) -> Value {
             "number": number,
             "grant": non_empty(grant_id),
             "ended": ends_grant,
+            "lost_cluster": non_empty(lost_cluster),
             "stop_jobs": stops_jobs,
             "gateway": gateway,
             "until": until,

@@ -29,7 +29,8 @@ set -e
 hostname localhost
 for each in etc var/lib; do
     mkdir -p upper/$each work/$each
-    mount -t overlay overlay -o lowerdir=/$each,upperdir=$PWD/upper/$each,workdir=$PWD/work/$each /$each
+    layers=lowerdir=/$each,upperdir=$PWD/upper/$each,workdir=$PWD/work/$each
+    mount -t overlay overlay -o $layers /$each
 done
 mkdir dev && mount -t tmpfs -o mode=755 tmpfs dev && mkdir dev/pts dev/shm && chmod 1777 dev/shm
 cp -a /dev/null /dev/zero /dev/urandom /dev/random /dev/tty /dev/fd /dev/std* dev
@@ -71,8 +72,8 @@ class Ssh:
 class LoginNode:
     """`before` is called with it ahead of `init`, to give sshd the site's own settings."""
 
-    def __init__(self, site, slurm=False, before=None):
-        self.site, self.port, self.daemons = site, free_port(), {}
+    def __init__(self, site, slurm=False, before=None, cluster="default"):
+        self.site, self.cluster, self.port, self.daemons = site, cluster, free_port(), {}
         with contextlib.ExitStack() as self._stack:
             # Not under pytest's folder, which another account cannot enter.
             self.folder = Path(tempfile.mkdtemp(prefix="gatepass-node-"))
@@ -84,7 +85,7 @@ class LoginNode:
             if before:
                 before(self)
             self.ca_keys = self.folder / "gatepass-ca.pub"
-            self.ca_keys.write_text(site.cli("ssh", "ca-key").stdout)
+            self.ca_keys.write_text(site.cli("ssh", "ca-key", "--cluster", cluster).stdout)
             self.init(*([] if slurm else ["--no-slurm"]))
             self.start_watch()
             self.write(f"{DROP_INS}/00-gatepass-node.conf", self.cli("sshd-config").stdout)
@@ -143,7 +144,7 @@ class LoginNode:
 
     def init(self, *flags, **options):
         """A flag that is given replaces the usual one."""
-        usual = {"--site": self.site.url, "--site-ca": self.site.ca, "--cluster": "default"}
+        usual = {"--site": self.site.url, "--site-ca": self.site.ca, "--cluster": self.cluster}
         usual["--ca-keys"] = self.ca_keys
         words = [word for flag in usual if flag not in flags for word in (flag, usual[flag])]
         return self.cli("init", *words, *flags, **options)

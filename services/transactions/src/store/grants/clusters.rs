@@ -3,9 +3,10 @@
 use gatepass_database::DbTransaction;
 use gatepass_model::{
     ClusterAccess, ClusterId, CredentialFilter, CredentialKind, Permission,
-    grant::GrantRecord,
+    grant::{GrantRecord, SSH_SKEW},
     ledger::{Entry, EntryKind},
 };
+use gatepass_proto::transactions::Revocation;
 use sea_orm::{
     Condition, ExprTrait,
     entity::prelude::*,
@@ -16,7 +17,7 @@ use super::{
     Grants, StoredGrant, Which, read, revocable,
     table::{Column, Entity, join},
 };
-use crate::store::{Ledger, SshCertificates, containing};
+use crate::store::{Ledger, Revocations, SshCertificates, containing};
 
 impl Grants<'_, DbTransaction> {
     /// Lets the grant be ended for as long as a new certificate of it is valid. False means that the
@@ -39,7 +40,10 @@ impl Grants<'_, DbTransaction> {
         why: &str,
         now: i64,
     ) -> Result<(), DbErr> {
+        // A connection may have outlived its certificate, so the nodes are told of the grant itself.
+        let mut entries = Vec::new();
         for row in Entity::find().filter(revocable(which, now)).all(self.0).await? {
+            let until = row.revocable_until + SSH_SKEW;
             let stored = read(row)?;
             let unchanged = as_read(&stored);
             let StoredGrant {
@@ -63,9 +67,14 @@ impl Grants<'_, DbTransaction> {
                 let detail = format!("Grant {} is now only for {scope}: {why}.", grant.id);
                 let entry = Entry::new(now, EntryKind::GrantNarrowed, parties, detail);
                 Ledger(self.0).append(Entry { cluster: Some(cluster.clone()), ..entry }).await?;
+                let (grant_id, lost_cluster) = (grant.id.to_string(), cluster.to_string());
+                entries.push(Revocation { grant_id, until, lost_cluster, ..Revocation::default() });
             }
         }
-        Ok(())
+        if entries.is_empty() {
+            return Ok(());
+        }
+        Revocations(self.0).append(entries, 0).await
     }
 }
 
