@@ -12,9 +12,10 @@ PAGE = ROOT / "docs/reference/commands.md"
 HEAD = """\
 # Commands
 
-This page has what `--help` says for each command. `gatepass` is for operators and staff, and
-[`gatepass-login`](#gatepass-login) is for people who sign in. Every command of `gatepass` also
-takes `--config` and `--json`, and every command of `gatepass-login` takes `--dir` and `--profile`.
+This page has what `--help` says for each command. `gatepass` is for operators and staff,
+[`gatepass-login`](#gatepass-login) is for people who sign in, and [`gatepass-node`](#gatepass-node)
+runs on clusters. Every command of `gatepass` also takes `--config` and `--json`, and every command
+of `gatepass-login` takes `--dir` and `--profile`.
 
 Do not edit this page. After changing a command, let `tests/run` build the programs, and then run
 `python3 tests/e2e/write_commands.py`.

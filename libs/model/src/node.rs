@@ -59,7 +59,9 @@ impl RunArguments {
     /// Returns `None` for a command line that is not the node's.
     pub fn find(command_line: &str) -> Option<Result<Self, Invalid>> {
         match &command_line.split(' ').collect::<Vec<_>>()[..] {
-            ["exec", _, "run", words @ ..] if words.first()?.starts_with(PREFIX) => Some(Self::read(words)),
+            ["exec", _, "run", words @ ..] if words.first()?.starts_with(PREFIX) => {
+                Some(Self::read(words))
+            }
             _ => None,
         }
     }

@@ -55,11 +55,12 @@ def sections():
     return found
 
 
-def structs():
-    """Gives the fields of each struct that refuses unknown keys, which only the config's do."""
+def structs(of_node=False):
+    """Gives the fields of each struct that refuses unknown keys, which only the configs' do."""
     found = {}
     for path in source_files():
-        if path.suffix == ".rs" and "tests" not in path.relative_to(ROOT).parts:
+        parts = path.relative_to(ROOT).parts
+        if path.suffix == ".rs" and "tests" not in parts and ("node" in parts) == of_node:
             pattern = (
                 r"^#\[serde\([^)]*deny_unknown_fields.*?^(?:pub\S* )?(struct|enum) (\w+) \{(.*?)^\}"
             )
@@ -109,6 +110,12 @@ def completed(config, complaint):
         added.append(".".join([*path, name]))
         table[name] = STAND_INS.get(added[-1], STAND_INS.get(name, "word"))
     return added, said
+
+
+def test_every_key_of_the_node_is_documented():
+    rows = [row.get("Key", "") for _, row in Page.read("docs/operators/node.md").rows()]
+    in_page = {part for key in re.findall(r"`([\w.]+)`", " ".join(rows)) for part in key.split(".")}
+    assert in_page == set().union(*structs(of_node=True).values())
 
 
 def test_every_key_is_documented():

@@ -1,4 +1,4 @@
-"""The commands of both programs, as their own `--help` gives them."""
+"""The commands of each program, as their own `--help` gives them."""
 
 import functools
 import re
@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 from harness.process import BINARY, run
 
-PROGRAMS = {"gatepass": BINARY, "gatepass-login": BINARY.with_name("gatepass-login")}
+PROGRAMS = {"gatepass": BINARY}
+PROGRAMS |= {name: BINARY.with_name(name) for name in ("gatepass-login", "gatepass-node")}
 
 
 @dataclass(frozen=True)
