@@ -179,7 +179,7 @@ def test_it_is_named_by_its_computer_everywhere(page, site, key):
     row = page.get_by_role("row").filter(has_text=name)
     expect(row).to_contain_text("bob")
     inspect(page, "staff-users-computer")
-    row.get_by_role("button").click()
+    row.get_by_role("button", name="End", exact=True).click()
     expect(row).to_have_count(0)
 
 

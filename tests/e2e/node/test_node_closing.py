@@ -169,12 +169,13 @@ def test_a_certificate_whose_signature_only_sshd_can_read_is_refused(node):
 
 def test_a_cluster_that_a_grant_loses_closes_a_connection_older_than_its_certificate(tmp_path):
     clusters = AlpineAndBirch(with_slurm=False)
-    clusters.env["GATEPASS_CLUSTERS__ALPINE__NODE"] = PROGRAM
     with contextlib.ExitStack() as stack:
         (tmp_path / "ldap").mkdir()
         directory = stack.enter_context(Slapd(tmp_path / "ldap"))
         site = DevSite(tmp_path / "dev", ldap=Ldap(directory), clusters=clusters)
-        node = stack.enter_context(LoginNode(stack.enter_context(site), cluster="alpine"))
+        stack.enter_context(site).env["GATEPASS_CLUSTERS__ALPINE__NODE"] = PROGRAM
+        site.restart()
+        node = stack.enter_context(LoginNode(site, cluster="alpine"))
         client = site.client()
         tokens = client.grant(ALICE, f"{BOTH} offline_access")
         ssh = node.connect(Key(tmp_path).certify(client, tokens, cluster="alpine"))

@@ -88,7 +88,7 @@ def test_a_gateway_registers_is_approved_gets_a_certificate_and_is_revoked(page,
 
         unfinished = gateway.begin()
         page.get_by_label("Reason").fill("The key was left in a public repository.")
-        page.get_by_role("button", name="Revoke").click()
+        page.get_by_role("button", name="Revoke", exact=True).click()
         expect(page.get_by_role("status")).to_contain_text("revoked")
         assert problem(gateway.initiate()) == (401, "consumer_key_refused")
         assert "public repository" in smtp.wait_for(f"revoked: {NAME}")[0].get_content()

@@ -4,7 +4,14 @@ import asyncio
 import resource
 import ssl
 import time
+from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import urlsplit
+
+
+def run_in_thread(work):
+    """Playwright leaves an event loop running in the main thread."""
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(asyncio.run, work).result()
 
 
 class Nodes:
@@ -50,7 +57,7 @@ class Nodes:
         async def everyone():
             return await asyncio.gather(*map(fetch, range(self.count)), return_exceptions=True)
 
-        return sum(answer is not True for answer in asyncio.run(everyone()))
+        return sum(answer is not True for answer in run_in_thread(everyone()))
 
     def follow(self, after, revoke):
         """All wait for news, and then `revoke` makes some and gives its serial.
@@ -67,4 +74,4 @@ class Nodes:
             pages = await asyncio.gather(*(self._receive(*each) for each in waiting))
             return sum(b"%X" % serial not in page for page in pages), time.monotonic() - started
 
-        return asyncio.run(everyone())
+        return run_in_thread(everyone())
