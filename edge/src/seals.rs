@@ -59,6 +59,10 @@ impl Edge {
         Ok(token)
     }
 
+    pub(crate) async fn seals_requests(&self) -> Result<bool, Fault> {
+        Ok(!self.request_keys().await?.keys.is_empty())
+    }
+
     /// Gives a request as it was sealed, whatever the store says, with its client if it has one.
     pub(crate) async fn open_request(
         &self,

@@ -30,7 +30,7 @@ pub fn fields(gateway: &GatewayProfile, typed: &Fields, fault: Option<&Fault>) -
                 words,
                 if again { typed.get(name) } else { &stored },
             ),
-            Input::List(_) => input(
+            Input::List(_) | Input::Folders => input(
                 "textarea",
                 name,
                 setting.label,
@@ -42,7 +42,7 @@ pub fn fields(gateway: &GatewayProfile, typed: &Fields, fault: Option<&Fault>) -
             }
         }
     };
-    let (details, (left, right)) = (&gateway.details, SETTINGS.split_at(4));
+    let (details, (left, right)) = (&gateway.details, SETTINGS.split_at(8));
     html! {
         (hidden("action", "edit"))
         .columns {
@@ -68,7 +68,7 @@ pub fn read(consumer_key: String, form: &Fields) -> Result<EditGatewayRequest, F
             Input::Flag => edit.set(setting, &(!typed.is_empty()).to_string())?,
             Input::List(_) => edit.set(setting, &typed.replace(char::is_whitespace, "\n"))?,
             Input::Choice(_) if typed.is_empty() => {}
-            Input::Choice(_) | Input::Duration | Input::Line(_) => edit.set(setting, typed)?,
+            Input::Choice(_) | Input::Duration | Input::Line(_) | Input::Folders => edit.set(setting, typed)?,
         }
     }
     let [name, home_url, error_url, email] =

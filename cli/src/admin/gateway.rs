@@ -187,7 +187,9 @@ impl Admin {
             Command::Set(settings) => {
                 let request = settings.into_request()?;
                 self.warn_of_unknown_clusters(&request).await;
-                client.edit_gateway(request).await?.into_inner().gateway
+                let gateway = client.edit_gateway(request).await?.into_inner().gateway;
+                settings::warn_of_idle_limits(&required("gateway", gateway.clone())?);
+                gateway
             }
         };
         self.print_gateway(&record(gateway)?)

@@ -8,7 +8,9 @@ use clap::{
 };
 use gatepass_model::{
     Invalid,
-    gateway::{Input, SETTINGS, Setting, SettingsEdit},
+    confinement::Folder,
+    text::non_empty,
+    gateway::{GatewayProfile, Input, SETTINGS, Setting, SettingsEdit},
 };
 use gatepass_proto::{
     issuer::{ListClustersRequest, key_service_client::KeyServiceClient},
@@ -80,6 +82,16 @@ impl Admin {
     }
 }
 
+pub fn warn_of_idle_limits(gateway: &GatewayProfile) {
+    let limits = &gateway.settings.terms.ssh.limits.confinement;
+    let has_folders = !limits.folders.is_empty() || !limits.read_folders.is_empty();
+    if limits.is_confined() && !has_folders {
+        eprintln!("Warning: it is confined, and has no folder. Give it one with --folder.");
+    } else if !limits.is_confined() && (has_folders || !limits.accounts.is_empty()) {
+        eprintln!("Warning: its access is full, so its folders and accounts limit nothing. Set --access files or jobs.");
+    }
+}
+
 /// The text of each setting that was given.
 struct Settings(Vec<(&'static Setting, String)>);
 
@@ -91,6 +103,9 @@ impl Args for Settings {
                 .long(setting.flag)
                 .group("change")
                 .help(help.trim_end_matches([' ', '.']).to_owned());
+            let list = |flag: Arg| {
+                flag.action(ArgAction::Append).help(format!("{help} Those given replace the list, and '' empties it"))
+            };
             match setting.input {
                 Input::Flag => flag
                     .value_name("BOOL")
@@ -98,10 +113,8 @@ impl Args for Settings {
                     .value_parser(BoolishValueParser::new().map(|flag| flag.to_string())),
                 Input::Duration => flag.value_name("TIME"),
                 Input::Line(name) => flag.value_name(name),
-                Input::List(name) => flag
-                    .value_name(name)
-                    .action(ArgAction::Append)
-                    .help(format!("{help} Those given replace the list, and '' empties it")),
+                Input::List(name) => list(flag.value_name(name)),
+                Input::Folders => list(flag.value_name("PATH").value_parser(folder)),
                 Input::Choice(words) => {
                     flag.value_name("WORD").value_parser(PossibleValuesParser::new(words))
                 }
@@ -112,6 +125,11 @@ impl Args for Settings {
     fn augment_args_for_update(command: Command) -> Command {
         Self::augment_args(command)
     }
+}
+
+fn folder(typed: &str) -> Result<String, Invalid> {
+    let read = |typed| Folder::from_shell(typed, std::env::home_dir().as_deref()).map(String::from);
+    non_empty(typed).map_or(Ok(String::new()), read)
 }
 
 impl FromArgMatches for Settings {

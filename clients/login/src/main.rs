@@ -3,6 +3,7 @@
 mod agent;
 mod browser;
 mod cluster;
+mod confinement;
 mod device;
 mod files;
 mod folder;

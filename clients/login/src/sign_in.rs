@@ -10,7 +10,7 @@ use crate::{
     agent::{self, Prompt},
     browser,
     cluster::{self, Cluster},
-    device, files, folder, include,
+    confinement, device, files, folder, include,
     key::Key,
     logout, now,
     profile::Profile,
@@ -51,6 +51,8 @@ pub struct Arguments {
     /// For how long each certificate should last, such as 30m or 2h [default: the site's]
     #[arg(long, value_name = "TIME", value_parser = |text: &str| time::parse_duration("lifetime", text))]
     lifetime: Option<u32>,
+    #[command(flatten)]
+    confinement: confinement::Arguments,
 }
 
 pub async fn run(profile: &Profile, arguments: Arguments) -> Result<()> {
@@ -73,6 +75,11 @@ pub async fn run(profile: &Profile, arguments: Arguments) -> Result<()> {
     );
     let (site, metadata) =
         Site::discover(arguments.url.as_deref().unwrap_or(""), ca.as_deref()).await?;
+    // A site of an earlier release would ignore the limits, and give the whole account.
+    ensure!(
+        arguments.confinement.details().is_none() || !metadata.authorization_details_types_supported.is_empty(),
+        "this site cannot confine a grant, so --access cannot be used with it"
+    );
     let clusters = arguments.choose(cluster::checked(site.clusters().await?)?)?;
     files::check_names(profile, &clusters)?;
     announce_replacement(profile, &site)?;
@@ -227,6 +234,7 @@ impl Arguments {
             ("computer", &computer),
             ("days", &self.days.map_or_else(String::new, |days| days.to_string())),
             ("source_network", self.from.as_deref().unwrap_or("")),
+            ("authorization_details", &self.confinement.details().unwrap_or_default()),
         ];
         let request: Vec<_> = request.into_iter().filter(|(_, value)| !value.is_empty()).collect();
         eprintln!("The page should show this key: {}\n", key.fingerprint);
@@ -253,7 +261,7 @@ impl Arguments {
             .chain(self.lifetime.map(|seconds| format!(" --lifetime {seconds}s")))
             .chain(self.device.then(|| " --device".to_owned()))
             .chain(self.agent.then(|| " --agent".to_owned()));
-        flags.extend(others);
+        flags.extend(others.chain(self.confinement.flags()));
         Ok(flags)
     }
 }

@@ -36,6 +36,8 @@ pub struct Metadata {
     #[serde(default)]
     token_endpoint_auth_methods_supported: Vec<String>,
     pub device_authorization_endpoint: Option<String>,
+    #[serde(default)]
+    pub authorization_details_types_supported: Vec<String>,
 }
 
 #[derive(Deserialize)]

@@ -26,6 +26,9 @@ pub async fn initiate(State(edge): Shared, request: Request) -> Result<Response,
             "This gateway's oauth_callback must be at: {allowed}."
         )));
     }
+    if request.gateway.terms().confined {
+        return Err(Problem::rejected("A confined gateway gets no X.509 certificate."));
+    }
     // Checked now, so that nobody types a password for a request that the CA would refuse.
     let certreq = CheckedCsr::from_text(request.require("certreq")?);
     let certreq = certreq.map_err(|error| {

@@ -16,7 +16,7 @@ use gatepass_model::{
 use gatepass_pages::{Fields, see_other};
 use gatepass_proto::{Fault, Reason, convert::or_empty, transactions::open_request::Sender};
 
-use super::{Error, personal, request::Call};
+use super::{Error, details, personal, request::Call};
 use crate::{
     Edge, Shared,
     callback::with_parameters,
@@ -59,8 +59,12 @@ pub async fn authorize(State(edge): Shared, call: Result<Call, Error>) -> Respon
             read_request(&fields, &gateway.settings, &edge.offered_scope().await, edge.clock.now())
         }
     };
-    let authorization = match authorization {
-        Ok(authorization) => authorization,
+    let asked = async {
+        let authorization = authorization?;
+        Ok::<_, Error>((details::read_terms(&edge, &client, &fields, &authorization.scope).await?, authorization))
+    };
+    let asked = match asked.await {
+        Ok(asked) => asked,
         Err(error) => {
             return see_other(&with_parameters(
                 &callback,
@@ -68,7 +72,7 @@ pub async fn authorize(State(edge): Shared, call: Result<Call, Error>) -> Respon
             ));
         }
     };
-    match begin(&edge, &client, callback, authorization, None, address).await {
+    match begin(&edge, &client, callback, asked, None, address).await {
         Ok(token) => sign_in::redirect(&edge, &token),
         Err(fault) => dead_end(&edge, &fault, client.gateway()),
     }
@@ -79,11 +83,11 @@ pub(super) async fn begin(
     edge: &Edge,
     client: &Client,
     callback: String,
-    authorization: Authorization,
+    (terms, authorization): (Terms, Authorization),
     device: Option<(DeviceCodes, &str)>,
     address: IpAddr,
 ) -> Result<String, Fault> {
-    let (terms, (device, user_code)) = (client.terms(), device.unzip());
+    let (device, user_code) = device.unzip();
     let name = match client.gateway() {
         Some(gateway) => gateway.name.clone(),
         None => or_empty(authorization.computer.as_deref().map(Computer::label)),

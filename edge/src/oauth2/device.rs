@@ -31,7 +31,7 @@ use gatepass_secrets::token;
 use maud::{Markup, html};
 use serde_json::json;
 
-use super::{Error, authorize, client::authenticate, json_reply, personal, request::Call};
+use super::{Error, authorize, client::authenticate, details, json_reply, personal, request::Call};
 use crate::{Edge, Shared, sign_in};
 
 pub const GRANT_TYPE: &str = "urn:ietf:params:oauth:grant-type:device_code";
@@ -47,6 +47,7 @@ pub async fn begin(State(edge): Shared, call: Call) -> Result<Response, Error> {
         ));
     };
     let authorization = personal::read_request(&edge, terms, &call.fields, call.address)?;
+    let terms = details::read_terms(&edge, &client, &call.fields, &authorization.scope).await?;
     let device_code = DeviceCode::new(&token::secret(), edge.clock.now() + LIFE);
     let user_code = UserCode::from_random(token::random()).to_string();
     let codes = DeviceCodes {
@@ -54,7 +55,7 @@ pub async fn begin(State(edge): Shared, call: Call) -> Result<Response, Error> {
         user_code_hash: token::hash(&user_code),
     };
     let device = Some((codes, &*user_code));
-    authorize::begin(&edge, &client, String::new(), authorization, device, call.address).await?;
+    authorize::begin(&edge, &client, String::new(), (terms, authorization), device, call.address).await?;
     Ok(json_reply(&json!({
         "device_code": device_code.as_str(),
         "user_code": user_code,

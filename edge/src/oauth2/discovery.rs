@@ -1,7 +1,7 @@
 //! OpenID Connect Discovery, and RFC 8414.
 
 use axum::{extract::State, response::Response};
-use gatepass_model::{Permission, text::non_empty};
+use gatepass_model::{Permission, confinement::details, text::non_empty};
 use gatepass_proto::{
     Fault,
     issuer::{GetKeysRequest, key_service_client::KeyServiceClient},
@@ -43,6 +43,7 @@ pub async fn metadata(State(edge): Shared) -> Response {
         "revocation_endpoint_auth_signing_alg_values_supported": ALGORITHMS,
         "introspection_endpoint_auth_methods_supported": methods,
         "introspection_endpoint_auth_signing_alg_values_supported": ALGORITHMS,
+        "authorization_details_types_supported": [details::TYPE],
         "claims_supported": claims,
         "authorization_response_iss_parameter_supported": true,
         "request_uri_parameter_supported": false,

@@ -4,6 +4,7 @@ mod assertion;
 mod authorize;
 mod client;
 pub mod clusters;
+mod details;
 mod device;
 mod discovery;
 mod error;

@@ -57,7 +57,7 @@ pub async fn token(State(edge): Shared, call: Call) -> Result<Response, Error> {
             ));
         }
     };
-    let RedeemResponse { tokens, id_token, clusters_key, clusters_signature } = edge
+    let RedeemResponse { tokens, id_token, clusters_key, clusters_signature, authorization_details } = edge
         .tokens()
         .redeem(RedeemRequest { client: Some(caller.into()), proof: Some(proof) })
         .await?
@@ -77,6 +77,9 @@ pub async fn token(State(edge): Shared, call: Call) -> Result<Response, Error> {
     ];
     for (name, value) in optional.into_iter().filter(|(_, value)| !value.is_empty()) {
         reply[name] = value.into();
+    }
+    if let Ok(details) = authorization_details.parse() {
+        reply["authorization_details"] = details;
     }
     if !tokens.refresh_token.is_empty() {
         reply["refresh_token"] = RefreshToken::parse(&tokens.refresh_token).for_client().into();

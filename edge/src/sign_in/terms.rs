@@ -2,6 +2,7 @@
 
 use gatepass_model::{
     Action, ClusterId, CredentialKind, Permission, Scope, SshTerms, Terms,
+    confinement::{Access, Confinement, Folder},
     request::{ApprovalRequest, Authorization},
     time::in_words,
 };
@@ -61,11 +62,11 @@ fn what_ending_leaves(edge: &Edge, scope: &Scope, terms: &Terms) -> Markup {
             .collect();
         html! { @if ids.len() < by_ssh().count() { " on " (name(&names.join(", "))) } }
     };
+    let each = || by_ssh().filter_map(|id| terms.ssh(id));
     // With SFTP, it can write the account's start-up files and keys.
     let is_as_good_as_a_shell = |command: &str| command.contains("sftp");
-    let has_shell = by_ssh()
-        .filter_map(|id| terms.ssh(id))
-        .any(|ssh| ssh.force_command.as_deref().is_none_or(is_as_good_as_a_shell));
+    let has_shell = each().any(|ssh| !ssh.confinement.is_confined() && ssh.force_command.as_deref().is_none_or(is_as_good_as_a_shell));
+    let writes_a_folder = each().any(|ssh| !ssh.confinement.folders.is_empty());
     let has_tokens = scope.clusters_by(CredentialKind::Slurm).next().is_some();
     html! {
         @if by_ssh().next().is_some() || has_tokens {
@@ -76,6 +77,7 @@ fn what_ending_leaves(edge: &Edge, scope: &Scope, terms: &Terms) -> Markup {
                     "Since it can change any of your files, it could leave itself a way back in"
                     @if !with_node.is_empty() { ", or hide a job" } ". "
                 }
+                @if writes_a_folder { "What you later run from a folder that it can change has all your rights. " }
                 @if has_tokens { "Jobs that it starts with a Slurm token look like your own, and only you or staff can cancel them, in Slurm." }
             }
         }
@@ -92,12 +94,52 @@ fn cluster_terms(edge: &Edge, terms: &Terms, id: &ClusterId, kind: CredentialKin
     let for_up_to = html! { @if let Some(longest) = longest { " for up to " b { (longest) } } };
     html! {
         @match kind {
+            CredentialKind::Ssh if terms.ssh(id).is_some_and(|ssh| ssh.confinement.is_confined()) => {
+                @if let Some(ssh) = terms.ssh(id) {
+                    (confined_terms(&ssh.confinement, &on))
+                    " It logs in by SSH" (for_up_to) " at a time"
+                    @if let Some(networks) = &ssh.source_address { ", only from " code { (networks) } }
+                    @if let Some(command) = &ssh.force_command { ", only to run " code { (command) } } "."
+                }
+            }
             CredentialKind::Ssh => { b { "Log in as you by SSH" (on) } (for_up_to) @if let Some(ssh) = terms.ssh(id) { (ssh_terms(ssh)) } }
             CredentialKind::X509 => {}
             CredentialKind::Slurm => {
                 b { "Run any job as you" (on) } ", and see or cancel your jobs, through Slurm. "
                 "Each token that it gets works" (for_up_to) ", and cannot be revoked."
             }
+        }
+    }
+}
+
+fn confined_terms(confinement: &Confinement, on: &Markup) -> Markup {
+    let Confinement { access, folders, read_folders, accounts, network } = confinement;
+    let named = |folders: &[Folder]| {
+        let paths: Vec<_> = folders.iter().map(|it| it.replace("{user}", "(your user name)")).collect();
+        html! { "the folder" @if paths.len() > 1 { "s" } " " (listed(&paths, " and ")) }
+    };
+    html! {
+        @match (&folders[..], &read_folders[..]) {
+            ([], []) => { "Run commands" (on) " with none of your folders" }
+            (_, []) => { "Use " (named(folders)) (on) }
+            ([], _) => { "Read " (named(read_folders)) (on) }
+            _ => { "Use " (named(folders)) (on) ", read " (named(read_folders)) }
+        }
+        @match (access, &accounts[..]) {
+            (Access::Jobs, []) => ", and run jobs there that are charged to any of your allocations.",
+            (Access::Jobs, _) => { ", and run jobs there that are charged to " (listed(accounts, " or ")) "." }
+            _ => ", but run no jobs.",
+        }
+        " It cannot see your other files or jobs."
+        @if *network { " Its commands can use the cluster's network." }
+    }
+}
+
+fn listed(items: &[String], before_last: &str) -> Markup {
+    html! {
+        @for (index, item) in items.iter().enumerate() {
+            @if index > 0 { (if index + 1 == items.len() { before_last } else { ", " }) }
+            (name(item))
         }
     }
 }

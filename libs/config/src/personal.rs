@@ -77,6 +77,7 @@ impl Personal {
             permit_pty: self.permit_pty,
             permit_forwarding: self.permit_forwarding,
             permit_port_forwarding: self.permit_port_forwarding,
+            ..SshTerms::default()
         };
         let each = ClusterTerms { ssh: Some(ssh), slurm: false };
         let with_ssh = clusters.accesses().filter(|access| access.kind == CredentialKind::Ssh);
@@ -84,6 +85,7 @@ impl Personal {
             max_lifetime: self.max_hours.map(Lifetime::from_hours),
             renewal_days: self.max_days.get().into(),
             proxy_limited: false,
+            confined: false,
             clusters: with_ssh.map(|access| (access.cluster, each.clone())).collect(),
         }
     }

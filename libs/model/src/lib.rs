@@ -5,6 +5,7 @@
 pub mod address;
 pub mod alerts;
 pub mod client;
+pub mod confinement;
 mod credential;
 pub mod directory;
 pub mod gateway;

@@ -8,7 +8,7 @@ use std::{fmt, str::FromStr};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 
-use crate::{ConsumerKey, GrantId, Invalid};
+use crate::{ConsumerKey, GrantId, Invalid, confinement::{Access, Confinement}};
 
 const PREFIX: &str = "gatepass:";
 /// Slurm's accounting turns a comment to lower case, so capitals are escaped too.
@@ -39,6 +39,15 @@ pub struct RunArguments {
     pub until: i64,
     /// The gateway's own forced command.
     pub command: Option<String>,
+    pub confined: Option<Confined>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Confined {
+    pub confinement: Confinement,
+    /// In hexadecimal. It is the same for all the grants of one gateway, or of one computer's key, and
+    /// they see each other's jobs.
+    pub owner: String,
 }
 
 impl Label {
@@ -51,9 +60,17 @@ impl Label {
 impl RunArguments {
     /// A certificate's `force-command`. Without `exec`, some shells would stay, and hide a signal.
     pub fn command_line(&self, program: &str) -> String {
-        let Self { label, until, command } = self;
-        let command = command.iter().map(|command| format!(" command={}", escape(command)));
-        format!("exec {program} run {label} until={until}") + &command.collect::<String>()
+        let mut words = vec![("until", self.until.to_string())];
+        words.extend(self.command.clone().map(|command| ("command", command)));
+        if let Some(Confined { confinement, owner }) = self.confined.clone() {
+            let Confinement { access, folders, read_folders, accounts, network } = confinement;
+            words.extend([("access", access.to_string()), ("owner", owner), ("network", network.to_string())]);
+            words.extend(folders.into_iter().map(|folder| ("folder", folder.into())));
+            words.extend(read_folders.into_iter().map(|folder| ("read", folder.into())));
+            words.extend(accounts.into_iter().map(|name| ("account", name)));
+        }
+        let words: Vec<_> = words.iter().map(|(name, value)| format!("{name}={}", escape(value))).collect();
+        format!("exec {program} run {} {}", self.label, words.join(" "))
     }
 
     /// Returns `None` for a command line that is not the node's.
@@ -69,14 +86,29 @@ impl RunArguments {
     /// A word that it does not know may be a limit from a later release, so that is refused.
     pub fn read(words: &[&str]) -> Result<Self, Invalid> {
         let read = || {
-            let ([label, until], rest) = words.split_first_chunk()?;
-            let command = match rest {
-                [] => None,
-                [command] => Some(unescape(command.strip_prefix("command=")?)?),
-                _ => return None,
+            let (label, rest) = words.split_first()?;
+            let (mut until, mut command, mut owner, mut limits) = (None, None, None, Confinement::default());
+            for word in rest {
+                let (name, value) = word.split_once('=')?;
+                let value = unescape(value)?;
+                match name {
+                    "until" => until = value.parse().ok(),
+                    "command" => command = Some(value),
+                    "access" => limits.access = value.parse().ok()?,
+                    "owner" if value.bytes().all(|byte| byte.is_ascii_hexdigit()) => owner = Some(value),
+                    "network" => limits.network = value.parse().ok()?,
+                    "folder" => limits.folders.push(value.parse().ok()?),
+                    "read" => limits.read_folders.push(value.parse().ok()?),
+                    "account" => limits.accounts.push(value),
+                    _ => return None,
+                }
+            }
+            let confined = match limits.access {
+                Access::Full if limits == Confinement::default() => None,
+                Access::Full => return None,
+                Access::Files | Access::Jobs => Some(Confined { confinement: limits, owner: owner? }),
             };
-            let until = until.strip_prefix("until=")?.parse().ok()?;
-            Some(Self { label: label.parse().ok()?, until, command })
+            Some(Self { label: label.parse().ok()?, until: until?, command, confined })
         };
         let rule =
             "This gatepass-node cannot read the certificate's terms. It may need an upgrade.";
@@ -141,7 +173,16 @@ mod tests {
     fn arguments(command: Option<&str>) -> RunArguments {
         let gateway = "myproxy:OA4MP,grant=/a|'b\"".parse().unwrap();
         let label = Label { gateway, grant: [0xab; 16].into(), entry: 42 };
-        RunArguments { label, until: 7, command: command.map(Into::into) }
+        let folders = vec!["~/My run's é".parse().unwrap(), "/data/b".parse().unwrap()];
+        let confinement = Confinement {
+            access: Access::Jobs,
+            read_folders: folders.clone(),
+            folders,
+            accounts: vec!["chem".into()],
+            network: true,
+        };
+        let confined = command.map(|_| Confined { confinement, owner: "0f".into() });
+        RunArguments { label, until: 7, command: command.map(Into::into), confined }
     }
 
     #[test]
@@ -157,7 +198,7 @@ mod tests {
     #[test]
     fn a_term_from_a_later_release_is_refused() {
         for command in [None, Some("ls")] {
-            let line = arguments(command).command_line("/bin/node") + " folder=/tmp";
+            let line = arguments(command).command_line("/bin/node") + " quota=1";
             assert!(RunArguments::find(&line).unwrap().is_err());
         }
         assert_eq!(

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::{Action, ClusterId, CredentialKind, Lifetime, Permission, Resource, Scope};
+use crate::{Action, ClusterId, CredentialKind, Lifetime, Permission, Resource, Scope, confinement::Confinement};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Terms {
@@ -16,6 +16,9 @@ pub struct Terms {
     pub renewal_days: u32,
     /// The client gets RFC 3820 limited proxies, and never a user's full X.509 certificate.
     pub proxy_limited: bool,
+    /// Some of its logins are confined. So it gets no Slurm token and no X.509 certificate, which no
+    /// node could confine.
+    pub confined: bool,
     /// The only clusters that the client may use.
     pub clusters: BTreeMap<ClusterId, ClusterTerms>,
 }
@@ -35,9 +38,10 @@ impl Terms {
 
     pub fn allows(&self, Permission { resource, action, .. }: &Permission) -> bool {
         match resource {
-            Resource::User | Resource::CertificateAuthority => true,
+            Resource::User => true,
+            Resource::CertificateAuthority => !self.confined,
             Resource::Cluster(id) => self.clusters.get(id).is_some_and(|cluster| {
-                cluster.slurm || *action != Action::Get(CredentialKind::Slurm)
+                cluster.slurm && !self.confined || *action != Action::Get(CredentialKind::Slurm)
             }),
             Resource::Grant => self.renewal_days > 0,
         }
@@ -63,6 +67,7 @@ impl Terms {
             max_lifetime: [self.max_lifetime, other.max_lifetime].into_iter().flatten().min(),
             renewal_days: self.renewal_days.min(other.renewal_days),
             proxy_limited: self.proxy_limited || other.proxy_limited,
+            confined: self.confined || other.confined,
             clusters: clusters.collect(),
         }
     }
@@ -91,11 +96,22 @@ pub struct SshTerms {
     pub permit_forwarding: bool,
     /// Of ports alone. It adds nothing to `permit_forwarding`.
     pub permit_port_forwarding: bool,
+    pub confinement: Confinement,
 }
 
 impl SshTerms {
     pub fn forwards_ports(&self) -> bool {
         self.permit_forwarding || self.permit_port_forwarding
+    }
+
+    /// Without what the confinement overrules. sshd would forward outside the sandbox.
+    #[must_use]
+    pub fn settled(mut self) -> Self {
+        self.confinement = self.confinement.stricter(&self.confinement);
+        if self.confinement.is_confined() {
+            (self.permit_forwarding, self.permit_port_forwarding) = (false, false);
+        }
+        self
     }
 
     fn stricter(&self, other: &Self) -> Option<Self> {
@@ -108,7 +124,7 @@ impl SshTerms {
             (one, another) => one.clone().or_else(|| another.clone()),
         };
         let permit_forwarding = self.permit_forwarding && other.permit_forwarding;
-        Some(Self {
+        let both = Self {
             source_address,
             force_command,
             permit_pty: self.permit_pty && other.permit_pty,
@@ -116,7 +132,9 @@ impl SshTerms {
             permit_port_forwarding: !permit_forwarding
                 && self.forwards_ports()
                 && other.forwards_ports(),
-        })
+            confinement: self.confinement.stricter(&other.confinement),
+        };
+        Some(both.settled())
     }
 }
 

@@ -8,7 +8,7 @@ use gatepass_model::{
 };
 
 use super::{optional_time, or_empty, or_zero, required, same_variants};
-use crate::registry as pb;
+use crate::{registry as pb, transactions::Confinement};
 
 same_variants!(pb::GatewayStatus, GatewayStatus: Pending, Approved, Rejected, Revoked);
 same_variants!(pb::Decision, Decision: Approve, Reject, Revoke, Reinstate);
@@ -36,6 +36,7 @@ impl From<GatewaySettings> for pb::GatewaySettings {
                 permit_pty: ssh.permit_pty,
                 permit_forwarding: ssh.permit_forwarding,
                 permit_port_forwarding: ssh.permit_port_forwarding,
+                confinement: Confinement::unless_default(ssh.confinement),
             }),
         }
     }
@@ -46,7 +47,8 @@ impl TryFrom<pb::GatewaySettings> for GatewaySettings {
 
     fn try_from(settings: pb::GatewaySettings) -> Result<Self, Invalid> {
         // With no SSH settings, SSH is off.
-        let ssh = settings.ssh.map_or_else(SshSettings::default, |ssh| SshSettings {
+        let ssh = settings.ssh.unwrap_or_default();
+        let ssh = SshSettings {
             enabled: ssh.enabled,
             limits: SshTerms {
                 source_address: non_empty(ssh.source_address),
@@ -54,8 +56,9 @@ impl TryFrom<pb::GatewaySettings> for GatewaySettings {
                 permit_pty: ssh.permit_pty,
                 permit_forwarding: ssh.permit_forwarding,
                 permit_port_forwarding: ssh.permit_port_forwarding,
+                confinement: ssh.confinement.unwrap_or_default().try_into()?,
             },
-        });
+        };
         Ok(Self {
             terms: TermSettings {
                 max_lifetime: Lifetime::from_seconds(settings.max_lifetime_seconds),

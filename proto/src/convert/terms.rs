@@ -1,6 +1,6 @@
-use gatepass_model::{ClusterTerms, Invalid, Lifetime, Scope, SshTerms, Terms, text::non_empty};
+use gatepass_model::{ClusterTerms, Invalid, Lifetime, Scope, SshTerms, Terms, confinement::Confinement, text::non_empty};
 
-use super::{or_empty, or_zero};
+use super::{optional, or_empty, or_zero};
 use crate::transactions::{
     self as pb,
     terms::{Cluster, Ssh},
@@ -19,7 +19,7 @@ impl From<pb::Scope> for Scope {
 }
 
 impl From<Terms> for pb::Terms {
-    fn from(Terms { max_lifetime, renewal_days, proxy_limited, clusters }: Terms) -> Self {
+    fn from(Terms { max_lifetime, renewal_days, proxy_limited, confined, clusters }: Terms) -> Self {
         let clusters = clusters.into_iter().map(|(id, ClusterTerms { ssh, slurm })| Cluster {
             id: id.into(),
             ssh: ssh.map(Into::into),
@@ -29,6 +29,7 @@ impl From<Terms> for pb::Terms {
             max_lifetime_seconds: or_zero(max_lifetime),
             renewal_days,
             proxy_limited,
+            confined,
             clusters: clusters.collect(),
         }
     }
@@ -39,12 +40,13 @@ impl TryFrom<pb::Terms> for Terms {
 
     fn try_from(message: pb::Terms) -> Result<Self, Invalid> {
         let cluster = |Cluster { id, ssh, slurm }| {
-            Ok((id.parse()?, ClusterTerms { ssh: ssh.map(Into::into), slurm }))
+            Ok((id.parse()?, ClusterTerms { ssh: ssh.map(TryInto::try_into).transpose()?, slurm }))
         };
         Ok(Self {
             max_lifetime: Lifetime::from_seconds(message.max_lifetime_seconds),
             renewal_days: message.renewal_days,
             proxy_limited: message.proxy_limited,
+            confined: message.confined,
             clusters: message.clusters.into_iter().map(cluster).collect::<Result<_, Invalid>>()?,
         })
     }
@@ -58,18 +60,46 @@ impl From<SshTerms> for Ssh {
             permit_pty: ssh.permit_pty,
             permit_forwarding: ssh.permit_forwarding,
             permit_port_forwarding: ssh.permit_port_forwarding,
+            confinement: pb::Confinement::unless_default(ssh.confinement),
         }
     }
 }
 
-impl From<Ssh> for SshTerms {
-    fn from(ssh: Ssh) -> Self {
-        Self {
+impl TryFrom<Ssh> for SshTerms {
+    type Error = Invalid;
+
+    fn try_from(ssh: Ssh) -> Result<Self, Invalid> {
+        Ok(Self {
             source_address: non_empty(ssh.source_address),
             force_command: non_empty(ssh.force_command),
             permit_pty: ssh.permit_pty,
             permit_forwarding: ssh.permit_forwarding,
             permit_port_forwarding: ssh.permit_port_forwarding,
-        }
+            confinement: ssh.confinement.unwrap_or_default().try_into()?,
+        })
+    }
+}
+
+impl pb::Confinement {
+    pub(super) fn unless_default(confinement: Confinement) -> Option<Self> {
+        let is_set = confinement != Confinement::default();
+        let Confinement { access, folders, read_folders, accounts, network } = confinement;
+        let [folders, read_folders] = [folders, read_folders].map(|it| it.into_iter().map(Into::into).collect());
+        is_set.then(|| Self { access: access.to_string(), folders, read_folders, accounts, network })
+    }
+}
+
+impl TryFrom<pb::Confinement> for Confinement {
+    type Error = Invalid;
+
+    fn try_from(message: pb::Confinement) -> Result<Self, Invalid> {
+        let folders = |paths: &[String]| paths.iter().map(|it| it.parse()).collect::<Result<_, _>>();
+        Ok(Self {
+            access: optional(&message.access)?.unwrap_or_default(),
+            folders: folders(&message.folders)?,
+            read_folders: folders(&message.read_folders)?,
+            accounts: message.accounts,
+            network: message.network,
+        })
     }
 }

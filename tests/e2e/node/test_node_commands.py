@@ -129,5 +129,5 @@ def test_paramiko_runs_commands_and_is_cut_off_though_it_asks_only_once(node):
 
 
 def test_a_term_that_the_node_does_not_know_runs_nothing(node, access):
-    done = node.cli("run", access.label, "until=1", "folder=/tmp", check=False)
+    done = node.cli("run", access.label, "until=1", "quota=1", check=False)
     assert done.returncode == 1 and "may need an upgrade" in done.stderr

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use url::Url;
 
 use super::redirect::without_loopback_port;
-use crate::{ClusterId, Invalid, Lifetime, text, time};
+use crate::{ClusterId, Invalid, Lifetime, confinement::{self, Folder}, text, time};
 
 const MAX_CHARS: usize = 2000;
 const MAX_ITEMS: usize = 50;
@@ -58,6 +58,22 @@ pub(super) fn redirect_uris(field: &str, lines: &str) -> Result<Vec<String>, Inv
 pub(super) fn clusters(field: &str, ids: &str) -> Result<Vec<ClusterId>, Invalid> {
     let lines = ids.replace(|c: char| c == ',' || c.is_whitespace(), "\n");
     list(field, &lines, |id| id.parse().map_err(|why: Invalid| Invalid::new(field, why.message)))
+}
+
+pub(super) fn folders(field: &str, lines: &str) -> Result<Vec<Folder>, Invalid> {
+    short_list(field, lines, str::parse)
+}
+
+pub(super) fn accounts(field: &str, names: &str) -> Result<Vec<String>, Invalid> {
+    short_list(field, &names.replace(|c: char| c == ',' || c.is_whitespace(), "\n"), confinement::account)
+}
+
+fn short_list<T: PartialEq>(field: &str, lines: &str, read: fn(&str) -> Result<T, Invalid>) -> Result<Vec<T>, Invalid> {
+    let items = list(field, lines, |item| read(item).map_err(|why| Invalid::new(field, why.message)))?;
+    if items.len() > confinement::MAX_ITEMS {
+        return Err(Invalid::new(field, format!("At most {} are allowed.", confinement::MAX_ITEMS)));
+    }
+    Ok(items)
 }
 
 fn list<T: PartialEq>(

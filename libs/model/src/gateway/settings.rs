@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::{TermSettings, checks};
-use crate::{ClusterId, Invalid, Lifetime, labels::labelled_enum};
+use crate::{ClusterId, Invalid, Lifetime, confinement::{Access, Folder}, labels::labelled_enum};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
@@ -85,6 +85,16 @@ pub const SETTINGS: &[Setting] = &[
         "Allow SSH forwarding", ""),
     setting!("ssh_permit_port_forwarding", "ssh-permit-port-forwarding", terms.ssh.limits.permit_port_forwarding, Input::Flag, checks::flag,
         "Allow SSH forwarding of ports, without an agent or X11", ""),
+    setting!("access", "access", terms.ssh.limits.confinement.access, Input::Choice(Access::LABELS), |_, text: &str| text.parse(),
+        "Access", "files gives only its folders, and jobs adds Slurm. Both need gatepass-node. full is the whole account."),
+    setting!("folders", "folder", terms.ssh.limits.confinement.folders, Input::Folders, checks::folders,
+        "Folders", "Such as ~/gateways/flood or /scratch/{user}/flood. They limit nothing with full access."),
+    setting!("read_folders", "read-folder", terms.ssh.limits.confinement.read_folders, Input::Folders, checks::folders,
+        "Folders that it can only read", "They are written in the same way."),
+    setting!("accounts", "account", terms.ssh.limits.confinement.accounts, Input::List("NAME"), checks::accounts,
+        "Slurm accounts", "The first is the default. Empty allows any of the user's."),
+    setting!("network", "network", terms.ssh.limits.confinement.network, Input::Flag, checks::flag,
+        "Let confined commands use the network", ""),
 ];
 
 pub struct Setting {
@@ -109,6 +119,8 @@ pub enum Input {
     Line(&'static str),
     /// One to a line, with the word for one of them.
     List(&'static str),
+    /// One to a line, and each may have spaces.
+    Folders,
     Choice(&'static [&'static str]),
 }
 
@@ -199,6 +211,8 @@ show! {
     bool: |flag| flag.to_string(), *flag;
     u32: |number| number.to_string(), *number;
     Pkce: |pkce| pkce.to_string(), pkce.label();
+    Access: |access| access.to_string(), access.label();
+    Vec<Folder>: |paths| paths.iter().map(|it| &**it).collect::<Vec<_>>().join("\n"), paths.iter().map(|it| &**it).collect::<Value>();
     Vec<String>: |list| list.join("\n"), list.clone();
     Vec<ClusterId>: |ids| ids.iter().map(|id| &**id).collect::<Vec<_>>().join("\n"), ids.iter().map(|id| &**id).collect::<Value>();
     Option<String>: |line| line.iter().cloned().collect(), line.text();
@@ -216,7 +230,11 @@ mod tests {
             "clusters": ["alpine", "birch"], "slurm": true,
             "ssh": {
                 "enabled": true, "source_address": "192.0.2.0/24", "force_command": "ls -l",
-                "permit_pty": true, "permit_forwarding": true, "permit_port_forwarding": true
+                "permit_pty": true, "permit_forwarding": true, "permit_port_forwarding": true,
+                "confinement": {
+                    "access": "jobs", "folders": ["~/a b"], "read_folders": ["/data"],
+                    "accounts": ["chem"], "network": true
+                }
             }
         },
         "callback_origins": ["https://a.example", "https://b.example"], "refuse_sha1": true,

@@ -27,13 +27,14 @@ pub struct SshSettings {
 
 impl From<&TermSettings> for Terms {
     fn from(settings: &TermSettings) -> Self {
-        let each = ClusterTerms { ssh: Some(settings.ssh.limits.clone()), slurm: settings.slurm };
+        let each = ClusterTerms { ssh: Some(settings.ssh.limits.clone().settled()), slurm: settings.slurm };
         let listed = settings.clusters.iter().filter(|id| !id.is_default()).cloned();
         let ids = listed.chain(settings.ssh.enabled.then(ClusterId::default));
         Self {
             max_lifetime: settings.max_lifetime,
             renewal_days: settings.renewal_days,
             proxy_limited: settings.proxy_limited,
+            confined: settings.ssh.limits.confinement.is_confined(),
             clusters: ids.map(|id| (id, each.clone())).collect(),
         }
     }

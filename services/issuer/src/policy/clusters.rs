@@ -53,6 +53,8 @@ impl Request for &ClusterRequest {
                 format!("Staff have not allowed this gateway {}.", what()),
             ));
         }
+        let confinement = policy.features.clusters.check_confinement(&access, terms, grant.client.binding().is_none());
+        confinement.map_err(|why| Fault::new(Reason::ScopeMissing, why))?;
         // `root` is still root with a suffix.
         let in_directory = account.entry().and_then(Entry::name);
         if refuses(cluster, self.kind, account.name())
@@ -70,6 +72,10 @@ impl Request for &ClusterRequest {
         }
         let ssh = (self.kind == CredentialKind::Ssh)
             .then(|| self.ssh(&access.cluster, grant, approval, policy));
+        let ssh = ssh.transpose()?.map(|(key, ssh)| {
+            let confinement = ssh.confinement.for_user(account.name())?;
+            Ok::<_, Fault>((key, SshTerms { confinement, ..ssh }))
+        });
         // What cannot be revoked must not outlive even a grant that does not renew.
         let not_after =
             approval.renewal_end.or((!self.kind.is_revocable()).then_some(grant.expires_at));

@@ -1,6 +1,6 @@
 //! What new tokens may do, and what their ID token says.
 
-use gatepass_model::{Permission, Scope, grant::Grant};
+use gatepass_model::{Permission, Scope, confinement::details::Detail, grant::Grant};
 use gatepass_proto::{Fault, Reason};
 use serde_json::{Value, json};
 
@@ -14,6 +14,8 @@ pub(crate) struct NewTokens {
     pub grant_end: i64,
     /// What an ID token says of the user. It is `None` without the scope `openid`.
     pub claims: Option<Value>,
+    /// It is empty unless the grant is confined.
+    pub details: Vec<Detail>,
 }
 
 impl Request for TokenRequest {
@@ -36,7 +38,8 @@ impl Request for TokenRequest {
             }
             claims
         });
-        Ok(NewTokens { scope, claims, grant_end: approval.renewal_end.unwrap_or(grant.expires_at) })
+        let details = approval.terms.details(&scope);
+        Ok(NewTokens { scope, claims, details, grant_end: approval.renewal_end.unwrap_or(grant.expires_at) })
     }
 }
 

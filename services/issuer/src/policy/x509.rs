@@ -2,7 +2,7 @@
 
 use gatepass_model::{Lifetime, Permission, grant::GrantError, time::MINUTE};
 use gatepass_pkix::CheckedCsr;
-use gatepass_proto::Fault;
+use gatepass_proto::{Fault, Reason};
 
 use super::{Approval, Policy, Request};
 use crate::{error::BackendError, seals::CheckedGrant};
@@ -42,6 +42,9 @@ impl Request for X509Request {
         let Approval { grant, terms, renewal_end, .. } = approval;
         if grant.as_ref().is_some_and(|grant| !grant.token_scope().has(&Permission::X509)) {
             return Err(GrantError::Lacks(Permission::X509).into());
+        }
+        if !terms.allows(&Permission::X509) {
+            return Err(Fault::new(Reason::ScopeMissing, "A confined gateway gets no X.509 certificate."));
         }
         let approved = self.lifetime.within(grant.as_ref().and_then(CheckedGrant::max_lifetime));
         let lifetime = policy.features.lifetimes.grant(Some(approved), terms.max_lifetime);

@@ -1,6 +1,6 @@
 //! What has matched its seal. Only this folder can make either.
 
-use std::{ops::Deref, sync::Arc};
+use std::{fmt::Write, ops::Deref, sync::Arc};
 
 use aws_lc_rs::signature::Ed25519KeyPair;
 use gatepass_model::{
@@ -124,6 +124,12 @@ impl CheckedRequest {
             now,
         );
         let seal = SealedGrant::approved(record, terms.clone()).seal(keys.in_use())?;
-        Ok(Authentication { grant_seal: Some((id, seal)), ..how })
+        let mut detail = how.detail;
+        for id in request.authorization.scope.clusters() {
+            if let Some(ssh) = terms.ssh(&id).filter(|ssh| ssh.confinement.is_confined()) {
+                write!(detail, " Confined on {id}: {}.", ssh.confinement)?;
+            }
+        }
+        Ok(Authentication { grant_seal: Some((id, seal)), detail, ..how })
     }
 }

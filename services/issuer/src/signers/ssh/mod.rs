@@ -2,7 +2,7 @@
 
 mod ca_key;
 
-use std::sync::Arc;
+use std::{fmt::Write, sync::Arc};
 
 use anyhow::{Context, Result, ensure};
 pub(crate) use ca_key::sign_message;
@@ -10,7 +10,7 @@ pub use ca_key::{create, public_line, rotate};
 use gatepass_config::SigningKeys;
 use gatepass_model::{
     ClusterId, SshTerms,
-    node::{Label, RunArguments},
+    confinement::Confinement, node::{Confined, Label, RunArguments},
 };
 use gatepass_secrets::token;
 use gatepass_ssh::UserKey;
@@ -47,6 +47,9 @@ impl Signer for SshCertificates {
         };
         if order.node.is_some() {
             detail += " Its commands start through gatepass-node.";
+        }
+        if ssh.confinement.is_confined() {
+            write!(detail, " Confined: {}.", ssh.confinement)?;
         }
         Ok(Description {
             subject: user_key.fingerprint(),
@@ -103,13 +106,18 @@ fn subject(order: &ClusterCredential) -> Result<&(UserKey, SshTerms)> {
 /// On a cluster with a node, the forced command is the node's, and carries the gateway's own.
 fn certified_terms(Recorded { order, entry, .. }: &Recorded) -> Result<SshTerms> {
     let mut terms = subject(order)?.1.clone();
+    let confinement = Some(terms.confinement.clone()).filter(Confinement::is_confined);
+    ensure!(confinement.is_none() || order.node.is_some(), "only a node can confine a login");
     if let Some(program) = &order.node {
+        let key = order.grant()?.client.binding().map_or("", |binding| &binding.fingerprint);
+        let owner = hex::encode(&token::hash(format!("{} {key}", order.client().consumer_key))[..16]);
         let (gateway, grant) = (order.client().consumer_key.clone(), order.grant()?.id.clone());
         let arguments = RunArguments {
             label: Label { gateway, grant, entry: entry.entry_id },
             // A grant that does not renew can be ended for as long as its certificate lasts.
             until: order.not_after.unwrap_or(entry.not_after),
             command: terms.force_command,
+            confined: confinement.map(|confinement| Confined { confinement, owner }),
         };
         terms.force_command = Some(arguments.command_line(program));
     }

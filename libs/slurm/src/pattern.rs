@@ -1,0 +1,52 @@
+//! The patterns of `--output` and its kin. They are filled in, and the files opened, inside the sandbox.
+
+/// Whether the tasks of a step each get a file of their own.
+pub fn differs_by_task(pattern: &str) -> bool {
+    let for_task = |task: &str| expand(pattern, |name| ["SLURM_PROCID", "SLURM_NODEID", "SLURMD_NODENAME", "SLURM_STEP_ID"].contains(&name).then(|| task.to_owned()));
+    for_task("1") != for_task("2")
+}
+
+/// `variable` gives Slurm's variables. As in Slurm, a backslash turns the symbols off.
+pub fn expand(pattern: &str, variable: impl Fn(&str) -> Option<String>) -> String {
+    let (mut path, mut characters) = (String::new(), pattern.chars());
+    let is_literal = pattern.contains('\\');
+    while let Some(character) = characters.next() {
+        match character {
+            '\\' => path.extend(characters.next()),
+            '%' if !is_literal => {
+                let rest = characters.as_str();
+                let mut after = rest.trim_start_matches(|c: char| c.is_ascii_digit()).chars();
+                let width = rest[..rest.len() - after.as_str().len()].parse().map_or(0, |it: usize| it.min(10));
+                match after.next().and_then(|symbol| value_of(symbol, &variable)) {
+                    Some(value) => {
+                        let zeros = if value.parse::<u64>().is_ok() { width.saturating_sub(value.len()) } else { 0 };
+                        path.push_str(&("0".repeat(zeros) + &value));
+                        characters = after;
+                    }
+                    None => path.push('%'),
+                }
+            }
+            _ => path.push(character),
+        }
+    }
+    path
+}
+
+fn value_of(symbol: char, variable: impl Fn(&str) -> Option<String>) -> Option<String> {
+    let or = |name, default: &str| variable(name).unwrap_or_else(|| default.to_owned());
+    let job = or("SLURM_JOB_ID", "");
+    Some(match symbol {
+        '%' => "%".to_owned(),
+        'j' => job,
+        'J' => variable("SLURM_STEP_ID").map_or_else(|| job.clone(), |step| format!("{job}.{step}")),
+        'A' => or("SLURM_ARRAY_JOB_ID", &job),
+        'a' => or("SLURM_ARRAY_TASK_ID", "4294967294"),
+        's' => or("SLURM_STEP_ID", "batch"),
+        't' => or("SLURM_PROCID", "0"),
+        'n' => or("SLURM_NODEID", "0"),
+        'N' => or("SLURMD_NODENAME", ""),
+        'u' => or("USER", ""),
+        'x' => or("SLURM_JOB_NAME", ""),
+        _ => return None,
+    })
+}
