@@ -11,7 +11,7 @@ use gatepass_model::text;
 use serde::{Deserialize, Serialize};
 use ssh_key::{PublicKey, public::KeyData};
 
-use crate::{folders, slurm::Slurm};
+use crate::{folders, sandbox, slurm::Slurm};
 
 pub const PATH: &str = "/etc/gatepass/node.toml";
 
@@ -30,6 +30,8 @@ pub struct Config {
     pub sshd: Sshd,
     /// Without it, no job is labelled or cancelled from this host.
     pub slurm: Option<Slurm>,
+    #[serde(default)]
+    pub sandbox: sandbox::Settings,
 }
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]

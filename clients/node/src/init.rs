@@ -13,7 +13,7 @@ use crate::{
     config::{self, Config, Sshd},
     folders,
     log::{Client, Journal, Known, Mistake},
-    output,
+    output, sandbox,
     slurm::Slurm,
     sshd::{
         self,
@@ -89,9 +89,9 @@ impl Arguments {
             !site_ca.iter().any(|pem| gatepass_pkix::holds_private_key(pem.as_bytes())),
             "the file for --site-ca holds a private key; give only the CA's certificate"
         );
-        let (stale_seconds, sshd, slurm, old_keys) = match earlier {
-            Some(it) => (it.stale_seconds, it.sshd, it.slurm, it.ca_keys),
-            None => (config::default_stale_seconds(), Sshd::default(), None, Vec::new()),
+        let (stale_seconds, sshd, slurm, sandbox, old_keys) = match earlier {
+            Some(it) => (it.stale_seconds, it.sshd, it.slurm, it.sandbox, it.ca_keys),
+            None => (config::default_stale_seconds(), Sshd::default(), None, sandbox::Settings::default(), Vec::new()),
         };
         let mut sshd = adopt(&std::path::absolute(&self.sshd_config)?, sshd)?;
         // Such a file would keep a key trusted after a rotation had dropped it.
@@ -105,6 +105,7 @@ impl Arguments {
             stale_seconds,
             sshd,
             slurm: slurm.or_else(Slurm::find).filter(|_| !self.no_slurm),
+            sandbox,
         })
     }
 }

@@ -2,8 +2,11 @@
 //!
 //! sshd calls `principals`, which records whose certificate each connection has. The certificate starts
 //! each command through `run`, which tells `watch` of the session. `watch` follows the signed log.
+//! For a confined grant, `run` starts the command in a `sandbox`, and is its `broker` for Slurm.
 
+mod broker;
 mod config;
+mod confined;
 mod connection;
 mod doctor;
 mod folders;
@@ -14,12 +17,15 @@ mod principals;
 mod process;
 mod program;
 mod run;
+mod sandbox;
 mod session;
+mod shell;
 mod slurm;
 mod sshd;
 mod watch;
 
 use std::{
+    path::PathBuf,
     process::ExitCode,
     time::{SystemTime, UNIX_EPOCH},
 };
@@ -30,7 +36,7 @@ use config::Config;
 use gatepass_model::text;
 use gatepass_output::{self as output, Output};
 
-/// Closes a Gatepass grant's SSH connections when it ends, and labels and stops its Slurm jobs.
+/// Confines a Gatepass grant, closes its SSH connections when it ends, and labels and stops its jobs.
 #[derive(Parser)]
 #[command(version)]
 struct Cli {
@@ -53,17 +59,31 @@ enum Command {
     Doctor(doctor::Arguments),
     /// List the Slurm jobs that grants have submitted, with totals
     Jobs(jobs::Arguments),
+    /// Check that this account can make a sandbox on this host, such as a compute node
+    CheckSandbox,
     /// Tell sshd which principals a user accepts, and record the connection
     #[command(hide = true)]
     Principals(principals::Arguments),
     /// Start a certificate's command
     #[command(hide = true)]
     Run { terms: Vec<String> },
+    /// Start a confined job, from the script that the broker wrote
+    #[command(hide = true)]
+    Job { script: PathBuf },
+    /// Start a confined task of a job
+    #[command(hide = true)]
+    Task,
+    /// Become the command, inside its sandbox
+    #[command(hide = true)]
+    Enter,
     #[command(flatten)]
     Help(gatepass_help::Command),
 }
 
 fn main() -> ExitCode {
+    if let Some(command) = broker::shim::called_as() {
+        return broker::shim::run(command);
+    }
     match run(Cli::parse()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
@@ -83,6 +103,10 @@ fn run(Cli { json, command }: Cli) -> Result<()> {
         Command::Jobs(arguments) => jobs::run(&arguments, output),
         Command::Principals(arguments) => principals::run(&arguments),
         Command::Run { terms } => run::run(&terms),
+        Command::CheckSandbox => confined::check(output),
+        Command::Job { script } => confined::job(&script),
+        Command::Task => confined::task(),
+        Command::Enter => sandbox::enter(),
         Command::Help(command) => command.run::<Cli>(),
     }
 }

@@ -26,7 +26,7 @@ use crate::{
     connection::Connection,
     folders, now, output,
     process::ProcessId,
-    program, warn,
+    program, sshd, warn,
 };
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
@@ -120,10 +120,7 @@ impl Arguments {
             (find_user(name)?, Path::new(self.command.first().context("there is no command")?));
         ensure!(path.is_absolute(), "the site's command needs a whole path");
         folders::check_owners(path, 0, None)?;
-        let mut command = program::command("setpriv")?;
-        command.args([format!("--reuid={}", user.uid), format!("--regid={}", user.gid)]);
-        command.args(["--init-groups", "--"]).args(&self.command);
-        program::output(command.env("USER", name).env("LOGNAME", name).env("HOME", user.dir))
+        program::output(program::as_user(&user)?.args(&self.command))
     }
 }
 
@@ -171,6 +168,9 @@ fn is_usable(certificate: &Certificate, sshd: ProcessId) -> bool {
 fn record(certificate: &Certificate, sshd: ProcessId, user: &str) -> Result<()> {
     let command = certificate.critical_options().get("force-command");
     let terms = command.and_then(|line| RunArguments::find(line)).transpose()?;
+    if terms.as_ref().is_some_and(|terms| terms.confined.is_some()) {
+        sshd::confinement::check(&Config::load()?.sshd.config, user)?;
+    }
     let (label, until) = terms.map(|terms| (terms.label, terms.until)).unzip();
     let inherited_audit_session = sshd.audit_session();
     Connection {

@@ -98,7 +98,7 @@ impl ProcessId {
         Ok(own.map(|connection| connection.remote_address.ip().to_canonical()).collect())
     }
 
-    fn signal(self, signal: Signal) -> bool {
+    pub fn signal(self, signal: Signal) -> bool {
         self.is_running() && kill(Pid::from_raw(self.pid), signal).is_ok()
     }
 }

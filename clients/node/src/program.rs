@@ -2,12 +2,14 @@
 
 use std::{
     env,
+    os::unix::process::CommandExt,
     path::PathBuf,
     process::{Command, Stdio},
 };
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use gatepass_model::text;
+use nix::unistd::User;
 
 /// Looks on the `PATH`, and then where root's programs are.
 pub fn find(name: &str) -> Option<PathBuf> {
@@ -18,6 +20,20 @@ pub fn find(name: &str) -> Option<PathBuf> {
 
 pub fn command(name: &str) -> Result<Command> {
     Ok(Command::new(find(name).with_context(|| format!("{name} is not installed"))?))
+}
+
+/// Its arguments are the program that the user runs, and that program's own.
+pub fn as_user(user: &User) -> Result<Command> {
+    let mut command = command("setpriv")?;
+    command.args([format!("--reuid={}", user.uid), format!("--regid={}", user.gid)]).args(["--init-groups", "--"]);
+    command.env("USER", &user.name).env("LOGNAME", &user.name).env("HOME", &user.dir);
+    Ok(command)
+}
+
+/// It returns only if it fails.
+pub fn exec(command: &mut Command) -> Result<()> {
+    let error = command.exec();
+    bail!("cannot run {}: {error}", command.get_program().display())
 }
 
 /// Gives what it printed. If it fails, the error has what it said.

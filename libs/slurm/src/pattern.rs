@@ -1,9 +1,12 @@
 //! The patterns of `--output` and its kin. They are filled in, and the files opened, inside the sandbox.
 
-/// Whether the tasks of a step each get a file of their own.
-pub fn differs_by_task(pattern: &str) -> bool {
-    let for_task = |task: &str| expand(pattern, |name| ["SLURM_PROCID", "SLURM_NODEID", "SLURMD_NODENAME", "SLURM_STEP_ID"].contains(&name).then(|| task.to_owned()));
-    for_task("1") != for_task("2")
+/// What only a task knows, and not the `srun` that starts it.
+pub const OF_A_TASK: [&str; 4] = ["SLURM_PROCID", "SLURM_NODEID", "SLURMD_NODENAME", "SLURM_STEP_ID"];
+
+/// Whether other values of these variables would give another file.
+pub fn differs_by(pattern: &str, variables: &[&str]) -> bool {
+    let with = |value: &str| expand(pattern, |name| variables.contains(&name).then(|| value.to_owned()));
+    with("1") != with("2")
 }
 
 /// `variable` gives Slurm's variables. As in Slurm, a backslash turns the symbols off.

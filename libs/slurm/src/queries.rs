@@ -103,6 +103,11 @@ pub fn scontrol(words: &[String]) -> Result<Scontrol, Refusal> {
     }
 }
 
+/// For `SLURM_TIME_FORMAT`: one of Slurm's words, or a short pattern for `strftime`.
+pub fn is_time_format(text: &str) -> bool {
+    text.len() <= 32 && text.chars().all(|c| c.is_ascii_alphabetic() || "%-:/., ".contains(c))
+}
+
 fn of_jobs(table: &[Row<'_>], words: &[String]) -> Result<Query, Refusal> {
     let mut options = Options::default();
     match options.read(table, words)? {

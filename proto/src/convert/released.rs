@@ -38,8 +38,9 @@ impl pb::Scope {
 }
 
 /// Earlier releases have one set of terms for all clusters, so a cluster that differs is left out.
+/// They cannot confine, so a confined grant has no cluster there.
 pub fn released_terms(terms: &Terms) -> String {
-    let shared = terms.clusters.values().find(|cluster| cluster.ssh.is_some());
+    let shared = terms.clusters.values().find(|cluster| cluster.ssh.is_some() && !terms.confined);
     let alike = terms.clusters.iter().filter(|(_, cluster)| Some(*cluster) == shared);
     let clusters: Vec<_> = alike.map(|(id, _)| id.clone()).collect();
     let settings = TermSettings {
@@ -135,6 +136,8 @@ mod tests {
         assert_eq!(sealed_terms(None, &released_terms(&terms)).as_ref(), Ok(&terms));
         terms.clusters.get_mut(&ClusterId::default()).unwrap().slurm = true;
         assert_eq!(sealed_terms(None, &released_terms(&terms)).unwrap().clusters.len(), 1);
+        terms.confined = true;
+        assert_eq!(sealed_terms(None, &released_terms(&terms)).unwrap().clusters.len(), 0);
         assert_eq!(sealed_terms(Some(terms.clone().into()), ""), Ok(terms));
     }
 

@@ -12,7 +12,7 @@ use gatepass_model::text;
 use serde_json::json;
 
 use crate::{
-    Output, block_on, config::Config, folders, log::Client, now, output, run::sftp_server, sshd,
+    Output, block_on, config::Config, folders, log::Client, now, output, program, shell::sftp_server, sshd,
     watch,
 };
 
@@ -31,7 +31,7 @@ enum Finding {
 
 pub fn run(Arguments { user }: &Arguments, output: Output) -> Result<()> {
     let (config, name) = (&Config::load()?, user.as_deref().unwrap_or("root"));
-    let checks: [(&str, &dyn Fn() -> Result<Finding>); 8] = [
+    let checks: [(&str, &dyn Fn() -> Result<Finding>); 9] = [
         ("program", &check_program),
         ("site", &|| check_site(config)),
         ("watch", &check_watch),
@@ -39,6 +39,7 @@ pub fn run(Arguments { user }: &Arguments, output: Output) -> Result<()> {
         ("sshd", &|| settings::check(config, name)),
         ("sftp", &|| Ok(Finding::Good(format!("it is served by {}", sftp_server()?.display())))),
         ("slurm", &|| check_slurm(config)),
+        ("sandbox", &|| check_sandbox(config, user.as_deref())),
         ("login", &|| login::check(config, user.as_deref())),
     ];
     let (mut records, mut failed) = (Vec::new(), 0);
@@ -115,4 +116,17 @@ fn check_slurm(config: &Config) -> Result<Finding> {
             Finding::Warning(format!("without accounting, labels end with their jobs: {error}"))
         }
     })
+}
+
+fn check_sandbox(config: &Config, user: Option<&str>) -> Result<Finding> {
+    if !config.sandbox.enabled {
+        return Ok(Finding::Warning("`sandbox.enabled` is off, so confined grants can run nothing here".into()));
+    }
+    // Root may make namespaces where no other account can.
+    let user = user.filter(|&name| name != "root").unwrap_or("nobody");
+    sshd::confinement::check(&config.sshd.config, user)?;
+    let account = nix::unistd::User::from_name(user)?.with_context(|| format!("there is no user {user}"))?;
+    program::output(program::as_user(&account)?.args([&sshd::program()?, "check-sandbox"]))
+        .context("no sandbox can be made. It needs bubblewrap with --bind-fd, and user namespaces: see sysctl user.max_user_namespaces, and AppArmor on Ubuntu")?;
+    Ok(Finding::Good(format!("{user} can make one with {}", config.sandbox.bubblewrap.display())))
 }

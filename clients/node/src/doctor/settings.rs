@@ -7,17 +7,11 @@ use anyhow::{Result, ensure};
 use super::Finding;
 use crate::{
     config::Config,
-    program,
     sshd::{self, settings},
 };
 
 pub fn check(config: &Config, user: &str) -> Result<Finding> {
-    // OpenSSH 8.0 needs every part of a connection if there is a Match block.
-    let connection =
-        format!("user={user},host=gatepass.invalid,addr=0.0.0.0,laddr=0.0.0.0,lport=0");
-    let mut command = program::command("sshd")?;
-    let dump =
-        program::output(command.args(["-T", "-C", &connection, "-f"]).arg(&config.sshd.config))?;
+    let dump = sshd::in_force(&config.sshd.config, user)?;
     let in_force: HashMap<_, _> = dump.lines().filter_map(|line| line.split_once(' ')).collect();
     let value = |keyword: &str| in_force.get(&*keyword.to_lowercase()).copied().unwrap_or("none");
     let written = settings::read(&config.sshd.config)?;

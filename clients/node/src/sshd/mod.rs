@@ -1,8 +1,11 @@
 //! What sshd must be told, and the files that it then reads.
 
+pub mod confinement;
 pub mod files;
 pub mod log;
 pub mod settings;
+
+use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use gatepass_model::node::is_plain_path;
@@ -10,7 +13,7 @@ use gatepass_model::node::is_plain_path;
 use crate::{
     Output,
     config::{Config, Sshd},
-    output,
+    output, program,
 };
 
 pub fn print_lines(config: &Config, output: Output) -> Result<()> {
@@ -60,6 +63,13 @@ pub fn without_our_lines(mut settings: Vec<settings::Setting>) -> Vec<settings::
         remove(at.wrapping_sub(1), "authorizedprincipalsfile");
     }
     settings
+}
+
+/// What `sshd -T` prints for one of this user's logins.
+pub fn in_force(config: &Path, user: &str) -> Result<String> {
+    // OpenSSH 8.0 needs every part of a connection if there is a Match block.
+    let connection = format!("user={user},host=gatepass.invalid,addr=0.0.0.0,laddr=0.0.0.0,lport=0");
+    program::output(program::command("sshd")?.args(["-T", "-C", &connection, "-f"]).arg(config))
 }
 
 /// Where this program is.

@@ -92,7 +92,7 @@ fn a_job_id_names_one_job() {
 fn a_pattern_is_filled_in_as_slurm_does() {
     let expand = |it| pattern::expand(it, |name| (name == "SLURM_JOB_ID").then(|| "42".into()));
     assert_eq!(["%j-%4A.%s%%%q", r"a\%j%j", "%"].map(expand), ["42-0042.batch%%q", "a%j%j", "%"]);
-    assert_eq!(["o-%2t", "o-%j", "%%t"].map(pattern::differs_by_task), [true, false, false]);
+    assert_eq!(["o-%2t", "o-%j", "%%t"].map(|it| pattern::differs_by(it, &pattern::OF_A_TASK)), [true, false, false]);
 }
 
 /// Words that are often options, so that most cases get past the first.
