@@ -68,7 +68,9 @@ pub fn read(consumer_key: String, form: &Fields) -> Result<EditGatewayRequest, F
             Input::Flag => edit.set(setting, &(!typed.is_empty()).to_string())?,
             Input::List(_) => edit.set(setting, &typed.replace(char::is_whitespace, "\n"))?,
             Input::Choice(_) if typed.is_empty() => {}
-            Input::Choice(_) | Input::Duration | Input::Line(_) | Input::Folders => edit.set(setting, typed)?,
+            Input::Choice(_) | Input::Duration | Input::Line(_) | Input::Folders => {
+                edit.set(setting, typed)?
+            }
         }
     }
     let [name, home_url, error_url, email] =

@@ -9,8 +9,8 @@ use clap::{
 use gatepass_model::{
     Invalid,
     confinement::Folder,
-    text::non_empty,
     gateway::{GatewayProfile, Input, SETTINGS, Setting, SettingsEdit},
+    text::non_empty,
 };
 use gatepass_proto::{
     issuer::{ListClustersRequest, key_service_client::KeyServiceClient},
@@ -88,7 +88,9 @@ pub fn warn_of_idle_limits(gateway: &GatewayProfile) {
     if limits.is_confined() && !has_folders {
         eprintln!("Warning: it is confined, and has no folder. Give it one with --folder.");
     } else if !limits.is_confined() && (has_folders || !limits.accounts.is_empty()) {
-        eprintln!("Warning: its access is full, so its folders and accounts limit nothing. Set --access files or jobs.");
+        eprintln!(
+            "Warning: its access is full, so its folders and accounts limit nothing. Set --access files or jobs."
+        );
     }
 }
 
@@ -104,7 +106,8 @@ impl Args for Settings {
                 .group("change")
                 .help(help.trim_end_matches([' ', '.']).to_owned());
             let list = |flag: Arg| {
-                flag.action(ArgAction::Append).help(format!("{help} Those given replace the list, and '' empties it"))
+                flag.action(ArgAction::Append)
+                    .help(format!("{help} Those given replace the list, and '' empties it"))
             };
             match setting.input {
                 Input::Flag => flag

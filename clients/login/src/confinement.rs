@@ -2,10 +2,16 @@
 
 use std::env;
 
-use clap::{Args, builder::{PossibleValuesParser, TypedValueParser}};
+use clap::{
+    Args,
+    builder::{PossibleValuesParser, TypedValueParser},
+};
 use gatepass_model::{
     Invalid,
-    confinement::{self, Access, Folder, details::{self, Detail}},
+    confinement::{
+        self, Access, Folder,
+        details::{self, Detail},
+    },
 };
 use serde_json::json;
 
@@ -49,7 +55,10 @@ impl Arguments {
     /// As the user would type them again.
     pub fn flags(&self) -> impl Iterator<Item = String> {
         let paths = |flag: &'static str, folders: &[Folder]| -> Vec<_> {
-            folders.iter().map(|it| format!(" --{flag} {}", quote_path(std::path::Path::new(&**it)))).collect()
+            folders
+                .iter()
+                .map(|it| format!(" --{flag} {}", quote_path(std::path::Path::new(&**it))))
+                .collect()
         };
         (self.access.iter().map(|access| format!(" --access {access}")))
             .chain(paths("folder", &self.folder))

@@ -77,7 +77,8 @@ pub async fn run(profile: &Profile, arguments: Arguments) -> Result<()> {
         Site::discover(arguments.url.as_deref().unwrap_or(""), ca.as_deref()).await?;
     // A site of an earlier release would ignore the limits, and give the whole account.
     ensure!(
-        arguments.confinement.details().is_none() || !metadata.authorization_details_types_supported.is_empty(),
+        arguments.confinement.details().is_none()
+            || !metadata.authorization_details_types_supported.is_empty(),
         "this site cannot confine a grant, so --access cannot be used with it"
     );
     let clusters = arguments.choose(cluster::checked(site.clusters().await?)?)?;

@@ -20,12 +20,27 @@ use crate::{
 };
 
 /// The rest of a login's environment may hold the user's secrets, from their start-up files.
-const FROM_LOGIN: [&str; 9] = ["COLORTERM", "GIT_PROTOCOL", "LANG", "LANGUAGE", "PATH", "SSH_CLIENT", "SSH_CONNECTION", "TERM", "TZ"];
+const FROM_LOGIN: [&str; 9] = [
+    "COLORTERM",
+    "GIT_PROTOCOL",
+    "LANG",
+    "LANGUAGE",
+    "PATH",
+    "SSH_CLIENT",
+    "SSH_CONNECTION",
+    "TERM",
+    "TZ",
+];
 /// Slurm's own variables begin with `SLURM`. These others say which GPUs a job has.
 const FROM_SLURM: [&str; 4] =
     ["CUDA_VISIBLE_DEVICES", "GPU_DEVICE_ORDINAL", "ROCR_VISIBLE_DEVICES", "ZE_AFFINITY_MASK"];
 
-pub fn command(confined: Confined, label: &Label, line: Option<OsString>, is_forced: bool) -> Result<()> {
+pub fn command(
+    confined: Confined,
+    label: &Label,
+    line: Option<OsString>,
+    is_forced: bool,
+) -> Result<()> {
     // The sandbox ends with this process, and so with the connection.
     let sshd = getppid();
     set_parent_process_death_signal(Some(Signal::KILL))?;
@@ -50,9 +65,14 @@ pub fn task() -> Result<()> {
 
 /// A compute node has no config, and its sandboxes get the login node's settings.
 pub fn check(output: Output) -> Result<()> {
-    let settings = if Path::new(config::PATH).exists() { Config::load()?.sandbox } else { Settings::default() };
+    let settings = if Path::new(config::PATH).exists() {
+        Config::load()?.sandbox
+    } else {
+        Settings::default()
+    };
     let confinement = Confinement { access: Access::Files, ..Confinement::default() };
-    let task = Task::new(Program::Step { words: vec!["/bin/true".into()] }, Environment::new(), None);
+    let task =
+        Task::new(Program::Step { words: vec!["/bin/true".into()] }, Environment::new(), None);
     let confined = Confined { confinement, owner: String::new() };
     let status = run(&Plan { confined, settings, slurm: None, task })?;
     ensure!(status == 0, "a sandbox can be made, but /bin/true failed in it");
@@ -62,7 +82,8 @@ pub fn check(output: Output) -> Result<()> {
 fn in_job(mut plan: Plan) -> Result<()> {
     // The first is a credential, and the second is the broker's folder and not the client's.
     let is_wanted = |name: &str| {
-        FROM_SLURM.contains(&name) || name.starts_with("SLURM") && !["SLURM_JWT", "SLURM_SUBMIT_DIR"].contains(&name)
+        FROM_SLURM.contains(&name)
+            || name.starts_with("SLURM") && !["SLURM_JWT", "SLURM_SUBMIT_DIR"].contains(&name)
     };
     plan.task.environment.extend(variables(is_wanted));
     let job = env::var("SLURM_JOB_ID").unwrap_or_default();
@@ -78,6 +99,7 @@ fn run(plan: &Plan) -> Result<u8> {
 }
 
 pub fn variables(is_wanted: impl Fn(&str) -> bool) -> Environment {
-    let texts = env::vars_os().filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()));
+    let texts = env::vars_os()
+        .filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()));
     texts.filter(|(name, _)| is_wanted(name)).collect()
 }

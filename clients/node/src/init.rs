@@ -91,7 +91,13 @@ impl Arguments {
         );
         let (stale_seconds, sshd, slurm, sandbox, old_keys) = match earlier {
             Some(it) => (it.stale_seconds, it.sshd, it.slurm, it.sandbox, it.ca_keys),
-            None => (config::default_stale_seconds(), Sshd::default(), None, sandbox::Settings::default(), Vec::new()),
+            None => (
+                config::default_stale_seconds(),
+                Sshd::default(),
+                None,
+                sandbox::Settings::default(),
+                Vec::new(),
+            ),
         };
         let mut sshd = adopt(&std::path::absolute(&self.sshd_config)?, sshd)?;
         // Such a file would keep a key trusted after a rotation had dropped it.

@@ -25,7 +25,9 @@ pub fn command(name: &str) -> Result<Command> {
 /// Its arguments are the program that the user runs, and that program's own.
 pub fn as_user(user: &User) -> Result<Command> {
     let mut command = command("setpriv")?;
-    command.args([format!("--reuid={}", user.uid), format!("--regid={}", user.gid)]).args(["--init-groups", "--"]);
+    command
+        .args([format!("--reuid={}", user.uid), format!("--regid={}", user.gid)])
+        .args(["--init-groups", "--"]);
     command.env("USER", &user.name).env("LOGNAME", &user.name).env("HOME", &user.dir);
     Ok(command)
 }

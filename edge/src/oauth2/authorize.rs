@@ -61,7 +61,10 @@ pub async fn authorize(State(edge): Shared, call: Result<Call, Error>) -> Respon
     };
     let asked = async {
         let authorization = authorization?;
-        Ok::<_, Error>((details::read_terms(&edge, &client, &fields, &authorization.scope).await?, authorization))
+        Ok::<_, Error>((
+            details::read_terms(&edge, &client, &fields, &authorization.scope).await?,
+            authorization,
+        ))
     };
     let asked = match asked.await {
         Ok(asked) => asked,

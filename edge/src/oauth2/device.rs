@@ -55,7 +55,8 @@ pub async fn begin(State(edge): Shared, call: Call) -> Result<Response, Error> {
         user_code_hash: token::hash(&user_code),
     };
     let device = Some((codes, &*user_code));
-    authorize::begin(&edge, &client, String::new(), (terms, authorization), device, call.address).await?;
+    authorize::begin(&edge, &client, String::new(), (terms, authorization), device, call.address)
+        .await?;
     Ok(json_reply(&json!({
         "device_code": device_code.as_str(),
         "user_code": user_code,

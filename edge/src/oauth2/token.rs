@@ -57,7 +57,13 @@ pub async fn token(State(edge): Shared, call: Call) -> Result<Response, Error> {
             ));
         }
     };
-    let RedeemResponse { tokens, id_token, clusters_key, clusters_signature, authorization_details } = edge
+    let RedeemResponse {
+        tokens,
+        id_token,
+        clusters_key,
+        clusters_signature,
+        authorization_details,
+    } = edge
         .tokens()
         .redeem(RedeemRequest { client: Some(caller.into()), proof: Some(proof) })
         .await?

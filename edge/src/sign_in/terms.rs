@@ -65,7 +65,10 @@ fn what_ending_leaves(edge: &Edge, scope: &Scope, terms: &Terms) -> Markup {
     let each = || by_ssh().filter_map(|id| terms.ssh(id));
     // With SFTP, it can write the account's start-up files and keys.
     let is_as_good_as_a_shell = |command: &str| command.contains("sftp");
-    let has_shell = each().any(|ssh| !ssh.confinement.is_confined() && ssh.force_command.as_deref().is_none_or(is_as_good_as_a_shell));
+    let has_shell = each().any(|ssh| {
+        !ssh.confinement.is_confined()
+            && ssh.force_command.as_deref().is_none_or(is_as_good_as_a_shell)
+    });
     let writes_a_folder = each().any(|ssh| !ssh.confinement.folders.is_empty());
     let has_tokens = scope.clusters_by(CredentialKind::Slurm).next().is_some();
     html! {
@@ -115,7 +118,8 @@ fn cluster_terms(edge: &Edge, terms: &Terms, id: &ClusterId, kind: CredentialKin
 fn confined_terms(confinement: &Confinement, on: &Markup) -> Markup {
     let Confinement { access, folders, read_folders, accounts, network } = confinement;
     let named = |folders: &[Folder]| {
-        let paths: Vec<_> = folders.iter().map(|it| it.replace("{user}", "(your user name)")).collect();
+        let paths: Vec<_> =
+            folders.iter().map(|it| it.replace("{user}", "(your user name)")).collect();
         html! { "the folder" @if paths.len() > 1 { "s" } " " (listed(&paths, " and ")) }
     };
     html! {

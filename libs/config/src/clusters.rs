@@ -4,7 +4,8 @@ use std::{collections::BTreeMap, num::NonZeroU16, ops::Deref};
 
 use anyhow::{Context, Result, ensure};
 use gatepass_model::{
-    ClusterAccess, ClusterId, CredentialKind, Lifetime, LifetimeLimits, Terms, gateway::checks, node, text,
+    ClusterAccess, ClusterId, CredentialKind, Lifetime, LifetimeLimits, Terms, gateway::checks,
+    node, text,
 };
 use serde::Deserialize;
 
@@ -133,12 +134,19 @@ impl Clusters {
     }
 
     /// Says why a client with these terms cannot have this, if confinement is the reason.
-    pub fn check_confinement(&self, access: &ClusterAccess, terms: &Terms, is_gateway: bool) -> Result<(), String> {
+    pub fn check_confinement(
+        &self,
+        access: &ClusterAccess,
+        terms: &Terms,
+        is_gateway: bool,
+    ) -> Result<(), String> {
         let id = &access.cluster;
         let is_confined = terms.ssh(id).is_some_and(|ssh| ssh.confinement.is_confined());
         let is_required = is_gateway && self.get(id).is_some_and(|it| it.require_confinement);
         if is_confined && !self.has_node(id) {
-            Err(format!("The cluster {id} cannot confine a login, so a confined grant gets nothing for it."))
+            Err(format!(
+                "The cluster {id} cannot confine a login, so a confined grant gets nothing for it."
+            ))
         } else if is_required && !(is_confined && access.kind == CredentialKind::Ssh) {
             Err(format!("The cluster {id} gives gateways only SSH with the access files or jobs."))
         } else {
@@ -219,7 +227,10 @@ impl Cluster {
             );
             ensure!(self.ssh.is_some(), "`node` needs `ssh`");
         }
-        ensure!(self.node.is_some() || !self.require_confinement, "`require_confinement` needs `node`");
+        ensure!(
+            self.node.is_some() || !self.require_confinement,
+            "`require_confinement` needs `node`"
+        );
         self.refuse.extend(self.ssh.iter().flat_map(|ssh| ssh.refuse.clone()));
         if let Some(Slurm { url, default_minutes, max_minutes, .. }) = &mut self.slurm {
             ensure!(

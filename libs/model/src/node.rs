@@ -8,7 +8,10 @@ use std::{fmt, str::FromStr};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 
-use crate::{ConsumerKey, GrantId, Invalid, confinement::{Access, Confinement}};
+use crate::{
+    ConsumerKey, GrantId, Invalid,
+    confinement::{Access, Confinement},
+};
 
 const PREFIX: &str = "gatepass:";
 /// Slurm's accounting turns a comment to lower case, so capitals are escaped too.
@@ -64,12 +67,17 @@ impl RunArguments {
         words.extend(self.command.clone().map(|command| ("command", command)));
         if let Some(Confined { confinement, owner }) = self.confined.clone() {
             let Confinement { access, folders, read_folders, accounts, network } = confinement;
-            words.extend([("access", access.to_string()), ("owner", owner), ("network", network.to_string())]);
+            words.extend([
+                ("access", access.to_string()),
+                ("owner", owner),
+                ("network", network.to_string()),
+            ]);
             words.extend(folders.into_iter().map(|folder| ("folder", folder.into())));
             words.extend(read_folders.into_iter().map(|folder| ("read", folder.into())));
             words.extend(accounts.into_iter().map(|name| ("account", name)));
         }
-        let words: Vec<_> = words.iter().map(|(name, value)| format!("{name}={}", escape(value))).collect();
+        let words: Vec<_> =
+            words.iter().map(|(name, value)| format!("{name}={}", escape(value))).collect();
         format!("exec {program} run {} {}", self.label, words.join(" "))
     }
 
@@ -87,7 +95,8 @@ impl RunArguments {
     pub fn read(words: &[&str]) -> Result<Self, Invalid> {
         let read = || {
             let (label, rest) = words.split_first()?;
-            let (mut until, mut command, mut owner, mut limits) = (None, None, None, Confinement::default());
+            let (mut until, mut command, mut owner, mut limits) =
+                (None, None, None, Confinement::default());
             for word in rest {
                 let (name, value) = word.split_once('=')?;
                 let value = unescape(value)?;
@@ -95,7 +104,9 @@ impl RunArguments {
                     "until" => until = value.parse().ok(),
                     "command" => command = Some(value),
                     "access" => limits.access = value.parse().ok()?,
-                    "owner" if value.bytes().all(|byte| byte.is_ascii_hexdigit()) => owner = Some(value),
+                    "owner" if value.bytes().all(|byte| byte.is_ascii_hexdigit()) => {
+                        owner = Some(value)
+                    }
                     "network" => limits.network = value.parse().ok()?,
                     "folder" => limits.folders.push(value.parse().ok()?),
                     "read" => limits.read_folders.push(value.parse().ok()?),
@@ -106,7 +117,9 @@ impl RunArguments {
             let confined = match limits.access {
                 Access::Full if limits == Confinement::default() => None,
                 Access::Full => return None,
-                Access::Files | Access::Jobs => Some(Confined { confinement: limits, owner: owner? }),
+                Access::Files | Access::Jobs => {
+                    Some(Confined { confinement: limits, owner: owner? })
+                }
             };
             Some(Self { label: label.parse().ok()?, until: until?, command, confined })
         };

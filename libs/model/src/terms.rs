@@ -6,7 +6,10 @@ use std::collections::BTreeMap;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::{Action, ClusterId, CredentialKind, Lifetime, Permission, Resource, Scope, confinement::Confinement};
+use crate::{
+    Action, ClusterId, CredentialKind, Lifetime, Permission, Resource, Scope,
+    confinement::Confinement,
+};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Terms {

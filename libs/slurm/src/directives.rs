@@ -8,13 +8,19 @@ pub(crate) fn words(script: &[u8]) -> Result<Vec<String>, Refusal> {
     if script.len() > MAX_SCRIPT_BYTES {
         return refuse("a script can have at most 1 MiB with this access");
     } else if !script.starts_with(b"#!") {
-        return refuse("This does not look like a batch script. The first line must start with #! followed by the path to an interpreter.");
+        return refuse(
+            "This does not look like a batch script. The first line must start with #! followed by the path to an interpreter.",
+        );
     } else if script.windows(2).any(|pair| pair == b"\r\n") {
-        return refuse(r"Batch script contains DOS line breaks (\r\n) instead of expected UNIX line breaks (\n).");
+        return refuse(
+            r"Batch script contains DOS line breaks (\r\n) instead of expected UNIX line breaks (\n).",
+        );
     }
     let lines = script.split(|&byte| byte == b'\n').map(String::from_utf8_lossy);
     let mut words = Vec::new();
-    for line in lines.take_while(|line| line.trim_start().chars().next().is_none_or(|first| first == '#')) {
+    for line in
+        lines.take_while(|line| line.trim_start().chars().next().is_none_or(|first| first == '#'))
+    {
         if let Some(options) = line.strip_prefix("#SBATCH") {
             split(options, &mut words)?;
         }
@@ -35,5 +41,7 @@ fn split(line: &str, words: &mut Vec<String>) -> Result<(), Refusal> {
         }
     }
     words.extend(word);
-    quote.map_or(Ok(()), |_| Err(Refusal("an #SBATCH line has a quote that is not closed".to_owned())))
+    quote.map_or(Ok(()), |_| {
+        Err(Refusal("an #SBATCH line has a quote that is not closed".to_owned()))
+    })
 }

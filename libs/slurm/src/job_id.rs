@@ -19,13 +19,23 @@ impl JobId {
             Some(ranges) => ranges.split([',', '-']).all(is_number),
             None => tasks.is_empty() || tasks.strip_prefix('_').is_some_and(is_number),
         };
-        let is_sound = is_number(job) && are_tasks && part.len() <= 200 && (is_number(step) || step == "batch");
-        Some(Self { job: job.parse().ok().filter(|&job| is_sound && job > 0)?, part: part.to_owned() })
+        let is_sound = is_number(job)
+            && are_tasks
+            && part.len() <= 200
+            && (is_number(step) || step == "batch");
+        Some(Self {
+            job: job.parse().ok().filter(|&job| is_sound && job > 0)?,
+            part: part.to_owned(),
+        })
     }
 
     /// With commas between them, which leaves no room for a list of tasks in one.
     pub fn list(text: &str) -> Option<Vec<Self>> {
-        let ids = text.split(',').filter(|id| !id.is_empty()).map(Self::parse).collect::<Option<Vec<_>>>()?;
+        let ids = text
+            .split(',')
+            .filter(|id| !id.is_empty())
+            .map(Self::parse)
+            .collect::<Option<Vec<_>>>()?;
         (!ids.is_empty()).then_some(ids)
     }
 }

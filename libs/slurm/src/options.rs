@@ -12,19 +12,28 @@ pub(crate) type Row<'a> = (&'a str, char, Kind);
 pub struct Options(BTreeMap<String, (Kind, String)>);
 
 /// Each of these takes the place of the others in its group.
-const EXCLUSIVE: [&[&str]; 2] = [&["mem", "mem-per-cpu", "mem-per-gpu"], &["requeue", "no-requeue"]];
+const EXCLUSIVE: [&[&str]; 2] =
+    [&["mem", "mem-per-cpu", "mem-per-gpu"], &["requeue", "no-requeue"]];
 
 impl Options {
     /// Gives the words from the first that is not an option.
-    pub(crate) fn read<'a>(&mut self, table: &[Row<'_>], words: &'a [String]) -> Result<&'a [String], Refusal> {
+    pub(crate) fn read<'a>(
+        &mut self,
+        table: &[Row<'_>],
+        words: &'a [String],
+    ) -> Result<&'a [String], Refusal> {
         let mut rest = words;
-        while let Some((word, after)) = rest.split_first().filter(|(word, _)| word.starts_with('-') && word.len() > 1) {
+        while let Some((word, after)) =
+            rest.split_first().filter(|(word, _)| word.starts_with('-') && word.len() > 1)
+        {
             rest = after;
             let mut next = || rest.split_off_first().map(String::as_str);
             match word.strip_prefix("--") {
                 Some("") => break,
                 Some(long) => {
-                    let (name, value) = long.split_once('=').map_or((long, None), |(name, value)| (name, Some(value)));
+                    let (name, value) = long
+                        .split_once('=')
+                        .map_or((long, None), |(name, value)| (name, Some(value)));
                     let row = find_long(table, name)?;
                     self.set(row, value.or_else(|| row.2.needs_value().then(&mut next).flatten()))?;
                 }
@@ -33,7 +42,12 @@ impl Options {
                         let row = table.iter().find(|row| row.1 == letter && letter != ' ');
                         let row = *row.ok_or_else(|| not_allowed(&format!("-{letter}")))?;
                         if row.2.needs_value() {
-                            self.set(row, Some(&word[at + 1..]).filter(|glued| !glued.is_empty()).or_else(&mut next))?;
+                            self.set(
+                                row,
+                                Some(&word[at + 1..])
+                                    .filter(|glued| !glued.is_empty())
+                                    .or_else(&mut next),
+                            )?;
                             break;
                         }
                         self.set(row, None)?;
@@ -45,7 +59,11 @@ impl Options {
     }
 
     /// As [`Self::read`], but options may also follow other words.
-    pub(crate) fn read_all(&mut self, table: &[Row<'_>], mut words: &[String]) -> Result<Vec<String>, Refusal> {
+    pub(crate) fn read_all(
+        &mut self,
+        table: &[Row<'_>],
+        mut words: &[String],
+    ) -> Result<Vec<String>, Refusal> {
         let mut others = Vec::new();
         while let Some((other, rest)) = self.read(table, words)?.split_first() {
             others.push(other.clone());
@@ -54,12 +72,23 @@ impl Options {
         Ok(others)
     }
 
-    pub(crate) fn set(&mut self, (name, _, kind): Row<'_>, value: Option<&str>) -> Result<(), Refusal> {
+    pub(crate) fn set(
+        &mut self,
+        (name, _, kind): Row<'_>,
+        value: Option<&str>,
+    ) -> Result<(), Refusal> {
         match (kind, value) {
-            (Kind::Refused(why), _) => return Err(Refusal(format!("--{name} is not allowed with this access: {why}"))),
-            (_, None) if kind.needs_value() => return Err(Refusal(format!("--{name} needs a value"))),
+            (Kind::Refused(why), _) => {
+                return Err(Refusal(format!("--{name} is not allowed with this access: {why}")));
+            }
+            (_, None) if kind.needs_value() => {
+                return Err(Refusal(format!("--{name} needs a value")));
+            }
             (_, Some(value)) if !kind.accepts(value) => {
-                return Err(Refusal(format!("--{name} cannot be \"{}\" with this access", shown(value))));
+                return Err(Refusal(format!(
+                    "--{name} cannot be \"{}\" with this access",
+                    shown(value)
+                )));
             }
             _ => {}
         }
@@ -95,8 +124,15 @@ impl Options {
     }
 
     pub fn arguments_among(&self, is_wanted: impl Fn(&str) -> bool) -> Vec<String> {
-        let wanted = self.0.iter().filter(|(name, (kind, _))| kind.is_for_slurm() && is_wanted(name));
-        wanted.map(|(name, (_, value))| if value.is_empty() { format!("--{name}") } else { format!("--{name}={value}") }).collect()
+        let wanted =
+            self.0.iter().filter(|(name, (kind, _))| kind.is_for_slurm() && is_wanted(name));
+        wanted
+            .map(
+                |(name, (_, value))| {
+                    if value.is_empty() { format!("--{name}") } else { format!("--{name}={value}") }
+                },
+            )
+            .collect()
     }
 }
 
@@ -106,7 +142,9 @@ fn find_long<'a>(table: &[Row<'a>], name: &str) -> Result<Row<'a>, Refusal> {
     match (exact, &longer[..]) {
         (Some(row), _) | (None, &[row]) => Ok(*row),
         (None, []) => Err(not_allowed(&format!("--{name}"))),
-        (None, _) => Err(Refusal(format!("--{} could be several options; write it out", shown(name)))),
+        (None, _) => {
+            Err(Refusal(format!("--{} could be several options; write it out", shown(name))))
+        }
     }
 }
 

@@ -1,11 +1,13 @@
 //! The patterns of `--output` and its kin. They are filled in, and the files opened, inside the sandbox.
 
 /// What only a task knows, and not the `srun` that starts it.
-pub const OF_A_TASK: [&str; 4] = ["SLURM_PROCID", "SLURM_NODEID", "SLURMD_NODENAME", "SLURM_STEP_ID"];
+pub const OF_A_TASK: [&str; 4] =
+    ["SLURM_PROCID", "SLURM_NODEID", "SLURMD_NODENAME", "SLURM_STEP_ID"];
 
 /// Whether other values of these variables would give another file.
 pub fn differs_by(pattern: &str, variables: &[&str]) -> bool {
-    let with = |value: &str| expand(pattern, |name| variables.contains(&name).then(|| value.to_owned()));
+    let with =
+        |value: &str| expand(pattern, |name| variables.contains(&name).then(|| value.to_owned()));
     with("1") != with("2")
 }
 
@@ -19,10 +21,16 @@ pub fn expand(pattern: &str, variable: impl Fn(&str) -> Option<String>) -> Strin
             '%' if !is_literal => {
                 let rest = characters.as_str();
                 let mut after = rest.trim_start_matches(|c: char| c.is_ascii_digit()).chars();
-                let width = rest[..rest.len() - after.as_str().len()].parse().map_or(0, |it: usize| it.min(10));
+                let width = rest[..rest.len() - after.as_str().len()]
+                    .parse()
+                    .map_or(0, |it: usize| it.min(10));
                 match after.next().and_then(|symbol| value_of(symbol, &variable)) {
                     Some(value) => {
-                        let zeros = if value.parse::<u64>().is_ok() { width.saturating_sub(value.len()) } else { 0 };
+                        let zeros = if value.parse::<u64>().is_ok() {
+                            width.saturating_sub(value.len())
+                        } else {
+                            0
+                        };
                         path.push_str(&("0".repeat(zeros) + &value));
                         characters = after;
                     }
@@ -41,7 +49,9 @@ fn value_of(symbol: char, variable: impl Fn(&str) -> Option<String>) -> Option<S
     Some(match symbol {
         '%' => "%".to_owned(),
         'j' => job,
-        'J' => variable("SLURM_STEP_ID").map_or_else(|| job.clone(), |step| format!("{job}.{step}")),
+        'J' => {
+            variable("SLURM_STEP_ID").map_or_else(|| job.clone(), |step| format!("{job}.{step}"))
+        }
         'A' => or("SLURM_ARRAY_JOB_ID", &job),
         'a' => or("SLURM_ARRAY_TASK_ID", "4294967294"),
         's' => or("SLURM_STEP_ID", "batch"),

@@ -40,7 +40,8 @@ const SINFO: &[Row<'static>] = &[
     ("noconvert", ' ', Flag), ("version", 'V', Flag),
 ];
 
-const SCONTROL: &[Row<'static>] = &[("oneliner", 'o', Flag), ("details", 'd', Flag), ("version", 'V', Flag)];
+const SCONTROL: &[Row<'static>] =
+    &[("oneliner", 'o', Flag), ("details", 'd', Flag), ("version", 'V', Flag)];
 
 #[derive(Debug)]
 pub struct Query {
@@ -85,7 +86,9 @@ pub fn scancel(words: &[String]) -> Result<Query, Refusal> {
 pub fn scontrol(words: &[String]) -> Result<Scontrol, Refusal> {
     let mut options = Options::default();
     let words = options.read_all(SCONTROL, words)?.join(" ").replacen('=', " ", 1);
-    let only = || Refusal("with this access, scontrol has only `show job` and `show hostnames`".to_owned());
+    let only = || {
+        Refusal("with this access, scontrol has only `show job` and `show hostnames`".to_owned())
+    };
     let words: Vec<_> = words.split_whitespace().collect();
     let (what, which) = match words[..] {
         [] if options.has("version") => ("job", None),
@@ -95,10 +98,13 @@ pub fn scontrol(words: &[String]) -> Result<Scontrol, Refusal> {
     };
     match &*what.to_ascii_lowercase() {
         "job" | "jobs" | "jobid" => {
-            let jobs = which.map(|id| JobId::parse(id).map(|id| vec![id]).ok_or_else(only)).transpose()?;
+            let jobs =
+                which.map(|id| JobId::parse(id).map(|id| vec![id]).ok_or_else(only)).transpose()?;
             Ok(Scontrol::ShowJob(Query { options, jobs }))
         }
-        "hostname" | "hostnames" if which.is_none_or(|hosts| Hosts.accepts(hosts)) => Ok(Scontrol::ShowHostnames(which.map(Into::into))),
+        "hostname" | "hostnames" if which.is_none_or(|hosts| Hosts.accepts(hosts)) => {
+            Ok(Scontrol::ShowHostnames(which.map(Into::into)))
+        }
         _ => Err(only()),
     }
 }

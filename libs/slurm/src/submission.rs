@@ -5,7 +5,13 @@ use std::collections::BTreeMap;
 use crate::{
     JobId, Options, Refusal, directives,
     options::{Row, not_allowed},
-    value::{self, Kind::{self, Array, Constraint, Count, Dependency, Flag, FlagOr, Hosts, Local, LocalFlag, Memory, Names, OneOf, Range, Refused, Text, Time}},
+    value::{
+        self,
+        Kind::{
+            self, Array, Constraint, Count, Dependency, Flag, FlagOr, Hosts, Local, LocalFlag,
+            Memory, Names, OneOf, Range, Refused, Text, Time,
+        },
+    },
 };
 
 pub type Environment = BTreeMap<String, String>;
@@ -52,7 +58,8 @@ const SRUN: &[Row<'static>] = &[
 ];
 
 /// sbatch's variables, without `SBATCH_`, whose options have other names.
-const VARIABLES: [(&str, &str); 3] = [("TIMELIMIT", "time"), ("ARRAY_INX", "array"), ("MEM_PER_NODE", "mem")];
+const VARIABLES: [(&str, &str); 3] =
+    [("TIMELIMIT", "time"), ("ARRAY_INX", "array"), ("MEM_PER_NODE", "mem")];
 
 /// An `sbatch` whose script has yet to be read.
 pub struct Sbatch<'a> {
@@ -73,21 +80,33 @@ pub struct Submission {
 
 impl<'a> Sbatch<'a> {
     /// `extra` has the long names of more options that the site allows, each with a plain value.
-    pub fn read(words: &'a [String], environment: &Environment, extra: &'a [String]) -> Result<Self, Refusal> {
+    pub fn read(
+        words: &'a [String],
+        environment: &Environment,
+        extra: &'a [String],
+    ) -> Result<Self, Refusal> {
         let mut table = [BOTH, SBATCH].concat();
-        let extra: Vec<_> = extra.iter().filter(|name| table.iter().all(|row| !row.0.starts_with(&**name))).collect();
+        let extra: Vec<_> = extra
+            .iter()
+            .filter(|name| table.iter().all(|row| !row.0.starts_with(&**name)))
+            .collect();
         table.extend(extra.into_iter().map(|name| (&**name, ' ', Names)));
         let mut given = Options::default();
         for (variable, value) in environment {
             let Some(name) = variable.strip_prefix("SBATCH_") else { continue };
             let renamed = VARIABLES.iter().find(|it| it.0 == name).map(|it| it.1.to_owned());
             let name = renamed.unwrap_or_else(|| name.to_ascii_lowercase().replace('_', "-"));
-            let row = *table.iter().find(|row| row.0 == name && name != "wrap").ok_or_else(|| not_allowed(variable))?;
+            let row = *table
+                .iter()
+                .find(|row| row.0 == name && name != "wrap")
+                .ok_or_else(|| not_allowed(variable))?;
             given.set(row, Some(&**value).filter(|_| row.2.needs_value()))?;
         }
         let words = given.read(&table, words)?;
         if given.has("wrap") && !words.is_empty() {
-            return Err(Refusal("Script arguments are not permitted with the --wrap option.".to_owned()));
+            return Err(Refusal(
+                "Script arguments are not permitted with the --wrap option.".to_owned(),
+            ));
         }
         Ok(Self { table, given, words })
     }
@@ -106,14 +125,21 @@ impl<'a> Sbatch<'a> {
         if let Some(word) = options.read(&self.table, &lines)?.first() {
             return Err(not_allowed(&format!("#SBATCH {word}")));
         }
-        let default_name = if self.given.has("wrap") { "wrap" } else { self.words.first().map_or("sbatch", |it| it) };
+        let default_name = if self.given.has("wrap") {
+            "wrap"
+        } else {
+            self.words.first().map_or("sbatch", |it| it)
+        };
         options.add_all(self.given);
         Submission::new(options, default_name, environment)
     }
 }
 
 /// Gives the step, and its command.
-pub fn srun(words: &[String], environment: Environment) -> Result<(Submission, &[String]), Refusal> {
+pub fn srun(
+    words: &[String],
+    environment: Environment,
+) -> Result<(Submission, &[String]), Refusal> {
     let mut options = Options::default();
     let command = options.read(&[BOTH, SRUN].concat(), words)?;
     let program = command.first().ok_or_else(|| Refusal("no command is given".to_owned()))?;
@@ -135,14 +161,28 @@ impl Submission {
             let items = || export.split(',').filter(|item| !item.is_empty());
             let is_all = items().any(|item| item.eq_ignore_ascii_case("all"));
             environment.retain(|name, _| is_all || items().any(|item| item == name));
-            environment.extend(items().filter_map(|item| item.split_once('=')).map(|(name, value)| (name.into(), value.into())));
+            environment.extend(
+                items()
+                    .filter_map(|item| item.split_once('='))
+                    .map(|(name, value)| (name.into(), value.into())),
+            );
         }
-        environment.retain(|name, value| !name.is_empty() && !name.contains(['=', '\0']) && !value.contains('\0'));
+        environment.retain(|name, value| {
+            !name.is_empty() && !name.contains(['=', '\0']) && !value.contains('\0')
+        });
         // A site's prolog and mail get the name, outside the sandbox.
-        let name = options.get("job-name").unwrap_or_else(|| program.rsplit('/').next().unwrap_or_default());
-        let plain = |c: char| if c.is_ascii_alphanumeric() || "_.,:+@=-".contains(c) { c } else { '_' };
-        let name: String = name.trim_start_matches(['-', '.']).chars().take(200).map(plain).collect();
-        Ok(Self { name: if name.is_empty() { "job".to_owned() } else { name }, options, environment })
+        let name = options
+            .get("job-name")
+            .unwrap_or_else(|| program.rsplit('/').next().unwrap_or_default());
+        let plain =
+            |c: char| if c.is_ascii_alphanumeric() || "_.,:+@=-".contains(c) { c } else { '_' };
+        let name: String =
+            name.trim_start_matches(['-', '.']).chars().take(200).map(plain).collect();
+        Ok(Self {
+            name: if name.is_empty() { "job".to_owned() } else { name },
+            options,
+            environment,
+        })
     }
 
     /// The jobs that it waits for.
@@ -158,9 +198,16 @@ impl Submission {
             (Some(asked), []) if Names.accepts(&asked) => Some(asked),
             (Some(asked), _) if accounts.contains(&asked) => Some(asked),
             (Some(_), []) => return Err(Refusal("--account is not an account's name".to_owned())),
-            (Some(_), _) => return Err(Refusal(format!("with this access, --account must be: {}", accounts.join(" or ")))),
+            (Some(_), _) => {
+                return Err(Refusal(format!(
+                    "with this access, --account must be: {}",
+                    accounts.join(" or ")
+                )));
+            }
         };
-        let own = [format!("--job-name={}", self.name)].into_iter().chain(account.map(|name| format!("--account={name}")));
+        let own = [format!("--job-name={}", self.name)]
+            .into_iter()
+            .chain(account.map(|name| format!("--account={name}")));
         Ok(self.options.arguments().into_iter().chain(own).collect())
     }
 }

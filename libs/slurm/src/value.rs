@@ -50,21 +50,29 @@ impl Kind {
     }
 
     pub fn accepts(self, value: &str) -> bool {
-        let only = |others: &str| value.len() <= MAX_BYTES && value.chars().all(|c| c.is_ascii_alphanumeric() || others.contains(c));
+        let only = |others: &str| {
+            value.len() <= MAX_BYTES
+                && value.chars().all(|c| c.is_ascii_alphanumeric() || others.contains(c))
+        };
         let numbers = |separators: &[char], most| {
-            value.len() <= MAX_BYTES && value.split(separators).count() <= most && value.split(separators).all(is_number)
+            value.len() <= MAX_BYTES
+                && value.split(separators).count() <= most
+                && value.split(separators).all(is_number)
         };
         let begins_plainly = value.starts_with(|c: char| c != '-');
         match self {
             Self::Flag | Self::Refused(_) => false,
-            Self::FlagOr(words) | Self::OneOf(words) => words.iter().any(|it| it.eq_ignore_ascii_case(value)),
+            Self::FlagOr(words) | Self::OneOf(words) => {
+                words.iter().any(|it| it.eq_ignore_ascii_case(value))
+            }
             Self::Count => is_number(value),
             Self::Range => numbers(&['-'], 2),
             Self::Time => numbers(&['-', ':'], 4) || value.eq_ignore_ascii_case("unlimited"),
             Self::Memory => {
                 let number = value.trim_end_matches(char::is_alphabetic);
                 let unit = value[number.len()..].to_ascii_uppercase();
-                is_number(number) && ["", "K", "M", "G", "T", "KB", "MB", "GB", "TB"].contains(&&*unit)
+                is_number(number)
+                    && ["", "K", "M", "G", "T", "KB", "MB", "GB", "TB"].contains(&&*unit)
             }
             Self::Array => numbers(&[',', '-', ':', '%'], MAX_BYTES),
             Self::Names => begins_plainly && only("_.,:+@=-"),
@@ -72,7 +80,11 @@ impl Kind {
             Self::Constraint => begins_plainly && only("_.,:=&|*()[]-"),
             Self::Dependency => dependencies(value).is_some(),
             Self::Text => begins_plainly && only(" _.,:+@=#-"),
-            Self::Format => (1..=4000).contains(&value.len()) && value.chars().all(|c| c == '\t' || c.is_ascii() && !c.is_control()) && has_short_numbers(value),
+            Self::Format => {
+                (1..=4000).contains(&value.len())
+                    && value.chars().all(|c| c == '\t' || c.is_ascii() && !c.is_control())
+                    && has_short_numbers(value)
+            }
             Self::Local | Self::LocalFlag => !value.contains('\0'),
             Self::JobIds => JobId::list(value).is_some(),
         }

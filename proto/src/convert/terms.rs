@@ -1,4 +1,7 @@
-use gatepass_model::{ClusterTerms, Invalid, Lifetime, Scope, SshTerms, Terms, confinement::Confinement, text::non_empty};
+use gatepass_model::{
+    ClusterTerms, Invalid, Lifetime, Scope, SshTerms, Terms, confinement::Confinement,
+    text::non_empty,
+};
 
 use super::{optional, or_empty, or_zero};
 use crate::transactions::{
@@ -19,7 +22,9 @@ impl From<pb::Scope> for Scope {
 }
 
 impl From<Terms> for pb::Terms {
-    fn from(Terms { max_lifetime, renewal_days, proxy_limited, confined, clusters }: Terms) -> Self {
+    fn from(
+        Terms { max_lifetime, renewal_days, proxy_limited, confined, clusters }: Terms,
+    ) -> Self {
         let clusters = clusters.into_iter().map(|(id, ClusterTerms { ssh, slurm })| Cluster {
             id: id.into(),
             ssh: ssh.map(Into::into),
@@ -84,8 +89,15 @@ impl pb::Confinement {
     pub(super) fn unless_default(confinement: Confinement) -> Option<Self> {
         let is_set = confinement != Confinement::default();
         let Confinement { access, folders, read_folders, accounts, network } = confinement;
-        let [folders, read_folders] = [folders, read_folders].map(|it| it.into_iter().map(Into::into).collect());
-        is_set.then(|| Self { access: access.to_string(), folders, read_folders, accounts, network })
+        let [folders, read_folders] =
+            [folders, read_folders].map(|it| it.into_iter().map(Into::into).collect());
+        is_set.then(|| Self {
+            access: access.to_string(),
+            folders,
+            read_folders,
+            accounts,
+            network,
+        })
     }
 }
 
@@ -93,7 +105,8 @@ impl TryFrom<pb::Confinement> for Confinement {
     type Error = Invalid;
 
     fn try_from(message: pb::Confinement) -> Result<Self, Invalid> {
-        let folders = |paths: &[String]| paths.iter().map(|it| it.parse()).collect::<Result<_, _>>();
+        let folders =
+            |paths: &[String]| paths.iter().map(|it| it.parse()).collect::<Result<_, _>>();
         Ok(Self {
             access: optional(&message.access)?.unwrap_or_default(),
             folders: folders(&message.folders)?,

@@ -13,8 +13,8 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use gatepass_slurm::{MAX_REQUEST_BYTES, MAX_SCRIPT_BYTES, submission::Environment};
 use rustix::net::{
-    self, AddressFamily, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer, SendAncillaryMessage,
-    SendFlags, SocketAddrUnix, SocketFlags, SocketType,
+    self, AddressFamily, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
+    SendAncillaryMessage, SendFlags, SocketAddrUnix, SocketFlags, SocketType,
 };
 use serde::{Deserialize, Serialize};
 
@@ -23,7 +23,8 @@ use crate::sandbox::{BROKER, Script, memory_file};
 /// The script is in base64.
 const MAX_BYTES: usize = MAX_REQUEST_BYTES + MAX_SCRIPT_BYTES.div_ceil(3) * 4;
 const MAX_REPLY_BYTES: usize = 16 << 10;
-const TOO_LARGE: &str = "with this access, a script can have at most 1 MiB, and a command with its environment 512 KiB";
+const TOO_LARGE: &str =
+    "with this access, a script can have at most 1 MiB, and a command with its environment 512 KiB";
 
 #[derive(Serialize, Deserialize)]
 pub struct Request {
@@ -50,14 +51,17 @@ pub fn listen(path: &Path) -> Result<Listener> {
 
 pub fn connect() -> Result<Channel> {
     let socket = socket()?;
-    net::connect(&socket, &SocketAddrUnix::new(BROKER)?).context("cannot reach the sandbox's broker")?;
+    net::connect(&socket, &SocketAddrUnix::new(BROKER)?)
+        .context("cannot reach the sandbox's broker")?;
     Ok(Channel(socket))
 }
 
 impl Listener {
     /// Returns `None` once it has been closed and no caller is waiting.
     pub fn accept(&self) -> Option<Channel> {
-        rustix::io::retry_on_intr(|| net::accept_with(&self.0, SocketFlags::CLOEXEC)).ok().map(Channel)
+        rustix::io::retry_on_intr(|| net::accept_with(&self.0, SocketFlags::CLOEXEC))
+            .ok()
+            .map(Channel)
     }
 
     pub fn close(&self) {
@@ -81,8 +85,19 @@ impl Channel {
     pub fn receive(&self) -> Result<(Request, [OwnedFd; 3])> {
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(4))];
         let (mut control, mut byte) = (RecvAncillaryBuffer::new(&mut space), [0]);
-        net::recvmsg(&self.0, &mut [IoSliceMut::new(&mut byte)], &mut control, RecvFlags::CMSG_CLOEXEC)?;
-        let files = control.drain().find_map(|it| if let RecvAncillaryMessage::ScmRights(files) = it { Some(files.collect::<Vec<_>>()) } else { None });
+        net::recvmsg(
+            &self.0,
+            &mut [IoSliceMut::new(&mut byte)],
+            &mut control,
+            RecvFlags::CMSG_CLOEXEC,
+        )?;
+        let files = control.drain().find_map(|it| {
+            if let RecvAncillaryMessage::ScmRights(files) = it {
+                Some(files.collect::<Vec<_>>())
+            } else {
+                None
+            }
+        });
         let files = files.and_then(|files| <[OwnedFd; 4]>::try_from(files).ok());
         let [request, streams @ ..] = files.context("this is not a call")?;
         // A pipe would keep the broker waiting.
@@ -91,7 +106,10 @@ impl Channel {
         let text = io::read_to_string(request.take(MAX_BYTES as u64 + 1))?;
         ensure!(text.len() <= MAX_BYTES, TOO_LARGE);
         let request: Request = serde_json::from_str(&text).ok().context("this is not a call")?;
-        ensure!(text.len() <= MAX_REQUEST_BYTES + request.script.0.len().div_ceil(3) * 4, TOO_LARGE);
+        ensure!(
+            text.len() <= MAX_REQUEST_BYTES + request.script.0.len().div_ceil(3) * 4,
+            TOO_LARGE
+        );
         Ok((request, streams))
     }
 

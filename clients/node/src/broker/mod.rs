@@ -57,9 +57,16 @@ struct Call<'a> {
 impl<'a> Broker<'a> {
     pub fn new(plan: &'a Plan, account: &'a Account) -> Result<Self> {
         let private = std::os::unix::fs::PermissionsExt::from_mode(0o700);
-        let folder = tempfile::Builder::new().prefix("gatepass-node-").permissions(private).tempdir_in("/tmp");
+        let folder = tempfile::Builder::new()
+            .prefix("gatepass-node-")
+            .permissions(private)
+            .tempdir_in("/tmp");
         let folder = folder.context("nothing has run, since the broker cannot write in /tmp")?;
-        Ok(Self { client: Client { plan, account }, listener: channel::listen(&folder.path().join("broker"))?, folder })
+        Ok(Self {
+            client: Client { plan, account },
+            listener: channel::listen(&folder.path().join("broker"))?,
+            folder,
+        })
     }
 
     pub fn socket(&self) -> PathBuf {
@@ -77,12 +84,15 @@ impl<'a> Broker<'a> {
                 drop(folder);
                 while let Some(channel) = listener.accept() {
                     if calls.load(Relaxed) >= MAX_CALLS {
-                        channel.reply(Err(format!("over {MAX_CALLS} of Slurm's commands are running here")));
+                        channel.reply(Err(format!(
+                            "over {MAX_CALLS} of Slurm's commands are running here"
+                        )));
                         continue;
                     }
                     calls.fetch_add(1, Relaxed);
                     scope.spawn(move || {
-                        channel.reply(client.answer(&channel).map_err(|error| output::causes(&error)));
+                        channel
+                            .reply(client.answer(&channel).map_err(|error| output::causes(&error)));
                         calls.fetch_sub(1, Relaxed);
                     });
                 }
@@ -102,14 +112,21 @@ impl<'a> Broker<'a> {
 impl Client<'_> {
     fn answer(&self, channel: &Channel) -> Result<u8> {
         let (request, streams) = channel.receive()?;
-        ensure!(self.plan.confined.confinement.access == Access::Jobs, "this access is to files only, and allows no jobs");
+        ensure!(
+            self.plan.confined.confinement.access == Access::Jobs,
+            "this access is to files only, and allows no jobs"
+        );
         let call = Call { client: self, channel, request, streams };
         match (&*call.request.command, &self.plan.task.program) {
             ("sbatch", Program::Shell { .. }) => call.sbatch(),
             // Such a job would have no label, and could go on submitting after the grant had ended.
-            ("sbatch", _) => bail!("with this access, a job cannot submit jobs; use --dependency or --array"),
+            ("sbatch", _) => {
+                bail!("with this access, a job cannot submit jobs; use --dependency or --array")
+            }
             ("srun", Program::Batch { .. }) => call.srun(),
-            ("srun", _) => bail!("with this access, srun works only in the script of a job; use sbatch"),
+            ("srun", _) => {
+                bail!("with this access, srun works only in the script of a job; use sbatch")
+            }
             ("squeue", _) => call.squeue(),
             ("sacct", _) => call.sacct(),
             ("scancel", _) => call.scancel(),
@@ -121,10 +138,17 @@ impl Client<'_> {
 
     /// No variable of the client's is set, nor any from the user's start-up files.
     fn command(&self, name: &str) -> Result<Command> {
-        let slurm = self.plan.slurm.as_ref().context("this host has no Slurm for confined grants")?;
+        let slurm =
+            self.plan.slurm.as_ref().context("this host has no Slurm for confined grants")?;
         let mut command = Command::new(slurm.commands.join(name));
-        command.env_clear().current_dir("/").env("PATH", "/usr/bin:/bin").env("HOME", &self.account.home);
-        command.envs(confined::variables(|name| name == "SLURM_CONF")).envs(slurm.conf.iter().map(|it| ("SLURM_CONF", it)));
+        command
+            .env_clear()
+            .current_dir("/")
+            .env("PATH", "/usr/bin:/bin")
+            .env("HOME", &self.account.home);
+        command
+            .envs(confined::variables(|name| name == "SLURM_CONF"))
+            .envs(slurm.conf.iter().map(|it| ("SLURM_CONF", it)));
         Ok(command)
     }
 
@@ -137,8 +161,10 @@ impl Call<'_> {
     /// It prints straight to the client's streams, and is ended if the client leaves first.
     fn run(&self, command: &mut Command, input: Option<OwnedFd>) -> Result<u8> {
         let [own_input, output, error] = self.streams.each_ref().map(OwnedFd::try_clone);
-        let child = command.stdin(input.map_or(own_input, Ok)?).stdout(output?).stderr(error?).spawn();
-        let mut child = child.with_context(|| format!("cannot run {}", command.get_program().display()))?;
+        let child =
+            command.stdin(input.map_or(own_input, Ok)?).stdout(output?).stderr(error?).spawn();
+        let mut child =
+            child.with_context(|| format!("cannot run {}", command.get_program().display()))?;
         let process = ProcessId::of(child.id().cast_signed());
         thread::scope(|scope| {
             scope.spawn(|| {

@@ -23,11 +23,23 @@ impl Client<'_> {
     }
 
     /// Those that accounting has, among `jobs` and the times and states of `options`.
-    pub(super) fn accounted_jobs(&self, jobs: Option<&[JobId]>, options: &Options) -> Result<OwnJobs> {
+    pub(super) fn accounted_jobs(
+        &self,
+        jobs: Option<&[JobId]>,
+        options: &Options,
+    ) -> Result<OwnJobs> {
         let mut sacct = self.command("sacct")?;
-        sacct.args(["--noheader", "--parsable2", "--allocations", "--format=JobIDRaw,JobID,WorkDir"]);
-        sacct.args(options.arguments_among(|name| ["starttime", "endtime", "state"].contains(&name)));
-        let whole = |jobs: &[JobId]| joined(&jobs.iter().map(|id| id.job.into()).collect::<Vec<_>>());
+        sacct.args([
+            "--noheader",
+            "--parsable2",
+            "--allocations",
+            "--format=JobIDRaw,JobID,WorkDir",
+        ]);
+        sacct.args(
+            options.arguments_among(|name| ["starttime", "endtime", "state"].contains(&name)),
+        );
+        let whole =
+            |jobs: &[JobId]| joined(&jobs.iter().map(|id| id.job.into()).collect::<Vec<_>>());
         sacct.args(jobs.map(whole).transpose()?.map(|ids| format!("--jobs={ids}")));
         self.own_among(sacct)
     }
@@ -37,10 +49,13 @@ impl Client<'_> {
         let read = |line: &str| {
             let (id, rest) = line.split_once('|')?;
             let (array, directory) = rest.split_once('|')?;
-            let ids = id.parse().ok().zip(array.split('_').next()?.parse().ok());
+            let ids = id.parse::<u32>().ok().zip(array.split('_').next()?.parse::<u32>().ok());
             ids.filter(|_| folder.as_os_str() == directory)
         };
-        for (id, array) in program::output(list.arg(format!("--user={}", self.account.uid)))?.lines().filter_map(read) {
+        for (id, array) in program::output(list.arg(format!("--user={}", self.account.uid)))?
+            .lines()
+            .filter_map(read)
+        {
             own.extend([(id, array), (array, array)]);
         }
         Ok(OwnJobs(own))
@@ -56,7 +71,9 @@ impl OwnJobs {
     pub fn among(&self, asked: Option<&[JobId]>) -> Vec<JobId> {
         match asked {
             Some(asked) => asked.iter().filter(|id| self.has(id)).cloned().collect(),
-            None => self.0.iter().filter(|(id, array)| id == array).map(|(&id, _)| id.into()).collect(),
+            None => {
+                self.0.iter().filter(|(id, array)| id == array).map(|(&id, _)| id.into()).collect()
+            }
         }
     }
 }

@@ -32,14 +32,23 @@ impl Call<'_> {
 
     pub(super) fn scancel(&self) -> Result<u8> {
         let Query { options, jobs: asked } = queries::scancel(&self.request.words)?;
-        let own = self.client.queued_jobs(if asked.is_some() { "all" } else { "pending,running,suspended" })?;
+        let own = self.client.queued_jobs(if asked.is_some() {
+            "all"
+        } else {
+            "pending,running,suspended"
+        })?;
         let jobs = own.among(asked.as_deref());
         let mut code = 0;
         if !jobs.is_empty() && self.is_for_own_user(&options) {
-            code = self.run(self.command("scancel", &options)?.args(jobs.iter().map(JobId::to_string)), None)?;
+            code = self.run(
+                self.command("scancel", &options)?.args(jobs.iter().map(JobId::to_string)),
+                None,
+            )?;
         }
         match asked.iter().flatten().find(|id| !own.has(id)) {
-            Some(id) if !options.has("quiet") => bail!("Kill job error on job id {id}: {NO_SUCH_JOB}"),
+            Some(id) if !options.has("quiet") => {
+                bail!("Kill job error on job id {id}: {NO_SUCH_JOB}")
+            }
             _ => Ok(code),
         }
     }
@@ -50,10 +59,14 @@ impl Call<'_> {
 
     pub(super) fn scontrol(&self) -> Result<u8> {
         match queries::scontrol(&self.request.words)? {
-            Scontrol::ShowJob(Query { options, .. }) if options.has("version") => self.run(&mut self.command("scontrol", &options)?, None),
+            Scontrol::ShowJob(Query { options, .. }) if options.has("version") => {
+                self.run(&mut self.command("scontrol", &options)?, None)
+            }
             Scontrol::ShowJob(query) => self.show_jobs(&query),
             Scontrol::ShowHostnames(hosts) => {
-                let hosts = hosts.or_else(|| std::env::var("SLURM_JOB_NODELIST").ok()).context("host list is empty")?;
+                let hosts = hosts
+                    .or_else(|| std::env::var("SLURM_JOB_NODELIST").ok())
+                    .context("host list is empty")?;
                 self.run(self.client.command("scontrol")?.args(["show", "hostnames", &hosts]), None)
             }
         }
@@ -67,7 +80,12 @@ impl Call<'_> {
             writeln!(File::from(self.streams[1].try_clone()?), "No jobs in the system")?;
         }
         own.iter().try_fold(0, |worst, id| {
-            Ok(self.run(self.command("scontrol", options)?.args(["show", "job", &id.to_string()]), None)?.max(worst))
+            Ok(self
+                .run(
+                    self.command("scontrol", options)?.args(["show", "job", &id.to_string()]),
+                    None,
+                )?
+                .max(worst))
         })
     }
 
@@ -75,20 +93,30 @@ impl Call<'_> {
         jobs.retain(|_| self.is_for_own_user(options));
         // With one id alone, squeue would fail if that job had just been forgotten.
         jobs.resize(jobs.len().max(2), NO_JOB.into());
-        let only = [format!("--user={}", self.client.account.uid), format!("--jobs={}", joined(&jobs)?)];
+        let only =
+            [format!("--user={}", self.client.account.uid), format!("--jobs={}", joined(&jobs)?)];
         self.run(self.command(name, options)?.args(only), None)
     }
 
     fn command(&self, name: &str, options: &Options) -> Result<Command> {
         let mut command = self.client.command(name)?;
-        let time_format = self.request.environment.get("SLURM_TIME_FORMAT").filter(|it| queries::is_time_format(it));
-        command.args(options.arguments()).envs(time_format.map(|format| ("SLURM_TIME_FORMAT", format)));
+        let time_format = self
+            .request
+            .environment
+            .get("SLURM_TIME_FORMAT")
+            .filter(|it| queries::is_time_format(it));
+        command
+            .args(options.arguments())
+            .envs(time_format.map(|format| ("SLURM_TIME_FORMAT", format)));
         Ok(command)
     }
 
     fn is_for_own_user(&self, options: &Options) -> bool {
         let account = self.client.account;
         let is_own = |user: &str| user == account.name || user.parse() == Ok(account.uid);
-        options.get("user").or(options.get("users")).is_none_or(|users| users.split(',').any(is_own))
+        options
+            .get("user")
+            .or(options.get("users"))
+            .is_none_or(|users| users.split(',').any(is_own))
     }
 }

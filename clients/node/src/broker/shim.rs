@@ -25,7 +25,8 @@ use crate::{
     sandbox::{Script, Streams, open_output},
 };
 
-pub const COMMANDS: [&str; 7] = ["sacct", "sbatch", "scancel", "scontrol", "sinfo", "squeue", "srun"];
+pub const COMMANDS: [&str; 7] =
+    ["sacct", "sbatch", "scancel", "scontrol", "sinfo", "squeue", "srun"];
 
 pub fn called_as() -> Option<&'static str> {
     let path = env::args_os().next()?;
@@ -51,7 +52,11 @@ fn call(command: &str) -> Result<u8> {
         directory: env::current_dir().context("cannot tell the working directory")?,
         script: Script::default(),
     };
-    let mut streams = [io::stdin().as_fd().try_clone_to_owned()?, io::stdout().as_fd().try_clone_to_owned()?, io::stderr().as_fd().try_clone_to_owned()?];
+    let mut streams = [
+        io::stdin().as_fd().try_clone_to_owned()?,
+        io::stdout().as_fd().try_clone_to_owned()?,
+        io::stderr().as_fd().try_clone_to_owned()?,
+    ];
     match command {
         "sbatch" => request.script = read_script(&request)?,
         "srun" => open_streams(&request, &mut streams)?,
@@ -64,12 +69,19 @@ fn read_script(request: &Request) -> Result<Script> {
     let extra = Config::load().map(|config| config.sandbox.sbatch_options).unwrap_or_default();
     let sbatch = Sbatch::read(&request.words, &request.environment, &extra)?;
     let source: Box<dyn Read> = match sbatch.words.first() {
-        _ if sbatch.asks_for_version() || sbatch.wrapped_script().is_some() => Box::new(io::empty()),
-        Some(path) => Box::new(File::open(path).with_context(|| format!("Unable to open file {path}"))?),
+        _ if sbatch.asks_for_version() || sbatch.wrapped_script().is_some() => {
+            Box::new(io::empty())
+        }
+        Some(path) => {
+            Box::new(File::open(path).with_context(|| format!("Unable to open file {path}"))?)
+        }
         None => Box::new(io::stdin()),
     };
     let mut bytes = Vec::new();
-    source.take(MAX_SCRIPT_BYTES as u64 + 1).read_to_end(&mut bytes).context("cannot read the script")?;
+    source
+        .take(MAX_SCRIPT_BYTES as u64 + 1)
+        .read_to_end(&mut bytes)
+        .context("cannot read the script")?;
     Ok(Script(bytes))
 }
 

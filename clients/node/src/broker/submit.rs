@@ -25,14 +25,16 @@ const MAX_ERRORS_BYTES: u64 = 1 << 20;
 impl Call<'_> {
     pub(super) fn sbatch(&self) -> Result<u8> {
         let (request, plan) = (&self.request, self.client.plan);
-        let sbatch = Sbatch::read(&request.words, &request.environment, &plan.settings.sbatch_options)?;
+        let sbatch =
+            Sbatch::read(&request.words, &request.environment, &plan.settings.sbatch_options)?;
         if sbatch.asks_for_version() {
             return self.run(self.client.command("sbatch")?.arg("--version"), None);
         }
         let script = sbatch.wrapped_script().map_or_else(|| request.script.clone(), Script);
         let arguments = sbatch.words.iter().skip(1).cloned().collect();
         let job = sbatch.finish(&script.0, request.environment.clone())?;
-        let mut command = self.submission("sbatch", job.arguments(&plan.confined.confinement.accounts)?)?;
+        let mut command =
+            self.submission("sbatch", job.arguments(&plan.confined.confinement.accounts)?)?;
         self.check_dependencies(&job)?;
 
         let directory = self.job_directory(&job.options)?;
@@ -40,17 +42,23 @@ impl Call<'_> {
         let default = if job.options.has("array") { "slurm-%A_%a.out" } else { "slurm-%j.out" };
         streams.output.get_or_insert_with(|| default.to_owned());
         self.check_outputs(&streams, &directory)?;
-        let mut task = Task { streams, ..Task::new(Program::Batch { script, arguments }, job.environment, Some(directory)) };
-        task.environment.insert("SLURM_SUBMIT_DIR".to_owned(), request.directory.display().to_string());
+        let mut task = Task {
+            streams,
+            ..Task::new(Program::Batch { script, arguments }, job.environment, Some(directory))
+        };
+        task.environment
+            .insert("SLURM_SUBMIT_DIR".to_owned(), request.directory.display().to_string());
 
-        self.prepare_job_folder().context("cannot make the folder in which Slurm starts this client's jobs")?;
+        self.prepare_job_folder()
+            .context("cannot make the folder in which Slurm starts this client's jobs")?;
         command.args([format!("--output={ERRORS}"), "--open-mode=append".to_owned()]);
         let script = self.plan_for(task).to_script(&sshd::program()?)?;
         self.run(&mut command, Some(memory_file(script.as_bytes())?.into()))
     }
 
     pub(super) fn srun(&self) -> Result<u8> {
-        let (step, words) = submission::srun(&self.request.words, self.request.environment.clone())?;
+        let (step, words) =
+            submission::srun(&self.request.words, self.request.environment.clone())?;
         let mut command = self.submission("srun", step.arguments(&[])?)?;
         let directory = self.directory(&step.options);
         // The client has opened those that the tasks share.
@@ -60,9 +68,12 @@ impl Call<'_> {
             stream.take_if(|it| !pattern::differs_by(it, &pattern::OF_A_TASK));
         }
         let program = Program::Step { words: words.to_vec() };
-        let plan = self.plan_for(Task { streams, ..Task::new(program, step.environment, Some(directory)) });
+        let plan = self
+            .plan_for(Task { streams, ..Task::new(program, step.environment, Some(directory)) });
         // These are the job's own, from slurmd. They keep the step within its allocation.
-        command.envs(confined::variables(|name| name.starts_with("SLURM"))).envs(plan.to_variables()?);
+        command
+            .envs(confined::variables(|name| name.starts_with("SLURM")))
+            .envs(plan.to_variables()?);
         self.run(command.args(["--mpi=none", &sshd::program()?, "task"]), None)
     }
 
@@ -85,10 +96,16 @@ impl Call<'_> {
             let queued = self.client.queued_jobs("all")?;
             unknown.retain(|id| !queued.has(id));
         }
-        if !unknown.is_empty() && let Ok(finished) = self.client.accounted_jobs(Some(&unknown), &Options::default()) {
+        if !unknown.is_empty()
+            && let Ok(finished) = self.client.accounted_jobs(Some(&unknown), &Options::default())
+        {
             unknown.retain(|id| !finished.has(id));
         }
-        ensure!(unknown.is_empty(), "--dependency names {}, which is not one of this client's jobs", unknown[0]);
+        ensure!(
+            unknown.is_empty(),
+            "--dependency names {}, which is not one of this client's jobs",
+            unknown[0]
+        );
         Ok(())
     }
 
@@ -96,7 +113,11 @@ impl Call<'_> {
     fn job_directory(&self, options: &Options) -> Result<PathBuf> {
         let (directory, account) = (self.directory(options), self.client.account);
         let confinement = &self.client.plan.confined.confinement;
-        let mut folders = confinement.folders.iter().chain(&confinement.read_folders).map(|it| account.path_of(it));
+        let mut folders = confinement
+            .folders
+            .iter()
+            .chain(&confinement.read_folders)
+            .map(|it| account.path_of(it));
         if folders.clone().any(|folder| directory.starts_with(folder)) {
             return Ok(directory);
         }
@@ -112,9 +133,18 @@ impl Call<'_> {
     fn check_outputs(&self, streams: &Streams, directory: &Path) -> Result<()> {
         let account = self.client.account;
         for pattern in [&streams.output, &streams.error].into_iter().flatten() {
-            let path = pattern::expand(pattern, |name| Some(if name == "USER" { account.name.clone() } else { "0".to_owned() }));
+            let path = pattern::expand(pattern, |name| {
+                Some(if name == "USER" { account.name.clone() } else { "0".to_owned() })
+            });
             let path = without_dots(&directory.join(path));
-            let is_kept = self.client.plan.confined.confinement.folders.iter().any(|it| path.starts_with(account.path_of(it)));
+            let is_kept = self
+                .client
+                .plan
+                .confined
+                .confinement
+                .folders
+                .iter()
+                .any(|it| path.starts_with(account.path_of(it)));
             ensure!(
                 is_kept || path == Path::new("/dev/null"),
                 "the output {} is in no folder that this client can write to",

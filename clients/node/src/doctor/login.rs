@@ -100,7 +100,12 @@ fn certify(folder: &Path, user: &str, label: &Label) -> Result<()> {
     // FIPS mode has no Ed25519.
     keygen(&["-t", "ecdsa", "-N", "", "-f", "ca"])?;
     keygen(&["-t", "ecdsa", "-N", "", "-f", "key"])?;
-    let terms = RunArguments { label: label.clone(), until: now() + GRANT_SECONDS, command: None, confined: None };
+    let terms = RunArguments {
+        label: label.clone(),
+        until: now() + GRANT_SECONDS,
+        command: None,
+        confined: None,
+    };
     let command = format!("force-command={}", terms.command_line(&sshd::program()?));
     let (id, serial) = (
         format!("user={user} gateway={} ledger=0", label.gateway),

@@ -12,8 +12,8 @@ use gatepass_model::text;
 use serde_json::json;
 
 use crate::{
-    Output, block_on, config::Config, folders, log::Client, now, output, program, shell::sftp_server, sshd,
-    watch,
+    Output, block_on, config::Config, folders, log::Client, now, output, program,
+    shell::sftp_server, sshd, watch,
 };
 
 #[derive(Args)]
@@ -120,12 +120,15 @@ fn check_slurm(config: &Config) -> Result<Finding> {
 
 fn check_sandbox(config: &Config, user: Option<&str>) -> Result<Finding> {
     if !config.sandbox.enabled {
-        return Ok(Finding::Warning("`sandbox.enabled` is off, so confined grants can run nothing here".into()));
+        return Ok(Finding::Warning(
+            "`sandbox.enabled` is off, so confined grants can run nothing here".into(),
+        ));
     }
     // Root may make namespaces where no other account can.
     let user = user.filter(|&name| name != "root").unwrap_or("nobody");
     sshd::confinement::check(&config.sshd.config, user)?;
-    let account = nix::unistd::User::from_name(user)?.with_context(|| format!("there is no user {user}"))?;
+    let account =
+        nix::unistd::User::from_name(user)?.with_context(|| format!("there is no user {user}"))?;
     program::output(program::as_user(&account)?.args([&sshd::program()?, "check-sandbox"]))
         .context("no sandbox can be made. It needs bubblewrap with --bind-fd, and user namespaces: see sysctl user.max_user_namespaces, and AppArmor on Ubuntu")?;
     Ok(Finding::Good(format!("{user} can make one with {}", config.sandbox.bubblewrap.display())))

@@ -15,10 +15,15 @@ pub struct Account {
 
 impl Account {
     pub fn own() -> Result<Self> {
-        let User { name, uid, dir: home, shell, .. } = User::from_uid(getuid())?.context("this host does not know the account")?;
+        let User { name, uid, dir: home, shell, .. } =
+            User::from_uid(getuid())?.context("this host does not know the account")?;
         ensure!(!uid.is_root(), "root cannot be confined; run this as an ordinary account");
         // On RHEL, `nobody` has the root for its home, and that cannot be made empty.
-        let home = if home.is_absolute() && home.parent().is_some() { home } else { "/nonexistent".into() };
+        let home = if home.is_absolute() && home.parent().is_some() {
+            home
+        } else {
+            "/nonexistent".into()
+        };
         Ok(Self { name, uid: uid.as_raw(), home, shell })
     }
 
@@ -34,11 +39,18 @@ impl Account {
     /// For `/etc/passwd`, since the sandbox cannot reach sssd or nscd.
     pub fn passwd(&self) -> String {
         let (Self { name, uid, home, shell }, gid) = (self, getgid());
-        format!("root:x:0:0::/root:/bin/sh\nnobody:x:65534:65534::/:/bin/false\n{name}:x:{uid}:{gid}::{}:{}\n", home.display(), shell.display())
+        format!(
+            "root:x:0:0::/root:/bin/sh\nnobody:x:65534:65534::/:/bin/false\n{name}:x:{uid}:{gid}::{}:{}\n",
+            home.display(),
+            shell.display()
+        )
     }
 
     pub fn group(&self) -> String {
-        let name = Group::from_gid(getgid()).ok().flatten().map_or_else(|| self.name.clone(), |group| group.name);
+        let name = Group::from_gid(getgid())
+            .ok()
+            .flatten()
+            .map_or_else(|| self.name.clone(), |group| group.name);
         format!("root:x:0:\nnogroup:x:65534:\n{name}:x:{}:\n", getgid())
     }
 }

@@ -1,12 +1,6 @@
 //! The first thing that runs inside a sandbox. Here the client's paths are opened and its variables set.
 
-use std::{
-    env, fs,
-    fs::File,
-    io::Write,
-    os::unix::fs::OpenOptionsExt,
-    process::Command,
-};
+use std::{env, fs, fs::File, io::Write, os::unix::fs::OpenOptionsExt, process::Command};
 
 use anyhow::{Context, Result};
 use gatepass_slurm::{pattern, submission::Environment};
@@ -19,15 +13,22 @@ pub fn enter() -> Result<()> {
     channel::connect()?;
     seccomp::hide_newer_calls()?;
     SigSet::all().thread_unblock()?;
-    let Task { program, environment, directory, streams } = serde_json::from_slice(&fs::read(TASK)?)?;
+    let Task { program, environment, directory, streams } =
+        serde_json::from_slice(&fs::read(TASK)?)?;
     let job = environment.get("SLURM_JOB_ID").map_or_else(String::new, |id| format!("job {id} "));
     let directory = directory.or_else(env::home_dir).unwrap_or_default();
-    env::set_current_dir(&directory).with_context(|| format!("{job}cannot enter {}", directory.display()))?;
+    env::set_current_dir(&directory)
+        .with_context(|| format!("{job}cannot enter {}", directory.display()))?;
     redirect(&streams, &environment).with_context(|| format!("{job}cannot start"))?;
     let mut command = match program {
         Program::Shell { line } => shell::command(line)?,
         Program::Batch { script, arguments } => {
-            File::options().write(true).create_new(true).mode(0o700).open(SCRIPT)?.write_all(&script.0)?;
+            File::options()
+                .write(true)
+                .create_new(true)
+                .mode(0o700)
+                .open(SCRIPT)?
+                .write_all(&script.0)?;
             let mut command = Command::new(SCRIPT);
             command.args(arguments);
             command
@@ -44,13 +45,19 @@ pub fn enter() -> Result<()> {
 /// Several tasks may write to it at once, so each write goes to its end.
 pub fn open_output(path: &str, append: bool) -> Result<File> {
     let flags = if append { 0 } else { libc::O_TRUNC };
-    File::options().create(true).append(true).custom_flags(flags).open(path).with_context(|| format!("cannot write {path}"))
+    File::options()
+        .create(true)
+        .append(true)
+        .custom_flags(flags)
+        .open(path)
+        .with_context(|| format!("cannot write {path}"))
 }
 
 fn redirect(streams: &Streams, environment: &Environment) -> Result<()> {
     let path = |pattern: &str| pattern::expand(pattern, |name| environment.get(name).cloned());
     let open = |pattern: &str| {
-        let is_shared = environment.contains_key("SLURM_STEP_ID") && !pattern::differs_by(pattern, &["SLURM_PROCID"]);
+        let is_shared = environment.contains_key("SLURM_STEP_ID")
+            && !pattern::differs_by(pattern, &["SLURM_PROCID"]);
         open_output(&path(pattern), streams.append || is_shared)
     };
     if let Some(input) = streams.input.as_deref().map(path) {

@@ -88,8 +88,13 @@ impl Walk<'_> {
         if metadata.is_symlink() {
             // No grant can have written in the home itself, or have made or moved root's own links.
             let is_roots = metadata.uid() == 0 && above.uid() == 0;
-            ensure!(is_in_home || is_roots, "{shown} is a link, which another grant could have put there");
-            return Ok(Some(OsString::from_vec(readlinkat(&file, "", Vec::new())?.into_bytes()).into()));
+            ensure!(
+                is_in_home || is_roots,
+                "{shown} is a link, which another grant could have put there"
+            );
+            return Ok(Some(
+                OsString::from_vec(readlinkat(&file, "", Vec::new())?.into_bytes()).into(),
+            ));
         }
         ensure!(metadata.is_dir(), "{shown} is not a folder");
         self.trusted.check_is_not_trusted(&metadata)?;

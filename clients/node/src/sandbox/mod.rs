@@ -51,8 +51,16 @@ pub fn start(plan: &Plan, account: &Account, broker: &Path) -> Result<Sandbox> {
     let bubblewrap = &plan.settings.bubblewrap;
     let mounts = mounts::Mounts::new(plan, account, broker)?;
     let mut command = Command::new(bubblewrap);
-    command.env_clear().current_dir("/").args(["--unshare-all", "--die-with-parent", "--cap-drop", "ALL"]);
-    command.env("HOME", &account.home).env("SHELL", &account.shell).envs(["USER", "LOGNAME"].map(|it| (it, &account.name)));
+    command.env_clear().current_dir("/").args([
+        "--unshare-all",
+        "--die-with-parent",
+        "--cap-drop",
+        "ALL",
+    ]);
+    command
+        .env("HOME", &account.home)
+        .env("SHELL", &account.shell)
+        .envs(["USER", "LOGNAME"].map(|it| (it, &account.name)));
     command.env("PATH", "/usr/local/bin:/usr/bin:/bin");
     command.args(plan.confined.confinement.network.then_some("--share-net"));
     command.args(mounts.arguments()).args(["--", PROGRAM, "enter"]);
@@ -63,7 +71,9 @@ pub fn start(plan: &Plan, account: &Account, broker: &Path) -> Result<Sandbox> {
     blocked.thread_block()?;
     let child = command.spawn();
     blocked.thread_unblock()?;
-    let child = child.with_context(|| format!("nothing has run, since there is no bubblewrap at {}", bubblewrap.display()))?;
+    let child = child.with_context(|| {
+        format!("nothing has run, since there is no bubblewrap at {}", bubblewrap.display())
+    })?;
     let pid = child.id().cast_signed();
     thread::spawn(move || signals.forever().for_each(|signal| _ = forward(signal, pid)));
     Ok(Sandbox(child))
@@ -71,7 +81,8 @@ pub fn start(plan: &Plan, account: &Account, broker: &Path) -> Result<Sandbox> {
 
 /// What a start-up file has left open would be a way out. Call this before anything is opened.
 pub fn close_inherited_files() -> Result<()> {
-    let numbers: Vec<i32> = folders::names("/proc/self/fd")?.filter_map(|name| name.parse().ok()).collect();
+    let numbers: Vec<i32> =
+        folders::names("/proc/self/fd")?.filter_map(|name| name.parse().ok()).collect();
     for number in numbers.into_iter().filter(|&number| number > 2) {
         nix::unistd::close(number).ok();
     }

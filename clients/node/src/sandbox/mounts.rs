@@ -59,10 +59,15 @@ impl Mounts {
             this.add([OsStr::new("--tmpfs"), home.as_ref()]);
         }
         for Granted { path, is_writable, open } in granted {
-            this.add_file(if is_writable { "--bind-fd" } else { "--ro-bind-fd" }, open.file, Some(&path))?;
+            this.add_file(
+                if is_writable { "--bind-fd" } else { "--ro-bind-fd" },
+                open.file,
+                Some(&path),
+            )?;
         }
         // A file that was sent to any other place would be lost without a word.
-        if matches!(&plan.task.program, Program::Shell { line: Some(line) } if shell::is_transfer(&line.to_string_lossy())) {
+        if matches!(&plan.task.program, Program::Shell { line: Some(line) } if shell::is_transfer(&line.to_string_lossy()))
+        {
             this.add([OsStr::new("--remount-ro"), account.home.as_ref()]);
             this.add(["--remount-ro", "/tmp"]);
         }
@@ -83,14 +88,21 @@ impl Mounts {
             }
         }
         for path in &plan.settings.read_only {
-            let is_private = ["/dev", "/proc", "/run/user", "/run/munge", "/sys", "/tmp"].iter().any(|it| Path::new(it).starts_with(path));
-            ensure!(path.is_absolute() && !is_private, "`sandbox.read_only` cannot have {}", path.display());
+            let is_private = ["/dev", "/proc", "/run/user", "/run/munge", "/sys", "/tmp"]
+                .iter()
+                .any(|it| Path::new(it).starts_with(path));
+            ensure!(
+                path.is_absolute() && !is_private,
+                "`sandbox.read_only` cannot have {}",
+                path.display()
+            );
             if self.shown.iter().all(|(_, shown)| !path.starts_with(shown)) {
                 self.show(path);
             }
         }
         // With systemd, it is a link to a file under /run.
-        let resolver = fs::canonicalize("/etc/resolv.conf").ok().filter(|it| it.starts_with("/run"));
+        let resolver =
+            fs::canonicalize("/etc/resolv.conf").ok().filter(|it| it.starts_with("/run"));
         if let Some(path) = resolver.filter(|_| plan.confined.confinement.network) {
             self.bind("--ro-bind", &path, &path);
         }
@@ -100,28 +112,46 @@ impl Mounts {
     fn hide_sockets(&mut self, plan: &Plan, granted: &[Granted]) -> Result<()> {
         let is_visible = |path: &Path| {
             self.shown.iter().any(|(real, shown)| path.starts_with(real) || path.starts_with(shown))
-                || granted.iter().any(|it| path.starts_with(&it.path) || path.starts_with(&it.open.real_path))
+                || granted
+                    .iter()
+                    .any(|it| path.starts_with(&it.path) || path.starts_with(&it.open.real_path))
         };
         let sockets = sockets::outside(plan.slurm.as_ref(), is_visible)?;
         // A mount inside a folder would follow the links that the client had put there.
         for socket in &sockets {
             let is_granted = granted.iter().any(|it| socket.starts_with(&it.open.real_path));
-            ensure!(!is_granted, "nothing has run, since a program outside the sandbox has the socket {}", socket.display());
+            ensure!(
+                !is_granted,
+                "nothing has run, since a program outside the sandbox has the socket {}",
+                socket.display()
+            );
         }
         let folders: BTreeSet<_> = sockets.iter().filter_map(|socket| socket.parent()).collect();
-        for (folder, inside) in folders.iter().flat_map(|it| self.shown_at(it).map(move |at| (it, at))).collect::<Vec<_>>() {
+        for (folder, inside) in folders
+            .iter()
+            .flat_map(|it| self.shown_at(it).map(move |at| (it, at)))
+            .collect::<Vec<_>>()
+        {
             // A mount over the socket itself would be gone when its program made the socket again.
             let Ok(entries) = fs::read_dir(folder) else {
                 self.add([OsStr::new("--tmpfs"), inside.as_ref()]);
                 continue;
             };
             let entries: Vec<_> = entries.flatten().take(MAX_BESIDE_A_SOCKET + 1).collect();
-            ensure!(entries.len() <= MAX_BESIDE_A_SOCKET, "cannot hide a socket in {}, which has over {MAX_BESIDE_A_SOCKET} files", folder.display());
+            ensure!(
+                entries.len() <= MAX_BESIDE_A_SOCKET,
+                "cannot hide a socket in {}, which has over {MAX_BESIDE_A_SOCKET} files",
+                folder.display()
+            );
             self.add([OsStr::new("--tmpfs"), inside.as_ref()]);
-            for entry in entries.iter().filter(|entry| entry.file_type().is_ok_and(|kind| !kind.is_socket())) {
+            for entry in
+                entries.iter().filter(|entry| entry.file_type().is_ok_and(|kind| !kind.is_socket()))
+            {
                 let inside = inside.join(entry.file_name());
                 match fs::read_link(entry.path()) {
-                    Ok(target) => self.add([OsStr::new("--symlink"), target.as_ref(), inside.as_ref()]),
+                    Ok(target) => {
+                        self.add([OsStr::new("--symlink"), target.as_ref(), inside.as_ref()])
+                    }
                     Err(_) => self.bind("--ro-bind-try", &entry.path(), &inside),
                 }
             }
@@ -140,13 +170,26 @@ impl Mounts {
             let Some(slurm) = &plan.slurm else { break };
             let path = slurm.commands.join(name);
             let Ok(real) = path.canonicalize() else { continue };
-            let is_shown = self.shown.iter().any(|(_, shown)| path.starts_with(shown)) || path.starts_with("/bin");
+            let is_shown = self.shown.iter().any(|(_, shown)| path.starts_with(shown))
+                || path.starts_with("/bin");
             let inside = self.shown_at(&real).next().filter(|_| is_shown).unwrap_or(path);
             self.bind("--ro-bind", &program, &inside);
         }
-        self.add_file("--ro-bind-data", memory_file(account.passwd().as_bytes())?, Some(Path::new("/etc/passwd")))?;
-        self.add_file("--ro-bind-data", memory_file(account.group().as_bytes())?, Some(Path::new("/etc/group")))?;
-        self.add_file("--file", memory_file(&serde_json::to_vec(&plan.task)?)?, Some(Path::new(TASK)))
+        self.add_file(
+            "--ro-bind-data",
+            memory_file(account.passwd().as_bytes())?,
+            Some(Path::new("/etc/passwd")),
+        )?;
+        self.add_file(
+            "--ro-bind-data",
+            memory_file(account.group().as_bytes())?,
+            Some(Path::new("/etc/group")),
+        )?;
+        self.add_file(
+            "--file",
+            memory_file(&serde_json::to_vec(&plan.task)?)?,
+            Some(Path::new(TASK)),
+        )
     }
 
     fn add_hardware(&mut self, plan: &Plan) -> Result<()> {
@@ -154,7 +197,8 @@ impl Mounts {
             self.bind("--ro-bind-try", path, path);
         }
         for pattern in &plan.settings.devices {
-            let found = glob::glob(pattern).with_context(|| format!("`sandbox.devices` cannot have {pattern}"))?;
+            let found = glob::glob(pattern)
+                .with_context(|| format!("`sandbox.devices` cannot have {pattern}"))?;
             for path in found.flatten() {
                 self.bind("--dev-bind", &path, &path);
             }
@@ -171,7 +215,9 @@ impl Mounts {
 
     /// The places at which one of the host's real paths is seen.
     fn shown_at(&self, path: &Path) -> impl Iterator<Item = PathBuf> {
-        self.shown.iter().filter_map(move |(real, shown)| Some(shown.join(path.strip_prefix(real).ok()?)))
+        self.shown
+            .iter()
+            .filter_map(move |(real, shown)| Some(shown.join(path.strip_prefix(real).ok()?)))
     }
 
     fn bind(&mut self, how: &str, outside: &Path, inside: &Path) {
@@ -194,14 +240,17 @@ impl Mounts {
 /// An outer folder comes before any that is inside it.
 fn open_folders(confinement: &Confinement, account: &Account) -> Result<Vec<Granted>> {
     let writable = confinement.folders.iter().map(|folder| (folder, true));
-    let all: Vec<_> = writable.chain(confinement.read_folders.iter().map(|folder| (folder, false))).collect();
+    let all: Vec<_> =
+        writable.chain(confinement.read_folders.iter().map(|folder| (folder, false))).collect();
     if all.is_empty() {
         return Ok(Vec::new());
     }
     let (trusted, mut granted) = (Trusted::find(&account.home)?, Vec::new());
     for (folder, is_writable) in all {
         let path = account.path_of(folder);
-        let open = folder::open(&path, &trusted, is_writable).with_context(|| format!("nothing has run, since the folder {folder} cannot be used"))?;
+        let open = folder::open(&path, &trusted, is_writable).with_context(|| {
+            format!("nothing has run, since the folder {folder} cannot be used")
+        })?;
         granted.push(Granted { path, is_writable, open });
     }
     granted.sort_by(|one, another| one.path.cmp(&another.path));

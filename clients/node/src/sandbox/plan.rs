@@ -51,9 +51,16 @@ pub struct Task {
 #[derive(Serialize, Deserialize)]
 pub enum Program {
     /// With no line, it is a login shell.
-    Shell { line: Option<OsString> },
-    Batch { script: Script, arguments: Vec<String> },
-    Step { words: Vec<String> },
+    Shell {
+        line: Option<OsString>,
+    },
+    Batch {
+        script: Script,
+        arguments: Vec<String>,
+    },
+    Step {
+        words: Vec<String>,
+    },
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -83,11 +90,18 @@ impl Plan {
     pub fn to_variables(&self) -> Result<Vec<(String, String)>> {
         let text = self.encode()?;
         let parts = text.as_bytes().chunks(VARIABLE_BYTES).map(String::from_utf8_lossy);
-        Ok(parts.enumerate().map(|(index, part)| (format!("{VARIABLE}{index}"), part.into())).collect())
+        Ok(parts
+            .enumerate()
+            .map(|(index, part)| (format!("{VARIABLE}{index}"), part.into()))
+            .collect())
     }
 
     pub fn from_variables() -> Result<Self> {
-        Self::decode(&(0..u8::MAX).map_while(|index| env::var(format!("{VARIABLE}{index}")).ok()).collect::<String>())
+        Self::decode(
+            &(0..u8::MAX)
+                .map_while(|index| env::var(format!("{VARIABLE}{index}")).ok())
+                .collect::<String>(),
+        )
     }
 
     fn encode(&self) -> Result<String> {
@@ -95,7 +109,8 @@ impl Plan {
     }
 
     fn decode(text: &str) -> Result<Self> {
-        let plan = BASE64_STANDARD.decode(text).ok().and_then(|json| serde_json::from_slice(&json).ok());
+        let plan =
+            BASE64_STANDARD.decode(text).ok().and_then(|json| serde_json::from_slice(&json).ok());
         plan.context("this gatepass-node cannot read the job's terms, and may need an upgrade")
     }
 }
@@ -121,7 +136,7 @@ impl Task {
 impl From<&Options> for Streams {
     fn from(options: &Options) -> Self {
         let pattern = |name| match options.get(name)? {
-            "all" => None,
+            "all" if name == "input" => None,
             "none" => Some("/dev/null".to_owned()),
             pattern => Some(pattern.to_owned()),
         };

@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use anyhow::{Context, Result};
 use nix::libc;
 use seccompiler::{
-    BpfProgram, SeccompAction, SeccompCmpArgLen::Dword, SeccompCmpOp, SeccompCondition, SeccompFilter, SeccompRule,
+    BpfProgram, SeccompAction, SeccompCmpArgLen::Dword, SeccompCmpOp, SeccompCondition,
+    SeccompFilter, SeccompRule,
 };
 
 /// It has one number on every architecture.
@@ -19,11 +20,18 @@ const NEWER: [i64; 2] = [libc::SYS_io_uring_setup, libc::SYS_openat2];
 pub fn filter(has_network: bool) -> Result<Vec<u8>> {
     // The kernel's keyrings are the whole account's, and hold Kerberos tickets.
     let keyrings = [libc::SYS_add_key, libc::SYS_keyctl, libc::SYS_request_key];
-    let mut refused: Vec<_> = keyrings.into_iter().chain(NEWER).map(|call| (call, Vec::new())).collect();
+    let mut refused: Vec<_> =
+        keyrings.into_iter().chain(NEWER).map(|call| (call, Vec::new())).collect();
 
     // Another user who ran a set-user-ID file from the folder would have the whole account.
     let set_uid = |mode| masked(mode, libc::S_ISUID, libc::S_ISUID);
-    let mut with_mode = vec![(libc::SYS_fchmod, 1), (libc::SYS_fchmodat, 2), (FCHMODAT2, 2), (libc::SYS_mknodat, 2), (libc::SYS_openat, 3)];
+    let mut with_mode = vec![
+        (libc::SYS_fchmod, 1),
+        (libc::SYS_fchmodat, 2),
+        (FCHMODAT2, 2),
+        (libc::SYS_mknodat, 2),
+        (libc::SYS_openat, 3),
+    ];
     with_mode.extend_from_slice(OLDER_WITH_MODE);
     for (call, mode) in with_mode {
         refused.push((call, vec![SeccompRule::new(vec![set_uid(mode)?])?]));
@@ -41,7 +49,10 @@ pub fn filter(has_network: bool) -> Result<Vec<u8>> {
         refused.push((libc::SYS_socketpair, datagrams.into()));
     }
     let program = compile(refused, libc::EPERM)?;
-    Ok(program.iter().flat_map(|it| [&it.code.to_ne_bytes()[..], &[it.jt, it.jf], &it.k.to_ne_bytes()].concat()).collect())
+    Ok(program
+        .iter()
+        .flat_map(|it| [&it.code.to_ne_bytes()[..], &[it.jt, it.jf], &it.k.to_ne_bytes()].concat())
+        .collect())
 }
 
 /// They are refused already. This gives the error that makes programs try the older way.
@@ -51,15 +62,19 @@ pub fn hide_newer_calls() -> Result<()> {
 }
 
 #[cfg(target_arch = "x86_64")]
-const OLDER_WITH_MODE: &[(i64, u8)] = &[(libc::SYS_chmod, 1), (libc::SYS_creat, 1), (libc::SYS_mknod, 1), (libc::SYS_open, 2)];
+const OLDER_WITH_MODE: &[(i64, u8)] =
+    &[(libc::SYS_chmod, 1), (libc::SYS_creat, 1), (libc::SYS_mknod, 1), (libc::SYS_open, 2)];
 #[cfg(not(target_arch = "x86_64"))]
 const OLDER_WITH_MODE: &[(i64, u8)] = &[];
 
 /// A call of another architecture, such as a 32-bit program's, ends its process.
 fn compile(refused: Vec<(i64, Vec<SeccompRule>)>, error: i32) -> Result<BpfProgram> {
-    let twice = refused.into_iter().flat_map(|(call, rules)| [(call | X32, Vec::new()), (call, rules)]);
-    let (rules, action) = (twice.collect::<BTreeMap<_, _>>(), SeccompAction::Errno(error.cast_unsigned()));
-    Ok(SeccompFilter::new(rules, SeccompAction::Allow, action, std::env::consts::ARCH.try_into()?)?.try_into()?)
+    let twice =
+        refused.into_iter().flat_map(|(call, rules)| [(call | X32, Vec::new()), (call, rules)]);
+    let (rules, action) =
+        (twice.collect::<BTreeMap<_, _>>(), SeccompAction::Errno(error.cast_unsigned()));
+    Ok(SeccompFilter::new(rules, SeccompAction::Allow, action, std::env::consts::ARCH.try_into()?)?
+        .try_into()?)
 }
 
 fn masked(argument: u8, mask: u32, value: u32) -> Result<SeccompCondition> {

@@ -14,7 +14,8 @@ use gatepass_model::confinement::is_trusted_in_home;
 /// It is the kernel's own limit.
 pub const MAX_LINKS: usize = 40;
 /// Links in these are followed too, since managers of dot files put them there.
-const LOOKED_INTO: [&str; 6] = [".ssh", ".config", ".local", ".local/state", ".bashrc.d", ".config/fish"];
+const LOOKED_INTO: [&str; 6] =
+    [".ssh", ".config", ".local", ".local/state", ".bashrc.d", ".config/fish"];
 
 /// A folder is known by its device and inode, so that no other path to it passes for another folder.
 type Identity = (u64, u64);
@@ -32,11 +33,17 @@ impl Trusted {
     pub fn find(home: &Path) -> Result<Self> {
         let unreadable = || format!("cannot read the home {}", home.display());
         let home_identity = identity(&fs::metadata(home).with_context(unreadable)?);
-        let mut this = Self { home: home.to_owned(), home_identity, above: HashMap::new(), places: HashMap::new() };
+        let mut this = Self {
+            home: home.to_owned(),
+            home_identity,
+            above: HashMap::new(),
+            places: HashMap::new(),
+        };
         this.note_way_to(home);
         let own = fs::read_dir(home).with_context(unreadable)?.flatten();
         let own = own.filter(|entry| is_trusted_in_home(&entry.file_name().to_string_lossy()));
-        let deeper = LOOKED_INTO.iter().flat_map(|name| fs::read_dir(home.join(name))).flatten().flatten();
+        let deeper =
+            LOOKED_INTO.iter().flat_map(|name| fs::read_dir(home.join(name))).flatten().flatten();
         for entry in own.chain(deeper) {
             let path = entry.path();
             if entry.file_type()?.is_symlink() {
@@ -61,7 +68,9 @@ impl Trusted {
     pub fn check_is_not_above(&self, folder: &Metadata) -> Result<()> {
         match self.above.get(&identity(folder)) {
             Some(path) if *path == self.home => bail!("it is the home itself, or above it"),
-            Some(path) => bail!("{} leads into it, and the account runs or trusts that", path.display()),
+            Some(path) => {
+                bail!("{} leads into it, and the account runs or trusts that", path.display())
+            }
             None => Ok(()),
         }
     }

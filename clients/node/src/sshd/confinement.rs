@@ -8,7 +8,8 @@ use super::settings::{self, Setting};
 
 /// The user's shell gets the client's variables before any sandbox is made. These only choose a language
 /// or a look, and the distributions accept them by default.
-const HARMLESS: [&str; 7] = ["COLORTERM", "GIT_PROTOCOL", "LANG", "LANGUAGE", "NO_COLOR", "TERM", "XMODIFIERS"];
+const HARMLESS: [&str; 7] =
+    ["COLORTERM", "GIT_PROTOCOL", "LANG", "LANGUAGE", "NO_COLOR", "TERM", "XMODIFIERS"];
 
 /// Says what must change before this user's login can be confined.
 pub fn check(config: &Path, user: &str) -> Result<()> {
@@ -23,10 +24,17 @@ pub fn check(config: &Path, user: &str) -> Result<()> {
 }
 
 fn effect(keyword: &str, value: &str) -> Option<&'static str> {
-    let mut words = value.split_whitespace().take_while(|word| !word.starts_with('#')).map(|word| word.trim_matches('"'));
+    let mut words = value
+        .split_whitespace()
+        .take_while(|word| !word.starts_with('#'))
+        .map(|word| word.trim_matches('"'));
     match keyword {
-        "forcecommand" if value != "none" => Some("ForceCommand replaces the command that makes the sandbox"),
-        "permittunnel" if words.next() != Some("no") => Some("PermitTunnel gives a network that no certificate can forbid"),
+        "forcecommand" if value != "none" => {
+            Some("ForceCommand replaces the command that makes the sandbox")
+        }
+        "permittunnel" if words.next() != Some("no") => {
+            Some("PermitTunnel gives a network that no certificate can forbid")
+        }
         "acceptenv" if !words.all(|name| HARMLESS.contains(&name) || name.starts_with("LC_")) => {
             Some("AcceptEnv lets a client set variables for the shell that starts the sandbox")
         }
@@ -37,12 +45,18 @@ fn effect(keyword: &str, value: &str) -> Option<&'static str> {
 /// Only sshd knows all of a connection, so a block that asks about more than the user is taken to apply.
 fn applies(setting: &Setting, config: &Path, user: &str) -> Result<bool> {
     let is_by_user = |criteria: &String| {
-        criteria.split_whitespace().step_by(2).all(|word| ["user", "group"].contains(&&*word.to_lowercase())) && !criteria.contains('=')
+        criteria
+            .split_whitespace()
+            .step_by(2)
+            .all(|word| ["user", "group"].contains(&&*word.to_lowercase()))
+            && !criteria.contains('=')
     };
     if !setting.only_for.as_ref().is_none_or(is_by_user) {
         return Ok(true);
     }
     let in_force = super::in_force(config, user)?;
     let mut lines = in_force.lines().filter_map(|line| line.split_once(' '));
-    Ok(lines.any(|(keyword, value)| keyword.eq_ignore_ascii_case(&setting.keyword) && effect(&setting.keyword, value).is_some()))
+    Ok(lines.any(|(keyword, value)| {
+        keyword.eq_ignore_ascii_case(&setting.keyword) && effect(&setting.keyword, value).is_some()
+    }))
 }

@@ -68,7 +68,8 @@ pub fn without_our_lines(mut settings: Vec<settings::Setting>) -> Vec<settings::
 /// What `sshd -T` prints for one of this user's logins.
 pub fn in_force(config: &Path, user: &str) -> Result<String> {
     // OpenSSH 8.0 needs every part of a connection if there is a Match block.
-    let connection = format!("user={user},host=gatepass.invalid,addr=0.0.0.0,laddr=0.0.0.0,lport=0");
+    let connection =
+        format!("user={user},host=gatepass.invalid,addr=0.0.0.0,laddr=0.0.0.0,lport=0");
     program::output(program::command("sshd")?.args(["-T", "-C", &connection, "-f"]).arg(config))
 }
 

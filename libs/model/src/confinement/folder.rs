@@ -10,10 +10,25 @@ const USER: &str = "{user}";
 const MAX_BYTES: usize = 200;
 /// Nothing in these is a user's own. They hold sockets, and things that an account runs.
 const SYSTEM: [&str; 15] = [
-    "/bin", "/boot", "/dev", "/etc", "/lib", "/lib64", "/proc", "/run", "/sbin", "/sys", "/usr", "/var/lib/sss", "/var/mail", "/var/run", "/var/spool",
+    "/bin",
+    "/boot",
+    "/dev",
+    "/etc",
+    "/lib",
+    "/lib64",
+    "/proc",
+    "/run",
+    "/sbin",
+    "/sys",
+    "/usr",
+    "/var/lib/sss",
+    "/var/mail",
+    "/var/run",
+    "/var/spool",
 ];
 /// These hold homes or everyone's temporary files, though a folder further down may do.
-const TOO_WIDE: [&str; 7] = ["/home", "/home/{user}", "/root", "/tmp", "/var", "/var/lib", "/var/tmp"];
+const TOO_WIDE: [&str; 7] =
+    ["/home", "/home/{user}", "/root", "/tmp", "/var", "/var/lib", "/var/tmp"];
 
 /// It begins with `/` or `~/`, and has no part that is empty, `.` or `..`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -41,7 +56,8 @@ impl Folder {
 
 /// Whether the account runs or trusts what has this name in its home.
 pub fn is_trusted_in_home(name: &str) -> bool {
-    name.starts_with('.') || ["bin", "public_html", "privatemodules"].iter().any(|it| it.eq_ignore_ascii_case(name))
+    name.starts_with('.')
+        || ["bin", "public_html", "privatemodules"].iter().any(|it| it.eq_ignore_ascii_case(name))
 }
 
 /// Whether a whole path is the system's, or wider than any one user's.
@@ -64,7 +80,10 @@ impl FromStr for Folder {
             _ => None,
         };
         // Invisible marks would let a page show one path for another.
-        let is_odd = |c: char| text::is_unprintable(c) || matches!(c, '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}');
+        let is_odd = |c: char| {
+            text::is_unprintable(c)
+                || matches!(c, '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}')
+        };
         let problem = if !is_in_home && !typed.starts_with('/') {
             "must begin with ~/ or /"
         } else if path.len() > MAX_BYTES || path.contains(is_odd) {
@@ -118,10 +137,15 @@ mod tests {
 
     #[test]
     fn a_folder_is_read_as_people_type_it() {
-        for (typed, read) in [(" ~//a b/./c/\r\n", "~/a b/c"), ("/scratch/{user}/", "/scratch/{user}"), ("~/a/.git", "~/a/.git")] {
+        for (typed, read) in [
+            (" ~//a b/./c/\r\n", "~/a b/c"),
+            ("/scratch/{user}/", "/scratch/{user}"),
+            ("~/a/.git", "~/a/.git"),
+        ] {
             assert_eq!(&*typed.parse::<Folder>().unwrap(), read);
         }
-        let from_shell = |typed| Folder::from_shell(typed, Some(Path::new("/Users/al"))).map(String::from).ok();
+        let from_shell =
+            |typed| Folder::from_shell(typed, Some(Path::new("/Users/al"))).map(String::from).ok();
         assert_eq!(from_shell("/Users/al/run7").unwrap(), "~/run7");
         assert_eq!(from_shell("/Users/alice/run7").unwrap(), "/Users/alice/run7");
         assert_eq!(from_shell("/Users/al"), None);
@@ -130,8 +154,30 @@ mod tests {
     #[test]
     fn a_folder_is_never_the_home_or_what_the_account_trusts() {
         for bad in [
-            "", "run7", "~", "~/", "~/.", "~bob/a", "/", "//", "/home", "/home/{user}/", "/home/{user}/.ssh", "~/a/..", "~/.ssh", "~/./.config/x",
-            "~/bin", "~/BIN/x", "/data/x/.ssh", "/tmp", "/run/munge", "/proc/self/root", "~/$USER", "~/{x}", "~/a\nb", "~/a\u{202e}",
+            "",
+            "run7",
+            "~",
+            "~/",
+            "~/.",
+            "~bob/a",
+            "/",
+            "//",
+            "/home",
+            "/home/{user}/",
+            "/home/{user}/.ssh",
+            "~/a/..",
+            "~/.ssh",
+            "~/./.config/x",
+            "~/bin",
+            "~/BIN/x",
+            "/data/x/.ssh",
+            "/tmp",
+            "/run/munge",
+            "/proc/self/root",
+            "~/$USER",
+            "~/{x}",
+            "~/a\nb",
+            "~/a\u{202e}",
         ] {
             assert!(bad.parse::<Folder>().is_err(), "{bad}");
         }

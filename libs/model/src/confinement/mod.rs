@@ -54,11 +54,16 @@ impl Confinement {
         let readable = |it: &Self| [&it.folders[..], &it.read_folders].concat();
         let mut read_folders = shared(&readable(self), &readable(other));
         read_folders.retain(|read| !folders.iter().any(|folder| folder.contains(read)));
-        let mut accounts = if self.accounts.is_empty() { &other.accounts } else { &self.accounts }.clone();
+        let mut accounts =
+            if self.accounts.is_empty() { &other.accounts } else { &self.accounts }.clone();
         let is_any = accounts.is_empty();
         accounts.retain(|name| other.accounts.is_empty() || other.accounts.contains(name));
         // With no account in common, no job could obey both.
-        let access = if is_any || !accounts.is_empty() { self.access.min(other.access) } else { Access::Files };
+        let access = if is_any || !accounts.is_empty() {
+            self.access.min(other.access)
+        } else {
+            Access::Files
+        };
         accounts.retain(|_| access == Access::Jobs);
         Self { access, folders, read_folders, accounts, network: self.network && other.network }
     }
@@ -76,7 +81,9 @@ impl fmt::Display for Confinement {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "access {}", self.access)?;
         self.folders.iter().try_for_each(|folder| write!(f, ", folder {:?}", &**folder))?;
-        self.read_folders.iter().try_for_each(|folder| write!(f, ", read-folder {:?}", &**folder))?;
+        self.read_folders
+            .iter()
+            .try_for_each(|folder| write!(f, ", read-folder {:?}", &**folder))?;
         self.accounts.iter().try_for_each(|name| write!(f, ", account {name}"))?;
         f.write_str(if self.network { ", network" } else { ", no network" })
     }
@@ -112,7 +119,13 @@ mod tests {
     fn jobs(folders: &str, read_folders: &str, accounts: &str) -> Confinement {
         let list = |paths: &str| paths.split_whitespace().map(|it| it.parse().unwrap()).collect();
         let accounts = accounts.split_whitespace().map(Into::into).collect();
-        Confinement { access: Access::Jobs, folders: list(folders), read_folders: list(read_folders), accounts, network: false }
+        Confinement {
+            access: Access::Jobs,
+            folders: list(folders),
+            read_folders: list(read_folders),
+            accounts,
+            network: false,
+        }
     }
 
     #[test]
@@ -121,9 +134,17 @@ mod tests {
         for (one, another, both) in [
             (Confinement::default(), jobs("~/a ~/a/b", "~/a/c", "x"), jobs("~/a", "", "x")),
             (jobs("~/a", "", ""), jobs("~/a/b ~/ab", "", "x"), jobs("~/a/b", "", "x")),
-            (jobs("~/a", "/data", "x y"), jobs("/data/b", "~/a/c", "y"), jobs("", "/data/b ~/a/c", "y")),
+            (
+                jobs("~/a", "/data", "x y"),
+                jobs("/data/b", "~/a/c", "y"),
+                jobs("", "/data/b ~/a/c", "y"),
+            ),
             (jobs("~/a", "", "x"), jobs("~/a", "", "y"), files(jobs("~/a", "", ""))),
-            (files(jobs("~/a", "", "x")), Confinement { network: true, ..jobs("~/b", "", "") }, files(jobs("", "", ""))),
+            (
+                files(jobs("~/a", "", "x")),
+                Confinement { network: true, ..jobs("~/b", "", "") },
+                files(jobs("", "", "")),
+            ),
         ] {
             for mut found in [one.stricter(&another), another.stricter(&one)] {
                 found.read_folders.sort();

@@ -7,7 +7,11 @@ use ipnet::IpNet;
 use url::Url;
 
 use super::redirect::without_loopback_port;
-use crate::{ClusterId, Invalid, Lifetime, confinement::{self, Folder}, text, time};
+use crate::{
+    ClusterId, Invalid, Lifetime,
+    confinement::{self, Folder},
+    text, time,
+};
 
 const MAX_CHARS: usize = 2000;
 const MAX_ITEMS: usize = 50;
@@ -65,13 +69,25 @@ pub(super) fn folders(field: &str, lines: &str) -> Result<Vec<Folder>, Invalid> 
 }
 
 pub(super) fn accounts(field: &str, names: &str) -> Result<Vec<String>, Invalid> {
-    short_list(field, &names.replace(|c: char| c == ',' || c.is_whitespace(), "\n"), confinement::account)
+    short_list(
+        field,
+        &names.replace(|c: char| c == ',' || c.is_whitespace(), "\n"),
+        confinement::account,
+    )
 }
 
-fn short_list<T: PartialEq>(field: &str, lines: &str, read: fn(&str) -> Result<T, Invalid>) -> Result<Vec<T>, Invalid> {
-    let items = list(field, lines, |item| read(item).map_err(|why| Invalid::new(field, why.message)))?;
+fn short_list<T: PartialEq>(
+    field: &str,
+    lines: &str,
+    read: fn(&str) -> Result<T, Invalid>,
+) -> Result<Vec<T>, Invalid> {
+    let items =
+        list(field, lines, |item| read(item).map_err(|why| Invalid::new(field, why.message)))?;
     if items.len() > confinement::MAX_ITEMS {
-        return Err(Invalid::new(field, format!("At most {} are allowed.", confinement::MAX_ITEMS)));
+        return Err(Invalid::new(
+            field,
+            format!("At most {} are allowed.", confinement::MAX_ITEMS),
+        ));
     }
     Ok(items)
 }

@@ -7,7 +7,11 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::{TermSettings, checks};
-use crate::{ClusterId, Invalid, Lifetime, confinement::{Access, Folder}, labels::labelled_enum};
+use crate::{
+    ClusterId, Invalid, Lifetime,
+    confinement::{Access, Folder},
+    labels::labelled_enum,
+};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]

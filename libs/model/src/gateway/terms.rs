@@ -27,7 +27,10 @@ pub struct SshSettings {
 
 impl From<&TermSettings> for Terms {
     fn from(settings: &TermSettings) -> Self {
-        let each = ClusterTerms { ssh: Some(settings.ssh.limits.clone().settled()), slurm: settings.slurm };
+        let each = ClusterTerms {
+            ssh: Some(settings.ssh.limits.clone().settled()),
+            slurm: settings.slurm,
+        };
         let listed = settings.clusters.iter().filter(|id| !id.is_default()).cloned();
         let ids = listed.chain(settings.ssh.enabled.then(ClusterId::default));
         Self {

@@ -10,17 +10,23 @@ const NEVER: &str = "bb bbf bcast chdir clusters container epilog error export e
     jobs mail-user mpi multi-prog nodefile open-mode output prolog pty task-epilog task-prolog uid user wrap x11";
 
 pub fn check(words: &[String], script: &[u8], environment: &Environment) {
-    let (accounts, extra) = (["chem".to_owned()], ["reservation", "output", "contain"].map(String::from));
-    let job = Sbatch::read(words, environment, &extra).and_then(|it| it.finish(script, environment.clone()));
+    let (accounts, extra) =
+        (["chem".to_owned()], ["reservation", "output", "contain"].map(String::from));
+    let job = Sbatch::read(words, environment, &extra)
+        .and_then(|it| it.finish(script, environment.clone()));
     if let Ok(arguments) = job.and_then(|job| job.arguments(&accounts)) {
         check_arguments(&arguments, false);
         let charged: Vec<_> = arguments.iter().filter(|it| it.starts_with("--account")).collect();
         assert_eq!(charged, ["--account=chem"]);
     }
-    if let Ok(arguments) = submission::srun(words, environment.clone()).and_then(|it| it.0.arguments(&[])) {
+    if let Ok(arguments) =
+        submission::srun(words, environment.clone()).and_then(|it| it.0.arguments(&[]))
+    {
         check_arguments(&arguments, false);
     }
-    for query in [queries::squeue, queries::sacct, queries::scancel].iter().flat_map(|read| read(words)) {
+    for query in
+        [queries::squeue, queries::sacct, queries::scancel].iter().flat_map(|read| read(words))
+    {
         check_arguments(&query.options.arguments(), true);
         for id in query.jobs.iter().flatten() {
             let shown = id.to_string();
@@ -46,7 +52,13 @@ fn check_arguments(arguments: &[String], has_formats: bool) {
         // Slurm would take the start of a name for the whole.
         let is_never = |never: &str| never.starts_with(&name[2..]);
         assert!(!NEVER.split_whitespace().any(is_never), "{argument}");
-        assert!(value.chars().all(|c| c.is_ascii() && (!c.is_control() || c == '\t')), "{argument}");
-        assert!(has_formats || !value.contains(['/', '$', '`', '\'', '"', '\\', ';', '<', '>']), "{argument}");
+        assert!(
+            value.chars().all(|c| c.is_ascii() && (!c.is_control() || c == '\t')),
+            "{argument}"
+        );
+        assert!(
+            has_formats || !value.contains(['/', '$', '`', '\'', '"', '\\', ';', '<', '>']),
+            "{argument}"
+        );
     }
 }

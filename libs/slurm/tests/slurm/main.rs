@@ -6,15 +6,20 @@ use gatepass_slurm::{
     JobId, pattern, queries,
     submission::{Environment, Sbatch, Submission, srun},
 };
-use proptest::{collection::{btree_map, vec}, prelude::*};
+use proptest::{
+    collection::{btree_map, vec},
+    prelude::*,
+};
 
 fn words(line: &str) -> Vec<String> {
     line.split_whitespace().map(Into::into).collect()
 }
 
 fn submit(line: &str, header: &str, variables: &[(&str, &str)]) -> Result<Submission, String> {
-    let environment: Environment = variables.iter().map(|&(name, value)| (name.into(), value.into())).collect();
-    let (words, script, extra) = (words(line), format!("#!/bin/sh\n{header}"), ["reservation".into()]);
+    let environment: Environment =
+        variables.iter().map(|&(name, value)| (name.into(), value.into())).collect();
+    let (words, script, extra) =
+        (words(line), format!("#!/bin/sh\n{header}"), ["reservation".into()]);
     let sbatch = Sbatch::read(&words, &environment, &extra).map_err(|why| why.0)?;
     sbatch.finish(script.as_bytes(), environment).map_err(|why| why.0)
 }
@@ -28,7 +33,10 @@ fn an_option_reads_the_same_in_each_of_its_forms() {
     let expected = "--hold --time=5 --job-name=sbatch --account=chem";
     for line in ["-Ht5", "-H -t 5", "--hold --time=5", "--hol --time 5", "-t9 -Ht 5 --"] {
         assert_eq!(arguments(line, "", &[]), expected, "{line}");
-        assert_eq!(arguments("", &format!("\n # a\n#SBATCH {line} # -N2\ntrue\n#SBATCH -N3"), &[]), expected);
+        assert_eq!(
+            arguments("", &format!("\n # a\n#SBATCH {line} # -N2\ntrue\n#SBATCH -N3"), &[]),
+            expected
+        );
     }
     assert_eq!(arguments("", "", &[("SBATCH_TIMELIMIT", "5"), ("SBATCH_HOLD", "1")]), expected);
 }
@@ -72,8 +80,17 @@ fn what_is_refused_is_named() {
 
 #[test]
 fn export_picks_the_environment() {
-    let exported = |line| submit(line, "", &[("A", "1"), ("B", "2")]).unwrap().environment.into_keys().collect::<String>();
-    assert_eq!(["", "--export=NONE", "--export=B,C=3", "--export=ALL,C=3"].map(exported), ["AB", "", "BC", "ABC"]);
+    let exported = |line| {
+        submit(line, "", &[("A", "1"), ("B", "2")])
+            .unwrap()
+            .environment
+            .into_keys()
+            .collect::<String>()
+    };
+    assert_eq!(
+        ["", "--export=NONE", "--export=B,C=3", "--export=ALL,C=3"].map(exported),
+        ["AB", "", "BC", "ABC"]
+    );
 }
 
 #[test]
@@ -92,14 +109,18 @@ fn a_job_id_names_one_job() {
 fn a_pattern_is_filled_in_as_slurm_does() {
     let expand = |it| pattern::expand(it, |name| (name == "SLURM_JOB_ID").then(|| "42".into()));
     assert_eq!(["%j-%4A.%s%%%q", r"a\%j%j", "%"].map(expand), ["42-0042.batch%%q", "a%j%j", "%"]);
-    assert_eq!(["o-%2t", "o-%j", "%%t"].map(|it| pattern::differs_by(it, &pattern::OF_A_TASK)), [true, false, false]);
+    assert_eq!(
+        ["o-%2t", "o-%j", "%%t"].map(|it| pattern::differs_by(it, &pattern::OF_A_TASK)),
+        [true, false, false]
+    );
 }
 
 /// Words that are often options, so that most cases get past the first.
 fn word() -> impl Strategy<Value = String> {
     let names = "acc|array|chdir|comment|dep|export|format|gres|job-name|jobs|name|nodel|o|res|time|uid|user|wrap";
     prop_oneof![
-        proptest::string::string_regex(&format!("--({names})=[a-c0-9_:,/ $%\\[\\]-]{{0,6}}")).unwrap(),
+        proptest::string::string_regex(&format!("--({names})=[a-c0-9_:,/ $%\\[\\]-]{{0,6}}"))
+            .unwrap(),
         "-[AHJNadjnoptuw]{1,2}[a-c0-9/_,]{0,3}",
         "show|job|hostnames|chem|[0-9_.,\\[\\]-]{1,6}",
         ".{0,6}",

@@ -102,8 +102,15 @@ impl Tokens {
             _ => String::new(),
         };
         let clusters_key = or_empty(key.as_ref().map(cluster_list::public_key));
-        let authorization_details = or_empty((!order.details.is_empty()).then(|| serde_json::json!(order.details)));
-        Ok(pb::RedeemResponse { tokens: Some(tokens), id_token, clusters_key, clusters_signature, authorization_details })
+        let authorization_details =
+            or_empty((!order.details.is_empty()).then(|| serde_json::json!(order.details)));
+        Ok(pb::RedeemResponse {
+            tokens: Some(tokens),
+            id_token,
+            clusters_key,
+            clusters_signature,
+            authorization_details,
+        })
     }
 
     /// The store cannot tell an old refresh token, which ends its grant, from a damaged one. The tag can.

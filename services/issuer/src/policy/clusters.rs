@@ -53,7 +53,11 @@ impl Request for &ClusterRequest {
                 format!("Staff have not allowed this gateway {}.", what()),
             ));
         }
-        let confinement = policy.features.clusters.check_confinement(&access, terms, grant.client.binding().is_none());
+        let confinement = policy.features.clusters.check_confinement(
+            &access,
+            terms,
+            grant.client.binding().is_none(),
+        );
         confinement.map_err(|why| Fault::new(Reason::ScopeMissing, why))?;
         // `root` is still root with a suffix.
         let in_directory = account.entry().and_then(Entry::name);

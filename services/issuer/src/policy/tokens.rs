@@ -39,7 +39,12 @@ impl Request for TokenRequest {
             claims
         });
         let details = approval.terms.details(&scope);
-        Ok(NewTokens { scope, claims, details, grant_end: approval.renewal_end.unwrap_or(grant.expires_at) })
+        Ok(NewTokens {
+            scope,
+            claims,
+            details,
+            grant_end: approval.renewal_end.unwrap_or(grant.expires_at),
+        })
     }
 }
 

@@ -44,7 +44,10 @@ impl Request for X509Request {
             return Err(GrantError::Lacks(Permission::X509).into());
         }
         if !terms.allows(&Permission::X509) {
-            return Err(Fault::new(Reason::ScopeMissing, "A confined gateway gets no X.509 certificate."));
+            return Err(Fault::new(
+                Reason::ScopeMissing,
+                "A confined gateway gets no X.509 certificate.",
+            ));
         }
         let approved = self.lifetime.within(grant.as_ref().and_then(CheckedGrant::max_lifetime));
         let lifetime = policy.features.lifetimes.grant(Some(approved), terms.max_lifetime);

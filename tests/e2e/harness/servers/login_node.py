@@ -33,7 +33,7 @@ for each in etc var/lib; do
     mount -t overlay overlay -o $layers /$each
 done
 mkdir dev && mount -t tmpfs -o mode=755 tmpfs dev && mkdir dev/pts dev/shm && chmod 1777 dev/shm
-cp -a /dev/null /dev/zero /dev/urandom /dev/random /dev/tty /dev/fd /dev/std* dev
+cp -a /dev/null /dev/zero /dev/full /dev/*random /dev/tty /dev/fd /dev/std* dev
 mount -t devpts -o newinstance,ptmxmode=666 devpts dev/pts && ln -s pts/ptmx dev/ptmx
 ln -s /run/systemd/journal/dev-log dev/log
 mount --rbind dev /dev
@@ -126,7 +126,8 @@ class LoginNode:
 
     def _start_slurm(self):
         self.lab = self.folder / "slurm"
-        self.run(LAB, self.lab, free_ports_in_a_row(5))
+        self.sh("echo 127.0.0.2 second >>/etc/hosts")
+        self.run(LAB, self.lab, free_ports_in_a_row(5), env={"TWO_NODES": "1"})
         self.sh(f"ln -sf {self.lab}/slurm.conf /etc/slurm/slurm.conf")
         self.sh("sacctmgr -i add user alice,bob account=chem,astro defaultaccount=chem")
         known = "scontrol show assoc_mgr flags=assoc"

@@ -10,7 +10,8 @@ pub use ca_key::{create, public_line, rotate};
 use gatepass_config::SigningKeys;
 use gatepass_model::{
     ClusterId, SshTerms,
-    confinement::Confinement, node::{Confined, Label, RunArguments},
+    confinement::Confinement,
+    node::{Confined, Label, RunArguments},
 };
 use gatepass_secrets::token;
 use gatepass_ssh::UserKey;
@@ -110,7 +111,8 @@ fn certified_terms(Recorded { order, entry, .. }: &Recorded) -> Result<SshTerms>
     ensure!(confinement.is_none() || order.node.is_some(), "only a node can confine a login");
     if let Some(program) = &order.node {
         let key = order.grant()?.client.binding().map_or("", |binding| &binding.fingerprint);
-        let owner = hex::encode(&token::hash(format!("{} {key}", order.client().consumer_key))[..16]);
+        let owner =
+            hex::encode(&token::hash(format!("{} {key}", order.client().consumer_key))[..16]);
         let (gateway, grant) = (order.client().consumer_key.clone(), order.grant()?.id.clone());
         let arguments = RunArguments {
             label: Label { gateway, grant, entry: entry.entry_id },
