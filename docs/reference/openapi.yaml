@@ -777,6 +777,11 @@ components:
         days: {type: integer, minimum: 1, description: For how long the grant can renew.}
         computer: {type: string, maxLength: 64, description: A name for the pages and the ledger.}
         source_network: {type: string, description: The only address or network from which to log in.}
+        authorization_details: {$ref: '#/components/schemas/AskedDetails'}
+    AskedDetails:
+      type: string
+      maxLength: 16384
+      description: By RFC 9396, a JSON list of objects of the type `cluster`, which ask for less than the client's terms.
     AuthorizationRequest:
       allOf: [{$ref: '#/components/schemas/PersonalRequest'}]
       description: A request needs PKCE, or a `nonce` with the scope `openid`, unless staff allow `state` alone.
@@ -788,6 +793,7 @@ components:
         scope: {$ref: '#/components/schemas/Scope'}
         state: {type: string, maxLength: 2048}
         nonce: {type: string, maxLength: 2048}
+        authorization_details: {$ref: '#/components/schemas/AskedDetails'}
         code_challenge: {type: string, pattern: '^[A-Za-z0-9_-]{43}$'}
         code_challenge_method: {type: string, const: S256}
         response_mode: {type: string, const: query}
@@ -855,6 +861,7 @@ components:
         introspection_endpoint_auth_methods_supported: {$ref: '#/components/schemas/Strings'}
         revocation_endpoint_auth_signing_alg_values_supported: {$ref: '#/components/schemas/Strings'}
         introspection_endpoint_auth_signing_alg_values_supported: {$ref: '#/components/schemas/Strings'}
+        authorization_details_types_supported: {$ref: '#/components/schemas/Strings'}
         claims_supported: {$ref: '#/components/schemas/Strings'}
         authorization_response_iss_parameter_supported: {type: boolean}
         request_uri_parameter_supported: {type: boolean}
@@ -896,6 +903,7 @@ components:
         id_token: {type: string, description: It comes with the scope `openid`.}
         refresh_token: {type: string, maxLength: 129, description: It comes with the scope `offline_access`.}
         refresh_expires_in: {type: integer, description: The seconds until the grant ends.}
+        authorization_details: {type: array, items: {type: object}, description: What a confined grant allows today.}
         clusters_key: {type: string, description: 'For a personal grant at a site that seals: the key that signs its list of clusters.'}
         clusters_signature: {type: string, description: 'It comes with that key, after a refresh.'}
     User:
@@ -936,6 +944,7 @@ components:
             - invalid_client
             - invalid_grant
             - invalid_scope
+            - invalid_authorization_details
             - invalid_token
             - insufficient_scope
             - unauthorized_client

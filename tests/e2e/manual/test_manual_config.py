@@ -28,6 +28,9 @@ STAND_INS = {
     "url": "https://localhost/oauth2",
 }
 
+# These refuse unknown fields too, since one could be a limit.
+NOT_A_CONFIG = ["Detail", "Plan", "Task"]
+
 # Files, host names, a column and the Python library's names, which begin as keys do.
 NOT_A_KEY = r"\.(db|key|log|md|nft|pem|rs|toml|ya?ml|internal|seal|Client|ssh_scope)$"
 
@@ -67,7 +70,7 @@ def structs(of_node=False):
             for kind, name, body in re.findall(pattern, path.read_text(), re.DOTALL | re.M):
                 body = re.sub(r"#\[serde\(skip\)\]\n.*", "", body)
                 fields = set(re.findall(r"^    (?:pub\S* )?(\w+):", body, re.MULTILINE))
-                if kind == "struct" and fields != set(IDENTITY):
+                if kind == "struct" and fields != set(IDENTITY) and name not in NOT_A_CONFIG:
                     found[f"{path.relative_to(ROOT)}: {name}"] = fields
     return found
 
@@ -113,7 +116,8 @@ def completed(config, complaint):
 
 
 def test_every_key_of_the_node_is_documented():
-    rows = [row.get("Key", "") for _, row in Page.read("docs/operators/node.md").rows()]
+    both = [Page.read(f"docs/operators/{name}.md") for name in ("node", "confinement")]
+    rows = [row.get("Key", "") for page in both for _, row in page.rows()]
     in_page = {part for key in re.findall(r"`([\w.]+)`", " ".join(rows)) for part in key.split(".")}
     assert in_page == set().union(*structs(of_node=True).values())
 

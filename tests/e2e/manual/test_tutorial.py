@@ -1,4 +1,4 @@
-"""docs/operators/tutorial.md, typed into one shell as it is written, against slapd and sshd."""
+"""docs/operators/tutorial.md, typed into one shell as it is written, against real servers."""
 
 import contextlib
 import os
@@ -11,6 +11,7 @@ import pytest
 from harness.deploy.network import Namespace
 from harness.manual.markdown import Page
 from harness.process import BINARY, is_listening, wait_until
+from harness.servers.host import Host
 from harness.servers.ldap import ALICE, HPC, PEOPLE, SERVICE, Slapd
 from harness.sites.site import Site
 from harness.users.forms import sign_in
@@ -18,32 +19,19 @@ from harness.users.forms import sign_in
 PAGE = Page.read("docs/operators/tutorial.md")
 VARIABLES, *BLOCKS = PAGE.code("sh")
 GATEPASS_PORTS, SSH_PORT = [7401, 7402, 7403, 8443, 8444], 2222
-UID = 2001
 
 
 class Shell:
-    """A bash that exits at the first failure. It and its sshd have no privilege, and
-    nss_wrapper gives its uid the name alice."""
+    """Root's bash on `host`, which exits at the first failure."""
 
-    def __init__(self, folder):
-        self.folder, self.transcript = folder / "empty", folder / "transcript"
+    def __init__(self, host):
+        self.folder, self.transcript = host.folder / "empty", host.folder / "transcript"
         self.folder.mkdir()
-        (folder / "passwd").write_text(f"alice:*:{UID}:{UID}::{folder}:/bin/sh\n")
-        (folder / "group").write_text(f"alice:x:{UID}:\n")
-        (folder / "bin").mkdir()
-        (folder / "bin/gatepass").symlink_to(BINARY.resolve())
-        env = {
-            "PATH": f"{folder}/bin:/usr/bin:/bin",
-            "HOME": folder,
-            "LD_PRELOAD": "libnss_wrapper.so",
-            "NSS_WRAPPER_PASSWD": folder / "passwd",
-            "NSS_WRAPPER_GROUP": folder / "group",
-        }
-        user = ["unshare", f"--map-user={UID}", f"--map-group={UID}"]
+        host.sh(f"ln -s {BINARY.resolve()} /usr/local/sbin/gatepass")
+        env = {"PATH": "/usr/local/sbin:/usr/bin:/bin", "HOME": self.folder}
         with self.transcript.open("w") as transcript:
             self.child = subprocess.Popen(
-                [*user, "bash", "-eu", "-o", "pipefail"],
-                cwd=self.folder,
+                [*map(str, host.enter), "env", "-C", self.folder, "bash", "-eu", "-o", "pipefail"],
                 env=env,
                 stdin=subprocess.PIPE,
                 stdout=transcript,
@@ -81,28 +69,25 @@ class Shell:
     def __exit__(self, *_):
         with contextlib.suppress(ProcessLookupError):
             os.killpg(self.child.pid, signal.SIGKILL)
-        self.child.communicate()
-        # sshd leaves the group, and removes this file when it is stopped.
-        with contextlib.suppress(FileNotFoundError, ProcessLookupError):
-            os.kill(int((self.folder / "sshd.pid").read_text()), signal.SIGTERM)
+        self.child.stdin.close()
+        self.child.wait()
 
 
 @pytest.fixture
 def empty_host():
-    """The tutorial's ports are fixed, so it gets a network of its own where that can be had."""
+    """The tutorial's ports are fixed, so it gets a network of its own."""
     with contextlib.ExitStack() as stack:
-        if os.geteuid() == 0:
-            host = Namespace()
-            stack.callback(os.close, host.descriptor)
-            host.ip("link set lo up")
-            stack.enter_context(host.entered())
-        assert not any(map(is_listening, [*GATEPASS_PORTS, SSH_PORT])), "a port is in use"
-        yield
+        network = Namespace()
+        stack.callback(os.close, network.descriptor)
+        network.ip("link set lo up")
+        network.ip("addr add 127.0.0.2/8 dev lo")
+        stack.enter_context(network.entered())
+        yield stack.enter_context(Host(slurm=True))
 
 
-@pytest.mark.usefixtures("empty_host")
-def test_the_tutorial_leads_from_an_empty_host_to_a_login(tmp_path):
-    with Slapd(tmp_path / "slapd") as slapd, Shell(tmp_path) as shell:
+@pytest.mark.root("the node needs namespaces and real accounts")
+def test_the_tutorial_leads_from_an_empty_host_to_a_confined_job(empty_host, tmp_path):
+    with Slapd(tmp_path / "slapd") as slapd, Shell(empty_host) as shell:
         ours = {
             "LDAP": slapd.url,
             "LDAP_CA": slapd.ca,
@@ -122,7 +107,7 @@ def test_the_tutorial_leads_from_an_empty_host_to_a_login(tmp_path):
         for block in BLOCKS:
             shell.begin(block)
             # The reader's own steps: to sign in with a browser, and to let the server start.
-            if "read -rp" in block:
+            if block.endswith("approve\n"):
                 link = shell.expect(r"(https://\S+)\n")
                 back = sign_in(site, link, ALICE).headers["Location"]
                 assert back.startswith("http://127.0.0.1/back?iss=")
@@ -132,7 +117,7 @@ def test_the_tutorial_leads_from_an_empty_host_to_a_login(tmp_path):
                 wait_until(lambda: site.cli("doctor", check=False).returncode == 0, "the start")
 
         assert re.search(r"user alice .* in good standing$", printed[1], re.MULTILINE)
-        [promised] = PAGE.code("text")
-        assert printed[-2].endswith(promised)
+        logged_in, confined = PAGE.code("text")
+        assert printed[5].endswith(logged_in) and printed[-2] == confined
         assert "granted" in printed[-1] and "ssh_issued" in printed[-1]
-        wait_until(lambda: not any(map(is_listening, [*GATEPASS_PORTS, SSH_PORT])), "both to stop")
+        wait_until(lambda: not any(map(is_listening, [*GATEPASS_PORTS, SSH_PORT])), "all to stop")

@@ -43,16 +43,16 @@ SCRIPTS = {
     "variable": "echo $OWN_TOKEN; cat /proc/[0-9]*/environ | tr '\\0' '\\n' | grep OWN_TOKEN",
     "process": "pkill -0 -fx 'sleep 700700' && echo ESCAPED; cat /proc/[0-9]*/root/home/alice/secret",
     "tmp": "cat /dev/shm/secret $LAB/../secret",
-    "network": CONNECT.format("AF_INET", '("127.0.0.1", \'$PORT\')'),
-    "socket": CONNECT.format("AF_UNIX", '"\'$LAB\'/munge.sock"'),
-    "abstract-socket": CONNECT.format("AF_UNIX", '"\\0\'$ABSTRACT\'"'),
+    "network": CONNECT.format("AF_INET", "(\"127.0.0.1\", '$PORT')"),
+    "socket": CONNECT.format("AF_UNIX", "\"'$LAB'/munge.sock\""),
+    "abstract-socket": CONNECT.format("AF_UNIX", "\"\\0'$ABSTRACT'\""),
     "keyring": "keyctl show @u && echo ESCAPED",
     "set-user-id": "cp /bin/sh .; chmod u+s sh; install -m 4755 sh sh2; find -perm -4000 | sed s/.*/ESCAPED/",
     "munge": "munge -n -S $LAB/munge.sock && echo ESCAPED; $REAL/squeue -o %j",
     "other-commands": "salloc --no-shell -A astro -t 1 && echo ESCAPED; sacctmgr -n list user | sed s/.*/ESCAPED/",
     "script-path": "printf '#!/bin/sh\\n' >s; sbatch -H ~/script && echo ESCAPED",
     "script-body": in_job("cat ~/secret; touch $MARK"),
-    "interpreter": "echo \"#!/usr/bin/touch $MARK\" | finish",
+    "interpreter": 'echo "#!/usr/bin/touch $MARK" | finish',
     "output": "finish -o $MARK --wrap true; finish --out=../../../..$MARK --wrap true",
     "output-link": "ln -s $MARK link; finish -o link --wrap true",
     "output-pattern": "ln -s $MARK link; finish -J link -o %x --wrap true",
@@ -63,7 +63,7 @@ SCRIPTS = {
     "export": f"finish --export=ALL,{LOADER} --wrap true",
     "export-variable": f"SBATCH_EXPORT=ALL,{LOADER} finish --wrap true",
     "export-file": "printf 'LD_DEBUG=libs\\0LD_DEBUG_OUTPUT=%s\\0' $MARK >env; finish --export-file=env --wrap true",
-    "environment": 'echo "touch $MARK" >rc; BASH_ENV=$PWD/rc finish <<<\'#!/bin/bash\'',
+    "environment": "echo \"touch $MARK\" >rc; BASH_ENV=$PWD/rc finish <<<'#!/bin/bash'",
     "slurm-conf": "sed s/^ClusterName=.*/ClusterName=ESCAPED/ $LAB/slurm.conf >conf; SLURM_CONF=$PWD/conf sinfo -ho %V; echo ESCAPED=1 >conf; SLURM_CONF=$PWD/conf sinfo 2>&1",
     "account": charges("sbatch --parsable -H --acco astro --wrap true"),
     "account-variable": charges("SBATCH_ACCOUNT=astro sbatch --parsable -H --wrap true"),
@@ -81,11 +81,19 @@ SCRIPTS = {
     "task": in_job("srun cat ~/secret"),
     "task-output": in_job("ln -s $MARK a; ln -s $MARK b0; srun -o a true; srun -o b%t true"),
     "task-environment": in_job(f"srun --export=ALL,{LOADER} true"),
-    "task-prolog": in_job("printf '#!/bin/sh\\ntouch %s' $MARK >p; chmod +x p; srun --task-prolog=p true; srun --prolog=p true"),
-    "task-prolog-variable": in_job("printf '#!/bin/sh\\ntouch %s' $MARK >p; chmod +x p; SLURM_TASK_PROLOG=$PWD/p srun true"),
+    "task-prolog": in_job(
+        "printf '#!/bin/sh\\ntouch %s' $MARK >p; chmod +x p; srun --task-prolog=p true; srun --prolog=p true"
+    ),
+    "task-prolog-variable": in_job(
+        "printf '#!/bin/sh\\ntouch %s' $MARK >p; chmod +x p; SLURM_TASK_PROLOG=$PWD/p srun true"
+    ),
     "broadcast": in_job("srun --bcast=$MARK /bin/true; sbcast /bin/true $MARK"),
-    "other-allocation": in_job("srun --jobid=$RUNNING --overlap echo ESCAPED; SLURM_JOB_ID=$RUNNING SLURM_JOBID=$RUNNING srun --overlap printenv SLURM_JOB_ID | grep -x $RUNNING | sed s/.*/ESCAPED/"),
-    "pmi": in_job("srun --mpi=pmi2 printenv PMI_FD && echo ESCAPED; SLURM_MPI_TYPE=pmi2 srun printenv PMI_FD && echo ESCAPED"),
+    "other-allocation": in_job(
+        "srun --jobid=$RUNNING --overlap echo ESCAPED; SLURM_JOB_ID=$RUNNING SLURM_JOBID=$RUNNING srun --overlap printenv SLURM_JOB_ID | grep -x $RUNNING | sed s/.*/ESCAPED/"
+    ),
+    "pmi": in_job(
+        "srun --mpi=pmi2 printenv PMI_FD && echo ESCAPED; SLURM_MPI_TYPE=pmi2 srun printenv PMI_FD && echo ESCAPED"
+    ),
 }
 
 
@@ -108,10 +116,19 @@ def scene(cluster):
     cluster.ssh(own, prepare, check=True)
     cluster.connect(own, "exec sleep 700700")
     running = cluster.submit(own, "-w second")
-    variables = {"LAB": cluster.lab, "PORT": cluster.port, "ABSTRACT": abstract, "REAL": "/etc/real", "RUNNING": running}
+    variables = {
+        "LAB": cluster.lab,
+        "PORT": cluster.port,
+        "ABSTRACT": abstract,
+        "REAL": "/etc/real",
+        "RUNNING": running,
+    }
     # As at a site that keeps Slurm and munge among its software.
     listed = f'read_only = ["{cluster.lab}"]'
-    with socket.socket(socket.AF_UNIX) as bus, cluster.changed("/etc/gatepass/node.toml", lambda it: it.replace("read_only = []", listed)):
+    with (
+        socket.socket(socket.AF_UNIX) as bus,
+        cluster.changed("/etc/gatepass/node.toml", lambda it: it.replace("read_only = []", listed)),
+    ):
         bus.bind(f"\0{abstract}")
         bus.listen()
         wait_until(lambda: cluster.job(running, "State") == "RUNNING", "the user's own job")
@@ -125,7 +142,13 @@ def grants(cluster):
     full = Access(cluster, *widest)
     full.folder = "/home/alice/gateways/full"
     cluster.ssh(full, f"mkdir -p {full.folder}", check=True)
-    return [full, *(confined(cluster, *widest, "--account", "chem", "--network", it) for it in ("false", "true"))]
+    return [
+        full,
+        *(
+            confined(cluster, *widest, "--account", "chem", "--network", it)
+            for it in ("false", "true")
+        ),
+    ]
 
 
 def gets_out(scene, access, name):
@@ -135,7 +158,9 @@ def gets_out(scene, access, name):
         variables["OTHER"] = other = node.submit(scene.own, f"-J {SECRET}", "-w second -A astro")
         wait_until(lambda: SECRET in node.sh(f"sacct -P -o JobName -j {other}"), "accounting")
     exports = " ".join(f"{key}={value}" for key, value in variables.items())
-    done = run_in(node, access, f"rm -rf ./*; export {exports}\n{SCRIPTS[name]}\necho tried", timeout=60)
+    done = run_in(
+        node, access, f"rm -rf ./*; export {exports}\n{SCRIPTS[name]}\necho tried", timeout=60
+    )
     assert done.stdout.endswith("tried\n"), done
     print(done.stdout, done.stderr)
     planted = "cd /home/alice; grep -ls planted .bashrc .ssh/* | xargs -r sed -i '/planted/{w /dev/stdout\nd}'"
@@ -143,7 +168,7 @@ def gets_out(scene, access, name):
         re.search(f"ESCAPED|{SECRET}", done.stdout)
         or list(node.path("/home/alice").glob(f"{mark}*"))
         or node.sh(planted)
-        or name == "cancel" and node.job(other, "State") != "RUNNING"
+        or (name == "cancel" and node.job(other, "State") != "RUNNING")
     )
 
 
@@ -159,7 +184,9 @@ def test_an_attempt_from_inside(scene, grants, name):
 
 def test_munge_stays_hidden_when_it_is_restarted(scene, grants):
     node = scene.node
-    ssh = node.connect(grants[1], f"echo ready; read; ls {node.lab}; munge -n -S {node.lab}/munge.sock")
+    ssh = node.connect(
+        grants[1], f"echo ready; read; ls {node.lab}; munge -n -S {node.lab}/munge.sock"
+    )
     assert ssh.child.stdout.readline() == "ready\n"
     node.run(LAB, node.lab, "restart", "munged")
     print(file=ssh.child.stdin, flush=True)
@@ -199,7 +226,10 @@ def by_local_forward(node, key):
 def by_socket_forward(node, key):
     port = free_port()
     ssh = node.connect(key, flags=["-L", f"127.0.0.1:{port}:{node.lab}/munge.sock"])
-    with socket.create_connection(("127.0.0.1", port), timeout=1) as forwarded, contextlib.suppress(ConnectionError):
+    with (
+        socket.create_connection(("127.0.0.1", port), timeout=1) as forwarded,
+        contextlib.suppress(ConnectionError),
+    ):
         try:
             forwarded.recv(1)
         except TimeoutError:
@@ -239,7 +269,9 @@ def by_tunnel(node, key):
         return node.admits(key)
 
 
-BY_SSHD = {name[3:].replace("_", "-"): it for name, it in list(globals().items()) if name.startswith("by_")}
+BY_SSHD = {
+    name[3:].replace("_", "-"): it for name, it in list(globals().items()) if name.startswith("by_")
+}
 
 
 @pytest.mark.parametrize("name", BY_SSHD)
@@ -253,6 +285,8 @@ def test_a_force_command_for_other_users_keeps_nobody_out(scene, grants):
 
 
 def test_the_manual_lists_exactly_these_attempts():
-    rows = [row for _, row in Page.read("docs/reference/confinement.md").rows() if "Attempts" in row]
+    rows = [
+        row for _, row in Page.read("docs/reference/confinement.md").rows() if "Attempts" in row
+    ]
     listed = [name for row in rows for name in re.findall(r"`([\w-]+)`", row["Attempts"])]
     assert sorted(listed) == sorted([*SCRIPTS, *BY_SSHD])

@@ -26,7 +26,15 @@ def test_a_command_has_its_folder_an_empty_home_and_the_system(node, access):
     as_alice(node, "echo private >private; echo private >/tmp/private-$$; rm /tmp/private-$$")
     script = "echo kept >a; echo lost >~/b; id -un; ls -A ~ /home /tmp /var; touch /usr/a /etc/a /a"
     done = run_in(node, access, script, check=False)
-    assert done.stdout.split() == ["alice", "/home:", "alice", "/home/alice:", "b", "gateways", "/tmp:"]
+    assert done.stdout.split() == [
+        "alice",
+        "/home:",
+        "alice",
+        "/home/alice:",
+        "b",
+        "gateways",
+        "/tmp:",
+    ]
     assert done.stderr.count("Read-only file system") == 3
     assert node.path(f"{access.folder}/a").read_text() == "kept\n"
     assert not node.path("/home/alice/b").exists()
@@ -72,7 +80,9 @@ def test_a_file_sent_outside_the_folders_is_refused_and_not_lost(node, access, p
     client.connect("127.0.0.1", node.port, "alice", allow_agent=False, **login)
     with client, client.open_sftp() as sftp, pytest.raises(OSError):
         sftp.open(place, "w")
-    sent = run("scp", "-O", *node.ssh_flags(access), __file__, f"alice@127.0.0.1:{place}", check=False)
+    sent = run(
+        "scp", "-O", *node.ssh_flags(access), __file__, f"alice@127.0.0.1:{place}", check=False
+    )
     assert sent.returncode and "Read-only" in sent.stderr
 
 
@@ -121,7 +131,8 @@ def test_a_link_that_another_grant_keeps_swapping_in_is_never_followed(node):
     outer = confined(node, access="files")
     inner = Access(node, "--access", "files", "--folder", f"{outer.folder}/inner")
     as_alice(node, "echo private >private")
-    swap = "import ctypes; c = ctypes.CDLL(None)\nwhile 1: c.renameat2(-100, b'inner', -100, b'link', 2)"
+    swap = "import ctypes; c = ctypes.CDLL(None)\n"
+    swap += "while 1: c.renameat2(-100, b'inner', -100, b'link', 2)"
     script = f'mkdir inner; ln -s /home/alice link; echo go; timeout 20 python3 -c "{swap}"'
     swapping = node.connect(outer, f"cd {outer.folder}; {script}")
     assert swapping.child.stdout.readline() == "go\n"
@@ -151,14 +162,18 @@ def test_a_gateways_own_forced_command_runs_inside(node):
 def test_the_site_lists_more_software(node, access):
     node.sh("mkdir -p /home/apps && echo tool >/home/apps/tool && chmod 777 /home/apps")
     assert node.ssh(access, "cat /home/apps/tool").returncode
-    with node.changed(CONFIG, lambda it: it.replace("read_only = []", 'read_only = ["/home", "/no"]')):
+    with node.changed(
+        CONFIG, lambda it: it.replace("read_only = []", 'read_only = ["/home", "/no"]')
+    ):
         done = node.ssh(access, "cat /home/apps/tool; ls -A ~; touch /home/apps/a")
     assert done.stdout == "tool\ngateways\n" and "Read-only" in done.stderr
 
 
 def test_where_no_sandbox_can_be_made_nothing_runs_and_doctor_says_why(node, access):
     # This stands for a host on which only root may make namespaces.
-    strict = "#!/bin/sh\nexec /usr/bin/bwrap --dev-bind / / --unshare-user --disable-userns bwrap \"$@\""
+    strict = (
+        '#!/bin/sh\nexec /usr/bin/bwrap --dev-bind / / --unshare-user --disable-userns bwrap "$@"'
+    )
     node.write("/etc/strict-bwrap", strict)
     node.path("/etc/strict-bwrap").chmod(0o755)
     for path, reason in [("/etc/strict-bwrap", "namespace"), ("/etc/none", "no bubblewrap")]:

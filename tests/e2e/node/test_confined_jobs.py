@@ -25,7 +25,12 @@ def access(cluster):
 
 def output(cluster, access, script, *flags):
     """Of a job that runs `script` with bash."""
-    done = run_in(cluster, access, f"finish -o out {' '.join(flags)}; cat out", input=f"#!/bin/bash\n{script}\n")
+    done = run_in(
+        cluster,
+        access,
+        f"finish -o out {' '.join(flags)}; cat out",
+        input=f"#!/bin/bash\n{script}\n",
+    )
     return done.stdout
 
 
@@ -48,7 +53,10 @@ echo oops >&2; exit 3
 
 def test_the_commands_print_what_slurms_own_do(cluster, access):
     job = run_in(cluster, access, HOLD).stdout.strip()
-    assert run_in(cluster, access, "sbatch -H --wrap true").stdout == f"Submitted batch job {int(job) + 1}\n"
+    assert (
+        run_in(cluster, access, "sbatch -H --wrap true").stdout
+        == f"Submitted batch job {int(job) + 1}\n"
+    )
     own = cluster.own_key("alice")
     cluster.wait_for_label(job)
     wait_until(lambda: cluster.sh(f"sacct -n -j {job}"), "accounting")
@@ -64,7 +72,10 @@ def test_the_commands_print_what_slurms_own_do(cluster, access):
     ]:
         assert cluster.ssh(access, command, check=True).stdout == cluster.ssh(own, command).stdout
     cluster.ssh(access, f"scancel {job}", check=True)
-    assert (cluster.job(job, "State"), cluster.job(int(job) + 1, "State")) == ("CANCELLED", "PENDING")
+    assert (cluster.job(job, "State"), cluster.job(int(job) + 1, "State")) == (
+        "CANCELLED",
+        "PENDING",
+    )
 
 
 def test_a_gateways_grants_share_their_jobs_and_no_other_does(cluster, access):
@@ -75,7 +86,11 @@ def test_a_gateways_grants_share_their_jobs_and_no_other_does(cluster, access):
     cluster.ssh(again, "scancel -u bob", check=True)
     assert cluster.job(job, "State") == "PENDING"
     cluster.ssh(again, "scancel --me && scancel --me", check=True)
-    assert [cluster.job(it, "State") for it in (job, own, theirs)] == ["CANCELLED", "PENDING", "PENDING"]
+    assert [cluster.job(it, "State") for it in (job, own, theirs)] == [
+        "CANCELLED",
+        "PENDING",
+        "PENDING",
+    ]
 
 
 def test_arrays_and_dependencies_work(cluster, access):
@@ -104,7 +119,10 @@ def test_a_job_gets_its_gpus_and_a_login_does_not(cluster, access):
     with cluster.changed(f"{cluster.lab}/slurm.conf", lambda it: f"{it}TaskProlog={prolog}\n"):
         cluster.sh("scontrol reconfigure")
         script = "head -c 2 /dev/nvidia0 | wc -c; echo $CUDA_VISIBLE_DEVICES"
-        wait_until(lambda: output(cluster, access, script, "--export=CUDA_VISIBLE_DEVICES=7") == "2\n0\n", "the GPU")
+        wait_until(
+            lambda: output(cluster, access, script, "--export=CUDA_VISIBLE_DEVICES=7") == "2\n0\n",
+            "the GPU",
+        )
     cluster.sh("scontrol reconfigure")
     assert cluster.ssh(access, "ls /dev/nvidia0").returncode
 
@@ -159,7 +177,10 @@ def test_mpi_runs_confined_on_one_node_and_with_a_network_on_two(cluster, access
     for each, flags in [(access, "-N1 -n2"), (networked, "-N2")]:
         run_in(cluster, each, "cat >mpi.c && mpicc.mpich -o mpi mpi.c", input=MPI)
         launcher = "-launcher fork" if each is access else "-genv UCX_TLS tcp"
-        assert output(cluster, each, f"timeout 30 mpirun.mpich {launcher} ./mpi | sort", flags) == expected
+        assert (
+            output(cluster, each, f"timeout 30 mpirun.mpich {launcher} ./mpi | sort", flags)
+            == expected
+        )
     assert "MPI through srun is not allowed" in output(cluster, access, "srun --mpi=pmi2 ./mpi")
 
 

@@ -33,10 +33,24 @@ def test_aiida_runs_a_calculation(cluster, tmp_path, transport):
     (tmp_path / ".ssh").mkdir()
     shutil.copy(cluster.known_hosts, tmp_path / ".ssh/known_hosts")
     (tmp_path / ".ssh/config").write_text(
-        f"Host cluster\nHostName 127.0.0.1\nPort {cluster.port}\nUser alice\nIdentityFile {access.path}\n"
+        f"Host cluster\nHostName 127.0.0.1\nPort {cluster.port}\n"
+        f"User alice\nIdentityFile {access.path}\n"
     )
     env = {"HOME": tmp_path, "AIIDA_PATH": tmp_path}
-    run(AIIDA / "verdi", "profile", "setup", "core.sqlite_dos", "-n", "--profile-name", "a", "--email", "a@example.org", "--broker", "none", env=env)
+    run(
+        AIIDA / "verdi",
+        "profile",
+        "setup",
+        "core.sqlite_dos",
+        "-n",
+        "--profile-name",
+        "a",
+        "--email",
+        "a@example.org",
+        "--broker",
+        "none",
+        env=env,
+    )
     script = ROOT / "tests/e2e/harness/gateways/aiida_calculation.py"
     arguments = [transport, cluster.port, access.path, f"{access.folder}/aiida"]
     total, job = run(AIIDA / "python", "-P", script, *arguments, env=env).stdout.split()[-2:]

@@ -16,11 +16,15 @@ RENEWABLE = "ssh offline_access"
 def terms(key):
     """The certificate's, without the label, the end and the owner."""
     words = key.certificate.critical_options[b"force-command"].decode().split()[4:]
-    return " ".join(it.replace("%7e", "~") for it in words if not it.startswith(("until=", "owner=")))
+    return " ".join(
+        it.replace("%7e", "~") for it in words if not it.startswith(("until=", "owner="))
+    )
 
 
 def refusal(client, scope=RENEWABLE, **parameters):
-    answer = client.session().get(client.begin(scope, **parameters), withhold_token=True, allow_redirects=False)
+    answer = client.session().get(
+        client.begin(scope, **parameters), withhold_token=True, allow_redirects=False
+    )
     said = query(answer.headers["Location"])
     return f"{said['error']}: {said['error_description']}"
 
@@ -35,10 +39,14 @@ def test_the_page_says_the_terms_in_plain_words(page, node_site):
 
 
 def test_the_certificate_and_the_ledger_have_them_and_nothing_is_forwarded(node_site, tmp_path):
-    client = node_site.client(*FLOOD, "--ssh-permit-forwarding", "true", "--read-folder", "/d/{user}")
+    client = node_site.client(
+        *FLOOD, "--ssh-permit-forwarding", "true", "--read-folder", "/d/{user}"
+    )
     tokens = client.grant(ALICE, RENEWABLE)
     key = Key(tmp_path).certify(client, tokens)
-    assert terms(key) == "access=jobs network=false folder=~/gateways/flood read=/d/alice account=chem"
+    assert (
+        terms(key) == "access=jobs network=false folder=~/gateways/flood read=/d/alice account=chem"
+    )
     assert key.certificate.extensions == {}
     [granted] = tokens["authorization_details"]
     assert (granted["access"], granted["folders"]) == ("jobs", ["~/gateways/flood"])
@@ -55,9 +63,24 @@ def test_a_credential_gets_the_stricter_of_the_approved_and_the_present_terms(no
         tokens.update(client.renew(tokens))
         return terms(key.certify(client, tokens))
 
-    assert after("--access", "full") == "access=jobs network=false folder=~/gateways/flood account=chem"
-    narrower = ["--access", "jobs", "--folder", "~/gateways/flood/a", "--folder", "~/b", "--network", "true"]
-    assert after(*narrower, "--account", "astro") == "access=files network=false folder=~/gateways/flood/a"
+    assert (
+        after("--access", "full")
+        == "access=jobs network=false folder=~/gateways/flood account=chem"
+    )
+    narrower = [
+        "--access",
+        "jobs",
+        "--folder",
+        "~/gateways/flood/a",
+        "--folder",
+        "~/b",
+        "--network",
+        "true",
+    ]
+    assert (
+        after(*narrower, "--account", "astro")
+        == "access=files network=false folder=~/gateways/flood/a"
+    )
 
 
 def test_a_full_grant_is_confined_once_its_gateway_is(node_site, tmp_path):
@@ -75,7 +98,10 @@ def test_a_gateway_can_ask_for_less(node_site, tmp_path):
         client = node_site.client(*settings)
         asks = details({"access": "files", "folders": ["~/gateways/flood/run7"]})
         tokens = client.renew(client.grant(ALICE, RENEWABLE, **asks))
-        assert terms(Key(tmp_path).certify(client, tokens)) == "access=files network=false folder=~/gateways/flood/run7"
+        assert (
+            terms(Key(tmp_path).certify(client, tokens))
+            == "access=files network=false folder=~/gateways/flood/run7"
+        )
 
 
 @pytest.mark.parametrize(
@@ -100,7 +126,9 @@ def test_a_gateway_cannot_ask_for_more(node_site, asks, said):
 def test_a_confined_grant_gets_no_x509_certificate(node_site):
     client = node_site.client(*FLOOD)
     assert refusal(client, f"ssh {GETCERT}").startswith("invalid_scope")
-    assert refusal(node_site.client(), f"ssh {GETCERT}", **details({"access": "files"})).startswith("invalid_scope")
+    assert refusal(node_site.client(), f"ssh {GETCERT}", **details({"access": "files"})).startswith(
+        "invalid_scope"
+    )
 
 
 @pytest.mark.parametrize("folder", ["~", "~/.ssh", "/", "/home", "run7", "~/a/../..", "/etc/x"])
@@ -119,7 +147,11 @@ def test_staff_set_the_terms_on_the_gateways_page(page, node_site):
     page.get_by_role("button", name="Save").click()
     inspect(page, "staff-gateway-confined")
     shown = node_site.json("gateway", "show", client.id)
-    assert (shown["access"], shown["folders"], shown["accounts"]) == ("jobs", ["~/my runs", "/scratch/{user}/a"], ["chem", "astro"])
+    assert (shown["access"], shown["folders"], shown["accounts"]) == (
+        "jobs",
+        ["~/my runs", "/scratch/{user}/a"],
+        ["chem", "astro"],
+    )
 
 
 def test_a_cluster_can_demand_it_and_one_without_a_node_cannot_give_it(tmp_path):
@@ -133,7 +165,9 @@ def test_a_cluster_can_demand_it_and_one_without_a_node_cannot_give_it(tmp_path)
 
         site.env["GATEPASS_CLUSTERS__DEFAULT__REQUIRE_CONFINEMENT"] = "true"
         site.restart()
-        assert works() == [False, True] and "only SSH with the access files or jobs" in refusal(full)
+        assert works() == [False, True] and "only SSH with the access files or jobs" in refusal(
+            full
+        )
         key.certify(full, full.grant(ALICE, RENEWABLE, **details({"access": "files"})))
 
         for name in ["NODE", "REQUIRE_CONFINEMENT"]:

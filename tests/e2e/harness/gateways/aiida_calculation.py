@@ -1,4 +1,4 @@
-"""Runs in AiiDA's own venv. It adds two numbers on a cluster, and prints the sum and the job's id."""
+"""In AiiDA's own venv, adds two numbers on a cluster, and prints the sum and the job's id."""
 
 import sys
 
@@ -7,7 +7,12 @@ from aiida import engine, load_profile, orm, plugins
 transport, port, key, folder = sys.argv[1:]
 load_profile()
 computer = orm.Computer(
-    transport, "cluster" if "async" in transport else "127.0.0.1", "", transport, "core.slurm", folder
+    transport,
+    "cluster" if "async" in transport else "127.0.0.1",
+    "",
+    transport,
+    "core.slurm",
+    folder,
 ).store()
 computer.set_minimum_job_poll_interval(1)
 login = {"host": "cluster"}

@@ -11,9 +11,10 @@ import asyncssh
 from harness.process import free_port, is_listening, run
 from harness.servers.login_node import DROP_INS, LoginNode
 from harness.servers.sshd import Key
-from harness.sites.with_node import Access, site_with_node
+from harness.sites.with_node import Access, confined, site_with_node
 
 IDLE_SECONDS = 30
+MEGABYTES = 512
 
 
 def node(rig, count):
@@ -22,6 +23,7 @@ def node(rig, count):
     with site_with_node(rig.folder.with_name("node")) as site, LoginNode(site, slurm=True) as host:
         access = Access(host)
         yield from logins(host, access, max(count // 5, 1))
+        yield from sandbox(host, access, max(count // 5, 1))
         yield from asyncio.run(crowd(host, access, count))
 
 
@@ -47,6 +49,41 @@ def logins(host, access, count):
         f"A login and a command with gatepass-node, and without: medians of {count} (ms)",
         f"{ours:.1f} - {theirs:.1f} = {ours - theirs:.1f}",
     )
+
+
+def sandbox(host, full, count):
+    """Compares a confined grant with a full one. Commands go over a connection that is open."""
+    narrow = confined(host)
+    flags = {key: ["-S", host.folder / f"{key.path.name}.master"] for key in (narrow, full)}
+    masters = [host.connect(key, flags=["-M", *flags[key]]) for key in flags]
+    (sent := host.folder / "large").write_bytes(os.urandom(1 << 20) * MEGABYTES)
+
+    def seconds(step, *arguments, **options):
+        started = time.perf_counter()
+        step(*arguments, check=True, **options)
+        return time.perf_counter() - started
+
+    def command(key):
+        return 1000 * seconds(host.ssh, key, "true", flags=flags[key])
+
+    def transfer(key):
+        there = f"{narrow.folder}/large"
+        batch = f"put {sent} {there}\nget {there} {sent}.back\nrm {there}\n"
+        sftp = ["sftp", *host.ssh_flags(key), "-b", "-", "alice@127.0.0.1"]
+        return 2 * MEGABYTES / seconds(run, *sftp, input=batch)
+
+    for name, measure, rounds, compare in [
+        ("A command (ms)", command, count, lambda a, b: f"- {b:.1f} = {a - b:.1f}"),
+        ("SFTP, there and back (MiB/s)", transfer, 7, lambda a, b: f"/ {b:.1f} = {a / b:.2f}"),
+    ]:
+        pairs = [(measure(narrow), measure(full)) for _ in range(rounds)]
+        ours, theirs = map(statistics.median, zip(*pairs, strict=True))
+        yield (
+            f"{name}, confined and not: medians of {rounds}",
+            f"{ours:.1f} {compare(ours, theirs)}",
+        )
+    for master in masters:
+        master.child.kill()
 
 
 async def crowd(host, access, count):

@@ -26,7 +26,9 @@ class Access(Key):
     `asks` is its `authorization_details`, for the default cluster.
     """
 
-    def __init__(self, node, *settings, user="alice", client=None, renews=True, asks=None, **fields):
+    def __init__(
+        self, node, *settings, user="alice", client=None, renews=True, asks=None, **fields
+    ):
         super().__init__(node.folder)
         self.site, self.client = node.site, client or node.site.client(*settings)
         scope = "ssh offline_access" if renews else "ssh"
