@@ -69,7 +69,7 @@ pub fn read(consumer_key: String, form: &Fields) -> Result<EditGatewayRequest, F
             Input::List(_) => edit.set(setting, &typed.replace(char::is_whitespace, "\n"))?,
             Input::Choice(_) if typed.is_empty() => {}
             Input::Choice(_) | Input::Duration | Input::Line(_) | Input::Folders => {
-                edit.set(setting, typed)?
+                edit.set(setting, typed)?;
             }
         }
     }

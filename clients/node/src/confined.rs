@@ -8,7 +8,6 @@ use gatepass_model::{
     node::{Confined, Label},
 };
 use gatepass_slurm::submission::Environment;
-use rustix::process::{Signal, getppid, set_parent_process_death_signal};
 use serde_json::json;
 
 use crate::{
@@ -41,11 +40,6 @@ pub fn command(
     line: Option<OsString>,
     is_forced: bool,
 ) -> Result<()> {
-    // The sandbox ends with this process, and so with the connection.
-    let sshd = getppid();
-    set_parent_process_death_signal(Some(Signal::KILL))?;
-    ensure!(getppid() == sshd, "the connection has closed");
-
     let Config { sandbox: settings, slurm, .. } = Config::load()?;
     let mut environment = variables(|name| {
         FROM_LOGIN.contains(&name) || name.starts_with("LC_") || is_forced && name == ORIGINAL

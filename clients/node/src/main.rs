@@ -25,6 +25,7 @@ mod sshd;
 mod watch;
 
 use std::{
+    ffi::OsString,
     path::PathBuf,
     process::ExitCode,
     time::{SystemTime, UNIX_EPOCH},
@@ -73,7 +74,10 @@ enum Command {
     /// Start a confined task of a job
     #[command(hide = true)]
     Task,
-    /// Become the command, inside its sandbox
+    /// Become one of the broker's commands, which must not outlive it
+    #[command(hide = true)]
+    UntilParentEnds { program: PathBuf, arguments: Vec<OsString> },
+    /// Start the command, inside its sandbox
     #[command(hide = true)]
     Enter,
     #[command(flatten)]
@@ -106,6 +110,9 @@ fn run(Cli { json, command }: Cli) -> Result<()> {
         Command::CheckSandbox => confined::check(output),
         Command::Job { script } => confined::job(&script),
         Command::Task => confined::task(),
+        Command::UntilParentEnds { program, arguments } => {
+            program::exec_until_parent_ends(&program, &arguments)
+        }
         Command::Enter => sandbox::enter(),
         Command::Help(command) => command.run::<Cli>(),
     }

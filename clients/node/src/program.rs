@@ -2,14 +2,16 @@
 
 use std::{
     env,
+    ffi::OsString,
     os::unix::process::CommandExt,
-    path::PathBuf,
+    path::{Path, PathBuf},
     process::{Command, Stdio},
 };
 
 use anyhow::{Context, Result, bail, ensure};
 use gatepass_model::text;
 use nix::unistd::User;
+use rustix::process::{Signal, set_parent_process_death_signal};
 
 /// Looks on the `PATH`, and then where root's programs are.
 pub fn find(name: &str) -> Option<PathBuf> {
@@ -36,6 +38,11 @@ pub fn as_user(user: &User) -> Result<Command> {
 pub fn exec(command: &mut Command) -> Result<()> {
     let error = command.exec();
     bail!("cannot run {}: {error}", command.get_program().display())
+}
+
+pub fn exec_until_parent_ends(program: &Path, arguments: &[OsString]) -> Result<()> {
+    set_parent_process_death_signal(Some(Signal::TERM))?;
+    exec(Command::new(program).args(arguments))
 }
 
 /// Gives what it printed. If it fails, the error has what it said.

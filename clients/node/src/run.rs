@@ -4,6 +4,7 @@ use std::{env, ffi::OsString};
 
 use anyhow::{Context, Result, ensure};
 use gatepass_model::node::RunArguments;
+use rustix::process::{Signal, set_parent_process_death_signal};
 
 use crate::{confined, program, session, shell, watch};
 
@@ -14,8 +15,15 @@ pub const ORIGINAL: &str = "SSH_ORIGINAL_COMMAND";
 pub fn run(words: &[String]) -> Result<()> {
     let RunArguments { label, command: forced, confined, .. } =
         RunArguments::read(&words.iter().map(String::as_str).collect::<Vec<_>>())?;
+    if confined.is_some() {
+        // The sandbox ends with this process, and so with the connection, which is then found to be open.
+        set_parent_process_death_signal(Some(Signal::KILL))?;
+    }
     match watch::ask() {
-        Ok(status) => ensure!(!status.has_ended, "this access has ended"),
+        Ok(status) => ensure!(
+            !status.has_ended,
+            "this access has ended, or sshd has not told gatepass-node of it"
+        ),
         // A gateway's work goes on while `watch` is down, and is labelled when it is back.
         Err(_) => session::leave_word()
             .context("gatepass-node is not working on this host; tell its staff")?,

@@ -21,9 +21,9 @@ pub async fn read_terms(
         .narrowed_by(fields.get(details::FIELD), scope)
         .map_err(|why| invalid(why.message))?;
     // Only a seal keeps terms with a grant.
-    if terms != widest && !edge.seals_requests().await? {
+    if terms.confined && !edge.seals_requests().await? {
         return Err(invalid(
-            "This site does not seal its grants, so a request cannot narrow its terms.".to_owned(),
+            "This site does not seal its grants, so it cannot confine one.".to_owned(),
         ));
     }
     if terms.allowed_of(scope) != *scope {

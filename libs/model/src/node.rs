@@ -105,7 +105,7 @@ impl RunArguments {
                     "command" => command = Some(value),
                     "access" => limits.access = value.parse().ok()?,
                     "owner" if value.bytes().all(|byte| byte.is_ascii_hexdigit()) => {
-                        owner = Some(value)
+                        owner = Some(value);
                     }
                     "network" => limits.network = value.parse().ok()?,
                     "folder" => limits.folders.push(value.parse().ok()?),

@@ -109,9 +109,18 @@ pub fn scontrol(words: &[String]) -> Result<Scontrol, Refusal> {
     }
 }
 
-/// For `SLURM_TIME_FORMAT`: one of Slurm's words, or a short pattern for `strftime`.
-pub fn is_time_format(text: &str) -> bool {
-    text.len() <= 32 && text.chars().all(|c| c.is_ascii_alphabetic() || "%-:/., ".contains(c))
+/// Whether one of the client's variables only says how Slurm prints, and can be passed on.
+pub fn is_format_variable(name: &str, value: &str) -> bool {
+    match name {
+        "SLURM_TIME_FORMAT" => {
+            value.len() <= 32
+                && value.chars().all(|c| c.is_ascii_alphabetic() || "%-:/., ".contains(c))
+        }
+        "SACCT_FORMAT" | "SINFO_FORMAT" | "SQUEUE_FORMAT" | "SQUEUE_FORMAT2" | "SQUEUE_SORT" => {
+            Format.accepts(value)
+        }
+        _ => false,
+    }
 }
 
 fn of_jobs(table: &[Row<'_>], words: &[String]) -> Result<Query, Refusal> {

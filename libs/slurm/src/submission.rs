@@ -1,6 +1,6 @@
 //! `sbatch`, and `srun` within a job.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use crate::{
     JobId, Options, Refusal, directives,
@@ -60,6 +60,13 @@ const SRUN: &[Row<'static>] = &[
 /// sbatch's variables, without `SBATCH_`, whose options have other names.
 const VARIABLES: [(&str, &str); 3] =
     [("TIMELIMIT", "time"), ("ARRAY_INX", "array"), ("MEM_PER_NODE", "mem")];
+
+/// Those that scripts set for srun. It gets the job's own from Slurm.
+const SRUN_VARIABLES: [(&str, &str); 3] = [
+    ("SRUN_CPUS_PER_TASK", "cpus-per-task"),
+    ("SLURM_HINT", "hint"),
+    ("SLURM_CPU_BIND", "cpu-bind"),
+];
 
 /// An `sbatch` whose script has yet to be read.
 pub struct Sbatch<'a> {
@@ -141,7 +148,14 @@ pub fn srun(
     environment: Environment,
 ) -> Result<(Submission, &[String]), Refusal> {
     let mut options = Options::default();
-    let command = options.read(&[BOTH, SRUN].concat(), words)?;
+    let table = [BOTH, SRUN].concat();
+    for row in &table {
+        let variable = SRUN_VARIABLES.iter().find(|it| it.1 == row.0);
+        if let Some(value) = variable.and_then(|it| environment.get(it.0)) {
+            options.set(*row, Some(value))?;
+        }
+    }
+    let command = options.read(&table, words)?;
     let program = command.first().ok_or_else(|| Refusal("no command is given".to_owned()))?;
     let mpi = options.get("mpi").or(environment.get("SLURM_MPI_TYPE").map(String::as_str));
     if mpi.is_some_and(|kind| kind != "none") {
@@ -160,7 +174,8 @@ impl Submission {
         if let Some(export) = options.get("export") {
             let items = || export.split(',').filter(|item| !item.is_empty());
             let is_all = items().any(|item| item.eq_ignore_ascii_case("all"));
-            environment.retain(|name, _| is_all || items().any(|item| item == name));
+            let named: BTreeSet<_> = items().collect();
+            environment.retain(|name, _| is_all || named.contains(&**name));
             environment.extend(
                 items()
                     .filter_map(|item| item.split_once('='))

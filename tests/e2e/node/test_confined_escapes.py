@@ -42,6 +42,7 @@ SCRIPTS = {
     "open-file": "cat <&7; cat /proc/*/fd/7",
     "variable": "echo $OWN_TOKEN; cat /proc/[0-9]*/environ | tr '\\0' '\\n' | grep OWN_TOKEN",
     "process": "pkill -0 -fx 'sleep 700700' && echo ESCAPED; cat /proc/[0-9]*/root/home/alice/secret",
+    "trace": "(exec 3<>/proc/$([ $$ = 2 ] && echo 1 || echo $$)/mem) && echo ESCAPED",
     "tmp": "cat /dev/shm/secret $LAB/../secret",
     "network": CONNECT.format("AF_INET", "(\"127.0.0.1\", '$PORT')"),
     "socket": CONNECT.format("AF_UNIX", "\"'$LAB'/munge.sock\""),

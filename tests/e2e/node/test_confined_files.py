@@ -187,3 +187,37 @@ def test_where_no_sandbox_can_be_made_nothing_runs_and_doctor_says_why(node, acc
                 finding = node.doctor("--user", "alice")["sandbox"]
                 assert finding["status"] == "failed" and "user namespaces" in finding["detail"]
     node.run("runuser", "-u", "bob", PROGRAM, "check-sandbox")
+
+
+def test_a_client_that_hangs_up_before_its_command_starts_runs_nothing(node):
+    access, sleep = confined(node, access="files"), long_sleep()
+    slow = "touch ~/began; until [ -e ~/go ]; do sleep 0.1; done; rm ~/began ~/go\n"
+    with node.changed("/home/alice/.bashrc", lambda _: slow):
+        ssh = node.connect(access, sleep)
+        wait_until(node.path("/home/alice/began").exists, "the start-up file")
+    shell = node.sh(f"pgrep -f '^bash -c exec .*grant={access.grant}'").strip()
+    ssh.child.kill()
+    wait_until(lambda: node.sh(f"ps -o ppid= -p {shell}").strip() == "1", "sshd to go")
+    node.write("/home/alice/go", "")
+    wait_until(lambda: not node.path(f"/proc/{shell}").exists(), "the shell to end")
+    assert not node.is_running(sleep)
+
+
+def test_a_folder_on_the_logins_path_is_refused(node):
+    as_alice(node, "mkdir -p conda/bin")
+    with node.changed("/home/alice/.bashrc", lambda _: "PATH=~/conda/bin:$PATH\n"):
+        done = node.ssh(Access(node, "--access", "files", "--folder", "~/conda"), "true")
+    assert "conda/bin leads into it" in done.stderr
+
+
+def test_another_users_sockets_stop_nobody_and_show_nothing(node, access):
+    bind = "import socket as s, sys; all = [s.socket(s.AF_UNIX) for _ in 'abc']"
+    bind += "; names = ['\\0x /usr/bin/s', '\\0x\\n /usr/bin/s', '/home/shared/bob/s']"
+    bind += "; [it.bind(name) for it, name in zip(all, names)]; print(flush=True); input()"
+    node.sh("mkdir -p /home/shared/bob && touch /home/shared/bob/a && chown bob /home/shared/bob")
+    bobs = node.connect(node.own_key("bob"), f'python3 -c "{bind}"', user="bob")
+    assert bobs.child.stdout.readline() == "\n"
+    listed = 'read_only = ["/home/shared"]'
+    with node.changed(CONFIG, lambda it: it.replace("read_only = []", listed)):
+        assert node.ssh(access, "find /home/shared/*").stdout == "/home/shared/bob\n"
+    bobs.child.kill()

@@ -226,3 +226,19 @@ def test_many_commands_at_once_each_get_their_answer(cluster, access):
     done = run_in(cluster, access, f"for i in $(seq 30); do {HOLD} & done; wait; squeue -ho %i")
     jobs = done.stdout.split()
     assert len(set(jobs)) == 30 and sorted(jobs[:30]) == sorted(jobs[30:])
+
+
+def test_a_job_and_its_tasks_keep_the_umask_the_stack_and_the_usual_variables(cluster, access):
+    inner = "umask; ulimit -s; echo $SLURM_CPUS_PER_TASK $SLURM_SUBMIT_DIR"
+    script = f"#!/bin/sh\nSRUN_CPUS_PER_TASK=2 srun -n1 bash -c '{inner}'\n"
+    submit = "cd; umask 077; ulimit -Ss 9000; finish -n3 -o out"
+    done = run_in(cluster, access, f"{submit}; cat {access.folder}/out", input=script)
+    assert done.stdout == f"0077\n9000\n2 {access.folder}\n"
+
+
+def test_slurms_commands_end_with_the_connection(cluster, access):
+    ssh = cluster.connect(access, "sbatch --hold --wait --wrap true")
+    assert ssh.child.stdout.readline().startswith("Submitted")
+    assert cluster.sh("pgrep -f '^/usr/bin/sbatch'")
+    access.end()
+    wait_until(lambda: cluster.run("pgrep", "sbatch", check=False).returncode, "sbatch to end")

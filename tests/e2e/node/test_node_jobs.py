@@ -98,8 +98,8 @@ def test_a_user_cannot_pin_a_job_on_a_gateway(cluster):
     ssh = cluster.connect(access)
     [record] = cluster.path("/run/gatepass-node/connections").glob(f"*-{access.certificate.serial}")
     claim = f"/var/lib/gatepass-node/missed-sessions/{record.name.rsplit('-', 1)[0]}-$$-1"
-    submit = "SSH_ORIGINAL_COMMAND='sbatch --parsable -H --wrap true'"
-    command = f"touch {claim}; {submit} {PROGRAM} run {access.label} until=9999999999"
+    command = f"touch {claim}; {PROGRAM} run {access.label} until=9999999999"
+    command += " || sbatch --parsable -H --wrap true"
     job = int(cluster.ssh(own, command, user="bob", check=True).stdout)
     wait_for_a_round(cluster)
     assert cluster.job(job, "admin_comment") == "(null)" and ssh.answers()

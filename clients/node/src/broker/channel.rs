@@ -18,7 +18,7 @@ use rustix::net::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::sandbox::{BROKER, Script, memory_file};
+use crate::sandbox::{BROKER, Inherited, Script, memory_file};
 
 /// The script is in base64.
 const MAX_BYTES: usize = MAX_REQUEST_BYTES + MAX_SCRIPT_BYTES.div_ceil(3) * 4;
@@ -32,6 +32,7 @@ pub struct Request {
     pub words: Vec<String>,
     pub environment: Environment,
     pub directory: PathBuf,
+    pub inherited: Inherited,
     /// For `sbatch`. The client has read it, so that the broker opens no file that the client names.
     pub script: Script,
 }

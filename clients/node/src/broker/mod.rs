@@ -140,7 +140,8 @@ impl Client<'_> {
     fn command(&self, name: &str) -> Result<Command> {
         let slurm =
             self.plan.slurm.as_ref().context("this host has no Slurm for confined grants")?;
-        let mut command = Command::new(slurm.commands.join(name));
+        let mut command = Command::new(std::env::current_exe()?);
+        command.arg("until-parent-ends").arg("--").arg(slurm.commands.join(name));
         command
             .env_clear()
             .current_dir("/")

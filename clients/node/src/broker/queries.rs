@@ -100,14 +100,12 @@ impl Call<'_> {
 
     fn command(&self, name: &str, options: &Options) -> Result<Command> {
         let mut command = self.client.command(name)?;
-        let time_format = self
+        let formats = self
             .request
             .environment
-            .get("SLURM_TIME_FORMAT")
-            .filter(|it| queries::is_time_format(it));
-        command
-            .args(options.arguments())
-            .envs(time_format.map(|format| ("SLURM_TIME_FORMAT", format)));
+            .iter()
+            .filter(|(name, value)| queries::is_format_variable(name, value));
+        command.args(options.arguments()).envs(formats);
         Ok(command)
     }
 

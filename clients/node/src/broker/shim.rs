@@ -22,7 +22,7 @@ use super::channel::{self, Request};
 use crate::{
     config::Config,
     confined, output,
-    sandbox::{Script, Streams, open_output},
+    sandbox::{Inherited, Script, Streams, open_output},
 };
 
 pub const COMMANDS: [&str; 7] =
@@ -50,6 +50,7 @@ fn call(command: &str) -> Result<u8> {
         words: words.context("with this access, the arguments must be UTF-8")?,
         environment: confined::variables(|_| true),
         directory: env::current_dir().context("cannot tell the working directory")?,
+        inherited: Inherited::own(),
         script: Script::default(),
     };
     let mut streams = [

@@ -42,12 +42,16 @@ impl Call<'_> {
         let default = if job.options.has("array") { "slurm-%A_%a.out" } else { "slurm-%j.out" };
         streams.output.get_or_insert_with(|| default.to_owned());
         self.check_outputs(&streams, &directory)?;
+        // Many scripts go there first, and what they wrote in the empty home would be lost.
+        let from =
+            if self.is_in_a_folder(&request.directory) { &request.directory } else { &directory }
+                .display()
+                .to_string();
         let mut task = Task {
             streams,
             ..Task::new(Program::Batch { script, arguments }, job.environment, Some(directory))
         };
-        task.environment
-            .insert("SLURM_SUBMIT_DIR".to_owned(), request.directory.display().to_string());
+        task.environment.insert("SLURM_SUBMIT_DIR".to_owned(), from);
 
         self.prepare_job_folder()
             .context("cannot make the folder in which Slurm starts this client's jobs")?;
@@ -85,6 +89,7 @@ impl Call<'_> {
     }
 
     fn plan_for(&self, task: Task) -> Plan {
+        let task = Task { inherited: Some(self.request.inherited), ..task };
         let Plan { confined, settings, slurm, .. } = self.client.plan;
         Plan { confined: confined.clone(), settings: settings.clone(), slurm: slurm.clone(), task }
     }
@@ -111,18 +116,25 @@ impl Call<'_> {
 
     /// A job that is submitted from the empty home starts in the first folder, where its output lasts.
     fn job_directory(&self, options: &Options) -> Result<PathBuf> {
-        let (directory, account) = (self.directory(options), self.client.account);
-        let confinement = &self.client.plan.confined.confinement;
-        let mut folders = confinement
-            .folders
-            .iter()
-            .chain(&confinement.read_folders)
-            .map(|it| account.path_of(it));
-        if folders.clone().any(|folder| directory.starts_with(folder)) {
+        let directory = self.directory(options);
+        if self.is_in_a_folder(&directory) {
             return Ok(directory);
         }
         ensure!(!options.has("chdir"), "--chdir must be in one of this client's folders");
-        Ok(folders.next().unwrap_or_else(|| account.home.clone()))
+        Ok(self.folders().next().unwrap_or_else(|| self.client.account.home.clone()))
+    }
+
+    fn is_in_a_folder(&self, path: &Path) -> bool {
+        self.folders().any(|folder| path.starts_with(folder))
+    }
+
+    fn folders(&self) -> impl Iterator<Item = PathBuf> {
+        let confinement = &self.client.plan.confined.confinement;
+        confinement
+            .folders
+            .iter()
+            .chain(&confinement.read_folders)
+            .map(|it| self.client.account.path_of(it))
     }
 
     fn directory(&self, options: &Options) -> PathBuf {

@@ -1,20 +1,36 @@
-//! The first thing that runs inside a sandbox. Here the client's paths are opened and its variables set.
+//! A sandbox's first process. It opens the client's paths, starts the command, and ends all the rest with it.
 
-use std::{env, fs, fs::File, io::Write, os::unix::fs::OpenOptionsExt, process::Command};
+use std::{
+    env,
+    fs::{self, File},
+    io::Write,
+    os::unix::{fs::OpenOptionsExt, process::ExitStatusExt},
+    process::{self, Command, ExitStatus},
+};
 
 use anyhow::{Context, Result};
 use gatepass_slurm::{pattern, submission::Environment};
-use nix::{libc, sys::signal::SigSet, unistd};
+use nix::{
+    libc,
+    sys::{prctl, signal::SigSet},
+    unistd,
+};
+use rustix::process::{Pid, WaitOptions, wait};
 
-use super::{Program, SCRIPT, Streams, TASK, Task, seccomp};
-use crate::{broker::channel, program, shell};
+use super::{Program, SCRIPT, Streams, TASK, Task, exit_code, seccomp};
+use crate::{broker::channel, shell};
 
 pub fn enter() -> Result<()> {
+    // Otherwise the command could trace this process, and make it outlive the connection.
+    prctl::set_dumpable(false)?;
     channel::connect()?;
     seccomp::hide_newer_calls()?;
     SigSet::all().thread_unblock()?;
-    let Task { program, environment, directory, streams } =
+    let Task { program, environment, directory, streams, inherited } =
         serde_json::from_slice(&fs::read(TASK)?)?;
+    if let Some(inherited) = inherited {
+        inherited.apply();
+    }
     let job = environment.get("SLURM_JOB_ID").map_or_else(String::new, |id| format!("job {id} "));
     let directory = directory.or_else(env::home_dir).unwrap_or_default();
     env::set_current_dir(&directory)
@@ -39,7 +55,17 @@ pub fn enter() -> Result<()> {
             command
         }
     };
-    program::exec(command.envs(environment).env("PWD", directory))
+    let child = command.envs(environment).env("PWD", directory).spawn();
+    let child = child.with_context(|| format!("cannot run {}", command.get_program().display()))?;
+    // Orphans are this process's to wait for too.
+    loop {
+        match rustix::io::retry_on_intr(|| wait(WaitOptions::empty()))? {
+            Some((pid, status)) if pid == Pid::from_child(&child) => {
+                process::exit(exit_code(ExitStatus::from_raw(status.as_raw())).into())
+            }
+            _ => {}
+        }
+    }
 }
 
 /// Several tasks may write to it at once, so each write goes to its end.

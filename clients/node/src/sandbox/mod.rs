@@ -23,7 +23,7 @@ pub use account::Account;
 use anyhow::{Context, Result, ensure};
 pub use enter::{enter, open_output};
 use nix::sys::signal::{SigSet, Signal};
-pub use plan::{Plan, Program, Script, Settings, Streams, Task};
+pub use plan::{Inherited, Plan, Program, Script, Settings, Streams, Task};
 use rustix::fs::{MemfdFlags, memfd_create};
 use signal_hook::iterator::Signals;
 
@@ -54,6 +54,7 @@ pub fn start(plan: &Plan, account: &Account, broker: &Path) -> Result<Sandbox> {
     command.env_clear().current_dir("/").args([
         "--unshare-all",
         "--die-with-parent",
+        "--as-pid-1",
         "--cap-drop",
         "ALL",
     ]);

@@ -4,7 +4,7 @@ use std::{
     collections::BTreeSet,
     ffi::{OsStr, OsString},
     fs::{self, File},
-    os::{fd::AsRawFd, unix::fs::FileTypeExt},
+    os::fd::AsRawFd,
     path::{Path, PathBuf},
 };
 
@@ -23,8 +23,6 @@ use crate::{broker, shell};
 const SYSTEM: [&str; 7] = ["/usr", "/etc", "/bin", "/sbin", "/lib", "/lib32", "/lib64"];
 /// Programs read these to find processors and GPUs. The rest of `/sys` would show the user's other jobs.
 const HARDWARE: [&str; 5] = ["/sys/bus", "/sys/class", "/sys/dev", "/sys/devices", "/sys/module"];
-/// Each costs a mount, when the folder of a socket is made again without it.
-const MAX_BESIDE_A_SOCKET: usize = 100;
 
 #[derive(Default)]
 pub struct Mounts {
@@ -133,24 +131,12 @@ impl Mounts {
             .collect::<Vec<_>>()
         {
             // A mount over the socket itself would be gone when its program made the socket again.
-            let Ok(entries) = fs::read_dir(folder) else {
-                self.add([OsStr::new("--tmpfs"), inside.as_ref()]);
-                continue;
-            };
-            let entries: Vec<_> = entries.flatten().take(MAX_BESIDE_A_SOCKET + 1).collect();
-            ensure!(
-                entries.len() <= MAX_BESIDE_A_SOCKET,
-                "cannot hide a socket in {}, which has over {MAX_BESIDE_A_SOCKET} files",
-                folder.display()
-            );
             self.add([OsStr::new("--tmpfs"), inside.as_ref()]);
-            for entry in
-                entries.iter().filter(|entry| entry.file_type().is_ok_and(|kind| !kind.is_socket()))
-            {
+            for entry in sockets::neighbours(folder) {
                 let inside = inside.join(entry.file_name());
                 match fs::read_link(entry.path()) {
                     Ok(target) => {
-                        self.add([OsStr::new("--symlink"), target.as_ref(), inside.as_ref()])
+                        self.add([OsStr::new("--symlink"), target.as_ref(), inside.as_ref()]);
                     }
                     Err(_) => self.bind("--ro-bind-try", &entry.path(), &inside),
                 }

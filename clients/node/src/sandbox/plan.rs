@@ -6,6 +6,10 @@ use anyhow::{Context, Result};
 use base64::{Engine, prelude::BASE64_STANDARD};
 use gatepass_model::node::Confined;
 use gatepass_slurm::{Options, submission::Environment};
+use rustix::{
+    fs::Mode,
+    process::{Resource, Rlimit, getrlimit, setrlimit, umask},
+};
 use serde::{Deserialize, Serialize};
 
 use crate::slurm::Slurm;
@@ -46,6 +50,15 @@ pub struct Task {
     /// With `None`, it is the home.
     pub directory: Option<PathBuf>,
     pub streams: Streams,
+    pub inherited: Option<Inherited>,
+}
+
+/// What Slurm would have passed on from the process that submitted.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Inherited {
+    umask: u32,
+    /// With `None`, it is unlimited.
+    stack_bytes: Option<u64>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -129,7 +142,23 @@ impl Default for Settings {
 
 impl Task {
     pub fn new(program: Program, environment: Environment, directory: Option<PathBuf>) -> Self {
-        Self { program, environment, directory, streams: Streams::default() }
+        Self { program, environment, directory, streams: Streams::default(), inherited: None }
+    }
+}
+
+impl Inherited {
+    pub fn own() -> Self {
+        // It can be read only by setting it.
+        let mask = umask(Mode::empty());
+        umask(mask);
+        Self { umask: mask.bits(), stack_bytes: getrlimit(Resource::Stack).current }
+    }
+
+    pub fn apply(self) {
+        umask(Mode::from_bits_truncate(self.umask));
+        let maximum = getrlimit(Resource::Stack).maximum;
+        let current = [self.stack_bytes, maximum].into_iter().flatten().min();
+        setrlimit(Resource::Stack, Rlimit { current, maximum }).ok();
     }
 }
 

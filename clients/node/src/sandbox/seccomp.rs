@@ -16,7 +16,7 @@ const X32: i64 = 0x4000_0000;
 /// A filter cannot read their arguments, and programs do without them on older kernels.
 const NEWER: [i64; 2] = [libc::SYS_io_uring_setup, libc::SYS_openat2];
 
-/// For bubblewrap, which puts it on its own first process too.
+/// For bubblewrap.
 pub fn filter(has_network: bool) -> Result<Vec<u8>> {
     // The kernel's keyrings are the whole account's, and hold Kerberos tickets.
     let keyrings = [libc::SYS_add_key, libc::SYS_keyctl, libc::SYS_request_key];
@@ -47,6 +47,14 @@ pub fn filter(has_network: bool) -> Result<Vec<u8>> {
         let datagrams = [unix(libc::SOCK_DGRAM)?, unix(libc::SOCK_RAW)?];
         refused.push((libc::SYS_socket, [&datagrams[..], &[unix(libc::SOCK_STREAM)?]].concat()));
         refused.push((libc::SYS_socketpair, datagrams.into()));
+    } else {
+        // Some other families, such as a virtual machine's to its host, ignore the namespace.
+        let families = [libc::AF_UNIX, libc::AF_INET, libc::AF_INET6, libc::AF_NETLINK];
+        let is_not = |family: i32| {
+            SeccompCondition::new(0, Dword, SeccompCmpOp::Ne, family.cast_unsigned().into())
+        };
+        let is_other = families.into_iter().map(is_not).collect::<Result<_, _>>()?;
+        refused.push((libc::SYS_socket, vec![SeccompRule::new(is_other)?]));
     }
     let program = compile(refused, libc::EPERM)?;
     Ok(program

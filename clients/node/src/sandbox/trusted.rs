@@ -2,6 +2,7 @@
 
 use std::{
     collections::HashMap,
+    env,
     ffi::OsString,
     fs::{self, Metadata},
     os::unix::fs::MetadataExt,
@@ -14,8 +15,8 @@ use gatepass_model::confinement::is_trusted_in_home;
 /// It is the kernel's own limit.
 pub const MAX_LINKS: usize = 40;
 /// Links in these are followed too, since managers of dot files put them there.
-const LOOKED_INTO: [&str; 6] =
-    [".ssh", ".config", ".local", ".local/state", ".bashrc.d", ".config/fish"];
+const LOOKED_INTO: [&str; 8] =
+    ["bin", ".local/bin", ".ssh", ".config", ".local", ".local/state", ".bashrc.d", ".config/fish"];
 
 /// A folder is known by its device and inode, so that no other path to it passes for another folder.
 type Identity = (u64, u64);
@@ -40,6 +41,12 @@ impl Trusted {
             places: HashMap::new(),
         };
         this.note_way_to(home);
+        // Start-up files run commands from these, before the next sandbox is made.
+        for folder in
+            env::split_paths(&env::var_os("PATH").unwrap_or_default()).filter(|it| it.is_absolute())
+        {
+            this.note_way_to(&folder);
+        }
         let own = fs::read_dir(home).with_context(unreadable)?.flatten();
         let own = own.filter(|entry| is_trusted_in_home(&entry.file_name().to_string_lossy()));
         let deeper =

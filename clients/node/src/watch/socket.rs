@@ -31,7 +31,7 @@ const PATIENCE: Duration = Duration::from_secs(2);
 
 #[derive(Serialize, Deserialize)]
 pub struct Status {
-    /// The caller is in a connection whose grant has ended.
+    /// The caller is in no open connection of a grant that stands.
     pub has_ended: bool,
     /// Why the log is stale, if it is.
     pub stale: Option<String>,
@@ -81,10 +81,10 @@ fn answer(watch: &Watch, mut stream: UnixStream) -> Result<()> {
     Ok(())
 }
 
-/// Says whether the caller's connection is one that must close.
+/// Says whether the caller must stop. One whose client has hung up already could never be found again.
 fn note_session(watch: &Watch, pid: i32, uid: u32) -> Result<bool> {
     let Some(leader) = process::stat(pid).and_then(|caller| ProcessId::of(caller.session)) else {
-        return Ok(false);
+        return Ok(true);
     };
     // sshd starts each session itself, so its root process is just above the one that runs as the user.
     let above: Vec<_> =
@@ -96,7 +96,7 @@ fn note_session(watch: &Watch, pid: i32, uid: u32) -> Result<bool> {
             found => found,
         }
     };
-    let Some(connection) = found else { return Ok(false) };
+    let Some(connection) = found else { return Ok(true) };
     if let Some(session) = Session::new(&connection, leader, uid, now()) {
         watch.sessions.lock().add(session)?;
     }
