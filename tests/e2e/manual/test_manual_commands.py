@@ -112,9 +112,10 @@ def test_every_command_and_flag_in_the_manual_exists():
 
 
 def test_every_flag_that_the_guides_name_on_its_own_exists():
-    """The operators' pages also name the flags of other programs."""
+    """The operators' pages, and those on confinement, also name the flags of other programs."""
     flags = {flag for name in PROGRAMS for each in command(name).walk() for flag in each.flags}
-    guides = [page for page in pages() if re.match("docs/(?!operators|performance)", page.name)]
+    ours = "docs/(?!operators|performance|.*/confine)"
+    guides = [page for page in pages() if re.match(ours, page.name)]
     spans = [span for page in guides for span in page.spans()]
     named = [(it, found[1]) for it in spans if (found := re.match(r"(--[\w-]+)( |$)", it.text))]
     assert named

@@ -108,7 +108,7 @@ def test_the_tutorial_leads_from_an_empty_host_to_a_confined_job(empty_host, tmp
             shell.begin(block)
             # The reader's own steps: to sign in with a browser, and to let the server start.
             if block.endswith("approve\n"):
-                link = shell.expect(r"(https://\S+)\n")
+                link = shell.expect(r"(https://localhost:\S+)\n")
                 back = sign_in(site, link, ALICE).headers["Location"]
                 assert back.startswith("http://127.0.0.1/back?iss=")
                 shell.type(back.split("code=")[1])
