@@ -36,7 +36,7 @@ pub async fn show(staff: Staff, query: Fields) -> Response {
             page_token: query.get("page").to_owned(),
             ..request(&staff, &query).await?
         };
-        Ok::<_, Fault>(app.ledger().query_ledger(request).await?.into_inner())
+        Ok::<_, Fault>(app.ledger().query_ledger(staff.request(request)).await?.into_inner())
     };
     let found = found.await;
     let fault = found.as_ref().err();
@@ -83,8 +83,11 @@ pub async fn show(staff: Staff, query: Fields) -> Response {
 
 /// Streams page by page. A failure breaks the download off, so a short file never looks whole.
 pub async fn download(staff: Staff, query: Fields) -> Result<Response, Failed> {
-    let mut pages =
-        Box::pin(search::pages(staff.app.transactions.clone(), request(&staff, &query).await?));
+    let mut pages = Box::pin(search::pages(
+        staff.app.registry.clone(),
+        request(&staff, &query).await?,
+        staff.session.clone(),
+    ));
     let first = pages.try_next().await?.unwrap_or_default();
     let start = [export::heading(), export::rows(&first)].concat();
     let body = stream::iter([Ok(start)]).chain(pages.map_ok(|entries| export::rows(&entries)));

@@ -6,6 +6,7 @@ mod gateways;
 mod ledger;
 mod overview;
 mod session;
+mod sign_in;
 mod users;
 
 use std::sync::Arc;
@@ -19,7 +20,10 @@ use gatepass_config::Services;
 use gatepass_model::ConsumerKey;
 use gatepass_pages::{Site, SiteConfig, WebConfig, widgets};
 use gatepass_proto::{
-    registry::gateway_admin_service_client::GatewayAdminServiceClient,
+    registry::{
+        gateway_admin_service_client::GatewayAdminServiceClient,
+        staff_session_service_client::StaffSessionServiceClient,
+    },
     transactions::ledger_service_client::LedgerServiceClient,
 };
 use gatepass_rpc::{Channel, Dialer, Role};
@@ -29,23 +33,20 @@ use maud::{Markup, html};
 struct App {
     site: Site,
     registry: Channel,
-    transactions: Channel,
 }
 
 /// Loads every file, and connects to nothing until it serves.
 pub fn prepare(config: &WebConfig, services: &Services, site: &SiteConfig) -> Result<Component> {
     let dialer = Dialer::new(Role::AdminUi, services, &config.identity)?;
     let site = Site::new(site, config.public_url.path())?;
-    let app = Arc::new(App {
-        site: site.clone(),
-        registry: dialer.channel(Role::Registry)?,
-        transactions: dialer.channel(Role::Transactions)?,
-    });
+    let app = Arc::new(App { site: site.clone(), registry: dialer.channel(Role::Registry)? });
 
     let pages = [
         ("/", get(overview::show)),
-        ("/sign-in", get(session::form).post(session::sign_in)),
-        ("/sign-out", post(session::sign_out)),
+        ("/sign-in", get(sign_in::form).post(sign_in::with_password)),
+        ("/sign-in/as-user", get(sign_in::begin_as_user)),
+        ("/signed-in", get(sign_in::finish_as_user)),
+        ("/sign-out", post(sign_in::sign_out)),
         ("/dismiss", post(overview::dismiss)),
         ("/queue", get(gateways::queue)),
         ("/gateways", get(gateways::list)),
@@ -62,9 +63,7 @@ pub fn prepare(config: &WebConfig, services: &Services, site: &SiteConfig) -> Re
     if !base.is_empty() {
         router = router.route(base, get(overview::show));
     }
-    let readiness = Readiness::new(Arc::clone(&app), async |app| {
-        tokio::try_join!(app.registry.check_health(), app.transactions.check_health()).map(drop)
-    });
+    let readiness = Readiness::new(Arc::clone(&app), async |app| app.registry.check_health().await);
     config.serve("admin-ui", router.with_state(app), readiness, move |_, refusal| {
         let back = html! { p { a href=(site.path("/")) { "Go to the overview" } } };
         site.problem("That did not work", &refusal.message, &back).into_response()
@@ -72,22 +71,28 @@ pub fn prepare(config: &WebConfig, services: &Services, site: &SiteConfig) -> Re
 }
 
 impl App {
-    /// People's computers have no page of their own, so their names lead to the personal grants.
+    /// People's computers and these pages have no page of their own, so their names lead to their grants.
     fn gateway_link(&self, consumer_key: &str, name: &str) -> Markup {
-        let (page, field) = if consumer_key == ConsumerKey::COMPUTERS {
-            ("/users", "gateway")
-        } else {
-            ("/gateway", "key")
-        };
+        let (page, field) =
+            if [ConsumerKey::COMPUTERS, ConsumerKey::STAFF_PAGES].contains(&consumer_key) {
+                ("/users", "gateway")
+            } else {
+                ("/gateway", "key")
+            };
         html! { a href=(self.link(page, &[(field, consumer_key)])) { (widgets::name(name)) } }
+    }
+
+    fn sessions(&self) -> StaffSessionServiceClient<Channel> {
+        StaffSessionServiceClient::new(self.registry.clone())
     }
 
     fn gateways(&self) -> GatewayAdminServiceClient<Channel> {
         GatewayAdminServiceClient::new(self.registry.clone())
     }
 
+    /// The registry checks the session, and asks transactions.
     fn ledger(&self) -> LedgerServiceClient<Channel> {
-        LedgerServiceClient::new(self.transactions.clone())
+        LedgerServiceClient::new(self.registry.clone())
     }
 
     /// The path of a page, with the parameters that are not empty.

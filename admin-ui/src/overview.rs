@@ -28,7 +28,7 @@ pub async fn show(staff: Staff) -> Result<Markup, Failed> {
     let (pending, approved, days, alerts) = tokio::try_join!(
         count(GatewayStatus::Pending),
         count(GatewayStatus::Approved),
-        ledger.count_by_day(CountByDayRequest { days: 30 }),
+        ledger.count_by_day(staff.request(CountByDayRequest { days: 30 })),
         alerts.list_alerts(staff.request(ListAlertsRequest {})),
     )?;
     let (days, alerts) = (days.into_inner().days, alerts.into_inner().alerts);
@@ -47,7 +47,7 @@ pub async fn show(staff: Staff) -> Result<Markup, Failed> {
             @else { a href=(app.link("/gateway", &[("key", &alert.consumer_key)])) { (name(&alert.gateway_name)) } }
         }
         td { span.badge.warn { (alert.rule.replace('_', " ")) } " " (alert.summary) }
-        td { (staff.form(&app.link("/dismiss", &[]), &html! { button type="submit" name="id" value=(alert.id) { "Dismiss" } })) }
+        td { @if staff.may("AlertService/DismissAlert") { (staff.form(&app.link("/dismiss", &[]), &html! { button type="submit" name="id" value=(alert.id) { "Dismiss" } })) } }
     });
     Ok(staff.page("/", "Overview", &html! {
         h1 { "Overview" }

@@ -1,26 +1,23 @@
-//! Signing in and out, and the proof of it that every other page takes.
+//! The proof of a session, which every page but the sign-in takes.
 
 use std::sync::Arc;
 
 use axum::{
-    Extension,
-    extract::{FromRequest, FromRequestParts, Request, State},
-    http::{HeaderMap, StatusCode, request::Parts},
+    extract::{FromRequest, FromRequestParts, Request},
+    http::{StatusCode, request::Parts},
     response::{IntoResponse, Response},
 };
-use gatepass_model::time::{DAY, HOUR};
+use gatepass_model::staff::StaffRole;
 use gatepass_pages::{
-    ClientAddress, Fields, HostCookie, HttpError, Posted, csrf, see_other,
-    widgets::{credentials, hidden, name, notice},
+    Fields, HostCookie, HttpError, Posted, csrf, see_other,
+    widgets::{hidden, name},
     with_status,
 };
 use gatepass_proto::{
     Fault, Reason, in_session,
-    registry::{
-        CheckSessionRequest, CloseSessionRequest, OpenSessionRequest,
-        staff_session_service_client::StaffSessionServiceClient,
-    },
+    registry::{CheckSessionRequest, CheckSessionResponse},
 };
+use gatepass_rpc::LeastRole;
 use gatepass_secrets::token;
 use maud::{Markup, html};
 
@@ -39,23 +36,30 @@ pub struct Staff {
     pub app: Arc<App>,
     pub session: String,
     name: String,
+    role: StaffRole,
 }
 
 impl FromRequestParts<Arc<App>> for Staff {
     type Rejection = Response;
 
     async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self, Response> {
-        let session = session_cookie()
-            .read(&parts.headers)
-            .filter(|session| token::is_secret(session))
-            .unwrap_or_default();
-        let mut sessions = StaffSessionServiceClient::new(app.registry.clone());
-        match sessions
+        let session = cookie().read(&parts.headers).unwrap_or_default();
+        match app
+            .sessions()
             .check_session(in_session(CheckSessionRequest {}, &session))
             .await
             .map_err(Fault::from)
         {
-            Ok(owner) => Ok(Self { app: Arc::clone(app), session, name: owner.into_inner().name }),
+            Ok(owner) => {
+                let CheckSessionResponse { name, role } = owner.into_inner();
+                // A registry of an earlier release has no roles.
+                Ok(Self {
+                    app: Arc::clone(app),
+                    session,
+                    name,
+                    role: role.parse().unwrap_or(StaffRole::Admin),
+                })
+            }
             Err(fault) if fault.reason == Reason::SessionEnded => {
                 Err(see_other(&app.site.path("/sign-in")))
             }
@@ -67,6 +71,11 @@ impl FromRequestParts<Arc<App>> for Staff {
 impl Staff {
     pub fn request<T>(&self, message: T) -> tonic::Request<T> {
         in_session(message, &self.session)
+    }
+
+    /// It only says what to offer, since the service checks again. `method` is as `AlertService/ListAlerts`.
+    pub fn may(&self, method: &str) -> bool {
+        LeastRole::of(&format!("registry.v1.{method}")).admit(self.role).is_ok()
     }
 
     /// A form that posts to `action`, with the token that [`Submitted`] demands.
@@ -83,7 +92,7 @@ impl Staff {
                     a href=(site.path(route)) aria-current=[(route == section).then_some("page")] { (label) }
                 }
             }
-            (self.form(&site.path("/sign-out"), &html! { (name(&self.name)) button type="submit" { "Sign out" } }))
+            (self.form(&site.path("/sign-out"), &html! { (name(&self.name)) " " span.badge #role { (self.role) } button type="submit" { "Sign out" } }))
         };
         site.wide(title, &navigation, body)
     }
@@ -125,77 +134,6 @@ impl IntoResponse for Failed {
     }
 }
 
-pub async fn form(State(app): State<Arc<App>>, headers: HeaderMap) -> Response {
-    sign_in_page(&app, &headers, "", None)
-}
-
-pub async fn sign_in(
-    State(app): State<Arc<App>>,
-    Extension(address): ClientAddress,
-    headers: HeaderMap,
-    Posted(form): Posted,
-) -> Response {
-    let open = async {
-        // Otherwise another site could sign the browser in to an account of its own choosing.
-        if !visitor_cookie()
-            .read(&headers)
-            .is_some_and(|visitor| token::same(form.get("csrf"), &csrf(&visitor)))
-        {
-            return Err(Fault::new(
-                Reason::Forbidden,
-                "The form had expired, or cookies are off. Please try again.",
-            ));
-        }
-        let request = OpenSessionRequest {
-            name: form.get("username").to_owned(),
-            password: form.get("password").to_owned(),
-            address: address.to_string(),
-        };
-        Ok(StaffSessionServiceClient::new(app.registry.clone())
-            .open_session(request)
-            .await?
-            .into_inner()
-            .session)
-    };
-    match open.await {
-        Ok(session) => session_cookie().set(see_other(&app.site.path("/")), &session, 8 * HOUR),
-        Err(fault) => {
-            with_status(&fault, sign_in_page(&app, &headers, form.get("username"), Some(&fault)))
-        }
-    }
-}
-
-pub async fn sign_out(Submitted(staff, _): Submitted) -> Result<Response, Failed> {
-    StaffSessionServiceClient::new(staff.app.registry.clone())
-        .close_session(staff.request(CloseSessionRequest {}))
-        .await?;
-    Ok(session_cookie().clear(see_other(&staff.app.site.path("/sign-in"))))
-}
-
-fn sign_in_page(app: &App, headers: &HeaderMap, username: &str, fault: Option<&Fault>) -> Response {
-    let visitor = visitor_cookie()
-        .read(headers)
-        .filter(|visitor| token::is_secret(visitor))
-        .unwrap_or_else(token::secret);
-    let page = app.site.card(
-        "Staff sign-in",
-        &html! {
-            h1 { "Staff sign-in" }
-            form method="post" action=(app.site.path("/sign-in")) {
-                (hidden("csrf", &csrf(&visitor)))
-                (notice(fault, &[]))
-                (credentials(username, None))
-                .actions { button.primary type="submit" { "Sign In" } }
-            }
-        },
-    );
-    visitor_cookie().set(page.into_response(), &visitor, DAY)
-}
-
-fn session_cookie() -> HostCookie {
+pub fn cookie() -> HostCookie {
     HostCookie::strict("gatepass-staff")
-}
-
-fn visitor_cookie() -> HostCookie {
-    HostCookie::strict("gatepass-visitor")
 }

@@ -7,8 +7,10 @@ use gatepass_pages::{
     with_status,
 };
 use gatepass_proto::{
-    Fault,
-    registry::{ActOnUserRequest, user_admin_service_client::UserAdminServiceClient},
+    Fault, Reason,
+    registry::{
+        ActOnUserRequest, ExplainUserRequest, user_admin_service_client::UserAdminServiceClient,
+    },
     transactions::{ListGrantsRequest, ListSuspensionsRequest, UserAction, user_action::Kind},
 };
 use maud::{Markup, html};
@@ -68,18 +70,24 @@ async fn page(
         consumer_key: query.get("gateway").to_owned(),
         filter: Some(credential_filter(query)),
     };
-    let grants = app.ledger().list_grants(request).await?.into_inner().grants;
-    let suspensions =
-        app.ledger().list_suspensions(ListSuspensionsRequest {}).await?.into_inner().suspensions;
+    let grants = app.ledger().list_grants(staff.request(request)).await?.into_inner().grants;
+    let suspensions = app
+        .ledger()
+        .list_suspensions(staff.request(ListSuspensionsRequest {}))
+        .await?
+        .into_inner()
+        .suspensions;
 
-    let here = here(staff, query, &[]);
+    let (here, standing) = (here(staff, query, &[]), standing(staff, query.get("user")).await);
+    let may_act = staff.may("UserAdminService/ActOnUser");
+    let form = |content: &Markup| html! { @if may_act { (staff.form(&here, content)) } };
     let grant_rows = grants.iter().map(|grant| html! {
         td { a href=(app.link("/ledger", &[("user", &grant.username)])) { (name(&grant.username)) } }
         td { (app.gateway_link(&grant.consumer_key, &grant.gateway_name)) }
         td { (scope(grant.scope.as_ref())) }
         td { (time(grant.created_at)) }
         td { (time(grant.matters_until)) }
-        td { (staff.form(&here, &html! { .actions {
+        td { (form(&html! { .actions {
             button.danger type="submit" name="end" value=(grant.id) { "End" }
             button.danger type="submit" name="stop" value=(grant.id) { "End and stop jobs" }
         } })) }
@@ -88,7 +96,7 @@ async fn page(
         td { (name(&each.username)) }
         td { (time(each.at)) " by " (name(&each.actor)) }
         td { (name(&each.reason)) }
-        td { (staff.form(&here, &html! { button type="submit" name="resume" value=(each.username) { "Resume" } })) }
+        td { (form(&html! { button type="submit" name="resume" value=(each.username) { "Resume" } })) }
     });
     let field = |name, label, from: &'_ Fields| html! { (Field { name, label, value: from.get(name), fault, ..Field::default() }) };
     Ok(staff.page("/users", "Users", &html! {
@@ -113,13 +121,14 @@ async fn page(
                 (credential_kinds(query.get("kind")))
                 button.primary type="submit" { "Search" }
             }
+            (standing)
             (table("Standing grants", &["User", "Gateway", "Access", "Approved", "Until", "Action"], grant_rows, "No grant matches."))
             @if grants.len() == 500 { p.quiet { "These are the newest 500. Search to see others." } }
         }
         section #suspensions {
             h2 { "Stop a user" }
             p.quiet { "A suspended user cannot sign in, and their grants end. X.509 certificates and Slurm tokens already issued work until they expire." }
-            (staff.form(&here, &html! { .filters {
+            (form(&html! { .filters {
                 (field("username", "User name", typed))
                 (field("reason", "Reason", typed))
                 label.check { input type="checkbox" name="stop_jobs" checked[typed.has("stop_jobs")]; "Also stop their grants' jobs" }
@@ -128,13 +137,28 @@ async fn page(
             } }))
             (table("Suspended users", &["User", "Suspended", "Reason", "Action"], suspended_rows, "Nobody is suspended."))
         }
-        section #jobs {
+        @if may_act { section #jobs {
             h2 { "Stop an earlier grant's jobs" }
             p.quiet { "On clusters that run gatepass-node, this cancels a grant's jobs and ends the processes that it left. The ledger has each grant's id." }
-            (staff.form(&here, &html! { .filters {
+            (form(&html! { .filters {
                 (Field { name: "stop", label: "Grant id", value: typed.get("stop"), required: true, ..Field::default() })
                 button.danger type="submit" { "Stop its jobs" }
             } }))
-        }
+        } }
     }))
+}
+
+/// What the directory says of the user who was searched for.
+async fn standing(staff: &Staff, user: &str) -> Markup {
+    if user.trim().is_empty() || !staff.may("UserAdminService/ExplainUser") {
+        return html! {};
+    }
+    let request = staff.request(ExplainUserRequest { username: user.to_owned() });
+    let answer =
+        UserAdminServiceClient::new(staff.app.registry.clone()).explain_user(request).await;
+    html! { @match answer.map(tonic::Response::into_inner).map_err(Fault::from) {
+        Ok(said) => p.notice.warn[!said.is_in_good_standing] #standing { "The directory on " b { (name(user)) } ": " (said.description) },
+        Err(Fault { reason: Reason::NotOffered, .. }) => {},
+        Err(fault) => p.quiet #standing { "The directory could not be asked. " (fault.message) },
+    } }
 }

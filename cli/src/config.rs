@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use gatepass_config as config;
 use gatepass_config::{
     Cluster, Clusters, Features, Federation, Identity, Lifetimes, Oauth2, Personal, PublicUrl,
-    Services, Ssh,
+    Services, Ssh, Staff,
 };
 use gatepass_pages::{SiteConfig, WebConfig};
 use gatepass_rpc::{Dialer, Role};
@@ -34,7 +34,8 @@ pub struct Config {
     personal: Option<Personal>,
     #[serde(default)]
     federation: Federation,
-    /// The six sections above, checked and put together.
+    staff: Option<Staff>,
+    /// The seven sections above, checked and put together.
     #[serde(skip)]
     pub features: Features,
     pub edge: Option<WebConfig>,
@@ -89,7 +90,9 @@ impl Config {
             "the config has no component's section, and no `[admin]`"
         );
         let check = |role| match (role, &self.registry, &self.transactions) {
-            (Role::Registry, Some(config), _) => gatepass_registry::check(config, &self.services),
+            (Role::Registry, Some(config), _) => {
+                gatepass_registry::check(config, &self.services, &self.features)
+            }
             (Role::Transactions, _, Some(config)) => {
                 gatepass_transactions::check(config, &self.services)
             }
@@ -102,7 +105,7 @@ impl Config {
     pub async fn prepare(&self, role: Role) -> Result<Component> {
         let prepared = match (role, &self.registry, &self.transactions) {
             (Role::Registry, Some(config), _) => {
-                gatepass_registry::prepare(config, &self.services).await
+                gatepass_registry::prepare(config, &self.services, &self.features).await
             }
             (Role::Transactions, _, Some(config)) => {
                 gatepass_transactions::prepare(config, &self.services, self.lifetime).await
@@ -158,6 +161,7 @@ impl Config {
             clusters,
             personal: self.personal.clone().map(Personal::checked).transpose()?.filter(|_| has_ssh),
             federation: self.federation.clone(),
+            staff: self.staff.clone(),
         };
         features.check().map(|()| features)
     }

@@ -21,7 +21,10 @@ pub struct Offer(Mutex<(GetOfferResponse, Instant)>);
 
 impl Default for Offer {
     fn default() -> Self {
-        Self(Mutex::new((GetOfferResponse { x509: true, profile: false }, Instant::now())))
+        Self(Mutex::new((
+            GetOfferResponse { x509: true, ..GetOfferResponse::default() },
+            Instant::now(),
+        )))
     }
 }
 
@@ -42,7 +45,7 @@ impl Edge {
     }
 
     pub(crate) async fn offered_scope(&self) -> Scope {
-        let GetOfferResponse { x509, profile } = self.offer().await;
+        let GetOfferResponse { x509, profile, .. } = self.offer().await;
         let is_served = |permission: &Permission| match *permission {
             Permission::X509 => x509,
             Permission::PROFILE | Permission::EMAIL => profile,

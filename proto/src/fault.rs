@@ -58,6 +58,7 @@ impl Fault {
             | Reason::CaUnreachable
             | Reason::CaMisbehaved
             | Reason::DirectoryUnreachable
+            | Reason::SecondFactorUnreachable
             | Reason::ProviderUnreachable => Code::Unavailable,
             Reason::Forbidden
             | Reason::UserSuspended

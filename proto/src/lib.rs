@@ -78,5 +78,6 @@ include!(concat!(env!("OUT_DIR"), "/redacted.rs"));
 redacted_debug!(
     issuer::sign_in_request::Password,
     issuer::sign_in_request::IdToken,
+    issuer::sign_in_request::ChallengeAnswer,
     issuer::sign_in_request::Proof
 );

@@ -113,7 +113,7 @@ async fn page(
         ..Default::default()
     };
     // A gateway can be revoked while the ledger is away.
-    let recent = app.ledger().query_ledger(recent).await.map_err(Fault::from);
+    let recent = app.ledger().query_ledger(staff.request(recent)).await.map_err(Fault::from);
 
     let here = app.link("/gateway", &[("key", key)]);
     let field = |name, label, hint| Field {
@@ -138,8 +138,11 @@ async fn page(
             p { a href=(app.link("/ledger", &[("gateway", key)])) { "All of its ledger" } " · " a href=(app.link("/users", &[("gateway", key)])) { "Its grants" } " · " a href=(app.link("/ledger", &[("gateway", key), ("kind", "granted")])) { "All who have approved it" } }
         }
         section #history { h2 { "History" } (table("History", &["When", "Who", "What", "Note"], history, "Staff have done nothing to it yet.")) }
-        section #settings { h2 { "Settings" } (staff.form(&here, &settings::fields(&gateway, typed, fault))) }
-        .columns {
+        section #settings {
+            h2 { "Settings" }
+            @if staff.may("GatewayAdminService/EditGateway") { (staff.form(&here, &settings::fields(&gateway, typed, fault))) } @else { (settings::values(&gateway)) }
+        }
+        @if staff.may("GatewayAdminService/RotateKey") { .columns {
             section {
                 h2 { "Replace the key" }
                 (staff.form(&here, &html! {
@@ -157,6 +160,6 @@ async fn page(
                     @if gateway.has_secret { button.danger type="submit" name="action" value="no_secret" { "Remove the secret" } }
                 } }))
             }
-        }
+        } }
     }))
 }

@@ -59,6 +59,14 @@ pub fn fields(gateway: &GatewayProfile, typed: &Fields, fault: Option<&Fault>) -
     }
 }
 
+/// For staff who may not change them.
+pub fn values(gateway: &GatewayProfile) -> Markup {
+    html! { dl { @for setting in SETTINGS {
+        dt { (setting.label) }
+        dd { @for line in setting.text(&gateway.settings).lines() { div { (gatepass_pages::widgets::name(line)) } } }
+    } } }
+}
+
 pub fn read(consumer_key: String, form: &Fields) -> Result<EditGatewayRequest, Fault> {
     let mut edit = SettingsEdit::default();
     for setting in SETTINGS {

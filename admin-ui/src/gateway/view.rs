@@ -38,6 +38,9 @@ pub fn facts(gateway: &GatewayProfile) -> Markup {
 
 /// The decisions that fit the gateway's status.
 pub fn decisions(staff: &Staff, gateway: &GatewayProfile, action: &str) -> Markup {
+    if !staff.may("GatewayAdminService/Decide") {
+        return html! {};
+    }
     let choices = gateway.status.decisions().iter().map(|decision| {
         let class = if decision.status() == GatewayStatus::Approved { "primary" } else { "danger" };
         let (initial, rest) = decision.label().split_at(1);

@@ -88,7 +88,7 @@ impl Admin {
         let request = Search { user, gateway, serial, kind, since, until, entry, grant, cluster }
             .request(self.registry.clone(), "")
             .await?;
-        let mut pages = pin!(pages(self.transactions.clone(), request));
+        let mut pages = pin!(pages(self.transactions.clone(), request, String::new()));
         let for_people = !csv && !self.output.json;
         let mut left = limit.unwrap_or(if for_people { DEFAULT_LIMIT } else { usize::MAX });
 

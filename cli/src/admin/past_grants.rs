@@ -47,7 +47,7 @@ impl Admin {
         let consumer_keys = vec![found.into_inner().gateway.unwrap_or_default().consumer_key];
         let request = QueryLedgerRequest { consumer_keys, ..QueryLedgerRequest::default() };
         let (mut pages, mut uses) =
-            (pin!(pages(self.transactions.clone(), request)), HashMap::new());
+            (pin!(pages(self.transactions.clone(), request, String::new())), HashMap::new());
         while let Some(entries) = pages.try_next().await? {
             for entry in entries {
                 note(&mut uses, entry);

@@ -1,8 +1,9 @@
 use anyhow::Result;
 use clap::Subcommand;
+use gatepass_model::staff::StaffRole;
 use gatepass_proto::registry::{
     AddStaffRequest, ListStaffRequest, RemoveStaffRequest, SetStaffPasswordRequest,
-    staff_admin_service_client::StaffAdminServiceClient,
+    SetStaffRoleRequest, staff_admin_service_client::StaffAdminServiceClient,
 };
 use secrecy::ExposeSecret;
 use serde_json::json;
@@ -16,8 +17,18 @@ pub enum Command {
     Add {
         /// The name with which they sign in
         name: String,
+        /// reader changes nothing, helpdesk also ends grants and suspends users, and admin does all
+        #[arg(long, default_value = "admin")]
+        role: StaffRole,
         #[command(flatten)]
         source: PasswordSource,
+    },
+    /// Set an account's role, and end its sessions
+    Role {
+        /// The name with which they sign in
+        name: String,
+        /// reader, helpdesk or admin
+        role: StaffRole,
     },
     /// List the accounts
     List,
@@ -43,17 +54,32 @@ impl Admin {
                 let staff = client.list_staff(ListStaffRequest {}).await?.into_inner().staff;
                 let records = staff
                     .iter()
-                    .map(|each| json!({ "name": each.name, "created_at": time(each.created_at) }));
+                    .map(|each| json!({ "name": each.name, "created_at": time(each.created_at), "role": each.role }));
                 return self.output.list(
                     records.collect(),
-                    &["name", "created_at"],
+                    &["name", "created_at", "role"],
                     "There are no staff accounts.",
                 );
             }
-            Command::Add { name, source } => {
+            Command::Add { name, role, source } => {
                 let password = source.read()?.expose_secret().to_owned();
-                client.add_staff(AddStaffRequest { name: name.clone(), password }).await?;
+                client
+                    .add_staff(AddStaffRequest {
+                        name: name.clone(),
+                        password,
+                        role: role.to_string(),
+                    })
+                    .await?;
                 (name, "Added")
+            }
+            Command::Role { name, role } => {
+                client
+                    .set_staff_role(SetStaffRoleRequest {
+                        name: name.clone(),
+                        role: role.to_string(),
+                    })
+                    .await?;
+                (name, "Set the role of")
             }
             Command::Remove { name } => {
                 client.remove_staff(RemoveStaffRequest { name: name.clone() }).await?;

@@ -100,7 +100,11 @@ pub async fn run(
     let process = Process::start(&config, listeners).await?;
     let session = async {
         let admin = Admin::new(&config, output)?;
-        let account = AddStaffRequest { name: STAFF.to_owned(), password: secrets.derive(STAFF) };
+        let account = AddStaffRequest {
+            name: STAFF.to_owned(),
+            password: secrets.derive(STAFF),
+            role: String::new(),
+        };
         match StaffAdminServiceClient::new(admin.registry.clone()).add_staff(account).await {
             Err(status) if status.code() != tonic::Code::FailedPrecondition => {
                 return Err(status.into());

@@ -1,7 +1,7 @@
 //! The checks on the issuer's directory.
 
 use anyhow::Result;
-use gatepass_config::Clusters;
+use gatepass_config::Features;
 use gatepass_issuer::directory::{Config, Directory};
 use gatepass_server::Clock;
 
@@ -13,7 +13,7 @@ use super::{
 /// Asks each server alone, so that a broken one does not hide behind the others.
 pub async fn check(
     config: &Config,
-    clusters: &Clusters,
+    Features { clusters, staff, .. }: &Features,
     user: Option<&str>,
     guess_limit: Option<GuessLimit>,
     report: &mut Report,
@@ -54,6 +54,16 @@ pub async fn check(
             report.check(
                 &format!("group of cluster {id} in {name}"),
                 directory.test_group(group, user.as_ref()).await,
+                &advice,
+            )?;
+        }
+        for (role, group) in staff.iter().flat_map(gatepass_config::Staff::groups) {
+            let advice = format!(
+                "Check `staff.{role}_group`, and give `bind_dn` read access to that group."
+            );
+            report.check(
+                &format!("group of the role {role} in {name}"),
+                directory.test_group(group, None).await,
                 &advice,
             )?;
         }

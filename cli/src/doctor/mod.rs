@@ -6,6 +6,7 @@ mod directory;
 mod keys;
 mod lockout;
 mod network;
+mod second_factor;
 
 use anyhow::{Result, ensure};
 use clap::Args;
@@ -73,10 +74,10 @@ pub async fn run(config: &Config, Arguments { user }: Arguments, output: Output)
     if let Some(issuer) = &config.issuer {
         if let Some(ldap) = &issuer.ldap {
             let limit = lockout::GuessLimit::find(config, issuer).await;
-            directory::check(ldap, &config.features.clusters, user.as_deref(), limit, &mut report)
-                .await?;
+            directory::check(ldap, &config.features, user.as_deref(), limit, &mut report).await?;
         }
         ca::check(issuer, user.as_deref(), &mut report).await?;
+        second_factor::check(issuer, &mut report).await?;
         clusters::check(&config.features, &mut report)?;
         keys::tokens(config, &mut report).await?;
         keys::seals(config, issuer, &mut report).await?;

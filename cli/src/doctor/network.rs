@@ -20,7 +20,13 @@ const MAX_DRIFT: i64 = 2;
 pub async fn services(config: &Config, report: &mut Report) -> Result<()> {
     for service in [Role::Registry, Role::Transactions, Role::Issuer] {
         // The firewall admits only a service's callers.
-        let caller = config.roles().map(|(role, _)| role).find(|role| role.calls(service));
+        let is_optional = |role| {
+            (role, service) == (Role::Registry, Role::Issuer) && config.features.staff.is_none()
+        };
+        let caller = config
+            .roles()
+            .map(|(role, _)| role)
+            .find(|&role| role.calls(service) && !is_optional(role));
         let Some(Ok(dialer)) = caller.map(|role| config.dialer(role)) else { continue };
         for address in dialer.addresses(service) {
             let (name, channel) = (

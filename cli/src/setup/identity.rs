@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Result, bail, ensure};
 use clap::{Args, Subcommand};
 use gatepass_config::files;
+use gatepass_model::staff::StaffRole;
 use serde_json::json;
 
 use super::{
@@ -32,6 +33,9 @@ enum Command {
     AddAdmin {
         /// The administrator's name
         name: String,
+        /// reader, helpdesk or admin. The identity is then called ROLE:NAME
+        #[arg(long, default_value = "admin")]
+        role: StaffRole,
     },
     /// Make new keys and certificates: for all but those shut out, or for those named
     Renew {
@@ -63,8 +67,8 @@ pub fn run(Arguments { dir, command }: Arguments, output: Output) -> Result<()> 
                 "There are no identities.",
             )
         }
-        Command::AddAdmin { name } => {
-            let owner = Owner::admin(&name)?;
+        Command::AddAdmin { name, role } => {
+            let owner = Owner::staff(&name, role)?;
             let folder = internal_ca.folder(&owner);
             ensure!(!folder.exists(), "{owner} exists; use `gatepass identity renew {owner}`");
             let config = super::template::for_new_admin(&files::read_text(&dir.join(CONFIG))?)?;

@@ -70,6 +70,7 @@ impl From<Fault> for Problem {
             | Reason::ScopeMissing
             | Reason::IdentityRefused
             | Reason::DirectoryUnreachable
+            | Reason::SecondFactorUnreachable
             | Reason::ProviderUnreachable
             | Reason::NotOffered => {
                 let advice = format!("{message} Request id {}.", request::id());

@@ -56,7 +56,12 @@ pub async fn authorize(State(edge): Shared, call: Result<Call, Error>) -> Respon
     let authorization = match &client {
         Client::Computer(terms) => read_personal(&edge, terms, &fields, address),
         Client::Gateway(gateway) => {
-            read_request(&fields, &gateway.settings, &edge.offered_scope().await, edge.clock.now())
+            let offered = if gateway.consumer_key.is_of_staff_pages() {
+                [Permission::OPENID, Permission::RENEWAL].into_iter().collect()
+            } else {
+                edge.offered_scope().await
+            };
+            read_request(&fields, &gateway.settings, &offered, edge.clock.now())
         }
     };
     let asked = async {

@@ -18,7 +18,7 @@ pub async fn metadata(State(edge): Shared) -> Response {
     let mut grant_types = vec!["authorization_code"];
     grant_types.extend((offered.has(&Permission::RENEWAL) || personal).then_some("refresh_token"));
     grant_types.extend(edge.features.has_device_flow().then_some(device::GRANT_TYPE));
-    let mut claims = vec!["sub", "preferred_username", "auth_time", "acr"];
+    let mut claims = vec!["sub", "preferred_username", "auth_time", "acr", "amr"];
     if offered.has(&Permission::PROFILE) {
         claims.extend(["name", "email"]);
     }

@@ -93,6 +93,7 @@ impl From<Fault> for Error {
             | Reason::CaUnreachable
             | Reason::CaMisbehaved
             | Reason::DirectoryUnreachable
+            | Reason::SecondFactorUnreachable
             | Reason::ProviderUnreachable => "temporarily_unavailable",
             Reason::Unspecified | Reason::Forbidden => "server_error",
         };

@@ -34,7 +34,7 @@ pub fn read_request(
     let seconds = read_days(fields, config)? * DAY;
     let renews = scope.has(&Permission::RENEWAL);
 
-    let mut computer = read_computer(fields, address)?;
+    let mut computer = read_computer(fields, config, address)?;
     if renews && config.needs_network(seconds) {
         let own = computer.network();
         computer.binding.source_network.get_or_insert(own);
@@ -79,9 +79,14 @@ fn read_days(fields: &Fields, config: &Personal) -> Result<i64, Error> {
     }
 }
 
-fn read_computer(fields: &Fields, address: IpAddr) -> Result<Computer, Error> {
+fn read_computer(fields: &Fields, config: &Personal, address: IpAddr) -> Result<Computer, Error> {
     let key = UserKey::find(fields.get("public_key"))
         .map_err(|error| Error::request(text::sentence(error)))?;
+    if config.require_security_key && !key.is_security_key() {
+        return Err(Error::request(
+            "This site needs a FIDO key. Make one with `ssh-keygen -t ecdsa-sk`, and give it to gatepass-login with --key.",
+        ));
+    }
     let source_network =
         non_empty(fields.get("source_network")).map(personal::source_network).transpose()?;
     let name = text::line("computer", "The computer's name", fields.get("computer"), 64)?;

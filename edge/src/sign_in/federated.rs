@@ -84,7 +84,7 @@ async fn confirm(
     };
     let signed_in =
         FederationServiceClient::new(edge.issuer.clone()).arrive(request).await?.into_inner();
-    Ok(page.confirmation(browser, pending.page_secret, pending.provider, &signed_in))
+    Ok(page.confirmation(browser, pending.page_secret, pending.provider, &signed_in, None))
 }
 
 /// What the edge must remember while the browser is at the provider.

@@ -1,6 +1,7 @@
 //! `/authorize`: the one page on which a user signs in, for both protocols.
 
 mod browser;
+mod code;
 mod computer;
 mod federated;
 mod page;
@@ -22,9 +23,9 @@ use gatepass_pages::{ClientAddress, Fields, Posted, see_other, with_status};
 use gatepass_proto::{
     Fault, Reason,
     issuer::{
-        SignInRequest, SignInResponse,
+        ArriveResponse, SignInRequest, SignInResponse,
         issuer_service_client::IssuerServiceClient,
-        sign_in_request::{IdToken, Password, Proof},
+        sign_in_request::{ChallengeAnswer, IdToken, Password, Proof},
     },
     transactions::{DenyRequest, Purpose},
 };
@@ -75,43 +76,82 @@ pub async fn submit(
     let page_secret = Some(form.get("page_secret").to_owned())
         .filter(|secret| token::is_secret(secret))
         .unwrap_or_else(token::secret);
-    let field = |name| form.get(name).to_owned();
-
     let outcome = if form.has("deny") {
         deny(&edge, token, address.to_string()).await
     } else if form.has("depart") {
         federated::redirect_to_provider(&edge, form.get("depart"), token).await
     } else {
-        let proof = if form.has("id_token") {
-            Proof::IdToken(IdToken {
-                provider: field("provider"),
-                id_token: field("id_token"),
-                sealed_access_token: form
-                    .has("sealed_access_token")
-                    .then(|| field("sealed_access_token")),
-            })
-        } else {
-            Proof::Password(Password { username: field("username"), password: field("password") })
-        };
         let browser = BrowserProofs::read(&headers);
         let request = SignInRequest {
             browser_proofs: browser.0.clone(),
             token: token.to_owned(),
             page_secret: page_secret.clone(),
             address: address.to_string(),
-            proof: Some(proof),
+            proof: Some(read_proof(&form)),
+            code: form.get("code").to_owned(),
         };
         let answer = IssuerServiceClient::new(edge.issuer.clone()).sign_in(request).await;
-        answer.map(tonic::Response::into_inner).map_err(Fault::from).map(|approval| {
-            browser.remember(&approval.browser_proof, approved(&edge, token, &approval))
-        })
+        match answer.map(tonic::Response::into_inner).map_err(Fault::from) {
+            Ok(SignInResponse { challenge: Some(challenge), .. }) => {
+                let page = Page::load(&edge, token).await;
+                Ok(page.map_or_else(
+                    |dead_end| dead_end,
+                    |page| page.challenge(address, &page_secret, &challenge),
+                ))
+            }
+            answer => answer.map(|approval| {
+                browser.remember(&approval.browser_proof, approved(&edge, token, &approval))
+            }),
+        }
     };
-    match outcome {
-        Ok(response) => response,
-        Err(fault) => {
+    match (outcome, read_proof(&form)) {
+        (Ok(response), _) => response,
+        // A mistyped code need not send the user back to their campus.
+        (Err(fault), Proof::IdToken(IdToken { provider, id_token, sealed_access_token }))
+            if is_about_the_code(&fault) =>
+        {
+            let signed_in = ArriveResponse {
+                id_token,
+                username: form.get("username").to_owned(),
+                sealed_access_token,
+                needs_code: true,
+            };
+            let show = |page: Page<'_>| {
+                with_status(
+                    &fault,
+                    page.confirmation(address, &page_secret, &provider, &signed_in, Some(&fault)),
+                )
+            };
+            Page::load(&edge, token).await.map_or_else(|dead_end| dead_end, show)
+        }
+        (Err(fault), _) => {
             again(&edge, token, address, &page_secret, form.get("username"), &fault).await
         }
     }
+}
+
+fn read_proof(form: &Fields) -> Proof {
+    let field = |name| form.get(name).to_owned();
+    if form.has("challenge") {
+        Proof::Challenge(ChallengeAnswer {
+            sealed: field("challenge"),
+            password: field("password"),
+        })
+    } else if form.has("id_token") {
+        let sealed_access_token = text::non_empty(field("sealed_access_token"));
+        Proof::IdToken(IdToken {
+            provider: field("provider"),
+            id_token: field("id_token"),
+            sealed_access_token,
+        })
+    } else {
+        Proof::Password(Password { username: field("username"), password: field("password") })
+    }
+}
+
+fn is_about_the_code(fault: &Fault) -> bool {
+    matches!(fault.reason, Reason::WrongPassword | Reason::SecondFactorUnreachable)
+        || fault.field.as_deref() == Some("code")
 }
 
 /// Where the sign-in for a transaction is.

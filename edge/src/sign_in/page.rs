@@ -9,11 +9,15 @@ use gatepass_pages::{
     widgets::{self, hidden, link, name, notice},
     with_status,
 };
-use gatepass_proto::{Fault, Reason, issuer::ArriveResponse, transactions::Progress};
+use gatepass_proto::{
+    Fault, Reason,
+    issuer::{ArriveResponse, Challenge, GetOfferResponse},
+    transactions::Progress,
+};
 use maud::{Markup, html};
 use url::Url;
 
-use super::{Described, computer, terms};
+use super::{Described, code, computer, terms};
 use crate::Edge;
 
 /// An open transaction of an approved gateway. Nothing else gets a password field.
@@ -21,6 +25,7 @@ pub struct Page<'a> {
     edge: &'a Edge,
     token: &'a str,
     transaction: Described,
+    offer: GetOfferResponse,
 }
 
 impl<'a> Page<'a> {
@@ -43,7 +48,7 @@ impl<'a> Page<'a> {
             && fault.is_some_and(|fault| fault.reason == Reason::Unavailable);
         let open = if answer_lost { Ok(()) } else { super::check_open(transaction.progress) };
         match approved.map_err(Fault::from).and(open) {
-            Ok(()) => Ok(Self { edge, token, transaction }),
+            Ok(()) => Ok(Self { edge, token, transaction, offer: edge.offer().await }),
             Err(fault) => Err(dead_end(edge, &fault, transaction.gateway())),
         }
     }
@@ -79,12 +84,13 @@ impl<'a> Page<'a> {
             browser,
             page_secret,
             &html! {
-                (notice(fault, &["username", "password"]))
+                (notice(fault, &["username", "password", "code"]))
                 @if fault.is_some_and(|fault| fault.reason == Reason::WrongPassword) {
                     p.quiet { "Tries left for this request: " (self.transaction.attempts_left) }
                 }
                 @if federation.passwords {
                     (fields(username, fault))
+                    @if self.offer.second_factor { (code::field(self.offer.push, fault)) }
                     .actions { button.primary type="submit" { "Sign In" } (self.deny_button()) }
                     @if !federation.providers.is_empty() { p.or.quiet { "or" } .actions.stacked { (providers) } }
                 } @else {
@@ -100,18 +106,32 @@ impl<'a> Page<'a> {
         browser: IpAddr,
         page_secret: &str,
         provider: &str,
-        ArriveResponse { id_token, username, sealed_access_token }: &ArriveResponse,
+        ArriveResponse { id_token, username, sealed_access_token, needs_code }: &ArriveResponse,
+        fault: Option<&Fault>,
     ) -> Response {
         self.render("Approve", browser, page_secret, &html! {
             (hidden("provider", provider))
             (hidden("id_token", id_token))
             @if let Some(sealed) = sealed_access_token { (hidden("sealed_access_token", sealed)) }
             p.notice.good { "You are signed in as " b #username { (name(username)) } "." }
+            @if *needs_code { (hidden("username", username)) (notice(fault, &["code"])) (code::field(true, fault)) }
             .actions {
                 button.primary type="submit" { @if self.transaction.client.is_some() { "Approve" } @else { "Continue" } }
                 (self.deny_button())
             }
         })
+    }
+
+    pub fn challenge(&self, browser: IpAddr, page_secret: &str, challenge: &Challenge) -> Response {
+        self.render(
+            "Second factor",
+            browser,
+            page_secret,
+            &html! {
+                (code::challenge(challenge))
+                .actions { button.primary type="submit" { "Sign In" } (self.deny_button()) }
+            },
+        )
     }
 
     fn render(
@@ -124,13 +144,17 @@ impl<'a> Page<'a> {
         let (site, request) = (&self.edge.site, &self.transaction.request);
         let callback = request.purpose.callback().unwrap_or_default();
         let computer = request.purpose.authorization().and_then(|it| it.computer.as_ref());
+        let gateway = self.transaction.gateway().filter(|it| !it.consumer_key.is_of_staff_pages());
         form_to_elsewhere(callback, site.card(title, &html! {
             @if let Some(computer) = computer {
                 (computer::introduce(computer, self.is_for_device().then_some(browser)))
                 (terms::show(self.edge, request))
-            } @else if let Some(gateway) = self.transaction.gateway() {
+            } @else if let Some(gateway) = gateway {
                 h1 { (link(gateway.home_url.as_deref(), name(&gateway.name))) " asks to act for you" }
                 (terms::show(self.edge, request))
+            } @else if self.transaction.client.is_some() {
+                h1 { "Sign in to the staff pages" }
+                p { "If you did not come from there yourself, press Deny. Each such sign-in is on the ledger." }
             } @else {
                 h1 { "Sign in to see your certificates" }
                 p { "You will see what has been issued in your name, and can end a gateway's access." }
@@ -142,7 +166,7 @@ impl<'a> Page<'a> {
             }
             @if computer.is_some() {
                 p.quiet { "The computer never sees your password." }
-            } @else if let Some(gateway) = self.transaction.gateway() {
+            } @else if let Some(gateway) = gateway {
                 p.quiet {
                     "The gateway never sees your password."
                     @if let Ok(callback) = Url::parse(callback) {

@@ -32,6 +32,8 @@ pub struct Cluster {
     pub node: Option<String>,
     /// Gateways get only confined logins here. People's own computers are not held to it.
     pub require_confinement: bool,
+    /// A grant gets nothing for it unless its user signed in with two factors.
+    pub require_two_factors: bool,
     /// The DN of a group in the directory.
     pub require_group: Option<String>,
     /// Accounts that get no credential for it, beside `root`.
@@ -131,6 +133,10 @@ impl Clusters {
 
     pub fn has_node(&self, id: &ClusterId) -> bool {
         self.get(id).is_some_and(|cluster| cluster.node.is_some())
+    }
+
+    pub fn requires_two_factors(&self, id: &ClusterId) -> bool {
+        self.get(id).is_some_and(|cluster| cluster.require_two_factors)
     }
 
     /// Says why a client with these terms cannot have this, if confinement is the reason.

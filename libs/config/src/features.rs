@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use gatepass_model::{Permission, Scope, client::Client};
 use serde::Deserialize;
 
-use super::{Clusters, ConfigPath, Lifetimes, Personal, PublicUrl, Secret, SigningKeys};
+use super::{Clusters, ConfigPath, Lifetimes, Personal, PublicUrl, Secret, SigningKeys, Staff};
 
 #[derive(Clone, Debug, Default)]
 pub struct Features {
@@ -16,6 +16,7 @@ pub struct Features {
     pub clusters: Clusters,
     pub personal: Option<Personal>,
     pub federation: Federation,
+    pub staff: Option<Staff>,
 }
 
 impl Features {
@@ -54,7 +55,10 @@ impl Features {
     pub fn renewal_days(&self, client: &Client) -> u32 {
         match client {
             Client::Computer(terms) => terms.renewal_days,
-            Client::Gateway(gateway) if self.oauth2.as_ref().is_some_and(|it| it.renewal) => {
+            Client::Gateway(gateway)
+                if gateway.consumer_key.is_of_staff_pages()
+                    || self.oauth2.as_ref().is_some_and(|it| it.renewal) =>
+            {
                 gateway.settings.terms.renewal_days
             }
             Client::Gateway(_) => 0,
@@ -119,6 +123,9 @@ pub struct Provider {
     /// If any are given, the ID token's `acr` must be one of them.
     #[serde(default)]
     pub acr: Vec<String>,
+    /// A sign-in with one of these counts as two factors.
+    #[serde(default)]
+    pub two_factor_acr: Vec<String>,
     /// The user must have signed in at the provider within this many seconds.
     pub max_age: Option<u32>,
     /// Without this, a gateway's `prompt=login` and `max_age` are passed on, and not enforced.

@@ -8,6 +8,7 @@ mod personal;
 mod reload;
 mod sections;
 mod signing_keys;
+mod staff;
 mod values;
 
 pub use clusters::{Cluster, Clusters, Slurm, Ssh};
@@ -17,4 +18,5 @@ pub use personal::Personal;
 pub use reload::Reloading;
 pub use sections::{Identity, Lifetimes, Services};
 pub use signing_keys::{KeySource, Pkcs11Uri, SigningKeys};
+pub use staff::Staff;
 pub use values::{ConfigPath, HostPort, PublicUrl, Secret};

@@ -18,6 +18,7 @@ pub struct Personal {
     pub device_flow: bool,
     /// A grant of more than a day must be tied to a source network.
     require_network: bool,
+    pub require_security_key: bool,
     /// A limit on certificates, below the clusters' own.
     max_hours: Option<NonZeroU16>,
     source_address: Option<String>,
@@ -33,6 +34,7 @@ impl Default for Personal {
             max_days: const { NonZeroU16::new(7).unwrap() },
             device_flow: true,
             require_network: false,
+            require_security_key: false,
             max_hours: None,
             source_address: None,
             force_command: None,

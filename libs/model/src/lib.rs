@@ -25,6 +25,7 @@ mod scope;
 pub mod serial;
 pub mod sign_in;
 pub mod site;
+pub mod staff;
 mod terms;
 pub mod text;
 pub mod time;

@@ -45,6 +45,17 @@ impl ConsumerKey {
     /// The public client that all people's own computers are. No registered gateway can have it.
     pub const COMPUTERS: &str = "gatepass-login";
 
+    /// The client that the staff pages are. No registered gateway can have it either.
+    pub const STAFF_PAGES: &str = "gatepass-staff-pages";
+
+    pub fn of_staff_pages() -> Self {
+        Self(Self::STAFF_PAGES.to_owned())
+    }
+
+    pub fn is_of_staff_pages(&self) -> bool {
+        self.0 == Self::STAFF_PAGES
+    }
+
     pub fn of_computers() -> Self {
         Self(Self::COMPUTERS.to_owned())
     }

@@ -61,6 +61,18 @@ pub struct SignInFacts {
     pub auth_time: Option<i64>,
     /// The latest change of password that does not end the grant.
     pub password_changed: Option<PasswordChange>,
+    /// RFC 8176's words for how the user signed in. Only a seal keeps them.
+    pub amr: Vec<String>,
+}
+
+impl SignInFacts {
+    pub const PASSWORD: &str = "pwd";
+    pub const CODE: &str = "otp";
+    pub const TWO_FACTORS: &str = "mfa";
+
+    pub fn has_two_factors(&self) -> bool {
+        self.amr.iter().any(|method| method == Self::TWO_FACTORS)
+    }
 }
 
 /// What the directory said of a user when they signed in.

@@ -279,6 +279,7 @@ pub fn with_status(fault: &Fault, page: impl IntoResponse) -> Response {
         | Reason::CaUnreachable
         | Reason::CaMisbehaved
         | Reason::DirectoryUnreachable
+        | Reason::SecondFactorUnreachable
         | Reason::ProviderUnreachable => StatusCode::SERVICE_UNAVAILABLE,
         Reason::RateLimited => StatusCode::TOO_MANY_REQUESTS,
         Reason::NotFound | Reason::GatewayUnknown => StatusCode::NOT_FOUND,

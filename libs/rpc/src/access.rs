@@ -4,10 +4,12 @@ use std::{collections::HashSet, fmt, path::Path};
 
 use anyhow::{Result, ensure};
 use gatepass_config::{Reloading, Services, files};
+use gatepass_model::staff::StaffRole;
 use gatepass_pkix::CertificateSummary;
 use gatepass_proto::{Fault, Reason, issuer, registry, transactions};
 
 use self::Role::{Admin, AdminUi, Edge, Issuer, Registry, Transactions};
+use crate::LeastRole;
 
 /// Each gRPC service, and the roles that may call it. Everything else is refused.
 const ACCESS: &[(&str, &[Role])] = &[
@@ -24,7 +26,7 @@ const ACCESS: &[(&str, &[Role])] = &[
     (transactions::grant_service_server::SERVICE_NAME, &[Issuer]),
     (transactions::flow_service_server::SERVICE_NAME, &[Edge]),
     (transactions::attempt_service_server::SERVICE_NAME, &[Issuer]),
-    (transactions::ledger_service_server::SERVICE_NAME, &[Admin, AdminUi]),
+    (transactions::ledger_service_server::SERVICE_NAME, &[Admin, Registry]),
     (transactions::relay_service_server::SERVICE_NAME, &[Registry]),
     (transactions::revocation_service_server::SERVICE_NAME, &[Issuer]),
     (transactions::seal_store_service_server::SERVICE_NAME, &[Issuer]),
@@ -34,13 +36,18 @@ const ACCESS: &[(&str, &[Role])] = &[
     (issuer::issuer_service_server::SERVICE_NAME, &[Edge]),
     (issuer::federation_service_server::SERVICE_NAME, &[Edge]),
     (issuer::token_service_server::SERVICE_NAME, &[Edge]),
+    (issuer::staff_service_server::SERVICE_NAME, &[Registry]),
     (issuer::key_service_server::SERVICE_NAME, &[Edge, Admin]),
     ("grpc.health.v1.Health", &[Edge, Registry, Transactions, Issuer, AdminUi, Admin]),
     ("grpc.reflection.v1.ServerReflection", &[Admin]),
     ("grpc.reflection.v1alpha.ServerReflection", &[Admin]),
 ];
 
-/// The common name of a client certificate: a component's name, or `admin:NAME`.
+/// Only the registry can check a session, so admin-ui reads the ledger through it.
+const FORWARDED: (Role, &str, Role) =
+    (Registry, transactions::ledger_service_server::SERVICE_NAME, AdminUi);
+
+/// The common name of a client certificate: a component's name, or a member of staff's, as `admin:NAME`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Role {
     Edge,
@@ -91,23 +98,27 @@ pub struct Caller {
     pub role: Role,
     /// The administrator's name, or the component's.
     pub name: String,
+    /// It is set for a member of staff's own certificate.
+    pub staff_role: Option<StaffRole>,
 }
 
 impl Caller {
     pub fn from_certificate(certificate: &CertificateSummary) -> Option<Self> {
         let name = certificate.subject.common_name()?;
-        let (role, name) = match name.strip_prefix("admin:") {
-            Some("") => return None,
-            Some(name) => (Admin, name),
-            None => (Role::COMPONENTS.into_iter().find(|role| role.name() == name)?, name),
+        let (role, staff_role, name) = match name.split_once(':') {
+            Some((_, "")) => return None,
+            Some((word, name)) => {
+                (Admin, Some(*StaffRole::ALL.iter().find(|it| it.label() == word)?), name)
+            }
+            None => (Role::COMPONENTS.into_iter().find(|role| role.name() == name)?, None, name),
         };
-        Some(Self { role, name: name.to_owned() })
+        Some(Self { role, name: name.to_owned(), staff_role })
     }
 
     /// Expiry and revocation are checked on each call, because connections last for ever.
     pub(crate) fn admit(
         certificate: &CertificateSummary,
-        path: &str,
+        (server, path): (Role, &str),
         revoked: &Revoked,
         now: i64,
     ) -> Result<Self, Fault> {
@@ -118,8 +129,13 @@ impl Caller {
         let caller = Self::from_certificate(certificate)
             .ok_or_else(|| refuse("This certificate names no role.".to_owned()))?;
         let service = service_of(path);
-        if !ACCESS.iter().any(|(name, roles)| *name == service && roles.contains(&caller.role)) {
+        let is_listed =
+            ACCESS.iter().any(|(name, roles)| *name == service && roles.contains(&caller.role));
+        if !is_listed && (server, service, caller.role) != FORWARDED {
             return Err(refuse(format!("The role {} may not call {service}.", caller.role)));
+        }
+        if let Some(role) = caller.staff_role.filter(|_| !service.starts_with("grpc.")) {
+            LeastRole::of(path).admit(role)?;
         }
         Ok(caller)
     }
@@ -189,14 +205,14 @@ mod tests {
     }
 
     fn admits(name: &str, path: &str) -> bool {
-        Caller::admit(&certificate(name), path, &Revoked::default(), 100).is_ok()
+        Caller::admit(&certificate(name), (Transactions, path), &Revoked::default(), 100).is_ok()
     }
 
     #[test]
     fn each_role_reaches_only_its_own_services() {
         let names = ["edge", "admin-ui", "issuer", "registry", "transactions", "admin:root"];
         for (path, expected) in [
-            (LEDGER, &["admin-ui", "admin:root"][..]),
+            (LEDGER, &["registry", "admin:root"][..]),
             ("/gatepass.transactions.v1.GrantService/Redeem", &["issuer"]),
             ("/gatepass.transactions.v1.AttemptService/CloseAttempt", &["issuer"]),
             ("/gatepass.transactions.v1.RelayService/ApplyUserAction", &["registry"]),
@@ -215,6 +231,22 @@ mod tests {
     }
 
     #[test]
+    fn every_method_that_staff_can_reach_has_a_least_role() {
+        let is_for_staff = |path: &&&str| {
+            ACCESS.iter().any(|(name, roles)| *name == service_of(path) && roles.contains(&Admin))
+        };
+        let methods: Vec<_> = gatepass_proto::METHODS.iter().filter(is_for_staff).collect();
+        assert!(methods.len() > 20);
+        for path in methods {
+            assert!(admits("admin:root", path), "{path} is not in the table of roles");
+            assert!(
+                !admits("reader:eve", path) || gatepass_proto::REPEATABLE_METHODS.contains(path),
+                "{path}"
+            );
+        }
+    }
+
+    #[test]
     fn each_service_has_a_server_name_of_its_own() {
         assert_eq!(Issuer.server_name(), "issuer.gatepass.internal");
     }
@@ -225,19 +257,32 @@ mod tests {
             assert!(!admits(name, LEDGER), "{name}");
         }
         let caller = Caller::from_certificate(&certificate("admin:root"));
-        assert_eq!(caller, Some(Caller { role: Admin, name: "root".to_owned() }));
+        assert_eq!(
+            caller,
+            Some(Caller {
+                role: Admin,
+                name: "root".to_owned(),
+                staff_role: Some(StaffRole::Admin)
+            })
+        );
     }
 
     #[test]
     fn an_expired_or_revoked_identity_is_refused() {
         let (admin, file) = (certificate("admin:root"), tempfile::NamedTempFile::new().unwrap());
-        assert!(Caller::admit(&admin, LEDGER, &Revoked::default(), 101).is_err());
+        assert!(Caller::admit(&admin, (Transactions, LEDGER), &Revoked::default(), 101).is_err());
         for (list, admitted) in
             [("serial=00:0a:3f # a lost laptop", false), ("# none\n\nA3F0", true)]
         {
             std::fs::write(&file, list).unwrap();
             assert_eq!(
-                Caller::admit(&admin, LEDGER, &Revoked::read(file.path()).unwrap(), 0).is_ok(),
+                Caller::admit(
+                    &admin,
+                    (Transactions, LEDGER),
+                    &Revoked::read(file.path()).unwrap(),
+                    0
+                )
+                .is_ok(),
                 admitted
             );
         }

@@ -12,19 +12,22 @@ use crate::Channel;
 /// Nothing is cached, so that a revocation holds at once.
 pub struct Clients {
     registry: Channel,
-    computer: Option<Client>,
+    /// Those that the config makes, and not the registry.
+    built_in: Vec<Client>,
 }
 
 impl Clients {
     pub fn new(registry: Channel, features: &Features) -> Self {
-        Self { registry, computer: features.computer() }
+        let staff_pages =
+            features.staff.as_ref().map(|staff| Client::Gateway(staff.client().into()));
+        Self { registry, built_in: features.computer().into_iter().chain(staff_pages).collect() }
     }
 
     /// Finds a client whatever its status.
     pub async fn find(&self, id: &ConsumerKey) -> Result<Client, Fault> {
-        match &self.computer {
-            Some(computer) if id.is_of_computers() => Ok(computer.clone()),
-            _ => Ok(Client::Gateway(self.gateway(id).await?.into())),
+        match self.built_in.iter().find(|client| client.id() == *id) {
+            Some(client) => Ok(client.clone()),
+            None => Ok(Client::Gateway(self.gateway(id).await?.into())),
         }
     }
 

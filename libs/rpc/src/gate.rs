@@ -16,7 +16,10 @@ use tokio_util::task::TaskTracker;
 use tonic::{Code, Status, body::Body};
 use tower::{ServiceExt, util::BoxCloneSyncService};
 
-use crate::access::{Caller, Revoked, Role, service_of};
+use crate::{
+    LeastRole,
+    access::{Caller, Revoked, Role, service_of},
+};
 
 pub(crate) type Call = http::Request<Incoming>;
 pub(crate) type Answer = http::Response<Body>;
@@ -32,7 +35,12 @@ impl Gate {
     pub fn answer(&self, from: &CertificateSummary, mut call: Call) -> BoxFuture<'static, Answer> {
         let refuse = |status: Status| ready(status.into_http()).boxed();
         let path = call.uri().path();
-        let caller = match Caller::admit(from, path, &self.revoked.get(), Clock::system().now()) {
+        let caller = match Caller::admit(
+            from,
+            (self.role, path),
+            &self.revoked.get(),
+            Clock::system().now(),
+        ) {
             Ok(caller) => caller,
             Err(fault) => {
                 let subject = from.subject.to_string();
@@ -51,6 +59,8 @@ impl Gate {
 
         let route = METHODS.iter().find(|method| **method == path).map_or("other", |method| method);
         let observed = Observed::continued(self.role.name(), route.to_owned(), call.headers());
+        let least_role = LeastRole::of(path);
+        call.extensions_mut().insert(least_role);
         call.extensions_mut().insert(caller);
         // In a task of its own, a call runs to its end even if the caller hangs up. So no database
         // transaction and no exchange with a CA is ever cut off half way.

@@ -9,6 +9,7 @@ mod gate;
 mod health;
 pub mod ledger;
 mod replica;
+mod roles;
 mod serve;
 mod server;
 
@@ -17,4 +18,5 @@ pub use channel::{Channel, Dialer};
 pub use clients::Clients;
 pub(crate) use corked::Corked;
 pub(crate) use gate::Gate;
+pub use roles::LeastRole;
 pub use server::Server;

@@ -68,6 +68,11 @@ impl UserKey {
         &self.data
     }
 
+    /// Whether it says that it is in a FIDO device. Nothing attests to that.
+    pub fn is_security_key(&self) -> bool {
+        self.data().algorithm().as_str().starts_with("sk-")
+    }
+
     /// The fingerprint as `ssh-keygen -l` and sshd's log print it.
     pub fn fingerprint(&self) -> String {
         super::fingerprint(&self.blob)

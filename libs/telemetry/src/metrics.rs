@@ -22,6 +22,7 @@ struct Metrics {
     ready: Family<Labels<1>, Gauge>,
     ca_up: Family<Labels<1>, Gauge>,
     directory_up: Family<Labels<1>, Gauge>,
+    radius_up: Family<Labels<1>, Gauge>,
     sweep_held: Gauge,
     swept: Gauge,
     expiry: Family<Labels<1>, Gauge>,
@@ -43,6 +44,7 @@ static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
         ready: Family::default(),
         ca_up: Family::default(),
         directory_up: Family::default(),
+        radius_up: Family::default(),
         sweep_held: Gauge::default(),
         swept: Gauge::default(),
         expiry: Family::default(),
@@ -81,6 +83,11 @@ static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
         "directory_swept_timestamp_seconds",
         "When a sweep last checked everyone and held nothing back, or 0",
         all.swept.clone(),
+    );
+    registry.register(
+        "radius_up",
+        "Whether the last exchange with a RADIUS server went well",
+        all.radius_up.clone(),
     );
     registry.register("mail_waiting", "Messages in the outbox", all.mail_waiting.clone());
     registry.register(
@@ -131,6 +138,10 @@ pub fn ca_up(ca: &str, up: bool) {
 
 pub fn directory_up(server: &str, up: bool) {
     METRICS.directory_up.get_or_create(&[("server", server.to_owned())]).set(up.into());
+}
+
+pub fn radius_up(server: &str, up: bool) {
+    METRICS.radius_up.get_or_create(&[("server", server.to_owned())]).set(up.into());
 }
 
 /// `whole_at` is `None` for a sweep that was held.

@@ -116,21 +116,25 @@ impl From<pb::Profile> for Profile {
 }
 
 impl From<SignInFacts> for pb::SignInFacts {
-    fn from(SignInFacts { subject, auth_time, password_changed }: SignInFacts) -> Self {
+    fn from(SignInFacts { subject, auth_time, password_changed, amr }: SignInFacts) -> Self {
         Self {
             subject: or_empty(subject),
             auth_time,
             password_changed: password_changed.map(Into::into),
+            amr,
         }
     }
 }
 
 impl From<pb::SignInFacts> for SignInFacts {
-    fn from(pb::SignInFacts { subject, auth_time, password_changed }: pb::SignInFacts) -> Self {
+    fn from(
+        pb::SignInFacts { subject, auth_time, password_changed, amr }: pb::SignInFacts,
+    ) -> Self {
         Self {
             subject: non_empty(subject),
             auth_time,
             password_changed: password_changed.map(Into::into),
+            amr,
         }
     }
 }

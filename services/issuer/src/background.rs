@@ -6,13 +6,14 @@ use gatepass_server::Component;
 
 use crate::{
     Backends, api::Keys, ledger::CheckpointWriter, policy::Sweeper, revocations::Revocations,
-    seals::Seals, sequence::Sequence,
+    seals::Seals, second_factor::Radius, sequence::Sequence,
 };
 
 pub(crate) struct Background {
     pub backends: Arc<Backends>,
     pub checkpoints: Arc<CheckpointWriter>,
     pub keys: Arc<Keys>,
+    pub radius: Option<Arc<Radius>>,
     pub revocations: Arc<Revocations>,
     pub seals: Arc<Seals>,
     pub sequence: Arc<Sequence>,
@@ -20,7 +21,7 @@ pub(crate) struct Background {
 
 impl Background {
     pub fn add_to(self, component: Component) -> Component {
-        let Self { backends, checkpoints, keys, revocations, seals, sequence } = self;
+        let Self { backends, checkpoints, keys, radius, revocations, seals, sequence } = self;
         let (directory, clusters, grants) =
             (backends.directory.clone(), keys.config.clone(), sequence.grants());
         let second = Duration::from_secs(1);
@@ -37,6 +38,15 @@ impl Background {
             .with_periodic_task("leases", Duration::from_millis(700), sequence, async |sequence| {
                 sequence.extend_leases().await
             });
+        let component = match radius {
+            Some(radius) => {
+                component.with_periodic_task("RADIUS", 5 * second, radius, async |radius| {
+                    radius.probe().await;
+                    anyhow::Ok(())
+                })
+            }
+            None => component,
+        };
         let Some(directory) = directory else { return component };
         let sweeper =
             Arc::new(Sweeper::new(directory.clone(), clusters, grants, seals.clock.clone()));

@@ -11,6 +11,7 @@ use crate::{
     error::BackendError,
     identity::{AccountsFile, PasswordChecker, Passwords},
     myproxy::{self, MyProxy},
+    second_factor,
     sequence::Guess,
     signers::x509::{Ca, builtin},
 };
@@ -28,6 +29,7 @@ pub struct Config {
     pub myproxy: Option<myproxy::Config>,
     pub builtin: Option<builtin::Config>,
     pub ldap: Option<directory::Config>,
+    pub second_factor: Option<second_factor::Config>,
 }
 
 /// What checks the site's passwords, and what signs its X.509 certificates.
@@ -102,6 +104,33 @@ impl Config {
         {
             ensure!(self.ldap.is_some(), "`clusters.{id}.require_group` needs `[issuer.ldap]`");
         }
+        let has_two_factors = self.second_factor.is_some()
+            || features.federation.providers.values().any(|it| !it.two_factor_acr.is_empty());
+        if let Some(id) =
+            features.clusters.keys().find(|id| features.clusters.requires_two_factors(id))
+        {
+            ensure!(
+                has_two_factors,
+                "`clusters.{id}.require_two_factors` needs `[issuer.second_factor]`, or a provider's `two_factor_acr`"
+            );
+        }
+        let is_appended = self.second_factor.as_ref().is_some_and(|it| it.radius.is_none());
+        ensure!(
+            !is_appended || self.accounts_file().is_none(),
+            "the accounts file checks no code, so `issuer.second_factor.append` needs a directory or MyProxy"
+        );
+        if let Some(staff) = &features.staff {
+            ensure!(
+                self.ldap.is_some() && features.oauth2.is_some(),
+                "`[staff]` needs `[issuer.ldap]` and `[oauth2]`"
+            );
+            ensure!(staff.groups().next().is_some(), "`[staff]` needs at least one group");
+        }
+        // Only a seal says how a user signed in, and keeps a writer to the database from being staff.
+        ensure!(
+            !(has_two_factors || features.staff.is_some()) || self.sealing_keys_path().exists(),
+            "second factors and `[staff]` need seals; run `gatepass seal grants` without them first"
+        );
         let only_directory =
             self.myproxy.is_none() && self.builtin.is_none() && self.ldap.is_some();
         ensure!(

@@ -19,13 +19,14 @@ pub mod myproxy;
 mod policy;
 mod revocations;
 pub mod seals;
+pub mod second_factor;
 mod sequence;
 pub mod signers;
 
 use std::sync::Arc;
 
 use anyhow::Result;
-use api::{Federation, Keys, RequestSeals, SignIns, SignedLog, Tokens};
+use api::{Federation, Keys, RequestSeals, SignIns, SignedLog, StaffSignIns, Tokens};
 use background::Background;
 pub use config::{Backends, Config};
 pub use error::{BackendError, RetrieverRefusal};
@@ -34,7 +35,7 @@ use gatepass_proto::issuer::{
     GetOfferResponse, federation_service_server::FederationServiceServer,
     issuer_service_server::IssuerServiceServer, key_service_server::KeyServiceServer,
     seal_service_server::SealServiceServer, signed_log_service_server::SignedLogServiceServer,
-    token_service_server::TokenServiceServer,
+    staff_service_server::StaffServiceServer, token_service_server::TokenServiceServer,
 };
 use gatepass_rpc::{Clients, Dialer, Role, Server};
 use gatepass_server::{CheckedClock, Clock, Component, Readiness};
@@ -44,6 +45,7 @@ pub use maintenance::{Maintenance, Tally};
 use policy::Policy;
 use revocations::Revocations;
 use seals::Seals;
+use second_factor::SecondFactor;
 use sequence::Sequence;
 use signers::{clusters::ClusterKeys, id_tokens::IdTokens, x509::X509};
 
@@ -85,10 +87,14 @@ pub fn prepare(config: &Config, services: &Services, features: &Features) -> Res
     let x509 = Arc::new(X509 { ca: backends.ca.clone(), passwords: backends.passwords.clone() });
     let id_tokens =
         features.oauth2.as_ref().map(|oauth2| IdTokens::new(oauth2, clock.clone())).transpose()?;
+    let second_factor = SecondFactor::new(config.second_factor.as_ref())?;
+    let radius = second_factor.radius().cloned();
     let keys = Arc::new(Keys {
         offer: GetOfferResponse {
             x509: backends.ca.is_some(),
             profile: backends.directory.is_some(),
+            second_factor: config.second_factor.is_some(),
+            push: radius.is_some(),
         },
         clusters: ClusterKeys::new(
             &features.clusters,
@@ -112,17 +118,22 @@ pub fn prepare(config: &Config, services: &Services, features: &Features) -> Res
         providers: providers.clone(),
         x509: x509.clone(),
         seals: seals.clone(),
+        second_factor: second_factor.clone(),
     };
+    let tokens = Arc::new(Tokens {
+        sequence: sequence.clone(),
+        policy,
+        x509,
+        keys: keys.clone(),
+        seals: seals.clone(),
+    });
+    let staff =
+        StaffSignIns { tokens: tokens.clone(), needs_two_factors: config.second_factor.is_some() };
     let component = server
         .service(IssuerServiceServer::new(sign_ins))
-        .service(FederationServiceServer::new(Federation(providers)))
-        .service(TokenServiceServer::new(Tokens {
-            sequence: sequence.clone(),
-            policy,
-            x509,
-            keys: keys.clone(),
-            seals: seals.clone(),
-        }))
+        .service(FederationServiceServer::new(Federation { providers, second_factor }))
+        .service(TokenServiceServer::from_arc(tokens))
+        .service(StaffServiceServer::new(staff))
         .service(KeyServiceServer::from_arc(keys.clone()))
         .service(SignedLogServiceServer::new(SignedLog {
             revocations: revocations.clone(),
@@ -134,5 +145,6 @@ pub fn prepare(config: &Config, services: &Services, features: &Features) -> Res
             lifetimes: features.lifetimes.into(),
         }))
         .finish(readiness)?;
-    Ok(Background { backends, checkpoints, keys, revocations, seals, sequence }.add_to(component))
+    Ok(Background { backends, checkpoints, keys, radius, revocations, seals, sequence }
+        .add_to(component))
 }

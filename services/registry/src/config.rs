@@ -17,6 +17,13 @@ pub struct Config {
     pub mail: Option<MailConfig>,
     #[serde(default)]
     pub limits: Limits,
+    /// Whether the accounts of `gatepass staff` can sign in.
+    #[serde(default = "yes")]
+    pub local_staff: bool,
+}
+
+fn yes() -> bool {
+    true
 }
 
 /// `[registry.limits]`

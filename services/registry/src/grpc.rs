@@ -10,7 +10,7 @@ use gatepass_proto::{
         user_admin_service_server::UserAdminService,
     },
 };
-use gatepass_rpc::{Caller, Role};
+use gatepass_rpc::{Caller, LeastRole, Role};
 use gatepass_store::ServiceError;
 use tonic::{Request, Response, Result};
 
@@ -20,7 +20,7 @@ use crate::{
 };
 
 pub struct ForStaff<T> {
-    api: T,
+    pub api: T,
     sessions: StaffSignIn,
     relay: Relay,
 }
@@ -30,11 +30,16 @@ impl<T> ForStaff<T> {
         Self { api, sessions: StaffSignIn(relay.context.clone()), relay: relay.clone() }
     }
 
-    /// admin-ui acts only for someone who is signed in.
-    async fn actor<M>(&self, request: &Request<M>) -> Result<Actor, ServiceError> {
-        match request.extensions().get::<Caller>() {
-            Some(Caller { role: Role::Admin, name }) => Ok(Actor::authenticated_as(name.clone())),
-            Some(Caller { role: Role::AdminUi, .. }) => self.sessions.check(session(request)).await,
+    /// admin-ui acts only for someone who is signed in. A certificate's role has been checked already.
+    pub async fn actor<M>(&self, request: &Request<M>) -> Result<Actor, ServiceError> {
+        match (request.extensions().get::<Caller>(), request.extensions().get::<LeastRole>()) {
+            (Some(Caller { role: Role::Admin, name, .. }), _) => {
+                Ok(Actor::authenticated_as(name.clone()))
+            }
+            (Some(Caller { role: Role::AdminUi, .. }), Some(least)) => {
+                let (actor, role) = self.sessions.check(session(request)).await?;
+                Ok(least.admit(role).map(|()| actor)?)
+            }
             _ => Err(Fault::new(Reason::Forbidden, "Only staff may do this.").into()),
         }
     }
@@ -83,6 +88,7 @@ serve_staff!(StaffAdminService for StaffAdmin {
     add_staff: AddStaffRequest -> AddStaffResponse then tell_ledger,
     remove_staff: RemoveStaffRequest -> RemoveStaffResponse then tell_ledger,
     set_staff_password: SetStaffPasswordRequest -> SetStaffPasswordResponse then tell_ledger,
+    set_staff_role: SetStaffRoleRequest -> SetStaffRoleResponse then tell_ledger,
 });
 
 serve_staff!(AlertService for AlertAdmin {
@@ -92,6 +98,7 @@ serve_staff!(AlertService for AlertAdmin {
 
 serve_staff!(UserAdminService for Relay {
     act_on_user: ActOnUserRequest -> ActOnUserResponse,
+    explain_user: ExplainUserRequest -> ExplainUserResponse,
     get_revocation_progress: GetRevocationProgressRequest -> GetRevocationProgressResponse,
 });
 
@@ -108,10 +115,34 @@ impl StaffSessionService for StaffSignIn {
         &self,
         request: Request<pb::CheckSessionRequest>,
     ) -> Result<Response<pb::CheckSessionResponse>> {
-        Ok(pb::CheckSessionResponse {
-            name: self.check(session(&request)).await?.name().to_owned(),
+        let (actor, role) = self.check(session(&request)).await?;
+        Ok(pb::CheckSessionResponse { name: actor.name().to_owned(), role: role.to_string() }
+            .into())
+    }
+
+    async fn get_sign_in_ways(
+        &self,
+        _: Request<pb::GetSignInWaysRequest>,
+    ) -> Result<Response<pb::GetSignInWaysResponse>> {
+        Ok(self.0.sign_in.into())
+    }
+
+    async fn begin_user_session(
+        &self,
+        request: Request<pb::BeginUserSessionRequest>,
+    ) -> Result<Response<pb::BeginUserSessionResponse>> {
+        Ok(pb::BeginUserSessionResponse {
+            url: self.begin_as_user(request.into_inner().code_challenge).await?,
         }
         .into())
+    }
+
+    async fn open_user_session(
+        &self,
+        request: Request<pb::OpenUserSessionRequest>,
+    ) -> Result<Response<pb::OpenUserSessionResponse>> {
+        Ok(pb::OpenUserSessionResponse { session: self.open_as_user(request.into_inner()).await? }
+            .into())
     }
 
     async fn close_session(

@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use gatepass_proto::{
     Fault, Reason,
+    issuer::{DescribeUserRequest, DescribeUserResponse, staff_service_client::StaffServiceClient},
     registry::{
-        ActOnUserRequest, ActOnUserResponse, DecideRequest, Decision, GetRevocationProgressRequest,
-        GetRevocationProgressResponse,
+        ActOnUserRequest, ActOnUserResponse, DecideRequest, Decision, ExplainUserRequest,
+        ExplainUserResponse, GetRevocationProgressRequest, GetRevocationProgressResponse,
     },
     transactions::{
         ApplyUserActionRequest, GetEndingProgressRequest, GetEndingProgressResponse,
@@ -32,6 +33,19 @@ pub struct Relay {
 }
 
 impl Relay {
+    pub async fn explain_user(
+        &self,
+        _: &Actor,
+        ExplainUserRequest { username }: ExplainUserRequest,
+    ) -> Result<ExplainUserResponse, ServiceError> {
+        let ask = async |mut issuer: StaffServiceClient<_>| {
+            issuer.describe_user(DescribeUserRequest { username }).await
+        };
+        let DescribeUserResponse { is_in_good_standing, description } =
+            self.context.issuer.call(ask).await?;
+        Ok(ExplainUserResponse { is_in_good_standing, description })
+    }
+
     pub async fn act_on_user(
         &self,
         actor: &Actor,

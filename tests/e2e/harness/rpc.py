@@ -54,7 +54,7 @@ class Service:
 
     def call(self, holder, method, message=None, metadata=()):
         """`method` is like `FlowService/Begin`. Messages are dicts in protobuf's JSON form."""
-        path = f"gatepass.{self.name}.v1.{method}"
+        path = method if "." in method else f"gatepass.{self.name}.v1.{method}"
         described = self.pool.FindServiceByName(path.split("/")[0])
         described = described.methods_by_name[path.split("/")[1]]
         request = message_factory.GetMessageClass(described.input_type)()

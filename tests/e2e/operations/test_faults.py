@@ -1,4 +1,4 @@
-"""Two replicas of everything, on PostgreSQL, two MyProxy servers and two slapd, while things die.
+"""Two replicas of everything, on PostgreSQL, two each of MyProxy, slapd and FreeRADIUS, under faults.
 
 Through each fault, users run whole MyProxy flows and a gateway renews SSH certificates for others.
 With GATEPASS_FAULT_FLOWS=N each fault comes three times, at least N flows and N renewals run in
@@ -27,6 +27,7 @@ from harness.servers import grid
 from harness.servers.ldap import Slapd
 from harness.servers.myproxy import ALICE, MyProxy
 from harness.servers.postgres import Postgres
+from harness.servers.radius import Radius, section
 from harness.servers.sshd import Key
 from harness.sites.cluster import COMPONENTS, Cluster
 from harness.sites.tampering import verify, wait_until_signed
@@ -60,7 +61,11 @@ def cluster(tmp_path_factory, names):
         enrol(names, slapd, myproxy[0])
         directory = [slapd, stack.enter_context(slapd.copy(folder / "ldap-2"))]
         cluster = stack.enter_context(Cluster(folder, postgres, myproxy, directory=directory))
+        cluster.radius = [stack.enter_context(Radius(folder / f"radius-{it}")) for it in (1, 2)]
         for issuer in cluster["issuer"]:
+            # Users type no code, and the push that they then get is approved at once.
+            with issuer.config.open("a") as config:
+                config.write(f"\n{section(*cluster.radius, timeout_seconds=5)}")
             # A short rest, or a server that one fault stopped would not be asked during the next.
             issuer.env["GATEPASS_ISSUER__MYPROXY__REST_SECONDS"] = 2
             # So that every fault meets a sweep, which must end only the grants of those who left.
@@ -168,6 +173,14 @@ def directory_frozen(cluster, count=None):
 
 
 @contextmanager
+def radius_fault(cluster, fault, count=None):
+    with ExitStack() as stack:
+        for server in cluster.radius[:count]:
+            stack.enter_context(fault(server))
+        yield
+
+
+@contextmanager
 def rolling_restart(cluster):
     for replica in cluster.replicas:
         replica.restart()
@@ -189,6 +202,9 @@ FAULTS = {
     "freeze one directory server": (partial(directory_frozen, count=1), NOTHING),
     "kill every directory server": (directory_killed, OUTAGE),
     "freeze every directory server": (directory_frozen, OUTAGE),
+    "kill one RADIUS server": (partial(radius_fault, fault=Radius.killed, count=1), IN_FLIGHT),
+    "freeze one RADIUS server": (partial(radius_fault, fault=Radius.frozen, count=1), IN_FLIGHT),
+    "kill every RADIUS server": (partial(radius_fault, fault=Radius.killed), OUTAGE),
     "rolling restart": (rolling_restart, NOTHING),
 }
 # Flows before each fault and again after it, and as many renewals.

@@ -89,17 +89,22 @@ impl Search<'_> {
 
 /// Every page of a query, newest first.
 pub fn pages(
-    transactions: Channel,
+    ledger: Channel,
     request: QueryLedgerRequest,
+    session: String,
 ) -> impl Stream<Item = Result<Vec<LedgerEntry>, Fault>> {
     let first = QueryLedgerRequest { page_size: MAX_PAGE_SIZE, ..request };
     stream::try_unfold(
-        (LedgerServiceClient::new(transactions), Some(first)),
-        |(mut client, request)| async move {
+        ((LedgerServiceClient::new(ledger), session), Some(first)),
+        |((mut client, session), request)| async move {
             let Some(request) = request else { return Ok(None) };
-            let page = client.query_ledger(request.clone()).await?.into_inner();
+            let page =
+                client.query_ledger(in_session(request.clone(), &session)).await?.into_inner();
             let next = Some(QueryLedgerRequest { page_token: page.next_page_token, ..request });
-            Ok(Some((page.entries, (client, next.filter(|next| !next.page_token.is_empty())))))
+            Ok(Some((
+                page.entries,
+                ((client, session), next.filter(|next| !next.page_token.is_empty())),
+            )))
         },
     )
 }

@@ -8,6 +8,7 @@ mod released;
 mod seals;
 mod sign_in;
 mod signed_log;
+mod staff;
 mod tokens;
 
 use std::sync::Arc;
@@ -22,11 +23,18 @@ pub(crate) use keys::Keys;
 pub(crate) use seals::RequestSeals;
 pub(crate) use sign_in::SignIns;
 pub(crate) use signed_log::SignedLog;
+pub(crate) use staff::StaffSignIns;
 pub(crate) use tokens::Tokens;
 
-use crate::identity::{AuthenticationRequest, ProviderTokens, Providers};
+use crate::{
+    identity::{AuthenticationRequest, ProviderTokens, Providers},
+    second_factor::SecondFactor,
+};
 
-pub(crate) struct Federation(pub Arc<Providers>);
+pub(crate) struct Federation {
+    pub providers: Arc<Providers>,
+    pub second_factor: SecondFactor,
+}
 
 gatepass_rpc::serve!(FederationService for Federation {
     depart: DepartRequest -> DepartResponse,
@@ -40,7 +48,8 @@ impl Federation {
         pb::DepartRequest { trip, state }: pb::DepartRequest,
     ) -> Result<pb::DepartResponse, Fault> {
         let request: AuthenticationRequest = required("trip", trip)?;
-        let url = self.0.get(&request.provider)?.authorization_url(&request, &state).await?;
+        let url =
+            self.providers.get(&request.provider)?.authorization_url(&request, &state).await?;
         Ok(pb::DepartResponse { url: url.into() })
     }
 
@@ -50,12 +59,16 @@ impl Federation {
         pb::ArriveRequest { trip, code, iss }: pb::ArriveRequest,
     ) -> Result<pb::ArriveResponse, Fault> {
         let request: AuthenticationRequest = required("trip", trip)?;
-        let (identity, ProviderTokens { id_token, sealed_access_token }) =
-            self.0.get(&request.provider)?.redeem(&request, &code, non_empty(&*iss)).await?;
+        let (identity, ProviderTokens { id_token, sealed_access_token }) = self
+            .providers
+            .get(&request.provider)?
+            .redeem(&request, &code, non_empty(&*iss))
+            .await?;
         Ok(pb::ArriveResponse {
             id_token,
             username: identity.user.name().to_string(),
             sealed_access_token,
+            needs_code: self.second_factor.after_campus(&identity.how).is_some(),
         })
     }
 }

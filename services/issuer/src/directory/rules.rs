@@ -47,7 +47,7 @@ impl Entry {
     }
 
     /// Servers let such a password bind, and leave this check to their clients.
-    pub(super) fn password_has_expired(&self, now: i64) -> bool {
+    pub(crate) fn password_has_expired(&self, now: i64) -> bool {
         self.any("krbPasswordExpiration", |time| has_passed(time, now))
             || self.config.shadow_ageing && self.attributes.number("shadowLastChange") == Some(0)
             || self.is_aged_past(&["shadowMax"], now)

@@ -1,16 +1,19 @@
 //! Who is this? Each way to prove it ends in a [`VerifiedUser`].
 
 mod accounts;
+mod challenge;
 mod federation;
 mod password;
 mod unjudged;
 
 pub use accounts::Accounts;
 pub(crate) use accounts::AccountsFile;
+pub(crate) use challenge::Challenged;
 pub use federation::Providers;
 pub(crate) use federation::{AuthenticationRequest, Provider, ProviderTokens};
 use gatepass_model::Username;
 pub(crate) use password::{PasswordChecker, Passwords};
+pub(crate) use unjudged::UnjudgedPasswords;
 
 use crate::{directory::Entry, policy::GoodStanding, seals::CheckedGrant, sequence::Guess};
 

@@ -18,7 +18,7 @@ const INTERVAL: Duration = Duration::from_mins(1);
 /// Names share buckets by a keyed hash, so memory is fixed and no name is kept.
 const BUCKETS: usize = 1 << 14;
 
-pub(super) struct UnjudgedPasswords {
+pub(crate) struct UnjudgedPasswords {
     hasher: RandomState,
     /// The time at which each bucket will have drained.
     empty_at: Mutex<Vec<Instant>>,

@@ -58,6 +58,10 @@ impl Logins {
         Arc::clone(&self.anonymous)
     }
 
+    pub fn has_retriever(&self) -> bool {
+        self.retriever.is_some()
+    }
+
     pub fn with_password<'a>(&self, guess: &'a Guess) -> Login<'a> {
         Login { tls: self.anonymous(), username: guess.username(), password: Some(guess.secret()) }
     }

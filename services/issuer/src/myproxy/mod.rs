@@ -31,7 +31,7 @@ use crate::{
     error::BackendError,
     identity::{PasswordChecker, Passwords, Proof, VerifiedUser},
     sequence::Guess,
-    signers::x509::{Ca, CaRequest, Signed, trust::Trust},
+    signers::x509::{Ca, CaRequest, PasswordUse, Signed, trust::Trust},
 };
 
 pub struct MyProxy {
@@ -168,6 +168,12 @@ impl Ca for MyProxy {
     ) -> Result<Signed, BackendError> {
         let proof = Proof::Password(guess.clone());
         passwords.within_limit(guess, Box::pin(self.get(&proof, order, unfinished))).await
+    }
+
+    /// A stored credential may open only for its password.
+    fn use_of_password(&self) -> PasswordUse {
+        let has_retriever = self.servers.iter().all(|server| server.logins.has_retriever());
+        if has_retriever { PasswordUse::Preferred } else { PasswordUse::Needed }
     }
 
     /// Succeeds if any server can be reached. One with broken PAM counts, because an issuer that

@@ -4,6 +4,7 @@ use gatepass_config::Cluster;
 use gatepass_model::{
     ClusterAccess, ClusterId, CredentialKind, Lifetime, Permission, Scope, SshTerms, Username,
     grant::{Grant, GrantError},
+    sign_in::SignInFacts,
     text,
     time::DAY,
 };
@@ -68,6 +69,13 @@ impl Request for &ClusterRequest {
             return Err(Fault::new(Reason::NotOffered, message));
         }
         policy.check_group(account, &access.cluster).await?;
+        if policy.lacking_a_factor(&grant.sign_in, &scope).contains(&access.cluster) {
+            let message = format!(
+                "The cluster {} needs two factors, and this grant was approved with one. The user must approve a new request.",
+                access.cluster
+            );
+            return Err(Fault::new(Reason::ScopeMissing, message));
+        }
 
         let mut lifetime = lifetimes.grant(self.lifetime, terms.max_lifetime);
         if grant.client.binding().is_some() && approval.renewal_end.is_none() {
@@ -129,8 +137,14 @@ impl ClusterRequest {
         if key.fingerprint() != binding.fingerprint {
             return Err(Fault::new(Reason::NotOffered, "This grant is tied to another key."));
         }
-        // Staff may have made either rule since the grant was approved.
+        // Staff may have made any of these rules since the grant was approved.
         let rules = policy.features.personal.as_ref();
+        if rules.is_some_and(|it| it.require_security_key) && !key.is_security_key() {
+            return Err(Fault::new(
+                Reason::GrantInvalid,
+                "This site now needs a FIDO key for a personal grant.",
+            ));
+        }
         let needs_network =
             rules.is_none_or(|it| it.needs_network(grant.expires_at - grant.created_at));
         match approval.terms.clone().only_from(binding.source_network).ssh(cluster) {
@@ -159,16 +173,25 @@ impl Policy {
         }
     }
 
-    /// Those of the scope's clusters whose groups the user is not in. One whose group cannot be read
+    /// Those of the scope's clusters that need a stronger sign-in than this.
+    pub fn lacking_a_factor(&self, sign_in: &SignInFacts, scope: &Scope) -> Vec<ClusterId> {
+        let is_lacking = |id: &ClusterId| {
+            !sign_in.has_two_factors() && self.features.clusters.requires_two_factors(id)
+        };
+        scope.clusters().into_iter().filter(is_lacking).collect()
+    }
+
+    /// Those, and the scope's clusters whose groups the user is not in. One whose group cannot be read
     /// is not among them, since that is the site's fault. Its credentials are still refused.
     pub async fn closed_clusters(
         &self,
         account: &Account,
+        sign_in: &SignInFacts,
         scope: &Scope,
     ) -> Result<Vec<ClusterId>, Fault> {
-        let mut closed = Vec::new();
+        let mut closed = self.lacking_a_factor(sign_in, scope);
         for id in scope.clusters() {
-            if self.is_in_group(account, &id).await? == Some(false) {
+            if !closed.contains(&id) && self.is_in_group(account, &id).await? == Some(false) {
                 closed.push(id);
             }
         }

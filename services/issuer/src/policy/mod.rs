@@ -5,6 +5,7 @@
 mod clusters;
 mod departures;
 mod order;
+mod staff;
 mod standing;
 mod sweep;
 mod tokens;
@@ -23,6 +24,7 @@ use gatepass_rpc::Clients;
 use gatepass_server::CheckedClock;
 use order::{Approval, Request};
 pub(crate) use order::{Consent, Order};
+pub(crate) use staff::StaffRequest;
 pub(crate) use standing::GoodStanding;
 pub(crate) use sweep::Sweeper;
 pub(crate) use tokens::{NewTokens, TokenRequest};

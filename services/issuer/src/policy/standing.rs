@@ -43,6 +43,22 @@ impl<P> GoodStanding<P> {
 }
 
 impl GoodStanding<Proof> {
+    /// Checks a password now. It stays the proof only for a CA that must see it too.
+    pub async fn check_now(
+        &mut self,
+        passwords: &Passwords,
+        keeps_password: bool,
+    ) -> Result<VerifiedUser, BackendError> {
+        let user = match &self.proof {
+            Proof::Password(guess) => VerifiedUser::by_password(guess, passwords).await?,
+            Proof::Verified(user) => user.clone(),
+        };
+        if !keeps_password {
+            self.proof = Proof::Verified(user.clone());
+        }
+        Ok(user)
+    }
+
     pub async fn verify(
         self,
         passwords: &Passwords,

@@ -36,6 +36,9 @@ impl Request for TokenRequest {
             for (name, value) in optional.chain(grant.profile.clone().within(&scope).claims()) {
                 claims[name] = value.into();
             }
+            if !grant.sign_in.amr.is_empty() {
+                claims["amr"] = json!(grant.sign_in.amr);
+            }
             claims
         });
         let details = approval.terms.details(&scope);
@@ -49,17 +52,21 @@ impl Request for TokenRequest {
 }
 
 impl Policy {
-    /// Takes from a token's scope the clusters whose groups the user has left.
+    /// Takes from a token's scope the clusters that the user can no longer have.
     pub(super) async fn open_part(
         &self,
         grant: &Grant,
         scope: &Scope,
         account: &Account,
     ) -> Result<Scope, Fault> {
-        let closed = self.closed_clusters(account, scope).await?;
+        let closed = self.closed_clusters(account, &grant.sign_in, scope).await?;
         let open = scope.clone().without_clusters(&closed);
         if !closed.is_empty() && !open.is_useful() {
-            let message = "This user is no longer in the group of any cluster that was asked for.";
+            let message = if self.lacking_a_factor(&grant.sign_in, scope).is_empty() {
+                "This user is no longer in the group of any cluster that was asked for."
+            } else {
+                "What was asked for needs two factors, and this grant was approved with one."
+            };
             let has_others = grant.scope.clone().without_clusters(&closed).is_useful();
             return Err(Fault::new(
                 if has_others { Reason::ScopeMissing } else { Reason::GrantInvalid },

@@ -38,7 +38,7 @@ pub struct OpenAttempt {
 }
 
 impl SignInRecord<'_> {
-    pub async fn open(&self) -> Result<Opening<OpenAttempt, pb::Approval>, Fault> {
+    pub async fn open<R: From<pb::Approval>>(&self) -> Result<Opening<OpenAttempt, R>, Fault> {
         let request = pb::OpenAttemptRequest {
             claim: Some(self.form()),
             address: self.address.clone(),
@@ -54,7 +54,7 @@ impl SignInRecord<'_> {
                     intent: OpenAttempt { stored: opened, guesses },
                 }
             }
-            Some(Answer::Repeated(approval)) => Opening::Repeated(approval),
+            Some(Answer::Repeated(approval)) => Opening::Repeated(approval.into()),
             Some(Answer::Busy(_)) | None => Opening::Busy,
         })
     }

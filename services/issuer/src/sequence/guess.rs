@@ -1,11 +1,11 @@
 //! Secrets that can be guessed. One can be read only through a [`Guess`], and only an open attempt
 //! makes those. So no way to check a secret can get round the limits on guesses.
 
-use gatepass_model::{Invalid, Username};
+use gatepass_model::{Invalid, Username, text};
 use gatepass_secrets::{password::MAX_BYTES, token};
 use secrecy::{ExposeSecret, SecretString};
 
-/// It is never empty, and it cannot add a line to a MyProxy request.
+/// A password is never empty, and cannot add a line to a MyProxy request.
 pub struct Secret(SecretString);
 
 impl Secret {
@@ -21,6 +21,28 @@ impl Secret {
             _ => return Ok(Self(secret)),
         };
         Err(Invalid::new("password", problem))
+    }
+
+    /// Gives `None` if the field was left empty.
+    pub fn code(typed: &str) -> Result<Option<Self>, Invalid> {
+        let code = clean_code(typed);
+        if code.len() > gatepass_radius::MAX_CODE_BYTES || code.contains(char::is_control) {
+            return Err(Invalid::new("code", "A code is one line of at most 128 bytes."));
+        }
+        Ok(text::non_empty(code).map(|code| Self(code.into())))
+    }
+
+    pub fn word(word: &str) -> Self {
+        Self(word.into())
+    }
+
+    /// The code must look like one, or the end of a password alone could pass for it.
+    pub fn password_and_code(password: String, typed: &str) -> Result<Self, Invalid> {
+        let (password, code) = (Self::password(password)?, clean_code(typed));
+        if !(6..=10).contains(&code.len()) || !code.bytes().all(|byte| byte.is_ascii_digit()) {
+            return Err(Invalid::new("code", "Enter the digits that your app or token shows."));
+        }
+        Self::password(password.0.expose_secret().to_owned() + &code)
     }
 }
 
@@ -48,6 +70,19 @@ impl Guess {
     pub fn secret(&self) -> &SecretString {
         &self.secret
     }
+}
+
+/// Apps show digits in groups, and some keyboards type wide ones.
+fn clean_code(typed: &str) -> String {
+    let typed = text::trim(typed);
+    let digit = |c: char| match c {
+        '0'..='9' => Some(c),
+        '０'..='９' => char::from_digit(u32::from(c) - u32::from('０'), 10),
+        _ => None,
+    };
+    let digits: Option<String> =
+        typed.chars().filter(|&c| !c.is_whitespace() && c != '-').map(digit).collect();
+    digits.unwrap_or_else(|| typed.to_owned())
 }
 
 #[cfg(test)]

@@ -20,7 +20,8 @@ use gatepass_rpc::Channel;
 pub(crate) use guess::{Guess, Secret};
 use leases::Leases;
 use names::Names;
-use slots::{MAX_WAIT, Slots};
+pub(crate) use slots::MAX_WAIT;
+use slots::Slots;
 use tokio::time::{Instant, sleep};
 use tonic::{Response, Status};
 
@@ -35,6 +36,11 @@ pub(crate) trait Steps: Sync {
     type Reply: Send;
 
     fn queue(&self) -> Queue<'_>;
+
+    /// For how long it waits for an earlier attempt, as after a second click.
+    fn patience(&self) -> Duration {
+        MAX_WAIT
+    }
 
     async fn record_intent(&self) -> Result<Opening<Self::Intent, Self::Reply>, Fault>;
 
@@ -93,8 +99,9 @@ impl Sequence {
     }
 
     pub async fn run<S: Steps>(&self, steps: &S) -> Result<S::Reply, Fault> {
-        let deadline = Instant::now() + MAX_WAIT;
+        let last = Instant::now() + steps.patience();
         let (intent, _lease, _turn, slot) = loop {
+            let deadline = last.min(Instant::now() + MAX_WAIT);
             // The slot is taken first, so that an open attempt always means that work is under way.
             let (turn, slot) = match steps.queue() {
                 Queue::None => (None, None),
@@ -111,7 +118,7 @@ impl Sequence {
                 Opening::Repeated(reply) => return Ok(reply),
                 Opening::Busy => drop((turn, slot)),
             }
-            self.sign_ins.wait_for_others(deadline).await?;
+            self.sign_ins.wait_for_others(last).await?;
         };
         let mut unfinished = Vec::new();
         let result = steps.sign(&intent, &mut unfinished).await;
@@ -119,6 +126,14 @@ impl Sequence {
             slot.leave(result.as_ref().err()).await;
         }
         steps.record_result(intent, result, unfinished).await
+    }
+
+    /// For a sign-in that waits for its user's phone. Others can have its slot meanwhile.
+    pub async fn without_slot<T>(
+        &self,
+        wait: impl Future<Output = Result<T, Fault>>,
+    ) -> Result<T, Fault> {
+        self.sign_ins.lend(wait).await?
     }
 
     /// Lets one request that was busy try again.

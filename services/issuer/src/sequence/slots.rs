@@ -11,6 +11,8 @@ use tokio::{
 /// With the CA's own time, this stays within the edge's deadline.
 pub(crate) const MAX_WAIT: Duration = Duration::from_secs(15);
 pub(super) const MAX_WAITING: usize = 1024;
+/// Each holds a socket.
+const MAX_LENT: usize = 512;
 /// A CA that fails after this long has hung. It is the least that its time-outs can be set to.
 const HUNG: Duration = Duration::from_secs(1);
 const BETWEEN_TURNS: Duration = Duration::from_millis(10);
@@ -20,6 +22,7 @@ const MAX_TURN_WAIT: Duration = Duration::from_secs(1);
 pub(crate) struct Slots {
     working: Semaphore,
     waiting: Semaphore,
+    lent: Semaphore,
     turns: Semaphore,
     ended: Notify,
     polls: Semaphore,
@@ -36,6 +39,7 @@ impl Slots {
         Self {
             working: Semaphore::new(count),
             waiting: Semaphore::new(MAX_WAITING),
+            lent: Semaphore::new(MAX_LENT),
             turns: Semaphore::new(1),
             ended: Notify::new(),
             polls: Semaphore::new(1),
@@ -47,6 +51,15 @@ impl Slots {
         let permit = timeout_at(deadline, self.working.acquire()).await;
         let permit = permit.ok().and_then(Result::ok).ok_or_else(busy)?;
         Ok(Slot { _permit: permit, taken_at: Instant::now(), turns: &self.turns })
+    }
+
+    /// The caller must hold a slot, which it has again when this returns. A call is never cut off.
+    pub async fn lend<T>(&self, wait: impl Future<Output = T>) -> Result<T, Fault> {
+        let _place = self.lent.try_acquire().map_err(|_| busy())?;
+        self.working.add_permits(1);
+        let result = wait.await;
+        self.working.acquire().await.map_err(Fault::internal)?.forget();
+        Ok(result)
     }
 
     /// For a sign-in that other open attempts hold back. One is woken for each sign-in that ends

@@ -187,6 +187,7 @@ impl Site {
     ) -> Result<SignInResponse, Status> {
         let password = Password { username: username.into(), password: password.into() };
         let request = SignInRequest {
+            code: String::new(),
             token: token.into(),
             page_secret: token::derive(token, &[b"page"]),
             address: ADDRESS.into(),

@@ -26,10 +26,10 @@ impl Import {
         request: pb::ImportGatewayRequest,
     ) -> Reply<pb::ImportGatewayResponse> {
         let consumer_key: ConsumerKey = text::trim(&request.consumer_key).parse()?;
-        if consumer_key.is_of_computers() {
+        if consumer_key.is_of_computers() || consumer_key.is_of_staff_pages() {
             return Err(Fault::invalid(
                 "consumer_key",
-                "That consumer key is kept for personal grants.",
+                "That consumer key is kept for personal grants, or for the staff pages.",
             )
             .into());
         }

@@ -1,7 +1,8 @@
 //! For administrators: the accounts that sign in to admin-ui.
 
 use gatepass_database::DbTransaction;
-use gatepass_proto::{Fault, Reason, registry as pb};
+use gatepass_model::staff::StaffRole;
+use gatepass_proto::{Fault, Reason, convert::optional, registry as pb};
 use gatepass_secrets::password;
 
 use super::Reply;
@@ -27,16 +28,22 @@ impl StaffAdmin {
         request: pb::AddStaffRequest,
     ) -> Reply<pb::AddStaffResponse> {
         let name = fields::staff_name(&request.name)?;
+        let role = optional(&request.role)?.unwrap_or(StaffRole::Admin);
         let hash = password::hash(request.password.into()).await?;
         let db = self.0.database.write().await?;
-        if !Staff(&db).add(&name, hash, self.0.clock.now()).await? {
+        if !Staff(&db).add(&name, hash, role, self.0.clock.now()).await? {
             return Err(Fault::new(
                 Reason::Conflict,
                 format!("There is already an account named {name}."),
             )
             .into());
         }
-        self.commit(db, actor, "staff added", &name).await?;
+        let action = if role == StaffRole::Admin {
+            "staff added".to_owned()
+        } else {
+            format!("staff added as {role}")
+        };
+        self.commit(db, actor, &action, &name).await?;
         Ok(pb::AddStaffResponse {})
     }
 
@@ -67,6 +74,18 @@ impl StaffAdmin {
             .ok_or_else(|| no_account(&name))?;
         self.commit(db, actor, "staff password changed", &name).await?;
         Ok(pb::SetStaffPasswordResponse {})
+    }
+
+    pub async fn set_staff_role(
+        &self,
+        actor: &Actor,
+        request: pb::SetStaffRoleRequest,
+    ) -> Reply<pb::SetStaffRoleResponse> {
+        let (name, role) = (fields::staff_name(&request.name)?, request.role.parse()?);
+        let db = self.0.database.write().await?;
+        Staff(&db).set_role(&name, role).await?.then_some(()).ok_or_else(|| no_account(&name))?;
+        self.commit(db, actor, &format!("staff made {role}"), &name).await?;
+        Ok(pb::SetStaffRoleResponse {})
     }
 
     /// Any change to an account signs it out, and lifts a lock on it.

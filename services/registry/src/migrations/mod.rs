@@ -2,6 +2,7 @@
 
 mod m0001_create;
 mod m0002_settings;
+mod m0003_roles;
 
 use sea_orm_migration::prelude::*;
 
@@ -9,7 +10,11 @@ pub struct Migrator;
 
 impl MigratorTrait for Migrator {
     fn migrations() -> Vec<Box<dyn MigrationTrait>> {
-        vec![Box::new(m0001_create::Migration), Box::new(m0002_settings::Migration)]
+        vec![
+            Box::new(m0001_create::Migration),
+            Box::new(m0002_settings::Migration),
+            Box::new(m0003_roles::Migration),
+        ]
     }
 
     fn migration_table_name() -> DynIden {

@@ -13,7 +13,10 @@ const PASSWORD: &str = "a long password";
 async fn with_account() -> Harness {
     let h = Harness::new(Limits::default()).await;
     h.staff
-        .add_staff(&actor(), AddStaffRequest { name: "Desk".into(), password: PASSWORD.into() })
+        .add_staff(
+            &actor(),
+            AddStaffRequest { name: "Desk".into(), password: PASSWORD.into(), role: String::new() },
+        )
         .await
         .unwrap();
     h
@@ -36,7 +39,7 @@ async fn a_session_ends_after_half_an_hour_idle_or_eight_hours_in_all() {
     );
     for round in 1..32 {
         h.clock.advance(15 * MINUTE);
-        assert_eq!(h.sign_in.check(&busy).await.unwrap().name(), "desk");
+        assert_eq!(h.sign_in.check(&busy).await.unwrap().0.name(), "desk");
         if round == 2 {
             assert_eq!(fault(h.sign_in.check(&idle).await).reason, Reason::SessionEnded);
         }

@@ -28,6 +28,18 @@ class Form(HTMLParser):
         return self.session.post(self.action, self.hidden | fields, headers=headers, **options)
 
 
-def sign_in(site, url, user):
+class _Answered:
+    """A session in which a page that has already come stands for the one that `Form` loads."""
+
+    def __init__(self, answer, session):
+        self.get, self.post = lambda *_, **__: answer, session.post
+
+
+def next_form(site, answer, session=requests):
+    """The form on the page that another form has led to."""
+    return Form(site, answer.url, _Answered(answer, session))
+
+
+def sign_in(site, url, user, **fields):
     """Gives the answer to the form, without following it."""
-    return Form(site, url).submit(username=user[0], password=user[1])
+    return Form(site, url).submit(username=user[0], password=user[1], **fields)

@@ -1,17 +1,16 @@
 //! A user's sign-in: its attempt is opened, its steps are taken, and its end is recorded.
 
+mod factors;
 mod steps;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
-use gatepass_model::{
-    ledger::{IssuedCertificate, Unfinished},
-    sign_in::{Authentication, SignInMethod},
-};
+use factors::{Factors, First, Second};
+use gatepass_model::ledger::{IssuedCertificate, Unfinished};
 use gatepass_proto::{
     Fault, Reason,
     convert::or_empty,
-    issuer::{self as pb, issuer_service_server::IssuerService, sign_in_request::Proof as Given},
+    issuer::{self as pb, issuer_service_server::IssuerService},
     transactions::{
         self,
         close_attempt_request::{Abandoned, Outcome, Refused, WrongPassword},
@@ -22,10 +21,11 @@ use steps::End;
 use crate::{
     directory::AccountRefused,
     error::BackendError,
-    identity::{Provider, Providers, VerifiedUser},
+    identity::Providers,
     policy::Policy,
     seals::Seals,
-    sequence::{OpenAttempt, Opening, Queue, Secret, Sequence, SignInRecord, Steps},
+    second_factor::SecondFactor,
+    sequence::{MAX_WAIT, OpenAttempt, Opening, Queue, Sequence, SignInRecord, Steps},
     signers::x509::X509,
 };
 
@@ -35,6 +35,7 @@ pub(crate) struct SignIns {
     pub providers: Arc<Providers>,
     pub x509: Arc<X509>,
     pub seals: Arc<Seals>,
+    pub second_factor: SecondFactor,
 }
 
 gatepass_rpc::serve!(IssuerService for SignIns {
@@ -44,8 +45,19 @@ gatepass_rpc::serve!(IssuerService for SignIns {
 struct SignIn<'a> {
     service: &'a SignIns,
     record: SignInRecord<'a>,
-    /// It is set if a provider has said who this is.
-    vouched: Option<(VerifiedUser, &'a Provider)>,
+    first: First<'a>,
+    second: Option<Second<'a>>,
+}
+
+enum Reply {
+    Approved(Box<transactions::Approval>),
+    Challenged(pb::Challenge),
+}
+
+impl From<transactions::Approval> for Reply {
+    fn from(approval: transactions::Approval) -> Self {
+        Self::Approved(approval.into())
+    }
 }
 
 impl SignIns {
@@ -53,33 +65,10 @@ impl SignIns {
         &self,
         request: pb::SignInRequest,
     ) -> Result<pb::SignInResponse, Fault> {
-        let pb::SignInRequest { token, page_secret, address, proof, browser_proofs } = request;
-        let (username, user, how, secrets, vouched) = match proof {
-            None => {
-                return Err(Fault::invalid("proof", "A sign-in needs a password or an ID token."));
-            }
-            Some(Given::Password(_)) if !self.policy.features.federation.passwords => {
-                return Err(Fault::new(Reason::NotOffered, "This site does not take passwords."));
-            }
-            Some(Given::Password(given)) => {
-                let how = Authentication {
-                    method: Some(SignInMethod::Password),
-                    detail: "By password.".to_owned(),
-                    ..Authentication::default()
-                };
-                let (typed, password) =
-                    (given.username.parse()?, Secret::password(given.password)?);
-                // The limits on guesses count by this name, so every spelling must come to the same.
-                let (username, user) = self.policy.account_for_typed(typed).await?;
-                (username, user, how, vec![password], None)
-            }
-            Some(Given::IdToken(given)) => {
-                let provider = self.providers.get(&given.provider)?;
-                let identity = provider.identify(&given.into(), &token, &page_secret).await?;
-                let (proved, user) = self.policy.account_for_proved(identity.user).await?;
-                (proved.name().clone(), user, identity.how, Vec::new(), Some((proved, provider)))
-            }
-        };
+        let pb::SignInRequest { token, page_secret, address, proof, browser_proofs, code } =
+            request;
+        let Factors { username, user, how, secrets, first, second } =
+            self.read_factors(proof, &code, (&token, &page_secret)).await?;
         let (sequence, token) = (&*self.sequence, &*token);
         let record = SignInRecord {
             sequence,
@@ -92,14 +81,19 @@ impl SignIns {
             how,
             secrets,
         };
-        let result = sequence.run(&SignIn { service: self, record, vouched }).await;
+        let result = sequence.run(&SignIn { service: self, record, first, second }).await;
         sequence.wake_one();
-        let transactions::Approval { verifier, browser_proof, seal, request, .. } = result?;
+        let transactions::Approval { verifier, browser_proof, seal, request, .. } = match result? {
+            Reply::Approved(approval) => *approval,
+            Reply::Challenged(challenge) => {
+                return Ok(pb::SignInResponse { challenge: Some(challenge), ..Default::default() });
+            }
+        };
         // The verifier must go back to where the page said.
         let request = self.seals.open_request(token, &seal, request.as_ref()).await?;
         let callback = or_empty(request.purpose().callback());
         let purpose = transactions::Purpose::from(request.purpose()).into();
-        Ok(pb::SignInResponse { callback, verifier, purpose, browser_proof })
+        Ok(pb::SignInResponse { callback, verifier, purpose, browser_proof, challenge: None })
     }
 }
 
@@ -107,8 +101,29 @@ impl SignIn<'_> {
     /// With a directory, it must read the same for an account that could not sign in anyway.
     fn wrong_password(&self) -> Fault {
         let mut fault = Fault::from(BackendError::WrongPassword);
+        match (&self.first, &self.service.second_factor) {
+            (First::Password, SecondFactor::None) => {}
+            // It must not tell a guesser that the password was right.
+            (First::Password, _) => {
+                "The user name, password or code is not right.".clone_into(&mut fault.message)
+            }
+            _ => {
+                return Fault::new(
+                    Reason::WrongPassword,
+                    "The code is not right, or the push was refused.",
+                );
+            }
+        }
         if self.service.policy.directory.is_some() {
-            fault.message += " If you are sure of both, your account may not be allowed here: ask this site's support.";
+            let all = if matches!(self.service.second_factor, SecondFactor::None) {
+                "both"
+            } else {
+                "all three"
+            };
+            fault.message = format!(
+                "{} If you are sure of {all}, your account may not be allowed here: ask this site's support.",
+                fault.message
+            );
         }
         fault
     }
@@ -118,10 +133,14 @@ impl SignIn<'_> {
 impl Steps for SignIn<'_> {
     type Intent = OpenAttempt;
     type Signed = End;
-    type Reply = transactions::Approval;
+    type Reply = Reply;
 
     fn queue(&self) -> Queue<'_> {
         Queue::SignIn(&self.record.username)
+    }
+
+    fn patience(&self) -> Duration {
+        MAX_WAIT + self.second.as_ref().map_or(Duration::ZERO, |second| second.radius.timeout)
     }
 
     async fn record_intent(&self) -> Result<Opening<OpenAttempt, Self::Reply>, Fault> {
@@ -148,6 +167,22 @@ impl Steps for SignIn<'_> {
                 (Outcome::Issued(IssuedCertificate { detail, ..certificate }.into()), None)
             }
             Ok(End::Approved(how)) => (Outcome::Authenticated(how.into()), None),
+            Ok(End::Challenged(challenge)) => {
+                self.record.close(attempt, Outcome::Abandoned(Abandoned {}), unfinished).await?;
+                return Ok(Reply::Challenged(challenge));
+            }
+            Ok(End::WrongCode) => {
+                let detail = "The second factor was refused, after a good first one.".to_owned();
+                (Outcome::WrongPassword(WrongPassword { detail }), Some(self.wrong_password()))
+            }
+            Ok(End::OneFactor) => {
+                let detail = "Every cluster that was asked for needs two factors.".to_owned();
+                let message = format!("{detail} This sign-in had only one.");
+                (
+                    Outcome::Refused(Refused { detail }),
+                    Some(Fault::new(Reason::IdentityRefused, message)),
+                )
+            }
             Ok(End::Refused(why)) => {
                 let message = format!(
                     "You cannot sign in here: the directory says that {why}. Please contact this site's support."
@@ -171,9 +206,9 @@ impl Steps for SignIn<'_> {
         // The user hears that a password is wrong only once it has been counted.
         match (self.record.close(attempt, outcome, unfinished).await?, refusal) {
             (_, Some(fault)) => Err(fault),
-            (approval, None) => {
-                approval.ok_or_else(|| Fault::internal("a sign-in was recorded without a verifier"))
-            }
+            (approval, None) => approval
+                .map(Reply::from)
+                .ok_or_else(|| Fault::internal("a sign-in was recorded without a verifier")),
         }
     }
 }

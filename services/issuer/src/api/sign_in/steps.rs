@@ -9,23 +9,29 @@ use gatepass_model::{
     sign_in::Authentication,
 };
 use gatepass_pkix::CheckedCsr;
-use gatepass_proto::{Fault, transactions::open_attempt_response::Opened};
+use gatepass_proto::{Fault, issuer as pb, transactions::open_attempt_response::Opened};
 use gatepass_secrets::token;
 
-use super::{SignIn, SignIns};
+use super::{First, Second, SignIn, SignIns};
 use crate::{
     directory::AccountRefused,
     error::BackendError,
-    identity::{Proof, VerifiedUser},
+    identity::{Challenged, Proof, VerifiedUser},
     policy::{Consent, GoodStanding, X509Request},
     seals::CheckedRequest,
+    second_factor::Verdict,
     sequence::{Guess, OpenAttempt},
+    signers::x509::PasswordUse,
 };
 
 /// What becomes of a sign-in that met no fault and no wrong password.
 pub(super) enum End {
     Certificate(IssuedCertificate),
     Approved(Authentication),
+    Challenged(pb::Challenge),
+    WrongCode,
+    /// Every cluster that was asked for needs two.
+    OneFactor,
     Refused(AccountRefused),
     /// The account could not sign in anyway, so its password was not tried.
     Untried(AccountRefused),
@@ -44,12 +50,17 @@ impl SignIn<'_> {
             Some(client) => Some(policy.client(&client.consumer_key).await?),
             None => None,
         };
-        let standing = match self.standing(proof).await? {
+        let mut standing = match self.standing(proof).await? {
             Continue(standing) => standing,
             Break(end) => return Ok(end),
         };
-        // A step that every sign-in must pass, such as a second factor, goes here. After this, the
-        // CA may check the password and sign in one exchange.
+        if let Some(second) = &self.second
+            && let Break(end) =
+                self.second_factor(second, &mut standing, attempt, request.purpose()).await?
+        {
+            return Ok(end);
+        }
+        // After this, the CA may check the password and sign in one exchange.
         match (request.purpose(), client) {
             (Purpose::Oauth1(asked), Some(client)) if !stored.suspended => {
                 let wanted = X509Request {
@@ -78,12 +89,51 @@ impl SignIn<'_> {
     }
 
     async fn first_factor(&self, attempt: &OpenAttempt, purpose: &Purpose) -> Result<Proof, Fault> {
-        let Some((user, provider)) = &self.vouched else {
-            let password = attempt.guesses.first().cloned().map(Proof::Password);
-            return password.ok_or_else(|| Fault::internal("a sign-in has no proof"));
-        };
-        provider.check_fresh(&self.record.how, purpose.freshness()).await?;
-        Ok(Proof::Verified(user.clone()))
+        match &self.first {
+            First::Password => {
+                Ok(Proof::Password(attempt.guesses.first().ok_or_else(no_proof)?.clone()))
+            }
+            First::Campus(user, provider) => {
+                provider.check_fresh(&self.record.how, purpose.freshness()).await?;
+                Ok(Proof::Verified(user.clone()))
+            }
+            First::Passed(user) => Ok(Proof::Verified(user.clone())),
+        }
+    }
+
+    async fn second_factor(
+        &self,
+        second: &Second<'_>,
+        standing: &mut GoodStanding<Proof>,
+        attempt: &OpenAttempt,
+        purpose: &Purpose,
+    ) -> Result<ControlFlow<End>, Fault> {
+        let (SignIns { x509, sequence, seals, .. }, record) = (self.service, &self.record);
+        let ca = x509
+            .ca
+            .as_ref()
+            .filter(|_| matches!((purpose, &self.first), (Purpose::Oauth1(_), First::Password)));
+        let password_use = ca.map_or(PasswordUse::None, |ca| ca.use_of_password());
+        let user = standing.check_now(&x509.passwords, password_use != PasswordUse::None).await?;
+        let code = attempt.guesses.last().ok_or_else(no_proof)?;
+        let asked = second.radius.check(&user, code, &record.address, second.pending.as_ref());
+        Ok(match sequence.without_slot(asked).await? {
+            Verdict::Passed => Continue(()),
+            Verdict::Wrong => Break(End::WrongCode),
+            Verdict::Challenge { message, pending } => {
+                let keys =
+                    seals.keys().ok_or_else(|| Fault::internal("a challenge needs seals"))?;
+                let challenged = Challenged { user, how: second.earlier.clone(), pending };
+                let sealed = challenged
+                    .seal(&keys, (record.token, &record.page_secret), seals.clock.now())
+                    .map_err(Fault::internal)?;
+                Break(End::Challenged(pb::Challenge {
+                    message,
+                    sealed,
+                    needs_password: password_use == PasswordUse::Needed,
+                }))
+            }
+        })
     }
 
     /// Guesses could lock an account in the directory, so none reaches one that could not sign in
@@ -101,7 +151,7 @@ impl SignIn<'_> {
         }
     }
 
-    /// Seals the grant that the request asks for, less the clusters whose groups the user is not in.
+    /// Seals the grant that the request asks for, less the clusters that the user cannot have.
     async fn approve(
         &self,
         standing: &GoodStanding<VerifiedUser>,
@@ -111,7 +161,12 @@ impl SignIn<'_> {
         let (policy, account) = (&self.service.policy, standing.account());
         let scope =
             request.purpose().authorization().map(|it| it.scope.clone()).unwrap_or_default();
-        let closed_clusters = policy.closed_clusters(account, &scope).await?;
+        let lacking = policy.lacking_a_factor(&self.record.how.facts, &scope);
+        if !lacking.is_empty() && !scope.clone().without_clusters(&lacking).is_useful() {
+            return Ok(End::OneFactor);
+        }
+        let closed_clusters =
+            policy.closed_clusters(account, &self.record.how.facts, &scope).await?;
         if !closed_clusters.is_empty() && !scope.without_clusters(&closed_clusters).is_useful() {
             return Ok(End::Refused(AccountRefused::NotInGroup));
         }
@@ -121,4 +176,8 @@ impl SignIn<'_> {
         let sealed = request.seal_grant(standing.proof().name(), how, &stored.verifier_hash, now);
         sealed.map(End::Approved).map_err(Fault::internal)
     }
+}
+
+fn no_proof() -> Fault {
+    Fault::internal("a sign-in has no proof")
 }

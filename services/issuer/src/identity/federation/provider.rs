@@ -55,7 +55,8 @@ impl Provider {
         request: &AuthenticationRequest,
         state: &str,
     ) -> Result<Url, Fault> {
-        let config::Provider { client_id, scopes, acr, max_age, .. } = &self.config;
+        let config::Provider { client_id, scopes, acr, two_factor_acr, max_age, .. } = &self.config;
+        let acr = if acr.is_empty() { two_factor_acr } else { acr };
         let scopes = scopes.iter().map(String::as_str).filter(|scope| *scope != "openid");
         let Freshness { prompt_login, max_age: asked, .. } = request.freshness;
         // OpenID Connect Core §2: only `max_age` obliges a provider to say when the user signed in.
@@ -165,11 +166,17 @@ impl Provider {
         let subject = text::printable(&id_token.subject);
         let username = username.map_err(|why| self.unmapped(&subject, &why))?;
         let acr = id_token.acr.as_deref().map(text::printable);
+        let has_two =
+            id_token.acr.as_ref().is_some_and(|it| self.config.two_factor_acr.contains(it));
+        let amr = has_two.then(|| SignInFacts::TWO_FACTORS.to_owned()).into_iter().collect();
         let how = Authentication {
             method: Some(SignInMethod::Provider(issuer.clone())),
             acr,
-            facts: SignInFacts { auth_time: id_token.auth_time, ..SignInFacts::default() },
-            detail: format!("As {subject} at {issuer}."),
+            facts: SignInFacts { auth_time: id_token.auth_time, amr, ..SignInFacts::default() },
+            detail: format!(
+                "As {subject} at {issuer}.{}",
+                if has_two { " It reported two factors." } else { "" }
+            ),
             ..Authentication::default()
         };
         Ok((Identity { user: VerifiedUser(username.parse()?), how }, needed))

@@ -48,6 +48,10 @@ pub(crate) trait Ca: Send + Sync {
         self.issue(&VerifiedUser::by_password(guess, passwords).await?, order, unfinished).await
     }
 
+    fn use_of_password(&self) -> PasswordUse {
+        PasswordUse::None
+    }
+
     /// Succeeds if a request could be served now.
     async fn probe(&self) -> anyhow::Result<()>;
 
@@ -56,6 +60,14 @@ pub(crate) trait Ca: Send + Sync {
     async fn reach_token(&self) -> anyhow::Result<()> {
         Ok(())
     }
+}
+
+/// Whether a CA wants to see a password that has been checked already.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum PasswordUse {
+    None,
+    Preferred,
+    Needed,
 }
 
 pub(crate) struct X509 {

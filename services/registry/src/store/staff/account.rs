@@ -9,6 +9,7 @@ pub struct Model {
     pub name: String,
     pub password_hash: String,
     pub created_at: i64,
+    pub role: String,
 }
 
 #[derive(Clone, Copy, Debug, EnumIter, DeriveRelation)]

@@ -5,7 +5,10 @@ mod guess;
 mod session;
 
 use gatepass_database::{DbTransaction, insert, insert_new};
-use gatepass_model::time::{HOUR, MINUTE};
+use gatepass_model::{
+    staff::StaffRole,
+    time::{HOUR, MINUTE},
+};
 use gatepass_proto::registry as pb;
 use gatepass_secrets::token;
 use gatepass_store::{FailureTable, Guesser, ServiceError, Throttle};
@@ -28,8 +31,18 @@ impl<C: ConnectionTrait> Staff<'_, C> {
         let rows = account::Entity::find().order_by_asc(account::Column::Name).all(self.0).await?;
         Ok(rows
             .into_iter()
-            .map(|account::Model { name, created_at, .. }| pb::Staff { name, created_at })
+            .map(|account::Model { name, created_at, role, .. }| pb::Staff {
+                name,
+                created_at,
+                role,
+            })
             .collect())
+    }
+
+    /// A role that a later release has made is taken for the least.
+    pub async fn role(&self, name: &str) -> Result<Option<StaffRole>, DbErr> {
+        let account = account::Entity::find_by_id(name).one(self.0).await?;
+        Ok(account.map(|account| account.role.parse().unwrap_or(StaffRole::Reader)))
     }
 
     pub async fn password_hash(&self, name: &str) -> Result<Option<String>, DbErr> {
@@ -46,6 +59,7 @@ impl Staff<'_, DbTransaction> {
         &self,
         name: &str,
         password_hash: String,
+        role: StaffRole,
         created_at: i64,
     ) -> Result<bool, DbErr> {
         insert_new(
@@ -54,6 +68,7 @@ impl Staff<'_, DbTransaction> {
                 name: name.to_owned(),
                 password_hash,
                 created_at,
+                role: role.to_string(),
             }),
         )
         .await
@@ -69,6 +84,12 @@ impl Staff<'_, DbTransaction> {
         Ok(update.filter(account::Column::Name.eq(name)).exec(self.0).await?.rows_affected == 1)
     }
 
+    pub async fn set_role(&self, name: &str, role: StaffRole) -> Result<bool, DbErr> {
+        let update = account::Entity::update_many()
+            .col_expr(account::Column::Role, Expr::value(role.label()));
+        Ok(update.filter(account::Column::Name.eq(name)).exec(self.0).await?.rows_affected == 1)
+    }
+
     /// If it still has this password, it keeps it until the commit.
     pub async fn has_password(&self, name: &str, hash: &str) -> Result<bool, DbErr> {
         let unchanged =
@@ -80,12 +101,10 @@ impl Staff<'_, DbTransaction> {
 pub struct Sessions<'a, C>(pub &'a C);
 
 impl<C: ConnectionTrait> Sessions<'_, C> {
-    pub async fn open(&self, name: String, now: i64) -> Result<String, DbErr> {
+    pub async fn open(&self, secret: &str, name: String, now: i64) -> Result<(), DbErr> {
         self.delete(session::Column::OpenedAt.lte(now - SESSION_LIFE)).await?;
-        let secret = token::secret();
-        let row = session::Model { hash: token::hash(&secret), name, opened_at: now, seen_at: now };
-        insert(self.0, session::ActiveModel::from(row)).await?;
-        Ok(secret)
+        let row = session::Model { hash: token::hash(secret), name, opened_at: now, seen_at: now };
+        insert(self.0, session::ActiveModel::from(row)).await.map(drop)
     }
 
     /// Whose session it is, and when it was last marked as used.

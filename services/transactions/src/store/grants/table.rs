@@ -86,6 +86,7 @@ impl TryFrom<Model> for StoredGrant {
             entry_id: row.entry_id,
             profile: Profile { name: row.full_name, email: row.email },
             sign_in: SignInFacts {
+                amr: Vec::new(),
                 subject: row.subject,
                 auth_time: row.auth_time,
                 password_changed: row
