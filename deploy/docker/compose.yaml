@@ -78,7 +78,7 @@ services:
       GATEPASS_TRANSACTIONS__DATABASE: sqlite:/var/lib/gatepass/transactions.db
     volumes: ["${GATEPASS_DIR}/transactions:/etc/gatepass:ro", "transactions:/var/lib/gatepass"]
     tmpfs: [/tmp]
-    networks: [flow, review]
+    networks: [flow]
 
   issuer:
     <<: *component
@@ -116,7 +116,7 @@ networks:
   staff: *inbound
   flow: { internal: true }
   review: { internal: true }
-  # The ways out: to MyProxy, the directory and the OpenID providers, and to the mail server.
+  # The ways out: to MyProxy, the directory, RADIUS and the OpenID providers, and to the mail server.
   ca: {}
   mail: {}
 

@@ -39,9 +39,6 @@ spec:
     - ports: [{ port: 7401 }]
       to:
         - podSelector: { matchLabels: { app.kubernetes.io/name: registry } }
-    - ports: [{ port: 7402 }]
-      to:
-        - podSelector: { matchLabels: { app.kubernetes.io/name: transactions } }
 ---
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
@@ -61,6 +58,9 @@ spec:
     - ports: [{ port: 7402 }]
       to:
         - podSelector: { matchLabels: { app.kubernetes.io/name: transactions } }
+    - ports: [{ port: 7403 }]
+      to:
+        - podSelector: { matchLabels: { app.kubernetes.io/name: issuer } }
 ---
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
@@ -74,7 +74,6 @@ spec:
     - ports: [{ port: 7402 }]
       from:
         - podSelector: { matchLabels: { app.kubernetes.io/name: edge } }
-        - podSelector: { matchLabels: { app.kubernetes.io/name: admin-ui } }
         - podSelector: { matchLabels: { app.kubernetes.io/name: registry } }
         - podSelector: { matchLabels: { app.kubernetes.io/name: issuer } }
 ---
@@ -90,6 +89,7 @@ spec:
     - ports: [{ port: 7403 }]
       from:
         - podSelector: { matchLabels: { app.kubernetes.io/name: edge } }
+        - podSelector: { matchLabels: { app.kubernetes.io/name: registry } }
   egress:
     - ports: [{ port: 7401 }]
       to:

@@ -50,6 +50,18 @@ spec:
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
+  name: radius
+spec:
+  podSelector:
+    matchLabels: { app.kubernetes.io/name: issuer }
+  policyTypes: [Egress]
+  egress:
+    - ports: [{ port: 1812, protocol: UDP }]
+      to: [{ ipBlock: { cidr: 192.0.2.36/32 } }]
+---
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
   name: openid-providers
 spec:
   podSelector:

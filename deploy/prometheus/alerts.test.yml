@@ -82,6 +82,27 @@ tests:
           - exp_labels: { severity: critical, instance: a }
             exp_annotations: { summary: The issuer on a has no directory. Run gatepass doctor. }
 
+  - name: one RADIUS server that stays down is a warning, and the last one is critical
+    interval: 1m
+    input_series:
+      - { series: 'gatepass_radius_up{server="one:1812", instance="a"}', values: 0x15 }
+      - { series: 'gatepass_radius_up{server="two:1812", instance="a"}', values: 1x9 0x5 }
+      - { series: 'gatepass_radius_up{server="two:1812", instance="b"}', values: 1x3 0 1x10 }
+    alert_rule_test:
+      - { eval_time: 4m, alertname: GatepassRadiusDown }
+      - eval_time: 12m
+        alertname: GatepassRadiusDown
+        exp_alerts:
+          - exp_labels: { severity: warning, server: "one:1812", instance: a }
+            exp_annotations: { summary: "The issuer on a cannot use the RADIUS server one:1812." }
+      - { eval_time: 4m, alertname: GatepassEveryRadiusDown }
+      - { eval_time: 11m, alertname: GatepassEveryRadiusDown }
+      - eval_time: 12m
+        alertname: GatepassEveryRadiusDown
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a }
+            exp_annotations: { summary: The issuer on a has no RADIUS server. Run gatepass doctor. }
+
   - name: a held sweep is reported once for all issuers, until a sweep goes through
     interval: 1m
     input_series:

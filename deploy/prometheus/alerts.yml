@@ -60,6 +60,20 @@ groups:
         annotations:
           summary: "The issuer on {{ $labels.instance }} has no directory. Run gatepass doctor."
 
+      - alert: GatepassRadiusDown
+        expr: gatepass_radius_up == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The issuer on {{ $labels.instance }} cannot use the RADIUS server {{ $labels.server }}."
+
+      - alert: GatepassEveryRadiusDown
+        expr: max by (instance) (gatepass_radius_up) == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "The issuer on {{ $labels.instance }} has no RADIUS server. Run gatepass doctor."
+
       # Those users are refused meanwhile, and none of them who has really left loses a grant.
       - alert: GatepassDirectorySweepHeld
         expr: max(gatepass_directory_sweep_held) == 1

@@ -54,7 +54,7 @@ def test_an_upgrade_keeps_grants_and_the_sites_rules(guest, gateway, package):
     guest.run("rm gatepass_*.deb")
     guest.put(package)
     said = guest.read(blocks("Upgrade")[0])
-    assert "1 upgraded" in said and "Added DIRECTORY" in said
+    assert "1 upgraded" in said and "Added DIRECTORY" in said and "Added RADIUS" in said
     assert_healthy(guest)
     guest.run(f"""
         for pid in $(systemctl show --value -p MainPID {UNITS}); do
@@ -62,7 +62,7 @@ def test_an_upgrade_keeps_grants_and_the_sites_rules(guest, gateway, package):
         done
     """)
     rules = guest.read("nft list table inet gatepass")
-    assert "198.51.100.7" in rules and "636" in rules
+    assert "198.51.100.7" in rules and "636" in rules and "udp dport 1812" in rules
     gateway.renew()
     assert logs_in(guest, gateway.key)
 

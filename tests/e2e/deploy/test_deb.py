@@ -62,16 +62,17 @@ def test_each_program_has_man_pages_and_completions(root, program, command):
 
 
 @pytest.mark.root("postinst makes accounts")
-def test_an_older_sites_addresses_are_kept_and_gain_what_the_rules_need(root):
+@pytest.mark.parametrize("name", ["DIRECTORY", "RADIUS"])
+def test_an_older_sites_addresses_are_kept_and_gain_what_the_rules_need(root, name):
     rules = root / "etc/gatepass/nftables"
     example = (DEPLOY / "nftables/site.nft").read_text()
-    ours = example.replace("192.0.2.", "10.0.0.").replace("define DIRECTORY", "# define DIRECTORY")
+    ours = example.replace("192.0.2.", "10.0.0.").replace(f"define {name}", f"# define {name}")
     (rules / "site.nft").write_text(ours)
     check = ["unshare", "--net", "nft", "--check", "-I", rules, "-f", rules / "all.nft"]
-    assert "DIRECTORY" in run(*check, check=False).stderr
+    assert name in run(*check, check=False).stderr
     for _ in range(2):
         run(root / "DEBIAN/postinst", "configure", env={"DPKG_ROOT": root})
-    assert (rules / "site.nft").read_text() == f"{ours}\ndefine DIRECTORY = 127.0.0.1\n"
+    assert (rules / "site.nft").read_text() == f"{ours}\ndefine {name} = 127.0.0.1\n"
     run(*check)
 
 

@@ -23,6 +23,7 @@ from harness.deploy.expected import (
     DEPLOY,
     PORTS,
     SERVICES,
+    UDP_PORTS,
 )
 from harness.gateways.oauth1 import CALLBACK, problem
 from harness.process import BINARY, ROOT, Process, free_port, is_listening, run, wait_until
@@ -147,7 +148,7 @@ def test_a_component_forbids_its_own_core_dumps(tmp_path):
 # nftables, which test_isolation.py runs
 
 
-@pytest.mark.parametrize("host", [*COMPONENTS, "myproxy", "database"])
+@pytest.mark.parametrize("host", [*COMPONENTS, "all", "myproxy", "database"])
 @pytest.mark.parametrize("form", [r"\1", r"{ \1, 198.51.100.0/24 }"], ids=["single", "lists"])
 def test_nft_accepts_the_rules(tmp_path, host, form):
     rules = shutil.copytree(DEPLOY / "nftables", tmp_path / "rules")
@@ -216,7 +217,8 @@ def test_compose_joins_callers_and_lets_only_the_issuer_and_the_registry_out(com
     joined = {name: set(compose["services"][name]["networks"]) for name in COMPONENTS}
     for caller, callees in CALLS.items():
         assert all(joined[caller] & joined[callee] for callee in callees & set(COMPONENTS))
-    assert not joined["admin-ui"] & (joined["issuer"] | joined["edge"])
+    neighbours = {name for name in COMPONENTS if joined[name] & joined["admin-ui"]}
+    assert neighbours == {"admin-ui", *CALLS["admin-ui"]}
 
     ways_out = {name for name, network in compose["networks"].items() if leads_out(network)}
     assert {name for name in COMPONENTS if joined[name] & ways_out} == {"issuer", "registry"}
@@ -286,8 +288,9 @@ def test_the_network_policies_allow_what_the_design_needs_and_nothing_else(manif
     def permits(pod, direction, side, other, port):
         own = [each for each in policies if pod in pods and selects(each["podSelector"], pods[pod])]
         own = [each for each in own if direction in each["policyTypes"]]
+        wanted = port, "UDP" if port in UDP_PORTS else "TCP"
         return not own or any(
-            any(each["port"] == port for each in rule["ports"])
+            any((each["port"], each.get("protocol", "TCP")) == wanted for each in rule["ports"])
             and (not rule.get(side) or any(matches(peer, other) for peer in rule[side]))
             for policy in own
             for rule in policy.get(direction.lower(), [])
@@ -382,8 +385,9 @@ def test_the_rules_use_only_metrics_and_outcomes_that_exist(tmp_path):
         assert dev.add_gateway().flow(ALICE)[0] == "alice"
         scrape = requests.get(f"http://127.0.0.1:{port}/metrics", timeout=30).text
     exported = set(re.findall(r"^\w+", scrape, re.M))
-    # Only a site with a PKCS#11 token has that one.
-    assert set(re.findall(r"gatepass_\w+", rules)) - exported == {"gatepass_token_up"}
+    # Only a site with a PKCS#11 token or a RADIUS server has these.
+    optional = {"gatepass_token_up", "gatepass_radius_up"}
+    assert set(re.findall(r"gatepass_\w+", rules)) - exported == optional
     for component in re.findall(r'"component", "(\w+)"', rules):
         assert f'gatepass_ready{{component="{component}"}}' in scrape
 

@@ -12,9 +12,18 @@ SERVICES = ["registry", "transactions", "issuer"]
 # All that a component may call, leaving aside DNS, telemetry and the upkeep of its host.
 CALLS = {
     "edge": {"registry", "transactions", "issuer"},
-    "admin-ui": {"registry", "transactions"},
-    "registry": {"transactions", "database", "mail"},
+    "admin-ui": {"registry"},
+    "registry": {"transactions", "issuer", "database", "mail"},
     "transactions": {"database"},
-    "issuer": {"registry", "transactions", "myproxy", "directory", "providers"},
+    "issuer": {"registry", "transactions", "myproxy", "directory", "radius", "providers"},
 }
-BACKEND_PORTS = {"myproxy": 7512, "database": 5432, "mail": 587, "providers": 443, "directory": 636}
+BACKEND_PORTS = {
+    "myproxy": 7512,
+    "database": 5432,
+    "mail": 587,
+    "providers": 443,
+    "directory": 636,
+    "radius": 1812,
+}
+# Every other port is TCP.
+UDP_PORTS = {BACKEND_PORTS["radius"]}

@@ -8,6 +8,7 @@ import select
 import socket
 import time
 
+from harness.deploy.expected import UDP_PORTS
 from harness.process import run
 
 CLONE_NEWNET = 0x40000000
@@ -83,16 +84,49 @@ class Network(dict):
 
         A target that ends in `/6` is tried by IPv6. A dropped packet gets no answer, so the wait
         ends a second after every attempt in `expected` has had one.
+
+        A port in `UDP_PORTS` needs no server. It counts if a datagram gets there and back.
         """
+        by_udp = {attempt for attempt in attempts if attempt[2] in UDP_PORTS}
+        echoed = {each for each in by_udp if self._echoes(*each, 30 if each in expected else 1)}
+        return echoed | self._handshakes(set(attempts) - by_udp, expected)
+
+    def _echoes(self, source, target, port, seconds):
+        family, address = self._address(target)
+        with contextlib.ExitStack() as sockets:
+
+            def socket_on(name):
+                with self[name].entered():
+                    made = sockets.enter_context(socket.socket(family, socket.SOCK_DGRAM))
+                made.settimeout(seconds)
+                return made
+
+            client, server = socket_on(source), socket_on(target.removesuffix("/6"))
+            server.bind((address, port))
+            try:
+                client.sendto(b"probe", (address, port))
+                server.sendto(*server.recvfrom(16))
+                return client.recv(16) == b"probe"
+            except (PermissionError, TimeoutError):
+                # The sender's own firewall fails the call, and the other end's is silent.
+                return False
+
+    def _address(self, target):
+        host = self[target.removesuffix("/6")]
+        if target.endswith("/6"):
+            return socket.AF_INET6, host.address6
+        return socket.AF_INET, host.address
+
+    def _handshakes(self, attempts, expected):
         poll, waiting, connected = select.poll(), {}, set()
         with contextlib.ExitStack() as sockets:
             for attempt in attempts:
                 source, target, port = attempt
-                host, six = self[target.removesuffix("/6")], target.endswith("/6")
+                family, address = self._address(target)
                 with self[source].entered():
-                    probe = socket.socket(socket.AF_INET6 if six else socket.AF_INET)
+                    probe = socket.socket(family)
                 sockets.enter_context(probe).setblocking(False)
-                result = probe.connect_ex((host.address6 if six else host.address, port))
+                result = probe.connect_ex((address, port))
                 if result in (0, errno.EINPROGRESS):
                     waiting[probe.fileno()] = probe, attempt
                     poll.register(probe, select.POLLOUT)
