@@ -453,6 +453,8 @@ paths:
                 page_secret: {type: string, description: A hidden field of the page.}
                 username: {type: string}
                 password: {type: string, format: password}
+                code: {type: string, description: 'The second factor, or the answer to a challenge. With RADIUS, an empty one asks for a push.'}
+                challenge: {type: string, description: A hidden field of the page that shows a challenge.}
                 deny: {type: string, description: Any value denies the request.}
                 depart: {type: string, description: The id of a provider at which to sign in.}
                 provider: {type: string, description: A hidden field after a sign-in at a provider.}
@@ -460,7 +462,7 @@ paths:
                 sealed_access_token: {type: string, description: A hidden field after a sign-in at a provider.}
       responses:
         '200':
-          description: A computer's code was approved, or a request that has no redirect URI was denied.
+          description: The second factor has a challenge, a computer's code was approved, or a request that has no redirect URI was denied.
           content:
             text/html: {}
         '303':
@@ -900,7 +902,7 @@ components:
         access_token: {type: string, maxLength: 129}
         expires_in: {type: integer}
         scope: {$ref: '#/components/schemas/Scope', description: 'What was granted, which may be less than was asked.'}
-        id_token: {type: string, description: It comes with the scope `openid`.}
+        id_token: {type: string, description: 'It comes with the scope `openid`. Its claim `amr` lists any of `pwd`, `otp` and `mfa`, for how the user signed in.'}
         refresh_token: {type: string, maxLength: 129, description: It comes with the scope `offline_access`.}
         refresh_expires_in: {type: integer, description: The seconds until the grant ends.}
         authorization_details: {type: array, items: {type: object}, description: What a confined grant allows today.}
