@@ -62,6 +62,15 @@ impl Admin {
                 );
             }
             Command::Add { name, role, source } => {
+                if role != StaffRole::Admin {
+                    // A registry of an earlier release would ignore the role, and make an admin.
+                    let probe = client.set_staff_role(SetStaffRoleRequest::default()).await;
+                    let refusal = probe
+                        .err()
+                        .map(gatepass_proto::Fault::from)
+                        .filter(|it| it.reason != gatepass_proto::Reason::InvalidField);
+                    refusal.map_or(Ok(()), Err)?;
+                }
                 let password = source.read()?.expose_secret().to_owned();
                 client
                     .add_staff(AddStaffRequest {

@@ -77,7 +77,7 @@ pub async fn run(config: &Config, Arguments { user }: Arguments, output: Output)
             directory::check(ldap, &config.features, user.as_deref(), limit, &mut report).await?;
         }
         ca::check(issuer, user.as_deref(), &mut report).await?;
-        second_factor::check(issuer, &mut report).await?;
+        second_factor::check(issuer, &config.features, &mut report).await?;
         clusters::check(&config.features, &mut report)?;
         keys::tokens(config, &mut report).await?;
         keys::seals(config, issuer, &mut report).await?;

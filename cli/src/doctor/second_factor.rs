@@ -1,11 +1,19 @@
-//! The checks on the RADIUS servers.
+//! The checks on second factors.
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
+use gatepass_config::Features;
 use gatepass_issuer::{Config, second_factor::Radius};
 
 use super::Report;
 
-pub async fn check(issuer: &Config, report: &mut Report) -> Result<()> {
+pub async fn check(issuer: &Config, features: &Features, report: &mut Report) -> Result<()> {
+    if features.staff.is_some() && !issuer.has_two_factors(features) {
+        report.warn(
+            "staff's sign-in",
+            Err(anyhow!("a password is enough")),
+            "Add `[issuer.second_factor]`.",
+        )?;
+    }
     let config = issuer.second_factor.as_ref().and_then(|it| it.radius.as_ref());
     // The check of the config has already said what is wrong with it.
     let Some(Ok(radius)) = config.map(Radius::new) else { return Ok(()) };

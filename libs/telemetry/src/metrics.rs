@@ -86,7 +86,7 @@ static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
     );
     registry.register(
         "radius_up",
-        "Whether the last exchange with a RADIUS server went well",
+        "Whether a RADIUS server is taken to work",
         all.radius_up.clone(),
     );
     registry.register("mail_waiting", "Messages in the outbox", all.mail_waiting.clone());

@@ -97,6 +97,12 @@ impl Config {
         self.builtin.as_ref()?.accounts.as_ref().filter(|_| self.ldap.is_none())
     }
 
+    /// Whether any sign-in here can have two.
+    pub fn has_two_factors(&self, features: &Features) -> bool {
+        self.second_factor.is_some()
+            || features.federation.providers.values().any(|it| !it.two_factor_acr.is_empty())
+    }
+
     /// Refuses features that these back ends cannot serve safely.
     pub(crate) fn check(&self, features: &Features) -> Result<()> {
         if let Some(id) =
@@ -104,8 +110,7 @@ impl Config {
         {
             ensure!(self.ldap.is_some(), "`clusters.{id}.require_group` needs `[issuer.ldap]`");
         }
-        let has_two_factors = self.second_factor.is_some()
-            || features.federation.providers.values().any(|it| !it.two_factor_acr.is_empty());
+        let has_two_factors = self.has_two_factors(features);
         if let Some(id) =
             features.clusters.keys().find(|id| features.clusters.requires_two_factors(id))
         {

@@ -127,8 +127,10 @@ pub fn prepare(config: &Config, services: &Services, features: &Features) -> Res
         keys: keys.clone(),
         seals: seals.clone(),
     });
-    let staff =
-        StaffSignIns { tokens: tokens.clone(), needs_two_factors: config.second_factor.is_some() };
+    let staff = StaffSignIns {
+        tokens: tokens.clone(),
+        needs_two_factors: config.has_two_factors(features),
+    };
     let component = server
         .service(IssuerServiceServer::new(sign_ins))
         .service(FederationServiceServer::new(Federation { providers, second_factor }))

@@ -1,4 +1,4 @@
-"""Two replicas of everything, on PostgreSQL, two each of MyProxy, slapd and FreeRADIUS, under faults.
+"""Two replicas of everything, on PostgreSQL, MyProxy, slapd and FreeRADIUS, while things die.
 
 Through each fault, users run whole MyProxy flows and a gateway renews SSH certificates for others.
 With GATEPASS_FAULT_FLOWS=N each fault comes three times, at least N flows and N renewals run in

@@ -257,3 +257,33 @@ def test_a_reply_that_does_not_verify_lets_nobody_in(tmp_path, signs, settings, 
         assert sign_in(site, client.begin("openid"), site.user, code=code()).status_code == 503
         assert client.ledger("granted") == client.ledger("failed_sign_in") == []
         assert said in findings(site)[0]["detail"]
+
+
+def test_the_password_cannot_be_the_code_too(site, client, radius):
+    before = radius.asked
+    answer = sign_in(site, client.begin("openid"), ALICE, code=f" {ALICE[1]}")
+    assert "not your password" in alert(answer) and radius.asked == before
+
+
+def test_a_second_click_sends_no_code_again_after_a_first_that_failed(tmp_path):
+    with (
+        Radius(tmp_path / "a", status_server=False) as first,
+        Radius(tmp_path / "b", status_server=False) as second,
+        own_site(tmp_path, first, second, timeout_seconds=4) as site,
+        ThreadPoolExecutor() as pool,
+        first.frozen(),
+    ):
+        client = Client(site)
+        form, given = Form(site, client.begin("openid")), {"username": site.user[0], "code": code()}
+        clicks = [pool.submit(form.submit, **given, password=site.user[1]) for _ in range(2)]
+        assert sorted(it.result().status_code for it in clicks) == [409, 503]
+        assert second.asked == [] and site.metric(f'gatepass_radius_up{{server="{first.address}"}}')
+        assert "no answer in time" in client.ledger("failed_sign_in")[0]["detail"]
+
+
+def test_challenges_come_to_an_end(site, client):
+    answer = sign_in(site, client.begin("openid"), ALICE, code="ask")
+    for _ in range(3):
+        assert answer.status_code == 200
+        answer = next_form(site, answer).submit(code="ask")
+    assert answer.status_code == 403 and len(client.ledger("failed_sign_in")) == 1

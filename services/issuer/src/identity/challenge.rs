@@ -21,6 +21,8 @@ pub(crate) struct Challenged {
     /// Of the first factor alone.
     pub how: Authentication,
     pub pending: Pending,
+    /// The challenges that there have been, with this one.
+    pub rounds: u8,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -34,12 +36,14 @@ struct Sealed {
     amr: Vec<String>,
     detail: String,
     pending: Pending,
+    rounds: u8,
 }
 
 impl Challenged {
     /// `page` is the transaction's token and the page's secret.
     pub fn seal(self, keys: &SealingKeys, page: (&str, &str), now: i64) -> anyhow::Result<String> {
-        let Self { user, how: Authentication { method, acr, facts, detail, .. }, pending } = self;
+        let Self { user, how: Authentication { method, acr, facts, detail, .. }, pending, rounds } =
+            self;
         let sealed = Sealed {
             page: tie(page),
             expires_at: now + LIFE,
@@ -50,6 +54,7 @@ impl Challenged {
             amr: facts.amr,
             detail,
             pending,
+            rounds,
         };
         Ok(BASE64_URL_SAFE_NO_PAD
             .encode(keys.in_use().encrypt(LABEL, serde_json::to_vec(&sealed)?)?))
@@ -73,6 +78,7 @@ impl Challenged {
                 amr,
                 detail,
                 pending,
+                rounds,
             } = serde_json::from_slice(&json).ok()?;
             let facts = SignInFacts { auth_time, amr, ..SignInFacts::default() };
             let how = Authentication {
@@ -87,6 +93,7 @@ impl Challenged {
                 user,
                 how,
                 pending,
+                rounds,
             })
         };
         read().ok_or_else(|| {

@@ -38,6 +38,7 @@ pub struct Radius {
 pub(crate) enum Verdict {
     Passed,
     Wrong,
+    Unanswered,
     Challenge { message: String, pending: Pending },
 }
 
@@ -81,7 +82,7 @@ impl Radius {
         let name = user.name();
         if !self.unjudged.has_room(name, Instant::now()) {
             return Err(Fault::rate_limited(
-                "Too many sign-ins for this account were left unfinished. Please wait a minute.",
+                "Too many sign-ins for this account have had no answer from its second factor. Please wait a minute.",
                 60,
             ));
         }
@@ -101,10 +102,7 @@ impl Radius {
             }
             let result =
                 traces::calling("RADIUS", &server.name(), server.ask(&request, self.timeout)).await;
-            if matches!(
-                result,
-                Ok(Reply::Challenge { .. }) | Err(Failure::Silent | Failure::BadReply(_))
-            ) {
+            if matches!(result, Ok(Reply::Challenge { .. }) | Err(Failure::Silent)) {
                 self.unjudged.count(name, Instant::now());
             }
             match result {
@@ -117,17 +115,12 @@ impl Radius {
                     });
                 }
                 Err(Failure::NotDelivered(_)) => {}
-                Err(Failure::Silent) => {
-                    return Err(unreachable(
-                        "The server that checks second factors did not answer in time. If you were not waiting to approve a push, the fault is the site's. Please try again, with a new code.",
-                    ));
-                }
+                Err(Failure::Silent) => return Ok(Verdict::Unanswered),
                 Err(Failure::BadReply(_)) => break,
             }
         }
-        Err(unreachable(
-            "This site cannot check second factors just now. The fault is the site's, not yours. Please try again later.",
-        ))
+        let message = "This site cannot check second factors just now. The fault is the site's, not yours. Please try again later.";
+        Err(Fault::new(Reason::SecondFactorUnreachable, message))
     }
 
     /// Keeps the order of the servers, and their metric, up to date.
@@ -163,8 +156,4 @@ impl Radius {
     fn secret(&self) -> &[u8] {
         self.secret.expose_secret().as_bytes()
     }
-}
-
-fn unreachable(message: &str) -> Fault {
-    Fault::new(Reason::SecondFactorUnreachable, message)
 }

@@ -3,7 +3,6 @@
 use std::{
     io::ErrorKind,
     net::{Ipv4Addr, Ipv6Addr},
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
     time::Duration,
 };
 
@@ -11,6 +10,7 @@ use gatepass_config::HostPort;
 use gatepass_radius::{self as radius, MAX_PACKET_BYTES, Reply, Request};
 use gatepass_secrets::token;
 use gatepass_telemetry::metrics;
+use parking_lot::Mutex;
 use tokio::{
     net::{UdpSocket, lookup_host},
     time::{Instant, timeout, timeout_at},
@@ -21,11 +21,34 @@ const LOOKUP_TIMEOUT: Duration = Duration::from_secs(2);
 /// A server keeps its answer for repeats for only about five seconds. A later one would be checked again.
 const BETWEEN_REPEATS: Duration = Duration::from_secs(2);
 
+/// For how long a server that has failed a sign-in is asked last, whatever it says to probes.
+const DOUBT: Duration = Duration::from_mins(10);
+/// One silence may be a push that its user ignored.
+const SILENCES_TO_BE_DOWN: u8 = 3;
+
 pub(super) struct Server {
     address: HostPort<1812>,
-    is_down: AtomicBool,
+    health: Mutex<Health>,
+}
+
+#[derive(Default)]
+struct Health {
     /// It has answered Status-Server, so silence to that means that it is down.
-    knows_status: AtomicBool,
+    knows_status: bool,
+    failed_probe: bool,
+    /// Of sign-ins in a row that got no good reply. A bad reply counts as enough of them.
+    silences: u8,
+    doubted_until: Option<Instant>,
+}
+
+impl Health {
+    fn is_doubted(&self) -> bool {
+        self.doubted_until.is_some_and(|end| Instant::now() < end)
+    }
+
+    fn is_down(&self) -> bool {
+        self.failed_probe || self.is_doubted() && self.silences >= SILENCES_TO_BE_DOWN
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -41,7 +64,7 @@ pub(super) enum Failure {
 
 impl Server {
     pub fn new(address: HostPort<1812>) -> Self {
-        let server = Self { address, is_down: false.into(), knows_status: false.into() };
+        let server = Self { address, health: Mutex::default() };
         metrics::radius_up(&server.name(), true);
         server
     }
@@ -51,35 +74,48 @@ impl Server {
     }
 
     /// The lowest is asked first.
-    pub fn rank(&self) -> (bool, bool) {
-        (self.is_down.load(Relaxed), !self.knows_status())
+    pub fn rank(&self) -> (bool, bool, bool) {
+        let health = self.health.lock();
+        (health.is_down(), health.is_doubted(), !health.knows_status)
     }
 
     pub fn knows_status(&self) -> bool {
-        self.knows_status.load(Relaxed)
+        self.health.lock().knows_status
     }
 
     /// Succeeds unless the server is surely down.
     pub async fn probe(&self, secret: &[u8]) -> Result<(), Failure> {
         let request = Request::status(secret, token::random())?;
-        match self.exchange(&request, STATUS_TIMEOUT).await {
+        let (has_answered, result) = match self.exchange(&request, STATUS_TIMEOUT).await {
             // Some servers sign only the replies that decide something.
-            Ok(_) | Err(Failure::BadReply(radius::Error::Unsigned)) => {
-                self.knows_status.store(true, Relaxed);
-                self.note(None);
-                Ok(())
-            }
-            Err(Failure::Silent) if !self.knows_status() => Ok(()),
-            Err(failure) => {
-                self.note(Some(&failure));
-                Err(failure)
-            }
-        }
+            Ok(_) | Err(Failure::BadReply(radius::Error::Unsigned)) => (true, Ok(())),
+            Err(Failure::Silent) if !self.knows_status() => (false, Ok(())),
+            Err(failure) => (false, Err(failure)),
+        };
+        self.note(result.as_ref().err(), |health| {
+            health.knows_status |= has_answered;
+            health.failed_probe = result.is_err();
+        });
+        result
     }
 
     pub async fn ask(&self, request: &Request<'_>, patience: Duration) -> Result<Reply, Failure> {
         let result = self.exchange(request, patience).await;
-        self.note(result.as_ref().err());
+        self.note(result.as_ref().err(), |health| {
+            let doubt = Some(Instant::now() + DOUBT);
+            health.failed_probe = matches!(result, Err(Failure::NotDelivered(_)));
+            match result {
+                Ok(_) => (health.silences, health.doubted_until) = (0, None),
+                Err(Failure::Silent) => {
+                    (health.silences, health.doubted_until) =
+                        (health.silences.saturating_add(1), doubt)
+                }
+                Err(Failure::BadReply(_)) => {
+                    (health.silences, health.doubted_until) = (SILENCES_TO_BE_DOWN, doubt)
+                }
+                Err(Failure::NotDelivered(_)) => {}
+            }
+        });
         result
     }
 
@@ -134,9 +170,11 @@ impl Server {
         socket.connect(address).await.map(|()| socket)
     }
 
-    fn note(&self, failure: Option<&Failure>) {
-        metrics::radius_up(&self.name(), failure.is_none());
-        let was_down = self.is_down.swap(failure.is_some(), Relaxed);
+    fn note(&self, failure: Option<&Failure>, change: impl FnOnce(&mut Health)) {
+        let mut health = self.health.lock();
+        let was_down = health.is_down();
+        change(&mut health);
+        metrics::radius_up(&self.name(), !health.is_down());
         if let Some(error) = failure.filter(|_| !was_down) {
             tracing::warn!(server = self.name(), %error, "a RADIUS server failed");
         }

@@ -1,5 +1,7 @@
 //! How a sign-in is recorded: an attempt is opened before the proof is checked, and closed after.
 
+use std::sync::atomic::{AtomicBool, Ordering};
+
 use gatepass_model::{
     Username, directory::DirectoryUser, ledger::Unfinished, sign_in::Authentication,
 };
@@ -27,6 +29,8 @@ pub struct SignInRecord<'a> {
     pub how: Authentication,
     /// All that the user has typed and could have guessed. With any, the attempt is counted.
     pub secrets: Vec<Secret>,
+    /// It has waited for another attempt on the same request, which may have spent the same code.
+    pub has_waited: AtomicBool,
 }
 
 /// An attempt that the transactions service has admitted within its limits on guesses.
@@ -55,7 +59,11 @@ impl SignInRecord<'_> {
                 }
             }
             Some(Answer::Repeated(approval)) => Opening::Repeated(approval.into()),
-            Some(Answer::Busy(_)) | None => Opening::Busy,
+            Some(Answer::Busy(busy)) => {
+                self.has_waited.fetch_or(busy.is_signing_in, Ordering::Relaxed);
+                Opening::Busy
+            }
+            None => Opening::Busy,
         })
     }
 

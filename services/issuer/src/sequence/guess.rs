@@ -32,6 +32,10 @@ impl Secret {
         Ok(text::non_empty(code).map(|code| Self(code.into())))
     }
 
+    pub fn is_same_code(password: &str, typed: &str) -> bool {
+        !password.is_empty() && clean_code(password) == clean_code(typed)
+    }
+
     pub fn word(word: &str) -> Self {
         Self(word.into())
     }

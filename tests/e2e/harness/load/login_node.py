@@ -8,7 +8,7 @@ import time
 
 import asyncssh
 
-from harness.process import free_port, is_listening, run
+from harness.process import free_port, run
 from harness.servers.login_node import DROP_INS, LoginNode
 from harness.servers.sshd import Key
 from harness.sites.with_node import Access, confined, site_with_node
@@ -28,14 +28,16 @@ def node(rig, count):
 
 
 def logins(host, access, count):
-    """Compares with a second sshd, which has none of the node's lines and trusts another CA."""
+    """Compares with another port, which has none of the node's lines and trusts another CA.
+
+    sshd pads its answers by a time that depends on its config, so two sshds would differ anyway.
+    """
     ca, plain, port = Key(host.folder), Key(host.folder), free_port()
     run("ssh-keygen", "-s", ca.path, "-I", "a", "-n", "alice", "-O", "clear", f"{plain.path}.pub")
-    own = host.path(f"{DROP_INS}/50-test.conf").read_text().replace(str(host.port), str(port))
-    usual = host.path("/etc/ssh/sshd_config").read_text().replace("Include", "#")
-    host.write("/etc/ssh/plain", f"{own}TrustedUserCAKeys {ca.path}.pub\n{usual}")
-    sshd = host.start("plain", "/usr/sbin/sshd", "-D", "-f", "/etc/ssh/plain")
-    sshd.wait_for(lambda: is_listening(port), "sshd")
+    lines = [f"ListenAddress 127.0.0.1:{port}", f"Match LocalPort {port}", "RevokedKeys none"]
+    lines += [f"TrustedUserCAKeys {ca.path}.pub", "AuthorizedPrincipalsCommand none", "Match all"]
+    host.write(f"{DROP_INS}/60-plain.conf", "\n".join(lines))
+    host.start_sshd()
 
     def milliseconds(key, *flags):
         started = time.perf_counter()

@@ -18,6 +18,8 @@ SECRET = secrets.token_hex(16)
 QUESTION = "Type the code <b>sent</b> to +1 555…"
 
 CONFIG = """
+prefix = /usr
+localstatedir = {folder}
 libdir = /usr/lib/freeradius
 run_dir = {folder}
 logdir = {folder}

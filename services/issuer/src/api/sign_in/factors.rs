@@ -41,6 +41,10 @@ pub(super) enum First<'a> {
 pub(super) struct Second<'a> {
     pub radius: &'a Arc<Radius>,
     pub pending: Option<Pending>,
+    /// The challenges that there have been.
+    pub rounds: u8,
+    /// What was typed is like a code, and not like a choice from a list or a word for a push.
+    pub is_code: bool,
     /// Of the first factor alone, for a challenge to carry.
     pub earlier: Authentication,
 }
@@ -79,6 +83,10 @@ impl SignIns {
             ..Authentication::default()
         };
         let typed = username.parse()?;
+        // Some servers take a directory's password too.
+        if self.second_factor.radius().is_some() && Secret::is_same_code(&password, code) {
+            return Err(Fault::invalid("code", "The code is not your password."));
+        }
         let (password, how) = match self.second_factor {
             SecondFactor::Appended => {
                 (Secret::password_and_code(password, code)?, second_factor::added_to(how, true))
@@ -129,7 +137,7 @@ impl SignIns {
         let (Some(radius), Some(keys)) = (self.second_factor.radius(), self.seals.keys()) else {
             return Err(Fault::new(Reason::NotOffered, "This site asks no such question."));
         };
-        let Challenged { user, how, pending } =
+        let Challenged { user, how, pending, rounds } =
             Challenged::open(&given.sealed, &keys, page, self.seals.clock.now())?;
         let (proved, user) = self.policy.account_for_proved(user).await?;
         let (username, password) = (
@@ -145,7 +153,7 @@ impl SignIns {
             first,
             second: None,
         };
-        factors.with_code(Some(radius), code, Some(pending))
+        factors.with_code(Some(radius), code, Some((pending, rounds)))
     }
 }
 
@@ -154,16 +162,19 @@ impl<'a> Factors<'a> {
         mut self,
         radius: Option<&'a Arc<Radius>>,
         typed: &str,
-        pending: Option<Pending>,
+        challenge: Option<(Pending, u8)>,
     ) -> Result<Self, Fault> {
+        let (pending, rounds) = challenge.unzip();
         let Some(radius) = radius else { return Ok(self) };
         let code = Secret::code(typed)?;
         let earlier = self.how.clone();
-        // An answer may be a choice from a list, and a word may ask for a push.
         let is_code = typed.chars().filter(|c| c.is_numeric()).count() >= 4;
         self.how = second_factor::added_to(self.how, is_code);
         let unasked = if pending.is_some() { "" } else { &radius.push_word };
         self.secrets.push(code.unwrap_or_else(|| Secret::word(unasked)));
-        Ok(Self { second: Some(Second { radius, pending, earlier }), ..self })
+        Ok(Self {
+            second: Some(Second { radius, pending, rounds: rounds.unwrap_or(0), is_code, earlier }),
+            ..self
+        })
     }
 }

@@ -80,6 +80,7 @@ impl SignIns {
             user,
             how,
             secrets,
+            has_waited: false.into(),
         };
         let result = sequence.run(&SignIn { service: self, record, first, second }).await;
         sequence.wake_one();
@@ -168,12 +169,30 @@ impl Steps for SignIn<'_> {
             }
             Ok(End::Approved(how)) => (Outcome::Authenticated(how.into()), None),
             Ok(End::Challenged(challenge)) => {
-                self.record.close(attempt, Outcome::Abandoned(Abandoned {}), unfinished).await?;
+                // A code that is met by another question was, for all we know, wrong.
+                let outcome = if self.second.as_ref().is_some_and(|it| it.rounds > 0 && it.is_code)
+                {
+                    Outcome::WrongPassword(WrongPassword {
+                        detail: "A code was answered with another challenge.".to_owned(),
+                    })
+                } else {
+                    Outcome::Abandoned(Abandoned {})
+                };
+                self.record.close(attempt, outcome, unfinished).await?;
                 return Ok(Reply::Challenged(challenge));
             }
             Ok(End::WrongCode) => {
                 let detail = "The second factor was refused, after a good first one.".to_owned();
                 (Outcome::WrongPassword(WrongPassword { detail }), Some(self.wrong_password()))
+            }
+            Ok(End::Unanswered) => {
+                let detail =
+                    "The first factor was good, and the second got no answer in time.".to_owned();
+                let message = "Your second factor got no answer in time. If you were not waiting to approve a push, the fault is the site's. Please try again, with a new code.";
+                (
+                    Outcome::Refused(Refused { detail }),
+                    Some(Fault::new(Reason::SecondFactorUnreachable, message)),
+                )
             }
             Ok(End::OneFactor) => {
                 let detail = "Every cluster that was asked for needs two factors.".to_owned();

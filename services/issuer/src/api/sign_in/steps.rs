@@ -1,6 +1,9 @@
 //! The steps of a sign-in. Each gives the next, or the sign-in's end.
 
-use std::ops::ControlFlow::{self, Break, Continue};
+use std::{
+    ops::ControlFlow::{self, Break, Continue},
+    sync::atomic::Ordering,
+};
 
 use gatepass_model::{
     Lifetime,
@@ -9,7 +12,7 @@ use gatepass_model::{
     sign_in::Authentication,
 };
 use gatepass_pkix::CheckedCsr;
-use gatepass_proto::{Fault, issuer as pb, transactions::open_attempt_response::Opened};
+use gatepass_proto::{Fault, Reason, issuer as pb, transactions::open_attempt_response::Opened};
 use gatepass_secrets::token;
 
 use super::{First, Second, SignIn, SignIns};
@@ -19,10 +22,12 @@ use crate::{
     identity::{Challenged, Proof, VerifiedUser},
     policy::{Consent, GoodStanding, X509Request},
     seals::CheckedRequest,
-    second_factor::Verdict,
+    second_factor::{SecondFactor, Verdict},
     sequence::{Guess, OpenAttempt},
     signers::x509::PasswordUse,
 };
+
+const MAX_CHALLENGES: u8 = 3;
 
 /// What becomes of a sign-in that met no fault and no wrong password.
 pub(super) enum End {
@@ -30,6 +35,8 @@ pub(super) enum End {
     Approved(Authentication),
     Challenged(pb::Challenge),
     WrongCode,
+    /// The user may have ignored a push, or the server may be frozen.
+    Unanswered,
     /// Every cluster that was asked for needs two.
     OneFactor,
     Refused(AccountRefused),
@@ -44,6 +51,15 @@ impl SignIn<'_> {
         unfinished: &mut Vec<Unfinished>,
     ) -> Result<End, Fault> {
         let (SignIns { policy, x509, .. }, stored) = (self.service, &attempt.stored);
+        let has_code = self.second.is_some()
+            || matches!(
+                (&self.first, &self.service.second_factor),
+                (First::Password, SecondFactor::Appended)
+            );
+        if has_code && self.record.has_waited.load(Ordering::Relaxed) {
+            let message = "This form was sent twice, and the first try did not sign you in. Please try once more, with a new code.";
+            return Err(Fault::new(Reason::Conflict, message));
+        }
         let request = self.open_request(stored).await?;
         let proof = self.first_factor(attempt, request.purpose()).await?;
         let client = match request.purpose().client() {
@@ -120,10 +136,18 @@ impl SignIn<'_> {
         Ok(match sequence.without_slot(asked).await? {
             Verdict::Passed => Continue(()),
             Verdict::Wrong => Break(End::WrongCode),
+            // A server that asks again and again must not allow guesses that are not counted.
+            Verdict::Challenge { .. } if second.rounds >= MAX_CHALLENGES => Break(End::WrongCode),
+            Verdict::Unanswered => Break(End::Unanswered),
             Verdict::Challenge { message, pending } => {
                 let keys =
                     seals.keys().ok_or_else(|| Fault::internal("a challenge needs seals"))?;
-                let challenged = Challenged { user, how: second.earlier.clone(), pending };
+                let challenged = Challenged {
+                    user,
+                    how: second.earlier.clone(),
+                    pending,
+                    rounds: second.rounds + 1,
+                };
                 let sealed = challenged
                     .seal(&keys, (record.token, &record.page_secret), seals.clock.now())
                     .map_err(Fault::internal)?;

@@ -71,10 +71,11 @@ impl SignIns {
             return reply(Opening::Repeated(pb::Approval { browser_proof, ..approval }));
         }
         if let State::SigningIn { attempt_id, .. } = &stored.transaction.state {
-            if attempts::write_off(&db, attempt_id, now).await? {
+            let has_lapsed = attempts::write_off(&db, attempt_id, now).await?;
+            if has_lapsed {
                 db.commit().await?;
             }
-            return reply(Opening::Busy(Busy {}));
+            return reply(Opening::Busy(Busy { is_signing_in: !has_lapsed }));
         }
 
         let id = token::id();
@@ -93,7 +94,7 @@ impl SignIns {
         // Closing an attempt takes this lock before the transaction's row, so this must too.
         let suspended = form.is_suspended(&db).await?;
         if !admitted || !Transactions(&db).advance(&stored, next).await? {
-            return reply(Opening::Busy(Busy {}));
+            return reply(Opening::Busy(Busy { is_signing_in: admitted }));
         }
         let purpose = &stored.transaction.purpose;
         let parties = Parties {
