@@ -278,6 +278,13 @@ def test_a_second_click_sends_no_code_again_after_a_first_that_failed(tmp_path):
         clicks = [pool.submit(form.submit, **given, password=site.user[1]) for _ in range(2)]
         assert sorted(it.result().status_code for it in clicks) == [409, 503]
         assert second.asked == [] and site.metric(f'gatepass_radius_up{{server="{first.address}"}}')
+        assert client.ledger("failed_sign_in") == []
+
+
+def test_a_push_that_nobody_answers_is_on_the_ledger(tmp_path, radius):
+    with own_site(tmp_path, radius, timeout_seconds=2) as site:
+        client = Client(site)
+        assert sign_in(site, client.begin("openid"), site.user, code="push-2").status_code == 503
         assert "no answer in time" in client.ledger("failed_sign_in")[0]["detail"]
 
 

@@ -115,7 +115,7 @@ def test_a_cluster_that_demands_two_factors_gives_older_grants_nothing(tmp_path,
         strong = client.redeem(
             sign_in(site, client.begin(scope), ALICE, code=code()).headers["Location"]
         )
-        assert site.sshd["alpine"].admits(key.certify(client, strong, cluster="alpine"))
+        assert site.sshd["alpine"].admits(key.certify(client, strong, cluster="alpine"), "alice")
 
 
 def test_a_site_can_demand_a_fido_key_of_personal_grants(tmp_path):

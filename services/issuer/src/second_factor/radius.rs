@@ -38,7 +38,7 @@ pub struct Radius {
 pub(crate) enum Verdict {
     Passed,
     Wrong,
-    Unanswered,
+    Unanswered { is_alive: bool },
     Challenge { message: String, pending: Pending },
 }
 
@@ -115,7 +115,12 @@ impl Radius {
                     });
                 }
                 Err(Failure::NotDelivered(_)) => {}
-                Err(Failure::Silent) => return Ok(Verdict::Unanswered),
+                // If it is alive, it was waiting for the user.
+                Err(Failure::Silent) => {
+                    let is_alive =
+                        server.knows_status() && server.probe(self.secret()).await.is_ok();
+                    return Ok(Verdict::Unanswered { is_alive });
+                }
                 Err(Failure::BadReply(_)) => break,
             }
         }

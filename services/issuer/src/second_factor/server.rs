@@ -108,10 +108,10 @@ impl Server {
                 Ok(_) => (health.silences, health.doubted_until) = (0, None),
                 Err(Failure::Silent) => {
                     (health.silences, health.doubted_until) =
-                        (health.silences.saturating_add(1), doubt)
+                        (health.silences.saturating_add(1), doubt);
                 }
                 Err(Failure::BadReply(_)) => {
-                    (health.silences, health.doubted_until) = (SILENCES_TO_BE_DOWN, doubt)
+                    (health.silences, health.doubted_until) = (SILENCES_TO_BE_DOWN, doubt);
                 }
                 Err(Failure::NotDelivered(_)) => {}
             }

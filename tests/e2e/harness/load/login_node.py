@@ -28,29 +28,35 @@ def node(rig, count):
 
 
 def logins(host, access, count):
-    """Compares with another port, which has none of the node's lines and trusts another CA.
+    """Compares with two other ports, which trust another CA and have none of the node's lines.
 
-    sshd pads its answers by a time that depends on its config, so two sshds would differ anyway.
+    One runs `echo` for its principals, to show what sshd itself spends on any such command. They
+    share one sshd, since it pads its answers by a time that depends on its config.
     """
-    ca, plain, port = Key(host.folder), Key(host.folder), free_port()
+    ca, plain, bare, echo = Key(host.folder), Key(host.folder), free_port(), free_port()
     run("ssh-keygen", "-s", ca.path, "-I", "a", "-n", "alice", "-O", "clear", f"{plain.path}.pub")
-    lines = [f"ListenAddress 127.0.0.1:{port}", f"Match LocalPort {port}", "RevokedKeys none"]
-    lines += [f"TrustedUserCAKeys {ca.path}.pub", "AuthorizedPrincipalsCommand none", "Match all"]
-    host.write(f"{DROP_INS}/60-plain.conf", "\n".join(lines))
+    file = host.path(f"{DROP_INS}/00-gatepass-node.conf")
+    lines = [f"ListenAddress 127.0.0.1:{port}" for port in (bare, echo)]
+    lines += [f"TrustedUserCAKeys {ca.path}.pub", f"Match LocalPort {echo}"]
+    lines += ["AuthorizedPrincipalsCommand /bin/echo %u", "AuthorizedPrincipalsCommandUser root"]
+    lines += [f"Match LocalPort {host.port}", file.read_text(), "Match all"]
+    file.write_text("\n".join(lines))
     host.start_sshd()
 
-    def milliseconds(key, *flags):
+    def milliseconds(key, port):
+        flags = [f"-oPort={port}", f"-oHostKeyAlias=[127.0.0.1]:{host.port}"]
         started = time.perf_counter()
         host.ssh(key, "true", flags=flags, check=True)
         return (time.perf_counter() - started) * 1000
 
-    other = [f"-oPort={port}", f"-oHostKeyAlias=[127.0.0.1]:{host.port}"]
-    pairs = [(milliseconds(access), milliseconds(plain, *other)) for _ in range(count)]
-    ours, theirs = map(statistics.median, zip(*pairs, strict=True))
-    yield (
-        f"A login and a command with gatepass-node, and without: medians of {count} (ms)",
-        f"{ours:.1f} - {theirs:.1f} = {ours - theirs:.1f}",
-    )
+    ways = [(access, host.port), (plain, bare), (plain, echo)]
+    rounds = [[milliseconds(*way) for way in ways] for _ in range(count)]
+    ours, *others = map(statistics.median, zip(*rounds, strict=True))
+    for name, theirs in zip(["no command", "`echo`"], others, strict=True):
+        yield (
+            f"A login with gatepass-node, less one with {name} for principals (ms)",
+            f"{ours:.1f} - {theirs:.1f} = {ours - theirs:.1f}",
+        )
 
 
 def sandbox(host, full, count):

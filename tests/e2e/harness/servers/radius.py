@@ -143,7 +143,7 @@ class Radius:
     @property
     def asked(self):
         """Each name and code that it has checked."""
-        return (self.folder / "asked").read_text().splitlines()
+        return [it for it in (self.folder / "asked").read_text().splitlines() if it.strip()]
 
     @contextlib.contextmanager
     def killed(self):

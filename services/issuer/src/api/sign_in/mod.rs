@@ -106,7 +106,7 @@ impl SignIn<'_> {
             (First::Password, SecondFactor::None) => {}
             // It must not tell a guesser that the password was right.
             (First::Password, _) => {
-                "The user name, password or code is not right.".clone_into(&mut fault.message)
+                "The user name, password or code is not right.".clone_into(&mut fault.message);
             }
             _ => {
                 return Fault::new(
@@ -188,11 +188,7 @@ impl Steps for SignIn<'_> {
             Ok(End::Unanswered) => {
                 let detail =
                     "The first factor was good, and the second got no answer in time.".to_owned();
-                let message = "Your second factor got no answer in time. If you were not waiting to approve a push, the fault is the site's. Please try again, with a new code.";
-                (
-                    Outcome::Refused(Refused { detail }),
-                    Some(Fault::new(Reason::SecondFactorUnreachable, message)),
-                )
+                (Outcome::Refused(Refused { detail }), Some(steps::unanswered()))
             }
             Ok(End::OneFactor) => {
                 let detail = "Every cluster that was asked for needs two factors.".to_owned();

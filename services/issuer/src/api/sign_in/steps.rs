@@ -35,7 +35,7 @@ pub(super) enum End {
     Approved(Authentication),
     Challenged(pb::Challenge),
     WrongCode,
-    /// The user may have ignored a push, or the server may be frozen.
+    /// The user seems to have ignored a push.
     Unanswered,
     /// Every cluster that was asked for needs two.
     OneFactor,
@@ -138,7 +138,8 @@ impl SignIn<'_> {
             Verdict::Wrong => Break(End::WrongCode),
             // A server that asks again and again must not allow guesses that are not counted.
             Verdict::Challenge { .. } if second.rounds >= MAX_CHALLENGES => Break(End::WrongCode),
-            Verdict::Unanswered => Break(End::Unanswered),
+            Verdict::Unanswered { is_alive: true } => Break(End::Unanswered),
+            Verdict::Unanswered { is_alive: false } => return Err(unanswered()),
             Verdict::Challenge { message, pending } => {
                 let keys =
                     seals.keys().ok_or_else(|| Fault::internal("a challenge needs seals"))?;
@@ -204,4 +205,9 @@ impl SignIn<'_> {
 
 fn no_proof() -> Fault {
     Fault::internal("a sign-in has no proof")
+}
+
+pub(super) fn unanswered() -> Fault {
+    let message = "Your second factor got no answer in time. If you were not waiting to approve a push, the fault is the site's. Please try again, with a new code.";
+    Fault::new(Reason::SecondFactorUnreachable, message)
 }
