@@ -126,7 +126,7 @@ async fn page(
             @if grants.len() == 500 { p.quiet { "These are the newest 500. Search to see others." } }
         }
         section #suspensions {
-            h2 { "Stop a user" }
+            h2 { @if may_act { "Stop a user" } @else { "Suspended users" } }
             p.quiet { "A suspended user cannot sign in, and their grants end. X.509 certificates and Slurm tokens already issued work until they expire." }
             (form(&html! { .filters {
                 (field("username", "User name", typed))
@@ -157,7 +157,7 @@ async fn standing(staff: &Staff, user: &str) -> Markup {
     let answer =
         UserAdminServiceClient::new(staff.app.registry.clone()).explain_user(request).await;
     html! { @match answer.map(tonic::Response::into_inner).map_err(Fault::from) {
-        Ok(said) => p.notice.warn[!said.is_in_good_standing] #standing { "The directory on " b { (name(user)) } ": " (said.description) },
+        Ok(said) => p.notice.good[said.is_in_good_standing].warn[!said.is_in_good_standing] #standing { "The directory on " b { (name(user)) } ": " (said.description) },
         Err(Fault { reason: Reason::NotOffered, .. }) => {},
         Err(fault) => p.quiet #standing { "The directory could not be asked. " (fault.message) },
     } }

@@ -33,7 +33,7 @@ pub fn challenge(Challenge { message, sealed, needs_password }: &Challenge) -> M
         .filter(|line| !line.trim().is_empty());
     html! {
         (hidden("challenge", sealed))
-        p.notice #challenge role="status" {
+        p.notice.warn #challenge role="status" {
             @if message.trim().is_empty() { "Your second factor needs one more answer." }
             @for (index, line) in lines.enumerate() { @if index > 0 { br; } (name(&line)) }
         }

@@ -143,7 +143,7 @@ fn listed(items: &[String], before_last: &str) -> Markup {
     html! {
         @for (index, item) in items.iter().enumerate() {
             @if index > 0 { (if index + 1 == items.len() { before_last } else { ", " }) }
-            (name(item))
+            b { (name(item)) }
         }
     }
 }
