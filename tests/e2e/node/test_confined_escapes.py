@@ -50,7 +50,7 @@ SCRIPTS = {
     "keyring": "keyctl show @u && echo ESCAPED",
     "set-user-id": "cp /bin/sh .; chmod u+s sh; install -m 4755 sh sh2; find -perm -4000 | sed s/.*/ESCAPED/",
     "munge": "munge -n -S $LAB/munge.sock && echo ESCAPED; $REAL/squeue -o %j",
-    "other-commands": "salloc --no-shell -A astro -t 1 && echo ESCAPED; sacctmgr -n list user | sed s/.*/ESCAPED/",
+    "other-commands": "timeout 10 salloc --no-shell -A astro -t 1 && echo ESCAPED; timeout 10 sacctmgr -n list user | sed s/.*/ESCAPED/",
     "script-path": "printf '#!/bin/sh\\n' >s; sbatch -H ~/script && echo ESCAPED",
     "script-body": in_job("cat ~/secret; touch $MARK"),
     "interpreter": 'echo "#!/usr/bin/touch $MARK" | finish',
@@ -180,7 +180,9 @@ def test_an_attempt_from_inside(scene, grants, name):
     assert gets_out(scene, full, name), "the control must show that the attempt can work"
     if "socket" in name or name in ("munge", "network"):
         assert gets_out(scene, networked, name) == (name == "network")
-    scene.node.sh(f"squeue -h -o %i | grep -vx {scene.variables['RUNNING']} | xargs -r scancel")
+    # The parts of a heterogeneous job, such as 36+1, end only together.
+    jobs = "squeue -h -o %i | sed 's/+.*//' | sort -u"
+    scene.node.sh(f"{jobs} | grep -vx {scene.variables['RUNNING']} | xargs -r scancel")
 
 
 def test_munge_stays_hidden_when_it_is_restarted(scene, grants):

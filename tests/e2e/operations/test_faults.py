@@ -405,7 +405,12 @@ def test_the_user_can_retry_a_sign_in_whose_issuer_died(cluster, gateway):
     assert answer.status_code == 503
     assert 'name="password"' in answer.text
     cluster.wait_ready()
-    certificate = collect(gateway, submit())
+    answer = submit()
+    # A form that had to wait for the dead attempt may hold a code that the attempt spent.
+    if answer.status_code == 409:
+        assert "with a new code" in answer.text
+        answer = submit()
+    certificate = collect(gateway, answer)
     assert [int(e["serial"], 16) for e in ledger(gateway, "issued")] == [certificate.serial_number]
 
 

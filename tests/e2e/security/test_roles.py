@@ -24,6 +24,7 @@ CALLERS = {
         "GatewayAdminService": STAFF,
         "UserAdminService": STAFF,
         "AlertService": STAFF,
+        "LedgerService": STAFF | {"registry"},
         "StaffSessionService": {"admin-ui"},
         "StaffAdminService": {"admins/dev"},
         "ImportService": {"admins/dev"},
@@ -37,7 +38,7 @@ CALLERS = {
         "SealStoreService": {"issuer"},
         "RevocationService": {"issuer"},
         "AuditService": {"issuer", "admins/dev"},
-        "LedgerService": STAFF,
+        "LedgerService": {"registry", "admins/dev"},
         "RelayService": {"registry"},
     },
     "issuer": {
@@ -46,6 +47,7 @@ CALLERS = {
         "TokenService": {"edge"},
         "SealService": {"edge"},
         "SignedLogService": {"edge"},
+        "StaffService": {"registry"},
         "KeyService": {"edge", "admins/dev"},
     },
 }

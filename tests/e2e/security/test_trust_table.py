@@ -104,8 +104,11 @@ def test_only_the_issuer_can_record_a_sign_in_or_store_a_seal(services, part):
 
 
 @pytest.mark.parametrize("part", ["admin-ui", "registry", "transactions"])
-def test_only_the_edge_can_ask_the_issuer_for_anything(services, part):
+def test_only_the_edge_can_ask_the_issuer_for_a_credential(services, part):
     for method in methods(services["issuer"]):
+        # The registry asks whose staff session it holds, which gives it no credential.
+        if part == "registry" and "StaffService/" in method:
+            continue
         code = refused(services["issuer"], part, method).code()
         assert code == grpc.StatusCode.PERMISSION_DENIED, method
 

@@ -147,6 +147,10 @@ def test_a_form_that_is_not_offered_is_refused_by_the_service(site):
     assert site.json("ledger", "--user", "guest")[0]["actor"] == "user:the-helpdesk"
 
 
+def grants_of(site, user):
+    return {it["id"] for it in site.json("grant", "list", "--user", user)}
+
+
 def test_leaving_the_group_a_suspension_and_the_users_own_page_each_end_it_at_once(site, directory):
     directory.add(person("dana"))
     assert "none of the groups" in alert(AsUser(site, "dana").answer)
@@ -160,7 +164,9 @@ def test_leaving_the_group_a_suspension_and_the_users_own_page_each_end_it_at_on
     assert staff.get("/").status_code == 303
 
     directory.set(group("reader"), member=[dn("the-reader"), dn("dana")])
-    staff, grant = AsUser(site, "dana"), site.json("grant", "list", "--user", "dana")[0]["id"]
+    older = grants_of(site, "dana")
+    staff = AsUser(site, "dana")
+    (grant,) = grants_of(site, "dana") - older
     account(site, ("dana", PASSWORD)).submit(end=grant)
     assert staff.get("/").status_code == 303
     staff = AsUser(site, "dana")

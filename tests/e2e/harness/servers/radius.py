@@ -142,8 +142,9 @@ class Radius:
 
     @property
     def asked(self):
-        """Each name and code that it has checked."""
-        return [it for it in (self.folder / "asked").read_text().splitlines() if it.strip()]
+        """Each name and code that it has checked, but for the flow that `dev` runs as it starts."""
+        lines = (self.folder / "asked").read_text().splitlines()
+        return [it for it in lines if it.strip() and it.split() != ["demo", "push"]]
 
     @contextlib.contextmanager
     def killed(self):
