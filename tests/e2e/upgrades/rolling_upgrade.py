@@ -120,9 +120,12 @@ def assert_tokens_cross(site, new, old, old_binary):
 
 
 def assert_staff_stay_signed_in(site):
+    is_ledger_old = all(program(it) != BINARY.resolve() for it in site["transactions"])
     for replica in site["admin-ui"]:
+        # An old admin-ui goes around the registry's check of roles, which new transactions refuses.
+        path = "/ledger" if is_ledger_old or program(replica) == BINARY.resolve() else "/queue"
         options = {"cookies": site.staff_cookies, "verify": site.ca, "timeout": 70}
-        page = balanced([replica.port]).get(f"{site.admin_url}/ledger", **options)
+        page = balanced([replica.port]).get(site.admin_url + path, **options)
         assert (page.status_code, page.history) == (200, [])
 
 
