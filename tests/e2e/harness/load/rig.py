@@ -283,7 +283,9 @@ class Rig:
     def sql(self, **by_service):
         if self.postgres:
             statements = " ".join(by_service.values())
-            self.postgres.sql(f"{statements} VACUUM ANALYZE; CHECKPOINT;", self.database)
+            self.postgres.sql(
+                f"{statements} VACUUM ANALYZE; CHECKPOINT;", self.database, timeout=3600
+            )
             return
         for name, statements in by_service.items():
             with closing(sqlite3.connect(self.folder / f"{name}/{name}.db")) as database:

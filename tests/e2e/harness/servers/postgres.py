@@ -50,9 +50,10 @@ class Postgres:
         self.sql(f"CREATE DATABASE {name}")
         return name
 
-    def sql(self, statements, database="postgres", user="postgres", check=True):
+    def sql(self, statements, database="postgres", user="postgres", check=True, **options):
         flags = ["-XqAt", "-v", "ON_ERROR_STOP=1"]
-        return run(tool("psql"), *flags, self.url(database, user), input=statements, check=check)
+        url = self.url(database, user)
+        return run(tool("psql"), *flags, url, input=statements, check=check, **options)
 
     def _own(self, name, *arguments, **options):
         run(tool(name), *arguments, cwd=self.folder, **self.owner, **options)
