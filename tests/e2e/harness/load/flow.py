@@ -57,6 +57,10 @@ class Flow:
                 # An earlier try took effect, and its reply died with a server.
                 if once and tries and problem(reply) == (401, "token_used"):
                     return None
+                # An earlier try died with its issuer, and may have spent the form's code.
+                if tries and reply.status_code == 409 and "with a new code" in reply.text:
+                    assert time.monotonic() < deadline, reply.text
+                    continue
                 assert reply.status_code == status, f"{reply.url} {reply.status_code} {reply.text}"
                 return reply
             self.failures.append((time.monotonic(), failure))
