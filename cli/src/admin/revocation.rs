@@ -23,7 +23,7 @@ use super::{
 use crate::output::Progress;
 
 /// For how long the services may fail to say how far they have got.
-const PATIENCE: Duration = Duration::from_secs(5);
+const PATIENCE: Duration = Duration::from_secs(15);
 
 impl Admin {
     pub async fn revoke_certificate(
@@ -71,7 +71,7 @@ impl Admin {
                     return Ok(());
                 }
                 Ok(news) => {
-                    progress.show(&format!("Grants still to end: {}", news.grants_left));
+                    progress.show(&format!("Grants ended so far: {}", news.grants_ended));
                     heard_at = Instant::now();
                 }
                 Err(status) if heard_at.elapsed() > PATIENCE => {

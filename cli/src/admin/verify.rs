@@ -172,7 +172,10 @@ fn entries(audit: Audit, progress: &ProgressBar) -> impl Stream<Item = Result<En
         let count = count + page.len();
         // The bar draws only on a terminal.
         if progress.is_hidden() && count % 100_000 == 0 {
-            eprintln!("Verifying entry {last} of {}", progress.length().unwrap_or(0));
+            eprintln!(
+                "Verifying entry {last} of {}",
+                progress.length().unwrap_or(0).max(last.unsigned_abs())
+            );
         }
         Ok(Some((stream::iter(page.into_iter().map(Ok)), (audit, Some(last), count))))
     });

@@ -69,7 +69,7 @@ pub fn prepare(config: &Config, services: &Services, features: &Features) -> Res
     let revocations = Arc::new(Revocations::new(
         transactions.clone(),
         seals.clone(),
-        config.state_file("revocations.log"),
+        &config.state_file("revocations.db"),
     )?);
     let checkpoints = Arc::new(CheckpointWriter::new(
         seals.clone(),

@@ -78,19 +78,19 @@ impl Relay {
         _: &Actor,
         request: GetRevocationProgressRequest,
     ) -> Result<GetRevocationProgressResponse, ServiceError> {
-        let GetEndingProgressResponse { is_done, grants_left } =
+        let GetEndingProgressResponse { is_done, grants_ended } =
             self.progress(&request.consumer_key).await?;
-        Ok(GetRevocationProgressResponse { is_done, grants_left })
+        Ok(GetRevocationProgressResponse { is_done, grants_ended })
     }
 
     /// Until its old grants have all ended, they would work again and its new ones would be ended too.
     pub async fn check_reinstatement(&self, request: &DecideRequest) -> Result<(), ServiceError> {
         if request.decision() == Decision::Reinstate
-            && let GetEndingProgressResponse { is_done: false, grants_left } =
+            && let GetEndingProgressResponse { is_done: false, grants_ended } =
                 self.progress(&request.consumer_key).await?
         {
             let message = format!(
-                "Its grants are still being ended, with {grants_left} to go. Reinstate it when that is done."
+                "Its grants are still being ended, with {grants_ended} so far. Reinstate it when that is done."
             );
             return Err(Fault::new(Reason::Conflict, message).into());
         }

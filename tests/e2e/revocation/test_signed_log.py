@@ -164,7 +164,7 @@ def test_a_large_gateway_is_revoked_in_batches_and_not_reinstated_meanwhile(site
         assert "still being ended" in refused.stderr
         assert bystander.renew() == 200
         said = revoking.result().stderr
-    assert "Grants still to end" in said and said.endswith("done.\n")
+    assert "Grants ended so far" in said and said.endswith("done.\n")
     assert len(listed(site)) == before + count + 1
     assert site["transactions"][0].metrics()["gatepass_revoked_certificates"] == before + count + 1
 

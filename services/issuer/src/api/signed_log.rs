@@ -1,6 +1,6 @@
 //! The log of revocations as nodes get it. `docs/reference/revocations.md` has the format.
 
-use std::sync::Arc;
+use std::{ops::ControlFlow, sync::Arc};
 
 use gatepass_model::{ClusterAccess, CredentialKind, text::non_empty};
 use gatepass_proto::{
@@ -61,10 +61,10 @@ impl SignedLog {
     }
 }
 
-fn page_of(log: &Log, after: i64) -> Value {
-    let after = after.clamp(0, log.newest());
+fn page_of(log: &Log, after: i64) -> anyhow::Result<Value> {
+    let after = after.clamp(0, log.newest()?);
     let (mut entries, mut last, mut size) = (Vec::new(), after, 0);
-    for entry in log.after(after) {
+    log.read_after(after, |entry| {
         let Revocation {
             number,
             grant_id,
@@ -92,9 +92,7 @@ fn page_of(log: &Log, after: i64) -> Value {
             "until": until,
             "certificates": certificates.collect::<Value>(),
         }));
-        if size >= PAGE_SIZE {
-            break;
-        }
-    }
-    json!({ "after": after, "last": last, "newest": log.newest(), "entries": entries })
+        if size < PAGE_SIZE { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+    })?;
+    Ok(json!({ "after": after, "last": last, "newest": log.newest()?, "entries": entries }))
 }

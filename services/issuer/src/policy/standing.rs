@@ -134,7 +134,7 @@ impl Policy {
         &self,
         grant: CheckedGrant,
     ) -> Result<GoodStanding<CheckedGrant>, Fault> {
-        if self.revocations.has_ended(&grant.id) {
+        if self.revocations.has_ended(&grant.id)? {
             return Err(GrantError::Ended.into());
         }
         Ok(GoodStanding { account: self.account_of(&grant).await?, proof: grant })

@@ -1,177 +1,182 @@
-//! The log in memory. A large site's has millions of entries, so each is kept encoded.
+//! The issuer's copy, in an SQLite file. A large site's has millions of entries, so memory holds none.
+//!
+//! Reads go by key and take microseconds, so they run in the caller's task. Issuers may share the file.
 
 use std::{
-    collections::HashSet,
-    hash::{BuildHasher, RandomState},
-    sync::Arc,
+    fs::OpenOptions, io::ErrorKind, ops::ControlFlow, os::unix::fs::OpenOptionsExt, path::Path,
+    sync::Arc, time::Duration,
 };
 
-use anyhow::{Result, ensure};
-use gatepass_model::serial;
+use anyhow::{Context, Result};
 use gatepass_proto::transactions::Revocation;
-use prost::Message;
+use gatepass_secrets::token;
+use parking_lot::Mutex;
+use rusqlite::{Connection, OptionalExtension, Row, Transaction, TransactionBehavior, params};
+use tokio::task::spawn_blocking;
 
-/// It is several times what the caps allow a gateway, and keeps a store from using up our memory.
-const MAX_BYTES: usize = 1 << 30;
+use super::{Entry, GrantKey};
 
-#[derive(Default)]
+/// With pages of 4 KiB, the limit is 4 GiB. It is several times what the caps allow a gateway, and keeps
+/// a store from filling the disk.
+const SET_UP: &str = "
+    PRAGMA journal_mode = WAL;
+    PRAGMA synchronous = FULL;
+    PRAGMA journal_size_limit = 5000000;
+    PRAGMA max_page_count = 1048576;
+    CREATE TABLE IF NOT EXISTS entries
+        (number INTEGER PRIMARY KEY, until INTEGER NOT NULL, ended_grant BLOB, content BLOB NOT NULL);
+    CREATE INDEX IF NOT EXISTS entries_by_grant ON entries (ended_grant);
+    BEGIN IMMEDIATE;
+    PRAGMA user_version = 1;
+    COMMIT;";
+const FORGOTTEN_AT_ONCE: u16 = 5000;
+
 pub(crate) struct Log {
-    /// By number.
-    entries: Vec<Entry>,
-    ended: HashSet<GrantKey>,
-    bytes: usize,
+    reader: Mutex<Connection>,
+    writer: Arc<Mutex<Connection>>,
 }
-
-#[derive(Clone)]
-pub(crate) struct Entry {
-    number: i64,
-    /// The gRPC message, with no number.
-    content: Arc<[u8]>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) struct GrantKey([u8; 16]);
 
 impl Log {
+    /// Where the file cannot be made, the log is kept in memory.
+    pub(super) fn open(path: &Path) -> Result<Self> {
+        // SQLite would make the file readable by everyone.
+        match OpenOptions::new().write(true).create_new(true).mode(0o600).open(path) {
+            Err(error) if error.kind() != ErrorKind::AlreadyExists => {
+                let error = format!("cannot write {}: {error}", path.display());
+                let warning = "after a restart, only the database will have the log of revocations";
+                tracing::warn!(error, "{warning}");
+                Self::in_memory()
+            }
+            _ => Self::connect(path).with_context(|| format!("cannot use {}", path.display())),
+        }
+    }
+
+    fn in_memory() -> Result<Self> {
+        Self::connect(format!("file:/{}?vfs=memdb", token::id()).as_ref())
+    }
+
+    fn connect(path: &Path) -> Result<Self> {
+        let open = || {
+            let connection = Connection::open(path)?;
+            connection.busy_timeout(Duration::from_secs(5)).map(|()| connection)
+        };
+        let writer = open()?;
+        writer.execute_batch(SET_UP)?;
+        Ok(Self { reader: open()?.into(), writer: Arc::new(writer.into()) })
+    }
+
     /// Gives 0 if it is empty.
-    pub fn newest(&self) -> i64 {
-        self.entries.last().map_or(0, |entry| entry.number)
+    pub fn newest(&self) -> Result<i64> {
+        let sql = "SELECT coalesce(max(number), 0) FROM entries";
+        Ok(self.reader.lock().prepare_cached(sql)?.query_row([], |row| row.get(0))?)
     }
 
-    pub fn after(&self, number: i64) -> impl Iterator<Item = Revocation> {
-        let start = self.entries.partition_point(|entry| entry.number <= number);
-        self.entries[start..].iter().map(Entry::message)
-    }
-
-    pub(super) fn entries(&self) -> &[Entry] {
-        &self.entries
-    }
-
-    pub(super) fn has_ended(&self, grant: GrantKey) -> bool {
-        self.ended.contains(&grant)
-    }
-
-    pub(super) fn ends_with(&self, entry: Option<Revocation>) -> bool {
-        let theirs = entry.map(Entry::new);
-        self.entries.last().map(|it| &it.content) == theirs.as_ref().map(|it| &it.content)
-    }
-
-    /// Gives the entries as they were added.
-    pub(super) fn extend(&mut self, entries: Vec<Revocation>) -> Result<Vec<Entry>> {
-        let start = self.entries.len();
-        for message in entries {
-            ensure!(message.number > self.newest(), "the log of revocations is out of order");
-            ensure!(self.bytes < MAX_BYTES, "the log of revocations has passed its limit of 1 GiB");
-            self.ended.extend(ended_by(&message));
-            let entry = Entry::new(message);
-            self.bytes += entry.content.len() + size_of::<Entry>();
-            self.entries.push(entry);
+    /// Gives `take` each entry after this number, until it has had enough.
+    pub fn read_after(
+        &self,
+        number: i64,
+        mut take: impl FnMut(Revocation) -> ControlFlow<()>,
+    ) -> Result<()> {
+        let reader = self.reader.lock();
+        let sql = "SELECT number, content FROM entries WHERE number > ? ORDER BY number";
+        for entry in reader.prepare_cached(sql)?.query_map([number], entry)? {
+            if take(entry?.message()).is_break() {
+                break;
+            }
         }
-        Ok(self.entries[start..].to_vec())
+        Ok(())
     }
 
-    pub(super) fn ends_of(&self, grants: &HashSet<GrantKey>) -> Vec<Entry> {
-        let mut seen = HashSet::new();
-        let is_wanted = |entry: &&Entry| {
-            ended_by(&entry.message()).is_some_and(|grant| grants.contains(&grant))
-                && seen.insert(Arc::clone(&entry.content))
-        };
-        self.entries.iter().filter(is_wanted).cloned().collect()
+    pub(super) fn last(&self) -> Result<Option<Entry>> {
+        let sql = "SELECT number, content FROM entries ORDER BY number DESC LIMIT 1";
+        Ok(self.reader.lock().prepare_cached(sql)?.query_row([], entry).optional()?)
     }
 
-    /// Gives our entries that `theirs` has lost. Then it gives those of theirs that a node would miss,
-    /// since they have a number that we have passed without them. Neither has expired ones.
-    pub(super) fn differences(&self, theirs: &Self, surely: i64) -> (Vec<Entry>, Vec<Entry>) {
-        let hasher = RandomState::new();
-        let only_in = |entries: &[Entry], other: &Self| -> Vec<Entry> {
-            let known: HashSet<_> =
-                other.entries.iter().map(|it| hasher.hash_one(&it.content)).collect();
-            let missing =
-                entries.iter().filter(|it| !known.contains(&hasher.hash_one(&it.content)));
-            missing.filter(|entry| entry.message().until > surely).cloned().collect()
-        };
-        let passed = theirs.entries.partition_point(|entry| entry.number <= self.newest());
-        (only_in(&self.entries, theirs), only_in(&theirs.entries[..passed], self))
+    /// Gives those above `after`, up to and with `last`.
+    pub(super) fn between(&self, after: i64, last: i64) -> Result<Vec<Entry>> {
+        let sql = "SELECT number, content FROM entries WHERE number > ? AND number <= ?";
+        self.select(sql, [after, last])
     }
 
-    /// The newest stays, since the next must follow it.
-    pub(super) fn forget_expired(&mut self, surely: i64) {
-        let newest = self.newest();
-        self.entries.retain(|entry| entry.number == newest || entry.message().until > surely);
+    pub(super) fn ends_of(&self, grant: GrantKey) -> Result<Vec<Entry>> {
+        self.select("SELECT number, content FROM entries WHERE ended_grant = ?", [grant.0])
     }
-}
 
-impl Entry {
-    /// Nodes act on what is signed, so nothing is kept that could touch another CA's certificates.
-    fn new(mut message: Revocation) -> Self {
-        message.certificates.retain(|certificate| serial::RANGE.contains(&certificate.serial));
-        if GrantKey::parse(&message.grant_id).is_none() {
-            (message.grant_id, message.ends_grant) = (String::new(), false);
+    fn select(&self, sql: &str, values: impl rusqlite::Params) -> Result<Vec<Entry>> {
+        let reader = self.reader.lock();
+        Ok(reader.prepare_cached(sql)?.query_map(values, entry)?.collect::<Result<_, _>>()?)
+    }
+
+    /// In one commit, removes the entries with these numbers, and adds those whose numbers are free.
+    pub(super) async fn change(&self, removed: Vec<i64>, added: Vec<Entry>) -> Result<()> {
+        if removed.is_empty() && added.is_empty() {
+            return Ok(());
         }
-        message.gateway.take_if(|gateway| gateway.digest.len() != 32);
-        let number = std::mem::take(&mut message.number);
-        Self { number, content: message.encode_to_vec().into() }
+        self.write(move |db| {
+            for number in removed {
+                db.prepare_cached("DELETE FROM entries WHERE number = ?")?.execute([number])?;
+            }
+            let mut insert =
+                db.prepare_cached("INSERT OR IGNORE INTO entries VALUES (?, ?, ?, ?)")?;
+            for entry in added {
+                let message = entry.message();
+                let ended = GrantKey::ended_by(&message).map(|grant| grant.0);
+                insert.execute(params![entry.number, message.until, ended, entry.content])?;
+            }
+            Ok(())
+        })
+        .await
     }
 
-    pub fn message(&self) -> Revocation {
-        Revocation { number: self.number, ..Revocation::decode(&*self.content).unwrap_or_default() }
+    /// Looks at a batch after this number, and gives the number to go on from, unless it has reached the
+    /// end. The newest entry stays, since the next must follow it.
+    pub(super) async fn forget_expired(&self, after: i64, surely: i64) -> Result<Option<i64>> {
+        self.write(move |db| {
+            let sql =
+                "SELECT number FROM entries WHERE number > ? ORDER BY number LIMIT 1 OFFSET ?";
+            let next: Option<i64> = db
+                .query_row(sql, params![after, FORGOTTEN_AT_ONCE], |row| row.get(0))
+                .optional()?;
+            let sql = "DELETE FROM entries WHERE number > ? AND number <= ? AND until <= ?
+                AND number < (SELECT max(number) FROM entries)";
+            db.execute(sql, [after, next.unwrap_or(i64::MAX), surely]).map(|_| next)
+        })
+        .await
+    }
+
+    async fn write<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Transaction) -> rusqlite::Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let writer = Arc::clone(&self.writer);
+        let commit = move || {
+            let mut writer = writer.lock();
+            let db = writer.transaction_with_behavior(TransactionBehavior::Immediate)?;
+            let result = work(&db)?;
+            db.commit().map(|()| result)
+        };
+        spawn_blocking(commit).await?.context("cannot write the issuer's log of revocations")
     }
 }
 
-impl GrantKey {
-    pub fn parse(id: &str) -> Option<Self> {
-        let mut bytes = [0; 16];
-        hex::decode_to_slice(id, &mut bytes).ok().map(|()| Self(bytes))
-    }
-}
-
-fn ended_by(message: &Revocation) -> Option<GrantKey> {
-    GrantKey::parse(&message.grant_id).filter(|_| message.ends_grant)
+fn entry(row: &Row) -> rusqlite::Result<Entry> {
+    Ok(Entry { number: row.get(0)?, content: row.get(1)? })
 }
 
 #[cfg(test)]
 mod tests {
-    use gatepass_proto::transactions::revocation::Certificate;
+    use super::{super::differences::tests::entries, *};
 
-    use super::*;
-
-    /// Each entry is a number, and a grant that is also its end.
-    fn log(entries: &[(i64, u8)]) -> Log {
-        let entry = |&(number, grant): &(i64, u8)| Revocation {
-            number,
-            grant_id: hex::encode([grant; 16]),
-            ends_grant: true,
-            until: grant.into(),
-            ..Revocation::default()
-        };
-        let mut log = Log::default();
-        log.extend(entries.iter().map(entry).collect()).unwrap();
-        log
-    }
-
-    #[test]
-    fn a_restored_log_lacks_some_entries_and_has_used_their_numbers_again() {
-        let (ours, theirs) =
-            (log(&[(1, 10), (2, 3), (3, 30), (4, 40)]), log(&[(1, 10), (2, 50), (5, 40), (6, 60)]));
-        let (lost, misplaced) = ours.differences(&theirs, 5);
-        let ends =
-            |entries: Vec<Entry>| entries.iter().map(|it| it.message().until).collect::<Vec<_>>();
-        assert_eq!((ends(lost), ends(misplaced)), (vec![30], vec![50]));
-        assert!(ours.has_ended(GrantKey([30; 16])) && !theirs.has_ended(GrantKey([30; 16])));
-    }
-
-    #[test]
-    fn it_takes_no_entry_out_of_order_and_no_serial_that_is_not_ours() {
-        let mut log = log(&[(7, 10)]);
-        assert!(log.extend(vec![Revocation { number: 7, ..Revocation::default() }]).is_err());
-        let certificates =
-            [0, 17, serial::RANGE.start].map(|serial| Certificate { serial, until: 9 });
-        let entry =
-            Revocation { number: 8, certificates: certificates.into(), ..Revocation::default() };
-        log.extend(vec![entry]).unwrap();
-        assert_eq!(
-            log.after(7).flat_map(|it| it.certificates).collect::<Vec<_>>(),
-            [certificates[2]]
-        );
+    #[tokio::test]
+    async fn it_forgets_what_has_expired_but_for_the_newest_in_a_file_and_in_memory() {
+        let folder = tempfile::tempdir().unwrap();
+        for path in [folder.path().join("log"), folder.path().join("no/such/folder")] {
+            let log = Log::open(&path).unwrap();
+            log.change(Vec::new(), entries(&[(1, 3), (2, 30), (3, 4)])).await.unwrap();
+            assert_eq!(log.forget_expired(0, 5).await.unwrap(), None);
+            let has_ended = |grant| !log.ends_of(GrantKey([grant; 16])).unwrap().is_empty();
+            assert_eq!([3, 30, 4].map(has_ended), [false, true, true]);
+        }
+        assert_eq!(Log::open(&folder.path().join("log")).unwrap().newest().unwrap(), 3);
     }
 }

@@ -3,19 +3,21 @@
 //! No writer to the database can reach it. So a grant that the issuer has seen end stays ended, and what
 //! a restore or an intruder takes from the log is given back.
 
-mod file;
+mod differences;
+mod entry;
 mod log;
 
 use std::{
     collections::HashSet,
     mem,
-    path::PathBuf,
+    path::Path,
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use anyhow::{Result, ensure};
-use file::LogFile;
+use differences::Differences;
+use entry::{Entry, GrantKey};
 use gatepass_model::{
     GrantId,
     time::{HOUR, MINUTE},
@@ -29,8 +31,7 @@ use gatepass_proto::{
 };
 use gatepass_rpc::Channel;
 pub(crate) use log::Log;
-use log::{Entry, GrantKey};
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 use tokio::sync;
 
 use crate::seals::Seals;
@@ -44,59 +45,55 @@ const NUMBERS_PER_SECOND: i64 = 1_000_000;
 pub(crate) struct Revocations {
     transactions: RevocationServiceClient<Channel>,
     seals: Arc<Seals>,
-    log: RwLock<Log>,
+    log: Log,
     read_at: Mutex<Option<Instant>>,
     /// The store has passed these as live, though they have ended.
     revived: Mutex<HashSet<GrantKey>>,
-    follower: sync::Mutex<Follower>,
-}
-
-struct Follower {
-    file: LogFile,
     /// When the whole log was last compared with the store's, by the steady clock.
-    compared_at: Option<i64>,
+    compared_at: sync::Mutex<Option<i64>>,
 }
 
 impl Revocations {
-    pub fn new(transactions: Channel, seals: Arc<Seals>, path: PathBuf) -> Result<Self> {
-        let (file, log) = LogFile::open(path)?;
+    pub fn new(transactions: Channel, seals: Arc<Seals>, path: &Path) -> Result<Self> {
         Ok(Self {
             transactions: RevocationServiceClient::new(transactions),
             seals,
-            log: log.into(),
+            log: Log::open(path)?,
             read_at: Mutex::default(),
             revived: Mutex::default(),
-            follower: Follower { file, compared_at: None }.into(),
+            compared_at: sync::Mutex::default(),
         })
     }
 
     /// For a grant that the store has just passed as live.
-    pub fn has_ended(&self, grant: &GrantId) -> bool {
-        let ended = GrantKey::parse(grant).filter(|key| self.log.read().has_ended(*key));
-        self.revived.lock().extend(ended);
-        ended.is_some()
+    pub fn has_ended(&self, grant: &GrantId) -> Result<bool, Fault> {
+        let Some(grant) = GrantKey::parse(grant) else { return Ok(false) };
+        let has_ended = !self.log.ends_of(grant).map_err(Fault::unavailable)?.is_empty();
+        if has_ended {
+            self.revived.lock().insert(grant);
+        }
+        Ok(has_ended)
     }
 
     /// Reads the log, unless it may be out of date.
-    pub fn with_fresh<T>(&self, read: impl FnOnce(&Log) -> T) -> Result<T, Fault> {
+    pub fn with_fresh<T>(&self, read: impl FnOnce(&Log) -> Result<T>) -> Result<T, Fault> {
         if self.read_at.lock().is_none_or(|at| at.elapsed() > FRESH) {
             return Err(Fault::unavailable("the issuer's log of revocations may be out of date"));
         }
-        Ok(read(&self.log.read()))
+        read(&self.log).map_err(Fault::unavailable)
     }
 
     /// Reads what is new. It compares the whole log at the start, each hour, and if the store's has changed.
     pub async fn follow(&self) -> Result<()> {
-        let (follower, steady) = (&mut *self.follower.lock().await, self.seals.clock.steady());
-        if follower.compared_at.is_none_or(|at| steady - at > HOUR)
-            || !self.read_new(follower).await?
-        {
-            self.compare(follower).await?;
-            follower.compared_at = Some(steady);
+        let (mut compared_at, steady) = (self.compared_at.lock().await, self.seals.clock.steady());
+        if compared_at.is_none_or(|at| steady - at > HOUR) || !self.read_new().await? {
+            self.compare(compared_at.is_some()).await?;
+            *compared_at = Some(steady);
         }
         let revived = mem::take(&mut *self.revived.lock());
         if !revived.is_empty() {
-            let entries = self.log.read().ends_of(&revived);
+            let entries = revived.into_iter().map(|grant| self.log.ends_of(grant));
+            let entries = entries.collect::<Result<Vec<_>>>()?.concat();
             // A grant may also have ended while its request was under way.
             let count = self.give_back(&entries, 0, false).await?;
             if count > 0 {
@@ -112,34 +109,38 @@ impl Revocations {
     }
 
     /// False means that the store's log no longer goes on from this one.
-    async fn read_new(&self, follower: &mut Follower) -> Result<bool> {
+    async fn read_new(&self) -> Result<bool> {
         loop {
-            let (asked_at, after) = (Instant::now(), self.log.read().newest());
-            let page = self.read_after(after, false).await?;
-            if page.awaits_issuer || !self.log.read().ends_with(page.previous) {
+            let (asked_at, last) = (Instant::now(), self.log.last()?);
+            let page = self.read_after(last.as_ref().map_or(0, |it| it.number), false).await?;
+            if page.awaits_issuer || page.previous.map(Entry::new) != last {
                 return Ok(false);
             }
-            if page.entries.is_empty() {
-                *self.read_at.lock() = Some(asked_at);
-                return Ok(true);
-            }
-            let new = self.log.write().extend(page.entries)?;
-            follower.file.append(&new).await;
+            let is_last = page.entries.is_empty();
+            self.log.change(Vec::new(), page.entries.into_iter().map(Entry::new).collect()).await?;
             // While a large revocation goes on, nodes must still get what there is so far.
             *self.read_at.lock() = Some(asked_at);
+            if is_last {
+                return Ok(true);
+            }
         }
     }
 
     /// Gives back what the store has lost, and then takes its log for ours.
-    async fn compare(&self, follower: &mut Follower) -> Result<()> {
-        let mut theirs = Log::default();
-        let last = self.read_rest(&mut theirs, follower).await?;
+    async fn compare(&self, is_serving: bool) -> Result<()> {
+        let newest = self.log.newest()?;
         // The store's word could only make us keep things for longer.
-        let surely = self.seals.clock.read().surely.min(last.surely);
-        let (newest, (missing, misplaced)) = {
-            let ours = self.log.read();
-            (ours.newest(), ours.differences(&theirs, surely))
-        };
+        let surely =
+            self.seals.clock.read().surely.min(self.read_after(newest, true).await?.surely);
+        let mut meanwhile =
+            Meanwhile { followed_at: is_serving.then(Instant::now), revocations: self };
+        let mut next = Some(0);
+        while let Some(after) = next {
+            next = self.log.forget_expired(after, surely).await?;
+            meanwhile.follow().await?;
+        }
+        let (mut found, last, their_newest) = self.differences(surely, &mut meanwhile).await?;
+        let (missing, misplaced) = (found.missing(surely), found.misplaced(surely));
         // The store may have swept an entry that is about to expire by our clock.
         let soon = self.seals.clock.now().max(last.now) + 2 * MINUTE;
         let count = missing.iter().filter(|entry| entry.message().until > soon).count();
@@ -154,41 +155,44 @@ impl Revocations {
             }
         }
         if last.awaits_issuer
-            || theirs.newest() < newest
+            || their_newest < newest
             || !missing.is_empty()
             || !misplaced.is_empty()
         {
             self.give_back(&misplaced, newest, false).await?;
             self.give_back(&missing, newest, true).await?;
-            self.read_rest(&mut theirs, follower).await?;
-            let is_whole = theirs.newest() >= newest
-                && self.log.read().differences(&theirs, surely).0.is_empty();
+            let (again, _, their_newest) = self.differences(surely, &mut meanwhile).await?;
+            let is_whole = their_newest >= newest && again.missing(surely).is_empty();
             ensure!(is_whole, "transactions has not taken back the revocations that it had lost");
+            // Whatever it has slipped in since is left for the next comparison to find.
+            let known: HashSet<_> = found.theirs.iter().map(|it| it.number).collect();
+            found = again;
+            found.theirs.retain(|it| known.contains(&it.number));
         }
-        theirs.forget_expired(surely);
-        follower.file.replace(theirs.entries()).await;
-        *self.log.write() = theirs;
-        self.read_new(follower).await.map(drop)
+        self.log.change(found.ours.iter().map(|it| it.number).collect(), found.theirs).await?;
+        self.read_new().await.map(drop)
     }
 
-    /// Gives the last reply, which has no entries.
-    async fn read_rest(
+    /// Reads the store's whole log, and adds to ours what comes after it. Also gives the last reply, which
+    /// has no entries, and the store's newest number.
+    async fn differences(
         &self,
-        log: &mut Log,
-        follower: &mut Follower,
-    ) -> Result<ReadRevocationsResponse> {
-        let mut followed_at = Instant::now();
+        surely: i64,
+        meanwhile: &mut Meanwhile<'_>,
+    ) -> Result<(Differences, ReadRevocationsResponse, i64)> {
+        let (mut found, mut after) = (Differences::default(), 0);
         loop {
-            let page = self.read_after(log.newest(), true).await?;
-            if page.entries.is_empty() {
-                return Ok(page);
-            }
-            log.extend(page.entries)?;
-            // A long log takes many seconds to read, and nodes must still get news meanwhile.
-            if follower.compared_at.is_some() && followed_at.elapsed() > FRESH / 10 {
-                self.read_new(follower).await?;
-                followed_at = Instant::now();
-            }
+            let newest = self.log.newest()?;
+            let mut page = self.read_after(after, true).await?;
+            let mut theirs: Vec<_> = page.entries.drain(..).map(Entry::new).collect();
+            let last = theirs.last().map(|it| it.number);
+            let ours = self.log.between(after, last.unwrap_or(newest).min(newest))?;
+            found.add(ours, &theirs, newest, surely);
+            let Some(last) = last else { return Ok((found, page, after)) };
+            theirs.retain(|it| it.number > newest);
+            self.log.change(Vec::new(), theirs).await?;
+            after = last;
+            meanwhile.follow().await?;
         }
     }
 
@@ -205,6 +209,8 @@ impl Revocations {
             page.entries.iter().all(is_possible),
             "the log of revocations has a number that is too large"
         );
+        let numbers = [after].into_iter().chain(page.entries.iter().map(|it| it.number));
+        ensure!(numbers.is_sorted_by(|a, b| a < b), "the log of revocations is out of order");
         Ok(page)
     }
 
@@ -224,5 +230,22 @@ impl Revocations {
                 .grants_ended;
         }
         Ok(count)
+    }
+}
+
+/// A long log takes many seconds to compare, and nodes must still get news meanwhile.
+struct Meanwhile<'a> {
+    revocations: &'a Revocations,
+    /// It is `None` during the first comparison, since nothing is signed before that.
+    followed_at: Option<Instant>,
+}
+
+impl Meanwhile<'_> {
+    async fn follow(&mut self) -> Result<()> {
+        if self.followed_at.is_some_and(|at| at.elapsed() > FRESH / 10) {
+            self.revocations.read_new().await?;
+            self.followed_at = Some(Instant::now());
+        }
+        Ok(())
     }
 }

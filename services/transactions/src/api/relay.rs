@@ -18,9 +18,7 @@ use super::{
 };
 use crate::{
     Context,
-    store::{
-        Grants, Ledger, Monitor, Revocations, RevokedGateway, RevokedGateways, UserNotices, Which,
-    },
+    store::{Ledger, Monitor, Revocations, RevokedGateway, RevokedGateways, UserNotices},
 };
 
 /// Seconds by which an action's time may differ from ours, and be kept.
@@ -93,15 +91,13 @@ impl Relay {
     ) -> Reply<pb::GetEndingProgressResponse> {
         let (gateway, db): (ConsumerKey, _) =
             (request.consumer_key.parse()?, self.context.database.reader());
-        if RevokedGateways(db).get(&gateway).await?.is_none() {
-            if Revocations(db).is_behind().await? {
-                self.context.list.update().await?;
-            }
-            return Ok(pb::GetEndingProgressResponse { is_done: true, grants_left: 0 });
+        if let Some(grants_ended) = RevokedGateways(db).grants_ended(&gateway).await? {
+            return Ok(pb::GetEndingProgressResponse { is_done: false, grants_ended });
         }
-        let surely = self.context.clock.read().surely;
-        let grants_left = Grants(db).count_to_end(&[Which::Gateway(&gateway)], surely).await?;
-        Ok(pb::GetEndingProgressResponse { is_done: false, grants_left })
+        if Revocations(db).is_behind().await? {
+            self.context.list.update().await?;
+        }
+        Ok(pb::GetEndingProgressResponse { is_done: true, grants_ended: 0 })
     }
 
     pub async fn take_findings(

@@ -42,7 +42,11 @@ impl MigrationTrait for Migration {
             vec![big_integer("number").primary_key().take(), big_integer("until"), blob("entry")];
         schema.table("revocations", columns).await?;
         schema.index("revocations", &["until"]).await?;
-        let columns = vec![text("consumer_key").primary_key().take(), text("actor")];
+        let columns = vec![
+            text("consumer_key").primary_key().take(),
+            text("actor"),
+            big_integer("grants_ended"),
+        ];
         schema.table("revoked_gateways", columns).await?;
         schema.table("marks", vec![text("name").primary_key().take(), big_integer("at")]).await
     }

@@ -60,7 +60,9 @@ impl Ender {
         {
             let which = &[Which::Gateway(gateway)];
             let ending = Ending::new(which, Some(&actor), "the gateway was revoked");
-            if let (_, true) = self.end_within(&db, ending).await? {
+            let (count, is_last) = self.end_within(&db, ending).await?;
+            RevokedGateways(&db).count_ended(gateway, count).await?;
+            if is_last {
                 RevokedGateways(&db).remove(gateway).await?;
                 if stops_jobs {
                     jobs::stop_for_gateway(&db, gateway, self.0.clock.now()).await?;

@@ -1,6 +1,11 @@
 //! This replica's view of the log of revocations. Callers are answered from it, with no query.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    mem,
+    sync::Arc,
+    time::Duration,
+};
 
 use gatepass_database::Database;
 use gatepass_proto::{Fault, transactions::Revocation};
@@ -33,9 +38,11 @@ pub struct RevocationList {
 #[derive(Default)]
 struct View {
     head: Head,
-    /// Each serial, and when it may leave the list. Nothing else takes one off, not even a restore.
-    serials: BTreeMap<u64, i64>,
-    pruned_at: i64,
+    /// The serials, by the period after which they may leave the list. Nothing else takes one off, not
+    /// even a restore. There may be millions, so each takes only its eight bytes.
+    serials: BTreeMap<i64, Vec<u64>>,
+    /// The periods that have had serials added since they were last sorted and rid of repeats.
+    unsorted: BTreeSet<i64>,
     snapshot: Option<Arc<Snapshot>>,
     read_at: Option<Instant>,
 }
@@ -90,11 +97,7 @@ impl RevocationList {
         }
         let view = &mut *self.view.lock();
         view.prune(self.clock.read().surely);
-        Ok(Arc::clone(view.snapshot.get_or_insert_with(|| {
-            let serials: Vec<_> = view.serials.keys().copied().collect();
-            let bytes: Vec<_> = serials.iter().flat_map(|serial| serial.to_be_bytes()).collect();
-            Arc::new(Snapshot { serials, digest: token::hash(bytes) })
-        })))
+        Ok(view.snapshot())
     }
 
     fn is_fresh(&self) -> bool {
@@ -106,7 +109,7 @@ impl RevocationList {
         let view = &mut *self.view.lock();
         view.read_at = result.is_ok().then(Instant::now);
         view.prune(self.clock.read().surely);
-        metrics::revoked_certificates(view.serials.len());
+        metrics::revoked_certificates(view.count());
         result
     }
 
@@ -151,20 +154,42 @@ impl View {
     fn add(&mut self, entries: &[Revocation], surely: i64) {
         let certificates = entries.iter().flat_map(|entry| &entry.certificates);
         for certificate in certificates.filter(|it| it.until > surely) {
-            let until = self.serials.entry(certificate.serial).or_insert_with(|| {
-                self.snapshot = None;
-                0
-            });
-            *until = certificate.until.max(*until);
+            let period = certificate.until / PRUNE_EVERY;
+            self.serials.entry(period).or_default().push(certificate.serial);
+            self.unsorted.insert(period);
+            self.snapshot = None;
         }
     }
 
     fn prune(&mut self, surely: i64) {
-        if surely / PRUNE_EVERY != self.pruned_at / PRUNE_EVERY {
-            let before = self.serials.len();
-            self.serials.retain(|_, until| *until > surely);
-            self.snapshot.take_if(|_| self.serials.len() < before);
-            self.pruned_at = surely;
+        while let Some(oldest) = self.serials.first_entry()
+            && *oldest.key() < surely / PRUNE_EVERY
+        {
+            oldest.remove();
+            self.snapshot = None;
         }
+    }
+
+    /// A serial that was logged twice counts twice, until the list is next asked for.
+    fn count(&self) -> usize {
+        self.serials.values().map(Vec::len).sum()
+    }
+
+    fn snapshot(&mut self) -> Arc<Snapshot> {
+        for period in mem::take(&mut self.unsorted) {
+            if let Some(serials) = self.serials.get_mut(&period) {
+                serials.sort_unstable();
+                serials.dedup();
+            }
+        }
+        let count = self.count();
+        Arc::clone(self.snapshot.get_or_insert_with(|| {
+            let mut serials = Vec::with_capacity(count);
+            serials.extend(self.serials.values().flatten());
+            serials.sort_unstable();
+            serials.dedup();
+            let bytes: Vec<_> = serials.iter().flat_map(|it: &u64| it.to_be_bytes()).collect();
+            Arc::new(Snapshot { serials, digest: token::hash(bytes) })
+        }))
     }
 }

@@ -2,7 +2,7 @@
 
 use gatepass_database::{DbTransaction, damaged, insert, serialize_on};
 use gatepass_model::ConsumerKey;
-use sea_orm::entity::prelude::*;
+use sea_orm::{ExprTrait, entity::prelude::*};
 
 pub struct RevokedGateways<'a, C>(pub &'a C);
 
@@ -24,6 +24,12 @@ impl<C: ConnectionTrait> RevokedGateways<'_, C> {
         let row = Entity::find_by_id(&**gateway).one(self.0).await?;
         Ok(row.map(|Model { actor, stops_jobs, .. }| RevokedGateway { actor, stops_jobs }))
     }
+
+    /// Returns `None` once all have ended. Counting those that are left could take many seconds.
+    pub async fn grants_ended(&self, gateway: &ConsumerKey) -> Result<Option<u64>, DbErr> {
+        let row = Entity::find_by_id(&**gateway).one(self.0).await?;
+        Ok(row.map(|row| row.grants_ended.unsigned_abs()))
+    }
 }
 
 impl RevokedGateways<'_, DbTransaction> {
@@ -36,8 +42,19 @@ impl RevokedGateways<'_, DbTransaction> {
         let stops_jobs =
             revoked.stops_jobs || self.get(gateway).await?.is_some_and(|it| it.stops_jobs);
         self.remove(gateway).await?;
-        let row = Model { consumer_key: gateway.to_string(), actor: revoked.actor, stops_jobs };
+        let row = Model {
+            consumer_key: gateway.to_string(),
+            actor: revoked.actor,
+            stops_jobs,
+            grants_ended: 0,
+        };
         insert(self.0, ActiveModel::from(row)).await
+    }
+
+    pub async fn count_ended(&self, gateway: &ConsumerKey, count: usize) -> Result<(), DbErr> {
+        let sum = Expr::col(Column::GrantsEnded).add(i64::try_from(count).unwrap_or(0));
+        let update = Entity::update_many().col_expr(Column::GrantsEnded, sum);
+        update.filter(Column::ConsumerKey.eq(&**gateway)).exec(self.0).await.map(drop)
     }
 
     pub async fn remove(&self, gateway: &ConsumerKey) -> Result<(), DbErr> {
@@ -52,6 +69,7 @@ pub struct Model {
     consumer_key: String,
     actor: String,
     stops_jobs: bool,
+    grants_ended: i64,
 }
 
 #[derive(Clone, Copy, Debug, EnumIter, DeriveRelation)]

@@ -92,9 +92,9 @@ async fn a_gateways_grants_end_in_batches_whatever_the_registrys_clock_says() {
     let progress = async || {
         let request = GetEndingProgressRequest { consumer_key: GATEWAY.into() };
         let progress = h.relay.get_ending_progress(request).await.unwrap();
-        (progress.is_done, progress.grants_left)
+        (progress.is_done, progress.grants_ended)
     };
-    assert_eq!(progress().await, (false, 11));
+    assert_eq!(progress().await, (false, 250));
     h.replicas[1].ender.end_for_revoked_gateways().await.unwrap();
     assert_eq!(progress().await, (true, 0));
     h.list.update().await.unwrap();

@@ -97,9 +97,12 @@ def revocation(rig, count):
 
         site.restart()
         before = site.megabytes()
-        seconds, renewals = renewing_during(
-            lambda: site.site.cli("gateway", "revoke", large.id, timeout=7200), kept, tokens
-        )
+
+        def revoke_large():
+            said = site.site.cli("gateway", "revoke", large.id, timeout=7200).stderr
+            assert said.endswith("done.\n"), said[-500:]
+
+        seconds, renewals = renewing_during(revoke_large, kept, tokens)
         yield f"Revoking a gateway with {revoked:,} grants", f"{seconds:.0f} s"
         yield (
             "Another gateway's renewals meanwhile, median and slowest (ms)",

@@ -35,11 +35,6 @@ impl<'a> Ending<'a> {
 }
 
 impl<C: ConnectionTrait> Grants<'_, C> {
-    /// Counts those that ending would make a difference to.
-    pub async fn count_to_end(&self, which: &[Which<'_>], now: i64) -> Result<u64, DbErr> {
-        Entity::find().filter(revocable(which, now)).count(self.0).await
-    }
-
     /// Finds a client that has a grant to end.
     pub async fn any_client_to_end(&self, now: i64) -> Result<Option<ConsumerKey>, DbErr> {
         let keys =
@@ -51,8 +46,9 @@ impl<C: ConnectionTrait> Grants<'_, C> {
     /// Gives a batch of those that have ended and are not in the log yet, each with the time until
     /// which that matters.
     pub(in crate::store) async fn unlogged(&self) -> Result<Vec<(String, i64)>, DbErr> {
-        // SQLite uses a partial index only for its very words.
-        let unlogged = Entity::find().filter(Expr::cust("ended AND NOT logged"));
+        // SQLite uses a partial index only for its very words, and PostgreSQL only for its order.
+        let unlogged =
+            Entity::find().filter(Expr::cust("ended AND NOT logged")).order_by_asc(Column::Id);
         let rows = unlogged.select_only().columns([Column::Id, Column::RevocableUntil]);
         rows.limit(u64::from(BATCH)).into_tuple().all(self.0).await
     }
@@ -90,8 +86,12 @@ impl Grants<'_, DbTransaction> {
         now: i64,
         surely: i64,
     ) -> Result<(usize, bool), DbErr> {
-        let found =
+        let mut found =
             Entity::find().select_only().column(Column::Id).filter(revocable(which, surely));
+        if let [Which::Gateway(_)] = which {
+            // Without the index's order, PostgreSQL would read past all that have ended for each batch.
+            found = found.order_by_asc(Column::RevocableUntil);
+        }
         let ids: Vec<String> = found.limit(u64::from(BATCH)).into_tuple().all(self.0).await?;
         if ids.is_empty() {
             return Ok((0, true));
