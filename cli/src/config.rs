@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use gatepass_config as config;
 use gatepass_config::{
     Cluster, Clusters, Features, Federation, Identity, Lifetimes, Oauth2, Personal, PublicUrl,
-    Services, Ssh, Staff,
+    Resource, Resources, Services, Ssh, Staff,
 };
 use gatepass_pages::{SiteConfig, WebConfig};
 use gatepass_rpc::{Dialer, Role};
@@ -31,11 +31,13 @@ pub struct Config {
     ssh: Option<Ssh>,
     #[serde(default)]
     clusters: BTreeMap<String, Cluster>,
+    #[serde(default)]
+    resources: BTreeMap<String, Resource>,
     personal: Option<Personal>,
     #[serde(default)]
     federation: Federation,
     staff: Option<Staff>,
-    /// The seven sections above, checked and put together.
+    /// The eight sections above, checked and put together.
     #[serde(skip)]
     pub features: Features,
     pub edge: Option<WebConfig>,
@@ -158,6 +160,7 @@ impl Config {
         let features = Features {
             lifetimes: self.lifetime,
             oauth2: self.oauth2.clone(),
+            resources: Resources::new(self.resources.clone(), &clusters)?,
             clusters,
             personal: self.personal.clone().map(Personal::checked).transpose()?.filter(|_| has_ssh),
             federation: self.federation.clone(),

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use clap::{Args, Subcommand};
 use gatepass_config::SigningKeys;
 use gatepass_issuer::{
-    keys::Key,
+    keys::{Algorithm, Key},
     signers::{self, jwt, ssh},
 };
 use gatepass_model::{ClusterAccess, ClusterId, CredentialKind, grant::SSH_SKEW, time};
@@ -19,7 +19,7 @@ use serde_json::{Value, json};
 
 use crate::{admin::Admin, config::Config, output::Output};
 
-const NOT_ONE_FILE: &str = "these keys are in a token or a list. Add the next key to the list in the config, and put it first once it is trusted";
+pub const NOT_ONE_FILE: &str = "these keys are in a token or a list. Add the next key to the list in the config, and put it first once it is trusted";
 
 #[derive(Clone, Copy, Subcommand)]
 pub enum Oauth2Command {
@@ -74,7 +74,7 @@ pub fn oauth2(
 ) -> Result<()> {
     check_is_issuer(config)?;
     let oauth2 = config.features.oauth2.as_ref().context("the config has no `[oauth2]` section")?;
-    rotate(oauth2.signing_keys.only_file().context(NOT_ONE_FILE)?, "", output)
+    rotate(oauth2.signing_keys.only_file().context(NOT_ONE_FILE)?, &[Algorithm::Rsa], "", output)
 }
 
 pub async fn ssh(config: &Config, command: SshCommand, output: Output) -> Result<()> {
@@ -126,7 +126,7 @@ pub async fn slurm(config: &Config, command: SlurmCommand, output: Output) -> Re
         SlurmCommand::RotateKey(which) => {
             let next =
                 " Before you rotate again, give the cluster the output of `gatepass slurm jwks`.";
-            rotate(which.file(config, CredentialKind::Slurm)?.1, next, output)
+            rotate(which.file(config, CredentialKind::Slurm)?.1, &[Algorithm::Rsa], next, output)
         }
         SlurmCommand::Jwks(which) => {
             let jwks = which.published(config, CredentialKind::Slurm).await?;
@@ -135,7 +135,7 @@ pub async fn slurm(config: &Config, command: SlurmCommand, output: Output) -> Re
     }
 }
 
-fn check_is_issuer(config: &Config) -> Result<()> {
+pub fn check_is_issuer(config: &Config) -> Result<()> {
     ensure!(
         config.issuer.is_some(),
         "only the issuer holds these keys, and the config has no `[issuer]` section"
@@ -143,8 +143,8 @@ fn check_is_issuer(config: &Config) -> Result<()> {
     Ok(())
 }
 
-fn rotate(path: &Path, next: &str, output: Output) -> Result<()> {
-    let kid = jwt::rotate(path)?;
+pub fn rotate(path: &Path, allowed: &[Algorithm], next: &str, output: Output) -> Result<()> {
+    let kid = jwt::rotate(path, allowed)?;
     let news =
         format!("The key {kid} now signs. Copy {} to every other issuer.{next}", path.display());
     output.done(&json!({ "kid": kid }), &news)

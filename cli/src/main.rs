@@ -7,6 +7,7 @@ mod dev;
 mod doctor;
 mod import;
 mod keys;
+mod resources;
 mod seal;
 mod serve;
 mod setup;
@@ -98,6 +99,9 @@ enum Command {
     /// Manage the keys that sign a cluster's Slurm tokens
     #[command(subcommand)]
     Slurm(keys::SlurmCommand),
+    /// Manage the keys that sign tokens for storage and APIs
+    #[command(subcommand)]
+    Resource(resources::Command),
     /// Manage the keys that seal grants and sign the ledger, on the issuer's host
     #[command(subcommand)]
     Seal(seal::Command),
@@ -143,7 +147,9 @@ async fn run(Cli { config, json, command }: Cli) -> Result<()> {
         Command::Serve { component, .. } => serve::run(&config()?, &component).await,
         Command::Config(ConfigCommand::Check) => {
             let config = config()?;
-            let (sections, warnings) = (config.check()?, doctor::clusters::warnings(&config));
+            let sections = config.check()?;
+            let warnings =
+                [doctor::clusters::warnings(&config), resources::warnings(&config)].concat();
             for warning in &warnings {
                 eprintln!("Warning: {warning}");
             }
@@ -167,6 +173,7 @@ async fn run(Cli { config, json, command }: Cli) -> Result<()> {
         Command::Oauth2(command) => keys::oauth2(&config()?, command, output),
         Command::Ssh(command) => admin::explain(keys::ssh(&config()?, command, output).await),
         Command::Slurm(command) => admin::explain(keys::slurm(&config()?, command, output).await),
+        Command::Resource(command) => resources::run(&config()?, command, output),
         Command::Help(command) => command.run::<Cli>(),
     }
 }

@@ -139,7 +139,7 @@ fn page(edge: &Edge, account: &ViewAccountResponse, session: &str, query: &Field
             h2 { "Gateways and computers with access" }
             p.quiet {
                 "Ending access stops renewal and revokes its SSH certificates. "
-                "An X.509 certificate or a Slurm token that it already has works until it expires. "
+                "An X.509 certificate or a token that it already has works until it expires. "
                 @if with_node.is_empty() { "Its open connections and its jobs go on." } @else {
                     "On " (name(&with_node.join(", "))) " it also closes its connections, and you can stop the jobs that it started by SSH."
                 }

@@ -70,18 +70,20 @@ def compare_ssh(name, servers, pairs):
 def openbao(rig, count):
     with (
         rig.another("gatepass", None, ssh=True) as ours,
-        rig.another("gatepass-ssh-only", None, ssh=True) as ssh_only,
+        rig.another("gatepass-refreshes", None, ssh=True) as two_requests,
         OpenBao(rig.folder.with_name("openbao")) as peer,
         OpenBao(rig.folder.with_name("openbao-batch"), tokens="batch") as batch,
+        OpenBao(rig.folder.with_name("openbao-best"), logs_in_once=True) as best,
     ):
-        ssh_only.refresh_scope = "ssh"
-        servers = [ours, peer, ssh_only, batch]
+        two_requests.refreshes = True
+        servers = [ours, peer, two_requests, batch, best]
         rounds = [dict(zip(servers, each, strict=True)) for each in ssh_in_turn(servers, count)]
-        assert all(each.audited_signatures() >= ROUNDS * count for each in (peer, batch))
+        assert all(each.audited_signatures() >= ROUNDS * count for each in (peer, batch, best))
         for name, pair in {
             "over OpenBao": (ours, peer),
-            "with no ID token, over OpenBao": (ssh_only, peer),
+            "by a refresh and /sshcert, over OpenBao": (two_requests, peer),
             "over OpenBao with batch tokens": (ours, batch),
+            "over OpenBao with one token for all": (ours, best),
         }.items():
             yield from compare_ssh(name, pair, [[each[one] for one in pair] for each in rounds])
     yield "CPU per SSH certificate (ms)", cpu_text(*(each[ours] for each in rounds))
@@ -284,6 +286,8 @@ def against(binary, rig, count):
         rig.another("this-ssh", None, ssh=True) as this,
         rig.another("that-ssh", None, binary, ssh=True) as that,
     ):
+        # An earlier release may have no exchange.
+        this.refreshes = that.refreshes = True
         rounds = ssh_in_turn([this, that], count)
     for name in ["Gatepass", "PostgreSQL"] if rig.postgres else ["Gatepass"]:
         pairs = ([each["cpu"][name] for each in pair] for pair in rounds)

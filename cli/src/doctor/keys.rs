@@ -6,7 +6,7 @@ use anyhow::{Result, bail};
 use gatepass_config::{KeySource, SigningKeys};
 use gatepass_issuer::{
     Maintenance, Tally,
-    signers::{id_tokens, open_keys},
+    signers::{id_tokens, open_keys, resources},
 };
 use tonic::{Code, Status};
 
@@ -27,8 +27,11 @@ pub async fn tokens(config: &Config, report: &mut Report) -> Result<()> {
     let for_clusters = (clusters.accesses())
         .filter(|access| clusters.keys_of(access).is_some_and(has_token))
         .map(|access| (access.to_string(), open_keys(clusters, &access)));
+    let for_resources = (config.features.resources.iter())
+        .filter(|(_, resource)| has_token(&resource.signing_keys))
+        .map(|(id, resource)| (format!("resource {id}"), resources::open_keys(id, resource)));
     let mut owners = BTreeMap::new();
-    for (owner, keys) in for_id_tokens.chain(for_clusters) {
+    for (owner, keys) in for_id_tokens.chain(for_clusters).chain(for_resources) {
         let tried = async {
             for key in keys?.reach().await? {
                 if let Some(other) =

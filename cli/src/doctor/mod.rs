@@ -69,6 +69,9 @@ pub async fn run(config: &Config, Arguments { user }: Arguments, output: Output)
         )
         .await?;
     }
+    for warning in crate::resources::warnings(config) {
+        report.add(Outcome::Warning, "paths", &warning, "")?;
+    }
     network::services(config, &mut report).await?;
     network::front_ends(config, &mut report).await?;
     if let Some(issuer) = &config.issuer {

@@ -18,6 +18,7 @@ use anyhow::Result;
 use clap::Args;
 use gatepass_config::{HostPort, PublicUrl, Secret, files};
 use gatepass_database::DatabaseConfig;
+use gatepass_issuer::keys::Algorithm;
 use gatepass_issuer::{
     Accounts,
     seals::SealingKeys,
@@ -145,7 +146,9 @@ impl Plan {
             })?;
         }
         if self.oauth2 {
-            once(&file(Role::Issuer, "id-token.key"), |path| jwt::rotate(path).map(drop))?;
+            once(&file(Role::Issuer, "id-token.key"), |path| {
+                jwt::rotate(path, &[Algorithm::Rsa]).map(drop)
+            })?;
         }
         if self.ssh {
             once(&file(Role::Issuer, "ssh-ca.key"), ssh::create)?;

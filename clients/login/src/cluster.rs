@@ -66,8 +66,13 @@ impl Listed {
 }
 
 /// Whether the issuer has signed this list, in answer to this refresh token.
-pub fn is_signed(listed: &[Listed], refresh_token: &str, key: &str, signature: &str) -> bool {
-    let mut statement = Statement::new(&TokenSecret::parse(refresh_token));
+pub fn is_signed(
+    listed: &[Listed],
+    (refresh_token, nonce): (&str, &str),
+    key: &str,
+    signature: &str,
+) -> bool {
+    let mut statement = Statement::new(&TokenSecret::parse(refresh_token), nonce);
     for cluster @ Listed { id, hosts, jump, known_hosts, .. } in listed {
         let (jump, known_hosts) = (jump.as_deref().unwrap_or(""), &known_hosts_digest(known_hosts));
         statement.add(&Listing { id, takes_ssh: cluster.takes_ssh(), hosts, jump, known_hosts });

@@ -21,6 +21,7 @@ mod site;
 mod ssh_config;
 mod state;
 mod status;
+mod token;
 
 use std::{
     path::PathBuf,
@@ -56,6 +57,8 @@ struct Cli {
 enum Command {
     /// Get new certificates if they are due. It prints nothing unless something is wrong
     Renew(renew::Arguments),
+    /// Get a token for the site's storage or an API, and put it where the WLCG's clients look
+    Token(token::Arguments),
     /// Show what is held, and until when
     Status {
         /// Print it as JSON
@@ -90,6 +93,7 @@ fn run(Cli { sign_in, dir, profile, command }: Cli) -> Result<()> {
     match command {
         None => block_on(sign_in::run(&profile()?, sign_in)),
         Some(Command::Renew(arguments)) => renew::run(&profile()?, &arguments),
+        Some(Command::Token(arguments)) => block_on(token::run(&profile()?, arguments)),
         Some(Command::Status { json }) => status::run(&profile()?, json),
         Some(Command::Logout { force }) => block_on(logout::run(&profile()?, force)),
         Some(Command::HostKeys(arguments)) => {

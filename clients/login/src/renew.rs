@@ -2,9 +2,10 @@
 
 use std::{mem, time::SystemTime};
 
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 use gatepass_model::{ClusterId, CredentialKind, Scope};
+use gatepass_ssh::cluster_list;
 
 use crate::{
     agent::{self, Prompt},
@@ -121,39 +122,71 @@ impl Arguments {
     }
 }
 
+/// The caller holds the profile's lock.
 async fn renew(profile: &Profile, state: &mut State, all: bool) -> Result<()> {
-    let site = Site::new(&state.url, state.ca.as_deref())?;
-    let (tokens, clusters) = refresh(profile, state, &site).await?;
-    fetch(profile, state, &site, &tokens, &clusters, all).await
+    let (site, all) =
+        (Site::new(&state.url, state.ca.as_deref())?, all || state.ending().is_some());
+    let nonce = cluster_list::nonce().context("this computer gives no random numbers")?;
+    let (token, key) = (state.refresh_token.clone(), state.public_key.clone());
+    let (lifetime, mut last) = (state.lifetime.unwrap_or(0).to_string(), None);
+    let exchange = async |id: &ClusterId| {
+        let scope = format!("ssh:{id}");
+        let request =
+            [("scope", &*scope), ("public_key", &key), ("lifetime", &lifetime), ("nonce", &nonce)];
+        let (reply, ahead) = site.exchange(&token, &request).await?;
+        Ok((last.insert(reply).credential.clone(), ahead))
+    };
+    let certified = certify(profile, state, all, exchange).await;
+    if certified.as_ref().is_err_and(|error| site::refusal(error) == Some("unsupported_grant_type"))
+    {
+        // A site of an earlier release has no exchange.
+        let (tokens, clusters) = refresh(profile, state, &site).await?;
+        return fetch(profile, state, &site, &tokens, &clusters, all).await;
+    }
+    let clusters = match last {
+        Some(reply) => {
+            state.note_end_and_key(reply.refresh_expires_in, reply.clusters_key);
+            signed_clusters(state, &site, (&token, &nonce), &reply.clusters_signature).await
+        }
+        None => Ok(Vec::new()),
+    };
+    publish(profile, state, clusters.as_deref().unwrap_or_default())?;
+    certified.and(clusters.map(drop))
 }
 
-/// Gets new tokens, and the clusters, whose hosts and keys change too. It gives no clusters if the
-/// issuer has not signed them. The caller holds the profile's lock.
-pub async fn refresh(
-    profile: &Profile,
-    state: &mut State,
-    site: &Site,
-) -> Result<(Tokens, Vec<Cluster>)> {
+/// Gets new tokens, and the signed clusters. The caller holds the profile's lock.
+pub async fn refresh(profile: &Profile, state: &mut State, site: &Site) -> Result<(Tokens, Vec<Cluster>)> {
     let reply = site.endpoints.renew(&state.refresh_token).await;
     let tokens: Tokens = site.read(reply).map_err(|error| explain(error, state, profile))?;
     let sent = mem::replace(&mut state.refresh_token, tokens.refresh_token.clone());
-    state.ends_at = now() + i64::from(tokens.refresh_expires_in);
-    state.clusters_key = state.clusters_key.take().or_else(|| tokens.clusters_key.clone());
+    state.note_end_and_key(tokens.refresh_expires_in, tokens.clusters_key.clone());
     state.save(profile)?;
+    let clusters = signed_clusters(state, site, (&sent, ""), &tokens.clusters_signature).await?;
+    Ok((tokens, clusters))
+}
+
+/// The clusters' hosts and keys change too. It gives none if the issuer has not signed them.
+async fn signed_clusters(
+    state: &State,
+    site: &Site,
+    sent: (&str, &str),
+    signature: &str,
+) -> Result<Vec<Cluster>> {
     let listed = site.clusters().await?;
-    let is_signed =
-        |key: &String| cluster::is_signed(&listed, &sent, key, &tokens.clusters_signature);
-    if !state.clusters_key.as_ref().is_none_or(is_signed) {
+    if !state
+        .clusters_key
+        .as_ref()
+        .is_none_or(|key| cluster::is_signed(&listed, sent, key, signature))
+    {
         warn(
             "the site's list of hosts and their keys lacks its issuer's signature, so the earlier one is kept. If this goes on, tell the site's staff",
         );
-        return Ok((tokens, Vec::new()));
+        return Ok(Vec::new());
     }
-    Ok((tokens, cluster::checked(listed)?))
+    cluster::checked(listed)
 }
 
-/// Gets the certificates that are due, or `all`, and writes what ssh needs. One cluster's failure
-/// does not stop the others.
+/// Gets certificates with a new access token, and writes what ssh needs.
 pub async fn fetch(
     profile: &Profile,
     state: &mut State,
@@ -162,18 +195,38 @@ pub async fn fetch(
     clusters: &[Cluster],
     all: bool,
 ) -> Result<()> {
-    let (scope, mut result) = (Scope::from_names(&tokens.scope), Ok(()));
-    let mut kept = Vec::new();
+    let scope = Scope::from_names(&tokens.scope);
+    let is_granted = |held: &Held| scope.clusters_by(CredentialKind::Ssh).any(|id| *id == held.id);
+    for held in state.clusters.extract_if(.., |held| !is_granted(held)) {
+        warn(&format!("you cannot use {}: your account is not in its group", held.name));
+        files::remove(&profile.folder, &held.id)?;
+    }
+    let (key, lifetime) = (state.public_key.clone(), state.lifetime);
+    let certified =
+        certify(profile, state, all, async |id| site.certify(tokens, id, &key, lifetime).await)
+            .await;
+    publish(profile, state, clusters).and(certified)
+}
+
+fn publish(profile: &Profile, state: &mut State, clusters: &[Cluster]) -> Result<()> {
+    state.last_failure = None;
+    files::adopt(&profile.folder, state, clusters)?;
+    files::publish(profile, state)?;
+    ensure!(!state.clusters.is_empty(), "you have no cluster left. {}", state.advice(profile));
+    Ok(())
+}
+
+/// Gets the certificates that are due, or `all`. One cluster's failure does not stop the others.
+async fn certify(
+    profile: &Profile,
+    state: &mut State,
+    all: bool,
+    mut ask: impl AsyncFnMut(&ClusterId) -> Result<(String, i64)>,
+) -> Result<()> {
+    let (mut kept, mut result, mut is_futile) = (Vec::new(), Ok(()), false);
     for mut held in state.clusters.clone() {
-        let is_granted = scope.clusters_by(CredentialKind::Ssh).any(|id| *id == held.id);
-        let certified = match is_granted {
-            true if !all && state.is_fresh(&held, profile) => Ok(None),
-            true => {
-                site.certify(tokens, &held.id, &state.public_key, state.lifetime).await.map(Some)
-            }
-            false => Err(anyhow!("your account is not in its group")),
-        };
-        match certified {
+        let is_due = !is_futile && (all || !state.is_fresh(&held, profile));
+        match if is_due { ask(&held.id).await.map(Some) } else { Ok(None) } {
             Ok(None) => {}
             Ok(Some((line, ahead))) => {
                 let certificate = cluster::certificate(&line, &state.public_key, ahead, now())?;
@@ -183,27 +236,24 @@ pub async fn fetch(
                 held.certificate = Some(certificate);
             }
             Err(error)
-                if !is_granted
-                    || matches!(
-                        site::refusal(&error),
-                        Some("access_denied" | "insufficient_scope")
-                    ) =>
+                if matches!(
+                    site::refusal(&error),
+                    Some("access_denied" | "insufficient_scope" | "invalid_scope")
+                ) =>
             {
                 warn(&format!("you cannot use {}: {error}", held.name));
                 files::remove(&profile.folder, &held.id)?;
                 continue;
             }
-            Err(error) => {
-                result = Err(explain(error, state, profile)
-                    .context(format!("no certificate for {}", held.name)));
+            Err(error) if site::refusal(&error) == Some("temporarily_unavailable") => {
+                result = Err(error.context(format!("no certificate for {}", held.name)));
             }
+            // The site is away, or the grant has ended. The next cluster would fare no better.
+            Err(error) => (result, is_futile) = (Err(explain(error, state, profile)), true),
         }
         kept.push(held);
     }
-    (state.clusters, state.last_failure) = (kept, None);
-    files::adopt(&profile.folder, state, clusters)?;
-    files::publish(profile, state)?;
-    ensure!(!state.clusters.is_empty(), "you have no cluster left. {}", state.advice(profile));
+    state.clusters = kept;
     result
 }
 
@@ -211,7 +261,7 @@ pub async fn fetch(
 #[error("{0}")]
 struct Ended(String);
 
-fn explain(error: anyhow::Error, state: &State, profile: &Profile) -> anyhow::Error {
+pub fn explain(error: anyhow::Error, state: &State, profile: &Profile) -> anyhow::Error {
     match site::refusal(&error) {
         Some("invalid_grant" | "invalid_token" | "invalid_client") => {
             let why = error.to_string().replace(" The user must approve a new request.", "");

@@ -4,7 +4,7 @@ use std::{fmt::Write, num::NonZeroU32, path::PathBuf, time::SystemTime};
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
-use gatepass_model::{ClusterId, personal, time};
+use gatepass_model::{ClusterId, ResourceId, personal, time};
 
 use crate::{
     agent::{self, Prompt},
@@ -19,7 +19,7 @@ use crate::{
     site::{Site, Tokens},
     ssh_config,
     state::{Held, State},
-    status, warn,
+    status, token, warn,
 };
 
 #[derive(Args)]
@@ -39,6 +39,9 @@ pub struct Arguments {
     /// Ask for only this cluster, and any that it is reached through. Repeat it for several
     #[arg(long, value_name = "ID")]
     cluster: Vec<ClusterId>,
+    /// Ask for only this storage or API. Repeat it for several [default: all, or none with --cluster or --access]
+    #[arg(long, value_name = "ID")]
+    resource: Vec<ResourceId>,
     /// Also load the key and its certificates into ssh-agent
     #[arg(long)]
     agent: bool,
@@ -237,7 +240,11 @@ impl Arguments {
             ("source_network", self.from.as_deref().unwrap_or("")),
             ("authorization_details", &self.confinement.details().unwrap_or_default()),
         ];
-        let request: Vec<_> = request.into_iter().filter(|(_, value)| !value.is_empty()).collect();
+        let mut request: Vec<_> =
+            request.into_iter().filter(|(_, value)| !value.is_empty()).collect();
+        let is_narrowed = !self.cluster.is_empty() || self.confinement.details().is_some();
+        let resources = token::choose(site, &self.resource, is_narrowed).await?;
+        request.extend(resources.iter().map(|id| ("resource", &**id)));
         eprintln!("The page should show this key: {}\n", key.fingerprint);
         if !has_device_flow || !self.device && browser::is_at_hand() {
             if let Some(tokens) = browser::sign_in(site, &request, has_device_flow).await? {
@@ -257,6 +264,7 @@ impl Arguments {
             }
         }
         let others = (self.cluster.iter().map(|id| format!(" --cluster {id}")))
+            .chain(self.resource.iter().map(|id| format!(" --resource {id}")))
             .chain(self.days.map(|days| format!(" --days {days}")))
             .chain(self.from.iter().map(|network| format!(" --from {network}")))
             .chain(self.lifetime.map(|seconds| format!(" --lifetime {seconds}s")))

@@ -16,7 +16,7 @@ use gatepass_pkix::TrustSetting;
 use reqwest::{Certificate, StatusCode};
 use serde::{Deserialize, de::DeserializeOwned};
 
-use crate::{cluster::Listed, now, proxy::Proxy, unix_seconds};
+use crate::{cluster::Listed, now, proxy::Proxy, token::Resource, unix_seconds};
 
 /// `ssh` waits for a renewal, so a site that hangs must not hold it for long.
 const TIMEOUT: Duration = Duration::from_secs(15);
@@ -52,6 +52,19 @@ pub struct Tokens {
     pub clusters_signature: String,
 }
 
+/// The reply to an exchange.
+#[derive(Deserialize)]
+pub struct Exchanged {
+    #[serde(rename = "access_token")]
+    pub credential: String,
+    pub expires_in: u32,
+    pub scope: String,
+    pub refresh_expires_in: u32,
+    pub clusters_key: Option<String>,
+    #[serde(default)]
+    pub clusters_signature: String,
+}
+
 #[derive(Debug, thiserror::Error)]
 #[error("{message}")]
 struct RefusedBySite {
@@ -63,6 +76,10 @@ struct RefusedBySite {
 /// Returns OAuth 2's `error`, or `None` if this is not a refusal by the site.
 pub fn refusal(error: &anyhow::Error) -> Option<&str> {
     error.downcast_ref::<RefusedBySite>().map(|refusal| &*refusal.problem)
+}
+
+fn ahead_of(reply: &Reply) -> i64 {
+    reply.date.map_or(0, |date| now() - unix_seconds(date))
 }
 
 impl Site {
@@ -128,7 +145,31 @@ impl Site {
         let lifetime = lifetime.map(|seconds| Duration::from_secs(seconds.into()));
         let reply = self.endpoints.certify_ssh_key(&tokens.access_token, cluster, key, lifetime);
         let reply = reply.await.map_err(|error| self.explain(error))?;
-        Ok((reply.body, reply.date.map_or(0, |date| now() - unix_seconds(date))))
+        Ok((reply.body.clone(), ahead_of(&reply)))
+    }
+
+    /// Gives those seconds too.
+    pub async fn exchange(
+        &self,
+        token: &str,
+        request: &[(&str, &str)],
+    ) -> Result<(Exchanged, i64)> {
+        let reply = self.endpoints.exchange(token, request).await;
+        let ahead = reply.as_ref().map_or(0, ahead_of);
+        Ok((self.read(reply)?, ahead))
+    }
+
+    /// Gives those that a computer may use, and those seconds. A site of an earlier release has none.
+    pub async fn resources(&self) -> Result<(Vec<Resource>, i64)> {
+        let reply = self.endpoints.get("/resources", None).await;
+        if let Err(Error::Refused { status: Some(404), .. }) = reply {
+            return Ok((Vec::new(), 0));
+        }
+        let ahead = reply.as_ref().map_or(0, ahead_of);
+        Ok((
+            self.read::<Vec<Resource>>(reply)?.into_iter().filter(|it| it.personal).collect(),
+            ahead,
+        ))
     }
 
     pub async fn revoke(&self, token: &str) -> Result<()> {

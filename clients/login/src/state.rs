@@ -111,6 +111,12 @@ impl State {
         format!("access to {}{user}", self.url)
     }
 
+    /// The first key for the list of clusters is kept for good.
+    pub fn note_end_and_key(&mut self, seconds_left: u32, clusters_key: Option<String>) {
+        self.ends_at = now() + i64::from(seconds_left);
+        self.clusters_key = self.clusters_key.take().or(clusters_key);
+    }
+
     pub fn save(&self, profile: &Profile) -> Result<()> {
         profile.folder.write(folder::STATE, &serde_json::to_string_pretty(self)?)
     }

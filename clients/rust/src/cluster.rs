@@ -22,6 +22,7 @@ pub struct Cluster {
 #[derive(Clone, Deserialize)]
 #[non_exhaustive]
 pub struct SlurmToken {
+    #[serde(alias = "access_token")]
     token: String,
     pub username: String,
     pub cluster: String,

@@ -102,6 +102,29 @@ impl Endpoints {
         self.post("/token", &[("grant_type", "refresh_token"), ("refresh_token", token)]).await
     }
 
+    /// RFC 8693. `request` has `scope`, and any other parameters. The refresh token is not replaced.
+    pub async fn exchange(
+        &self,
+        refresh_token: &str,
+        request: &[(&str, &str)],
+    ) -> Result<Reply, Error> {
+        self.exchange_any(refresh_token, "refresh_token", request).await
+    }
+
+    pub(crate) async fn exchange_any(
+        &self,
+        token: &str,
+        kind: &str,
+        request: &[(&str, &str)],
+    ) -> Result<Reply, Error> {
+        let own = [
+            ("grant_type", "urn:ietf:params:oauth:grant-type:token-exchange"),
+            ("subject_token", token),
+            ("subject_token_type", &format!("urn:ietf:params:oauth:token-type:{kind}")),
+        ];
+        self.post("/token", &[&own, request].concat()).await
+    }
+
     pub async fn certify_ssh_key(
         &self,
         access_token: &str,

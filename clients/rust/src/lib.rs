@@ -12,12 +12,12 @@
 //!
 //! // `returned` is the address to which the browser comes back.
 //! let grant = client.get_grant(&pending, returned).await?;
-//! client.get_ssh_certificate(&grant, None).await?.write("id_alice")?;
+//! client.exchange_for_ssh(&grant, None, None).await?.write("id_alice")?;
 //! # Ok(()) }
 //! ```
 //!
-//! [`oauth2::Client`] also renews, and gets Slurm tokens. [`Client`] gets X.509 certificates over
-//! OAuth 1.0a.
+//! [`oauth2::Client`] also gets tokens for Slurm, storage and APIs. [`Client`] gets X.509
+//! certificates over OAuth 1.0a.
 
 mod cluster;
 mod credential;

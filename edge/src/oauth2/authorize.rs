@@ -16,7 +16,7 @@ use gatepass_model::{
 use gatepass_pages::{Fields, see_other};
 use gatepass_proto::{Fault, Reason, convert::or_empty, transactions::open_request::Sender};
 
-use super::{Error, details, personal, request::Call};
+use super::{Error, details, personal, request::Call, resources};
 use crate::{
     Edge, Shared,
     callback::with_parameters,
@@ -61,7 +61,9 @@ pub async fn authorize(State(edge): Shared, call: Result<Call, Error>) -> Respon
             } else {
                 edge.offered_scope().await
             };
-            read_request(&fields, &gateway.settings, &offered, edge.clock.now())
+            resources::read_request(&edge, &fields, &gateway.terms(), true).and_then(|services| {
+                read_request(&fields, &gateway.settings, &offered, &services, edge.clock.now())
+            })
         }
     };
     let asked = async {
@@ -184,6 +186,7 @@ fn read_request(
     fields: &Fields,
     settings: &GatewaySettings,
     offered: &Scope,
+    services: &Scope,
     now: i64,
 ) -> Result<Authorization, Error> {
     let nonce = read_nonce(fields)?;
@@ -196,7 +199,9 @@ fn read_request(
     if !scope.has(&Permission::OPENID) {
         scope = scope.without_unavailable(&optional[1..], &Scope::default());
     }
-    if !allowed.covers(&scope) || !scope.is_useful() {
+    let is_allowed = allowed.covers(&scope);
+    scope.extend(services.iter().cloned());
+    if !is_allowed || !scope.is_useful() {
         return Err(Error::new("invalid_scope", format!("This gateway may ask for: {allowed}.")));
     }
     Ok(Authorization {
@@ -254,8 +259,14 @@ mod tests {
 
     fn read(query: &str, settings: &GatewaySettings) -> Result<Authorization, &'static str> {
         let fields = Fields::parse(format!("response_type=code&{query}").as_bytes());
-        read_request(&fields, settings, &Scope::from_names("openid ssh offline_access"), 100)
-            .map_err(|error| error.code)
+        read_request(
+            &fields,
+            settings,
+            &Scope::from_names("openid ssh offline_access"),
+            &Scope::default(),
+            100,
+        )
+        .map_err(|error| error.code)
     }
 
     #[test]

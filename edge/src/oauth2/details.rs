@@ -26,6 +26,10 @@ pub async fn read_terms(
             "This site does not seal its grants, so it cannot confine one.".to_owned(),
         ));
     }
+    for id in scope.services() {
+        let allowed = edge.features.check_resource(id, &terms, client.gateway().is_some());
+        allowed.map_err(|why| Error::new("invalid_target", why))?;
+    }
     if terms.allowed_of(scope) != *scope {
         return Err(Error::new(
             "invalid_scope",

@@ -8,7 +8,7 @@ use gatepass_proto::{
 };
 use serde_json::json;
 
-use super::{Error, assertion::ALGORITHMS, device, json_reply};
+use super::{Error, assertion::ALGORITHMS, device, exchange, json_reply};
 use crate::Shared;
 
 pub async fn metadata(State(edge): Shared) -> Response {
@@ -18,6 +18,8 @@ pub async fn metadata(State(edge): Shared) -> Response {
     let mut grant_types = vec!["authorization_code"];
     grant_types.extend((offered.has(&Permission::RENEWAL) || personal).then_some("refresh_token"));
     grant_types.extend(edge.features.has_device_flow().then_some(device::GRANT_TYPE));
+    let can_exchange = !edge.features.clusters.is_empty() || !edge.features.resources.is_empty();
+    grant_types.extend(can_exchange.then_some(exchange::GRANT_TYPE));
     let mut claims = vec!["sub", "preferred_username", "auth_time", "acr", "amr"];
     if offered.has(&Permission::PROFILE) {
         claims.extend(["name", "email"]);

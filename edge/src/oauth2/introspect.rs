@@ -4,10 +4,10 @@ use axum::{extract::State, response::Response};
 use gatepass_model::Scope;
 use gatepass_proto::issuer::IntrospectRequest;
 use gatepass_secrets::token;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::{Error, client::authenticate, json_reply, request::Call};
-use crate::Shared;
+use crate::{Edge, Shared};
 
 pub async fn introspect(State(edge): Shared, call: Call) -> Result<Response, Error> {
     let token = call.require("token")?;
@@ -16,9 +16,18 @@ pub async fn introspect(State(edge): Shared, call: Call) -> Result<Response, Err
         Some(bearer) if token::same(bearer, &token) => None,
         _ => Some(authenticate(&edge, &call, "/introspect").await?.0.into()),
     };
-    let found = edge.tokens().introspect(IntrospectRequest { client, token }).await?.into_inner();
+    describe(&edge, IntrospectRequest { client, token, resource: String::new() }).await
+}
+
+pub async fn describe(edge: &Edge, request: IntrospectRequest) -> Result<Response, Error> {
+    let found = edge.tokens().introspect(request).await?.into_inner();
     if !found.active {
         return Ok(json_reply(&json!({ "active": false })));
+    }
+    if let Ok(mut claims @ Value::Object(_)) = found.claims.parse() {
+        claims["username"] = claims["preferred_username"].clone();
+        (claims["active"], claims["token_type"]) = (true.into(), "Bearer".into());
+        return Ok(json_reply(&claims));
     }
     let mut reply = json!({
         "active": true,
@@ -26,7 +35,7 @@ pub async fn introspect(State(edge): Shared, call: Call) -> Result<Response, Err
         "client_id": found.consumer_key,
         "sub": found.subject,
         "username": found.username,
-        "scope": found.scope.map(Scope::from).unwrap_or_default().to_string(),
+        "scope": found.scope.map(Scope::from).unwrap_or_default().for_client(),
         "exp": found.expires_at,
     });
     if !found.is_refresh_token {

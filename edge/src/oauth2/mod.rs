@@ -8,11 +8,13 @@ mod details;
 mod device;
 mod discovery;
 mod error;
+mod exchange;
 mod getcert;
 mod introspect;
 pub mod krl;
 mod personal;
 mod request;
+mod resources;
 pub mod revocations;
 mod token;
 
@@ -36,7 +38,7 @@ pub fn metadata_route(issuer: &PublicUrl) -> (String, MethodRouter<Arc<Edge>>) {
     (format!("/.well-known/oauth-authorization-server{}", issuer.path()), get(discovery::metadata))
 }
 
-pub fn routes(features: &Features) -> Vec<(&'static str, MethodRouter<Arc<Edge>>)> {
+pub fn routes(features: &Features) -> Vec<(String, MethodRouter<Arc<Edge>>)> {
     let mut routes = vec![
         ("/.well-known/openid-configuration", get(discovery::metadata)),
         ("/.well-known/oauth-authorization-server", get(discovery::metadata)),
@@ -69,10 +71,11 @@ pub fn routes(features: &Features) -> Vec<(&'static str, MethodRouter<Arc<Edge>>
                 ]);
             }
             CredentialKind::Slurm => routes.push(("/slurmtoken", post(clusters::slurmtoken))),
-            CredentialKind::X509 => {}
+            CredentialKind::X509 | CredentialKind::Jwt => {}
         }
     }
-    routes
+    let routes = routes.into_iter().map(|(route, handler)| (route.to_owned(), handler));
+    routes.chain(resources::routes(features)).collect()
 }
 
 /// Whether programs call this endpoint, so that a refusal there is JSON and not a page.
@@ -84,6 +87,8 @@ pub fn is_for_programs(endpoint: &str) -> bool {
             | "sshcert"
             | "slurmtoken"
             | "clusters"
+            | "resources"
+            | "sign"
             | "userinfo"
             | "revoke"
             | "revocations"

@@ -13,7 +13,7 @@ use gatepass_model::{
 use gatepass_pages::Fields;
 use gatepass_ssh::UserKey;
 
-use super::Error;
+use super::{Error, resources};
 use crate::Edge;
 
 /// What it gives has no redirect URI, challenge or nonce.
@@ -30,7 +30,8 @@ pub fn read_request(
         .ok_or_else(|| Error::client("This site does not offer personal grants."))?;
     let ssh = edge.features.clusters.accesses().filter(|access| access.kind == CredentialKind::Ssh);
     let allowed = [Permission::RENEWAL].into_iter().chain(ssh.map(Permission::from));
-    let scope = read_scope(fields, &allowed.collect())?;
+    let mut scope = read_scope(fields, &allowed.collect())?;
+    scope.extend(resources::read_request(edge, fields, terms, false)?.iter().cloned());
     let seconds = read_days(fields, config)? * DAY;
     let renews = scope.has(&Permission::RENEWAL);
 

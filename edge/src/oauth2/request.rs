@@ -37,7 +37,8 @@ impl<S: Send + Sync> FromRequest<S> for Call {
         let form =
             Fields::parse(&Bytes::from_request(request, state).await.map_err(Fault::internal)?);
         let fields = form.and(query);
-        if fields.repeats_a_name() {
+        // RFC 8707 §2.
+        if fields.repeats_a_name_but("resource") {
             return Err(Error::request("A parameter was sent more than once."));
         }
         Ok(Self { fields, address, is_get, headers })

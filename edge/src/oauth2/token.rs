@@ -20,7 +20,7 @@ use gatepass_proto::{
 };
 use serde_json::json;
 
-use super::{Error, client::authenticate, device, json_reply, request::Call};
+use super::{Error, client::authenticate, device, exchange, json_reply, request::Call, resources};
 use crate::Shared;
 
 /// RFC 6749 §4.1.3 and §6.
@@ -45,15 +45,19 @@ pub async fn token(State(edge): Shared, call: Call) -> Result<Response, Error> {
             scope: call
                 .fields
                 .has("scope")
-                .then(|| Scope::from_names(call.fields.get("scope")).into()),
+                .then(|| resources::read_refresh(&edge, call.fields.get("scope")).into()),
         }),
+        exchange::GRANT_TYPE => return exchange::exchange(&edge, &call, caller).await,
         device::GRANT_TYPE if edge.features.has_device_flow() && client.gateway().is_none() => {
             Proof::Code(device::poll(&edge, &call).await?)
         }
         _ => {
             return Err(Error::new(
                 "unsupported_grant_type",
-                "grant_type must be authorization_code or refresh_token.",
+                format!(
+                    "grant_type must be authorization_code, refresh_token or {}.",
+                    exchange::GRANT_TYPE
+                ),
             ));
         }
     };
@@ -74,7 +78,7 @@ pub async fn token(State(edge): Shared, call: Call) -> Result<Response, Error> {
         "token_type": "Bearer",
         "access_token": AccessToken::parse(&tokens.access_token).for_client(),
         "expires_in": tokens.expires_in,
-        "scope": scope.to_string(),
+        "scope": scope.for_client(),
     });
     let optional = [
         ("id_token", id_token),

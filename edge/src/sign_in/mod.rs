@@ -6,6 +6,7 @@ mod computer;
 mod federated;
 mod page;
 mod request;
+mod resources;
 mod terms;
 
 use std::net::IpAddr;

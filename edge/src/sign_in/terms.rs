@@ -10,6 +10,7 @@ use gatepass_pages::widgets::{link, name, time};
 use gatepass_proto::convert::or_zero;
 use maud::{Markup, html};
 
+use super::resources;
 use crate::Edge;
 
 pub fn show(edge: &Edge, ApprovalRequest { purpose, terms, .. }: &ApprovalRequest) -> Markup {
@@ -28,16 +29,19 @@ pub fn show(edge: &Edge, ApprovalRequest { purpose, terms, .. }: &ApprovalReques
         ul #terms {
             li { "Learn your " (site) " user name." }
             @for permission in scope.iter() {
-                @match (permission.action, permission.cluster()) {
-                    (Action::ReadName, _) => {}
+                @match (&permission.action, permission.cluster()) {
+                    (Action::ReadName | Action::Storage(_) | Action::Call(_) | Action::LogIn(_) | Action::Renew, _) => {}
                     (Action::ReadProfile, _) => li { "Learn your full name." },
                     (Action::ReadEmail, _) => li { "Learn your email address." },
                     (Action::Get(_), None) => li { "Get " (certificate) " that lets it use your account for up to " b { (lifetime) } "." },
-                    (Action::Get(kind), Some(id)) => li { (cluster_terms(edge, &terms, id, kind)) },
-                    (Action::Renew, _) => li {
-                        b { "Renew this access without asking you again" }
-                        @if let Some(end) = *renew_until { ", until " b { (time(end)) } } "."
-                    },
+                    (Action::Get(kind), Some(id)) => li { (cluster_terms(edge, &terms, id, *kind)) },
+                }
+            }
+            @for id in scope.services() { (resources::show(edge, id, scope, &terms)) }
+            @if scope.has(&Permission::RENEWAL) {
+                li {
+                    b { "Renew this access without asking you again" }
+                    @if let Some(end) = *renew_until { ", until " b { (time(end)) } } "."
                 }
             }
         }
@@ -106,7 +110,7 @@ fn cluster_terms(edge: &Edge, terms: &Terms, id: &ClusterId, kind: CredentialKin
                 }
             }
             CredentialKind::Ssh => { b { "Log in as you by SSH" (on) } (for_up_to) @if let Some(ssh) = terms.ssh(id) { (ssh_terms(ssh)) } }
-            CredentialKind::X509 => {}
+            CredentialKind::X509 | CredentialKind::Jwt => {}
             CredentialKind::Slurm => {
                 b { "Run any job as you" (on) } ", and see or cancel your jobs, through Slurm. "
                 "Each token that it gets works" (for_up_to) ", and cannot be revoked."
@@ -139,7 +143,7 @@ fn confined_terms(confinement: &Confinement, on: &Markup) -> Markup {
     }
 }
 
-fn listed(items: &[String], before_last: &str) -> Markup {
+pub(super) fn listed(items: &[String], before_last: &str) -> Markup {
     html! {
         @for (index, item) in items.iter().enumerate() {
             @if index > 0 { (if index + 1 == items.len() { before_last } else { ", " }) }

@@ -121,7 +121,7 @@ impl Clusters {
     pub fn keys_of(&self, ClusterAccess { cluster, kind }: &ClusterAccess) -> Option<&SigningKeys> {
         let cluster = self.get(cluster)?;
         Some(match kind {
-            CredentialKind::X509 => return None,
+            CredentialKind::X509 | CredentialKind::Jwt => return None,
             CredentialKind::Ssh => &cluster.ssh.as_ref()?.ca_key,
             CredentialKind::Slurm => &cluster.slurm.as_ref()?.signing_keys,
         })
@@ -188,7 +188,7 @@ impl Cluster {
     /// Returns `None` if the cluster takes no credential of this kind.
     pub fn lifetimes(&self, kind: CredentialKind) -> Option<LifetimeLimits> {
         match kind {
-            CredentialKind::X509 => None,
+            CredentialKind::X509 | CredentialKind::Jwt => None,
             CredentialKind::Ssh => {
                 self.ssh.as_ref().map(|&Ssh { default_hours, max_hours, .. }| {
                     Lifetimes { default_hours, max_hours }.into()
@@ -252,7 +252,7 @@ impl Cluster {
     }
 }
 
-fn number<const N: u16>() -> NonZeroU16 {
+pub(crate) fn number<const N: u16>() -> NonZeroU16 {
     const { NonZeroU16::new(N).unwrap() }
 }
 

@@ -4,16 +4,19 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Result, ensure};
-use gatepass_model::{Permission, Scope, client::Client};
+use gatepass_model::{Permission, ResourceId, Scope, Terms, client::Client};
 use serde::Deserialize;
 
-use super::{Clusters, ConfigPath, Lifetimes, Personal, PublicUrl, Secret, SigningKeys, Staff};
+use super::{
+    Clusters, ConfigPath, Lifetimes, Personal, PublicUrl, Resources, Secret, SigningKeys, Staff,
+};
 
 #[derive(Clone, Debug, Default)]
 pub struct Features {
     pub lifetimes: Lifetimes,
     pub oauth2: Option<Oauth2>,
     pub clusters: Clusters,
+    pub resources: Resources,
     pub personal: Option<Personal>,
     pub federation: Federation,
     pub staff: Option<Staff>,
@@ -24,6 +27,10 @@ impl Features {
         ensure!(
             self.clusters.is_empty() || self.oauth2.is_some(),
             "`[ssh]` needs `[oauth2]`, and so does `[clusters]`"
+        );
+        ensure!(
+            self.resources.is_empty() || self.oauth2.is_some(),
+            "`[resources]` needs `[oauth2]`"
         );
         let Federation { passwords, providers } = &self.federation;
         ensure!(
@@ -67,7 +74,38 @@ impl Features {
 
     /// Returns `None` if the site has no personal grants.
     pub fn computer(&self) -> Option<Client> {
-        Some(Client::Computer(self.personal.as_ref()?.terms(&self.clusters)))
+        Some(Client::Computer(self.personal.as_ref()?.terms(&self.clusters, &self.resources)))
+    }
+
+    /// The issuer URL in a resource's tokens.
+    pub fn issuer_of(&self, id: &ResourceId) -> String {
+        self.oauth2.as_ref().map_or_else(String::new, |it| format!("{}/resources/{id}", it.url))
+    }
+
+    /// Says why a client with these terms cannot have a resource's tokens.
+    pub fn check_resource(
+        &self,
+        id: &ResourceId,
+        terms: &Terms,
+        is_gateway: bool,
+    ) -> Result<(), String> {
+        let Some(resource) = self.resources.get(id).filter(|_| terms.resources.contains(id)) else {
+            return Err(format!("Staff have not allowed this client the resource {id}."));
+        };
+        let Some(sign) = &resource.sign else { return Ok(()) };
+        let is_required = self.clusters.get(&sign.cluster).is_some_and(|it| it.require_confinement);
+        if terms.confined {
+            Err(format!(
+                "The resource {id} logs in as the user, so a confined grant gets no token for it."
+            ))
+        } else if is_gateway && is_required {
+            Err(format!(
+                "The resource {id} logs in to {}, which gives gateways only confined logins.",
+                sign.cluster
+            ))
+        } else {
+            Ok(())
+        }
     }
 
     pub fn has_device_flow(&self) -> bool {
@@ -151,6 +189,6 @@ pub struct Rule {
     pub trust_unverified: bool,
 }
 
-fn yes() -> bool {
+pub(crate) fn yes() -> bool {
     true
 }

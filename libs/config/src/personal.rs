@@ -8,7 +8,7 @@ use gatepass_model::{
 };
 use serde::Deserialize;
 
-use super::Clusters;
+use super::{Clusters, Resources};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -71,8 +71,8 @@ impl Personal {
         self.require_network && grant_seconds > DAY
     }
 
-    /// A computer may use SSH on every cluster, and nothing else.
-    pub(crate) fn terms(&self, clusters: &Clusters) -> Terms {
+    /// A computer may use SSH on every cluster, and the resources that allow it.
+    pub(crate) fn terms(&self, clusters: &Clusters, resources: &Resources) -> Terms {
         let ssh = SshTerms {
             source_address: self.source_address.clone(),
             force_command: self.force_command.clone(),
@@ -89,6 +89,11 @@ impl Personal {
             proxy_limited: false,
             confined: false,
             clusters: with_ssh.map(|access| (access.cluster, each.clone())).collect(),
+            resources: resources
+                .iter()
+                .filter(|(_, it)| it.personal)
+                .map(|(id, _)| id.clone())
+                .collect(),
         }
     }
 }

@@ -11,6 +11,11 @@ pub fn parse(address: &str) -> Result<IpAddr, Invalid> {
     address.parse().map_err(|_| Invalid::new("address", "The address is not an IP address."))
 }
 
+/// It is false if `network` cannot be read.
+pub fn is_in(address: IpAddr, network: &str) -> bool {
+    network.parse().is_ok_and(|network: IpNet| network.contains(&address.to_canonical()))
+}
+
 /// The networks that count as one address. One IPv6 host can use a whole /64.
 pub fn limit_key(address: IpAddr) -> String {
     network(address, 32, 64).to_string()

@@ -9,6 +9,7 @@ labelled_enum! {
         X509 = "x509",
         Ssh = "ssh",
         Slurm = "slurm",
+        Jwt = "jwt",
     }
 }
 
@@ -21,6 +22,7 @@ impl CredentialKind {
             Self::X509 => "X.509",
             Self::Ssh => "SSH",
             Self::Slurm => "Slurm",
+            Self::Jwt => "Storage or API",
         }
     }
 
@@ -29,6 +31,7 @@ impl CredentialKind {
             Self::X509 => "X.509 certificates",
             Self::Ssh => "SSH certificates",
             Self::Slurm => "Slurm tokens",
+            Self::Jwt => "tokens for storage or APIs",
         }
     }
 
@@ -37,6 +40,7 @@ impl CredentialKind {
             Self::X509 => EntryKind::Issued,
             Self::Ssh => EntryKind::SshIssued,
             Self::Slurm => EntryKind::SlurmIssued,
+            Self::Jwt => EntryKind::JwtIssued,
         }
     }
 

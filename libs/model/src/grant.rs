@@ -79,7 +79,16 @@ impl Grant {
         // Unknown names were dropped, so an empty scope is one that named nothing that we know.
         // Many clients ask every site for these two.
         let requested = requested.map(|scope| {
-            scope.without_unavailable(&[Permission::PROFILE, Permission::EMAIL], &self.scope)
+            let scope =
+                scope.without_unavailable(&[Permission::PROFILE, Permission::EMAIL], &self.scope);
+            // A refresh does not narrow a service's part. An exchange does.
+            let asked = self
+                .scope
+                .iter()
+                .filter(|it| it.service().is_some_and(|id| scope.services().contains(&id)));
+            let mut kept = scope.clone().only(|it| it.service().is_none());
+            kept.extend(asked.cloned());
+            kept
         });
         match requested.filter(|scope| !scope.is_empty()) {
             None => Ok(self.scope.clone()),

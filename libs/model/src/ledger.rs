@@ -18,6 +18,7 @@ labelled_enum! {
         GrantEnded = "grant_ended",
         SshIssued = "ssh_issued",
         SlurmIssued = "slurm_issued",
+        JwtIssued = "jwt_issued",
         /// A grant has lost a cluster, and the rest of it stands.
         GrantNarrowed = "grant_narrowed",
         /// The clusters' nodes were told to stop a grant's jobs.

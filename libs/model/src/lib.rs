@@ -18,6 +18,7 @@ pub mod node;
 pub mod oauth2;
 pub mod origin;
 pub mod paging;
+mod path;
 mod permission;
 pub mod personal;
 pub mod request;
@@ -33,8 +34,9 @@ pub mod transaction;
 
 pub use credential::{ClusterAccess, CredentialFilter, CredentialKind};
 pub use lifetime::{Lifetime, LifetimeLimits};
-pub use names::{ClusterId, ConsumerKey, GrantId, Username};
-pub use permission::{Action, Path, Permission, Resource};
+pub use names::{ClusterId, ConsumerKey, GrantId, ResourceId, Username};
+pub use path::Path;
+pub use permission::{Action, Permission, Resource, Storage};
 pub use scope::Scope;
 pub use terms::{ClusterTerms, SshTerms, Terms};
 

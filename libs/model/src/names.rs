@@ -126,15 +126,41 @@ impl FromStr for ClusterId {
     type Err = Invalid;
 
     fn from_str(id: &str) -> Result<Self, Invalid> {
-        let id = text::trim(id);
-        let is_plain = id.starts_with(|c: char| c.is_ascii_alphanumeric())
-            && id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
-        if !is_plain || id.len() > 32 {
-            let rule = "A cluster's id is up to 32 letters, digits, - and _, such as alpine.";
-            return Err(Invalid::new("cluster", rule));
-        }
-        Ok(Self(id.to_ascii_lowercase()))
+        plain_id(id, "cluster", "alpine").map(Self)
     }
+}
+
+/// Names a service that takes our tokens, such as the site's storage.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct ResourceId(String);
+
+impl FromStr for ResourceId {
+    type Err = Invalid;
+
+    fn from_str(id: &str) -> Result<Self, Invalid> {
+        plain_id(id, "resource", "data").map(Self)
+    }
+}
+
+impl TryFrom<String> for ResourceId {
+    type Error = Invalid;
+
+    fn try_from(id: String) -> Result<Self, Invalid> {
+        id.parse()
+    }
+}
+
+fn plain_id(id: &str, field: &str, example: &str) -> Result<String, Invalid> {
+    let id = text::trim(id);
+    let is_plain = id.starts_with(|c: char| c.is_ascii_alphanumeric())
+        && id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+    if !is_plain || id.len() > 32 {
+        let rule =
+            format!("A {field}'s id is up to 32 letters, digits, - and _, such as {example}.");
+        return Err(Invalid::new(field, rule));
+    }
+    Ok(id.to_ascii_lowercase())
 }
 
 impl TryFrom<String> for ClusterId {
@@ -169,7 +195,7 @@ macro_rules! reads_as_text {
     )+};
 }
 
-reads_as_text!(Username, ConsumerKey, GrantId, ClusterId);
+reads_as_text!(Username, ConsumerKey, GrantId, ClusterId, ResourceId);
 
 #[cfg(test)]
 mod tests {

@@ -2,7 +2,9 @@
 
 use std::{fmt, str::FromStr};
 
-use crate::{ClusterAccess, ClusterId, CredentialKind, Invalid};
+use crate::{
+    ClusterAccess, ClusterId, CredentialKind, Invalid, Path, ResourceId, labels::labelled_enum,
+};
 
 /// An action on a resource, or on the part of it that lies at a path.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -19,21 +21,40 @@ pub enum Resource {
     User,
     CertificateAuthority,
     Cluster(ClusterId),
+    /// Storage or an API, which takes a JWT.
+    Service(ResourceId),
     Grant,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Action {
     ReadName,
     ReadProfile,
     ReadEmail,
     Get(CredentialKind),
+    Storage(Storage),
+    /// One of the scopes that the site lists for an API.
+    Call(String),
+    /// The service may trade its token for a login to this cluster.
+    LogIn(ClusterId),
     Renew,
 }
 
-/// An absolute path in its one spelling. Its case matters.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Path(Vec<String>);
+labelled_enum! {
+    /// The scopes of the WLCG's profile for tokens.
+    pub enum Storage as "scope" {
+        Read = "storage.read",
+        Create = "storage.create",
+        Modify = "storage.modify",
+    }
+}
+
+impl Action {
+    fn implies(&self, other: &Self) -> bool {
+        self == other
+            || (self, other) == (&Self::Storage(Storage::Modify), &Self::Storage(Storage::Create))
+    }
+}
 
 /// The permissions whose names in a scope are fixed.
 const NAMED: [(Permission, &str); 5] = [
@@ -58,10 +79,49 @@ impl Permission {
 
     /// Whoever has this may also do `other`, as `/a` allows `/a/b`.
     pub fn implies(&self, other: &Self) -> bool {
-        let reaches =
-            |own: &Path| other.path.as_ref().is_some_and(|path| path.0.starts_with(&own.0));
-        (&self.resource, self.action) == (&other.resource, other.action)
+        let reaches = |own: &Path| other.path.as_ref().is_some_and(|path| own.contains(path));
+        self.resource == other.resource
+            && self.action.implies(&other.action)
             && self.path.as_ref().is_none_or(reaches)
+    }
+
+    /// The part of this that `allowed` has too.
+    pub fn within(&self, allowed: &Self) -> Option<Self> {
+        let path = match (&self.path, &allowed.path) {
+            (Some(own), Some(allowed)) => Some(own.within(allowed)?),
+            (own, allowed) => own.clone().or_else(|| allowed.clone()),
+        };
+        let is_alike = self.resource == allowed.resource && allowed.action.implies(&self.action);
+        is_alike.then(|| Self { path, ..self.clone() })
+    }
+
+    /// Reads a name as a service's own scopes have it, such as `storage.read:/data`.
+    pub fn of_service(id: &ResourceId, name: &str) -> Result<Self, Invalid> {
+        let resource = Resource::Service(id.clone());
+        if !name.starts_with("storage.") {
+            return Ok(Self::whole(resource, Action::Call(name.to_owned())));
+        }
+        let (action, path) = name.split_once(':').map_or((name, None), |(a, b)| (a, Some(b)));
+        let path = path.map(str::parse).transpose()?;
+        Ok(Self { resource, action: Action::Storage(action.parse()?), path })
+    }
+
+    pub fn to_log_in(id: &ResourceId, cluster: &ClusterId) -> Self {
+        Self::whole(Resource::Service(id.clone()), Action::LogIn(cluster.clone()))
+    }
+
+    /// Its name in a service's token. Returns `None` if no token names it.
+    pub fn name_in_token(&self) -> Option<String> {
+        match (&self.action, &self.path) {
+            (Action::Storage(action), Some(path)) => Some(format!("{action}:{path}")),
+            (Action::Storage(action), None) => Some(action.to_string()),
+            (Action::Call(name), _) => Some(name.clone()),
+            _ => None,
+        }
+    }
+
+    pub fn service(&self) -> Option<&ResourceId> {
+        if let Resource::Service(id) = &self.resource { Some(id) } else { None }
     }
 
     pub fn cluster(&self) -> Option<&ClusterId> {
@@ -79,7 +139,11 @@ impl Permission {
             Action::ReadEmail => "email address",
             Action::Get(kind) => kind.in_words(),
             Action::Renew => "renewal",
+            Action::Storage(_) | Action::Call(_) | Action::LogIn(_) => "tokens",
         };
+        if let Some(id) = self.service() {
+            return format!("{what} for {id}");
+        }
         self.cluster()
             .and_then(name_of)
             .map_or_else(|| what.to_owned(), |name| format!("{what} on {name}"))
@@ -92,40 +156,37 @@ impl From<ClusterAccess> for Permission {
     }
 }
 
-/// It takes no path, since no signer could yet hold a credential to one.
+/// Services may share their names for scopes, so a grant keeps each as `jwt:SERVICE:NAME`.
 impl FromStr for Permission {
     type Err = Invalid;
 
     fn from_str(name: &str) -> Result<Self, Invalid> {
-        let named = NAMED.into_iter().find(|(_, own)| *own == name);
-        named.map_or_else(|| name.parse::<ClusterAccess>().map(Into::into), |(it, _)| Ok(it))
+        match name.splitn(3, ':').collect::<Vec<_>>()[..] {
+            ["jwt", id, name] => Self::of_service(&id.parse()?, name),
+            ["login", id, cluster] => Ok(Self::to_log_in(&id.parse()?, &cluster.parse()?)),
+            _ => match NAMED.into_iter().find(|(_, own)| *own == name) {
+                Some((named, _)) => Ok(named),
+                None => name.parse::<ClusterAccess>().map(Into::into),
+            },
+        }
     }
 }
 
 impl fmt::Display for Permission {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match (self.cluster(), self.action) {
-            (Some(cluster), Action::Get(kind)) => {
-                ClusterAccess { cluster: cluster.clone(), kind }.fmt(f)?;
+        match (&self.resource, &self.action) {
+            (Resource::Cluster(cluster), &Action::Get(kind)) => {
+                ClusterAccess { cluster: cluster.clone(), kind }.fmt(f)
+            }
+            (Resource::Service(id), Action::LogIn(cluster)) => write!(f, "login:{id}:{cluster}"),
+            (Resource::Service(id), _) => {
+                write!(f, "jwt:{id}:{}", self.name_in_token().unwrap_or_default())
             }
             _ => NAMED
                 .iter()
-                .filter(|(it, _)| it.implies(self))
-                .try_for_each(|(_, name)| f.write_str(name))?,
+                .filter(|(it, _)| it == self)
+                .try_for_each(|(_, name)| f.write_str(name)),
         }
-        self.path.as_ref().map_or(Ok(()), |path| write!(f, ":/{}", path.0.join("/")))
-    }
-}
-
-impl FromStr for Path {
-    type Err = Invalid;
-
-    fn from_str(text: &str) -> Result<Self, Invalid> {
-        let parts: Vec<_> = text.split('/').filter(|part| !matches!(*part, "" | ".")).collect();
-        if !text.starts_with('/') || parts.contains(&"..") || text.contains(char::is_whitespace) {
-            return Err(Invalid::new("scope", "A path begins with /, and has no .. and no space."));
-        }
-        Ok(Self(parts.into_iter().map(str::to_owned).collect()))
     }
 }
 
@@ -135,16 +196,18 @@ mod tests {
 
     #[test]
     fn a_path_implies_what_is_below_it_and_nothing_beside_it() {
-        let whole: Permission = "ssh:a".parse().unwrap();
-        let at = |path: &str| Permission { path: Some(path.parse().unwrap()), ..whole.clone() };
-        assert!(["/a", "/a/b", "//a/./b/"].iter().all(|path| at("/a").implies(&at(path))));
-        assert!(!["/", "/ab", "/A/b"].iter().any(|path| at("/a").implies(&at(path))));
-        assert!(whole.implies(&at("/a")) && !at("/").implies(&whole));
-        assert!(
-            !whole.implies(&"slurm:a".parse().unwrap())
-                && !whole.implies(&"ssh:b".parse().unwrap())
-        );
-        assert!("/a/../b".parse::<Path>().is_err() && "a".parse::<Path>().is_err());
-        assert_eq!(at("/Data//x").to_string(), "ssh:a:/Data/x");
+        let named = |name: &str| format!("jwt:a:storage.{name}").parse::<Permission>().unwrap();
+        let implies = |name: &&str| named("modify:/a").implies(&named(name));
+        assert!(["modify:/a", "modify://a/./b/", "create:/a/b"].iter().all(implies));
+        assert!(!["modify", "modify:/", "modify:/ab", "modify:/A", "read:/a"].iter().any(implies));
+        assert!(!named("create:/a").implies(&named("modify:/a")));
+        assert!(!named("read:/").implies(&"jwt:b:storage.read:/".parse().unwrap()));
+    }
+
+    #[test]
+    fn a_services_permission_reads_back_as_it_is_stored() {
+        for name in ["jwt:a:storage.read:/Data/{user}", "jwt:a:Jobs:read", "login:a:alpine"] {
+            assert_eq!(name.parse::<Permission>().unwrap().to_string(), name);
+        }
     }
 }

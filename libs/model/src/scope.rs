@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, fmt};
 
-use crate::{Action, ClusterId, CredentialKind, Permission};
+use crate::{Action, ClusterId, CredentialKind, Permission, ResourceId};
 
 /// Each permission keeps the name by which it was asked for, since `ssh` is also `ssh:default` and
 /// a client looks for its own spelling in the reply.
@@ -13,9 +13,12 @@ impl Scope {
     /// Leaves out the names that it does not know, as RFC 6749 §3.3 allows.
     pub fn from_names(names: &str) -> Self {
         let known = |name: &str| {
-            // Stores search for a cluster in lower case. The case of a path matters.
-            let (head, path) = name.split_at(name.find('/').unwrap_or(name.len()));
-            Some((name.parse().ok()?, head.to_ascii_lowercase() + path))
+            let permission: Permission = name.parse().ok()?;
+            // Stores search for a cluster in lower case. The case of a service's names matters.
+            let name = permission
+                .service()
+                .map_or_else(|| name.to_ascii_lowercase(), |_| permission.to_string());
+            Some((permission, name))
         };
         Self(names.split_whitespace().filter(|name| name.is_ascii()).filter_map(known).collect())
     }
@@ -26,6 +29,36 @@ impl Scope {
 
     pub fn names(&self) -> Vec<String> {
         self.0.values().cloned().collect()
+    }
+
+    /// As a client writes it, with a service's own names.
+    pub fn for_client(&self) -> String {
+        let name = |(permission, name): (&Permission, &String)| match permission.service() {
+            Some(_) => permission.name_in_token(),
+            None => Some(name.clone()),
+        };
+        without_repeats(self.0.iter().filter_map(name)).join(" ")
+    }
+
+    /// Fills in `{user}`, and leaves out a path that this name cannot be a part of.
+    #[must_use]
+    pub fn for_user(self, name: &str) -> Self {
+        let fill = |(permission, spelling): (Permission, String)| {
+            let Some(path) = &permission.path else { return Some((permission, spelling)) };
+            let filled = Permission { path: Some(path.for_user(name)?), ..permission };
+            Some((filled.clone(), filled.to_string()))
+        };
+        Self(self.0.into_iter().filter_map(fill).collect())
+    }
+
+    /// As much of `asked` as this has.
+    pub fn part_of(&self, asked: &Permission) -> impl Iterator<Item = Permission> {
+        self.iter().filter_map(|own| asked.within(own))
+    }
+
+    /// Each service once, in order.
+    pub fn services(&self) -> Vec<&ResourceId> {
+        without_repeats(self.iter().filter_map(Permission::service))
     }
 
     pub fn is_empty(&self) -> bool {
@@ -78,12 +111,33 @@ impl Scope {
     /// Whether an access token with this scope could get anything. Renewal alone gets nothing, and
     /// a name or an address comes only with `openid`.
     pub fn is_useful(&self) -> bool {
-        self.iter().any(|each| matches!(each.action, Action::ReadName | Action::Get(_)))
+        self.iter().any(|each| {
+            matches!(
+                each.action,
+                Action::ReadName | Action::Get(_) | Action::Storage(_) | Action::Call(_)
+            )
+        })
     }
 
     /// `name_of` gives a cluster's name, if it has one to show.
     pub fn in_words<'a>(&'a self, name_of: impl Fn(&'a ClusterId) -> Option<&'a str>) -> String {
-        self.iter().map(|each| each.in_words(&name_of)).collect::<Vec<_>>().join(", ")
+        without_repeats(self.iter().map(|each| each.in_words(&name_of))).join(", ")
+    }
+}
+
+fn without_repeats<T: PartialEq>(items: impl Iterator<Item = T>) -> Vec<T> {
+    let mut kept = Vec::new();
+    for item in items {
+        if !kept.contains(&item) {
+            kept.push(item);
+        }
+    }
+    kept
+}
+
+impl Extend<Permission> for Scope {
+    fn extend<I: IntoIterator<Item = Permission>>(&mut self, permissions: I) {
+        self.0.extend(Self::from_iter(permissions).0);
     }
 }
 

@@ -1,13 +1,13 @@
 //! The limits on a client's credentials. The sign-in page shows them, the seals keep them, and the
 //! issuer applies them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Action, ClusterId, CredentialKind, Lifetime, Permission, Resource, Scope,
+    Action, ClusterId, CredentialKind, Lifetime, Permission, Resource, ResourceId, Scope,
     confinement::Confinement,
 };
 
@@ -19,11 +19,13 @@ pub struct Terms {
     pub renewal_days: u32,
     /// The client gets RFC 3820 limited proxies, and never a user's full X.509 certificate.
     pub proxy_limited: bool,
-    /// Some of its logins are confined. So it gets no Slurm token and no X.509 certificate, which no
-    /// node could confine.
+    /// Some of its logins are confined. So it gets nothing that a node could not confine: a Slurm
+    /// token, an X.509 certificate, or a token with which a service logs in.
     pub confined: bool,
     /// The only clusters that the client may use.
     pub clusters: BTreeMap<ClusterId, ClusterTerms>,
+    /// The only services that it may have tokens for.
+    pub resources: BTreeSet<ResourceId>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -46,6 +48,10 @@ impl Terms {
             Resource::Cluster(id) => self.clusters.get(id).is_some_and(|cluster| {
                 cluster.slurm && !self.confined || *action != Action::Get(CredentialKind::Slurm)
             }),
+            Resource::Service(id) => {
+                self.resources.contains(id)
+                    && !(self.confined && matches!(action, Action::LogIn(_)))
+            }
             Resource::Grant => self.renewal_days > 0,
         }
     }
@@ -72,6 +78,7 @@ impl Terms {
             proxy_limited: self.proxy_limited || other.proxy_limited,
             confined: self.confined || other.confined,
             clusters: clusters.collect(),
+            resources: &self.resources & &other.resources,
         }
     }
 

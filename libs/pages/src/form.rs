@@ -30,9 +30,15 @@ impl Fields {
         !self.get(name).is_empty()
     }
 
-    pub fn repeats_a_name(&self) -> bool {
-        let names: std::collections::HashSet<_> = self.0.iter().map(|(name, _)| name).collect();
-        names.len() < self.0.len()
+    /// Each value under `name` that is not empty.
+    pub fn all(&self, name: &str) -> Vec<&str> {
+        let named = self.0.iter().filter(|(key, value)| key == name && !value.is_empty());
+        named.map(|(_, value)| &**value).collect()
+    }
+
+    pub fn repeats_a_name_but(&self, repeatable: &str) -> bool {
+        let mut seen = std::collections::HashSet::new();
+        self.0.iter().any(|(name, _)| name != repeatable && !seen.insert(name))
     }
 
     #[must_use]

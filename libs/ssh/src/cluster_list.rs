@@ -1,6 +1,7 @@
 //! The issuer's signature on the clusters' hosts and their keys, which a computer gets through the edge.
 //!
-//! It covers the refresh token that the computer sent, so an earlier list cannot be passed off as new.
+//! It covers the refresh token and any nonce that the computer sent, so an earlier list cannot be passed
+//! off as new.
 
 use aws_lc_rs::{
     digest::{Context, SHA256, digest},
@@ -30,11 +31,18 @@ pub fn public_key(key: &Ed25519KeyPair) -> String {
     BASE64_STANDARD.encode(key.public_key())
 }
 
+/// Returns `None` if the system gives no random numbers.
+pub fn nonce() -> Option<String> {
+    let mut bytes = [0; 18];
+    aws_lc_rs::rand::fill(&mut bytes).ok().map(|()| BASE64_STANDARD.encode(bytes))
+}
+
 impl Statement {
-    pub fn new(refresh_secret: &str) -> Self {
+    /// `nonce` is empty for a refresh, whose token is new each time.
+    pub fn new(refresh_secret: &str, nonce: &str) -> Self {
         let mut this = Self(Context::new(&SHA256));
         this.push(b"gatepass-clusters");
-        this.push(refresh_secret.as_bytes());
+        this.push([refresh_secret, nonce].concat().as_bytes());
         this
     }
 
@@ -75,7 +83,7 @@ mod tests {
     fn a_signature_holds_for_one_token_and_one_list() {
         let statement = |[token, id, host, jump, line]: [&str; 5]| {
             let (mut statement, digest) =
-                (Statement::new(token), known_hosts_digest(&[line.into()]));
+                (Statement::new("secret", token), known_hosts_digest(&[line.into()]));
             statement.add(&Listing {
                 id,
                 takes_ssh: true,

@@ -1,6 +1,7 @@
 //! OpenSSH's formats: public keys as people have them, lists of hosts, revocation lists and signatures.
 
 pub mod cluster_list;
+pub mod key_proof;
 pub mod known_hosts;
 pub mod krl;
 mod public_key;

@@ -1,13 +1,13 @@
 //! Checks signatures as `ssh-keygen -Y verify` does, by OpenSSH's `PROTOCOL.sshsig`.
 
 use aws_lc_rs::{
-    digest::{SHA256, digest},
-    signature::{self, RsaPublicKeyComponents, UnparsedPublicKey},
+    digest::{SHA256, SHA512, digest},
+    signature::{self, Ed25519KeyPair, RsaPublicKeyComponents, UnparsedPublicKey},
 };
 use ssh_key::{
-    EcdsaCurve, HashAlg, Mpint, SshSig,
+    Algorithm, EcdsaCurve, HashAlg, LineEnding, Mpint, PrivateKey, Signature, SshSig,
     encoding::{Decode, Decoder},
-    public::KeyData,
+    public::{EcdsaPublicKey, KeyData},
 };
 
 /// With this, a signature on the log of revocations can pass for nothing else that its key signs.
@@ -23,7 +23,7 @@ pub enum SignatureError {
     Wrong,
 }
 
-/// Takes only what the issuer makes: a signature over SHA-256, and with RSA only `rsa-sha2-512`.
+/// With RSA it takes only `rsa-sha2-512`, which is all that the issuer and `ssh-keygen` make.
 pub fn verify(
     keys: &[KeyData],
     namespace: &str,
@@ -31,16 +31,57 @@ pub fn verify(
     armored: &str,
 ) -> Result<(), SignatureError> {
     let signed = SshSig::from_pem(armored).map_err(|_| SignatureError::Unreadable)?;
-    let key = signed.public_key();
-    if !keys.contains(key) {
-        let blob = ssh_key::PublicKey::from(key.clone()).to_bytes().unwrap_or_default();
-        return Err(SignatureError::UnknownKey(super::fingerprint(&blob)));
+    if !keys.contains(signed.public_key()) {
+        return Err(SignatureError::UnknownKey(signer(&signed)));
     }
-    let hash = digest(&SHA256, message);
-    let data = SshSig::signed_data_for_prehash(namespace, HashAlg::Sha256, hash.as_ref());
-    data.ok()
-        .and_then(|data| check(key, &data, signed.signature_bytes()))
-        .ok_or(SignatureError::Wrong)
+    check_message(&signed, namespace, message).ok_or(SignatureError::Wrong)
+}
+
+/// The same, for a key that is known only by its fingerprint.
+pub fn is_signed_by(fingerprint: &str, namespace: &str, message: &[u8], armored: &str) -> bool {
+    SshSig::from_pem(armored.trim()).is_ok_and(|signed| {
+        signer(&signed) == fingerprint && check_message(&signed, namespace, message).is_some()
+    })
+}
+
+/// Returns `None` unless `private` is an Ed25519 key in OpenSSH's format, with no passphrase.
+pub fn sign(private: &str, namespace: &str, message: &[u8]) -> Option<String> {
+    let key = PrivateKey::from_openssh(private).ok()?;
+    let pair =
+        Ed25519KeyPair::from_seed_unchecked(key.key_data().ed25519()?.private.as_ref()).ok()?;
+    let data = signed_data(namespace, HashAlg::Sha256, message)?;
+    let signature = Signature::new(Algorithm::Ed25519, pair.sign(&data).as_ref().to_vec()).ok()?;
+    let signed =
+        SshSig::new(key.public_key().key_data().clone(), namespace, HashAlg::Sha256, signature);
+    signed.ok()?.to_pem(LineEnding::LF).ok()
+}
+
+fn signer(signed: &SshSig) -> String {
+    let key = ssh_key::PublicKey::from(signed.public_key().clone());
+    super::fingerprint(&key.to_bytes().unwrap_or_default())
+}
+
+fn signed_data(namespace: &str, hash: HashAlg, message: &[u8]) -> Option<Vec<u8>> {
+    let hashed = digest(if hash == HashAlg::Sha256 { &SHA256 } else { &SHA512 }, message);
+    SshSig::signed_data_for_prehash(namespace, hash, hashed.as_ref()).ok()
+}
+
+fn check_message(signed: &SshSig, namespace: &str, message: &[u8]) -> Option<()> {
+    let data = signed_data(namespace, signed.hash_alg(), message)?;
+    check(signed.public_key(), &data, signed.signature_bytes())
+}
+
+/// OpenSSH's `PROTOCOL.u2f`: the signature ends with flags and a counter. The first flag is the touch.
+fn check_security_key(
+    key: &KeyData,
+    application: &str,
+    data: &[u8],
+    signature: &[u8],
+) -> Option<()> {
+    let (signature, trailer) =
+        signature.split_last_chunk::<5>().filter(|(_, it)| it[0] & 1 == 1)?;
+    let [application, data] = [application.as_bytes(), data].map(|part| digest(&SHA256, part));
+    check(key, &[application.as_ref(), trailer, data.as_ref()].concat(), signature)
 }
 
 fn check(key: &KeyData, data: &[u8], signature: &[u8]) -> Option<()> {
@@ -67,6 +108,13 @@ fn check(key: &KeyData, data: &[u8], signature: &[u8]) -> Option<()> {
         KeyData::Rsa(key) => RsaPublicKeyComponents { n: unsigned(key.n()), e: unsigned(key.e()) }
             .verify(&signature::RSA_PKCS1_2048_8192_SHA512, data, signature)
             .ok(),
+        KeyData::SkEd25519(key) => {
+            check_security_key(&(*key.public_key()).into(), key.application(), data, signature)
+        }
+        KeyData::SkEcdsaSha2NistP256(key) => {
+            let plain = EcdsaPublicKey::NistP256(*key.ec_point()).into();
+            check_security_key(&plain, key.application(), data, signature)
+        }
         _ => None,
     }
 }

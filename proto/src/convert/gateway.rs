@@ -15,8 +15,15 @@ same_variants!(pb::Decision, Decision: Approve, Reject, Revoke, Reinstate);
 
 impl From<GatewaySettings> for pb::GatewaySettings {
     fn from(settings: GatewaySettings) -> Self {
-        let TermSettings { max_lifetime, proxy_limited, renewal_days, ssh, clusters, slurm } =
-            settings.terms;
+        let TermSettings {
+            max_lifetime,
+            proxy_limited,
+            renewal_days,
+            ssh,
+            clusters,
+            slurm,
+            resources,
+        } = settings.terms;
         let SshSettings { enabled, limits: ssh } = ssh;
         Self {
             max_lifetime_seconds: or_zero(max_lifetime),
@@ -29,6 +36,7 @@ impl From<GatewaySettings> for pb::GatewaySettings {
             renewal_days,
             clusters: clusters.into_iter().map(Into::into).collect(),
             slurm,
+            resources: resources.into_iter().map(Into::into).collect(),
             ssh: Some(pb::SshSettings {
                 enabled,
                 source_address: or_empty(ssh.source_address),
@@ -71,6 +79,11 @@ impl TryFrom<pb::GatewaySettings> for GatewaySettings {
                     .map(|id| id.parse())
                     .collect::<Result<_, _>>()?,
                 slurm: settings.slurm,
+                resources: settings
+                    .resources
+                    .iter()
+                    .map(|id| id.parse())
+                    .collect::<Result<_, _>>()?,
             },
             callback_origins: settings.callback_origins,
             refuse_sha1: settings.refuse_sha1,

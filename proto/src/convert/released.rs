@@ -12,7 +12,8 @@ use crate::transactions::{self as pb, open_attempt_response::Opened};
 
 impl pb::Scope {
     pub(super) fn released(scope: &Scope) -> Self {
-        let clusters = scope.names().into_iter().filter(|name| name.contains(':')).collect();
+        let clusters = scope.clone().only(|it| it.cluster().is_some()).names();
+        let clusters = clusters.into_iter().filter(|name| name.contains(':')).collect();
         let mut message = Self { clusters, ..Self::default() };
         for (permission, flag) in message.flags() {
             *flag = scope.has(&permission);
@@ -53,6 +54,7 @@ pub fn released_terms(terms: &Terms) -> String {
         },
         clusters,
         slurm: shared.is_some_and(|cluster| cluster.slurm),
+        resources: Vec::new(),
     };
     serde_json::json!(settings).to_string()
 }

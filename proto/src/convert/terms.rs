@@ -23,7 +23,7 @@ impl From<pb::Scope> for Scope {
 
 impl From<Terms> for pb::Terms {
     fn from(
-        Terms { max_lifetime, renewal_days, proxy_limited, confined, clusters }: Terms,
+        Terms { max_lifetime, renewal_days, proxy_limited, confined, clusters, resources }: Terms,
     ) -> Self {
         let clusters = clusters.into_iter().map(|(id, ClusterTerms { ssh, slurm })| Cluster {
             id: id.into(),
@@ -36,6 +36,7 @@ impl From<Terms> for pb::Terms {
             proxy_limited,
             confined,
             clusters: clusters.collect(),
+            resources: resources.into_iter().map(Into::into).collect(),
         }
     }
 }
@@ -53,6 +54,7 @@ impl TryFrom<pb::Terms> for Terms {
             proxy_limited: message.proxy_limited,
             confined: message.confined,
             clusters: message.clusters.into_iter().map(cluster).collect::<Result<_, Invalid>>()?,
+            resources: message.resources.iter().map(|id| id.parse()).collect::<Result<_, _>>()?,
         })
     }
 }

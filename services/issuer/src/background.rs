@@ -33,7 +33,7 @@ impl Background {
                 writer.catch_up().await
             })
             .with_periodic_task("tokens", 2 * second, (keys, backends), async |(keys, backends)| {
-                tokio::join!(keys.clusters.reach_tokens(), backends.reach_token()).1
+                tokio::join!(keys.rings.reach_tokens(), backends.reach_token()).1
             })
             .with_periodic_task("leases", Duration::from_millis(700), sequence, async |sequence| {
                 sequence.extend_leases().await

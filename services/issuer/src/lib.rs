@@ -47,7 +47,7 @@ use revocations::Revocations;
 use seals::Seals;
 use second_factor::SecondFactor;
 use sequence::Sequence;
-use signers::{clusters::ClusterKeys, id_tokens::IdTokens, x509::X509};
+use signers::{id_tokens::IdTokens, key_rings::KeyRings, x509::X509};
 
 /// Loads every file, and connects to nothing until it serves.
 pub fn prepare(config: &Config, services: &Services, features: &Features) -> Result<Component> {
@@ -96,10 +96,7 @@ pub fn prepare(config: &Config, services: &Services, features: &Features) -> Res
             second_factor: config.second_factor.is_some(),
             push: radius.is_some(),
         },
-        clusters: ClusterKeys::new(
-            &features.clusters,
-            id_tokens.as_ref().map(|tokens| tokens.keys.clone()),
-        )?,
+        rings: KeyRings::new(features, id_tokens.as_ref().map(|tokens| tokens.keys.clone()))?,
         config: features.clusters.clone(),
         id_tokens,
         seals: seals.clone(),

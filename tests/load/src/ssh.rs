@@ -1,4 +1,4 @@
-//! SSH certificates, two requests each, from Gatepass or from `OpenBao`'s SSH engine.
+//! SSH certificates from Gatepass or from `OpenBao`'s SSH engine.
 
 use std::{io, path::PathBuf};
 
@@ -40,12 +40,14 @@ enum Server {
         client_id: String,
         client_secret: String,
         refresh_tokens: Vec<String>,
-        /// Each refresh asks for this, or else for all of the grant's scope.
-        scope: Option<String>,
+        /// Each takes a refresh and `/sshcert`, in place of an exchange.
+        refreshes: bool,
     },
     OpenBao {
         role_id: String,
         secret_id: String,
+        /// One login's token is used for every signature.
+        logs_in_once: bool,
     },
 }
 
@@ -61,20 +63,28 @@ pub async fn run() -> Result<Value> {
     let Job { count, concurrency, username, server, .. } = &client.job;
     let check = |line: &str| check(line, &ca, &key, username);
     match server {
-        Server::Gatepass { client_id, client_secret, refresh_tokens, scope } => {
+        Server::Gatepass { client_id, client_secret, refresh_tokens, refreshes } => {
             let idle = Mutex::new(refresh_tokens.clone());
             let proof = [("client_id", &**client_id), ("client_secret", client_secret)];
             let one = async |laps: &Laps| {
                 let token = idle.lock().pop().context("no grant is left")?;
-                let (next, line) = client.gatepass(laps, &proof, &token, scope.as_deref()).await?;
+                let (next, line) = client.gatepass(laps, &proof, &token, *refreshes).await?;
                 idle.lock().push(next);
                 check(&line)
             };
             Ok(repeat(*count, *concurrency, one).await)
         }
-        Server::OpenBao { role_id, secret_id } => {
+        Server::OpenBao { role_id, secret_id, logs_in_once } => {
             let login = json!({ "role_id": role_id, "secret_id": secret_id });
-            let one = async |laps: &Laps| check(&client.openbao(laps, &login).await?);
+            let first = client.openbao_login(&Laps::default(), &login).await?;
+            let one = async |laps: &Laps| {
+                let token = if *logs_in_once {
+                    first.clone()
+                } else {
+                    client.openbao_login(laps, &login).await?
+                };
+                check(&client.openbao_sign(laps, &token).await?)
+            };
             Ok(repeat(*count, *concurrency, one).await)
         }
     }
@@ -87,11 +97,22 @@ impl Client {
         laps: &Laps,
         proof: &[(&str, &str)],
         refresh_token: &str,
-        scope: Option<&str>,
+        refreshes: bool,
     ) -> Result<(String, String)> {
         let post = |path, fields: &[_]| text(self.post(path).form(&[proof, fields].concat()));
-        let mut fields = vec![("grant_type", "refresh_token"), ("refresh_token", refresh_token)];
-        fields.extend(scope.map(|scope| ("scope", scope)));
+        if !refreshes {
+            let fields = [
+                ("grant_type", "urn:ietf:params:oauth:grant-type:token-exchange"),
+                ("subject_token_type", "urn:ietf:params:oauth:token-type:refresh_token"),
+                ("subject_token", refresh_token),
+                ("scope", "ssh"),
+                ("public_key", &self.job.public_key),
+            ];
+            let reply: Value =
+                serde_json::from_str(&laps.time("sign", post("oauth2/token", &fields)).await?)?;
+            return Ok((refresh_token.to_owned(), text_at(&reply, "/access_token")?.to_owned()));
+        }
+        let fields = [("grant_type", "refresh_token"), ("refresh_token", refresh_token)];
         let tokens: Value =
             serde_json::from_str(&laps.time("token", post("oauth2/token", &fields)).await?)?;
         let fields = [
@@ -102,18 +123,22 @@ impl Client {
         Ok((text_at(&tokens, "/refresh_token")?.to_owned(), line))
     }
 
-    async fn openbao(&self, laps: &Laps, login: &Value) -> Result<String> {
-        let post = |path, body: &Value| {
-            self.post(path).header(CONTENT_TYPE, "application/json").body(body.to_string())
-        };
-        let request = post("v1/auth/approle/login", login);
+    async fn openbao_login(&self, laps: &Laps, login: &Value) -> Result<String> {
+        let request = self.post_json("v1/auth/approle/login", login);
         let session: Value = serde_json::from_str(&laps.time("token", text(request)).await?)?;
+        Ok(text_at(&session, "/auth/client_token")?.to_owned())
+    }
+
+    async fn openbao_sign(&self, laps: &Laps, token: &str) -> Result<String> {
         let body =
             json!({ "public_key": self.job.public_key, "valid_principals": self.job.username });
-        let request = post("v1/ssh/sign/user", &body)
-            .header("X-Vault-Token", text_at(&session, "/auth/client_token")?);
+        let request = self.post_json("v1/ssh/sign/user", &body).header("X-Vault-Token", token);
         let signed: Value = serde_json::from_str(&laps.time("sign", text(request)).await?)?;
         Ok(text_at(&signed, "/data/signed_key")?.to_owned())
+    }
+
+    fn post_json(&self, path: &str, body: &Value) -> reqwest::RequestBuilder {
+        self.post(path).header(CONTENT_TYPE, "application/json").body(body.to_string())
     }
 
     fn post(&self, path: &str) -> reqwest::RequestBuilder {

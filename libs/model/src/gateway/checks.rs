@@ -1,14 +1,14 @@
 //! The checks on what people type about a gateway. Each takes the field's name and its text, and
 //! gives the value to store.
 
-use std::net::IpAddr;
+use std::{net::IpAddr, str::FromStr};
 
 use ipnet::IpNet;
 use url::Url;
 
 use super::redirect::without_loopback_port;
 use crate::{
-    ClusterId, Invalid, Lifetime,
+    Invalid, Lifetime,
     confinement::{self, Folder},
     text, time,
 };
@@ -59,7 +59,10 @@ pub(super) fn redirect_uris(field: &str, lines: &str) -> Result<Vec<String>, Inv
     })
 }
 
-pub(super) fn clusters(field: &str, ids: &str) -> Result<Vec<ClusterId>, Invalid> {
+pub(super) fn ids<T: FromStr<Err = Invalid> + PartialEq>(
+    field: &str,
+    ids: &str,
+) -> Result<Vec<T>, Invalid> {
     let lines = ids.replace(|c: char| c == ',' || c.is_whitespace(), "\n");
     list(field, &lines, |id| id.parse().map_err(|why: Invalid| Invalid::new(field, why.message)))
 }

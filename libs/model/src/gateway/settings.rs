@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use super::{TermSettings, checks};
 use crate::{
-    ClusterId, Invalid, Lifetime,
+    ClusterId, Invalid, Lifetime, ResourceId,
     confinement::{Access, Folder},
     labels::labelled_enum,
 };
@@ -75,10 +75,12 @@ pub const SETTINGS: &[Setting] = &[
         "Days of renewal", "0 allows no renewal."),
     setting!("ssh", "ssh", terms.ssh.enabled, Input::Flag, checks::flag,
         "Allow SSH certificates for the default cluster", ""),
-    setting!("clusters", "cluster", terms.clusters, Input::List("ID"), checks::clusters,
+    setting!("clusters", "cluster", terms.clusters, Input::List("ID"), checks::ids,
         "Clusters", "It may get SSH certificates for each."),
     setting!("slurm", "slurm", terms.slurm, Input::Flag, checks::flag,
         "Allow Slurm tokens for its clusters. They run any job, whatever the SSH settings say", ""),
+    setting!("resources", "resource", terms.resources, Input::List("ID"), checks::ids,
+        "Storage and APIs", "It may get tokens for each. One that logs in as the user does so whatever the SSH settings say."),
     setting!("ssh_source_address", "ssh-source-address", terms.ssh.limits.source_address, Input::Line("NETWORKS"), checks::source_address,
         "SSH source addresses", "Such as 192.0.2.0/24,192.0.2.9. Empty allows any."),
     setting!("ssh_force_command", "ssh-force-command", terms.ssh.limits.force_command, Input::Line("COMMAND"), checks::force_command,
@@ -219,6 +221,7 @@ show! {
     Vec<Folder>: |paths| paths.iter().map(|it| &**it).collect::<Vec<_>>().join("\n"), paths.iter().map(|it| &**it).collect::<Value>();
     Vec<String>: |list| list.join("\n"), list.clone();
     Vec<ClusterId>: |ids| ids.iter().map(|id| &**id).collect::<Vec<_>>().join("\n"), ids.iter().map(|id| &**id).collect::<Value>();
+    Vec<ResourceId>: |ids| ids.iter().map(|id| &**id).collect::<Vec<_>>().join("\n"), ids.iter().map(|id| &**id).collect::<Value>();
     Option<String>: |line| line.iter().cloned().collect(), line.text();
     Option<Lifetime>: |limit| limit.iter().map(Lifetime::to_string).collect(), limit.map_or(0, Lifetime::seconds);
 }
@@ -231,7 +234,7 @@ mod tests {
     const STORED: &str = r#"{
         "terms": {
             "max_lifetime": 90061, "proxy_limited": true, "renewal_days": 7,
-            "clusters": ["alpine", "birch"], "slurm": true,
+            "clusters": ["alpine", "birch"], "slurm": true, "resources": ["data"],
             "ssh": {
                 "enabled": true, "source_address": "192.0.2.0/24", "force_command": "ls -l",
                 "permit_pty": true, "permit_forwarding": true, "permit_port_forwarding": true,

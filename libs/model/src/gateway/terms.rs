@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{ClusterId, ClusterTerms, Invalid, Lifetime, SshTerms, Terms};
+use crate::{ClusterId, ClusterTerms, Invalid, Lifetime, ResourceId, SshTerms, Terms};
 
 /// [`Terms`] explains the fields.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -14,6 +14,7 @@ pub struct TermSettings {
     pub ssh: SshSettings,
     pub clusters: Vec<ClusterId>,
     pub slurm: bool,
+    pub resources: Vec<ResourceId>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -39,6 +40,7 @@ impl From<&TermSettings> for Terms {
             proxy_limited: settings.proxy_limited,
             confined: settings.ssh.limits.confinement.is_confined(),
             clusters: ids.map(|id| (id, each.clone())).collect(),
+            resources: settings.resources.iter().cloned().collect(),
         }
     }
 }

@@ -1,78 +1,101 @@
-//! A credential that the issuer signs itself, for an access token. Everything about it is known
+//! A credential that the issuer signs itself, for any token of a grant. Everything about it is known
 //! beforehand, so the recorded intent is its whole ledger entry.
 
 use gatepass_model::{
-    CredentialKind, Lifetime, client::AuthenticatedClient, grant::SSH_SKEW, ledger::Unfinished,
-    oauth2::AccessToken, serial,
+    Lifetime,
+    client::{AuthenticatedClient, Holder},
+    grant::SSH_SKEW,
+    ledger::Unfinished,
+    serial,
 };
 use gatepass_proto::{
-    Fault,
-    convert::{optional, required},
-    issuer::{GetCredentialRequest, GetCredentialResponse},
-    transactions::{AbandonCredentialRequest, RecordCredentialRequest, RecordCredentialResponse},
+    Fault, Reason,
+    convert::or_empty,
+    transactions::{
+        AbandonCredentialRequest, RecordCredentialRequest, RecordCredentialResponse, Refresh,
+        redeem_request::Proof,
+    },
 };
 
 use super::Tokens;
 use crate::{
-    policy::{ClusterRequest, not_offered},
-    seals::{Presented, SKEW},
+    policy::{Order, Request},
+    seals::{CheckedGrant, Presented, SKEW},
     sequence::{Opening, Queue, Steps},
-    signers::{Description, Recorded, Signer, log_signed, signer},
+    signers::{Description, Recorded, Signable, log_signed},
 };
 
-pub(super) struct Purchase<'a> {
+struct Purchase<'a, R> {
     service: &'a Tokens,
-    signer: &'static dyn Signer,
     client: AuthenticatedClient,
-    token: AccessToken,
-    request: ClusterRequest,
+    token: Presented<'a>,
+    request: R,
 }
 
-impl<'a> Purchase<'a> {
-    pub fn new(service: &'a Tokens, request: GetCredentialRequest) -> Result<Self, Fault> {
-        let kind: CredentialKind = request.kind.parse()?;
-        if !service.policy.features.clusters.accesses().any(|access| access.kind == kind) {
-            return Err(not_offered(kind.plural()));
-        }
-        Ok(Self {
-            service,
-            signer: signer(kind).map_err(Fault::internal)?,
-            client: required("client", request.client)?,
-            token: AccessToken::parse(&request.access_token),
-            request: ClusterRequest {
-                kind,
-                cluster: optional(&request.cluster)?,
-                public_key: request.public_key,
-                lifetime: Lifetime::from_seconds(request.lifetime_seconds),
-            },
-        })
+pub(super) struct Bought<A> {
+    pub credential: String,
+    pub order: Order<A>,
+    pub expires_at: i64,
+}
+
+impl Tokens {
+    pub(super) async fn buy<R: Request<Allowed: Signable> + Copy + Sync>(
+        &self,
+        client: AuthenticatedClient,
+        token: Presented<'_>,
+        request: R,
+    ) -> Result<Bought<R::Allowed>, Fault> {
+        self.sequence.run(&Purchase { service: self, client, token, request }).await
+    }
+
+    /// A refresh token that is not current is tried as a refresh, so that one set of rules says what is
+    /// theft. That passes only after a restore, and leaves the token good.
+    async fn grant_of(
+        &self,
+        token: Presented<'_>,
+        holder: &mut Holder,
+    ) -> Result<CheckedGrant, Fault> {
+        let (stored, _) = match (self.find(token, None).await, token) {
+            (Err(fault), Presented::RefreshToken(old)) if fault.reason == Reason::GrantInvalid => {
+                let refresh = Refresh { refresh_token: old.secret.to_string(), scope: None };
+                self.spend(holder.clone(), Proof::Refresh(refresh), token).await?;
+                holder.client.assertion = None;
+                self.find(token, None).await?
+            }
+            (found, _) => found?,
+        };
+        self.seals.check_grant(stored, token).await
     }
 }
 
 #[tonic::async_trait]
-impl Steps for Purchase<'_> {
-    type Intent = Recorded;
+impl<R: Request<Allowed: Signable> + Copy + Sync> Steps for Purchase<'_, R> {
+    type Intent = Recorded<R::Allowed>;
     type Signed = String;
-    type Reply = GetCredentialResponse;
+    type Reply = Bought<R::Allowed>;
 
     fn queue(&self) -> Queue<'_> {
         Queue::None
     }
 
-    async fn record_intent(&self) -> Result<Opening<Recorded, Self::Reply>, Fault> {
+    async fn record_intent(&self) -> Result<Opening<Self::Intent, Self::Reply>, Fault> {
         let Tokens { policy, sequence, keys, seals, .. } = self.service;
-        let (holder, client) = policy.holder(self.client.clone()).await?;
-        let (grant, _) = self.service.inspect(Presented::AccessToken(&self.token), None).await?;
-        let order = policy.authorize(&client, grant.into(), &self.request).await?;
-        let key = keys.clusters.key(&order.access).await.map_err(cannot_sign)?;
+        let (mut holder, client) = policy.holder(self.client.clone()).await?;
+        let grant = self.service.grant_of(self.token, &mut holder).await?;
+        let order = policy.authorize(&client, grant.into(), self.request).await?;
+        let (target, (lifetime, end)) = (order.target(), order.life());
+        let key = keys.rings.key(&target).await.map_err(cannot_sign)?;
         let Description { subject, ca, detail } =
-            self.signer.describe(&key, &order).map_err(Fault::internal)?;
+            order.signer().and_then(|it| it.describe(&key, &order)).map_err(Fault::internal)?;
+        let shown = self.token.for_store();
         let request = RecordCredentialRequest {
             holder: Some(holder.into()),
-            access_token: self.token.secret.to_string(),
-            lifetime_seconds: order.lifetime.seconds(),
-            kind: order.access.kind.to_string(),
-            cluster: order.access.cluster.to_string(),
+            access_token: shown.access_token,
+            refresh_token: shown.refresh_token,
+            grant_id: shown.grant_id,
+            lifetime_seconds: lifetime.seconds(),
+            kind: target.kind().to_string(),
+            cluster: or_empty(target.access().map(|access| &access.cluster)),
             account: order.account().to_string(),
             subject,
             ca,
@@ -85,7 +108,7 @@ impl Steps for Purchase<'_> {
             seals.alert("bad_seal", what).await;
             return Err(Fault::unavailable(what));
         }
-        if !is_within(&entry, order.lifetime, order.not_after, seals.clock.now()) {
+        if !is_within(&entry, lifetime, end, seals.clock.now()) {
             let what = format!(
                 "Entry {} gave a credential a longer life than was asked for, so it was not signed. The hosts' clocks may be apart.",
                 entry.entry_id
@@ -99,23 +122,31 @@ impl Steps for Purchase<'_> {
         Ok(Opening::Recorded { intent: Recorded { order, key, entry }, attempt_id: None })
     }
 
-    async fn sign(&self, recorded: &Recorded, _: &mut Vec<Unfinished>) -> Result<String, Fault> {
-        let credential = self.signer.sign(recorded).await.map_err(cannot_sign)?;
-        self.signer.check(&credential, recorded).map_err(Fault::internal)?;
-        log_signed(self.request.kind, &recorded.order, &format!("{:X}", recorded.entry.serial));
+    async fn sign(
+        &self,
+        recorded: &Self::Intent,
+        _: &mut Vec<Unfinished>,
+    ) -> Result<String, Fault> {
+        let Recorded { order, entry, .. } = recorded;
+        let signer = order.signer().map_err(Fault::internal)?;
+        let credential = signer.sign(recorded).await.map_err(cannot_sign)?;
+        signer.check(&credential, recorded).map_err(Fault::internal)?;
+        log_signed(order.target().kind(), order, &format!("{:X}", entry.serial));
         Ok(credential)
     }
 
     async fn record_result(
         &self,
-        Recorded { order, entry, .. }: Recorded,
+        Recorded { order, entry, .. }: Self::Intent,
         credential: Result<String, Fault>,
         _: Vec<Unfinished>,
     ) -> Result<Self::Reply, Fault> {
         if credential.is_err() {
+            let access_token = self.token.for_store().access_token;
             let request = AbandonCredentialRequest {
-                access_token: self.token.secret.to_string(),
-                access: order.access.to_string(),
+                grant_id: or_empty(access_token.is_empty().then_some(&order.grant()?.id)),
+                access_token,
+                access: or_empty(order.target().access()),
                 entry_id: entry.entry_id,
             };
             if let Err(status) = self.service.sequence.grants().abandon_credential(request).await {
@@ -126,17 +157,12 @@ impl Steps for Purchase<'_> {
                 );
             }
         }
-        Ok(GetCredentialResponse {
-            credential: credential?,
-            cluster: order.access.cluster.to_string(),
-            username: order.account().to_string(),
-            expires_at: entry.not_after,
-        })
+        Ok(Bought { credential: credential?, order, expires_at: entry.not_after })
     }
 }
 
 #[expect(clippy::needless_pass_by_value, reason = "it is for `map_err`")]
-fn cannot_sign(error: anyhow::Error) -> Fault {
+pub(super) fn cannot_sign(error: anyhow::Error) -> Fault {
     Fault::unavailable(format!("{error:#}"))
 }
 

@@ -6,10 +6,13 @@ use gatepass_model::{
     grant::GrantError,
     oauth2::{AccessToken, RefreshToken, TokenSecret},
 };
-use gatepass_proto::{Fault, Reason, issuer as pb};
+use gatepass_proto::{Fault, Reason, issuer as pb, transactions};
 
 use super::Tokens;
-use crate::{policy::TokenRequest, seals::Presented};
+use crate::{
+    policy::{ResourceRequest, TokenRequest},
+    seals::Presented,
+};
 
 impl Tokens {
     pub(super) async fn get_user_info(
@@ -43,6 +46,7 @@ impl Tokens {
                 reason:
                     Reason::GrantInvalid
                     | Reason::ScopeMissing
+                    | Reason::NotOffered
                     | Reason::GatewayUnknown
                     | Reason::GatewayNotApproved,
                 ..
@@ -53,8 +57,11 @@ impl Tokens {
 
     async fn describe(
         &self,
-        pb::IntrospectRequest { client, token }: pb::IntrospectRequest,
+        pb::IntrospectRequest { client, token, resource }: pb::IntrospectRequest,
     ) -> Result<pb::IntrospectResponse, Fault> {
+        if token.contains('.') || !resource.is_empty() {
+            return self.describe_jwt(client, &token, &resource).await;
+        }
         let caller = client.clone().map(AuthenticatedClient::try_from).transpose()?;
         // Only a client may ask about a refresh token.
         let is_refresh_token = caller.is_some() && TokenSecret::parse(&token).is_of_refresh_token();
@@ -81,6 +88,30 @@ impl Tokens {
             } else {
                 order.grant_end.min(token_end)
             },
+            claims: String::new(),
         })
+    }
+
+    /// It is active only while its grant could get the same token again.
+    async fn describe_jwt(
+        &self,
+        client: Option<transactions::Client>,
+        token: &str,
+        only: &str,
+    ) -> Result<pb::IntrospectResponse, Fault> {
+        for id in
+            self.policy.features.resources.keys().filter(|id| only.is_empty() || ***id == *only)
+        {
+            let Some(token) = self.verify(id, token)? else { continue };
+            let caller = client.as_ref().map(|it| it.consumer_key.parse()).transpose()?;
+            let (grant, _) = self.inspect(Presented::ResourceToken(&token), client).await?;
+            let client = self.policy.client(caller.as_ref().unwrap_or(token.client())).await?;
+            let scope = token.claims()["scope"].as_str().unwrap_or_default().to_owned();
+            let request = ResourceRequest { id: id.clone(), scope, lifetime: None, proof: None };
+            self.policy.authorize(&client, grant.into(), &request).await?;
+            let claims = token.claims().to_string();
+            return Ok(pb::IntrospectResponse { active: true, claims, ..Default::default() });
+        }
+        Ok(pb::IntrospectResponse::default())
     }
 }

@@ -3,24 +3,29 @@
 use std::sync::Arc;
 
 use gatepass_config::{Clusters, HostPort};
-use gatepass_model::{ClusterAccess, CredentialKind, oauth2::TokenSecret};
+use gatepass_model::{ClusterAccess, oauth2::TokenSecret};
 use gatepass_proto::{
     Fault,
     convert::or_empty,
     issuer::{self as pb, key_service_server::KeyService},
 };
-use gatepass_ssh::cluster_list::{Listing, Statement, known_hosts_digest};
+use gatepass_ssh::cluster_list::{self, Listing, Statement, known_hosts_digest};
 
+use super::credential::cannot_sign;
 use crate::{
-    seals::Seals,
-    signers::{clusters::ClusterKeys, id_tokens::IdTokens},
+    seals::{CheckedGrant, Presented, Seals},
+    signers::{
+        id_tokens::IdTokens,
+        jwt,
+        key_rings::{KeyRings, Target},
+    },
 };
 
 /// The keys that the issuer holds itself.
 pub(crate) struct Keys {
     /// Absent if OAuth 2 is off.
     pub id_tokens: Option<IdTokens>,
-    pub clusters: ClusterKeys,
+    pub rings: KeyRings,
     pub config: Clusters,
     pub seals: Arc<Seals>,
     pub offer: pb::GetOfferResponse,
@@ -29,24 +34,41 @@ pub(crate) struct Keys {
 gatepass_rpc::serve!(KeyService for Keys {
     get_keys: GetKeysRequest -> GetKeysResponse,
     get_offer: GetOfferRequest -> GetOfferResponse,
+    get_resource_keys: GetResourceKeysRequest -> GetResourceKeysResponse,
     list_clusters: ListClustersRequest -> ListClustersResponse,
 });
 
 impl Keys {
-    /// What `list_clusters` would give now, to be signed for the computer that has sent this token.
-    pub(super) fn describe_clusters(&self, refresh_token: &TokenSecret) -> Statement {
-        let (mut statement, none) = (Statement::new(refresh_token), known_hosts_digest(&[]));
+    /// Gives a computer's public key for the list of clusters and, for a refresh token, a signature on that.
+    pub(super) fn sign_clusters(
+        &self,
+        grant: &CheckedGrant,
+        presented: Presented<'_>,
+        nonce: &str,
+    ) -> Result<(String, String), Fault> {
+        let Some(key) = grant.clusters_key().map_err(Fault::internal)? else {
+            return Ok(Default::default());
+        };
+        let signature = match presented {
+            Presented::RefreshToken(token) => {
+                self.describe_clusters(&token.secret, nonce).sign(&key)
+            }
+            _ => String::new(),
+        };
+        Ok((cluster_list::public_key(&key), signature))
+    }
+
+    /// What `list_clusters` would give now.
+    fn describe_clusters(&self, refresh_token: &TokenSecret, nonce: &str) -> Statement {
+        let (mut statement, no_hosts) = (Statement::new(refresh_token, nonce), known_hosts_digest(&[]));
         for (id, cluster) in self.config.iter() {
-            let known_hosts = self.clusters.known_hosts(id);
+            let known_hosts = self.rings.known_hosts(id);
             statement.add(&Listing {
                 id,
-                takes_ssh: self
-                    .clusters
-                    .accesses()
-                    .any(|access| access.cluster == *id && access.kind == CredentialKind::Ssh),
+                takes_ssh: cluster.ssh.is_some(),
                 hosts: &cluster.hosts.iter().map(HostPort::short).collect::<Vec<_>>(),
                 jump: cluster.jump.as_deref().unwrap_or(""),
-                known_hosts: known_hosts.as_ref().map_or(&none, |file| &file.digest),
+                known_hosts: known_hosts.as_ref().map_or(&no_hosts, |file| &file.digest),
             });
         }
         statement
@@ -60,10 +82,8 @@ impl Keys {
     }
 
     async fn get_keys(&self, _: pb::GetKeysRequest) -> Result<pb::GetKeysResponse, Fault> {
-        let ssh = self
-            .clusters
-            .public_keys()
-            .find(|(access, _)| **access == ClusterAccess::default_ssh());
+        let ssh =
+            self.rings.public_keys().find(|(access, _)| **access == ClusterAccess::default_ssh());
         // A token that is away logs that itself, and must not keep the other keys from anyone.
         let jwks = match &self.id_tokens {
             Some(tokens) => tokens.jwks().await.unwrap_or_default(),
@@ -76,12 +96,23 @@ impl Keys {
         })
     }
 
+    async fn get_resource_keys(
+        &self,
+        request: pb::GetResourceKeysRequest,
+    ) -> Result<pb::GetResourceKeysResponse, Fault> {
+        let keys =
+            self.rings.ring(&Target::Resource(request.resource.parse()?)).map_err(cannot_sign)?;
+        let keys: Option<Vec<_>> = keys.known().into_iter().collect();
+        let keys = keys.ok_or_else(|| Fault::unavailable("a resource's key is away"))?;
+        Ok(pb::GetResourceKeysResponse { jwks: jwt::jwks(&keys).map_err(cannot_sign)? })
+    }
+
     async fn list_clusters(
         &self,
         request: pb::ListClustersRequest,
     ) -> Result<pb::ListClustersResponse, Fault> {
         let clusters = self.config.iter().map(|(id, cluster)| {
-            let known_hosts = self.clusters.known_hosts(id);
+            let known_hosts = self.rings.known_hosts(id);
             let wanted = known_hosts.as_ref().filter(|_| !request.omit_known_hosts);
             pb::Cluster {
                 id: id.to_string(),
@@ -91,7 +122,7 @@ impl Keys {
                 known_hosts: wanted.map_or_else(Vec::new, |file| file.lines.clone()),
                 known_hosts_digest: known_hosts.map_or_else(Vec::new, |file| file.digest.clone()),
                 public_keys: self
-                    .clusters
+                    .rings
                     .public_keys()
                     .filter(|(access, _)| access.cluster == *id)
                     .map(|(access, public)| pb::ClusterKey {

@@ -1,6 +1,7 @@
 //! A type for each gRPC service. The `.proto` files say what each method does.
 
 mod credential;
+mod exchange;
 mod getcert;
 mod introspect;
 mod keys;

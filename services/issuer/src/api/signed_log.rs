@@ -12,10 +12,10 @@ use gatepass_server::Clock;
 use gatepass_ssh::sshsig;
 use serde_json::{Value, json};
 
-use super::Keys;
+use super::{Keys, credential::cannot_sign};
 use crate::{
     revocations::{Log, Revocations},
-    signers::ssh,
+    signers::{key_rings::Target, ssh},
 };
 
 /// A page ends once it has this many entries and certificates.
@@ -49,8 +49,8 @@ impl SignedLog {
         if self.keys.config.keys_of(&access).is_none() {
             return Err(Fault::new(Reason::NotFound, "No cluster with that id takes SSH."));
         }
-        let cannot_sign = |error| Fault::unavailable(format!("{error:#}"));
-        let key = self.keys.clusters.key(&access).await.map_err(cannot_sign)?;
+        let key =
+            self.keys.rings.key(&Target::Cluster(access.clone())).await.map_err(cannot_sign)?;
         let mut page = self.revocations.with_fresh(|log| page_of(log, after))?;
         (page["cluster"], page["signed_at"]) = (json!(*access.cluster), json!(self.clock.now()));
         let line = format!("{page}\n");

@@ -1,4 +1,4 @@
-//! OAuth 2: tokens for a code or a refresh token, and credentials for an access token.
+//! OAuth 2: tokens for a code or a refresh token, and X.509 certificates for an access token.
 
 use std::sync::Arc;
 
@@ -16,9 +16,8 @@ use gatepass_proto::{
     issuer::{self as pb, redeem_request::Proof, token_service_server::TokenService},
     transactions::{self, Code, InspectRequest, Refresh, redeem_request::Proof as StoredProof},
 };
-use gatepass_ssh::cluster_list;
 
-use super::{Keys, credential::Purchase, getcert::Getcert};
+use super::{Keys, getcert::Getcert};
 use crate::{
     keys::Key,
     policy::{ApprovedClient, NewTokens, Order, Policy, TokenRequest, not_offered},
@@ -41,6 +40,8 @@ gatepass_rpc::serve!(TokenService for Tokens {
     introspect: IntrospectRequest -> IntrospectResponse,
     get_certificate: GetCertificateRequest -> GetCertificateResponse,
     get_credential: GetCredentialRequest -> GetCredentialResponse,
+    exchange: ExchangeRequest -> ExchangeResponse,
+    sign_for_resource: SignForResourceRequest -> SignForResourceResponse,
     get_ssh_certificate: GetSshCertificateRequest -> GetSshCertificateResponse,
 });
 
@@ -94,14 +95,7 @@ impl Tokens {
         }
         tokens.scope = Some(order.scope.clone().into());
         let id_token = id_tokens.sign(&order, id_token_key).await?;
-        let key = grant.clusters_key().map_err(Fault::internal)?;
-        let clusters_signature = match (&key, presented) {
-            (Some(key), Presented::RefreshToken(token)) => {
-                self.keys.describe_clusters(&token.secret).sign(key)
-            }
-            _ => String::new(),
-        };
-        let clusters_key = or_empty(key.as_ref().map(cluster_list::public_key));
+        let (clusters_key, clusters_signature) = self.keys.sign_clusters(grant, presented, "")?;
         let authorization_details =
             or_empty((!order.details.is_empty()).then(|| serde_json::json!(order.details)));
         Ok(pb::RedeemResponse {
@@ -114,7 +108,7 @@ impl Tokens {
     }
 
     /// The store cannot tell an old refresh token, which ends its grant, from a damaged one. The tag can.
-    async fn spend(
+    pub(super) async fn spend(
         &self,
         mut holder: Holder,
         proof: StoredProof,
@@ -167,15 +161,19 @@ impl Tokens {
         presented: Presented<'_>,
         client: Option<transactions::Client>,
     ) -> Result<(CheckedGrant, i64), Fault> {
-        let mut request = InspectRequest { client, ..Default::default() };
-        match presented {
-            Presented::Code(code) => request.code.clone_from(&code.code),
-            Presented::RefreshToken(token) => request.refresh_token.push_str(&token.secret),
-            Presented::AccessToken(token) => request.access_token.push_str(&token.secret),
-        }
+        let (stored, token_end) = self.find(presented, client).await?;
+        Ok((self.seals.check_grant(stored, presented).await?, token_end))
+    }
+
+    /// The same, as only the store's word.
+    pub(super) async fn find(
+        &self,
+        presented: Presented<'_>,
+        client: Option<transactions::Client>,
+    ) -> Result<(StoredGrant, i64), Fault> {
+        let request = InspectRequest { client, ..presented.for_store() };
         let found = self.sequence.grants().inspect(request).await?.into_inner();
-        let stored = StoredGrant::new(found.grant, found.scope, found.seal)?;
-        Ok((self.seals.check_grant(stored, presented).await?, found.expires_at))
+        Ok((StoredGrant::new(found.grant, found.scope, found.seal)?, found.expires_at))
     }
 
     async fn get_certificate(
@@ -197,12 +195,5 @@ impl Tokens {
             lifetime: Lifetime::from_seconds(request.lifetime_seconds),
         };
         Ok(pb::GetCertificateResponse { chain_pem: self.sequence.run(&getcert).await? })
-    }
-
-    pub(super) async fn get_credential(
-        &self,
-        request: pb::GetCredentialRequest,
-    ) -> Result<pb::GetCredentialResponse, Fault> {
-        self.sequence.run(&Purchase::new(self, request)?).await
     }
 }

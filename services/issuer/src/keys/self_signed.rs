@@ -52,7 +52,7 @@ mod tests {
     async fn each_key_has_its_own_certificate_and_every_replica_makes_the_same() {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("keys");
-        jwt::rotate(&path).unwrap();
+        jwt::rotate(&path, &[crate::keys::Algorithm::Rsa]).unwrap();
         let replica = || Key::read_all(&path).unwrap();
         for (key, twin) in replica().into_iter().zip(replica()) {
             let made = key.self_signed().await.unwrap();

@@ -60,22 +60,7 @@ impl Request for &ClusterRequest {
             grant.client.binding().is_none(),
         );
         confinement.map_err(|why| Fault::new(Reason::ScopeMissing, why))?;
-        // `root` is still root with a suffix.
-        let in_directory = account.entry().and_then(Entry::name);
-        if refuses(cluster, self.kind, account.name())
-            || in_directory.is_some_and(|name| is_refused(cluster, &name))
-        {
-            let message = format!("This account cannot have {}.", self.kind.plural());
-            return Err(Fault::new(Reason::NotOffered, message));
-        }
-        policy.check_group(account, &access.cluster).await?;
-        if policy.lacking_a_factor(&grant.sign_in, &scope).contains(&access.cluster) {
-            let message = format!(
-                "The cluster {} needs two factors, and this grant was approved with one. The user must approve a new request.",
-                access.cluster
-            );
-            return Err(Fault::new(Reason::ScopeMissing, message));
-        }
+        policy.check_use(cluster, &access, approval).await?;
 
         let mut lifetime = lifetimes.grant(self.lifetime, terms.max_lifetime);
         if grant.client.binding().is_some() && approval.renewal_end.is_none() {
@@ -131,8 +116,7 @@ impl ClusterRequest {
         policy: &Policy,
     ) -> Result<(UserKey, SshTerms), Fault> {
         let terms = approval.terms.ssh(cluster).ok_or(GrantError::TermsChanged)?;
-        let key = UserKey::find(&self.public_key)
-            .map_err(|error| Fault::invalid("public_key", text::sentence(error)))?;
+        let key = user_key(&self.public_key)?;
         let Some(binding) = grant.client.binding() else { return Ok((key, terms.clone())) };
         if key.fingerprint() != binding.fingerprint {
             return Err(Fault::new(Reason::NotOffered, "This grant is tied to another key."));
@@ -160,6 +144,25 @@ impl ClusterRequest {
 }
 
 impl Policy {
+    /// The cluster's own rules on who may use it.
+    pub(super) async fn check_use(
+        &self,
+        cluster: &Cluster,
+        access: &ClusterAccess,
+        approval: &Approval,
+    ) -> Result<(), Fault> {
+        check_account(cluster, access.kind, &approval.account)?;
+        self.check_group(&approval.account, &access.cluster).await?;
+        if cluster.require_two_factors && !approval.grant()?.sign_in.has_two_factors() {
+            let message = format!(
+                "The cluster {} needs two factors, and this grant was approved with one. The user must approve a new request.",
+                access.cluster
+            );
+            return Err(Fault::new(Reason::ScopeMissing, message));
+        }
+        Ok(())
+    }
+
     async fn check_group(&self, account: &Account, id: &ClusterId) -> Result<(), Fault> {
         match self.is_in_group(account, id).await? {
             Some(true) => Ok(()),
@@ -205,6 +208,26 @@ impl Policy {
             (Some(_), None) => Ok(None),
         }
     }
+}
+
+pub(super) fn user_key(sent: &str) -> Result<UserKey, Fault> {
+    UserKey::find(sent).map_err(|error| Fault::invalid("public_key", text::sentence(error)))
+}
+
+pub(super) fn check_account(
+    cluster: &Cluster,
+    kind: CredentialKind,
+    account: &Account,
+) -> Result<(), Fault> {
+    // `root` is still root with a suffix.
+    let in_directory = account.entry().and_then(Entry::name);
+    if refuses(cluster, kind, account.name())
+        || in_directory.is_some_and(|name| is_refused(cluster, &name))
+    {
+        let message = format!("This account cannot have {}.", kind.plural());
+        return Err(Fault::new(Reason::NotOffered, message));
+    }
+    Ok(())
 }
 
 fn refuses(cluster: &Cluster, kind: CredentialKind, username: &Username) -> bool {

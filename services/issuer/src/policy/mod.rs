@@ -5,6 +5,7 @@
 mod clusters;
 mod departures;
 mod order;
+mod resources;
 mod staff;
 mod standing;
 mod sweep;
@@ -22,8 +23,9 @@ use gatepass_model::{
 use gatepass_proto::{Fault, Reason};
 use gatepass_rpc::Clients;
 use gatepass_server::CheckedClock;
-use order::{Approval, Request};
-pub(crate) use order::{Consent, Order};
+use order::Approval;
+pub(crate) use order::{Consent, Order, Request};
+pub(crate) use resources::{KeyProof, LoginRequest, ResourceRequest, ResourceToken};
 pub(crate) use staff::StaffRequest;
 pub(crate) use standing::GoodStanding;
 pub(crate) use sweep::Sweeper;

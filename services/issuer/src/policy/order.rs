@@ -125,6 +125,11 @@ impl<A> Order<A> {
         &self.approval.client
     }
 
+    /// It is set if the grant is renewable.
+    pub fn renewal_end(&self) -> Option<i64> {
+        self.approval.renewal_end
+    }
+
     pub fn proof(&self) -> &Proof {
         &self.approval.proof
     }

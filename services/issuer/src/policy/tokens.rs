@@ -43,7 +43,7 @@ impl Request for TokenRequest {
         });
         let details = approval.terms.details(&scope);
         Ok(NewTokens {
-            scope,
+            scope: scope.for_user(approval.account.name()),
             claims,
             details,
             grant_end: approval.renewal_end.unwrap_or(grant.expires_at),

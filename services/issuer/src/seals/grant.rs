@@ -15,12 +15,13 @@ use gatepass_model::{
 use gatepass_proto::{
     convert::{optional_time, or_empty, released_terms, required, sealed_terms},
     issuer as pb,
-    transactions::Code,
+    transactions::{Code, InspectRequest},
 };
 use gatepass_secrets::token;
 use prost::Message;
 
 use super::keys::{SealingKey, SealingKeys};
+use crate::signers::resources::SignedToken;
 
 const APPROVED: u8 = 1;
 const ADOPTED: u8 = 2;
@@ -43,6 +44,21 @@ pub(crate) enum Presented<'a> {
     Code(&'a Code),
     RefreshToken(&'a RefreshToken),
     AccessToken(&'a AccessToken),
+    ResourceToken(&'a SignedToken),
+}
+
+impl Presented<'_> {
+    /// All that a store is shown of it.
+    pub fn for_store(self) -> InspectRequest {
+        let mut request = InspectRequest::default();
+        match self {
+            Self::Code(code) => request.code.push_str(&code.code),
+            Self::RefreshToken(token) => request.refresh_token.push_str(&token.secret),
+            Self::AccessToken(token) => request.access_token.push_str(&token.secret),
+            Self::ResourceToken(token) => request.grant_id.push_str(token.grant()),
+        }
+        request
+    }
 }
 
 /// How a stored grant differs from its seal.
@@ -161,6 +177,11 @@ impl SealedGrant {
                     Err(GrantError::CodeExpired) if is_ours => Err(Mismatch::Expired),
                     _ => Err(Mismatch::Token),
                 };
+            }
+            Presented::ResourceToken(token) => {
+                return (*token.grant() == self.record.grant.id)
+                    .then_some(())
+                    .ok_or(Mismatch::Token);
             }
             // Only an adopted grant's seal has its family.
             Presented::RefreshToken(RefreshToken { secret, tag }) => {

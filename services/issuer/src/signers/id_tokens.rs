@@ -80,6 +80,6 @@ impl IdTokens {
         claims["iss"] = json!(self.issuer);
         claims["aud"] = json!(*order.client().consumer_key);
         (claims["iat"], claims["exp"]) = (json!(now), json!(now + LIFE));
-        jwt::sign(&key?, &claims).await.map_err(|why| Fault::unavailable(format!("{why:#}")))
+        jwt::sign(&key?, "JWT", &claims).await.map_err(|why| Fault::unavailable(format!("{why:#}")))
     }
 }

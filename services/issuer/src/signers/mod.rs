@@ -1,9 +1,10 @@
 //! Sign it. Each kind of credential has a signer, and a check on what that signer gives.
 
-pub(crate) mod clusters;
 pub mod id_tokens;
 pub mod jwt;
+pub(crate) mod key_rings;
 pub mod known_hosts;
+pub mod resources;
 mod slurm;
 pub mod ssh;
 pub mod x509;
@@ -12,35 +13,65 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use gatepass_config::{Clusters, SigningKeys};
-use gatepass_model::{ClusterAccess, ClusterId, CredentialKind};
+use gatepass_model::{ClusterAccess, ClusterId, CredentialKind, Lifetime};
 use gatepass_proto::transactions::RecordCredentialResponse;
+use key_rings::Target;
 
 use crate::{
     keys::{Key, KeyRing, PublicKey},
     policy::{ClusterCredential, Order},
 };
 
-/// A kind of credential for a cluster, which the issuer signs itself.
+/// A kind of credential that the issuer signs itself.
 #[tonic::async_trait]
-pub(crate) trait Signer: Sync {
+pub(crate) trait Signer<A = ClusterCredential>: Sync {
+    fn describe(&self, key: &Key, order: &Order<A>) -> Result<Description>;
+
+    async fn sign(&self, recorded: &Recorded<A>) -> Result<String>;
+
+    /// Reads the credential as its user would, and fails unless it says what the ledger says.
+    fn check(&self, credential: &str, recorded: &Recorded<A>) -> Result<()>;
+}
+
+/// One for a cluster.
+pub(crate) trait ClusterSigner: Signer {
     fn open(&self, keys: &SigningKeys, cluster: &ClusterId) -> Result<KeyRing>;
 
     /// What the cluster must trust, in the form that it reads.
     fn publish(&self, keys: &[Arc<PublicKey>]) -> Result<String>;
-
-    fn describe(&self, key: &Key, order: &Order<ClusterCredential>) -> Result<Description>;
-
-    async fn sign(&self, recorded: &Recorded) -> Result<String>;
-
-    /// Reads the credential as its user would, and fails unless it says what the ledger says.
-    fn check(&self, credential: &str, recorded: &Recorded) -> Result<()>;
 }
 
-pub(crate) fn signer(kind: CredentialKind) -> Result<&'static dyn Signer> {
+/// What policy has allowed, as far as every such credential has it.
+pub(crate) trait Signable: Send + Sync + 'static {
+    fn signer(&self) -> Result<&'static dyn Signer<Self>>;
+
+    fn target(&self) -> Target;
+
+    /// For how long it is, and the time that it must not outlast.
+    fn life(&self) -> (Lifetime, Option<i64>);
+}
+
+impl Signable for ClusterCredential {
+    fn signer(&self) -> Result<&'static dyn Signer> {
+        Ok(signer(self.access.kind)?)
+    }
+
+    fn target(&self) -> Target {
+        Target::Cluster(self.access.clone())
+    }
+
+    fn life(&self) -> (Lifetime, Option<i64>) {
+        (self.lifetime, self.not_after)
+    }
+}
+
+pub(crate) fn signer(kind: CredentialKind) -> Result<&'static dyn ClusterSigner> {
     match kind {
         CredentialKind::Ssh => Ok(&ssh::SshCertificates),
         CredentialKind::Slurm => Ok(&slurm::SlurmTokens),
-        CredentialKind::X509 => bail!("X.509 certificates are not for a cluster"),
+        CredentialKind::X509 | CredentialKind::Jwt => {
+            bail!("{} are not for a cluster", kind.plural())
+        }
     }
 }
 
@@ -70,8 +101,8 @@ pub(crate) struct Description {
 }
 
 /// A credential that is on the ledger, and has yet to be signed.
-pub(crate) struct Recorded {
-    pub order: Order<ClusterCredential>,
+pub(crate) struct Recorded<A = ClusterCredential> {
+    pub order: Order<A>,
     /// The ledger names this key, so it signs even if the file has changed since.
     pub key: Key,
     pub entry: RecordCredentialResponse,
@@ -84,7 +115,7 @@ impl Recorded {
         key: &Key,
         ssh: Option<(gatepass_ssh::UserKey, gatepass_model::SshTerms)>,
     ) -> Self {
-        let lifetime = gatepass_model::Lifetime::from_seconds(10).unwrap();
+        let lifetime = Lifetime::from_seconds(10).unwrap();
         let allowed = ClusterCredential {
             access: ClusterAccess::default_ssh(),
             lifetime,

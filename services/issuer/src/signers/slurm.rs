@@ -7,7 +7,7 @@ use gatepass_config::SigningKeys;
 use gatepass_model::ClusterId;
 use serde_json::{Value, json};
 
-use super::{Description, Recorded, Signer, jwt};
+use super::{ClusterSigner, Description, Recorded, Signer, jwt};
 use crate::{
     keys::{Algorithm, Key, KeyRing, PublicKey},
     policy::{ClusterCredential, Order},
@@ -17,8 +17,7 @@ const RSA_ONLY: &str = "Slurm needs RSA private keys of 2048 bits or more";
 
 pub(super) struct SlurmTokens;
 
-#[tonic::async_trait]
-impl Signer for SlurmTokens {
+impl ClusterSigner for SlurmTokens {
     fn open(&self, keys: &SigningKeys, cluster: &ClusterId) -> Result<KeyRing> {
         if let Some(path) = keys.only_file() {
             ensure!(
@@ -31,10 +30,12 @@ impl Signer for SlurmTokens {
     }
 
     fn publish(&self, keys: &[Arc<PublicKey>]) -> Result<String> {
-        let keys = keys.iter().map(|key| jwt::jwk(key)).collect::<Result<Vec<_>>>()?;
-        Ok(json!({ "keys": keys }).to_string())
+        jwt::jwks(keys)
     }
+}
 
+#[tonic::async_trait]
+impl Signer for SlurmTokens {
     fn describe(&self, key: &Key, order: &Order<ClusterCredential>) -> Result<Description> {
         Ok(Description {
             subject: order.account().to_string(),
@@ -44,7 +45,7 @@ impl Signer for SlurmTokens {
     }
 
     async fn sign(&self, recorded: &Recorded) -> Result<String> {
-        jwt::sign(&recorded.key, &claims(recorded)).await
+        jwt::sign(&recorded.key, "JWT", &claims(recorded)).await
     }
 
     fn check(&self, token: &str, recorded: &Recorded) -> Result<()> {
@@ -73,7 +74,7 @@ mod tests {
     fn key() -> Key {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("keys");
-        jwt::rotate(&path).unwrap();
+        jwt::rotate(&path, &[Algorithm::Rsa]).unwrap();
         Key::read_all(&path).unwrap().remove(0)
     }
 

@@ -136,7 +136,8 @@ impl RevocationList {
                 last = None;
                 continue;
             }
-            self.view.lock().add(&page, self.clock.read().surely);
+            // A page begins with the entry that was read last.
+            self.view.lock().add(&page[usize::from(last.is_some())..], self.clock.read().surely);
             let next = page.pop().map(Arc::new);
             let is_last = next == last
                 || next.as_ref().map(|it| it.number) >= newest.as_ref().map(|it| it.number);

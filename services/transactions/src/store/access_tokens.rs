@@ -1,9 +1,7 @@
 //! OAuth 2 access tokens. Each buys one credential of each kind for each cluster in its scope.
 
 use gatepass_database::{DbTransaction, delete_in_batches, insert};
-use gatepass_model::{
-    ClusterAccess, GrantId, Permission, Scope, grant::GrantError, oauth2::TokenSecret,
-};
+use gatepass_model::{ClusterAccess, GrantId, Scope, grant::GrantError, oauth2::TokenSecret};
 use gatepass_secrets::token;
 use gatepass_store::ServiceError;
 use sea_orm::{
@@ -26,12 +24,6 @@ pub struct StoredAccessToken {
     pub grant: StoredGrant,
     pub scope: Scope,
     pub expires_at: i64,
-}
-
-impl StoredAccessToken {
-    pub fn require(&self, permission: Permission) -> Result<(), GrantError> {
-        if self.scope.has(&permission) { Ok(()) } else { Err(GrantError::Lacks(permission)) }
-    }
 }
 
 impl<C: ConnectionTrait> AccessTokens<'_, C> {

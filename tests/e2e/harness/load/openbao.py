@@ -14,8 +14,8 @@ from harness.servers.sshd import Key
 class OpenBao(Process):
     """`tokens` is the kind that a login gives: `service`, the default, or `batch`, never stored."""
 
-    def __init__(self, folder, tokens="service"):
-        self.folder, self.port = folder, free_port()
+    def __init__(self, folder, tokens="service", logs_in_once=False):
+        self.folder, self.port, self.logs_in_once = folder, free_port(), logs_in_once
         (folder / "raft").mkdir(parents=True)
         self.make_certificate()
         (folder / "config.hcl").write_text(f"""
@@ -87,7 +87,7 @@ class OpenBao(Process):
             "tls_ca": str(self.folder / "tls.pem"),
             "ssh_ca": self.ssh_ca,
             "public_key": Key(self.folder).public,
-            "server": {"openbao": self.login},
+            "server": {"openbao": self.login | {"logs_in_once": self.logs_in_once}},
         }
 
     def audited_signatures(self):

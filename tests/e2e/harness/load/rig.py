@@ -49,8 +49,8 @@ class OwnCommands(Site):
 class Rig:
     """`gatepass serve all`, on MyProxy or else the built-in CA, and on PostgreSQL or SQLite."""
 
-    # What a refresh for an SSH certificate asks for. Without `openid`, no ID token is signed.
-    refresh_scope = None
+    # An SSH certificate then takes a refresh and `/sshcert`, in place of an exchange.
+    refreshes = False
 
     def __init__(
         self,
@@ -177,7 +177,7 @@ class Rig:
             "tls_ca": str(self.site.ca),
             "ssh_ca": self.site.cli("ssh", "ca-key").stdout.splitlines()[0],
             "public_key": Key(self.folder).public,
-            "server": {"gatepass": login | {"scope": self.refresh_scope}},
+            "server": {"gatepass": login | {"refreshes": self.refreshes}},
         }
 
     def sweep(self, users):

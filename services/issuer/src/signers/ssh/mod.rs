@@ -20,7 +20,7 @@ use ssh_key::{
     certificate::{Builder, CertType},
 };
 
-use super::{Description, Recorded, Signer};
+use super::{ClusterSigner, Description, Recorded, Signer};
 use crate::{
     keys::{Key, KeyRing, PublicKey},
     policy::{ClusterCredential, Order},
@@ -28,8 +28,7 @@ use crate::{
 
 pub(super) struct SshCertificates;
 
-#[tonic::async_trait]
-impl Signer for SshCertificates {
+impl ClusterSigner for SshCertificates {
     fn open(&self, keys: &SigningKeys, _: &ClusterId) -> Result<KeyRing> {
         KeyRing::open(keys, |_| Ok(()))
     }
@@ -37,7 +36,10 @@ impl Signer for SshCertificates {
     fn publish(&self, keys: &[Arc<PublicKey>]) -> Result<String> {
         Ok(keys.iter().map(|key| public_line(key)).collect::<Result<Vec<_>>>()?.join("\n"))
     }
+}
 
+#[tonic::async_trait]
+impl Signer for SshCertificates {
     fn describe(&self, key: &Key, order: &Order<ClusterCredential>) -> Result<Description> {
         let (user_key, ssh) = subject(order)?;
         let options = options(ssh).map(|(name, value)| format!("{name} {value:?}"));

@@ -1,11 +1,11 @@
-//! A credential for a cluster goes on the ledger before the issuer signs it.
+//! A credential that the issuer signs itself goes on the ledger before it is signed.
 
+use gatepass_database::DbTransaction;
 use gatepass_model::{
-    ClusterAccess, Permission,
+    ClusterAccess, CredentialKind,
     client::Holder,
     grant::{GrantError, SSH_SKEW},
     ledger::{Credential, Entry, EntryKind, Parties},
-    oauth2::TokenSecret,
     serial,
     text::non_empty,
 };
@@ -15,10 +15,10 @@ use gatepass_proto::{
 };
 use gatepass_secrets::token;
 
-use super::{Issuing, Purchase};
+use super::{Issuing, Purchase, Shown, Subject};
 use crate::{
     api::Reply,
-    store::{AccessTokens, Grants, Ledger, SshCertificates},
+    store::{AccessTokens, Grants, Ledger, Signal, SshCertificates, StoredGrant},
 };
 
 impl Issuing {
@@ -28,47 +28,56 @@ impl Issuing {
     ) -> Reply<pb::RecordCredentialResponse> {
         let (holder, lifetime): (Holder, _) =
             (required("holder", request.holder)?, required_lifetime(request.lifetime_seconds)?);
-        let access = ClusterAccess {
-            cluster: optional(&request.cluster)?.unwrap_or_default(),
-            kind: request.kind.parse()?,
+        let kind: CredentialKind = request.kind.parse()?;
+        let cluster = optional(&request.cluster)?.unwrap_or_default();
+        let access = (kind != CredentialKind::Jwt).then_some(ClusterAccess { cluster, kind });
+        let shown = Shown {
+            access_token: &request.access_token,
+            refresh_token: &request.refresh_token,
+            grant_id: &request.grant_id,
         };
         let spent = self.nonces.spend_assertion(&holder.client).await?;
-        let (db, now) = (&spent.db, self.context.clock.now());
+        let (db, time) = (&spent.db, self.context.clock.read());
         let step = async {
-            let permission = Permission::from(access.clone());
-            let Purchase { token, lifetime, parties, .. } =
-                Purchase::check(db, &holder, &request.access_token, permission, lifetime, now)
-                    .await?;
+            let (subject, now) = (shown.find(db, time).await?, time.now);
+            let (stored, grant) = (subject.stored(), &subject.stored().grant);
+            let Purchase { lifetime, parties, .. } =
+                Purchase::check(stored, &holder, lifetime, now)?;
             let username = optional(&request.account)?.or(parties.username);
-            let parties = Parties { username, ..parties };
-            let (grant, end) = (&token.grant.grant, now + i64::from(lifetime));
-            let serial = serial::from_random(token::random());
-            let (not_before, not_after) = if access.kind.is_revocable() {
+            // A resource's login is not among the grant's clusters.
+            if let Some(access) = access.clone().filter(|_| shown.grant_id.is_empty()) {
+                subject.require(access.into())?;
+            }
+            if kind.is_revocable() {
                 self.context.caps.admit_certificate(db, grant, now).await?;
-                AccessTokens(db).spend(&token, &access).await?;
-                if !Grants(db).keep_revocable(&token.grant, end).await? {
-                    let stored = Grants(db).by_id(&grant.id).await?;
-                    stored.ok_or(GrantError::Unknown)?.check_live(now)?;
-                    return Err(GrantError::Narrowed.into());
+            }
+            match (&subject, &access) {
+                (Subject::AccessToken(token), Some(access)) => {
+                    AccessTokens(db).spend(token, access).await?;
                 }
-                SshCertificates(db).add(serial, grant, &access.cluster, end).await?;
-                (now - SSH_SKEW, end)
-            } else {
-                AccessTokens(db).spend(&token, &access).await?;
+                _ => self.monitor.count(&holder.client.consumer_key, Signal::Begun),
+            }
+            let (serial, end) = (serial::from_random(token::random()), now + i64::from(lifetime));
+            let (not_before, not_after) = match &access {
+                Some(access) if kind.is_revocable() => {
+                    keep_revocable(db, stored, now, end).await?;
+                    SshCertificates(db).add(serial, grant, &access.cluster, end).await?;
+                    (now - SSH_SKEW, end)
+                }
                 // What cannot be revoked must not outlive even a grant that does not renew.
-                (now, end.min(grant.expires_at))
+                _ => (now, end.min(grant.expires_at)),
             };
             let detail = format!("{} Grant {}.", request.detail, grant.id);
             let entry = Entry {
                 ca: non_empty(request.ca),
-                cluster: Some(access.cluster),
+                cluster: access.map(|access| access.cluster),
                 credential: Some(Credential {
                     serial: format!("{serial:X}"),
                     subject: request.subject,
                     not_before,
                     not_after,
                 }),
-                ..Entry::new(now, access.kind.entry_kind(), parties, detail)
+                ..Entry::new(now, kind.entry_kind(), Parties { username, ..parties }, detail)
             };
             let entry_id = Ledger(db).append_for_id(entry).await?;
             Ok(pb::RecordCredentialResponse { entry_id, serial, not_before, not_after })
@@ -79,23 +88,33 @@ impl Issuing {
 
     pub async fn abandon_credential(
         &self,
-        request: pb::AbandonCredentialRequest,
+        pb::AbandonCredentialRequest { access_token, access, entry_id, grant_id }: pb::AbandonCredentialRequest,
     ) -> Reply<pb::AbandonCredentialResponse> {
-        let access: ClusterAccess = request.access.parse()?;
-        let (db, now) = (self.context.database.write().await?, self.context.clock.now());
-        let token = AccessTokens(&db).live(&TokenSecret::parse(&request.access_token), now).await?;
-        let detail = format!(
-            "The credential of entry {} could not be signed, and nobody got it.",
-            request.entry_id
-        );
+        let access: Option<ClusterAccess> = optional(&access)?;
+        let (db, time) = (self.context.database.write().await?, self.context.clock.read());
+        let shown = Shown { access_token: &access_token, grant_id: &grant_id, ..Shown::default() };
+        let subject = shown.find(&db, time).await?;
+        let detail =
+            format!("The credential of entry {entry_id} could not be signed, and nobody got it.");
         let entry = Entry {
-            cluster: Some(access.cluster.clone()),
-            ..Entry::new(now, EntryKind::Unfinished, token.grant.parties.clone(), detail)
+            cluster: access.as_ref().map(|access| access.cluster.clone()),
+            ..Entry::new(time.now, EntryKind::Unfinished, subject.stored().parties.clone(), detail)
         };
-        if Ledger(&db).append_once(&format!("abandoned {}", request.entry_id), entry).await? {
-            AccessTokens(&db).unspend(&token, &access).await?;
+        if Ledger(&db).append_once(&format!("abandoned {entry_id}"), entry).await?
+            && let (Subject::AccessToken(token), Some(access)) = (&subject, &access)
+        {
+            AccessTokens(&db).unspend(token, access).await?;
         }
         db.commit().await?;
         Ok(pb::AbandonCredentialResponse {})
     }
+}
+
+/// Fails if the grant has ended or lost a cluster since it was read.
+async fn keep_revocable(db: &DbTransaction, stored: &StoredGrant, now: i64, end: i64) -> Reply<()> {
+    if Grants(db).keep_revocable(stored, end).await? {
+        return Ok(());
+    }
+    Grants(db).by_id(&stored.grant.id).await?.ok_or(GrantError::Unknown)?.check_live(now)?;
+    Err(GrantError::Narrowed.into())
 }

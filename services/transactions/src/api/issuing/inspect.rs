@@ -1,34 +1,26 @@
 //! Looking at a code or a token without spending it.
 
-use gatepass_model::{grant::GrantError, oauth2::TokenSecret, text::non_empty};
+use gatepass_model::{grant::GrantError, text::non_empty};
 use gatepass_proto::transactions as pb;
 
-use super::Issuing;
-use crate::{
-    api::Reply,
-    store::{AccessTokens, Grants, StoredGrant},
-};
+use super::{Issuing, Shown, Subject};
+use crate::{api::Reply, store::Grants};
 
 impl Issuing {
     pub async fn inspect(&self, request: pb::InspectRequest) -> Reply<pb::InspectResponse> {
-        if let Some(client) = request.client {
+        if let Some(client) = request.client.clone() {
             self.nonces.spend_assertion(&client.try_into()?).await?.commit(Ok(())).await?;
         }
         let (db, time) = (self.context.database.by_key(), self.context.clock.read());
-        let now = time.now;
-        let whole = |stored: StoredGrant| (stored.grant.scope.clone(), stored, 0);
-        let (scope, stored, expires_at) = if let Some(code) = non_empty(&request.code) {
-            whole(Grants(db).by_code(code).await?.ok_or(GrantError::Unknown)?)
-        } else if let Some(token) = non_empty(&*request.refresh_token).map(TokenSecret::parse) {
-            let stored = Grants(db).by_refresh_token(&token).await?.ok_or(GrantError::Unknown)?;
-            stored.check_live(now)?;
-            let would_renew =
-                stored.refresh_tokens.clone().and_then(|mut it| it.renew(&token, 0, time));
-            would_renew.map(|_| whole(stored)).ok_or(GrantError::Unknown)?
+        let subject = if let Some(code) = non_empty(&request.code) {
+            Subject::Grant(Grants(db).by_code(code).await?.ok_or(GrantError::Unknown)?)
         } else {
-            let token =
-                AccessTokens(db).live(&TokenSecret::parse(&request.access_token), now).await?;
-            (token.scope, token.grant, token.expires_at)
+            let pb::InspectRequest { access_token, refresh_token, grant_id, .. } = &request;
+            Shown { access_token, refresh_token, grant_id }.find(db, time).await?
+        };
+        let (scope, stored, expires_at) = match subject {
+            Subject::AccessToken(token) => (token.scope, token.grant, token.expires_at),
+            Subject::Grant(stored) => (stored.grant.scope.clone(), stored, 0),
         };
         Ok(pb::InspectResponse {
             nonce: stored

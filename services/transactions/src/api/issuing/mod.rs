@@ -4,10 +4,10 @@ mod credential;
 mod inspect;
 mod owners;
 mod redeem;
+mod subject;
 
 use std::sync::Arc;
 
-use gatepass_database::DbTransaction;
 use gatepass_model::{
     Lifetime, Permission,
     client::Holder,
@@ -21,11 +21,12 @@ use gatepass_proto::{
 };
 use gatepass_secrets::token;
 use redeem::{Redeemed, Redeeming};
+use subject::{Shown, Subject};
 
 use super::{Reply, attempts};
 use crate::{
     Context,
-    store::{AccessTokens, Attempt, Attempts, Grants, Ledger, Monitor, Nonces, StoredAccessToken},
+    store::{AccessTokens, Attempt, Attempts, Grants, Ledger, Monitor, Nonces, StoredGrant},
 };
 
 pub struct Issuing {
@@ -82,15 +83,13 @@ impl Issuing {
         let spent = self.nonces.spend_assertion(&holder.client).await?;
         let (db, now) = (&spent.db, self.context.clock.now());
         let step = async {
-            let Purchase { token, lifetime, grant_end, parties } = Purchase::check(
-                db,
-                &holder,
-                &request.access_token,
-                Permission::X509,
-                lifetime,
-                now,
-            )
-            .await?;
+            let token =
+                AccessTokens(db).live(&TokenSecret::parse(&request.access_token), now).await?;
+            let Purchase { lifetime, grant_end, parties } =
+                Purchase::check(&token.grant, &holder, lifetime, now)?;
+            if !token.scope.has(&Permission::X509) {
+                return Err(GrantError::Lacks(Permission::X509).into());
+            }
             let id = token::id();
             AccessTokens(db).reserve(&token, &id).await?;
             Attempts(db)
@@ -148,9 +147,8 @@ impl Issuing {
     }
 }
 
-/// An access token that may buy a credential.
+/// A grant's holder may buy a credential with it now.
 struct Purchase {
-    token: StoredAccessToken,
     /// No credential outlives a renewable grant.
     lifetime: Lifetime,
     grant_end: Option<i64>,
@@ -158,21 +156,12 @@ struct Purchase {
 }
 
 impl Purchase {
-    async fn check(
-        db: &DbTransaction,
-        holder: &Holder,
-        access_token: &str,
-        permission: Permission,
-        lifetime: Lifetime,
-        now: i64,
-    ) -> Reply<Self> {
-        let token = AccessTokens(db).live(&TokenSecret::parse(access_token), now).await?;
-        token.grant.grant.check_held_by(&holder.client.consumer_key)?;
-        token.require(permission)?;
-        let grant_end = token.grant.grant.end(holder.renewal_days, now)?;
+    fn check(stored: &StoredGrant, holder: &Holder, lifetime: Lifetime, now: i64) -> Reply<Self> {
+        stored.grant.check_held_by(&holder.client.consumer_key)?;
+        let grant_end = stored.grant.end(holder.renewal_days, now)?;
         let lifetime = lifetime.ending_by(grant_end, now).ok_or(GrantError::Expired)?;
         let parties =
-            Parties { gateway_address: Some(holder.client.address), ..token.grant.parties.clone() };
-        Ok(Self { token, lifetime, grant_end, parties })
+            Parties { gateway_address: Some(holder.client.address), ..stored.parties.clone() };
+        Ok(Self { lifetime, grant_end, parties })
     }
 }

@@ -1,5 +1,7 @@
 //! OAuth 2: one approval, then certificates that can be renewed with no user.
 
+mod exchange;
+
 use std::{fmt, sync::Arc, time::Duration};
 
 use aws_lc_rs::digest::{SHA256, digest};
@@ -7,6 +9,7 @@ use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD as BASE64};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+pub use self::exchange::ResourceToken;
 use crate::{
     Cluster, Credential, Error, Options, SlurmToken, SshCredential, SshKey, UserKey,
     gateway::{Gateway, random_text},
@@ -100,8 +103,19 @@ impl Client {
         redirect_uri: &str,
         scopes: &[&str],
     ) -> Result<PendingAuthorization, Error> {
-        let scope = [&["openid"], scopes].concat().join(" ");
-        let request = [("scope", &*scope), ("nonce", &random_text()?)];
+        self.request_authorization_for(redirect_uri, scopes, &[])
+    }
+
+    /// The same, and also for storage or APIs. Each of `resources` is an audience.
+    pub fn request_authorization_for(
+        &self,
+        redirect_uri: &str,
+        scopes: &[&str],
+        resources: &[&str],
+    ) -> Result<PendingAuthorization, Error> {
+        let (scope, nonce) = ([&["openid"], scopes].concat().join(" "), random_text()?);
+        let mut request = vec![("scope", &*scope), ("nonce", &nonce)];
+        request.extend(resources.iter().map(|audience| ("resource", *audience)));
         self.endpoints.request_authorization(redirect_uri, &request)
     }
 
