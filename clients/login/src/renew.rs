@@ -155,7 +155,11 @@ async fn renew(profile: &Profile, state: &mut State, all: bool) -> Result<()> {
 }
 
 /// Gets new tokens, and the signed clusters. The caller holds the profile's lock.
-pub async fn refresh(profile: &Profile, state: &mut State, site: &Site) -> Result<(Tokens, Vec<Cluster>)> {
+pub async fn refresh(
+    profile: &Profile,
+    state: &mut State,
+    site: &Site,
+) -> Result<(Tokens, Vec<Cluster>)> {
     let reply = site.endpoints.renew(&state.refresh_token).await;
     let tokens: Tokens = site.read(reply).map_err(|error| explain(error, state, profile))?;
     let sent = mem::replace(&mut state.refresh_token, tokens.refresh_token.clone());

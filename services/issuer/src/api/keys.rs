@@ -60,7 +60,8 @@ impl Keys {
 
     /// What `list_clusters` would give now.
     fn describe_clusters(&self, refresh_token: &TokenSecret, nonce: &str) -> Statement {
-        let (mut statement, no_hosts) = (Statement::new(refresh_token, nonce), known_hosts_digest(&[]));
+        let (mut statement, no_hosts) =
+            (Statement::new(refresh_token, nonce), known_hosts_digest(&[]));
         for (id, cluster) in self.config.iter() {
             let known_hosts = self.rings.known_hosts(id);
             statement.add(&Listing {

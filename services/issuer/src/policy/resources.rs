@@ -92,7 +92,9 @@ impl ResourceRequest {
         let wider =
             || refuse(format!("For this resource, the grant has only: {}.", held.for_client()));
         // Many clients repeat the scope that they first asked for.
-        let is_known = |name: &str| resource.knows(name) || name.parse::<Permission>().is_ok();
+        let is_known = |name: &str| {
+            resource.knows(name) || name.parse().is_ok_and(|it: Permission| it.service().is_none())
+        };
         if !self.scope.split_whitespace().all(is_known) {
             return Err(wider());
         }
