@@ -13,23 +13,29 @@ use gatepass_proto::{
 use maud::{Markup, html};
 
 use crate::{
-    gateway::view,
+    gateway::{self, view},
     session::{Failed, Staff},
 };
 
 pub async fn queue(staff: Staff, query: Fields) -> Result<Markup, Failed> {
     let app = &staff.app;
-    let found = fetch(&staff, &query, Some(GatewayStatus::Pending)).await?;
+    let found = fetch(&staff, &query, None, true).await?;
+    let decided = if query.has("done") {
+        Some(gateway::fetch(&staff, query.get("key")).await?.0)
+    } else {
+        None
+    };
     Ok(staff.page("/queue", "Queue", &html! {
         h1 { "Waiting for review" }
-        (view::done(&query))
+        @if let Some(gateway) = &decided { (view::done(&query, gateway)) }
         @if found.gateways.is_empty() { section { p.empty { "No gateway is waiting." } } }
         @for gateway in &found.gateways {
             @let key = ("key", &*gateway.consumer_key);
             section.gateway data-consumer-key=(gateway.consumer_key) {
-                h2 { (link(Some(&app.link("/gateway", &[key])), name(&gateway.details.name))) }
+                h2 { (link(Some(&app.link("/gateway", &[key])), name(&gateway.details.name))) @if gateway.status == GatewayStatus::Approved { " " span.badge.warn { "asks for a change" } } }
                 (view::facts(gateway))
-                (view::decisions(&staff, gateway, &app.link("/gateway", &[key, ("from", "queue")])))
+                (view::request(gateway))
+                (view::decisions(&staff, gateway, "queue"))
             }
         }
         @if !found.next_page_token.is_empty() { p { a href=(app.link("/queue", &[("page", &found.next_page_token)])) { "Older registrations" } } }
@@ -38,7 +44,8 @@ pub async fn queue(staff: Staff, query: Fields) -> Result<Markup, Failed> {
 
 pub async fn list(staff: Staff, query: Fields) -> Result<Markup, Failed> {
     let app = &staff.app;
-    let found = fetch(&staff, &query, optional(query.get("status")).map_err(Fault::from)?).await?;
+    let found =
+        fetch(&staff, &query, optional(query.get("status")).map_err(Fault::from)?, false).await?;
     let rows = found.gateways.iter().map(|gateway| html! {
         td {
             a href=(app.link("/gateway", &[("key", &gateway.consumer_key)])) { (name(&gateway.details.name)) }
@@ -80,10 +87,13 @@ async fn fetch(
     staff: &Staff,
     query: &Fields,
     status: Option<GatewayStatus>,
+    is_waiting: bool,
 ) -> Result<Found, Failed> {
     let request = ListGatewaysRequest {
         search: query.get("search").to_owned(),
         status: status.map_or(pb::GatewayStatus::Unspecified, Into::into).into(),
+        is_waiting,
+        by_name: false,
         page_size: 0,
         page_token: query.get("page").to_owned(),
     };

@@ -7,12 +7,11 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use gatepass_model::ledger::EntryKind;
 use gatepass_pages::{
     Fields,
-    widgets::{Field, name, notice, select, table, time},
+    widgets::{Field, choice, name, notice, table, time},
     with_status,
 };
 use gatepass_proto::{
     Fault,
-    convert::or_empty,
     transactions::{LedgerEntry, QueryLedgerRequest, QueryLedgerResponse},
 };
 use gatepass_rpc::ledger::{
@@ -40,6 +39,8 @@ pub async fn show(staff: Staff, query: Fields) -> Response {
     };
     let found = found.await;
     let fault = found.as_ref().err();
+    let is_empty = found.as_ref().is_ok_and(|found| found.entries.is_empty());
+    let no_such_cluster = unknown_cluster(&staff, query.get("cluster"), is_empty).await;
     let filters = FILTERS.map(|name| (name, query.get(name)));
     let field = |name, label, kind| Field {
         name,
@@ -58,12 +59,13 @@ pub async fn show(staff: Staff, query: Fields) -> Response {
                 (field("serial", "Serial", ""))
                 (field("grant", "Grant", ""))
                 (field("cluster", "Cluster", ""))
-                (select("kind", "Kind", "", &[&[""], EntryKind::LABELS].concat(), query.get("kind")))
+                (kinds(query.get("kind")))
                 (field("since", "From (UTC)", "date"))
                 (field("until", "To (UTC)", "date"))
                 button.primary type="submit" { "Search" }
             }
             (notice(fault, &["user", "gateway", "serial", "grant", "cluster", "since", "until"]))
+            (no_such_cluster)
             @if let Ok(QueryLedgerResponse { entries: rows, next_page_token }) = &found {
                 (entries(app, rows))
                 .actions {
@@ -101,9 +103,40 @@ pub async fn download(staff: Staff, query: Fields) -> Result<Response, Failed> {
 async fn request(staff: &Staff, query: &Fields) -> Result<QueryLedgerRequest, Fault> {
     let [user, gateway, serial, kind, since, until, entry, grant, cluster] =
         FILTERS.map(|name| query.get(name));
+    // On a page, nobody takes this word for X.509 alone, which is what it means to scripts.
+    let kind = if kind == "issued" { "credential" } else { kind };
     Search { user, gateway, serial, kind, since, until, entry, grant, cluster }
         .request(staff.app.registry.clone(), &staff.session)
         .await
+}
+
+/// Explains an empty list. A cluster that has left the config may still have entries.
+pub async fn unknown_cluster(staff: &Staff, typed: &str, is_empty: bool) -> Markup {
+    let id = typed.trim().to_ascii_lowercase();
+    let targets = if is_empty && !id.is_empty() { staff.targets().await } else { None };
+    html! { @if let Some(targets) = targets.filter(|it| !it.clusters.contains_key(&id)) {
+        p.notice.warn role="alert" {
+            "This site has no cluster " b { (name(&id)) } ". It has: " (targets.clusters.into_keys().collect::<Vec<_>>().join(", ")) "."
+        }
+    } }
+}
+
+fn kinds(chosen: &str) -> Markup {
+    let each = EntryKind::ALL.iter().map(|&kind| {
+        (if kind == EntryKind::Issued { "x509" } else { kind.label() }, in_words(kind))
+    });
+    let groups = [("issued", "issued, of any kind"), ("failure", "failed or unfinished")];
+    let options: Vec<_> =
+        groups.map(|(value, words)| (value, words.to_owned())).into_iter().chain(each).collect();
+    choice("kind", "Kind", options.iter().map(|(value, words)| (*value, &**words)), chosen)
+}
+
+fn in_words(kind: EntryKind) -> String {
+    if kind == EntryKind::Issued {
+        "X.509 issued".to_owned()
+    } else {
+        kind.label().replace('_', " ")
+    }
 }
 
 pub fn entries(app: &App, entries: &[LedgerEntry]) -> Markup {
@@ -116,7 +149,7 @@ pub fn entries(app: &App, entries: &[LedgerEntry]) -> Markup {
         };
         html! {
             td { (time(entry.at)) div.quiet { "Entry " (entry.id) } }
-            td { span.badge.(tone) { (or_empty(kind).replace('_', " ")) } @if !entry.cluster.is_empty() { div.quiet { "Cluster " (entry.cluster) } } }
+            td { span.badge.(tone) { (kind.map_or_else(String::new, in_words)) } @if !entry.cluster.is_empty() { div.quiet { "Cluster " (entry.cluster) } } }
             td { (name(&entry.username)) div.quiet { (entry.user_address) } }
             td {
                 @if !entry.consumer_key.is_empty() { (app.gateway_link(&entry.consumer_key, &entry.gateway_name)) }
@@ -125,7 +158,7 @@ pub fn entries(app: &App, entries: &[LedgerEntry]) -> Markup {
             td {
                 @if !entry.serial.is_empty() {
                     div { (name(&entry.subject)) }
-                    div.quiet { "Serial " code { (entry.serial) } ", until " (time(entry.not_after)) }
+                    div.quiet { "Serial " code { (entry.shown_serial()) } ", until " (time(entry.not_after)) }
                 }
                 div.quiet[!entry.serial.is_empty()] {
                     @if !entry.actor.is_empty() { b { (name(&entry.actor)) } " " }

@@ -1,10 +1,12 @@
 //! The staff's web app. It is a gRPC client like any other, and acts only for a signed-in session.
 
 mod chart;
+mod confirm;
 mod gateway;
 mod gateways;
 mod ledger;
 mod overview;
+mod return_to;
 mod session;
 mod sign_in;
 mod users;
@@ -20,6 +22,7 @@ use gatepass_config::Services;
 use gatepass_model::ConsumerKey;
 use gatepass_pages::{Site, SiteConfig, WebConfig, widgets};
 use gatepass_proto::{
+    Fault, Reason,
     registry::{
         gateway_admin_service_client::GatewayAdminServiceClient,
         staff_session_service_client::StaffSessionServiceClient,
@@ -47,7 +50,7 @@ pub fn prepare(config: &WebConfig, services: &Services, site: &SiteConfig) -> Re
         ("/sign-in/as-user", get(sign_in::begin_as_user)),
         ("/signed-in", get(sign_in::finish_as_user)),
         ("/sign-out", post(sign_in::sign_out)),
-        ("/dismiss", post(overview::dismiss)),
+        ("/dismiss", get(overview::confirm).post(overview::dismiss)),
         ("/queue", get(gateways::queue)),
         ("/gateways", get(gateways::list)),
         ("/gateway", get(gateway::show).post(gateway::change)),
@@ -65,8 +68,13 @@ pub fn prepare(config: &WebConfig, services: &Services, site: &SiteConfig) -> Re
     }
     let readiness = Readiness::new(Arc::clone(&app), async |app| app.registry.check_health().await);
     config.serve("admin-ui", router.with_state(app), readiness, move |_, refusal| {
-        let back = html! { p { a href=(site.path("/")) { "Go to the overview" } } };
-        site.problem("That did not work", &refusal.message, &back).into_response()
+        let fault = Fault::new(Reason::Unspecified, &refusal.message);
+        let body = html! {
+            h1 { "That did not work" }
+            (widgets::notice(Some(&fault), &[]))
+            p { a href=(site.path("/")) { "Go to the overview" } }
+        };
+        site.wide("That did not work", &session::navigation(&site, ""), &body).into_response()
     })
 }
 

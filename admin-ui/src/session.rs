@@ -1,6 +1,6 @@
 //! The proof of a session, which every page but the sign-in takes.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use axum::{
     extract::{FromRequest, FromRequestParts, Request},
@@ -9,19 +9,20 @@ use axum::{
 };
 use gatepass_model::staff::StaffRole;
 use gatepass_pages::{
-    Fields, HostCookie, HttpError, Posted, csrf, see_other,
+    Fields, HostCookie, HttpError, Posted, Site, csrf, see_other,
+    settings::Targets,
     widgets::{hidden, name},
     with_status,
 };
 use gatepass_proto::{
     Fault, Reason, in_session,
-    registry::{CheckSessionRequest, CheckSessionResponse},
+    registry::{CheckSessionRequest, CheckSessionResponse, ListTargetsRequest},
 };
 use gatepass_rpc::LeastRole;
 use gatepass_secrets::token;
 use maud::{Markup, html};
 
-use crate::App;
+use crate::{App, return_to};
 
 const NAVIGATION: [(&str, &str); 5] = [
     ("/", "Overview"),
@@ -37,6 +38,8 @@ pub struct Staff {
     pub session: String,
     name: String,
     role: StaffRole,
+    /// They have come back to this page after a button that they pressed with no session.
+    is_undone: bool,
 }
 
 impl FromRequestParts<Arc<App>> for Staff {
@@ -58,10 +61,12 @@ impl FromRequestParts<Arc<App>> for Staff {
                     session,
                     name,
                     role: role.parse().unwrap_or(StaffRole::Admin),
+                    is_undone: Fields::parse(parts.uri.query().unwrap_or("").as_bytes())
+                        .has(return_to::UNDONE),
                 })
             }
             Err(fault) if fault.reason == Reason::SessionEnded => {
-                Err(see_other(&app.site.path("/sign-in")))
+                Err(return_to::remember(parts, see_other(&app.site.path("/sign-in"))))
             }
             Err(fault) => Err(Failed(fault).into_response()),
         }
@@ -86,16 +91,35 @@ impl Staff {
     /// `section` is the entry of the navigation to mark.
     pub fn page(&self, section: &str, title: &str, body: &Markup) -> Markup {
         let site = &self.app.site;
-        let navigation = html! {
-            nav aria-label="Sections" {
-                @for (route, label) in NAVIGATION {
-                    a href=(site.path(route)) aria-current=[(route == section).then_some("page")] { (label) }
-                }
-            }
+        let header = html! {
+            (navigation(site, section))
             (self.form(&site.path("/sign-out"), &html! { (name(&self.name)) " " span.badge #role { (self.role) } button type="submit" { "Sign out" } }))
         };
-        site.wide(title, &navigation, body)
+        let undone = html! { p.notice.warn role="alert" #undone { "Your session had ended, so nothing was done. You can try again now." } };
+        site.wide(title, &header, &html! { @if self.is_undone { (undone) } (body) })
     }
+
+    /// Returns `None` if the issuer cannot be asked. A page must not wait for it, or fail with it.
+    pub async fn targets(&self) -> Option<Targets> {
+        let mut gateways = self.app.gateways();
+        let asked = tokio::time::timeout(
+            Duration::from_secs(1),
+            gateways.list_targets(self.request(ListTargetsRequest {})),
+        );
+        let found = asked.await.ok()?.ok()?.into_inner();
+        Some(Targets {
+            clusters: found.clusters.into_iter().collect(),
+            resources: found.resources.into_iter().collect(),
+        })
+    }
+}
+
+pub fn navigation(site: &Site, section: &str) -> Markup {
+    html! { nav aria-label="Sections" {
+        @for (route, label) in NAVIGATION {
+            a href=(site.path(route)) aria-current=[(route == section).then_some("page")] { (label) }
+        }
+    } }
 }
 
 /// A form from a signed-in member of staff, with that session's CSRF token.
@@ -111,7 +135,7 @@ impl FromRequest<Arc<App>> for Submitted {
         if !token::same(form.get("csrf"), &csrf(&staff.session)) {
             return Err(HttpError::new(
                 StatusCode::FORBIDDEN,
-                "This form is from an earlier session. Reload its page and try again.",
+                "This form is from an earlier session, so nothing was done. Reload its page and try again.",
             )
             .into_response());
         }

@@ -25,7 +25,7 @@ use gatepass_secrets::token;
 use maud::html;
 
 use crate::{
-    App,
+    App, return_to,
     session::{self, Failed, Submitted},
 };
 
@@ -58,7 +58,10 @@ pub async fn with_password(
         Ok(app.sessions().open_session(request).await?.into_inner().session)
     };
     match open.await {
-        Ok(session) => session::cookie().set(see_other(&app.site.path("/")), &session, 8 * HOUR),
+        Ok(session) => {
+            let back = see_other(&return_to::read(&app, &headers).address);
+            return_to::forget(session::cookie().set(back, &session, 8 * HOUR))
+        }
         Err(fault) => {
             with_status(&fault, page(&app, &headers, form.get("username"), Some(&fault)).await)
         }
@@ -105,13 +108,15 @@ pub async fn finish_as_user(
     let response = match open.await {
         Ok(session) => {
             // After a redirect from another site, the browser would hold back the strict cookie.
-            let home = app.site.path("/");
+            let home = return_to::read(&app, &headers).address;
             let page = app.site.card(
                 "Signed in",
-                &html! { h1 { "Signed in" } p { a href=(home) { "Go to the overview" } } },
+                &html! { h1 { "Signed in" } p { a href=(home) { "Go on to the staff pages" } } },
             );
             session::cookie().set(
-                ([(header::REFRESH, format!("0; url={home}"))], page).into_response(),
+                return_to::forget(
+                    ([(header::REFRESH, format!("0; url={home}"))], page).into_response(),
+                ),
                 &session,
                 8 * HOUR,
             )
@@ -138,6 +143,9 @@ async fn page(app: &App, headers: &HeaderMap, username: &str, fault: Option<&Fau
     );
     let page = app.site.card("Staff sign-in", &html! {
         h1 { "Staff sign-in" }
+        @if return_to::read(app, headers).is_undone {
+            p.notice.warn #undone { "Your session had ended, so nothing was done. Sign in to go back to the page." }
+        }
         (notice(fault, &[]))
         @if as_users {
             .actions.stacked { a.button.primary href=(app.site.path("/sign-in/as-user")) { "Sign in with your " (app.site.name) " account" } }

@@ -2,16 +2,17 @@
 
 mod account;
 mod callback;
+mod home;
 mod keys;
 mod oauth1;
 mod oauth2;
 mod offer;
-mod register;
+mod registration;
 mod seals;
 mod session;
 mod sign_in;
 
-use std::{sync::Arc, time::Duration};
+use std::{net::IpAddr, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use axum::{
@@ -33,7 +34,6 @@ use gatepass_proto::{
 };
 use gatepass_rpc::{Channel, Clients, Dialer, Role};
 use gatepass_server::{Clock, Component, Readiness};
-use maud::html;
 
 struct Edge {
     site: Site,
@@ -86,17 +86,21 @@ pub fn prepare(
         ("/authorize", get(sign_in::show).post(sign_in::submit)),
         ("/token", get(oauth1::token).post(oauth1::token)),
         ("/getcert", get(oauth1::getcert).post(oauth1::getcert)),
-        ("/register", get(register::show).post(register::submit)),
+        ("/register", get(registration::form::show).post(registration::form::submit)),
         ("/federated", get(sign_in::provider_callback)),
     ];
     let mut router = edge.site.router(base);
     for (route, handler) in endpoints {
         router = router.route(&format!("{base}{route}"), handler);
     }
-    if let Some(base) = edge.oauth2_path(config)? {
+    let oauth2_base = edge.oauth2_path(config)?;
+    if let Some(base) = &oauth2_base {
         for (route, handler) in oauth2::routes(features) {
             router = router.route(&format!("{base}{route}"), handler);
         }
+    }
+    for (path, handler) in home::routes(&edge, base, oauth2_base.as_deref()) {
+        router = router.route(&path, handler);
     }
     // An issuer with no path has had the same route already.
     if let Some(oauth2) = features.oauth2.as_ref().filter(|oauth2| !oauth2.url.path().is_empty()) {
@@ -118,6 +122,7 @@ pub fn prepare(
             "initiate" | "token" | "getcert" if parent == base => {
                 oauth1::Problem::from(refusal).into_response()
             }
+            "register" if parent != base => oauth2::Error::from(refusal).into_response(),
             _ if oauth2::is_for_programs(endpoint) => oauth2::Error::from(refusal).into_response(),
             _ => edge.refused(refusal),
         }
@@ -175,8 +180,12 @@ impl Edge {
         self.clients.gateway(&parse_client_id(consumer_key)?).await
     }
 
-    async fn report_bad_signature(&self, client: &ConsumerKey) {
-        let request = ReportBadSignatureRequest { consumer_key: client.to_string() };
+    async fn report_bad_signature(&self, client: &ConsumerKey, from: IpAddr) {
+        tracing::info!(gateway = &**client, %from, "a request had a bad signature or secret");
+        let request = ReportBadSignatureRequest {
+            consumer_key: client.to_string(),
+            address: from.to_string(),
+        };
         if let Err(status) = self.flow().report_bad_signature(request).await {
             tracing::warn!(error = status.message(), "a bad signature was not counted");
         }
@@ -198,6 +207,6 @@ impl Edge {
 
     fn refused(&self, refusal: &HttpError) -> Response {
         let title = refusal.status.canonical_reason().unwrap_or_default();
-        self.site.problem(title, &refusal.message, &html! {}).into_response()
+        self.site.problem(title, &refusal.message, &home::links(self)).into_response()
     }
 }

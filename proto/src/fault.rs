@@ -10,6 +10,8 @@ use tonic_types::{ErrorDetails, StatusExt};
 use crate::Reason;
 
 const DOMAIN: &str = "gatepass";
+const OTHER: &str = "invalid_";
+const MAX_OTHERS: usize = 16;
 
 /// An error that keeps its type across gRPC. Code decides by `reason`; people read `message`.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -20,11 +22,34 @@ pub struct Fault {
     pub message: String,
     pub field: Option<String>,
     pub retry_after: Option<Duration>,
+    /// A form's other mistakes.
+    pub others: Box<[Invalid]>,
 }
 
 impl Fault {
     pub fn new(reason: Reason, message: impl Into<String>) -> Self {
-        Self { reason, message: message.into(), field: None, retry_after: None }
+        Self {
+            reason,
+            message: message.into(),
+            field: None,
+            retry_after: None,
+            others: Box::default(),
+        }
+    }
+
+    /// Fails with every one of a form's mistakes, if it has any.
+    pub fn unless_none(mut mistakes: Vec<Invalid>) -> Result<(), Self> {
+        if mistakes.is_empty() {
+            return Ok(());
+        }
+        let first = Self::from(mistakes.remove(0));
+        Err(Self { others: mistakes.into(), ..first })
+    }
+
+    /// Each field that is wrong, and why.
+    pub fn mistakes(&self) -> impl Iterator<Item = (&str, &str)> {
+        let others = self.others.iter().map(|it| (&*it.field, &*it.message));
+        self.field.as_deref().map(|field| (field, &*self.message)).into_iter().chain(others)
     }
 
     pub fn invalid(field: &str, message: impl Into<String>) -> Self {
@@ -145,8 +170,18 @@ impl Reason {
 impl From<Fault> for Status {
     fn from(fault: Fault) -> Self {
         let code = fault.code();
-        let metadata: HashMap<_, _> =
-            fault.field.map(|field| ("field".to_owned(), field)).into_iter().collect();
+        // They travel in a header, which has little room.
+        let others = fault
+            .others
+            .into_iter()
+            .take(MAX_OTHERS)
+            .map(|it| (format!("{OTHER}{}", it.field), it.message));
+        let metadata: HashMap<_, _> = fault
+            .field
+            .map(|field| ("field".to_owned(), field))
+            .into_iter()
+            .chain(others)
+            .collect();
         let mut details =
             ErrorDetails::with_error_info(fault.reason.as_str_name(), DOMAIN, metadata);
         if fault.retry_after.is_some() {
@@ -171,6 +206,9 @@ impl From<Status> for Fault {
             message: status.message().to_owned(),
             field: info.metadata.get("field").cloned(),
             retry_after: details.retry_info().and_then(|retry| retry.retry_delay),
+            others: (info.metadata.iter())
+                .filter_map(|(key, message)| Some(Invalid::new(key.strip_prefix(OTHER)?, message)))
+                .collect(),
         }
     }
 }

@@ -1,12 +1,14 @@
 //! One gateway's page, and the changes that are made from it.
 
+mod action;
 mod settings;
 pub mod view;
 
+use action::Action;
 use axum::response::{IntoResponse, Response};
 use gatepass_model::{
-    gateway::{self, GatewayProfile},
-    time::parse_duration,
+    gateway::{Decision, GatewayProfile, SETTINGS},
+    time::parse_with_unit,
 };
 use gatepass_pages::{
     Fields, see_other,
@@ -14,11 +16,11 @@ use gatepass_pages::{
     with_status,
 };
 use gatepass_proto::{
-    Fault,
+    Fault, Reason,
     convert::required,
     registry::{
-        DecideRequest, Decision, GetGatewayRequest, GetGatewayResponse, ResetSecretRequest,
-        RotateKeyRequest,
+        self as pb, DecideRequest, EditGatewayRequest, GetGatewayRequest, GetGatewayResponse,
+        ResetSecretRequest, RotateKeyRequest, StaffAction,
     },
     transactions::QueryLedgerRequest,
 };
@@ -29,84 +31,151 @@ use crate::{
     session::{Failed, Staff, Submitted},
 };
 
-pub async fn show(staff: Staff, query: Fields) -> Result<Markup, Failed> {
-    page(&staff, query.get("key"), &view::done(&query), &Fields::default(), None).await
+type Found = (GatewayProfile, Vec<StaffAction>);
+
+enum Done {
+    /// It is shown in the answer itself, since a redirect would have to carry it in a URL.
+    NewSecret(String),
+    /// With the version that it left.
+    Changed(i64),
+}
+
+pub async fn show(staff: Staff, query: Fields) -> Result<Response, Failed> {
+    let (found, none) = (fetch(&staff, query.get("key")).await?, Fields::default());
+    let Some(action) = Action::named(query.get("confirm")) else {
+        return Ok(page(&staff, &found, &view::done(&query, &found.0), &none, None)
+            .await
+            .into_response());
+    };
+    if query.get("version") == found.0.version.to_string() {
+        return Ok(action
+            .confirm(&staff, &found.0, query.get("from"), &none, None)
+            .await
+            .into_response());
+    }
+    let latest = found.1.first().map_or_else(String::new, |it| {
+        format!(" The latest change, by {}: {} {}", it.actor, it.action, it.note)
+    });
+    let fault = Fault::new(
+        Reason::Conflict,
+        format!("Nothing was done, since the gateway has changed since you looked at it.{latest}"),
+    );
+    Ok(with_status(&fault, page(&staff, &found, &notice(Some(&fault), &[]), &none, None).await))
 }
 
 pub async fn change(query: Fields, Submitted(staff, form): Submitted) -> Result<Response, Failed> {
-    let key = query.get("key");
-    match apply(&staff, key, &form).await {
-        // Shown in the answer itself, since a redirect would have to carry it in a URL.
-        Ok(secret) if !secret.is_empty() => {
+    let (key, from, action) = (query.get("key"), query.get("from"), form.get("action"));
+    let fault = match apply(&staff, key, &form).await {
+        Ok(Done::NewSecret(secret)) => {
             let news = html! { p.notice.warn role="status" { "Copy the new client secret now. It is not shown again: " code.key #secret { (secret) } } };
-            Ok(page(&staff, key, &news, &Fields::default(), None).await?.into_response())
+            return Ok(page(&staff, &fetch(&staff, key).await?, &news, &Fields::default(), None)
+                .await
+                .into_response());
         }
-        Ok(_) if query.get("from") == "queue" => {
-            Ok(see_other(&staff.app.link("/queue", &[("done", form.get("action"))])))
+        Ok(Done::Changed(version)) => {
+            let route = if from == "queue" { "/queue" } else { "/gateway" };
+            return Ok(see_other(&staff.app.link(
+                route,
+                &[("key", key), ("done", action), ("version", &version.to_string())],
+            )));
         }
-        Ok(_) => Ok(see_other(
-            &staff.app.link("/gateway", &[("key", key), ("done", form.get("action"))]),
-        )),
-        Err(fault) => Ok(with_status(
-            &fault,
-            page(&staff, key, &notice(Some(&fault), &[]), &form, Some(&fault)).await?,
-        )),
-    }
+        Err(fault) => fault,
+    };
+    let found = fetch(&staff, key).await?;
+    // A form is shown again with the present version only if that is what the person has seen.
+    let is_current = !form.has("version") || form.get("version") == found.0.version.to_string();
+    let page = match Action::named(action) {
+        Some(action) if fault.field.is_some() && is_current => {
+            action.confirm(&staff, &found.0, from, &form, Some(&fault)).await
+        }
+        _ => {
+            let stale = html! { p.notice.warn { "The gateway has also changed since you looked at it. Its history says how." } };
+            let news = html! { (notice(Some(&fault), &[])) @if !is_current && fault.reason != Reason::Conflict { (stale) } };
+            let none = Fields::default();
+            page(
+                &staff,
+                &found,
+                &news,
+                if action == "approve" { &none } else { &form },
+                Some(&fault),
+            )
+            .await
+        }
+    };
+    Ok(with_status(&fault, page))
 }
 
-/// Gives the new client secret, if one was made.
-async fn apply(staff: &Staff, key: &str, form: &Fields) -> Result<String, Fault> {
+async fn apply(staff: &Staff, key: &str, form: &Fields) -> Result<Done, Fault> {
     let (mut client, consumer_key) = (staff.app.gateways(), key.to_owned());
-    match form.get("action") {
-        "edit" => {
-            drop(client.edit_gateway(staff.request(settings::read(consumer_key, form)?)).await?);
+    let (name, version) = (
+        form.get("action"),
+        form.has("version").then(|| form.get("version").parse().unwrap_or(-1)),
+    );
+    let changed = match (name, Action::named(name).map(|action| action.decision)) {
+        ("edit", _) => {
+            let typed = settings::changes(form).into_iter().collect();
+            let request = EditGatewayRequest { consumer_key, typed, version, ..Default::default() };
+            client.edit_gateway(staff.request(request)).await?.into_inner().gateway
         }
-        "rotate" => {
-            let overlap_seconds = parse_duration("overlap", form.get("overlap"))?;
-            let request = RotateKeyRequest {
+        ("rotate", _) => {
+            let (public_key, overlap_seconds) =
+                (form.get("public_key").into(), parse_with_unit("overlap", form.get("overlap"))?);
+            let request = RotateKeyRequest { consumer_key, public_key, overlap_seconds, version };
+            client.rotate_key(staff.request(request)).await?.into_inner().gateway
+        }
+        (_, Some(None)) => {
+            let request = ResetSecretRequest {
                 consumer_key,
-                public_key: form.get("public_key").into(),
-                overlap_seconds,
+                remove: name == "no_secret",
+                version,
+                of_registration: false,
             };
-            client.rotate_key(staff.request(request)).await?;
+            let secret = client.reset_secret(staff.request(request)).await?.into_inner().secret;
+            return Ok(if secret.is_empty() {
+                Done::Changed(fetch(staff, key).await?.0.version)
+            } else {
+                Done::NewSecret(secret)
+            });
         }
-        action @ ("secret" | "no_secret") => {
-            let request = ResetSecretRequest { consumer_key, remove: action == "no_secret" };
-            return Ok(client.reset_secret(staff.request(request)).await?.into_inner().secret);
-        }
-        action => {
-            // Revoking again changes nothing, so that is how a revoked gateway's jobs are stopped.
-            let (action, stop_jobs) = match action {
-                "stop_jobs" => ("revoke", true),
-                action => (action, false),
+        (_, Some(Some(decision))) => {
+            let has_changes = decision == Decision::Approve && form.has(settings::AS_SHOWN);
+            let request = DecideRequest {
+                consumer_key,
+                decision: pb::Decision::from(decision).into(),
+                reason: form.get(if has_changes { "note" } else { "reason" }).to_owned(),
+                // Revoking again changes nothing, so that is how a revoked gateway's jobs are stopped.
+                stop_jobs: name == "stop_jobs",
+                version,
+                // Nobody approves a request that they cannot be known to have seen.
+                as_requested: name == "decline" || name == "approve" && version.is_some(),
+                typed: has_changes.then(|| settings::changes(form)).into_iter().flatten().collect(),
             };
-            let decision = Decision::from(action.parse::<gateway::Decision>()?).into();
-            client
-                .decide(staff.request(DecideRequest {
-                    consumer_key,
-                    decision,
-                    reason: form.get("reason").to_owned(),
-                    stop_jobs,
-                }))
-                .await?;
+            client.decide(staff.request(request)).await?.into_inner().gateway
         }
-    }
-    Ok(String::new())
+        (_, None) => {
+            return Err(Fault::invalid("action", "The form names no action that is known."));
+        }
+    };
+    Ok(Done::Changed(changed.map_or(0, |gateway| gateway.version)))
+}
+
+pub async fn fetch(staff: &Staff, key: &str) -> Result<Found, Fault> {
+    let request = staff.request(GetGatewayRequest { consumer_key: key.to_owned() });
+    let GetGatewayResponse { gateway, history } =
+        staff.app.gateways().get_gateway(request).await?.into_inner();
+    Ok((required("gateway", gateway).map_err(Fault::internal)?, history))
 }
 
 /// `typed` is the form that `fault` is about, shown again as it was sent.
 async fn page(
     staff: &Staff,
-    key: &str,
+    (gateway, history): &Found,
     news: &Markup,
     typed: &Fields,
     fault: Option<&Fault>,
-) -> Result<Markup, Failed> {
-    let app = &staff.app;
-    let request = staff.request(GetGatewayRequest { consumer_key: key.to_owned() });
-    let GetGatewayResponse { gateway, history } =
-        app.gateways().get_gateway(request).await?.into_inner();
-    let gateway: GatewayProfile = required("gateway", gateway).map_err(Fault::internal)?;
+) -> Markup {
+    let (app, key, targets) = (&staff.app, &*gateway.consumer_key, staff.targets().await);
+    let version = hidden("version", &gateway.version.to_string());
     let recent = QueryLedgerRequest {
         consumer_keys: vec![gateway.consumer_key.to_string()],
         page_size: 10,
@@ -125,10 +194,10 @@ async fn page(
         ..Field::default()
     };
     let history = history.iter().map(|action| html! { td { (time(action.at)) } td { (name(&action.actor)) } td { (action.action) } td { (name(&action.note)) } });
-    Ok(staff.page("/gateways", &gateway.details.name, &html! {
-        h1 { (name(&gateway.details.name)) " " (view::status(&gateway)) }
+    staff.page("/gateways", &gateway.details.name, &html! {
+        h1 { (name(&gateway.details.name)) " " (view::status(gateway)) }
         (news)
-        section { (view::facts(&gateway)) (view::decisions(staff, &gateway, &here)) }
+        section { (view::facts(gateway)) (view::request(gateway)) (view::decisions(staff, gateway, "")) }
         section #activity {
             h2 { "Recent activity" }
             @match &recent {
@@ -140,26 +209,32 @@ async fn page(
         section #history { h2 { "History" } (table("History", &["When", "Who", "What", "Note"], history, "Staff have done nothing to it yet.")) }
         section #settings {
             h2 { "Settings" }
-            @if staff.may("GatewayAdminService/EditGateway") { (staff.form(&here, &settings::fields(&gateway, typed, fault))) } @else { (settings::values(&gateway)) }
+            @if staff.may("GatewayAdminService/EditGateway") {
+                (staff.form(&here, &html! {
+                    (hidden("action", "edit")) (version)
+                    (settings::fields(&gateway.typed(), typed, targets.as_ref(), fault))
+                    button.primary type="submit" { "Save settings" }
+                }))
+            } @else {
+                dl { @for each in SETTINGS { dt { (each.label) } dd { (gatepass_pages::settings::value(each.field(), &each.text(&gateway.settings))) } } }
+            }
         }
         @if staff.may("GatewayAdminService/RotateKey") { .columns {
             section {
                 h2 { "Replace the key" }
                 (staff.form(&here, &html! {
-                    (hidden("action", "rotate"))
-                    (Field { kind: "textarea", required: true, ..field("public_key", "New RSA public key", "") })
-                    (field("overlap", "Overlap", "For how long the old key still works, such as 7d. Empty ends it at once."))
+                    (hidden("action", "rotate")) (version)
+                    (Field { kind: "textarea", required: true, ..field("public_key", "New public key", "") })
+                    (field("overlap", "Overlap", "For how long the old key still works, such as 7d. Empty ends it at once, and the gateway's registration token too."))
                     button type="submit" { "Replace key" }
                 }))
             }
             section {
                 h2 { "OAuth 2 client secret" }
                 p { @if gateway.has_secret { "It has one. A new one ends it at once." } @else { "It has none, and authenticates with its key." } }
-                (staff.form(&here, &html! { .actions {
-                    button type="submit" name="action" value="secret" { "Make a secret" }
-                    @if gateway.has_secret { button.danger type="submit" name="action" value="no_secret" { "Remove the secret" } }
-                } }))
+                @let actions = ["secret"].into_iter().chain(gateway.has_secret.then_some("no_secret"));
+                .actions { @for action in actions.filter_map(Action::named) { (view::button(staff, gateway, action, "")) } }
             }
         } }
-    }))
+    })
 }

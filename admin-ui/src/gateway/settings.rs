@@ -1,93 +1,59 @@
 //! The form for a gateway's details and settings.
+//!
+//! It sends only what was changed in it. So when it is shown again over a colleague's change, saving it
+//! cannot undo that.
 
-use gatepass_model::gateway::{GatewayProfile, Input, SETTINGS, Setting, SettingsEdit};
+use gatepass_model::gateway::{DETAILS, SETTINGS, Typed};
 use gatepass_pages::{
     Fields,
-    widgets::{Field, hidden, select},
+    settings::{self, Targets},
+    widgets::{Field, hidden},
 };
-use gatepass_proto::{Fault, registry::EditGatewayRequest};
-use maud::{Markup, Render, html};
+use gatepass_proto::Fault;
+use gatepass_secrets::token;
+use maud::{Markup, html};
 
-pub fn fields(gateway: &GatewayProfile, typed: &Fields, fault: Option<&Fault>) -> Markup {
-    let again = typed.get("action") == "edit";
-    let input = |kind, name, label, hint: &str, stored: &str| {
-        let value = if again { typed.get(name) } else { stored };
-        Field { kind, name, label, hint, value, fault, ..Field::default() }.render()
-    };
-    let detail = |name, label, stored: Option<&String>| {
-        input("", name, label, "", stored.map_or("", String::as_str))
-    };
-    let setting = |setting: &Setting| {
-        let (name, stored) = (setting.field(), setting.text(&gateway.settings));
-        match setting.input {
-            Input::Flag => html! {
-                label.check { input type="checkbox" name=(name) checked[if again { typed.has(name) } else { stored == "true" }]; (setting.label) }
-            },
-            Input::Choice(words) => select(
-                name,
-                setting.label,
-                setting.hint,
-                words,
-                if again { typed.get(name) } else { &stored },
-            ),
-            Input::List(_) | Input::Folders => input(
-                "textarea",
-                name,
-                setting.label,
-                &format!("One to a line. {}", setting.hint),
-                &stored,
-            ),
-            Input::Duration | Input::Line(_) => {
-                input("", name, setting.label, setting.hint, &stored)
-            }
-        }
-    };
-    let (details, (left, right)) = (&gateway.details, SETTINGS.split_at(8));
+/// The hidden field with a digest of each stored value that the form was made from.
+pub const AS_SHOWN: &str = "as_shown";
+
+/// `typed` is this form as it was sent, if it is being shown again.
+pub fn fields(
+    stored: &Typed,
+    typed: &Fields,
+    targets: Option<&Targets>,
+    fault: Option<&Fault>,
+) -> Markup {
+    let is_again = typed.has(AS_SHOWN) || typed.get("action") == "edit";
+    let changes = if is_again { changes(typed) } else { Typed::new() };
+    let value = |field: &str| changes.get(field).or(stored.get(field)).map_or("", String::as_str);
+    let digests: Vec<_> = stored.iter().map(|(field, text)| digest(field, text)).collect();
+    let (left, right) = SETTINGS.split_at(8);
     html! {
-        (hidden("action", "edit"))
+        (hidden(AS_SHOWN, &digests.join(".")))
         .columns {
             div {
-                (detail("name", "Name", Some(&details.name)))
-                (detail("home_url", "Home URL", details.home_url.as_ref()))
-                (detail("error_url", "Help URL", details.error_url.as_ref()))
-                (detail("email", "Email", details.email.as_ref()))
-                @for each in left { (setting(each)) }
+                @for (name, label) in DETAILS { (Field { name, label, value: value(name), fault, ..Field::default() }) }
+                @for each in left { (settings::field(each, value(each.field()), targets, fault)) }
             }
-            div { @for each in right { (setting(each)) } }
+            div { @for each in right { (settings::field(each, value(each.field()), targets, fault)) } }
         }
-        button.primary type="submit" { "Save settings" }
     }
 }
 
-/// For staff who may not change them.
-pub fn values(gateway: &GatewayProfile) -> Markup {
-    html! { dl { @for setting in SETTINGS {
-        dt { (setting.label) }
-        dd { @for line in setting.text(&gateway.settings).lines() { div { (gatepass_pages::widgets::name(line)) } } }
-    } } }
+pub fn changes(form: &Fields) -> Typed {
+    let details = DETAILS.iter().map(|(field, _)| (*field, form.get(field).to_owned()));
+    let settings = SETTINGS.iter().filter_map(|it| Some((it.field(), settings::read(it, form)?)));
+    let changed = details
+        .chain(settings)
+        .filter(|(field, text)| !form.get(AS_SHOWN).contains(&digest(field, text)));
+    changed.map(|(field, text)| (field.to_owned(), text)).collect()
 }
 
-pub fn read(consumer_key: String, form: &Fields) -> Result<EditGatewayRequest, Fault> {
-    let mut edit = SettingsEdit::default();
-    for setting in SETTINGS {
-        let typed = form.get(setting.field());
-        match setting.input {
-            // A browser sends nothing for a box that is not ticked.
-            Input::Flag => edit.set(setting, &(!typed.is_empty()).to_string())?,
-            Input::List(_) => edit.set(setting, &typed.replace(char::is_whitespace, "\n"))?,
-            Input::Choice(_) if typed.is_empty() => {}
-            Input::Choice(_) | Input::Duration | Input::Line(_) | Input::Folders => {
-                edit.set(setting, typed)?;
-            }
-        }
+/// A browser changes line breaks, and sends ticked boxes in the page's order.
+fn digest(field: &str, text: &str) -> String {
+    let mut lines: Vec<_> = text.lines().map(str::trim).filter(|line| !line.is_empty()).collect();
+    if ["clusters", "resources"].contains(&field) {
+        lines.sort_unstable();
     }
-    let [name, home_url, error_url, email] =
-        ["name", "home_url", "error_url", "email"].map(|name| Some(form.get(name).to_owned()));
-    Ok(EditGatewayRequest {
-        name,
-        home_url,
-        error_url,
-        email,
-        ..EditGatewayRequest::new(consumer_key, edit)
-    })
+    token::derive(field, &[lines.join("\n").as_bytes()])[..16].to_owned()
 }

@@ -6,7 +6,7 @@ use std::{
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
 use gatepass_model::{
-    gateway::{GatewayProfile, GatewayStatus, SETTINGS},
+    gateway::{GatewayProfile, GatewayStatus, SETTINGS, Setting, label_of},
     paging::MAX_PAGE_SIZE,
     time::parse_duration,
 };
@@ -40,7 +40,7 @@ pub enum Command {
         /// The address of the gateway's operator
         #[arg(long)]
         email: String,
-        /// An RSA public key or a certificate, as PEM, DER or an ssh-rsa line. "-" is standard input
+        /// An RSA, ECDSA or Ed25519 public key, as PEM, DER, an OpenSSH line or a certificate. "-" is standard input
         #[arg(long, value_name = "FILE")]
         public_key: PathBuf,
         /// Approve it at once
@@ -61,10 +61,22 @@ pub enum Command {
         /// The gateway's consumer key, as `gateway list` shows it
         key: String,
     },
-    /// Approve a pending or rejected gateway
-    Approve(DecisionArguments),
+    /// Approve a pending or rejected gateway, or what an approved one has asked for
+    Approve {
+        #[command(flatten)]
+        arguments: DecisionArguments,
+        /// Give it the terms that it has asked for, which `gateway show` lists
+        #[arg(long)]
+        as_requested: bool,
+    },
     /// Reject a pending gateway
-    Reject(DecisionArguments),
+    Reject {
+        #[command(flatten)]
+        arguments: DecisionArguments,
+        /// Only decline the change that an approved gateway has asked for
+        #[arg(long)]
+        request: bool,
+    },
     /// Stop an approved gateway at once, and wait until its grants have ended
     Revoke {
         #[command(flatten)]
@@ -83,7 +95,7 @@ pub enum Command {
         /// The new key, in any form that `gateway add` takes
         #[arg(long, value_name = "FILE")]
         public_key: PathBuf,
-        /// For how long the old key still works, such as 7d. By default it ends at once
+        /// For how long the old key still works, such as 7d. By default it ends at once, with the registration token
         #[arg(long, value_name = "TIME", value_parser = |text: &str| parse_duration("overlap", text))]
         overlap: Option<u32>,
     },
@@ -96,6 +108,9 @@ pub enum Command {
         /// Leave the gateway with no secret
         #[arg(long)]
         remove: bool,
+        /// Do this to its registration token, with which its operator keeps its record
+        #[arg(long)]
+        registration: bool,
     },
 }
 
@@ -106,10 +121,13 @@ pub struct DecisionArguments {
     /// Kept in the history, and mailed to the operator
     #[arg(long)]
     reason: Option<String>,
+    /// Do nothing if it has changed since `gateway show` gave this version
+    #[arg(long, value_name = "N")]
+    if_version: Option<i64>,
 }
 
 /// What people are shown, ahead of the settings.
-const SHOWN: [&str; 14] = [
+const SHOWN: [&str; 18] = [
     "consumer_key",
     "name",
     "warning",
@@ -121,9 +139,13 @@ const SHOWN: [&str; 14] = [
     "error_url",
     "email",
     "key_fingerprint",
+    "key_kind",
     "key_bits",
     "previous_key_until",
     "has_secret",
+    "has_registration_token",
+    "version",
+    "asks_for",
 ];
 
 impl Admin {
@@ -140,17 +162,8 @@ impl Admin {
             }
             Command::Show { key } => return self.show_gateway(key).await,
             Command::Grants(arguments) => return self.list_past_grants(arguments).await,
-            Command::Secret { key, remove } => {
-                let secret = client
-                    .reset_secret(ResetSecretRequest { consumer_key: key.clone(), remove })
-                    .await?
-                    .into_inner()
-                    .secret;
-                let data =
-                    json!({ "consumer_key": key, "client_secret": (!remove).then_some(&secret) });
-                return self
-                    .output
-                    .done(&data, if remove { "The secret is removed." } else { &secret });
+            Command::Secret { key, remove, registration } => {
+                return self.reset_secret(key, remove, registration).await;
             }
             Command::Add { name, home_url, error_url, email, public_key, approve } => {
                 let details = Some(GatewayDetails { name, home_url, error_url, email });
@@ -164,29 +177,47 @@ impl Admin {
                     .into_inner()
                     .gateway
             }
-            Command::Approve(arguments) => self.decide(Decision::Approve, arguments, None).await?,
-            Command::Reject(arguments) => self.decide(Decision::Reject, arguments, None).await?,
+            Command::Approve { arguments, as_requested } => {
+                let request =
+                    DecideRequest { as_requested, ..arguments.request(Decision::Approve) };
+                let gateway = client.decide(request).await?.into_inner().gateway;
+                if gateway.as_ref().is_some_and(|it| !it.request.is_empty()) {
+                    eprintln!(
+                        "Warning: it does not have the terms that it asked for. To give those, add --as-requested."
+                    );
+                }
+                gateway
+            }
+            Command::Reject { arguments, request: as_requested } => {
+                let request = DecideRequest { as_requested, ..arguments.request(Decision::Reject) };
+                client.decide(request).await?.into_inner().gateway
+            }
             Command::Revoke { arguments, jobs } => {
-                let gateway = self.decide(Decision::Revoke, arguments, Some(jobs)).await?;
+                let request = DecideRequest {
+                    stop_jobs: jobs.stop_jobs,
+                    ..arguments.request(Decision::Revoke)
+                };
+                let gateway = client.decide(request).await?.into_inner().gateway;
                 self.print_gateway(&record(gateway.clone())?)?;
                 return self
                     .follow_revocation(gateway.unwrap_or_default().consumer_key, jobs)
                     .await;
             }
             Command::Reinstate(arguments) => {
-                self.decide(Decision::Reinstate, arguments, None).await?
+                client.decide(arguments.request(Decision::Reinstate)).await?.into_inner().gateway
             }
             Command::RotateKey { key, public_key, overlap } => {
                 let request = RotateKeyRequest {
                     consumer_key: key,
                     public_key: read_key(&public_key)?,
                     overlap_seconds: overlap.unwrap_or(0),
+                    version: None,
                 };
                 client.rotate_key(request).await?.into_inner().gateway
             }
             Command::Set(settings) => {
                 let request = settings.into_request()?;
-                self.warn_of_unknown_clusters(&request).await;
+                self.warn_of_unknown_targets(&request).await;
                 let gateway = client.edit_gateway(request).await?.into_inner().gateway;
                 settings::warn_of_idle_limits(&required("gateway", gateway.clone())?);
                 gateway
@@ -206,19 +237,17 @@ impl Admin {
         self.output.record(record, &shown)
     }
 
-    async fn decide(
-        &self,
-        decision: Decision,
-        DecisionArguments { key, reason }: DecisionArguments,
-        jobs: Option<Jobs>,
-    ) -> Result<Option<Gateway>> {
-        let request = DecideRequest {
-            consumer_key: key,
-            decision: decision.into(),
-            reason: reason.unwrap_or_default(),
-            stop_jobs: jobs.is_some_and(|jobs| jobs.stop_jobs),
+    async fn reset_secret(&self, key: String, remove: bool, of_registration: bool) -> Result<()> {
+        let request = ResetSecretRequest {
+            consumer_key: key.clone(),
+            remove,
+            of_registration,
+            version: None,
         };
-        Ok(self.gateways().decide(request).await?.into_inner().gateway)
+        let secret = self.gateways().reset_secret(request).await?.into_inner().secret;
+        let name = if of_registration { "registration_token" } else { "client_secret" };
+        let data = json!({ "consumer_key": key, name: (!remove).then_some(&secret) });
+        self.output.done(&data, if remove { "The secret is removed." } else { &secret })
     }
 
     async fn list_gateways(&self, search: String, status: pb::GatewayStatus) -> Result<()> {
@@ -226,7 +255,7 @@ impl Admin {
             search,
             status: status.into(),
             page_size: MAX_PAGE_SIZE,
-            page_token: String::new(),
+            ..Default::default()
         };
         let mut records = Vec::new();
         loop {
@@ -264,14 +293,33 @@ impl Admin {
     }
 }
 
+impl DecisionArguments {
+    fn request(self, decision: Decision) -> DecideRequest {
+        DecideRequest {
+            consumer_key: self.key,
+            decision: decision.into(),
+            reason: self.reason.unwrap_or_default(),
+            version: self.if_version,
+            ..Default::default()
+        }
+    }
+}
+
 fn record(gateway: Option<Gateway>) -> Result<Value> {
     let gateway: GatewayProfile = required("gateway", gateway)?;
     let details = gateway.details;
+    let asks_for: Vec<_> = gateway
+        .request
+        .iter()
+        .map(|(field, text)| format!("{}: {}", label_of(field), Setting::words_for(field, text)))
+        .collect();
+    let warning = gateway.name_repeated.then_some("another gateway has this name");
+    let asks = gateway.status == GatewayStatus::Approved && !asks_for.is_empty();
     let mut record = json!({
         "consumer_key": *gateway.consumer_key,
         "name": details.name,
         "name_repeated": gateway.name_repeated,
-        "warning": gateway.name_repeated.then_some("another gateway has this name"),
+        "warning": warning.or(asks.then_some("it asks for a change")),
         "home_url": or_empty(details.home_url),
         "error_url": or_empty(details.error_url),
         "email": or_empty(details.email),
@@ -284,6 +332,11 @@ fn record(gateway: Option<Gateway>) -> Result<Value> {
         "key_bits": gateway.key_bits,
         "previous_key_until": gateway.previous_key_until.map(time),
         "has_secret": gateway.has_secret,
+        "has_registration_token": gateway.has_registration_token,
+        "key_kind": gateway.key_kind,
+        "version": gateway.version,
+        "request": gateway.request,
+        "asks_for": (!asks_for.is_empty()).then(|| asks_for.join("; ")),
     });
     for setting in SETTINGS {
         record[setting.name] = setting.json(&gateway.settings);
@@ -301,7 +354,7 @@ fn read_key(path: &Path) -> Result<Vec<u8>> {
         };
         let mut content = Vec::new();
         source.take(1 << 20).read_to_end(&mut content)?;
-        Ok(gatepass_pkix::RsaKey::find(&content)?.der().to_vec())
+        Ok(gatepass_pkix::GatewayKey::find(&content)?.der().to_vec())
     };
     read().with_context(|| format!("cannot use {}", path.display()))
 }

@@ -29,15 +29,15 @@ pub struct Arguments {
     /// Only this user's entries
     #[arg(long, value_name = "NAME")]
     user: Option<String>,
-    /// A consumer key, or part of a name
+    /// A consumer key, or part of a name that a gateway has or had
     #[arg(long)]
     gateway: Option<String>,
-    /// A certificate's serial number, in hexadecimal
+    /// A certificate's serial number, in hexadecimal or as sshd logs it
     #[arg(long)]
     serial: Option<String>,
     #[arg(
         long,
-        help = [EntryKind::LABELS, CredentialKind::LABELS].concat().join(", ")
+        help = [EntryKind::LABELS, CredentialKind::LABELS, &["credential", "failure"]].concat().join(", ")
     )]
     kind: Option<String>,
     /// A UTC date such as 2026-03-01, or an RFC 3339 time
@@ -100,7 +100,11 @@ impl Admin {
             entries.truncate(left);
             left -= entries.len();
             if for_people {
-                table.extend(entries.iter().map(record));
+                table.extend(
+                    entries
+                        .iter()
+                        .map(|it| record(&LedgerEntry { serial: it.shown_serial(), ..it.clone() })),
+                );
             } else if *csv {
                 output::raw(&(std::mem::take(&mut opening) + &export::rows(&entries)))?;
             } else {
@@ -118,6 +122,9 @@ impl Admin {
             }
         }
         if for_people {
+            if table.is_empty() && !cluster.trim().is_empty() {
+                self.warn_of_unknown_clusters(&[cluster.trim().to_lowercase()]).await;
+            }
             self.output.list(
                 table,
                 &[

@@ -14,11 +14,13 @@ use gatepass_model::{
 };
 use gatepass_proto::{
     issuer::{ListClustersRequest, key_service_client::KeyServiceClient},
-    registry::EditGatewayRequest,
+    registry::{EditGatewayRequest, ListTargetsRequest},
 };
 use tokio::time::timeout;
 
 use super::Admin;
+
+const PATIENCE: Duration = Duration::from_secs(2);
 
 #[derive(Args)]
 #[command(override_usage = "gatepass gateway set [OPTIONS] <KEY>")]
@@ -46,32 +48,69 @@ impl Arguments {
     pub fn into_request(self) -> Result<EditGatewayRequest, Invalid> {
         let Self { key, name, home_url, error_url, email, settings } = self;
         let mut edit = SettingsEdit::default();
-        settings.0.into_iter().try_for_each(|(setting, text)| edit.set(setting, &text))?;
+        for (setting, text) in settings.given("") {
+            if setting.input == Input::Duration
+                && text.trim().parse().is_ok_and(|seconds: u32| (1..120).contains(&seconds))
+            {
+                eprintln!(
+                    "Warning: --{} {text} is taken for seconds. For hours, write {text}h.",
+                    setting.flag
+                );
+            }
+            edit.set(setting, text)?;
+        }
+        let [add, remove] = ["add-", "remove-"].map(|verb| {
+            settings
+                .given(verb)
+                .map(|(it, text)| (it.field().to_owned(), text.to_owned()))
+                .collect()
+        });
         Ok(EditGatewayRequest {
             name,
             home_url,
             error_url,
             email,
+            add,
+            remove,
             ..EditGatewayRequest::new(key, edit)
         })
     }
 }
 
 impl Admin {
-    /// Only the issuer knows the clusters. Staff may allow one before it is set up, so this only warns.
-    pub(super) async fn warn_of_unknown_clusters(&self, request: &EditGatewayRequest) {
-        let named = request
-            .settings
-            .as_ref()
-            .map(|settings| &settings.clusters)
-            .filter(|named| !named.is_empty());
-        let (Some(named), Some(issuer)) = (named, self.issuer.clone()) else { return };
+    /// Staff may allow a cluster or a resource before it is set up, so this only warns.
+    pub(super) async fn warn_of_unknown_targets(&self, request: &EditGatewayRequest) {
+        let settings = request.settings.clone().unwrap_or_default();
+        let named = |mut ids: Vec<String>, field| {
+            ids.extend(
+                request
+                    .add
+                    .get(field)
+                    .into_iter()
+                    .flat_map(|it| it.split([',', ' ', '\n']))
+                    .map(str::to_lowercase),
+            );
+            ids
+        };
+        self.warn_of_unknown_clusters(&named(settings.clusters, "clusters")).await;
+        let (resources, mut gateways) = (named(settings.resources, "resources"), self.gateways());
+        if !resources.is_empty()
+            && let Ok(Ok(found)) =
+                timeout(PATIENCE, gateways.list_targets(ListTargetsRequest {})).await
+        {
+            for id in resources.iter().filter(|id| !found.get_ref().resources.contains_key(*id)) {
+                eprintln!("Warning: the issuer has no resource {id}.");
+            }
+        }
+    }
+
+    /// Only the issuer knows the clusters.
+    pub(super) async fn warn_of_unknown_clusters(&self, named: &[String]) {
+        let Some(issuer) = self.issuer.clone().filter(|_| !named.is_empty()) else { return };
         let mut issuer = KeyServiceClient::new(issuer);
-        let Ok(Ok(found)) = timeout(
-            Duration::from_secs(2),
-            issuer.list_clusters(ListClustersRequest { omit_known_hosts: true }),
-        )
-        .await
+        let Ok(Ok(found)) =
+            timeout(PATIENCE, issuer.list_clusters(ListClustersRequest { omit_known_hosts: true }))
+                .await
         else {
             return;
         };
@@ -94,20 +133,37 @@ pub fn warn_of_idle_limits(gateway: &GatewayProfile) {
     }
 }
 
-/// The text of each setting that was given.
-struct Settings(Vec<(&'static Setting, String)>);
+/// The text of each flag that was given, with what its name begins with: nothing, `add-` or `remove-`.
+struct Settings(Vec<(&'static str, &'static Setting, String)>);
+
+impl Settings {
+    fn given(&self, wanted: &str) -> impl Iterator<Item = (&'static Setting, &str)> {
+        let these = self.0.iter().filter(move |(verb, ..)| *verb == wanted);
+        these.map(|(_, setting, text)| (*setting, &**text))
+    }
+}
+
+/// Every flag there is, in the same way.
+fn flags() -> impl Iterator<Item = (&'static str, &'static Setting)> {
+    let verbs =
+        |setting: &Setting| if setting.is_list() { &["", "add-", "remove-"][..] } else { &[""] };
+    SETTINGS.iter().flat_map(move |setting| verbs(setting).iter().map(move |verb| (*verb, setting)))
+}
 
 impl Args for Settings {
     fn augment_args(command: Command) -> Command {
-        command.args(SETTINGS.iter().map(|setting| {
+        command.args(flags().map(|(verb, setting)| {
             let help = format!("{}. {}", setting.label, setting.hint);
-            let flag = Arg::new(setting.name)
-                .long(setting.flag)
+            let flag = Arg::new(format!("{verb}{}", setting.name))
+                .long(format!("{verb}{}", setting.flag))
                 .group("change")
                 .help(help.trim_end_matches([' ', '.']).to_owned());
             let list = |flag: Arg| {
-                flag.action(ArgAction::Append)
-                    .help(format!("{help} Those given replace the list, and '' empties it"))
+                flag.action(ArgAction::Append).help(match verb {
+                    "add-" => format!("Add to the list of --{}", setting.flag),
+                    "remove-" => format!("Remove from the list of --{}", setting.flag),
+                    _ => format!("{help} Those given replace the list, and '' empties it"),
+                })
             };
             match setting.input {
                 Input::Flag => flag
@@ -137,11 +193,12 @@ fn folder(typed: &str) -> Result<String, Invalid> {
 
 impl FromArgMatches for Settings {
     fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
-        let given = |setting: &'static Setting| {
-            let values: Vec<_> = matches.get_many::<String>(setting.name)?.cloned().collect();
-            Some((setting, values.join("\n")))
+        let given = |(verb, setting): (&'static str, &'static Setting)| {
+            let values: Vec<_> =
+                matches.get_many::<String>(&format!("{verb}{}", setting.name))?.cloned().collect();
+            Some((verb, setting, values.join("\n")))
         };
-        Ok(Self(SETTINGS.iter().filter_map(given).collect()))
+        Ok(Self(flags().filter_map(given).collect()))
     }
 
     fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {

@@ -2,7 +2,10 @@
 
 use anyhow::Result;
 use clap::{Args, Subcommand};
-use gatepass_model::{CredentialKind, Scope, text::non_empty};
+use gatepass_model::{
+    CredentialKind, Scope,
+    text::{non_empty, printable},
+};
 use gatepass_proto::{
     convert::or_empty,
     registry::{ActOnUserRequest, user_admin_service_client::UserAdminServiceClient},
@@ -94,6 +97,7 @@ impl Admin {
                         cluster: or_empty(cluster),
                         kind: or_empty(kind),
                     }),
+                    ..Default::default()
                 };
                 let grants = LedgerServiceClient::new(self.transactions.clone())
                     .list_grants(request)
@@ -150,6 +154,17 @@ impl Admin {
         reason: Option<String>,
         Jobs { stop_jobs }: Jobs,
     ) -> Result<()> {
+        if let Some(Kind::Suspend(name) | Kind::EndGrantsOf(name)) = &kind {
+            let request = ListGrantsRequest { username: name.clone(), ..Default::default() };
+            let found =
+                LedgerServiceClient::new(self.transactions.clone()).list_grants(request).await;
+            if found.is_ok_and(|found| found.get_ref().is_user_unknown) {
+                eprintln!(
+                    "Warning: nobody has ever signed in as {}. Check its spelling.",
+                    printable(name)
+                );
+            }
+        }
         let news: fn(u32) -> String = match kind {
             Some(Kind::Suspend(_)) => {
                 |ended| format!("The user is suspended. Grants ended: {ended}.")

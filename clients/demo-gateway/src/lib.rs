@@ -78,7 +78,13 @@ pub fn prepare(config: &WebConfig, clients: Arc<Clients>) -> Result<Component> {
 }
 
 async fn home(State(demo): Shared, headers: HeaderMap) -> Response {
-    form_to_elsewhere("https:", page::home(&demo, &*demo.session(&headers).lock().await))
+    let session = demo.session(&headers).lock_owned().await;
+    let has_ended = match &session.grant {
+        Some(grant) => matches!(demo.clients.oauth2.is_active(grant).await, Ok(false)),
+        None => false,
+    };
+    let shown = if has_ended { &Session::default() } else { &session };
+    form_to_elsewhere("https:", page::home(&demo, shown, has_ended))
 }
 
 async fn start(State(demo): Shared, Posted(form): Posted) -> Response {

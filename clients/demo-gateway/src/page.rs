@@ -5,7 +5,7 @@ use maud::{Markup, html};
 
 use crate::{Demo, Session, SshSummary};
 
-pub fn home(demo: &Demo, session: &Session) -> Markup {
+pub fn home(demo: &Demo, session: &Session, has_ended: bool) -> Markup {
     let username = session
         .credential
         .as_ref()
@@ -17,6 +17,7 @@ pub fn home(demo: &Demo, session: &Session) -> Markup {
             p.notice.good { "This gateway holds the private key, and never saw the password." }
         } @else {
             h1 { "A science gateway, in miniature" }
+            @if has_ended { p.notice.warn #ended { "Its access has ended, so it can no longer act for you." } }
             p { "To run jobs for you, a gateway needs your certificate. It sends you to Gatepass to approve that, and never sees your password." }
         }
         @if let Some(ssh) = &session.ssh {

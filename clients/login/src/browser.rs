@@ -1,12 +1,16 @@
 //! Signing in with a browser on this computer (RFC 8252).
 
-use std::{convert::Infallible, env, time::Duration};
+use std::{convert::Infallible, env, sync::Mutex, time::Duration};
 
 use anyhow::{Context, Result};
-use gatepass_model::transaction;
+use gatepass_model::{text, transaction};
 use hyper::{Request, Response, StatusCode, server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioIo;
-use tokio::{net::TcpListener, sync::mpsc, time::timeout};
+use tokio::{
+    net::TcpListener,
+    sync::{mpsc, oneshot, watch},
+    time::timeout,
+};
 use url::form_urlencoded;
 
 use crate::site::{Site, Tokens};
@@ -36,59 +40,88 @@ pub async fn sign_in(
     if is_at_hand() {
         std::thread::spawn(move || webbrowser::open(&url).map_err(|_| failed.blocking_send(())));
     }
-    let wait = timeout(
-        Duration::from_secs(transaction::LIFE.unsigned_abs()),
-        wait_for_answer(listener, pending.state.clone()),
-    );
-    let answer = tokio::select! {
-        answer = wait => answer.ok().context("nobody signed in within 15 minutes")??,
+    let (found, mut answers) = mpsc::channel(1);
+    tokio::spawn(serve(listener, pending.state.clone(), found));
+    let wait = timeout(Duration::from_secs(transaction::LIFE.unsigned_abs()), answers.recv());
+    let Answer { url, outcome, sent } = tokio::select! {
+        answer = wait => answer.ok().context("nobody signed in within 15 minutes")?.context("cannot listen on 127.0.0.1")?,
         Some(()) = failures.recv(), if can_fall_back => return Ok(None),
     };
-    site.read(site.endpoints.redeem_code(&pending, &answer).await).map(Some)
+    let tokens = site.read(site.endpoints.redeem_code(&pending, &url).await);
+    let news = tokens
+        .as_ref()
+        .map(drop)
+        .map_err(|error| text::sentence(format!("{error:#}").trim_end_matches('.')));
+    outcome.send_replace(Some(news));
+    // The program may end soon after this, so the page is sent first.
+    let _ = timeout(Duration::from_secs(2), sent).await;
+    tokens.map(Some)
 }
 
-/// Gives the URL at which the browser came back. Any program on this computer can connect, so only a
-/// request with our `state` counts.
-async fn wait_for_answer(listener: TcpListener, state: String) -> Result<String> {
-    let (found, mut answers) = mpsc::channel(1);
-    loop {
-        let stream = tokio::select! {
-            accepted = listener.accept() => accepted?.0,
-            Some(answer) = answers.recv() => return Ok(answer),
-        };
-        let (found, state) = (found.clone(), state.clone());
+/// What the page says: that the user has signed in, or why not.
+type Outcome = Option<Result<(), String>>;
+
+/// A browser that has come back, and waits for its page.
+struct Answer {
+    url: String,
+    outcome: watch::Sender<Outcome>,
+    /// It closes once that page has gone out.
+    sent: oneshot::Receiver<()>,
+}
+
+/// Any program on this computer can connect, so only a request with our `state` counts.
+async fn serve(listener: TcpListener, state: String, found: mpsc::Sender<Answer>) {
+    let outcome = watch::Sender::new(None);
+    while let Ok((stream, _)) = listener.accept().await {
+        let (found, state, outcome) = (found.clone(), state.clone(), outcome.clone());
         tokio::spawn(async move {
-            let answer = std::sync::OnceLock::new();
-            let service = service_fn(|request| {
-                let (response, ours) = respond(&request, &state);
-                ours.map(|ours| answer.set(ours));
-                async { Ok::<_, Infallible>(response) }
+            let (_open, sent) = oneshot::channel();
+            let sent = Mutex::new(Some(sent));
+            let service = service_fn(|request: Request<_>| {
+                let mut query =
+                    form_urlencoded::parse(request.uri().query().unwrap_or("").as_bytes());
+                let is_ours = query.any(|(key, value)| key == "state" && value == state);
+                if is_ours && let Some(sent) = sent.lock().ok().and_then(|mut it| it.take()) {
+                    // After a second click, the first answer is being redeemed already.
+                    let _ = found.try_send(Answer {
+                        url: request.uri().to_string(),
+                        outcome: outcome.clone(),
+                        sent,
+                    });
+                }
+                let mut outcome = outcome.subscribe();
+                async move {
+                    let known =
+                        if is_ours { outcome.wait_for(Option::is_some).await.ok() } else { None };
+                    Ok::<_, Infallible>(page(known.and_then(|it| it.clone())))
+                }
             });
             let served = http1::Builder::new()
                 .keep_alive(false)
                 .serve_connection(TokioIo::new(stream), service);
-            // The page is sent first, since the program may end soon after it has the answer.
             let _ = timeout(Duration::from_secs(30), served).await;
-            if let Some(answer) = answer.into_inner() {
-                let _ = found.send(answer).await;
-            }
         });
     }
 }
 
-fn respond<B>(request: &Request<B>, state: &str) -> (Response<String>, Option<String>) {
-    let query = || form_urlencoded::parse(request.uri().query().unwrap_or("").as_bytes());
-    let is_ours = query().any(|(key, value)| key == "state" && value == state);
-    let (status, heading) = match (is_ours, query().any(|(key, _)| key == "code")) {
-        (true, true) => (StatusCode::OK, "You have signed in"),
-        (true, false) => (StatusCode::OK, "You have not signed in"),
-        (false, _) => (StatusCode::NOT_FOUND, "This is not the sign-in that gatepass-login began"),
+fn page(outcome: Outcome) -> Response<String> {
+    let (status, heading, why) = match outcome {
+        Some(Ok(())) => (StatusCode::OK, "You have signed in", String::new()),
+        Some(Err(why)) => (StatusCode::OK, "You have not signed in", why),
+        None => (
+            StatusCode::NOT_FOUND,
+            "This is not the sign-in that gatepass-login began",
+            String::new(),
+        ),
     };
-    let mut response = Response::new(include_str!("done.html").replace("{heading}", heading));
+    let why = why.replace('&', "&amp;").replace('<', "&lt;");
+    let mut response = Response::new(
+        include_str!("done.html").replace("{heading}", heading).replace("{why}", &why),
+    );
     *response.status_mut() = status;
     response.headers_mut().insert(
         hyper::header::CONTENT_TYPE,
         hyper::header::HeaderValue::from_static("text/html; charset=utf-8"),
     );
-    (response, is_ours.then(|| request.uri().to_string()))
+    response
 }

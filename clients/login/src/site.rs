@@ -119,7 +119,7 @@ impl Site {
                     .token_endpoint_auth_methods_supported
                     .iter()
                     .any(|method| method == "none"),
-                "this site does not let people sign in from a terminal. Its staff can turn that on with `[personal]`"
+                "this site does not let people sign in from a terminal. Its staff can turn that on"
             );
             // The browser must go to the site's own name, which may not be the one that was typed.
             let url = https_url(&metadata.issuer)?.as_str().trim_end_matches('/').to_owned();

@@ -27,7 +27,7 @@ use crate::{
 pub struct Arguments {
     /// Its id, or its address
     resource: String,
-    /// Ask for less than you have, such as storage.read:/data/run1. Repeat it for several
+    /// Ask for less than you have, such as `storage.read:/data/run1`. Repeat it for several
     #[arg(long, value_name = "NAME")]
     scope: Vec<String>,
     /// For how long it should last, such as 30m [default: the site's]

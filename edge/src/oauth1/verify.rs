@@ -44,8 +44,7 @@ impl VerifiedRequest {
                 "This site has no X.509 CA, so it does not offer OAuth 1.0a. Use OAuth 2.",
             ));
         }
-        let address =
-            request.extensions().get::<IpAddr>().map(IpAddr::to_string).unwrap_or_default();
+        let address = request.extensions().get().copied().unwrap_or(IpAddr::from([0; 4]));
         let (parameters, body) = collect(request).await?;
 
         let consumer_key = require(&parameters, "oauth_consumer_key")?;
@@ -57,7 +56,7 @@ impl VerifiedRequest {
             consumer_key: consumer_key.to_owned(),
             nonce: require_bytes(&parameters, "oauth_nonce")?.to_vec(),
             timestamp: timestamp(require(&parameters, "oauth_timestamp")?)?,
-            address,
+            address: address.to_string(),
         };
         if parameters
             .get("oauth_version")
@@ -80,8 +79,14 @@ impl VerifiedRequest {
         let url = edge.url.join(route);
         let base = BaseString::new(verb.as_str(), &url, &parameters);
         let mut keys = gateway.public_keys.iter().filter_map(|der| edge.keys.parse(der));
+        if !gateway.public_keys.iter().any(|der| gatepass_pkix::Curve::split(der).is_none()) {
+            return Err(Problem::bad(
+                "signature_method_rejected",
+                "This gateway has no RSA key, so it can use only OAuth 2.",
+            ));
+        }
         if !keys.any(|key| base.is_signed_by(method, key.as_rsa(), signature)) {
-            edge.report_bad_signature(&gateway.consumer_key).await;
+            edge.report_bad_signature(&gateway.consumer_key, address).await;
             return Err(bad_signature(&verb, &url, &parameters));
         }
         if parameters.get("oauth_body_hash").is_some_and(|hash| !body.is_covered_by(hash)) {

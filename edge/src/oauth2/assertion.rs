@@ -6,12 +6,13 @@ use gatepass_model::{
     client::Assertion,
     time::{HOUR, MINUTE},
 };
+use gatepass_pkix::Curve;
 use jsonwebtoken::{Algorithm, DecodingKey, Validation, errors::ErrorKind};
 use serde_json::Value;
 
-pub const ALGORITHMS: [Algorithm; 6] = {
-    use Algorithm::{PS256, PS384, PS512, RS256, RS384, RS512};
-    [RS256, RS384, RS512, PS256, PS384, PS512]
+pub const ALGORITHMS: [Algorithm; 9] = {
+    use Algorithm::{ES256, ES384, EdDSA, PS256, PS384, PS512, RS256, RS384, RS512};
+    [RS256, RS384, RS512, PS256, PS384, PS512, ES256, ES384, EdDSA]
 };
 /// Each `jti` is kept until its assertion expires. Libraries default to as much as an hour.
 const MAX_LIFE: i64 = HOUR + 5 * MINUTE;
@@ -25,7 +26,7 @@ pub enum AssertionRefused {
     Malformed,
     #[error("must have the consumer key as both iss and sub")]
     Subject,
-    #[error("must be signed with RSA, such as RS256")]
+    #[error("must be signed with the gateway's key, by RS256, PS256, ES256, EdDSA or the like")]
     Algorithm,
     #[error("is not signed by the gateway's key")]
     Signature,
@@ -74,8 +75,8 @@ impl<'a> Unverified<'a> {
         validation.set_audience(audiences);
         // The library would read the system's clock.
         validation.validate_exp = false;
-        let mut results = keys.iter().map(|der| {
-            jsonwebtoken::decode::<Value>(self.jwt, &DecodingKey::from_rsa_der(der), &validation)
+        let mut results = keys.iter().filter_map(|der| self.key_for(der)).map(|key| {
+            jsonwebtoken::decode::<Value>(self.jwt, &key, &validation)
                 .map_err(jsonwebtoken::errors::Error::into_kind)
         });
         let claims =
@@ -99,6 +100,21 @@ impl<'a> Unverified<'a> {
         let id =
             claims["jti"].as_str().filter(|id| !id.is_empty()).ok_or(AssertionRefused::NoId)?;
         Ok(Assertion { id: id.to_owned(), expires_at })
+    }
+
+    /// Returns `None` if the key is not of the algorithm's kind.
+    fn key_for(&self, der: &[u8]) -> Option<DecodingKey> {
+        match (Curve::split(der), self.algorithm) {
+            (Some((Curve::Ed25519, point)), Algorithm::EdDSA) => {
+                Some(DecodingKey::from_ed_der(point))
+            }
+            (Some((Curve::P256, point)), Algorithm::ES256)
+            | (Some((Curve::P384, point)), Algorithm::ES384) => {
+                Some(DecodingKey::from_ec_der(point))
+            }
+            (Some(_), _) | (None, Algorithm::EdDSA | Algorithm::ES256 | Algorithm::ES384) => None,
+            (None, _) => Some(DecodingKey::from_rsa_der(der)),
+        }
     }
 }
 

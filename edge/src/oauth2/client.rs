@@ -1,6 +1,8 @@
 //! How a gateway proves who it is: by its registered key (RFC 7523), or by a secret.
 //! The public client of personal grants proves nothing.
 
+use std::net::IpAddr;
+
 use base64::{Engine, prelude::BASE64_STANDARD};
 use gatepass_model::{
     ConsumerKey,
@@ -31,7 +33,7 @@ pub async fn authenticate(
             (Some(basic), "", "") => {
                 let (id, secret) = split_basic(basic)
                     .ok_or_else(|| Error::client("The Basic header is malformed."))?;
-                (by_secret(edge, &id, &secret).await?, None)
+                (by_secret(edge, &id, &secret, call.address).await?, None)
             }
             (None, "", "") if field("client_id") == ConsumerKey::COMPUTERS => {
                 (edge.client(ConsumerKey::COMPUTERS).await?, None)
@@ -39,9 +41,11 @@ pub async fn authenticate(
             (None, "", "") => {
                 return Err(Error::client("Authenticate with private_key_jwt or a client secret."));
             }
-            (None, secret, "") => (by_secret(edge, field("client_id"), secret).await?, None),
+            (None, secret, "") => {
+                (by_secret(edge, field("client_id"), secret, call.address).await?, None)
+            }
             (None, "", jwt) if field("client_assertion_type") == ASSERTION_TYPE => {
-                by_assertion(edge, jwt, route)
+                by_assertion(edge, jwt, route, call.address)
                     .await
                     .map(|(client, assertion)| (client, Some(assertion)))?
             }
@@ -62,7 +66,7 @@ pub async fn authenticate(
     ))
 }
 
-async fn by_secret(edge: &Edge, id: &str, secret: &str) -> Result<Client, Error> {
+async fn by_secret(edge: &Edge, id: &str, secret: &str, from: IpAddr) -> Result<Client, Error> {
     let client = edge.client(id).await?;
     // Some libraries send a public client's id with an empty secret.
     if client.gateway().is_none() && secret.is_empty() {
@@ -71,13 +75,18 @@ async fn by_secret(edge: &Edge, id: &str, secret: &str) -> Result<Client, Error>
     // Comparing hashes gives away nothing of a secret, however long it takes.
     if client.gateway().and_then(|it| it.secret_hash.as_ref()) != Some(&token::hash(secret.trim()))
     {
-        edge.report_bad_signature(&client.id()).await;
+        edge.report_bad_signature(&client.id(), from).await;
         return Err(Error::client("The client secret is not right."));
     }
     Ok(client)
 }
 
-async fn by_assertion(edge: &Edge, jwt: &str, route: &str) -> Result<(Client, Assertion), Error> {
+async fn by_assertion(
+    edge: &Edge,
+    jwt: &str,
+    route: &str,
+    from: IpAddr,
+) -> Result<(Client, Assertion), Error> {
     let refuse = |why| Error::client(format!("The client assertion {why}."));
     let unverified = Unverified::parse(jwt).map_err(refuse)?;
     let client = edge.client(&unverified.gateway).await?;
@@ -85,7 +94,7 @@ async fn by_assertion(edge: &Edge, jwt: &str, route: &str) -> Result<(Client, As
     let keys = client.gateway().map_or(&[][..], |gateway| &gateway.public_keys);
     let verified = unverified.verify(keys, &audiences, edge.clock.now());
     if matches!(verified, Err(AssertionRefused::Signature)) {
-        edge.report_bad_signature(&client.id()).await;
+        edge.report_bad_signature(&client.id(), from).await;
     }
     Ok((client, verified.map_err(refuse)?))
 }

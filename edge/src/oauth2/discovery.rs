@@ -31,6 +31,7 @@ pub async fn metadata(State(edge): Shared) -> Response {
         "userinfo_endpoint": edge.oauth2_url("/userinfo"),
         "revocation_endpoint": edge.oauth2_url("/revoke"),
         "introspection_endpoint": edge.oauth2_url("/introspect"),
+        "registration_endpoint": edge.oauth2_url("/register"),
         "jwks_uri": edge.oauth2_url("/jwks"),
         "scopes_supported": offered.names(),
         "response_types_supported": ["code"],

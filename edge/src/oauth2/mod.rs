@@ -31,7 +31,7 @@ use gatepass_model::CredentialKind;
 use gatepass_proto::issuer::token_service_client::TokenServiceClient;
 use gatepass_rpc::Channel;
 
-use crate::{Edge, account};
+use crate::{Edge, account, registration::api};
 
 /// RFC 8414 §3.1 puts the issuer's path after the well-known one, and so outside all other routes.
 pub fn metadata_route(issuer: &PublicUrl) -> (String, MethodRouter<Arc<Edge>>) {
@@ -50,6 +50,7 @@ pub fn routes(features: &Features) -> Vec<(String, MethodRouter<Arc<Edge>>)> {
         ("/introspect", post(introspect::introspect)),
         ("/getcert", get(getcert::getcert).post(getcert::getcert)),
         ("/clusters", get(clusters::list)),
+        ("/register", post(api::register).get(api::read).put(api::update)),
         ("/account", get(account::show).post(account::submit)),
     ];
     if features.has_device_flow() {
@@ -99,7 +100,7 @@ pub fn is_for_programs(endpoint: &str) -> bool {
 
 impl Edge {
     /// The URL of an endpoint. With no route, it is the issuer's identifier.
-    fn oauth2_url(&self, route: &str) -> String {
+    pub(crate) fn oauth2_url(&self, route: &str) -> String {
         self.features
             .oauth2
             .as_ref()
@@ -112,7 +113,7 @@ impl Edge {
     }
 }
 
-fn json_reply(body: &impl ToString) -> Response {
+pub fn json_reply(body: &impl ToString) -> Response {
     json_bytes(body.to_string().into())
 }
 

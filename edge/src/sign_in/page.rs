@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use axum::response::Response;
 use gatepass_model::{client::Client, gateway::Gateway, request::Freshness};
 use gatepass_pages::{
-    form_to_elsewhere,
+    form_to_elsewhere, see_other,
     widgets::{self, hidden, link, name, notice},
     with_status,
 };
@@ -18,7 +18,11 @@ use maud::{Markup, html};
 use url::Url;
 
 use super::{Described, code, computer, terms};
-use crate::Edge;
+use crate::{Edge, callback::with_parameters, home};
+
+/// It is said of every failure, since saying it only of a locked account would tell a guesser.
+const MAY_BE_LOCKED: &str =
+    "If you are sure of your password, your account may be locked or expired.";
 
 /// An open transaction of an approved gateway. Nothing else gets a password field.
 pub struct Page<'a> {
@@ -49,7 +53,25 @@ impl<'a> Page<'a> {
         let open = if answer_lost { Ok(()) } else { super::check_open(transaction.progress) };
         match approved.map_err(Fault::from).and(open) {
             Ok(()) => Ok(Self { edge, token, transaction, offer: edge.offer().await }),
-            Err(fault) => Err(dead_end(edge, &fault, transaction.gateway())),
+            Err(ended) => {
+                Err(match (&transaction.client, transaction.request.purpose.callback()) {
+                    // The program on the user's computer would otherwise wait on.
+                    (Some(Client::Computer(_)), Some(callback))
+                        if ended.reason == Reason::AttemptsExhausted && !callback.is_empty() =>
+                    {
+                        let why = format!(
+                            "{} {MAY_BE_LOCKED} {}",
+                            ended.message,
+                            edge.site.help_in_words()
+                        );
+                        see_other(&with_parameters(
+                            callback,
+                            &[("error", "access_denied"), ("error_description", &why)],
+                        ))
+                    }
+                    _ => dead_end(edge, &ended, transaction.gateway()),
+                })
+            }
         }
     }
 
@@ -79,15 +101,26 @@ impl<'a> Page<'a> {
                 }
             }
         };
+        let failure = html! {
+            (notice(fault, &["username", "password", "code"]))
+            @if let Some(fault) = fault.filter(|fault| fault.field.is_none()) {
+                p.quiet #help {
+                    @if fault.reason == Reason::WrongPassword {
+                        "Tries left for this request: " (self.transaction.attempts_left) ". " (MAY_BE_LOCKED) " "
+                    }
+                    (self.edge.site.help())
+                }
+            }
+        };
+        // No field has the focus on a computer's page, so a phone shows only its top.
+        let (top, by_the_fields) =
+            if is_personal { (failure, html! {}) } else { (html! {}, failure) };
         self.render(
-            "Sign in",
+            ("Sign in", &top),
             browser,
             page_secret,
             &html! {
-                (notice(fault, &["username", "password", "code"]))
-                @if fault.is_some_and(|fault| fault.reason == Reason::WrongPassword) {
-                    p.quiet { "Tries left for this request: " (self.transaction.attempts_left) }
-                }
+                (by_the_fields)
                 @if federation.passwords {
                     (fields(username, fault))
                     @if self.offer.second_factor { (code::field(self.offer.push, fault)) }
@@ -109,7 +142,7 @@ impl<'a> Page<'a> {
         ArriveResponse { id_token, username, sealed_access_token, needs_code }: &ArriveResponse,
         fault: Option<&Fault>,
     ) -> Response {
-        self.render("Approve", browser, page_secret, &html! {
+        self.render(("Approve", &html! {}), browser, page_secret, &html! {
             (hidden("provider", provider))
             (hidden("id_token", id_token))
             @if let Some(sealed) = sealed_access_token { (hidden("sealed_access_token", sealed)) }
@@ -124,7 +157,7 @@ impl<'a> Page<'a> {
 
     pub fn challenge(&self, browser: IpAddr, page_secret: &str, challenge: &Challenge) -> Response {
         self.render(
-            "Second factor",
+            ("Second factor", &html! {}),
             browser,
             page_secret,
             &html! {
@@ -136,7 +169,7 @@ impl<'a> Page<'a> {
 
     fn render(
         &self,
-        title: &str,
+        (title, top): (&str, &Markup),
         browser: IpAddr,
         page_secret: &str,
         controls: &Markup,
@@ -146,6 +179,7 @@ impl<'a> Page<'a> {
         let computer = request.purpose.authorization().and_then(|it| it.computer.as_ref());
         let gateway = self.transaction.gateway().filter(|it| !it.consumer_key.is_of_staff_pages());
         form_to_elsewhere(callback, site.card(title, &html! {
+            (top)
             @if let Some(computer) = computer {
                 (computer::introduce(computer, self.is_for_device().then_some(browser)))
                 (terms::show(self.edge, request))
@@ -192,20 +226,22 @@ pub fn denied(edge: &Edge, gateway: Option<&Gateway>) -> Markup {
             @if let Some(url) = &gateway.home_url { p { (link(Some(url), html! { "Return to " (name(&gateway.name)) })) } }
         } @else {
             p { "The computer has been given nothing." }
+            (home::links(edge))
         }
     })
 }
 
 pub fn dead_end(edge: &Edge, fault: &Fault, gateway: Option<&Gateway>) -> Response {
     let next = html! {
+        @if fault.reason == Reason::AttemptsExhausted { p { (MAY_BE_LOCKED) } }
         @match gateway {
             _ if fault.reason == Reason::Unavailable => p { "Reload this page to try again." },
-            None => p { "Go back to the page that sent you here, and start again." },
+            None => { p { "Go back to the page or the program that sent you here, and start again." } (home::links(edge)) },
             Some(gateway) => {
                 @if gateway.check_approved().is_ok() {
                     p { "Go back to " (link(gateway.home_url.as_deref(), name(&gateway.name))) " and start again." }
                 }
-                @if let Some(url) = &gateway.error_url { p { "The gateway offers help at " (link(Some(url), url)) } }
+                @if let Some(url) = &gateway.error_url { p { "The gateway offers help at " (link(Some(url), url)) } } @else { (home::links(edge)) }
             }
         }
     };

@@ -29,8 +29,19 @@ pub async fn describe(edge: &Edge, token: &str) -> Result<Described, Fault> {
             "This address has no oauth_token. The gateway that sent you here could not start its request.",
         ));
     }
-    let stored =
-        edge.flow().describe(DescribeRequest { token: token.to_owned() }).await?.into_inner();
+    let for_people = |status| match Fault::from(status) {
+        Fault { reason: reason @ (Reason::TokenUnknown | Reason::TokenExpired), .. } => Fault::new(
+            reason,
+            "This request has expired, or its address is incomplete. A request must finish within 15 minutes.",
+        ),
+        fault => fault,
+    };
+    let stored = edge
+        .flow()
+        .describe(DescribeRequest { token: token.to_owned() })
+        .await
+        .map_err(for_people)?
+        .into_inner();
     let (request, client) = edge.open_request(token, &stored).await?;
     Ok(Described {
         request,

@@ -77,6 +77,16 @@ impl Features {
         Some(Client::Computer(self.personal.as_ref()?.terms(&self.clusters, &self.resources)))
     }
 
+    /// By id.
+    pub fn cluster_names(&self) -> BTreeMap<String, String> {
+        let name = |id| self.clusters.name_of(id).unwrap_or(id).to_owned();
+        self.clusters.keys().map(|id| (id.to_string(), name(id))).collect()
+    }
+
+    pub fn resource_names(&self) -> BTreeMap<String, String> {
+        self.resources.iter().map(|(id, it)| (id.to_string(), it.name.clone())).collect()
+    }
+
     /// The issuer URL in a resource's tokens.
     pub fn issuer_of(&self, id: &ResourceId) -> String {
         self.oauth2.as_ref().map_or_else(String::new, |it| format!("{}/resources/{id}", it.url))

@@ -21,6 +21,8 @@ const REFRESH: &str = "gp_rt_";
 const DEVICE: &str = "gp_dc_";
 /// A client secret is only ever hashed whole, so this is all of its grammar.
 pub const CLIENT_SECRET_PREFIX: &str = "gp_cs_";
+/// So is the token with which a gateway reads and changes its own record.
+pub const REGISTRATION_TOKEN_PREFIX: &str = "gp_rg_";
 
 /// A refresh token's tag is cut to this many hexadecimal digits, to make room for the prefix. Gateways
 /// were promised tokens of at most 129 characters. Only a store, which has seen the secret, could

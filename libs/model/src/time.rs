@@ -59,6 +59,17 @@ pub fn parse_duration(field: &str, text: &str) -> Result<u32, Invalid> {
     seconds.ok_or_else(|| Invalid::new(field, "Write a length of time as 30m, 12h or 7d."))
 }
 
+/// The same for a form, where `12` would be taken for seconds by nobody.
+pub fn parse_with_unit(field: &str, text: &str) -> Result<u32, Invalid> {
+    match parse_seconds(field, text) {
+        Ok(number @ 1..) => Err(Invalid::new(
+            field,
+            format!("Give a unit too, such as {number} hours or {number} minutes."),
+        )),
+        _ => parse_duration(field, text),
+    }
+}
+
 /// A length of time in words, such as `1 day and 12 hours`. Nothing is rounded away.
 pub fn in_words(mut seconds: i64) -> String {
     let mut parts = Vec::new();

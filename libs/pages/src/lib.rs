@@ -3,6 +3,7 @@
 mod cookies;
 mod form;
 mod guard;
+pub mod settings;
 mod site;
 pub mod widgets;
 

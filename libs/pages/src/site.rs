@@ -1,11 +1,12 @@
 //! The frame around every page, with the site's own name, logo and stylesheet.
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use axum::{Router, body::Bytes, http::header, routing::get};
 use gatepass_config::{ConfigPath, files};
 use gatepass_telemetry::request;
 use maud::{DOCTYPE, Markup, html};
 use serde::Deserialize;
+use url::Url;
 
 const CSS: &str = "text/css; charset=utf-8";
 
@@ -18,11 +19,13 @@ pub struct SiteConfig {
     pub logo: Option<ConfigPath>,
     /// Applied after the built-in one.
     pub stylesheet: Option<ConfigPath>,
+    /// Where users get help: a web address, or a `mailto:` one.
+    pub support: Option<String>,
 }
 
 impl Default for SiteConfig {
     fn default() -> Self {
-        Self { name: "Gatepass".to_owned(), logo: None, stylesheet: None }
+        Self { name: "Gatepass".to_owned(), logo: None, stylesheet: None, support: None }
     }
 }
 
@@ -33,6 +36,7 @@ pub struct Site {
     base: String,
     logo: (&'static str, Bytes),
     stylesheet: Bytes,
+    support: Option<Url>,
 }
 
 impl Site {
@@ -51,7 +55,14 @@ impl Site {
         };
         let own =
             config.stylesheet.as_deref().map(files::read_text).transpose()?.unwrap_or_default();
+        let link = |typed: &String| {
+            let url = Url::parse(typed.trim())
+                .ok()
+                .filter(|url| ["https", "http", "mailto"].contains(&url.scheme()));
+            url.context("`site.support` must begin with https:// or mailto:")
+        };
         Ok(Self {
+            support: config.support.as_ref().map(link).transpose()?,
             name: config.name.clone(),
             base: base.to_owned(),
             logo: (kind, logo.into()),
@@ -87,6 +98,25 @@ impl Site {
         self.frame(title, "wide", navigation, body)
     }
 
+    /// The same as [`Self::help`], with no link.
+    pub fn help_in_words(&self) -> String {
+        match &self.support {
+            Some(url) => format!("For help, see {}.", url.as_str().trim_start_matches("mailto:")),
+            None => format!("For help, ask {}'s support.", self.name),
+        }
+    }
+
+    /// A sentence that says where to get help.
+    pub fn help(&self) -> Markup {
+        html! {
+            @if let Some(url) = &self.support {
+                "For help, see " a href=(url) rel="noreferrer" { (url.as_str().trim_start_matches("mailto:")) } "."
+            } @else {
+                (self.help_in_words())
+            }
+        }
+    }
+
     /// `more` says what to do next.
     pub fn problem(&self, title: &str, message: &str, more: &Markup) -> Markup {
         self.card(
@@ -95,7 +125,7 @@ impl Site {
                 h1 { (title) }
                 p.notice.bad role="alert" { (message) }
                 (more)
-                p.quiet { "Request id " code #request-id { (request::id()) } }
+                p.quiet { (self.help()) " Request id " code #request-id { (request::id()) } }
             },
         )
     }

@@ -3,7 +3,7 @@
 use gatepass_model::{ClusterId, CredentialKind, time};
 use gatepass_proto::{
     Fault,
-    transactions::{CredentialFilter, Scope},
+    transactions::{CredentialFilter, Grant, GrantUse, Scope},
 };
 use gatepass_telemetry::request;
 use maud::{Markup, Render, html};
@@ -26,7 +26,8 @@ pub struct Field<'a> {
 impl Render for Field<'_> {
     fn render(&self) -> Markup {
         let Self { name, label, hint, kind, autocomplete, required, .. } = *self;
-        let error = self.fault.filter(|fault| fault.field.as_deref() == Some(name));
+        let error = mistake_in(name, self.fault);
+        let is_first_error = self.fault.is_some_and(|fault| fault.field.as_deref() == Some(name));
         // A private key is never shown again, whichever field it was pasted into.
         let value =
             if gatepass_pkix::holds_private_key(self.value.as_bytes()) { "" } else { self.value };
@@ -36,7 +37,7 @@ impl Render for Field<'_> {
         ];
         let notes = Some(notes.into_iter().flatten().collect::<Vec<_>>().join(" "))
             .filter(|ids| !ids.is_empty());
-        let (invalid, autofocus) = (error.map(|_| "true"), self.autofocus || error.is_some());
+        let (invalid, autofocus) = (error.map(|_| "true"), self.autofocus || is_first_error);
         html! {
             .field {
                 label for=(name) { (label) }
@@ -50,10 +51,14 @@ impl Render for Field<'_> {
                         value=(value) autocomplete=[autocomplete] autocapitalize="none" spellcheck="false"
                         required[required] autofocus[autofocus] aria-invalid=[invalid] aria-describedby=[notes];
                 }
-                @if let Some(error) = error { p.error id={ (name) "-error" } role="alert" { (error.message) } }
+                @if let Some(error) = error { p.error id={ (name) "-error" } role="alert" { (error) } }
             }
         }
     }
+}
+
+pub(crate) fn mistake_in<'a>(name: &str, fault: Option<&'a Fault>) -> Option<&'a str> {
+    fault?.mistakes().find(|(field, _)| *field == name).map(|(_, message)| message)
 }
 
 /// The name and password fields, as password managers expect them.
@@ -162,6 +167,27 @@ pub fn scope(scope: Option<&Scope>) -> String {
     scope.map_or_else(String::new, |scope| {
         gatepass_model::Scope::from(scope.clone()).in_words(ClusterId::unless_default)
     })
+}
+
+/// What tells one grant from another of the same name.
+pub fn grant_facts(grant: &Grant, used: Option<&GrantUse>) -> Markup {
+    html! {
+        @if let Some(binding) = &grant.binding { div.quiet { "Key " code { (binding.fingerprint) } } }
+        @if let Some(used) = used {
+            @if !used.user_address.is_empty() { div.quiet { "Approved from " (used.user_address) } }
+            div.quiet {
+                @if used.last_used_at == 0 { "Never used" } @else { "Last used " (time(used.last_used_at)) " from " (used.last_address) }
+            }
+        }
+    }
+}
+
+/// A button that only opens another page, so a second click that lands on it does nothing.
+pub fn opener(action: &str, fields: &[(&str, &str)], class: &str, label: &str) -> Markup {
+    html! { form action=(action) {
+        @for (name, value) in fields { @if !value.is_empty() { (hidden(name, value)) } }
+        button class=(class) type="submit" { (label) }
+    } }
 }
 
 pub fn credential_kinds(chosen: &str) -> Markup {

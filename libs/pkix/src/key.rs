@@ -1,13 +1,11 @@
-use base64::{Engine, prelude::BASE64_STANDARD};
 use rsa::{BoxedUint, PublicKey, pkcs8::EncodePublicKey, traits::PublicKeyParts};
-use sha2::{Digest, Sha256};
 use x509_parser::{
     oid_registry::OID_PKCS1_RSAENCRYPTION,
     prelude::{FromDer, SubjectPublicKeyInfo},
     public_key::RSAPublicKey,
 };
 
-use crate::pasted;
+use crate::{GatewayKey, gateway_key, pasted};
 
 const MIN_BITS: usize = 2048;
 const MAX_BITS: usize = PublicKey::MAX_SIZE;
@@ -31,6 +29,8 @@ pub enum KeyError {
     Private,
     #[error("the key is not an RSA key")]
     NotRsa,
+    #[error("the key must be RSA, Ed25519, or ECDSA on P-256 or P-384")]
+    OtherKind,
     #[error("the RSA key has {0} bits, and at least {MIN_BITS} are needed")]
     TooShort(usize),
     #[error("the RSA key has {0} bits, and at most {MAX_BITS} are allowed")]
@@ -48,10 +48,13 @@ pub enum KeyError {
 }
 
 impl RsaKey {
-    /// Finds the key in whatever was pasted or saved: PEM of a key or a certificate, an `ssh-rsa`
-    /// line, bare base64 or DER.
+    /// As [`GatewayKey::find`], where only RSA will do.
     pub fn find(input: &[u8]) -> Result<Self, KeyError> {
-        pasted::find_key(input)
+        match GatewayKey::find(input) {
+            Ok(GatewayKey::Rsa(key)) => Ok(key),
+            Ok(GatewayKey::OnCurve(..)) | Err(KeyError::OtherKind) => Err(KeyError::NotRsa),
+            Err(error) => Err(error),
+        }
     }
 
     /// Reads a DER `SubjectPublicKeyInfo`.
@@ -93,9 +96,8 @@ impl RsaKey {
         self.key.n().bit_width()
     }
 
-    /// What `openssl pkey -pubin -outform DER | openssl sha256 -binary | base64` prints.
     pub fn fingerprint(&self) -> String {
-        format!("SHA256:{}", BASE64_STANDARD.encode(Sha256::digest(&self.der)))
+        gateway_key::fingerprint(&self.der)
     }
 }
 

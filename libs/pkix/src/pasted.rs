@@ -11,7 +11,7 @@ use ssh_key::{
 use x509_parser::prelude::{FromDer, X509Certificate};
 
 use crate::{
-    KeyError, RsaKey,
+    Curve, GatewayKey, KeyError, RsaKey,
     text::{decode_base64, decode_text},
 };
 
@@ -19,7 +19,13 @@ pub(crate) const MAX_BYTES: usize = 32 * 1024;
 
 /// How an OpenSSH public key of each type begins in base64.
 const SSH_RSA: &str = "AAAAB3NzaC1yc2E";
-const SSH_OTHERS: [&str; 3] = ["AAAAC3NzaC1lZDI1NTE5", "AAAAE2VjZHNhLXNoYTIt", "AAAAB3NzaC1kc3M"];
+const SSH_OTHERS: [&str; 2] = ["AAAAE2VjZHNhLXNoYTIt", "AAAAB3NzaC1kc3M"];
+/// The same for each curve, with the byte at which its point begins.
+const SSH_CURVES: [(&str, Curve, usize); 3] = [
+    ("AAAAC3NzaC1lZDI1NTE5", Curve::Ed25519, 19),
+    ("AAAAE2VjZHNhLXNoYTItbmlzdHAyNTY", Curve::P256, 39),
+    ("AAAAE2VjZHNhLXNoYTItbmlzdHAzODQ", Curve::P384, 39),
+];
 
 /// Text that marks a private key, as it reads with no white space or quotation marks.
 const PRIVATE_MARKS: [&str; 9] = [
@@ -34,7 +40,7 @@ const PRIVATE_MARKS: [&str; 9] = [
     "{d:",
 ];
 
-pub(crate) fn find_key(input: &[u8]) -> Result<RsaKey, KeyError> {
+pub(crate) fn find_key(input: &[u8]) -> Result<GatewayKey, KeyError> {
     if holds_private_key(input) {
         return Err(KeyError::Private);
     }
@@ -59,7 +65,7 @@ pub(crate) fn find_key(input: &[u8]) -> Result<RsaKey, KeyError> {
     match found.pop() {
         Some(_) if !found.is_empty() => Err(KeyError::Several),
         Some(only) => only.key,
-        None if SSH_OTHERS.iter().any(|start| text.contains(start)) => Err(KeyError::NotRsa),
+        None if SSH_OTHERS.iter().any(|start| text.contains(start)) => Err(KeyError::OtherKind),
         None => Err(KeyError::Unreadable),
     }
 }
@@ -73,17 +79,17 @@ pub fn holds_private_key(input: &[u8]) -> bool {
 }
 
 struct Found {
-    key: Result<RsaKey, KeyError>,
+    key: Result<GatewayKey, KeyError>,
     is_ca: bool,
 }
 
 fn read_der(der: &[u8]) -> Option<Found> {
     let (key, is_ca) = match X509Certificate::from_der(der) {
         Ok((_, certificate)) => {
-            (RsaKey::from_der(certificate.public_key().raw), certificate.is_ca())
+            (GatewayKey::from_der(certificate.public_key().raw), certificate.is_ca())
         }
-        Err(_) => match RsaKey::from_der(der) {
-            Err(KeyError::Unreadable) => (RsaKey::from_pkcs1(der), false),
+        Err(_) => match GatewayKey::from_der(der) {
+            Err(KeyError::Unreadable) => (RsaKey::from_pkcs1(der).map(GatewayKey::Rsa), false),
             key => (key, false),
         },
     };
@@ -91,13 +97,21 @@ fn read_der(der: &[u8]) -> Option<Found> {
 }
 
 fn ssh_keys(text: &str) -> impl Iterator<Item = Found> {
-    text.match_indices(SSH_RSA).filter_map(|(at, _)| {
+    let on_curves = SSH_CURVES.into_iter().flat_map(move |(start, curve, offset)| {
+        text.match_indices(start).filter_map(move |(at, _)| {
+            let blob = decode_prefix(&text[at..], 184);
+            let point = blob.get(offset..offset + curve.layout().1)?;
+            Some(Found { key: GatewayKey::on_curve(curve, point), is_ca: false })
+        })
+    });
+    let rsa = text.match_indices(SSH_RSA).filter_map(|(at, _)| {
         let blob = decode_prefix(&text[at..], 4096);
         let data = KeyData::decode(&mut Decoder::from_bytes(&blob).ok()?).ok()?;
         let rsa = data.rsa()?;
-        let key = RsaKey::from_parts(rsa.n().as_bytes(), rsa.e().as_bytes());
+        let key = GatewayKey::rsa(rsa.n().as_bytes(), rsa.e().as_bytes());
         Some(Found { key, is_ca: false })
-    })
+    });
+    rsa.chain(on_curves)
 }
 
 /// Drops white space, escaped line breaks, and the quoting of mail and source code.

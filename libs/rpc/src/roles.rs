@@ -7,6 +7,7 @@ use gatepass_proto::{Fault, Reason};
 const LEAST: &[(&str, StaffRole)] = &[
     ("issuer.v1.KeyService/GetKeys", Reader),
     ("issuer.v1.KeyService/GetOffer", Reader),
+    ("issuer.v1.KeyService/GetResourceKeys", Reader),
     ("issuer.v1.KeyService/ListClusters", Reader),
     ("registry.v1.AlertService/DismissAlert", Admin),
     ("registry.v1.AlertService/ListAlerts", Reader),
@@ -15,6 +16,7 @@ const LEAST: &[(&str, StaffRole)] = &[
     ("registry.v1.GatewayAdminService/EditGateway", Admin),
     ("registry.v1.GatewayAdminService/GetGateway", Reader),
     ("registry.v1.GatewayAdminService/ListGateways", Reader),
+    ("registry.v1.GatewayAdminService/ListTargets", Reader),
     ("registry.v1.GatewayAdminService/ResetSecret", Admin),
     ("registry.v1.GatewayAdminService/RotateKey", Admin),
     ("registry.v1.ImportService/ImportGateway", Admin),

@@ -182,6 +182,10 @@ impl From<GatewayProfile> for pb::Gateway {
             previous_key_until: gateway.previous_key_until.unwrap_or(0),
             name_repeated: gateway.name_repeated,
             has_secret: gateway.has_secret,
+            has_registration_token: gateway.has_registration_token,
+            key_kind: gateway.key_kind,
+            request: gateway.request.into_iter().collect(),
+            version: gateway.version,
         }
     }
 }
@@ -208,6 +212,10 @@ impl TryFrom<pb::Gateway> for GatewayProfile {
             previous_key_until: optional_time(gateway.previous_key_until),
             name_repeated: gateway.name_repeated,
             has_secret: gateway.has_secret,
+            has_registration_token: gateway.has_registration_token,
+            key_kind: gateway.key_kind,
+            request: gateway.request.into_iter().collect(),
+            version: gateway.version,
         })
     }
 }

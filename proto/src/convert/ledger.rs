@@ -20,6 +20,20 @@ impl From<EntryKind> for pb::EntryKind {
     }
 }
 
+impl pb::LedgerEntry {
+    /// Returns `None` unless it records an SSH certificate.
+    pub fn ssh_serial(&self) -> Option<u64> {
+        u64::from_str_radix(&self.serial, 16)
+            .ok()
+            .filter(|_| self.kind() == pb::EntryKind::SshIssued)
+    }
+
+    /// As the credential's own tools show it. For ssh that is in decimal.
+    pub fn shown_serial(&self) -> String {
+        self.ssh_serial().map_or_else(|| self.serial.clone(), |serial| serial.to_string())
+    }
+}
+
 impl pb::EntryKind {
     /// There is none if it is unspecified.
     pub fn to_model(self) -> Option<EntryKind> {

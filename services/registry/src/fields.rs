@@ -5,8 +5,8 @@ use gatepass_model::{
     gateway::{GatewayDetails, checks::web_url},
     text,
 };
-use gatepass_pkix::RsaKey;
-use gatepass_proto::{convert::required, registry as pb};
+use gatepass_pkix::GatewayKey;
+use gatepass_proto::{Fault, convert::required, registry as pb};
 use gatepass_secrets::token;
 use lettre::{Address, message::Mailbox};
 
@@ -19,14 +19,21 @@ pub fn new_consumer_key() -> Result<ConsumerKey, Invalid> {
     format!("gatepass-{}", token::id()).parse()
 }
 
-pub fn details(details: Option<pb::GatewayDetails>) -> Result<GatewayDetails, Invalid> {
+/// It reports every mistake, with `others`.
+pub fn details(
+    details: Option<pb::GatewayDetails>,
+    others: Vec<Invalid>,
+) -> Result<GatewayDetails, Fault> {
     let details: pb::GatewayDetails = required("details", details)?;
-    Ok(GatewayDetails {
-        name: name(&details.name)?,
-        home_url: Some(home_url(&details.home_url)?),
-        error_url: Some(error_url(&details.error_url)?),
-        email: Some(email(&details.email)?),
-    })
+    let checked = [
+        name(&details.name),
+        home_url(&details.home_url),
+        error_url(&details.error_url),
+        email(&details.email),
+    ];
+    Fault::unless_none(checked.iter().filter_map(|it| it.clone().err()).chain(others).collect())?;
+    let [name, home_url, error_url, email] = checked.map(Result::ok);
+    Ok(GatewayDetails { name: name.unwrap_or_default(), home_url, error_url, email })
 }
 
 pub fn name(name: &str) -> Result<String, Invalid> {
@@ -64,8 +71,8 @@ pub fn email(email: &str) -> Result<String, Invalid> {
         .ok_or_else(|| Invalid::new("email", "Enter one email address, such as ops@example.org."))
 }
 
-pub fn public_key(pasted: &[u8]) -> Result<RsaKey, Invalid> {
-    RsaKey::find(pasted).map_err(|error| Invalid::new("public_key", text::sentence(error)))
+pub fn public_key(pasted: &[u8]) -> Result<GatewayKey, Invalid> {
+    GatewayKey::find(pasted).map_err(|error| Invalid::new("public_key", text::sentence(error)))
 }
 
 pub fn staff_name(name: &str) -> Result<String, Invalid> {

@@ -71,6 +71,7 @@ macro_rules! serve_staff {
 
 serve_staff!(GatewayAdminService for GatewayAdmin {
     list_gateways: ListGatewaysRequest -> ListGatewaysResponse,
+    list_targets: ListTargetsRequest -> ListTargetsResponse,
     get_gateway: GetGatewayRequest -> GetGatewayResponse,
     add_gateway: AddGatewayRequest -> AddGatewayResponse then tell_ledger,
     edit_gateway: EditGatewayRequest -> EditGatewayResponse then tell_ledger,

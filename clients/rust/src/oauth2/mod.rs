@@ -244,6 +244,16 @@ impl Client {
         reply.json().ok_or_else(|| Error::Protocol("it holds no Slurm token".to_owned()))
     }
 
+    /// Asks the site whether the grant's token would still work.
+    pub async fn is_active(&self, grant: &Grant) -> Result<bool, Error> {
+        let reply =
+            self.endpoints.post("/introspect", &[("token", grant.longest_lived_token())]).await?;
+        let is_active = reply.json::<Value>().and_then(|it| it["active"].as_bool());
+        is_active.ok_or_else(|| {
+            Error::Protocol("it does not say whether the token is active".to_owned())
+        })
+    }
+
     /// Ends the grant, and so revokes its SSH certificates.
     pub async fn revoke(&self, grant: &Grant) -> Result<(), Error> {
         self.endpoints.revoke(grant.longest_lived_token()).await

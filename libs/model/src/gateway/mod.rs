@@ -2,11 +2,13 @@
 
 pub mod checks;
 mod redirect;
+mod request;
 mod settings;
 mod status;
 mod terms;
 
 pub(crate) use redirect::is_loopback_uri;
+pub use request::{DETAILS, Typed, label_of};
 pub use settings::{GatewaySettings, Input, Pkce, SETTINGS, Setting, SettingsEdit};
 pub use status::{Decision, GatewayStatus};
 pub use terms::{SshSettings, TermSettings};
@@ -79,10 +81,18 @@ pub struct GatewayProfile {
     pub created_at: i64,
     pub public_key_pem: String,
     pub key_fingerprint: String,
+    /// Such as `RSA`. It is empty if the gateway has no key.
+    pub key_kind: String,
     pub key_bits: u32,
     /// Set while the key before this one still works.
     pub previous_key_until: Option<i64>,
     /// Another gateway has this name, ignoring case, spacing and punctuation.
     pub name_repeated: bool,
     pub has_secret: bool,
+    /// Its operator can read its record, replace its key and ask for changes.
+    pub has_registration_token: bool,
+    /// What it has asked for, and staff have yet to decide on.
+    pub request: Typed,
+    /// It changes with every change to the gateway.
+    pub version: i64,
 }

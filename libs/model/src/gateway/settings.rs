@@ -141,6 +141,10 @@ impl Setting {
         self.name.trim_end_matches("_seconds")
     }
 
+    pub fn is_list(&self) -> bool {
+        matches!(self.input, Input::List(_) | Input::Folders)
+    }
+
     /// Its value as people would type it.
     pub fn text(&self, settings: &GatewaySettings) -> String {
         (self.value)(settings).text()
@@ -148,18 +152,6 @@ impl Setting {
 
     pub fn json(&self, settings: &GatewaySettings) -> Value {
         (self.value)(settings).json()
-    }
-}
-
-impl GatewaySettings {
-    /// Each difference, in words for the history.
-    pub fn changes_to(&self, new: &Self) -> Vec<String> {
-        let values =
-            SETTINGS.iter().map(|setting| (setting.name, setting.json(self), setting.json(new)));
-        values
-            .filter(|(_, old, new)| old != new)
-            .map(|(name, old, new)| format!("{name} from {old} to {new}"))
-            .collect()
     }
 }
 

@@ -17,10 +17,10 @@ use crate::Channel;
 /// An empty field matches everything.
 pub struct Search<'a> {
     pub user: &'a str,
-    /// A consumer key, or part of a name.
+    /// A consumer key, or part of a name that a gateway has or had.
     pub gateway: &'a str,
     pub serial: &'a str,
-    /// A kind of entry, or of credential.
+    /// A kind of entry or of credential, `credential` for any, or `failure`.
     pub kind: &'a str,
     pub since: &'a str,
     /// A date includes its whole day.
@@ -40,19 +40,22 @@ impl Search<'_> {
         let span =
             |field, text| if trim(text).is_empty() { Ok((0, 0)) } else { parse_span(field, text) };
         let id = Some(trim(self.entry)).filter(|id| !id.is_empty()).map_or(Ok(0), str::parse);
-        let kind: Option<ledger::EntryKind> = match trim(self.kind).replace('.', "").parse() {
-            Ok(credential) => Some(CredentialKind::entry_kind(credential)),
-            Err(_) => optional(&trim(self.kind).replace([' ', '-'], "_"))?,
-        };
+        let kinds = read_kinds(trim(self.kind))?;
+        let (since, until) = (span("since", self.since)?.0, span("until", self.until)?.1);
+        if until != 0 && since >= until {
+            return Err(Fault::invalid("until", "The last date is before the first."));
+        }
         Ok(QueryLedgerRequest {
             username: trim(self.user).to_owned(),
             consumer_keys: self.consumer_keys(registry, session).await?,
             serial: self.serial.to_owned(),
-            kind: kind.map_or(EntryKind::Unspecified, Into::into).into(),
+            // A service of an earlier release reads only this.
+            kind: kinds.first().copied().unwrap_or_default(),
+            kinds,
             grant_id: self.grant.to_owned(),
             cluster: self.cluster.to_owned(),
-            since: span("since", self.since)?.0,
-            until: span("until", self.until)?.1,
+            since,
+            until,
             id: id.map_err(|_| Fault::invalid("entry", "An entry's id is a number."))?,
             ..QueryLedgerRequest::default()
         })
@@ -65,6 +68,7 @@ impl Search<'_> {
         }
         let request = ListGatewaysRequest {
             search: search.clone(),
+            by_name: true,
             page_size: MAX_PAGE_SIZE,
             ..Default::default()
         };
@@ -85,6 +89,16 @@ impl Search<'_> {
         }
         Ok(keys)
     }
+}
+
+fn read_kinds(typed: &str) -> Result<Vec<i32>, Fault> {
+    let kinds = match (typed, typed.replace('.', "").parse()) {
+        ("credential", _) => CredentialKind::entry_kinds(),
+        ("failure", _) => vec![ledger::EntryKind::FailedSignIn, ledger::EntryKind::Unfinished],
+        (_, Ok(credential)) => vec![CredentialKind::entry_kind(credential)],
+        _ => optional(&typed.replace([' ', '-'], "_"))?.into_iter().collect(),
+    };
+    Ok(kinds.into_iter().map(|kind| EntryKind::from(kind).into()).collect())
 }
 
 /// Every page of a query, newest first.

@@ -28,10 +28,23 @@ gatepass_rpc::serve!(StaffService for StaffSignIns {
     begin_staff_sign_in: BeginStaffSignInRequest -> BeginStaffSignInResponse,
     finish_staff_sign_in: FinishStaffSignInRequest -> FinishStaffSignInResponse,
     check_staff: CheckStaffRequest -> CheckStaffResponse,
+    list_targets: ListTargetsRequest -> ListTargetsResponse,
     describe_user: DescribeUserRequest -> DescribeUserResponse,
 });
 
 impl StaffSignIns {
+    #[expect(clippy::unused_async, reason = "it is a gRPC method")]
+    async fn list_targets(
+        &self,
+        _: pb::ListTargetsRequest,
+    ) -> Result<pb::ListTargetsResponse, Fault> {
+        let features = &self.tokens.policy.features;
+        Ok(pb::ListTargetsResponse {
+            clusters: features.cluster_names().into_iter().collect(),
+            resources: features.resource_names().into_iter().collect(),
+        })
+    }
+
     #[expect(clippy::unused_async, reason = "it is a gRPC method")]
     async fn begin_staff_sign_in(
         &self,

@@ -66,7 +66,7 @@ impl Import {
             ..StoredGateway::pending(
                 consumer_key,
                 details,
-                &key,
+                Some(&key),
                 optional_time(request.created_at).unwrap_or(now),
             )
         };

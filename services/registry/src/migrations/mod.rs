@@ -3,6 +3,7 @@
 mod m0001_create;
 mod m0002_settings;
 mod m0003_roles;
+mod m0004_requests;
 
 use sea_orm_migration::prelude::*;
 
@@ -14,6 +15,7 @@ impl MigratorTrait for Migrator {
             Box::new(m0001_create::Migration),
             Box::new(m0002_settings::Migration),
             Box::new(m0003_roles::Migration),
+            Box::new(m0004_requests::Migration),
         ]
     }
 

@@ -1,4 +1,6 @@
-//! What staff have done. Each action is committed with its change, and then sent to the ledger.
+//! What staff have done, and gateways to themselves. Each action is committed with its change, and then sent to the ledger.
+
+use std::collections::HashMap;
 
 use gatepass_database::insert;
 use gatepass_model::{ConsumerKey, gateway::Decision};
@@ -23,6 +25,11 @@ impl Actor {
         Self(name)
     }
 
+    /// The holder of a gateway's registration token. No account's name has a space.
+    pub(crate) fn operator() -> Self {
+        Self("its operator".to_owned())
+    }
+
     pub fn name(&self) -> &str {
         &self.0
     }
@@ -44,6 +51,20 @@ impl<C: ConnectionTrait> History<'_, C> {
         note: &str,
         at: i64,
     ) -> Result<(), DbErr> {
+        self.insert(actor, gateway, action, note, at).await?;
+        log_staff_action(actor, action, gateway.map_or("", |gateway| &gateway.consumer_key), note);
+        Ok(())
+    }
+
+    /// The same, for a caller that logs it after the commit.
+    pub async fn insert(
+        &self,
+        actor: &Actor,
+        gateway: Option<&StoredGateway>,
+        action: &str,
+        note: &str,
+        at: i64,
+    ) -> Result<(), DbErr> {
         let row = Model {
             id: 0,
             relay_id: Some(token::id()),
@@ -54,14 +75,57 @@ impl<C: ConnectionTrait> History<'_, C> {
             action: action.to_owned(),
             note: note.to_owned(),
         };
-        insert(self.0, ActiveModel { id: NotSet, ..row.into() }).await?;
-        log_staff_action(actor, action, gateway.map_or("", |gateway| &gateway.consumer_key), note);
-        Ok(())
+        insert(self.0, ActiveModel { id: NotSet, ..row.into() }).await
     }
 
-    pub async fn of(&self, gateway: &ConsumerKey) -> Result<Vec<StaffAction>, DbErr> {
+    /// Every change to a gateway is recorded here, so its newest entry's id is its version.
+    pub async fn versions(
+        &self,
+        keys: impl IntoIterator<Item = &str>,
+    ) -> Result<HashMap<String, i64>, DbErr> {
         let newest =
-            Entity::find().filter(Column::ConsumerKey.eq(&**gateway)).order_by_desc(Column::Id);
+            Entity::find().select_only().column(Column::ConsumerKey).expr(Column::Id.max());
+        let newest = newest.filter(Column::ConsumerKey.is_in(keys)).group_by(Column::ConsumerKey);
+        Ok(newest.into_tuple::<(String, i64)>().all(self.0).await?.into_iter().collect())
+    }
+
+    pub async fn version_of(&self, gateway: &ConsumerKey) -> Result<i64, DbErr> {
+        Ok(self.versions([&**gateway]).await?.into_values().next().unwrap_or(0))
+    }
+
+    /// Each with its gateway's key.
+    pub(super) async fn former_names(&self) -> Result<Vec<(String, String)>, DbErr> {
+        let present =
+            "SELECT name FROM clients WHERE clients.consumer_key = staff_actions.consumer_key";
+        let names = Entity::find()
+            .select_only()
+            .distinct()
+            .columns([Column::ConsumerKey, Column::GatewayName]);
+        names
+            .filter(Expr::cust(format!("gateway_name <> ({present})")))
+            .into_tuple()
+            .all(self.0)
+            .await
+    }
+
+    pub async fn count_since(
+        &self,
+        gateway: &ConsumerKey,
+        actor: &Actor,
+        time: i64,
+    ) -> Result<u64, DbErr> {
+        let own = Entity::find()
+            .filter(Column::ConsumerKey.eq(&**gateway))
+            .filter(Column::Actor.eq(actor.name()));
+        own.filter(Column::At.gt(time)).count(self.0).await
+    }
+
+    /// Gives the newest of those after this version.
+    pub async fn of(&self, gateway: &ConsumerKey, version: i64) -> Result<Vec<StaffAction>, DbErr> {
+        let newest = Entity::find()
+            .filter(Column::ConsumerKey.eq(&**gateway))
+            .filter(Column::Id.gt(version))
+            .order_by_desc(Column::Id);
         let rows = newest.limit(200).all(self.0).await?.into_iter();
         Ok(rows
             .map(|Model { at, actor, action, note, .. }| StaffAction { at, actor, action, note })

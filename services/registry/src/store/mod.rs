@@ -8,6 +8,6 @@ mod history;
 mod staff;
 
 pub use alerts::Alerts;
-pub use gateways::{Gateways, PreviousKey, StoredGateway};
+pub use gateways::{GatewaySearch, Gateways, PreviousKey, StoredGateway};
 pub use history::{Actor, History, STOP_JOBS, log_staff_action};
 pub use staff::{Sessions, Staff, StaffGuesses};

@@ -79,6 +79,7 @@ async fn the_old_key_works_until_its_overlap_ends() {
         consumer_key: key.clone(),
         public_key: KEYS[1].clone(),
         overlap_seconds: 3600,
+        version: None,
     };
     h.gateways.rotate_key(&actor(), request).await.unwrap();
     h.clock.advance(HOUR - 1);

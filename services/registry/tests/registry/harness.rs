@@ -87,7 +87,12 @@ pub fn form(name: &str, address: &str) -> RegisterRequest {
         error_url: url,
         email: "ops@gateway.example".into(),
     };
-    RegisterRequest { details: Some(details), public_key: KEYS[0].clone(), address: address.into() }
+    RegisterRequest {
+        details: Some(details),
+        public_key: KEYS[0].clone(),
+        address: address.into(),
+        ..RegisterRequest::default()
+    }
 }
 
 pub fn actor() -> Actor {

@@ -2,11 +2,11 @@
 
 use gatepass_model::{
     CredentialFilter, CredentialKind, client::AuthenticatedClient, grant::GrantError,
-    ledger::EntryKind, oauth2::TokenSecret, paging::Page,
+    ledger::EntryKind, oauth2::TokenSecret, paging::Page, text,
 };
 use gatepass_proto::{
     Fault, Reason,
-    convert::required,
+    convert::{optional, or_empty, required},
     transactions::{self as pb, access_service_server::AccessService},
 };
 
@@ -15,8 +15,8 @@ use crate::{
     Context,
     revocation::jobs::Stopping,
     store::{
-        AccessTokens, Ending, Grants, Ledger, Lookup, Nonces, Person, Search, Suspensions,
-        Transactions, UserNames, Which,
+        AccessTokens, Ending, Grants, Ledger, Lookup, Nonces, Person, Search, SshCertificates,
+        Suspensions, Transactions, UserNames, Which,
     },
 };
 
@@ -63,10 +63,15 @@ impl Access {
     ) -> Reply<pb::ViewAccountResponse> {
         let (owner, db) = (self.owner(&request.session).await?, self.context.database.reader());
         let filter: CredentialFilter = request.filter.unwrap_or_default().try_into()?;
-        let grants = Grants(db)
-            .list(&[Which::Owner(&owner), Which::CanGet(&filter)], self.context.clock.now())
-            .await?;
+        let (id, now) = (optional(&request.grant_id)?, self.context.clock.now());
+        let which: Vec<_> = [Which::Owner(&owner), Which::CanGet(&filter)]
+            .into_iter()
+            .chain(id.iter().map(Which::Id))
+            .collect();
+        let (grants, next_grants_page_token) =
+            Grants(db).list(&which, &request.grants_page_token, now).await?;
         let issued = Search {
+            grant: id.clone(),
             kinds: filter
                 .kind
                 .map_or_else(CredentialKind::entry_kinds, |kind| vec![kind.entry_kind()]),
@@ -76,12 +81,20 @@ impl Access {
         let (theirs, page) =
             (UserNames(db).tenures(&owner).await?, Page::new(0, &request.page_token)?);
         let page = Ledger(db).search_within(theirs.clone(), issued, &page).await?;
-        let granted = Search { kinds: vec![EntryKind::Granted], ..Search::default() };
-        let approvals =
+        let granted = Search { grant: id, kinds: vec![EntryKind::Granted], ..Search::default() };
+        let mut approvals =
             Ledger(db).search_within(theirs, granted, &Page::new(0, "")?).await?.entries;
+        let standing = Grants(db)
+            .standing_among(approvals.iter().map(|it| it.grant_id.clone()).collect(), now)
+            .await?;
+        approvals.retain(|entry| !standing.contains(&entry.grant_id));
+        let serials = page.entries.iter().filter_map(pb::LedgerEntry::ssh_serial).collect();
         Ok(pb::ViewAccountResponse {
-            username: owner.name.into(),
-            grants: grants.into_iter().map(Into::into).collect(),
+            username: owner.name.to_string(),
+            uses: Ledger(db).uses(&grants).await?,
+            grants: grants.into_iter().map(|stored| stored.record.grant.into()).collect(),
+            next_grants_page_token,
+            revoked_serials: SshCertificates(db).revoked_among(serials).await?,
             certificates: page.entries,
             next_page_token: page.next_page_token,
             approvals,
@@ -95,7 +108,12 @@ impl Access {
         let owner = self.owner(&request.session).await?;
         if let Ok(id) = request.grant_id.parse() {
             let which = &[Which::Id(&id), Which::Owner(&owner)];
-            self.context.ender().end(Ending::new(which, None, "the user ended it")).await?;
+            let reason = text::line("reason", "The reason", &request.reason, 500)?;
+            let note = &or_empty(text::non_empty(reason).map(|reason| format!(" ({reason})")));
+            self.context
+                .ender()
+                .end(Ending { note, ..Ending::new(which, None, "the user ended it") })
+                .await?;
             if request.stop_jobs {
                 let owner = Some(UserNames(self.context.database.reader()).tenures(&owner).await?);
                 Stopping { grant: Some(id), owner, actor: None }.stop(&self.context).await?;

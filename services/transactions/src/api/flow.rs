@@ -176,7 +176,11 @@ impl Flow {
         &self,
         request: pb::ReportBadSignatureRequest,
     ) -> Reply<pb::ReportBadSignatureResponse> {
-        self.monitor.count(&request.consumer_key.parse()?, Signal::BadSignature);
+        self.monitor.count_from(
+            &request.consumer_key.parse()?,
+            Signal::BadSignature,
+            request.address.parse().ok(),
+        );
         Ok(pb::ReportBadSignatureResponse {})
     }
 }

@@ -55,7 +55,11 @@ impl Records {
             grant: optional(trim(&request.grant_id))?,
             cluster: optional(trim(&request.cluster))?,
             serial: non_empty(trim(&request.serial)).map(str::to_owned),
-            kinds: request.kind().to_model().into_iter().collect(),
+            kinds: request
+                .kinds()
+                .chain([request.kind()])
+                .filter_map(pb::EntryKind::to_model)
+                .collect(),
             since: optional_time(request.since),
             until: optional_time(request.until),
         };
@@ -95,14 +99,30 @@ impl Records {
             Some(name) => Some(UserNames(self.0.database.by_key()).person(name).await?),
             None => None,
         };
+        let (id, db) = (optional(trim(&request.grant_id))?, self.0.database.reader());
         let which: Vec<_> = person
             .iter()
             .map(Which::User)
             .chain(gateway.iter().map(Which::Gateway))
+            .chain(id.iter().map(Which::Id))
             .chain([Which::CanGet(&filter)])
             .collect();
-        let grants = Grants(self.0.database.reader()).list(&which, self.0.clock.now()).await?;
-        Ok(pb::ListGrantsResponse { grants: grants.into_iter().map(Into::into).collect() })
+        let (grants, next_page_token) =
+            Grants(db).list(&which, &request.page_token, self.0.clock.now()).await?;
+        let mut is_user_unknown = false;
+        if let Some(person) =
+            person.as_ref().filter(|it| grants.is_empty() && it.entry_id.is_none())
+        {
+            let mut names = Grants(db).spellings(&person.name).await?;
+            names.extend([person.name.to_string(), person.name.folded()]);
+            is_user_unknown = !Ledger(db).has_seen(names).await?;
+        }
+        Ok(pb::ListGrantsResponse {
+            uses: Ledger(db).uses(&grants).await?,
+            grants: grants.into_iter().map(|stored| stored.record.grant.into()).collect(),
+            next_page_token,
+            is_user_unknown,
+        })
     }
 
     pub async fn list_suspensions(

@@ -104,7 +104,7 @@ impl Nonces {
                 expires_at: until.saturating_add(CLOCK_MARGIN),
             };
             if !insert_new(&db, ActiveModel::from(row)).await? {
-                self.monitor.count(gateway, Signal::Replay);
+                self.monitor.count_from(gateway, Signal::Replay, Some(address));
                 let message =
                     format!("This {name} has been used. Sign each request with a new one.");
                 return Err(Fault::new(Reason::NonceUsed, message).into());

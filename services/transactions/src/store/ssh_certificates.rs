@@ -6,7 +6,11 @@ use gatepass_model::{
     grant::{Grant, SSH_SKEW},
 };
 use gatepass_proto::transactions::revocation::Certificate;
-use sea_orm::{QuerySelect, entity::prelude::*, sea_query::all};
+use sea_orm::{
+    QuerySelect,
+    entity::prelude::*,
+    sea_query::{all, any},
+};
 
 use super::caps::Party;
 
@@ -61,6 +65,16 @@ impl<C: ConnectionTrait> SshCertificates<'_, C> {
     pub async fn revoke_one(&self, serial: u64, now: i64) -> Result<Option<String>, DbErr> {
         let update = revoking(now).filter(Column::Serial.eq(serial.cast_signed()));
         Ok(update.exec_with_returning(self.0).await?.pop().map(|row| row.grant_id))
+    }
+
+    /// Those of these that are revoked, by themselves or with their grants.
+    pub async fn revoked_among(&self, serials: Vec<u64>) -> Result<Vec<u64>, DbErr> {
+        let of_ended = Expr::cust("EXISTS (SELECT 1 FROM grants WHERE id = grant_id AND ended)");
+        let found =
+            Entity::find().filter(Column::Serial.is_in(serials.into_iter().map(u64::cast_signed)));
+        let revoked =
+            self.list(found.filter(any![Column::RevokedAt.is_not_null(), of_ended])).await?;
+        Ok(revoked.into_iter().map(|(_, certificate)| certificate.serial).collect())
     }
 
     /// Gives each with the id of its grant.

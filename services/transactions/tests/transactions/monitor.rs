@@ -53,7 +53,10 @@ async fn a_run_of_bad_signatures_is_counted_across_replicas_within_ten_minutes()
         for replica in h.replicas.iter().cycle().take(count) {
             replica
                 .flow
-                .report_bad_signature(ReportBadSignatureRequest { consumer_key: GATEWAY.into() })
+                .report_bad_signature(ReportBadSignatureRequest {
+                    consumer_key: GATEWAY.into(),
+                    address: "192.0.2.7".into(),
+                })
                 .await
                 .unwrap();
         }

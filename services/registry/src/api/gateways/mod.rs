@@ -1,20 +1,18 @@
 //! For staff: gateways, their settings and their keys.
 
 mod change;
+pub(super) mod edit;
 
-use std::mem;
-
-use change::Change;
+pub(super) use change::Change;
 use gatepass_model::{
-    Invalid,
-    gateway::GatewayDetails,
-    oauth2::CLIENT_SECRET_PREFIX,
+    gateway::{DETAILS, Decision, GatewayStatus, Typed},
+    oauth2::{CLIENT_SECRET_PREFIX, REGISTRATION_TOKEN_PREFIX},
     paging::Page,
     text::{self, non_empty},
-    time::{self, DAY},
 };
 use gatepass_proto::{
     convert::{or_empty, required},
+    issuer::{self, staff_service_client::StaffServiceClient},
     registry as pb,
 };
 use gatepass_secrets::token;
@@ -22,10 +20,9 @@ use gatepass_secrets::token;
 use super::Reply;
 use crate::{
     Actor, Context, fields,
-    store::{Gateways, History, PreviousKey, StoredGateway},
+    mail::Notice,
+    store::{GatewaySearch, Gateways, History, StoredGateway},
 };
-
-const MAX_OVERLAP: i64 = 30 * DAY;
 
 pub struct GatewayAdmin(pub Context);
 
@@ -37,10 +34,25 @@ impl GatewayAdmin {
     ) -> Reply<pb::ListGatewaysResponse> {
         let page = Page::new(request.page_size, &request.page_token)?;
         let search = text::line("search", "The search", &request.search, 300)?;
-        let gateways = Gateways(self.0.database.reader());
-        Ok(gateways
-            .list(non_empty(&*search), request.status().to_model(), &page, self.0.clock.now())
-            .await?)
+        let search = GatewaySearch {
+            text: non_empty(&*search),
+            by_name: request.by_name,
+            status: request.status().to_model(),
+            is_waiting: request.is_waiting,
+        };
+        Ok(Gateways(self.0.database.reader()).list(search, &page, self.0.clock.now()).await?)
+    }
+
+    pub async fn list_targets(
+        &self,
+        _: &Actor,
+        _: pb::ListTargetsRequest,
+    ) -> Reply<pb::ListTargetsResponse> {
+        let ask = async |mut issuer: StaffServiceClient<_>| {
+            issuer.list_targets(issuer::ListTargetsRequest {}).await
+        };
+        let issuer::ListTargetsResponse { clusters, resources } = self.0.issuer.call(ask).await?;
+        Ok(pb::ListTargetsResponse { clusters, resources })
     }
 
     pub async fn get_gateway(
@@ -48,10 +60,18 @@ impl GatewayAdmin {
         _: &Actor,
         request: pb::GetGatewayRequest,
     ) -> Reply<pb::GetGatewayResponse> {
-        let db = self.0.database.reader();
-        let gateway = Gateways(db).get(text::trim(&request.consumer_key)).await?;
-        let history = History(db).of(&gateway.consumer_key).await?;
-        let gateway = Some(Gateways(db).profile(gateway, self.0.clock.now()).await?.into());
+        let (db, key) = (self.0.database.reader(), text::trim(&request.consumer_key));
+        // The version is read first, so it can be older than what is shown, and never newer.
+        let version = match key.parse() {
+            Ok(key) => History(db).version_of(&key).await?,
+            Err(_) => 0,
+        };
+        let gateway = Gateways(db).get(key).await?;
+        let history = History(db).of(&gateway.consumer_key, 0).await?;
+        let gateway = Some(pb::Gateway {
+            version,
+            ..Gateways(db).profile(gateway, self.0.clock.now()).await?.into()
+        });
         Ok(pb::GetGatewayResponse { gateway, history })
     }
 
@@ -60,13 +80,19 @@ impl GatewayAdmin {
         actor: &Actor,
         request: pb::AddGatewayRequest,
     ) -> Reply<pb::AddGatewayResponse> {
-        let (key, details) =
-            (fields::public_key(&request.public_key)?, fields::details(request.details)?);
-        let gateway =
-            StoredGateway::pending(fields::new_consumer_key()?, details, &key, self.0.clock.now());
+        let (key, details) = (
+            fields::public_key(&request.public_key)?,
+            fields::details(request.details, Vec::new())?,
+        );
+        let gateway = StoredGateway::pending(
+            fields::new_consumer_key()?,
+            details,
+            Some(&key),
+            self.0.clock.now(),
+        );
         let mut change = Change::add(&self.0, actor, gateway).await?;
         if request.approve {
-            change.decide(gatepass_model::gateway::Decision::Approve, "").await?;
+            change.decide(Decision::Approve, "").await?;
         }
         Ok(pb::AddGatewayResponse { gateway: change.commit().await? })
     }
@@ -77,8 +103,21 @@ impl GatewayAdmin {
         request: pb::DecideRequest,
     ) -> Reply<pb::DecideResponse> {
         let reason = text::line("reason", "The reason", &request.reason, 1000)?;
-        let mut change = Change::begin(&self.0, actor, &request.consumer_key).await?;
-        change.decide(required("decision", request.decision().to_model())?, &reason).await?;
+        let mut change =
+            Change::begin(&self.0, actor, &request.consumer_key, request.version).await?;
+        match required("decision", request.decision().to_model())? {
+            Decision::Approve => {
+                change
+                    .approve(request.as_requested, request.typed.into_iter().collect(), &reason)
+                    .await?;
+            }
+            Decision::Reject
+                if request.as_requested && change.gateway.status == GatewayStatus::Approved =>
+            {
+                change.decline_request(&reason).await?;
+            }
+            decision => change.decide(decision, &reason).await?,
+        }
         if request.stop_jobs {
             change.stop_jobs().await?;
         }
@@ -90,14 +129,22 @@ impl GatewayAdmin {
         actor: &Actor,
         request: pb::EditGatewayRequest,
     ) -> Reply<pb::EditGatewayResponse> {
-        let mut change = Change::begin(&self.0, actor, &request.consumer_key).await?;
-        let mut notes = edit_details(&mut change.gateway.details, &request)?;
-        let edited = request.settings_edit()?.applied_to(&change.gateway.settings)?;
-        notes
-            .extend(mem::replace(&mut change.gateway.settings, edited.clone()).changes_to(&edited));
-        if !notes.is_empty() {
-            change.save("edited", &notes.join("; ")).await?;
-        }
+        let mut change =
+            Change::begin(&self.0, actor, &request.consumer_key, request.version).await?;
+        let settings = request.settings_edit()?;
+        let pb::EditGatewayRequest { name, home_url, error_url, email, typed, add, remove, .. } =
+            request;
+        let details = DETAILS.iter().zip([name, home_url, error_url, email]);
+        let mut all: Typed =
+            details.filter_map(|((field, _), text)| Some(((*field).to_owned(), text?))).collect();
+        all.extend(
+            settings.mask.iter().map(|it| (it.field().to_owned(), it.text(&settings.values))),
+        );
+        all.extend(typed);
+        let edited = edit::edited(&change.gateway, &all)?;
+        let lists =
+            edit::lists_with(&edited, add.into_iter().collect(), remove.into_iter().collect())?;
+        change.edit_and_tell(edit::edited(&edited, &lists)?).await?;
         Ok(pb::EditGatewayResponse { gateway: change.commit().await? })
     }
 
@@ -106,33 +153,16 @@ impl GatewayAdmin {
         actor: &Actor,
         request: pb::RotateKeyRequest,
     ) -> Reply<pb::RotateKeyResponse> {
-        let (key, overlap) =
-            (fields::public_key(&request.public_key)?, i64::from(request.overlap_seconds));
-        if overlap > MAX_OVERLAP {
-            return Err(
-                Invalid::new("overlap", "The old key can work for at most 30 days more.").into()
-            );
+        let key = fields::public_key(&request.public_key)?;
+        let mut change =
+            Change::begin(&self.0, actor, &request.consumer_key, request.version).await?;
+        let mut note = change.replace_key(&key, request.overlap_seconds)?;
+        // Whoever stole the key may have the token too, and could put their own key back with it.
+        if request.overlap_seconds == 0 && change.gateway.registration_token_hash.take().is_some() {
+            note += " So has the registration token.";
         }
-        let mut change = Change::begin(&self.0, actor, &request.consumer_key).await?;
-        let (gateway, works_until) = (&mut change.gateway, change.now + overlap);
-        let der = match gateway.previous_key.take() {
-            _ if gateway.public_key != key.der() => {
-                mem::replace(&mut gateway.public_key, key.der().to_vec())
-            }
-            // Giving the same key again is only a way to cut an overlap short.
-            Some(previous) if works_until < previous.works_until => previous.der,
-            _ => return Err(Invalid::new("public_key", "The gateway already has this key.").into()),
-        };
-        gateway.previous_key = (overlap > 0).then_some(PreviousKey { der, works_until });
-
-        let old = if overlap > 0 {
-            format!("works until {}", time::minute(works_until))
-        } else {
-            "has stopped working".to_owned()
-        };
-        let note = format!("The new key is {}. The old one {old}.", key.fingerprint());
         change.save("key rotated", &note).await?;
-        change.tell_operator(&note).await?;
+        change.post(Notice::KeyChanged { gateway: &change.gateway, note: &note }).await?;
         Ok(pb::RotateKeyResponse { gateway: change.commit().await? })
     }
 
@@ -141,51 +171,33 @@ impl GatewayAdmin {
         actor: &Actor,
         request: pb::ResetSecretRequest,
     ) -> Reply<pb::ResetSecretResponse> {
-        let mut change = Change::begin(&self.0, actor, &request.consumer_key).await?;
-        let secret = (!request.remove).then(|| CLIENT_SECRET_PREFIX.to_owned() + &token::secret());
-        change.gateway.secret_hash = secret.as_ref().map(token::hash);
-        let (action, note) = if request.remove {
-            ("secret removed", "The gateway no longer has an OAuth 2 client secret.")
+        let mut change =
+            Change::begin(&self.0, actor, &request.consumer_key, request.version).await?;
+        let (hash, prefix, noun, what) = if request.of_registration {
+            (
+                &mut change.gateway.registration_token_hash,
+                REGISTRATION_TOKEN_PREFIX,
+                "registration token",
+                "registration token",
+            )
         } else {
             (
-                "secret made",
-                "The gateway has a new OAuth 2 client secret. Any earlier one has stopped working.",
+                &mut change.gateway.secret_hash,
+                CLIENT_SECRET_PREFIX,
+                "secret",
+                "OAuth 2 client secret",
             )
         };
-        change.save(action, "").await?;
-        change.tell_operator(note).await?;
+        let secret = (!request.remove).then(|| prefix.to_owned() + &token::secret());
+        *hash = secret.as_ref().map(token::hash);
+        let (verb, note) = if request.remove {
+            ("removed", format!("The gateway no longer has any {what}."))
+        } else {
+            ("made", format!("The gateway has a new {what}. Any earlier one has stopped working."))
+        };
+        change.save(&format!("{noun} {verb}"), "").await?;
+        change.post(Notice::KeyChanged { gateway: &change.gateway, note: &note }).await?;
         change.commit().await?;
         Ok(pb::ResetSecretResponse { secret: or_empty(secret) })
     }
-}
-
-/// Gives a note of each change, for the history.
-fn edit_details(
-    details: &mut GatewayDetails,
-    request: &pb::EditGatewayRequest,
-) -> Result<Vec<String>, Invalid> {
-    let mut notes = Vec::new();
-    let mut edit =
-        |name: &str, old: Option<&String>, new: Option<&String>, check: fields::Check| {
-            // An unchanged value is not checked, since an imported gateway may lack one.
-            let old = old.map_or("", String::as_str);
-            let new = new
-                .filter(|new| *new != old)
-                .map(|new| check(new))
-                .transpose()?
-                .filter(|new| new != old);
-            notes.extend(new.iter().map(|new| format!("{name} from {old:?} to {new:?}")));
-            Ok::<_, Invalid>(new)
-        };
-    if let Some(name) = edit("name", Some(&details.name), request.name.as_ref(), fields::name)? {
-        details.name = name;
-    }
-    for (name, value, new, check) in [
-        ("home_url", &mut details.home_url, &request.home_url, fields::home_url as fields::Check),
-        ("error_url", &mut details.error_url, &request.error_url, fields::error_url),
-        ("email", &mut details.email, &request.email, fields::email),
-    ] {
-        *value = edit(name, value.as_ref(), new.as_ref(), check)?.or(value.take());
-    }
-    Ok(notes)
 }

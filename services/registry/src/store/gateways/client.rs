@@ -26,6 +26,10 @@ pub struct Model {
     /// This is empty unless the gateway came through the registration form.
     pub registered_from: String,
     pub created_at: i64,
+    /// The fields that wait for staff, as JSON. It is empty if none does.
+    pub request: String,
+    pub service_urls: String,
+    pub registration_token_hash: Option<Vec<u8>>,
 }
 
 #[derive(Clone, Copy, Debug, EnumIter, DeriveRelation)]

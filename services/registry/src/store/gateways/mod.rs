@@ -17,9 +17,12 @@ use gatepass_store::ServiceError;
 pub use record::{PreviousKey, StoredGateway};
 use sea_orm::{
     Condition, DbBackend, ExprTrait, FromQueryResult, QueryOrder, QuerySelect, QueryTrait,
-    Statement, entity::prelude::*,
+    Statement,
+    entity::prelude::*,
+    sea_query::{all, any},
 };
 
+use super::History;
 use crate::fields;
 
 /// Each flow looks its gateway up five times, so the query's text is built once. SQLite reads
@@ -30,6 +33,15 @@ static FIND: LazyLock<String> = LazyLock::new(|| {
 });
 
 pub struct Gateways<'a, C>(pub &'a C);
+
+/// A gateway must pass every part that is set.
+pub struct GatewaySearch<'a> {
+    pub text: Option<&'a str>,
+    /// The text is looked for only in keys and in names, former ones too.
+    pub by_name: bool,
+    pub status: Option<GatewayStatus>,
+    pub is_waiting: bool,
+}
 
 impl<C: ConnectionTrait> Gateways<'_, C> {
     /// Text that cannot be a consumer key finds none, like any other unknown key.
@@ -52,18 +64,24 @@ impl<C: ConnectionTrait> Gateways<'_, C> {
 
     pub async fn profile(&self, gateway: StoredGateway, now: i64) -> Result<GatewayProfile, DbErr> {
         let repeated = self.repeated_names([&fields::fold(&gateway.details.name)]).await?;
-        Ok(gateway.into_profile(!repeated.is_empty(), now))
+        let version = History(self.0).version_of(&gateway.consumer_key).await?;
+        Ok(gateway.into_profile(!repeated.is_empty(), version, now))
     }
 
     pub async fn list(
         &self,
-        search: Option<&str>,
-        status: Option<GatewayStatus>,
+        GatewaySearch { text, by_name, status, is_waiting }: GatewaySearch<'_>,
         page: &Page,
         now: i64,
     ) -> Result<ListGatewaysResponse, DbErr> {
+        let matches = match text {
+            Some(text) if by_name => Some(self.called(text).await?),
+            text => text.map(|text| contains(Column::SearchText, text).into()),
+        };
+        let asks = all![has_status(GatewayStatus::Approved), Column::Request.ne("")];
         let filters = Condition::all()
-            .add_option(search.map(|search| contains(Column::SearchText, search)))
+            .add_option(matches)
+            .add_option(is_waiting.then(|| any![has_status(GatewayStatus::Pending), asks]))
             .add_option(status.map(has_status));
         let total = Entity::find()
             .left_join(approval::Entity)
@@ -79,9 +97,12 @@ impl<C: ConnectionTrait> Gateways<'_, C> {
 
         let repeated =
             self.repeated_names(rows.iter().map(|(client, _)| &client.folded_name)).await?;
+        let versions =
+            History(self.0).versions(rows.iter().map(|(client, _)| &*client.consumer_key)).await?;
         let gateways = rows.into_iter().map(|rows| {
+            let version = versions.get(&rows.0.consumer_key).copied().unwrap_or(0);
             let name_repeated = repeated.contains(&rows.0.folded_name);
-            Ok(StoredGateway::from_rows(rows)?.into_profile(name_repeated, now).into())
+            Ok(StoredGateway::from_rows(rows)?.into_profile(name_repeated, version, now).into())
         });
         Ok(ListGatewaysResponse {
             gateways: gateways.collect::<Result<_, DbErr>>()?,
@@ -116,6 +137,20 @@ impl<C: ConnectionTrait> Gateways<'_, C> {
             .column(Column::CreatedAt)
             .filter(Column::RegisteredFrom.eq(network));
         own.order_by_desc(Column::CreatedAt).offset(u64::from(n) - 1).into_tuple().one(self.0).await
+    }
+
+    async fn called(&self, text: &str) -> Result<Condition, DbErr> {
+        let by_key = any![contains((Entity, Column::ConsumerKey), text)];
+        let folded = fields::fold(text);
+        if folded.is_empty() {
+            return Ok(by_key);
+        }
+        let former = History(self.0).former_names().await?.into_iter();
+        let renamed =
+            former.filter(|(_, name)| fields::fold(name).contains(&folded)).map(|(key, _)| key);
+        Ok(by_key
+            .add(Column::ConsumerKey.is_in(renamed))
+            .add(contains(Column::FoldedName, &folded)))
     }
 
     /// Returns those of `folded_names` that several gateways have.

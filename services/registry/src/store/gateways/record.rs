@@ -3,10 +3,10 @@
 use gatepass_database::damaged;
 use gatepass_model::{
     ConsumerKey,
-    gateway::{Gateway, GatewayDetails, GatewayProfile, GatewaySettings, GatewayStatus},
+    gateway::{Gateway, GatewayDetails, GatewayProfile, GatewaySettings, GatewayStatus, Typed},
     text::non_empty,
 };
-use gatepass_pkix::{RsaKey, to_pem};
+use gatepass_pkix::{GatewayKey, to_pem};
 use gatepass_proto::convert::{optional_time, or_empty};
 use sea_orm::{ActiveValue::NotSet, DbErr};
 
@@ -18,7 +18,12 @@ pub struct StoredGateway {
     pub consumer_key: ConsumerKey,
     pub details: GatewayDetails,
     pub settings: GatewaySettings,
-    /// A DER `SubjectPublicKeyInfo`.
+    /// What it has asked for, where that differs from the two above.
+    pub request: Typed,
+    /// Lines for the mail that tells of its approval.
+    pub service_urls: String,
+    pub registration_token_hash: Option<Vec<u8>>,
+    /// A DER `SubjectPublicKeyInfo`. It is empty if the gateway registered with only a secret.
     pub public_key: Vec<u8>,
     pub previous_key: Option<PreviousKey>,
     pub secret_hash: Option<Vec<u8>>,
@@ -40,14 +45,17 @@ impl StoredGateway {
     pub fn pending(
         consumer_key: ConsumerKey,
         details: GatewayDetails,
-        key: &RsaKey,
+        key: Option<&GatewayKey>,
         created_at: i64,
     ) -> Self {
         Self {
             consumer_key,
             details,
             settings: GatewaySettings::default(),
-            public_key: key.der().to_vec(),
+            request: Typed::new(),
+            service_urls: String::new(),
+            registration_token_hash: None,
+            public_key: key.map_or_else(Vec::new, |key| key.der().to_vec()),
             previous_key: None,
             secret_hash: None,
             registered_from: None,
@@ -58,6 +66,10 @@ impl StoredGateway {
         }
     }
 
+    pub fn typed(&self) -> Typed {
+        self.details.typed_with(&self.settings)
+    }
+
     pub fn into_gateway(self, now: i64) -> Gateway {
         let previous = self.previous_key.filter(|key| now < key.works_until).map(|key| key.der);
         Gateway {
@@ -66,15 +78,20 @@ impl StoredGateway {
             name: self.details.name,
             home_url: self.details.home_url,
             error_url: self.details.error_url,
-            public_keys: [self.public_key].into_iter().chain(previous).collect(),
+            public_keys: non_empty(self.public_key).into_iter().chain(previous).collect(),
             secret_hash: self.secret_hash,
             settings: self.settings,
         }
     }
 
-    pub(super) fn into_profile(self, name_repeated: bool, now: i64) -> GatewayProfile {
+    pub(super) fn into_profile(
+        self,
+        name_repeated: bool,
+        version: i64,
+        now: i64,
+    ) -> GatewayProfile {
         // Staff must still be able to see, and replace, a key that no longer passes.
-        let key = RsaKey::from_der(&self.public_key).ok();
+        let key = GatewayKey::from_der(&self.public_key).ok();
         GatewayProfile {
             consumer_key: self.consumer_key,
             details: self.details,
@@ -83,15 +100,21 @@ impl StoredGateway {
             approver: self.approver,
             decided_at: self.decided_at,
             created_at: self.created_at,
-            public_key_pem: to_pem("PUBLIC KEY", &self.public_key),
-            key_fingerprint: or_empty(key.as_ref().map(RsaKey::fingerprint)),
-            key_bits: key.as_ref().map_or(0, RsaKey::bits),
+            public_key_pem: or_empty(
+                non_empty(&self.public_key).map(|der| to_pem("PUBLIC KEY", der)),
+            ),
+            key_kind: or_empty(key.as_ref().map(GatewayKey::kind)),
+            key_fingerprint: or_empty(key.as_ref().map(GatewayKey::fingerprint)),
+            key_bits: key.as_ref().map_or(0, GatewayKey::bits),
             previous_key_until: self
                 .previous_key
                 .map(|key| key.works_until)
                 .filter(|&end| now < end),
             name_repeated,
             has_secret: self.secret_hash.is_some(),
+            has_registration_token: self.registration_token_hash.is_some(),
+            request: self.request,
+            version,
         }
     }
 
@@ -105,6 +128,11 @@ impl StoredGateway {
             consumer_key: client.consumer_key.parse().map_err(damaged)?,
             details: GatewayDetails { name: client.name, home_url, error_url, email },
             settings: serde_json::from_str(&client.settings).map_err(damaged)?,
+            request: non_empty(&*client.request)
+                .map_or(Ok(Typed::new()), serde_json::from_str)
+                .map_err(damaged)?,
+            service_urls: client.service_urls,
+            registration_token_hash: client.registration_token_hash,
             public_key: client.public_key,
             previous_key: client
                 .previous_key
@@ -142,6 +170,9 @@ impl StoredGateway {
             settings: serde_json::to_string(&self.settings).map_err(damaged)?,
             registered_from: or_empty(self.registered_from.as_ref()),
             created_at: self.created_at,
+            request: or_empty((!self.request.is_empty()).then(|| serde_json::json!(self.request))),
+            service_urls: self.service_urls.clone(),
+            registration_token_hash: self.registration_token_hash.clone(),
         };
         Ok(client::ActiveModel { id: NotSet, ..sea_orm::ActiveModelTrait::reset_all(row.into()) })
     }

@@ -127,6 +127,11 @@ impl Approving<'_> {
                 grant.tell_user(self.db).await?;
             }
         }
+        if let (Ok(_), Some(stored)) = (&answer, &stored)
+            && matches!(stored.transaction.purpose, Purpose::Account)
+        {
+            Transactions(self.db).start_session(stored, self.now).await?;
+        }
         Ok(self.or_earlier(answer, stored.as_ref()))
     }
 

@@ -15,8 +15,8 @@ use std::{
 pub use ending::Ending;
 use gatepass_database::{DbTransaction, damaged, delete_in_batches, insert, serialize_on};
 use gatepass_model::{
-    ClusterId, GrantId, Scope, Username,
-    grant::{Grant, GrantError, GrantRecord, SSH_SKEW},
+    ClusterId, GrantId, Invalid, Scope, Username,
+    grant::{CODE_LIFE, Grant, GrantError, GrantRecord, SSH_SKEW},
     ledger::{Entry, EntryKind, Parties},
     oauth2::TokenSecret,
     paging::MAX_PAGE_SIZE,
@@ -27,10 +27,16 @@ use gatepass_model::{
 };
 use gatepass_proto::convert::or_empty;
 use gatepass_secrets::token;
+use gatepass_store::ServiceError;
 pub use notices::NewGrant;
 use prost::Message;
 pub use refresh::RefreshTokens;
-use sea_orm::{ActiveValue::Set, QueryOrder, QuerySelect, entity::prelude::*, sea_query::all};
+use sea_orm::{
+    ActiveValue::Set,
+    QueryOrder, QuerySelect,
+    entity::prelude::*,
+    sea_query::{all, any},
+};
 use table::{ActiveModel, Column, Entity, Model};
 pub use which::Which;
 use which::revocable;
@@ -122,14 +128,41 @@ impl<C: ConnectionTrait> Grants<'_, C> {
         Ok((live, live - sealed))
     }
 
-    /// The newest of those that can still be ended.
-    pub async fn list(&self, which: &[Which<'_>], now: i64) -> Result<Vec<Grant>, DbErr> {
-        let newest = Entity::find()
-            .filter(revocable(which, now))
-            .order_by_desc(Column::CreatedAt)
-            .order_by_asc(Column::Id);
-        let rows = newest.limit(u64::from(MAX_PAGE_SIZE)).all(self.0).await?;
-        rows.into_iter().map(|row| Ok(read(row)?.record.grant)).collect()
+    /// A page of those that stand, newest first, and the next page's token. An approval whose code was
+    /// never used, and no longer can be, gives nobody anything.
+    pub async fn list(
+        &self,
+        which: &[Which<'_>],
+        page_token: &str,
+        now: i64,
+    ) -> Result<(Vec<StoredGrant>, String), ServiceError> {
+        let is_of_use =
+            any![Column::RefreshHash.is_not_null(), Column::CreatedAt.gt(now - CODE_LIFE)];
+        let mut found = Entity::find().filter(revocable(which, now)).filter(is_of_use);
+        if !page_token.is_empty() {
+            let (at, id) = page_token.split_once('.').unwrap_or_default();
+            let (at, id) =
+                at.parse::<i64>().ok().zip(id.parse::<GrantId>().ok()).ok_or_else(|| {
+                    Invalid::new("page_token", "That is not a page of this list.")
+                })?;
+            found = found.filter(any![
+                Column::CreatedAt.lt(at),
+                all![Column::CreatedAt.eq(at), Column::Id.gt(&*id)]
+            ]);
+        }
+        let newest = found.order_by_desc(Column::CreatedAt).order_by_asc(Column::Id);
+        let mut rows = newest.limit(u64::from(MAX_PAGE_SIZE) + 1).all(self.0).await?;
+        let has_more = rows.len() > MAX_PAGE_SIZE as usize;
+        rows.truncate(MAX_PAGE_SIZE as usize);
+        let next =
+            rows.last().filter(|_| has_more).map(|row| format!("{}.{}", row.created_at, row.id));
+        Ok((rows.into_iter().map(read).collect::<Result<_, _>>()?, or_empty(next)))
+    }
+
+    /// Those of these ids whose grants have neither ended nor run out.
+    pub async fn standing_among(&self, ids: Vec<String>, now: i64) -> Result<Vec<String>, DbErr> {
+        let found = Entity::find().select_only().column(Column::Id).filter(Column::Id.is_in(ids));
+        found.filter(revocable(&[], now)).into_tuple().all(self.0).await
     }
 
     /// Those whose tokens still work, by id.

@@ -1,9 +1,12 @@
 //! Reading the ledger.
 
-use std::cmp::Reverse;
+use std::{cmp::Reverse, collections::HashMap};
 
 use gatepass_model::{ClusterId, GrantId, Invalid, Username, ledger::EntryKind, paging::Page};
-use gatepass_proto::transactions::QueryLedgerResponse;
+use gatepass_proto::{
+    convert::or_empty,
+    transactions::{GrantUse, QueryLedgerResponse},
+};
 use gatepass_store::ServiceError;
 use sea_orm::{Condition, QueryOrder, QuerySelect, entity::prelude::*, sea_query::all};
 
@@ -11,7 +14,7 @@ use super::{
     Ledger, of_kinds,
     table::{Column, Entity, Model, normal_serial},
 };
-use crate::store::Tenure;
+use crate::store::{StoredGrant, Tenure};
 
 /// An entry must match every part that is set.
 #[derive(Default)]
@@ -65,6 +68,46 @@ impl<C: ConnectionTrait> Ledger<'_, C> {
         Ok(finish(rows, page))
     }
 
+    /// Says of each grant where it was approved, and when and from where it last got a credential.
+    pub async fn uses(&self, grants: &[StoredGrant]) -> Result<HashMap<String, GrantUse>, DbErr> {
+        let of_grants =
+            Entity::find().filter(Column::GrantId.is_in(grants.iter().map(|it| &*it.grant.id)));
+        let newest = of_grants.select_only().expr(Column::Id.max()).group_by(Column::GrantId);
+        let ids: Vec<i64> = newest.into_tuple().all(self.0).await?;
+        let mut last = Entity::find().filter(Column::Id.is_in(ids)).all(self.0).await?;
+        for row in &mut last {
+            // Now and then the newest entry is about something else.
+            if row.serial.is_empty() && row.kind != EntryKind::Granted.label() {
+                let issued = Entity::find()
+                    .filter(all![Column::GrantId.eq(row.grant_id.clone()), Column::Serial.ne("")]);
+                *row = issued.order_by_desc(Column::Id).one(self.0).await?.unwrap_or_default();
+            }
+        }
+        let use_of = |stored: &StoredGrant| {
+            let last = last.iter().find(|row| {
+                row.grant_id.as_deref() == Some(&stored.grant.id) && !row.serial.is_empty()
+            });
+            let (last_used_at, last_address) =
+                last.map(|row| (row.at, row.gateway_address.clone())).unwrap_or_default();
+            (
+                stored.grant.id.to_string(),
+                GrantUse {
+                    user_address: or_empty(stored.parties.user_address),
+                    last_used_at,
+                    last_address,
+                },
+            )
+        };
+        Ok(grants.iter().map(use_of).collect())
+    }
+
+    /// Whether anyone has signed in under one of these names.
+    pub async fn has_seen(&self, names: Vec<String>) -> Result<bool, DbErr> {
+        let theirs =
+            all![Column::Username.is_in(names), Column::Kind.ne(EntryKind::StaffAction.label())];
+        Ok(Entity::find().filter(theirs).one(self.0).await?.is_some())
+    }
+
     /// Counts the entries from `since` until just before `until`.
     pub async fn count(&self, kinds: &[EntryKind], since: i64, until: i64) -> Result<u64, DbErr> {
         Entity::find()
@@ -90,14 +133,18 @@ impl<C: ConnectionTrait> Ledger<'_, C> {
 
 impl Search {
     fn other_filters(self) -> Result<Condition, Invalid> {
+        // sshd logs a serial in decimal.
+        let of_ssh =
+            self.serial.as_deref().and_then(|typed| gatepass_model::serial::parse(typed).ok());
         let serial = self.serial.as_deref().map(normal_serial);
-        if serial
-            .as_ref()
-            .is_some_and(|serial| !serial.bytes().all(|byte| byte.is_ascii_hexdigit()))
+        if of_ssh.is_none()
+            && serial
+                .as_ref()
+                .is_some_and(|serial| !serial.bytes().all(|byte| byte.is_ascii_hexdigit()))
         {
             return Err(Invalid::new(
                 "serial",
-                "A serial number is hexadecimal, such as 0A:3F or a3f.",
+                "A serial number is hexadecimal, such as 0A:3F or a3f, or in decimal as sshd logs it.",
             ));
         }
         Ok(Condition::all()
@@ -108,7 +155,9 @@ impl Search {
             )
             .add_option(self.grant.map(|id| Column::GrantId.eq(&*id)))
             .add_option(self.cluster.map(|id| Column::Cluster.eq(&*id)))
-            .add_option(serial.map(|serial| Column::Serial.eq(serial)))
+            .add_option(serial.map(|serial| {
+                Column::Serial.is_in(of_ssh.map(|it| format!("{it:X}")).into_iter().chain([serial]))
+            }))
             .add_option((!self.kinds.is_empty()).then(|| of_kinds(&self.kinds))))
     }
 }

@@ -40,6 +40,8 @@ pub struct Monitor {
 #[derive(Default)]
 struct Traffic {
     counts: HashMap<Signal, i64>,
+    /// Where each last came from, if that is known.
+    latest: HashMap<Signal, IpAddr>,
     /// In the order seen.
     networks: Vec<String>,
 }
@@ -53,6 +55,13 @@ impl Monitor {
     pub(crate) fn count(&self, gateway: &ConsumerKey, signal: Signal) {
         if !gateway.is_of_computers() {
             self.add(gateway, signal);
+        }
+    }
+
+    pub(crate) fn count_from(&self, gateway: &ConsumerKey, signal: Signal, from: Option<IpAddr>) {
+        self.count(gateway, signal);
+        if let Some((address, traffic)) = from.zip(self.traffic.lock().get_mut(&**gateway)) {
+            traffic.latest.insert(signal, address);
         }
     }
 

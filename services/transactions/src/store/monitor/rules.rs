@@ -1,9 +1,11 @@
 //! The rules themselves. `docs/staff/alerts.md` states them for staff.
 
+use std::net::IpAddr;
+
 use gatepass_database::{DbTransaction, insert_new, serialize_on};
 use gatepass_model::{
     alerts,
-    time::{DAY, HOUR, MINUTE},
+    time::{self, DAY, HOUR, MINUTE},
 };
 use gatepass_secrets::token;
 use sea_orm::{IntoActiveModel, QuerySelect, entity::prelude::*, sea_query::OnConflict};
@@ -42,14 +44,16 @@ impl Review<'_> {
             self.network(network).await?;
         }
         for (signal, &count) in &traffic.counts {
+            let from = traffic.latest.get(signal);
             match signal {
                 Signal::Begun => self.volume(count).await?,
                 Signal::BadSignature => {
-                    self.run("bad_signatures", "requests with a bad signature", 10, count).await?;
+                    self.run("bad_signatures", "requests with a bad signature", 10, count, from)
+                        .await?;
                 }
-                Signal::Replay => self.run("replays", "replayed requests", 5, count).await?,
+                Signal::Replay => self.run("replays", "replayed requests", 5, count, from).await?,
                 Signal::FailedSignIn => {
-                    self.run("failed_sign_ins", "failed sign-ins", 20, count).await?;
+                    self.run("failed_sign_ins", "failed sign-ins", 20, count, from).await?;
                 }
             }
         }
@@ -133,7 +137,14 @@ impl Review<'_> {
         Ok(())
     }
 
-    async fn run(&self, rule: &str, what: &str, threshold: i64, more: i64) -> Result<(), DbErr> {
+    async fn run(
+        &self,
+        rule: &str,
+        what: &str,
+        threshold: i64,
+        more: i64,
+        from: Option<&IpAddr>,
+    ) -> Result<(), DbErr> {
         let minute = self.add(rule, MINUTE, more).await?;
         let count: i64 =
             self.counts(rule, minute.start - RUN + MINUTE, minute.start).await?.into_iter().sum();
@@ -142,10 +153,11 @@ impl Review<'_> {
                 "" => "on users' own pages and for their computers",
                 _ => "in its name",
             };
+            let from = from.map_or_else(String::new, |address| format!(" from {address}"));
             self.report(
                 rule,
                 &(self.now / HOUR).to_string(),
-                format!("There were {count} {what} {whose} within 10 minutes."),
+                format!("There were {count} {what} {whose} within 10 minutes. The last came{from} at {}.", time::rfc3339(self.now)),
             )
             .await?;
         }

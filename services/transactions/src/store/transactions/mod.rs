@@ -122,6 +122,13 @@ impl Transactions<'_, DbTransaction> {
         Ok(update.filter(stored.unchanged.clone()).exec(self.0).await?.rows_affected == 1)
     }
 
+    /// A session on the user's own page counts from the sign-in, however long its form was open.
+    pub async fn start_session(&self, stored: &StoredTransaction, now: i64) -> Result<(), DbErr> {
+        let update = Entity::update_many()
+            .col_expr(Column::ExpiresAt, Expr::value(now + gatepass_model::transaction::LIFE));
+        update.filter(Column::TokenHash.eq(&*stored.token_hash)).exec(self.0).await.map(drop)
+    }
+
     /// Gives the transaction that waits for this code a new token, so that only one browser has it.
     pub async fn hand_over(&self, code: &UserCode, now: i64) -> Result<Option<String>, DbErr> {
         let token = code.token(&token::secret());
