@@ -4,7 +4,7 @@ info:
   version: 0.1.0
   description: |
     The endpoints of Gatepass's edge. A gateway, or a person's own computer, gets short-lived SSH
-    certificates, Slurm tokens and X.509 certificates here once the user has approved.
+    certificates, X.509 certificates and tokens for Slurm, storage and APIs here once the user has approved.
 
     The paths are those of a site whose `edge.public_url` ends in `/oauth`, and whose `oauth2.url` ends
     in `/oauth2`. A site with no `[oauth2]` section has nothing under `/oauth2`.
@@ -20,6 +20,7 @@ security: []
 tags:
   - {name: OAuth 2, description: 'Getting, renewing and ending a grant.'}
   - {name: Credentials, description: 'What an access token buys, and what a cluster needs to check it.'}
+  - {name: Resources, description: 'What a storage service or an API needs to check its tokens.'}
   - {name: OAuth 1.0a, description: 'The older protocol, in which one sign-in gives one X.509 certificate.'}
   - {name: Pages, description: 'What a browser sees. A form that comes from another site gets 403.'}
 
@@ -106,6 +107,7 @@ paths:
               required: [client_id, public_key]
               properties:
                 client_id: {type: string, const: gatepass-login}
+                resource: {$ref: '#/components/schemas/ResourceName'}
                 scope: {$ref: '#/components/schemas/Scope'}
       responses:
         '200':
@@ -119,7 +121,7 @@ paths:
     post:
       operationId: getTokens
       tags: [OAuth 2]
-      summary: Redeem a code, or renew a grant
+      summary: Redeem a code, renew a grant, or exchange a token for a credential
       security: [{clientSecret: []}, {}]
       requestBody:
         required: true
@@ -196,7 +198,7 @@ paths:
       operationId: introspect
       tags: [OAuth 2]
       summary: Ask whether a token would work
-      description: For an access token, the same token as a Bearer header can take the place of the client's proof.
+      description: Except for a refresh token, the same token as a Bearer header can take the place of the client's proof.
       security: [{clientSecret: []}, {accessToken: []}, {}]
       requestBody:
         required: true
@@ -206,24 +208,9 @@ paths:
               allOf: [{$ref: '#/components/schemas/Client'}]
               required: [token]
               properties:
-                token: {type: string, description: One of the gateway's own access or refresh tokens.}
+                token: {type: string, description: 'One of the gateway''s own tokens: an access token, a refresh token or a resource''s.'}
       responses:
-        '200':
-          description: RFC 7662's reply. For a token that would not work, it has only `active`.
-          content:
-            application/json:
-              schema:
-                type: object
-                required: [active]
-                properties:
-                  active: {type: boolean}
-                  iss: {type: string}
-                  client_id: {type: string}
-                  sub: {type: string}
-                  username: {type: string}
-                  scope: {type: string}
-                  exp: {type: integer}
-                  token_type: {type: string, const: Bearer, description: Only an access token has it.}
+        '200': {$ref: '#/components/responses/Introspection'}
         default: {$ref: '#/components/responses/Error'}
 
   /oauth2/clusters:
@@ -343,6 +330,103 @@ paths:
           content:
             text/plain: {}
         default: {$ref: '#/components/responses/ErrorOrPage'}
+
+  /oauth2/resources:
+    get:
+      operationId: listResources
+      tags: [Resources]
+      summary: List the site's storage and APIs
+      responses:
+        '200':
+          description: Each resource, with all that a grant could be given of it.
+          content:
+            application/json:
+              schema:
+                type: array
+                items: {$ref: '#/components/schemas/Resource'}
+        default: {$ref: '#/components/responses/Error'}
+
+  /oauth2/resources/{id}/.well-known/openid-configuration:
+    get:
+      operationId: discoverResource
+      tags: [Resources]
+      summary: Find a resource's keys from its issuer URL
+      parameters: &resource
+        - {name: id, in: path, required: true, schema: {type: string}, description: The resource's id.}
+      responses: &resourceMetadata
+        '200':
+          description: The metadata of the resource's own issuer.
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/ResourceMetadata'}
+        default: {$ref: '#/components/responses/ErrorPage'}
+
+  /oauth2/resources/{id}/.well-known/oauth-authorization-server:
+    get:
+      operationId: discoverResourceBelowTheIssuer
+      tags: [Resources]
+      summary: Learn the same where some libraries look for RFC 8414's address
+      parameters: *resource
+      responses: *resourceMetadata
+
+  /oauth2/resources/{id}/jwks:
+    get:
+      operationId: getResourceKeys
+      tags: [Resources]
+      summary: Get the keys that sign a resource's tokens
+      parameters: *resource
+      responses:
+        '200':
+          description: The key in use, the next one and the last one.
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/ResourceKeySet'}
+        default: {$ref: '#/components/responses/ErrorOrPage'}
+
+  /oauth2/resources/{id}/introspect:
+    post:
+      operationId: introspectForResource
+      tags: [Resources]
+      summary: Ask whether a resource's token is still good
+      description: Only this resource's tokens are active here.
+      parameters: *resource
+      requestBody:
+        required: true
+        content:
+          application/x-www-form-urlencoded:
+            schema:
+              type: object
+              required: [token]
+              properties:
+                token: {type: string}
+      responses:
+        '200': {$ref: '#/components/responses/Introspection'}
+        default: {$ref: '#/components/responses/Error'}
+
+  /oauth2/resources/{id}/sign:
+    post:
+      operationId: signForResource
+      tags: [Resources]
+      summary: Trade a resource's token for an SSH certificate, as FirecREST does
+      description: This path is there only if the resource has `sign`, and serves only the addresses in that.
+      parameters: *resource
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [PublicKey, OTT]
+              properties:
+                PublicKey: {$ref: '#/components/schemas/SshPublicKey'}
+                OTT: {type: string, description: The resource's token. It can be sent again.}
+      responses:
+        '200':
+          description: One OpenSSH certificate line.
+          content:
+            text/plain:
+              schema: {type: string, pattern: '^\S+-cert-v01@openssh\.com [A-Za-z0-9+/=]+'}
+        default: {$ref: '#/components/responses/Error'}
 
   /oauth/initiate:
     get:
@@ -656,10 +740,34 @@ components:
       headers:
         Location: {$ref: '#/components/headers/Location'}
     Tokens:
-      description: The grant's new tokens.
+      description: The grant's new tokens or, for an exchange, a credential.
       content:
         application/json:
-          schema: {$ref: '#/components/schemas/Tokens'}
+          schema:
+            anyOf: [{$ref: '#/components/schemas/Exchanged'}, {$ref: '#/components/schemas/Tokens'}]
+    Introspection:
+      description: RFC 7662's reply. For a token that would not work, it has only `active`.
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [active]
+            properties:
+              active: {type: boolean}
+              iss: {type: string}
+              client_id: {type: string}
+              sub: {type: string}
+              username: {type: string}
+              scope: {type: string}
+              exp: {type: integer}
+              token_type: {type: string, const: Bearer, description: A refresh token does not have it.}
+              aud: {type: string, description: Only a resource's token has this and the members below.}
+              preferred_username: {type: string}
+              grant_id: {type: string}
+              iat: {type: integer}
+              nbf: {type: integer}
+              jti: {type: string}
+              wlcg.ver: {type: string, description: It comes with the profile `wlcg`.}
     User:
       description: The user who approved the grant.
       content:
@@ -741,8 +849,11 @@ components:
       type: string
       description: |
         Names with spaces between them: `openid`, `profile`, `email`, `offline_access`, `ssh`, `ssh:ID`,
-        `slurm:ID` and `edu.uiuc.ncsa.myproxy.getcert`.
+        `slurm:ID`, `edu.uiuc.ncsa.myproxy.getcert`, and a resource's own, such as `storage.read:/public`.
       examples: [openid ssh:alpine offline_access]
+    ResourceName:
+      type: string
+      description: A resource's audience or id. A request for approval may repeat the parameter.
     Lifetime:
       type: integer
       minimum: 0
@@ -793,6 +904,7 @@ components:
         client_id: {type: string, description: 'The consumer key, or `gatepass-login`.'}
         redirect_uri: {type: string, description: One that staff have registered for the gateway.}
         scope: {$ref: '#/components/schemas/Scope'}
+        resource: {$ref: '#/components/schemas/ResourceName'}
         state: {type: string, maxLength: 2048}
         nonce: {type: string, maxLength: 2048}
         authorization_details: {$ref: '#/components/schemas/AskedDetails'}
@@ -807,13 +919,38 @@ components:
       properties:
         grant_type:
           type: string
-          enum: [authorization_code, refresh_token, 'urn:ietf:params:oauth:grant-type:device_code']
+          enum:
+            - authorization_code
+            - refresh_token
+            - urn:ietf:params:oauth:grant-type:device_code
+            - urn:ietf:params:oauth:grant-type:token-exchange
         code: {type: string, description: It is needed for `authorization_code`.}
         redirect_uri: {type: string, description: It is needed for `authorization_code`.}
         code_verifier: {type: string, description: It is needed if the request had a `code_challenge`.}
         refresh_token: {type: string, description: It is needed for `refresh_token`.}
-        scope: {$ref: '#/components/schemas/Scope', description: A renewal may narrow its access token.}
+        scope: {$ref: '#/components/schemas/Scope', description: 'A renewal may narrow its access token. An exchange names one credential, or narrows a resource''s.'}
         device_code: {type: string, description: It is needed for the device flow.}
+        subject_token: {type: string, description: It is needed for an exchange. Only an exchange takes the fields below.}
+        subject_token_type:
+          type: string
+          description: It is needed for an exchange.
+          enum:
+            - urn:ietf:params:oauth:token-type:refresh_token
+            - urn:ietf:params:oauth:token-type:access_token
+        requested_token_type: {$ref: '#/components/schemas/TokenType'}
+        resource: {$ref: '#/components/schemas/ResourceName'}
+        audience: {$ref: '#/components/schemas/ResourceName'}
+        public_key: {$ref: '#/components/schemas/SshPublicKey'}
+        lifetime: {$ref: '#/components/schemas/Lifetime'}
+        nonce: {type: string, description: A personal grant sends it to have its list of clusters signed.}
+        key_proof: {type: string, description: A personal grant needs it for a resource's token.}
+        key_proof_time: {type: integer, description: 'The time that the proof covers, in seconds since 1970.'}
+    TokenType:
+      type: string
+      enum:
+        - urn:gatepass:token-type:ssh-certificate
+        - urn:ietf:params:oauth:token-type:jwt
+        - urn:ietf:params:oauth:token-type:access_token
     ClusterRequest:
       allOf: [{$ref: '#/components/schemas/Client'}, {$ref: '#/components/schemas/AccessToken'}]
       properties:
@@ -908,6 +1045,68 @@ components:
         authorization_details: {type: array, items: {type: object}, description: What a confined grant allows today.}
         clusters_key: {type: string, description: 'For a personal grant at a site that seals: the key that signs its list of clusters.'}
         clusters_signature: {type: string, description: 'It comes with that key, after a refresh.'}
+    Exchanged:
+      type: object
+      required: [access_token, issued_token_type, token_type, expires_in, expires_at, scope, username]
+      properties:
+        access_token: {type: string, description: 'The SSH certificate, the Slurm token or the resource''s token.'}
+        issued_token_type: {$ref: '#/components/schemas/TokenType'}
+        token_type: {type: string, enum: [Bearer, N_A], description: Only a resource's token is `Bearer`.}
+        expires_in: {type: integer}
+        expires_at: {type: integer, description: Seconds since 1970.}
+        scope: {$ref: '#/components/schemas/Scope'}
+        username: {type: string}
+        cluster: {type: string, description: A resource's token does not have it.}
+        url: {type: [string, 'null'], description: 'For a Slurm token: the address of slurmrestd, if the site names one.'}
+        refresh_expires_in: {type: integer, description: The seconds until a renewable grant ends.}
+        clusters_key: {type: string, description: It comes to a personal grant that has sent a `nonce`.}
+        clusters_signature: {type: string, description: 'It comes with that key, for a refresh token.'}
+    Resource:
+      type: object
+      required: [id, name, audience, issuer, profile, scopes, personal, logs_in]
+      properties:
+        id: {type: string, pattern: '^[a-z0-9_-]{1,32}$'}
+        name: {type: string}
+        audience: {type: string}
+        issuer: {type: string}
+        profile: {type: string, enum: [wlcg, api]}
+        scopes: {$ref: '#/components/schemas/Strings'}
+        personal: {type: boolean, description: Whether people's own computers may have its tokens.}
+        logs_in: {type: boolean, description: Whether it can trade a token for an SSH certificate.}
+    ResourceMetadata:
+      type: object
+      required: [issuer, jwks_uri, introspection_endpoint]
+      properties:
+        issuer: {type: string}
+        jwks_uri: {type: string}
+        introspection_endpoint: {type: string}
+        introspection_endpoint_auth_methods_supported: {$ref: '#/components/schemas/Strings'}
+        authorization_endpoint: {type: string}
+        token_endpoint: {type: string}
+        grant_types_supported: {$ref: '#/components/schemas/Strings'}
+        response_types_supported: {$ref: '#/components/schemas/Strings'}
+        scopes_supported: {$ref: '#/components/schemas/Strings'}
+    ResourceKeySet:
+      type: object
+      required: [keys]
+      properties:
+        keys:
+          type: array
+          minItems: 1
+          items:
+            type: object
+            description: An RSA key has `n` and `e`, and an EC key has `crv`, `x` and `y`.
+            required: [kty, use, alg, kid]
+            properties:
+              kty: {type: string, enum: [RSA, EC]}
+              use: {type: string, const: sig}
+              alg: {type: string, enum: [RS256, ES256]}
+              kid: {type: string}
+              'n': {type: string}
+              e: {type: string}
+              crv: {type: string, const: P-256}
+              x: {type: string}
+              'y': {type: string}
     User:
       type: object
       required: [sub, preferred_username]
@@ -946,6 +1145,7 @@ components:
             - invalid_client
             - invalid_grant
             - invalid_scope
+            - invalid_target
             - invalid_authorization_details
             - invalid_token
             - insufficient_scope

@@ -14,6 +14,7 @@ from harness.gateways.oauth2 import GETCERT, Client, account, get
 from harness.process import BINARY, ROOT, run
 from harness.servers.sshd import Key
 from harness.sites.dev import DevSite
+from harness.sites.resources import exchange, token_for
 from harness.users.forms import Form
 
 SPEC = yaml.safe_load((ROOT / "docs/reference/openapi.yaml").read_text())
@@ -21,6 +22,21 @@ OPERATIONS = {(path, method.upper()) for path, item in SPEC["paths"].items() for
 RFC_8414 = "/.well-known/oauth-authorization-server/oauth2"
 FORM = "application/x-www-form-urlencoded"
 DEVICE_CODE = "urn:ietf:params:oauth:grant-type:device_code"
+# The site's one resource stands for any.
+RESOURCE, ANY_RESOURCE = "/oauth2/resources/data", "/oauth2/resources/{id}"
+CONFIG = """
+[clusters.alpine]
+hosts = ["alpine.example"]
+slurm.signing_keys = "s.key"
+
+[resources.data]
+name = "Storage"
+audience = "https://storage.example"
+profile = "wlcg"
+signing_keys = "data.key"
+read_paths = ["/public"]
+sign.from = ["127.0.0.1"]
+"""
 
 
 def resolve(node):
@@ -41,6 +57,8 @@ def resolve(node):
 
 def closed(schema):
     """Clients must allow new members, but one that the file does not describe fails the test."""
+    if "anyOf" in schema:
+        return schema | {"anyOf": [closed(each) for each in schema["anyOf"]]}
     if "items" in schema:
         return schema | {"items": closed(schema["items"])}
     if "properties" in schema:
@@ -59,6 +77,8 @@ def check_fields(fields, schema):
 def check_request(request, operation):
     in_query = {"properties": {}, "required": []}
     for parameter in operation.get("parameters", []):
+        if parameter["in"] == "path":
+            continue
         if "properties" in parameter["schema"]:
             in_query = parameter["schema"]
         else:
@@ -67,7 +87,8 @@ def check_request(request, operation):
     check_fields(query(request.url), in_query)
     if request.method == "POST":
         body = request.body.decode() if isinstance(request.body, bytes) else request.body
-        check_fields(form(body), operation["requestBody"]["content"][FORM]["schema"])
+        [(kind, content)] = operation["requestBody"]["content"].items()
+        check_fields(form(body) if kind == FORM else json.loads(body), content["schema"])
 
 
 def check_response(response, operation):
@@ -86,6 +107,7 @@ def check_response(response, operation):
 def check(response):
     """Gives the operation and the status. A request that was refused may well be wrong."""
     path, method = urlsplit(response.request.url).path, response.request.method
+    path = path.replace(RESOURCE, ANY_RESOURCE)
     operation = resolve(SPEC["paths"][path][method.lower()])
     check_response(response, operation)
     if response.ok:
@@ -98,11 +120,12 @@ def site(tmp_path_factory):
     """It has every feature that adds a route."""
     folder = tmp_path_factory.mktemp("openapi") / "dev"
     run(BINARY, "dev", "--once", "--port", "0", "--dir", folder)
-    with (folder / "gatepass.toml").open("a") as config:
-        config.write(
-            '\n[clusters.alpine]\nhosts = ["alpine.example"]\nslurm.signing_keys = "s.key"\n'
-        )
-    run(BINARY, "--config", folder / "gatepass.toml", "slurm", "rotate-key", "--cluster", "alpine")
+    config = folder / "gatepass.toml"
+    config.write_text(config.read_text() + CONFIG)
+    run(BINARY, "--config", config, "slurm", "rotate-key", "--cluster", "alpine")
+    # The file then has a key of each kind.
+    for algorithm in "ES256", "RS256":
+        run(BINARY, "--config", config, "resource", "rotate-key", "data", "--algorithm", algorithm)
     with DevSite(folder) as dev:
         yield dev
 
@@ -123,7 +146,7 @@ def exchanges(monkeypatch):
 
 
 def call(site, method, path, **fields):
-    url = site.url.removesuffix("/oauth") + path
+    url = site.url.removesuffix("/oauth") + path.replace(ANY_RESOURCE, RESOURCE)
     place = {"params" if method == "GET" else "data": fields}
     return requests.request(method, url, verify=site.ca, timeout=70, allow_redirects=False, **place)
 
@@ -143,6 +166,10 @@ def test_it_has_exactly_the_paths_in_the_source():
     newer = re.findall(entry, text("edge/src/oauth2/mod.rs"))
     in_source = {f"/oauth{route}" for route in older} | {f"/oauth2{route}" for route in newer}
     in_source.add(RFC_8414)
+    listing, *own = re.findall(
+        entry, text("edge/src/oauth2/resources.rs").replace(".to_owned()", "")
+    )
+    in_source |= {f"/oauth2{listing}", *(ANY_RESOURCE + route for route in own)}
     assert in_source == set(SPEC["paths"])
     # A route that is added in any other way would not be seen above.
     ways = re.findall(
@@ -212,6 +239,27 @@ def use_oauth2(site, key):
     call(site, "GET", RFC_8414)
 
 
+def use_a_resource_and_the_exchange(site, key):
+    allowed = ["--ssh", "true", "--cluster", "alpine", "--slurm", "true", "--renewal-days", "7"]
+    client = Client(site, *allowed, "--resource", "data")
+    scope = "ssh slurm:alpine storage.read offline_access"
+    tokens = client.grant(site.user, scope, resource="data")
+    assert exchange(client, tokens, scope="ssh", public_key=key.public, lifetime=600).ok
+    assert exchange(client, tokens, "access_token", scope="slurm:alpine").ok
+    token = token_for(client, tokens, "data")
+    assert client.post("/introspect", token=token).json()["active"]
+    assert call(site, "POST", f"{RESOURCE}/introspect", token=token).json()["active"]
+    body = {"PublicKey": key.public, "OTT": token}
+    requests.post(f"{site.oauth2_url}/resources/data/sign", json=body, verify=site.ca)
+    get(site, "/resources")
+    for route in (
+        "jwks",
+        ".well-known/openid-configuration",
+        ".well-known/oauth-authorization-server",
+    ):
+        call(site, "GET", f"{RESOURCE}/{route}")
+
+
 def use_the_device_flow(site, key):
     public = {"client_id": "gatepass-login"}
     asked = {"public_key": key.public, "days": 1, "computer": "laptop"}
@@ -238,6 +286,7 @@ def test_every_success_that_it_describes_is_what_a_site_really_takes_and_gives(
 ):
     key = Key(tmp_path)
     use_oauth2(site, key)
+    use_a_resource_and_the_exchange(site, key)
     use_the_device_flow(site, key)
     use_oauth1(site)
     described = {
