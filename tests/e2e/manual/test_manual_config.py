@@ -21,6 +21,7 @@ STAND_INS = {
     "from": "a@example.org",
     "identity": IDENTITY,
     "listen": ADDRESS,
+    "profile": "api",
     "public_url": "https://localhost/oauth",
     "servers": [],
     "services": {"ca": "ca.pem"},
@@ -155,6 +156,8 @@ def test_every_example_of_config_in_the_manual_is_accepted(complaint):
         # An example may leave out the sections that its own depend on.
         config = {"oauth2": {}} | tomllib.loads(block.text)
         config.get("federation", {}).setdefault("providers", {"campus": {}})
+        if "resources" in config:
+            config["clusters"] = {"alpine": {"ssh": {}}}
         for cluster in config.get("clusters", {}).values():
             cluster.setdefault("slurm", {})
         if said := completed(config, complaint)[1]:

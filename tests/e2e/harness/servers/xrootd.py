@@ -9,7 +9,7 @@ from harness.manual.resources import blocks
 from harness.process import Process, free_port
 from harness.servers.trusting import trusting
 
-# XRootD has no setting for the address that it listens on, but it takes a socket as if from systemd.
+# XRootD cannot be told which address to listen on, but it takes a socket as if from systemd.
 ACTIVATE = 'exec 3<&"$1"; shift; LISTEN_FDS=1 LISTEN_PID=$$ exec "$@"'
 # It sets every folder above its admin path to mode 700, so that path must not go through ours.
 OWN_CONFIG = "all.adminpath /mnt\nall.pidpath /mnt\nxrd.network nodnr\nscitokens.trace all\n"
