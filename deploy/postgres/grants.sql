@@ -21,6 +21,7 @@ GRANT SELECT, INSERT, DELETE ON nonces, sign_in_failures, ssh_certificates, susp
     revocations, revoked_gateways TO gatepass_transactions;
 GRANT UPDATE (username, entry_id) ON suspensions TO gatepass_transactions;
 GRANT SELECT, INSERT, UPDATE (last_ledger_id) ON user_names TO gatepass_transactions;
+GRANT UPDATE (grants_ended) ON revoked_gateways TO gatepass_transactions;
 GRANT UPDATE (revoked_at, logged) ON ssh_certificates TO gatepass_transactions;
 GRANT SELECT, INSERT, UPDATE, DELETE
     ON transactions, attempts, grants, access_tokens, tallies, findings, sign_in_networks, marks,

@@ -53,11 +53,13 @@ pub async fn run(profile: &Profile, arguments: Arguments) -> Result<()> {
     let (offered, ahead) = site.resources().await?;
     let id = find(&offered, &arguments.resource)?;
     let (issuer, time) = (format!("{}/resources/{id}", site.url), now() - ahead);
-    let message = key_proof::message(&issuer, &TokenSecret::parse(&state.refresh_token), time);
+    let (scope, lifetime) = (arguments.scope.join(" "), arguments.lifetime.unwrap_or(0));
+    let secret = TokenSecret::parse(&state.refresh_token);
+    let message = key_proof::message(&issuer, &secret, time, &scope, lifetime);
     let request = [
         ("resource", &**id),
-        ("scope", &arguments.scope.join(" ")),
-        ("lifetime", &arguments.lifetime.unwrap_or(0).to_string()),
+        ("scope", &scope),
+        ("lifetime", &lifetime.to_string()),
         ("key_proof", &sign(&state.identity, &message)?),
         ("key_proof_time", &time.to_string()),
     ];

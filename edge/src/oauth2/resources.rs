@@ -84,7 +84,7 @@ pub fn read_request(
             )
         };
         let mut asked =
-            resource.read(id, names).map_err(|why| Error::new("invalid_scope", why.message))?;
+            resource.read(id, names, 0).map_err(|why| Error::new("invalid_scope", why.message))?;
         if asked.is_empty() {
             // A gateway must say what it needs. A person's own computer may have it all.
             if is_gateway {
@@ -104,7 +104,7 @@ pub fn read_request(
 /// A refresh names no resource, so each that knows one of its names is meant.
 pub fn read_refresh(edge: &Edge, names: &str) -> Scope {
     let (mut scope, all) = (Scope::from_names(names), edge.features.resources.iter());
-    scope.extend(all.flat_map(|(id, resource)| resource.read(id, names).unwrap_or_default()));
+    scope.extend(all.flat_map(|(id, resource)| resource.read(id, names, 0).unwrap_or_default()));
     scope
 }
 

@@ -45,7 +45,7 @@ pub fn show(edge: &Edge, ApprovalRequest { purpose, terms, .. }: &ApprovalReques
                 }
             }
         }
-        @if scope.clusters().iter().any(|id| edge.features.clusters.group_of(id).is_some() || edge.features.clusters.requires_two_factors(id)) {
+        @if scope.reached_clusters().iter().any(|id| edge.features.clusters.group_of(id).is_some() || edge.features.clusters.requires_two_factors(id)) {
             p.quiet { "It gets only the clusters that you may use." }
         }
         @if can_be_ended {

@@ -21,7 +21,7 @@ pub struct Personal {
     pub require_security_key: bool,
     /// A limit on certificates, below the clusters' own.
     max_hours: Option<NonZeroU16>,
-    source_address: Option<String>,
+    pub source_address: Option<String>,
     force_command: Option<String>,
     permit_pty: bool,
     permit_forwarding: bool,
@@ -91,7 +91,10 @@ impl Personal {
             clusters: with_ssh.map(|access| (access.cluster, each.clone())).collect(),
             resources: resources
                 .iter()
-                .filter(|(_, it)| it.personal)
+                // A service's login would get round the forced command.
+                .filter(|(_, it)| {
+                    it.personal && (it.sign.is_none() || self.force_command.is_none())
+                })
                 .map(|(id, _)| id.clone())
                 .collect(),
         }

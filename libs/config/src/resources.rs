@@ -112,10 +112,15 @@ impl Resource {
         }
     }
 
-    /// Reads those of a scope's names that are this service's.
-    pub fn read(&self, id: &ResourceId, scope: &str) -> Result<Vec<Permission>, Invalid> {
+    /// Reads those of a scope's names that are this service's. It allows `spare` more than the limit.
+    pub fn read(
+        &self,
+        id: &ResourceId,
+        scope: &str,
+        spare: usize,
+    ) -> Result<Vec<Permission>, Invalid> {
         let names: Vec<_> = scope.split_whitespace().filter(|name| self.knows(name)).collect();
-        if names.len() > MAX_NAMES {
+        if names.len().saturating_sub(spare) > MAX_NAMES {
             let rule = format!("A scope can have at most {MAX_NAMES} names for one resource.");
             return Err(Invalid::new("scope", rule));
         }

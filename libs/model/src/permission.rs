@@ -128,6 +128,11 @@ impl Permission {
         if let Resource::Cluster(id) = &self.resource { Some(id) } else { None }
     }
 
+    /// Its cluster, or the one to which it lets a service log in.
+    pub(crate) fn reaches(&self) -> Option<&ClusterId> {
+        if let Action::LogIn(id) = &self.action { Some(id) } else { self.cluster() }
+    }
+
     /// `name_of` gives a cluster's name, if it has one to show.
     pub(crate) fn in_words<'a>(
         &'a self,

@@ -90,9 +90,17 @@ impl Scope {
         self.only(|each| allowed.has(each) || !optional.contains(each))
     }
 
+    /// A service that logs in to one of them goes too.
     #[must_use]
     pub fn without_clusters(self, clusters: &[ClusterId]) -> Self {
-        self.only(|each| each.cluster().is_none_or(|id| !clusters.contains(id)))
+        let is_closed = |each: &&Permission| each.reaches().is_some_and(|id| clusters.contains(id));
+        let closed: Vec<_> = self.iter().filter(is_closed).map(|it| it.resource.clone()).collect();
+        self.only(|each| !closed.contains(&each.resource))
+    }
+
+    /// Each cluster once, with those that a service logs in to.
+    pub fn reached_clusters(&self) -> Vec<ClusterId> {
+        without_repeats(self.iter().filter_map(Permission::reaches).cloned())
     }
 
     /// Each cluster once, in order.

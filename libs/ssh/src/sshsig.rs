@@ -44,6 +44,13 @@ pub fn is_signed_by(fingerprint: &str, namespace: &str, message: &[u8], armored:
     })
 }
 
+/// It does not check the signature.
+pub fn is_by_security_key(armored: &str) -> bool {
+    SshSig::from_pem(armored.trim()).is_ok_and(|signed| {
+        matches!(signed.public_key(), KeyData::SkEd25519(_) | KeyData::SkEcdsaSha2NistP256(_))
+    })
+}
+
 /// Returns `None` unless `private` is an Ed25519 key in OpenSSH's format, with no passphrase.
 pub fn sign(private: &str, namespace: &str, message: &[u8]) -> Option<String> {
     let key = PrivateKey::from_openssh(private).ok()?;

@@ -3,6 +3,7 @@
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from urllib.parse import urlencode
 
 import jwt
 import pytest
@@ -82,6 +83,13 @@ def test_what_a_refresh_takes_for_theft_ends_the_grant_and_a_damaged_token_does_
     assert error(exchange(client, third, **ssh)) == (400, "invalid_grant") and not client.grants()
 
 
+def test_an_exchange_with_a_token_retires_the_one_before_it(client, ssh):
+    first = dict(client.grant(ALICE, EVERYTHING))
+    assert exchange(client, client.renew(first), **ssh).ok
+    wait_past(time.time() + 1)
+    assert "already used" in exchange(client, first, **ssh).text and not client.grants()
+
+
 def test_every_check_of_the_longer_way_stays(site, client, ssh):
     tokens = client.grant(BOB, "ssh offline_access")
     assert error(exchange(site.client(), tokens, **ssh)) == (400, "invalid_grant")
@@ -94,6 +102,10 @@ def test_every_check_of_the_longer_way_stays(site, client, ssh):
 
     sent = exchange(client, tokens, **ssh).request
     replay = requests.post(url, sent.body, headers=sent.headers, verify=site.ca)
+    assert error(replay) == (401, "invalid_client")
+    refused = exchange(client, tokens, scope="ssh").request
+    mended = f"{refused.body}&{urlencode({'public_key': ssh['public_key']})}"
+    replay = requests.post(url, mended, headers=sent.headers, verify=site.ca)
     assert error(replay) == (401, "invalid_client")
     site.cli("gateway", "set", client.id, "--max-lifetime", "1m")
     assert exchange(client, tokens, **ssh).json()["expires_in"] <= 60

@@ -80,18 +80,19 @@ def test_a_copied_refresh_token_gets_no_token_without_the_key_or_from_elsewhere(
     tokens = grant(site, key, ALICE, resource="data", source_network="192.0.2.0/24")
     secret = tokens["refresh_token"].removeprefix("gp_rt_").split("-")[0]
 
-    def ask(signer, age=0, address="192.0.2.9", resource="data"):
+    def ask(signer, age=0, address="192.0.2.9", resource="data", **unsigned):
         now = int(time.time()) - age
-        message = f"{site.oauth2_url}/resources/{resource}\n{secret}\n{now}\n"
+        message = f"{site.oauth2_url}/resources/{resource}\n{secret}\n{now}\n\n0\n"
         flags = ["-Y", "sign", "-n", "gatepass-token", "-f", signer.path]
         proof = {
             "key_proof": run("ssh-keygen", *flags, input=message).stdout,
             "key_proof_time": now,
         }
-        return post(site, "/token", address, resource="data", **subject(tokens), **proof)
+        return post(site, "/token", address, resource="data", **subject(tokens), **proof | unsigned)
 
     assert ask(key).ok
     bare = post(site, "/token", "192.0.2.9", resource="data", **subject(tokens))
-    for refused in bare, ask(Key(tmp_path)), ask(key, age=300), ask(key, resource="jobs"):
+    changed = [ask(key, resource="jobs"), ask(key, scope="storage.read"), ask(key, lifetime=3600)]
+    for refused in bare, ask(Key(tmp_path)), ask(key, age=300), *changed:
         assert error(refused) == (400, "invalid_request")
     assert error(ask(key, address="198.51.100.1")) == (403, "access_denied")

@@ -58,8 +58,9 @@ impl Tokens {
         let (stored, _) = match (self.find(token, None).await, token) {
             (Err(fault), Presented::RefreshToken(old)) if fault.reason == Reason::GrantInvalid => {
                 let refresh = Refresh { refresh_token: old.secret.to_string(), scope: None };
-                self.spend(holder.clone(), Proof::Refresh(refresh), token).await?;
+                let spending = holder.clone();
                 holder.client.assertion = None;
+                self.spend(spending, Proof::Refresh(refresh), token).await?;
                 self.find(token, None).await?
             }
             (found, _) => found?,
@@ -81,10 +82,19 @@ impl<R: Request<Allowed: Signable> + Copy + Sync> Steps for Purchase<'_, R> {
     async fn record_intent(&self) -> Result<Opening<Self::Intent, Self::Reply>, Fault> {
         let Tokens { policy, sequence, keys, seals, .. } = self.service;
         let (mut holder, client) = policy.holder(self.client.clone()).await?;
-        let grant = self.service.grant_of(self.token, &mut holder).await?;
-        let order = policy.authorize(&client, grant.into(), self.request).await?;
+        let allowed = async {
+            let grant = self.service.grant_of(self.token, &mut holder).await?;
+            let order = policy.authorize(&client, grant.into(), self.request).await?;
+            let key = keys.rings.key(&order.target()).await.map_err(cannot_sign)?;
+            Ok::<_, Fault>((order, key))
+        }
+        .await;
+        if allowed.is_err() && holder.client.assertion.is_some() {
+            // This spends the assertion, or the request could be sent again when it would succeed.
+            let _ = self.service.find(self.token, Some(holder.client.clone().into())).await;
+        }
+        let (order, key) = allowed?;
         let (target, (lifetime, end)) = (order.target(), order.life());
-        let key = keys.rings.key(&target).await.map_err(cannot_sign)?;
         let Description { subject, ca, detail } =
             order.signer().and_then(|it| it.describe(&key, &order)).map_err(Fault::internal)?;
         let shown = self.token.for_store();

@@ -4,6 +4,7 @@ use gatepass_config::Cluster;
 use gatepass_model::{
     ClusterAccess, ClusterId, CredentialKind, Lifetime, Permission, Scope, SshTerms, Username,
     grant::{Grant, GrantError},
+    personal::KeyBinding,
     sign_in::SignInFacts,
     text,
     time::DAY,
@@ -121,9 +122,22 @@ impl ClusterRequest {
         if key.fingerprint() != binding.fingerprint {
             return Err(Fault::new(Reason::NotOffered, "This grant is tied to another key."));
         }
-        // Staff may have made any of these rules since the grant was approved.
-        let rules = policy.features.personal.as_ref();
-        if rules.is_some_and(|it| it.require_security_key) && !key.is_security_key() {
+        policy.check_personal(grant, binding, key.is_security_key())?;
+        let narrowed = approval.terms.clone().only_from(binding.source_network);
+        Ok((key, narrowed.ssh(cluster).ok_or_else(outside_networks)?.clone()))
+    }
+}
+
+impl Policy {
+    /// Staff may have made these rules since the grant was approved.
+    pub(super) fn check_personal(
+        &self,
+        grant: &Grant,
+        binding: &KeyBinding,
+        is_security_key: bool,
+    ) -> Result<(), Fault> {
+        let rules = self.features.personal.as_ref();
+        if rules.is_some_and(|it| it.require_security_key) && !is_security_key {
             return Err(Fault::new(
                 Reason::GrantInvalid,
                 "This site now needs a FIDO key for a personal grant.",
@@ -131,19 +145,13 @@ impl ClusterRequest {
         }
         let needs_network =
             rules.is_none_or(|it| it.needs_network(grant.expires_at - grant.created_at));
-        match approval.terms.clone().only_from(binding.source_network).ssh(cluster) {
-            Some(terms) if binding.source_network.is_some() || !needs_network => {
-                Ok((key, terms.clone()))
-            }
-            _ => Err(Fault::new(
-                Reason::GrantInvalid,
-                "This grant no longer meets the site's rules on source networks.",
-            )),
+        if needs_network && binding.source_network.is_none() {
+            Err(outside_networks())
+        } else {
+            Ok(())
         }
     }
-}
 
-impl Policy {
     /// The cluster's own rules on who may use it.
     pub(super) async fn check_use(
         &self,
@@ -181,7 +189,7 @@ impl Policy {
         let is_lacking = |id: &ClusterId| {
             !sign_in.has_two_factors() && self.features.clusters.requires_two_factors(id)
         };
-        scope.clusters().into_iter().filter(is_lacking).collect()
+        scope.reached_clusters().into_iter().filter(is_lacking).collect()
     }
 
     /// Those, and the scope's clusters whose groups the user is not in. One whose group cannot be read
@@ -193,7 +201,7 @@ impl Policy {
         scope: &Scope,
     ) -> Result<Vec<ClusterId>, Fault> {
         let mut closed = self.lacking_a_factor(sign_in, scope);
-        for id in scope.clusters() {
+        for id in scope.reached_clusters() {
             if !closed.contains(&id) && self.is_in_group(account, &id).await? == Some(false) {
                 closed.push(id);
             }
@@ -208,6 +216,13 @@ impl Policy {
             (Some(_), None) => Ok(None),
         }
     }
+}
+
+fn outside_networks() -> Fault {
+    Fault::new(
+        Reason::GrantInvalid,
+        "This grant no longer meets the site's rules on source networks.",
+    )
 }
 
 pub(super) fn user_key(sent: &str) -> Result<UserKey, Fault> {

@@ -2,10 +2,10 @@
 
 use std::net::IpAddr;
 
-use gatepass_config::{Profile, Resource};
+use gatepass_config::{Cluster, Profile, Resource, Sign};
 use gatepass_model::{
     ClusterAccess, CredentialKind, Lifetime, Permission, ResourceId, Scope, SshTerms, address,
-    oauth2::TokenSecret, personal::KeyBinding, time::MINUTE,
+    grant::GrantError, oauth2::TokenSecret, personal::KeyBinding, time::MINUTE,
 };
 use gatepass_proto::{Fault, Reason};
 use gatepass_ssh::{key_proof, sshsig};
@@ -59,13 +59,14 @@ impl Request for &ResourceRequest {
         let (grant, resource) = (approval.grant()?, policy.resource(&self.id, approval)?);
         let issuer = policy.features.issuer_of(&self.id);
         if let (Some(binding), Some(proof)) = (grant.client.binding(), &self.proof) {
-            proof.check(binding, &issuer, policy.clock.now())?;
+            self.check_proof(proof, binding, &issuer, policy)?;
+            policy.check_personal(grant, binding, sshsig::is_by_security_key(&proof.signature))?;
         }
-        check_account(
-            &gatepass_config::Cluster::default(),
-            CredentialKind::Jwt,
-            &approval.account,
-        )?;
+        // The service may pool its logins by user name, so its token alone could reach the cluster.
+        if let Some(sign) = &resource.sign {
+            policy.login_cluster(sign, approval).await?;
+        }
+        check_account(&Cluster::default(), CredentialKind::Jwt, &approval.account)?;
         // The site may have taken paths away since the approval. Those that it has added do not count.
         let name = approval.account.name();
         let offered = resource.offered.clone().for_user(name);
@@ -98,8 +99,10 @@ impl ResourceRequest {
         if !self.scope.split_whitespace().all(is_known) {
             return Err(wider());
         }
+        // A token that has been issued is not held to the limit, and nor is a repeated scope.
+        let spare = if self.proof.is_some() { held.iter().count() } else { usize::MAX };
         let asked: Scope = resource
-            .read(&self.id, &self.scope)
+            .read(&self.id, &self.scope, spare)
             .map_err(|why| refuse(why.message))?
             .into_iter()
             .collect();
@@ -118,30 +121,38 @@ impl ResourceRequest {
         }
         if scope.is_empty() { Err(wider()) } else { Ok(scope) }
     }
-}
 
-impl KeyProof {
-    fn check(&self, binding: &KeyBinding, issuer: &str, now: i64) -> Result<(), Fault> {
-        let message = key_proof::message(issuer, &self.token, self.time);
-        if now.abs_diff(self.time) > PROOF_LIFE.unsigned_abs()
+    fn check_proof(
+        &self,
+        proof: &KeyProof,
+        binding: &KeyBinding,
+        issuer: &str,
+        policy: &Policy,
+    ) -> Result<(), Fault> {
+        let KeyProof { signature, time, token, address } = proof;
+        let lifetime = self.lifetime.map_or(0, Lifetime::seconds);
+        let message = key_proof::message(issuer, token, *time, &self.scope, lifetime);
+        if policy.clock.now().abs_diff(*time) > PROOF_LIFE.unsigned_abs()
             || !sshsig::is_signed_by(
                 &binding.fingerprint,
                 key_proof::NAMESPACE,
                 &message,
-                &self.signature,
+                signature,
             )
         {
             let rule =
                 "A personal grant gets a token only with a fresh key_proof, signed by its own key.";
             return Err(Fault::invalid("key_proof", rule));
         }
-        match binding.source_network {
-            Some(network) if !network.contains(&self.address.to_canonical()) => Err(Fault::new(
-                Reason::NotOffered,
-                format!("This grant works only from {network}."),
-            )),
-            _ => Ok(()),
+        let own = binding.source_network.map(|network| network.to_string());
+        let sites = policy.features.personal.as_ref().and_then(|it| it.source_address.as_deref());
+        for networks in own.as_deref().into_iter().chain(sites) {
+            if !networks.split(',').any(|network| address::is_in(*address, network)) {
+                let message = format!("This grant works only from {networks}.");
+                return Err(Fault::new(Reason::NotOffered, message));
+            }
         }
+        Ok(())
     }
 }
 
@@ -151,14 +162,17 @@ impl Request for &LoginRequest {
     async fn limit(self, approval: &Approval, policy: &Policy) -> Result<ClusterCredential, Fault> {
         let (grant, resource) = (approval.grant()?, policy.resource(&self.id, approval)?);
         let sign = resource.sign.as_ref().ok_or_else(no_logins)?;
-        let access = ClusterAccess { cluster: sign.cluster.clone(), kind: CredentialKind::Ssh };
-        let cluster = policy.features.clusters.get(&access.cluster).ok_or_else(no_logins)?;
-        policy.check_use(cluster, &access, approval).await?;
+        let (access, cluster) = policy.login_cluster(sign, approval).await?;
+        let end = approval.renewal_end.unwrap_or(grant.expires_at);
+        // The store cuts a certificate short only for a grant that renews.
+        let lifetime = Lifetime::from_minutes(sign.minutes).within(approval.terms.max_lifetime);
+        let lifetime =
+            lifetime.ending_by(Some(end), policy.clock.now()).ok_or(GrantError::Unknown)?;
         let terms = SshTerms { source_address: Some(sign.from.join(",")), ..SshTerms::default() };
         Ok(ClusterCredential {
             access,
-            lifetime: Lifetime::from_minutes(sign.minutes).within(approval.terms.max_lifetime),
-            not_after: Some(approval.renewal_end.unwrap_or(grant.expires_at)),
+            lifetime,
+            not_after: Some(end),
             ssh: Some((user_key(&self.public_key)?, terms)),
             node: cluster.node.clone(),
         })
@@ -181,6 +195,18 @@ impl Policy {
             Reason::NotOffered,
             format!("The address {from} may not ask for this resource's logins."),
         ))
+    }
+
+    /// Passes only if the cluster's own rules let this user in.
+    async fn login_cluster(
+        &self,
+        sign: &Sign,
+        approval: &Approval,
+    ) -> Result<(ClusterAccess, &Cluster), Fault> {
+        let access = ClusterAccess { cluster: sign.cluster.clone(), kind: CredentialKind::Ssh };
+        let cluster = self.features.clusters.get(&access.cluster).ok_or_else(no_logins)?;
+        self.check_use(cluster, &access, approval).await?;
+        Ok((access, cluster))
     }
 
     fn resource(&self, id: &ResourceId, approval: &Approval) -> Result<&Resource, Fault> {

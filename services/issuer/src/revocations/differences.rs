@@ -1,7 +1,7 @@
 //! Where the store's log differs from the issuer's. They are compared a page at a time, and only what
 //! differs is kept.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use super::Entry;
 
@@ -36,21 +36,21 @@ impl Differences {
 
     /// Our unexpired entries that the store has lost.
     pub fn missing(&self, surely: i64) -> Vec<Entry> {
-        let mut missing = only_in(&self.ours, &self.theirs, surely);
-        missing.retain(|entry| self.lost.contains(&entry.content));
-        missing
+        let moved: HashSet<_> = self.theirs.iter().map(|it| &it.content).collect();
+        let is_lost = |it: &&Entry| self.lost.contains(&it.content) && !moved.contains(&it.content);
+        unexpired(self.ours.iter().filter(is_lost), surely)
     }
 
     /// The store's unexpired entries that a node would miss, since it has passed their numbers.
     pub fn misplaced(&self, surely: i64) -> Vec<Entry> {
-        only_in(&self.theirs, &self.ours, surely)
+        let ours: HashMap<_, _> = self.ours.iter().map(|it| (&it.content, it.number)).collect();
+        let is_passed = |it: &&Entry| ours.get(&it.content).is_none_or(|&own| it.number < own);
+        unexpired(self.theirs.iter().filter(is_passed), surely)
     }
 }
 
-fn only_in(entries: &[Entry], others: &[Entry], surely: i64) -> Vec<Entry> {
-    let known: HashSet<_> = others.iter().map(|it| &it.content).collect();
-    let unknown = entries.iter().filter(|it| !known.contains(&it.content));
-    unknown.filter(|entry| entry.message().until > surely).cloned().collect()
+fn unexpired<'a>(entries: impl Iterator<Item = &'a Entry>, surely: i64) -> Vec<Entry> {
+    entries.filter(|entry| entry.message().until > surely).cloned().collect()
 }
 
 #[cfg(test)]
@@ -78,5 +78,12 @@ pub(super) mod tests {
         found.add(entries(&[(3, 30), (4, 40)]), &entries(&[(5, 40), (6, 60)]), 4, 5);
         let ends = |all: Vec<Entry>| all.iter().map(|it| it.message().until).collect::<Vec<_>>();
         assert_eq!((ends(found.missing(5)), ends(found.misplaced(5))), (vec![30], vec![50]));
+    }
+
+    #[test]
+    fn an_entry_that_has_moved_to_an_earlier_number_is_misplaced() {
+        let mut found = Differences::default();
+        found.add(entries(&[(2, 20), (8, 80)]), &entries(&[(1, 80), (3, 20)]), 8, 5);
+        assert!(found.missing(5).is_empty() && found.misplaced(5) == entries(&[(1, 80)]));
     }
 }

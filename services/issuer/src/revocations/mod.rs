@@ -86,8 +86,11 @@ impl Revocations {
     /// Reads what is new. It compares the whole log at the start, each hour, and if the store's has changed.
     pub async fn follow(&self) -> Result<()> {
         let (mut compared_at, steady) = (self.compared_at.lock().await, self.seals.clock.steady());
-        if compared_at.is_none_or(|at| steady - at > HOUR) || !self.read_new().await? {
-            self.compare(compared_at.is_some()).await?;
+        if compared_at.is_none_or(|at| at < steady - HOUR) || !self.read_new().await? {
+            let is_serving = compared_at.is_some();
+            // One that fails may leave the two logs ending alike, so it must stay due.
+            *compared_at = is_serving.then_some(i64::MIN);
+            self.compare(is_serving).await?;
             *compared_at = Some(steady);
         }
         let revived = mem::take(&mut *self.revived.lock());
@@ -164,10 +167,12 @@ impl Revocations {
             let (again, _, their_newest) = self.differences(surely, &mut meanwhile).await?;
             let is_whole = their_newest >= newest && again.missing(surely).is_empty();
             ensure!(is_whole, "transactions has not taken back the revocations that it had lost");
-            // Whatever it has slipped in since is left for the next comparison to find.
-            let known: HashSet<_> = found.theirs.iter().map(|it| it.number).collect();
+            // Whatever it has slipped in since has not been given back, so it cannot be taken.
+            let known: HashSet<_> =
+                found.theirs.iter().map(|it| (it.number, &it.content)).collect();
+            let is_still = again.theirs.iter().all(|it| known.contains(&(it.number, &it.content)));
+            ensure!(is_still, "the log of revocations changed while it was being mended");
             found = again;
-            found.theirs.retain(|it| known.contains(&it.number));
         }
         self.log.change(found.ours.iter().map(|it| it.number).collect(), found.theirs).await?;
         self.read_new().await.map(drop)

@@ -81,6 +81,8 @@ class HostileSite(ThreadingHTTPServer):
             wait_until(self._may_answer, "the test to release the tokens")
         if route in self.answers:
             return self.answers[route]
+        if route == "/resources":
+            return 404, {}
         if route == "/sshcert":
             line = self.certify(self.certified_key or form["public_key"])
             return 200, line + self.after_certificate.encode()

@@ -6,6 +6,7 @@ use gatepass_model::{
     client::Holder,
     grant::{GrantError, SSH_SKEW},
     ledger::{Credential, Entry, EntryKind, Parties},
+    oauth2::TokenSecret,
     serial,
     text::non_empty,
 };
@@ -56,6 +57,12 @@ impl Issuing {
                     AccessTokens(db).spend(token, access).await?;
                 }
                 _ => self.monitor.count(&holder.client.consumer_key, Signal::Begun),
+            }
+            if !shown.refresh_token.is_empty() {
+                let until = now + i64::from(self.context.limits.refresh_grace_seconds);
+                Grants(db)
+                    .note_use(stored, &TokenSecret::parse(shown.refresh_token), until)
+                    .await?;
             }
             let (serial, end) = (serial::from_random(token::random()), now + i64::from(lifetime));
             let (not_before, not_after) = match &access {

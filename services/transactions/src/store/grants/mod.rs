@@ -200,7 +200,7 @@ impl<C: ConnectionTrait> Grants<'_, C> {
             owners
                 .entry((username, entry_id))
                 .or_default()
-                .extend(Scope::from_names(&scope).clusters());
+                .extend(Scope::from_names(&scope).reached_clusters());
         }
         Ok((owners, last))
     }
@@ -323,6 +323,30 @@ impl Grants<'_, DbTransaction> {
         });
         let unchanged = all![Column::Id.eq(&*stored.grant.id), Column::Ended.eq(false), as_read];
         Ok(update.filter(unchanged).exec(self.0).await?.rows_affected == 1)
+    }
+
+    /// An exchange shows, as a refresh does, that its client has the newest token. It writes only once.
+    pub async fn note_use(
+        &self,
+        stored: &StoredGrant,
+        presented: &str,
+        until: i64,
+    ) -> Result<(), DbErr> {
+        let Some(mut tokens) = stored.refresh_tokens.clone().filter(|it| it.is_newest(presented))
+        else {
+            return Ok(());
+        };
+        if !tokens.note_use(presented, until) && !stored.restored {
+            return Ok(());
+        }
+        let update = Entity::update_many().set(ActiveModel {
+            used_refresh_tokens: Set(Some(tokens.used.encode_to_vec())),
+            restored: Set(false),
+            ..ActiveModel::new()
+        });
+        let unchanged =
+            all![Column::Id.eq(&*stored.grant.id), Column::RefreshHash.eq(tokens.newest)];
+        update.filter(unchanged).exec(self.0).await.map(drop)
     }
 
     pub async fn store_seal(&self, id: &GrantId, seal: Vec<u8>) -> Result<(), DbErr> {

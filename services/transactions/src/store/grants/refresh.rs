@@ -59,16 +59,25 @@ impl RefreshTokens {
         Ok(Self { newest, used })
     }
 
+    pub fn is_newest(&self, presented: &str) -> bool {
+        token::hash(presented) == self.newest
+    }
+
+    /// Once the newest has been used, the one before it is good only `until`. True means a change.
+    pub fn note_use(&mut self, presented: &str, until: i64) -> bool {
+        let is_newest = self.is_newest(presented);
+        let parent = self.used.tokens.last_mut().filter(|it| is_newest && it.good_until.is_none());
+        parent.map(|parent| parent.good_until = Some(until)).is_some()
+    }
+
     /// Gives the token that `presented` buys, or none if it is no longer good.
     pub fn renew(&mut self, presented: &str, grace: i64, time: Time) -> Option<String> {
         // A clock that is ahead must not make a repeat look like theft.
         let Time { now, surely, .. } = time;
+        self.note_use(presented, now + grace);
         let (hash, used) = (token::hash(presented), &mut self.used.tokens);
         used.retain(|used| used.good_until.is_none_or(|end| surely < end));
         if hash == self.newest {
-            if let Some(parent) = used.last_mut() {
-                parent.good_until.get_or_insert(now + grace);
-            }
             used.drain(..(used.len() + 1).saturating_sub(MAX_USED));
             let salt = token::random::<16>();
             let next = next(presented, &salt);
