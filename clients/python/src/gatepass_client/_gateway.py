@@ -17,6 +17,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import padding, rsa
 from oauthlib.oauth1.rfc5849.signature import base_string_uri
 
+from ._duration import Duration, as_timedelta
 from ._errors import ConfigError, ProtocolError, RefusedError, TransportError
 from ._state import json_object
 
@@ -33,8 +34,9 @@ class Gateway:
         consumer_key: str,
         private_key: bytes | str,
         ca_file: StrPath | None,
-        timeout: timedelta,
+        timeout: Duration,
     ) -> None:
+        timeout = as_timedelta("timeout", timeout)
         if timeout <= timedelta(0):
             raise ConfigError("the time-out must be more than zero")
         self.url = _service_url(url)
@@ -72,11 +74,6 @@ class Gateway:
         if response.status != 200:
             raise _refusal(response.status, response.headers.get("Retry-After", ""), body)
         return body
-
-
-def seconds(lifetime: timedelta | None) -> str:
-    """0 asks for the service's default, so less than a second must not round down to it."""
-    return "0" if lifetime is None else str(max(1, int(lifetime.total_seconds())))
 
 
 def _read_body(response: http.client.HTTPResponse, deadline: float) -> str:

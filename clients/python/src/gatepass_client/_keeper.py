@@ -1,8 +1,8 @@
 from collections.abc import Callable
-from datetime import timedelta
 
 from ._cluster import SlurmToken
 from ._credential import Credential
+from ._duration import Duration, optional
 from ._errors import ConfigError, RefusedError
 from ._kept import KeptCredential, KeptGrant
 from ._ssh import SshCredential
@@ -34,7 +34,7 @@ class Keeper:
             return self._load().grant
 
     def ssh(
-        self, cluster: str, *, min_left: timedelta | None = None, lifetime: timedelta | None = None
+        self, cluster: str, *, min_left: Duration | None = None, lifetime: Duration | None = None
     ) -> SshCredential:
         def buy(grant: Grant) -> KeptCredential:
             bought = self._client.get_ssh_certificate(grant, lifetime, cluster=cluster)
@@ -44,7 +44,7 @@ class Keeper:
         return credential.as_ssh(username)
 
     def slurm(
-        self, cluster: str, *, min_left: timedelta | None = None, lifetime: timedelta | None = None
+        self, cluster: str, *, min_left: Duration | None = None, lifetime: Duration | None = None
     ) -> SlurmToken:
         def buy(grant: Grant) -> KeptCredential:
             bought = self._client.get_slurm_token(grant, lifetime, cluster=cluster)
@@ -54,7 +54,7 @@ class Keeper:
         return credential.as_slurm()
 
     def x509(
-        self, *, min_left: timedelta | None = None, lifetime: timedelta | None = None
+        self, *, min_left: Duration | None = None, lifetime: Duration | None = None
     ) -> Credential:
         def buy(grant: Grant) -> KeptCredential:
             return KeptCredential.of_x509(self._client.get_certificate(grant, lifetime))
@@ -77,7 +77,7 @@ class Keeper:
                 self._forget(kept)
 
     def _fresh(
-        self, scope: str, min_left: timedelta | None, buy: _Buy
+        self, scope: str, min_left: Duration | None, buy: _Buy
     ) -> tuple[str, KeptCredential]:
         """Gives the user's name too, since the store may hold another grant a moment later."""
         # The site reads a cluster's id in any case, and answers in lower case.
@@ -85,7 +85,7 @@ class Keeper:
         with self._store.lock():
             kept = self._load()
             credential = kept.credentials.get(scope)
-            if credential is None or not credential.lasts(min_left):
+            if credential is None or not credential.lasts(optional("min_left", min_left)):
                 credential = None if scope in kept.spent else _unless_stale(buy, kept.grant)
                 if credential is None:
                     kept = self._renew(kept)

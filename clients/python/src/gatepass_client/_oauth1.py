@@ -3,7 +3,6 @@ import enum
 import secrets
 import time
 from dataclasses import dataclass, field
-from datetime import timedelta
 from typing import Any
 from urllib.parse import parse_qsl, urlencode
 
@@ -11,8 +10,9 @@ from cryptography.hazmat.primitives import hashes
 from oauthlib.oauth1.rfc5849.signature import normalize_parameters, signature_base_string
 
 from ._credential import Credential, UserKey, checked_credential
+from ._duration import Duration, seconds
 from ._errors import CallbackMismatchError, ProtocolError
-from ._gateway import DEFAULT_TIMEOUT, Gateway, StrPath, seconds
+from ._gateway import DEFAULT_TIMEOUT, Gateway, StrPath
 from ._state import State
 
 
@@ -42,7 +42,7 @@ class Client:
         private_key: bytes | str,
         *,
         ca_file: StrPath | None = None,
-        timeout: timedelta = DEFAULT_TIMEOUT,
+        timeout: Duration = DEFAULT_TIMEOUT,
         signature_method: SignatureMethod = SignatureMethod.RSA_SHA256,
     ) -> None:
         """`url` is the service's, such as `https://portal.example.org/oauth`.
@@ -54,7 +54,7 @@ class Client:
         self._method = SignatureMethod(signature_method)
 
     def request_certificate(
-        self, callback: str, lifetime: timedelta | None = None, *, key: UserKey | None = None
+        self, callback: str, lifetime: Duration | None = None, *, key: UserKey | None = None
     ) -> PendingRequest:
         """Makes a key, unless one is given, and asks for its certificate.
 

@@ -8,7 +8,6 @@ import secrets
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from datetime import timedelta
 from typing import Any, Self
 from urllib.parse import parse_qsl, urlencode
 
@@ -18,8 +17,9 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from ._cluster import Cluster, SlurmToken, read_clusters, read_slurm_token
 from ._credential import Credential, UserKey, checked_credential
+from ._duration import Duration, seconds
 from ._errors import CallbackMismatchError, ConfigError, ProtocolError, RefusedError
-from ._gateway import DEFAULT_TIMEOUT, Gateway, StrPath, seconds
+from ._gateway import DEFAULT_TIMEOUT, Gateway, StrPath
 from ._ssh import PublicKey, SshCredential
 from ._ssh_key import SshKey
 from ._state import State, json_object
@@ -96,7 +96,7 @@ class Client:
         private_key: bytes | str,
         *,
         ca_file: StrPath | None = None,
-        timeout: timedelta = DEFAULT_TIMEOUT,
+        timeout: Duration = DEFAULT_TIMEOUT,
     ) -> None:
         """`url` is the issuer's, such as `https://portal.example.org/oauth2`.
 
@@ -156,7 +156,7 @@ class Client:
         return replace(renewed, ssh_key=grant.ssh_key)
 
     def get_certificate(
-        self, grant: Grant, lifetime: timedelta | None = None, *, key: UserKey | None = None
+        self, grant: Grant, lifetime: Duration | None = None, *, key: UserKey | None = None
     ) -> Credential:
         """Makes a key, unless one is given, and gets a certificate for it."""
         key = key or UserKey.generate()
@@ -173,7 +173,7 @@ class Client:
         return read_clusters(self._gateway.get("/clusters", {}))
 
     def get_ssh_certificate(
-        self, grant: Grant, lifetime: timedelta | None = None, *, cluster: str | None = None
+        self, grant: Grant, lifetime: Duration | None = None, *, cluster: str | None = None
     ) -> SshCredential:
         """Gets a certificate for the grant's key. See `Grant.with_ssh_key`.
 
@@ -187,7 +187,7 @@ class Client:
         self,
         grant: Grant,
         public_key: bytes | str,
-        lifetime: timedelta | None = None,
+        lifetime: Duration | None = None,
         *,
         cluster: str | None = None,
     ) -> str:
@@ -206,7 +206,7 @@ class Client:
         return key.checked_certificate(line)
 
     def get_slurm_token(
-        self, grant: Grant, lifetime: timedelta | None = None, *, cluster: str | None = None
+        self, grant: Grant, lifetime: Duration | None = None, *, cluster: str | None = None
     ) -> SlurmToken:
         """`cluster` may be left out if the grant has Slurm for only one."""
         answer = self._post(
