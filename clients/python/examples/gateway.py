@@ -10,15 +10,18 @@ For clusters, give `authorize` its scopes in `GATEPASS_SCOPES`, and use these:
 
     python gateway.py clusters STATE               # prints the list as JSON
     python gateway.py grant STATE RETURNED_URL     # prints the scope that was granted
-    python gateway.py ssh STATE CLUSTER OUT        # renews, and writes a key and its certificate
-    python gateway.py slurm STATE CLUSTER          # renews, and prints slurmrestd's URL and headers
+    python gateway.py ssh STATE CLUSTER OUT        # writes a key and its certificate
+    python gateway.py slurm STATE CLUSTER          # prints slurmrestd's URL and headers
+
+For storage or an API, give `authorize` its audience in `GATEPASS_RESOURCES` too:
+
+    python gateway.py token STATE AUDIENCE SCOPES  # prints a token. SCOPES may be ""
 """
 
 import json
 import os
 import sys
 from dataclasses import asdict
-from datetime import timedelta
 from pathlib import Path
 from urllib.parse import parse_qsl, urlsplit
 
@@ -36,7 +39,7 @@ from gatepass_client import (
 def main() -> None:
     url, consumer_key = setting("GATEPASS_URL"), setting("GATEPASS_CONSUMER_KEY")
     key, ca_file = Path(setting("GATEPASS_KEY_FILE")).read_bytes(), os.getenv("GATEPASS_CA_FILE")
-    timeout = duration("GATEPASS_TIMEOUT") or timedelta(minutes=1)
+    timeout = duration("GATEPASS_TIMEOUT") or 60
     method = SignatureMethod(os.getenv("GATEPASS_SIGNATURE", "RSA-SHA256"))
     ssh_key = chosen_ssh_key()
 
@@ -66,7 +69,8 @@ def main() -> None:
         case ["authorize", state, redirect_uri]:
             usual = [oauth2.GETCERT, oauth2.SSH, oauth2.OFFLINE_ACCESS]
             scopes = os.getenv("GATEPASS_SCOPES", "").split() or usual
-            authorization = two().request_authorization(redirect_uri, scopes)
+            resources = os.getenv("GATEPASS_RESOURCES", "").split()
+            authorization = two().request_authorization(redirect_uri, scopes, resources=resources)
             save(state, authorization)
             print(authorization.url)
         case ["finish", state, returned, out]:
@@ -74,7 +78,7 @@ def main() -> None:
             authorization = oauth2.PendingAuthorization.from_json(Path(state).read_bytes())
             fetch(client, client.get_grant(authorization, returned), ssh_key, state, out)
         case ["renew", state, out]:
-            client, grant = two(), oauth2.Grant.from_json(Path(state).read_bytes())
+            client, grant = two(), load(state)
             fetch(client, client.renew(grant), ssh_key, state, out)
         case ["certify", state, public_key]:
             client = two()
@@ -82,7 +86,7 @@ def main() -> None:
             lifetime = duration("GATEPASS_LIFETIME")
             print(client.certify_ssh_key(grant, Path(public_key).read_bytes(), lifetime))
         case ["revoke", state]:
-            two().revoke(oauth2.Grant.from_json(Path(state).read_bytes()))
+            two().revoke(load(state))
         case step:
             on_clusters(two(), step)
 
@@ -98,18 +102,26 @@ def on_clusters(client: oauth2.Client, step: list[str]) -> None:
             save(state, grant)
             print(*grant.scope)
         case ["ssh", state, cluster, out]:
-            client.get_ssh_certificate(renewed(client, state), lifetime, cluster=cluster).write(out)
+            client.exchange_for_ssh(load(state), lifetime, cluster=cluster).write(out)
         case ["slurm", state, cluster]:
-            token = client.get_slurm_token(renewed(client, state), lifetime, cluster=cluster)
+            token = client.exchange_for_slurm(load(state), lifetime, cluster=cluster)
             log(token)
             end = int(token.expires_at.timestamp())
             print(json.dumps({"url": token.url, "headers": token.headers, "expires_at": end}))
+        case ["token", state, resource, scopes]:
+            bearer = client.exchange_for_token(load(state), resource, scopes.split(), lifetime)
+            log(bearer)
+            print(bearer.token)
         case _:
             sys.exit("Error: expected one of the steps at the top of gateway.py")
 
 
+def load(state: str) -> oauth2.Grant:
+    return oauth2.Grant.from_json(Path(state).read_bytes())
+
+
 def renewed(client: oauth2.Client, state: str) -> oauth2.Grant:
-    grant = client.renew(oauth2.Grant.from_json(Path(state).read_bytes()))
+    grant = client.renew(load(state))
     save(state, grant)
     return grant
 
@@ -153,8 +165,8 @@ def setting(name: str) -> str:
     return os.getenv(name) or sys.exit(f"Error: set {name}")
 
 
-def duration(name: str) -> timedelta | None:
-    return timedelta(seconds=int(os.environ[name])) if name in os.environ else None
+def duration(name: str) -> int | None:
+    return int(os.environ[name]) if name in os.environ else None
 
 
 if __name__ == "__main__":

@@ -9,8 +9,8 @@
     credential = client.get_certificate(PendingRequest.from_json(stored), token, verifier)
     credential.write("x509up_alice")
 
-`oauth2.Client` adds renewal, SSH certificates and Slurm tokens. `Keeper` holds its grant for
-several workers.
+`oauth2.Client` adds renewal, SSH certificates, and tokens for Slurm, storage and APIs. `Keeper`
+shares a grant's credentials among several workers.
 """
 
 from . import oauth2
@@ -27,6 +27,7 @@ from ._errors import (
 )
 from ._keeper import Keeper
 from ._oauth1 import Client, PendingRequest, SignatureMethod
+from ._resource import ResourceToken
 from ._ssh import SshCredential
 from ._ssh_key import SshKey, SshKeyType
 from ._store import FileStore, Store
@@ -44,6 +45,7 @@ __all__ = [
     "PendingRequest",
     "ProtocolError",
     "RefusedError",
+    "ResourceToken",
     "SignatureMethod",
     "SlurmToken",
     "SshCredential",

@@ -47,9 +47,9 @@ def read_clusters(answer: str) -> list[Cluster]:
         raise ProtocolError("the answer holds no list of clusters") from None
 
 
-def read_slurm_token(answer: str) -> SlurmToken:
+def read_slurm_token(answer: str, member: str = "token") -> SlurmToken:
     members = json_object(answer)
-    names = ["token", "username", "cluster"]
+    names = [member, "username", "cluster"]
     try:
         token, username, cluster = _list_of(str, [members.get(name) for name in names])
         end = datetime.fromtimestamp(members["expires_at"], UTC)

@@ -12,6 +12,7 @@ from cryptography.hazmat.primitives.serialization import SSHCertificate, load_ss
 from ._cluster import SlurmToken, read_slurm_token
 from ._credential import Credential, UserKey, checked_credential
 from ._errors import ConfigError, ProtocolError
+from ._resource import ResourceToken, read_resource_token
 from ._ssh import SshCredential
 from ._ssh_key import SshKey
 from ._state import State, json_object
@@ -54,6 +55,15 @@ class KeptCredential(State):
         return read_slurm_token(self.text)
 
     @classmethod
+    def of_token(cls, token: ResourceToken) -> Self:
+        end = int(token.expires_at.timestamp())
+        members = {"access_token": token.token, "username": token.username, "expires_at": end}
+        return cls(json.dumps(members | {"scope": " ".join(token.scope)}), "", end)
+
+    def as_token(self) -> ResourceToken:
+        return read_resource_token(self.text)
+
+    @classmethod
     def of_x509(cls, credential: Credential) -> Self:
         end = min(certificate.not_valid_after_utc for certificate in credential.chain)
         return cls(credential.chain_pem, credential.key.to_json(), int(end.timestamp()))
@@ -66,7 +76,7 @@ class KeptCredential(State):
 class KeptGrant:
     grant: Grant
     credentials: dict[str, KeptCredential] = field(default_factory=dict)
-    """By the scope that bought each."""
+    """By the scope that bought each, which for a resource comes after its audience."""
     spent: list[str] = field(default_factory=list)
     """The scopes for which the access token is known to have had its one credential."""
 
@@ -87,8 +97,13 @@ class KeptGrant:
         members = asdict(self)
         return json.dumps(members.pop("grant") | members)
 
+    def add(self, name: str, credential: KeptCredential) -> None:
+        """Drops those that have expired, since each path of a resource can have its own."""
+        live = {key: each for key, each in self.credentials.items() if each.lasts(timedelta(0))}
+        self.credentials = live | {name: credential}
+
     def renewed(self, grant: Grant) -> Self:
-        """Leaves out the credentials for any cluster that the grant has lost."""
+        """Leaves out resources' tokens, and the credentials of any cluster that it has lost."""
         scopes = [ssh_scope("default") if name == SSH else name for name in grant.scope]
         still = {scope: each for scope, each in self.credentials.items() if scope in scopes}
         return type(self)(grant, still)

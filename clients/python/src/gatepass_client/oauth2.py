@@ -6,7 +6,7 @@ import hashlib
 import json
 import secrets
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 from urllib.parse import parse_qsl, urlencode
@@ -20,6 +20,7 @@ from ._credential import Credential, UserKey, checked_credential
 from ._duration import Duration, seconds
 from ._errors import CallbackMismatchError, ConfigError, ProtocolError, RefusedError
 from ._gateway import DEFAULT_TIMEOUT, Gateway, StrPath
+from ._resource import ResourceToken, read_resource_token
 from ._ssh import PublicKey, SshCredential
 from ._ssh_key import SshKey
 from ._state import State, json_object
@@ -41,6 +42,8 @@ SSH = "ssh"
 """The scope for SSH certificates for the cluster `default`."""
 OFFLINE_ACCESS = "offline_access"
 """The scope for renewal."""
+# An older site answers an exchange with this.
+_NO_EXCHANGE = "unsupported_grant_type"
 
 
 def ssh_scope(cluster: str) -> str:
@@ -105,21 +108,33 @@ class Client:
         self._gateway = Gateway(url, consumer_key, private_key, ca_file, timeout)
 
     def request_authorization(
-        self, redirect_uri: str, scopes: Iterable[str]
+        self,
+        redirect_uri: str,
+        scopes: Iterable[str],
+        *,
+        resources: Iterable[str] = (),
+        authorization_details: Iterable[Mapping[str, Any]] = (),
     ) -> PendingAuthorization:
-        """`redirect_uri` must be exactly one that staff have registered."""
+        """`redirect_uri` must be exactly one that staff have registered.
+
+        Each of `resources` is the audience of storage or an API. `authorization_details` asks for
+        a confined grant, as in RFC 9396.
+        """
         state, nonce, code_verifier = (secrets.token_hex(32) for _ in range(3))
-        query = {
+        query: dict[str, str | list[str]] = {
             "response_type": "code",
             "client_id": self._gateway.consumer_key,
             "redirect_uri": redirect_uri,
-            "scope": " ".join(["openid", *([scopes] if isinstance(scopes, str) else scopes)]),
+            "scope": " ".join(["openid", *_names(scopes)]),
             "state": state,
             "nonce": nonce,
             "code_challenge": _base64url(hashlib.sha256(code_verifier.encode()).digest()),
             "code_challenge_method": "S256",
+            "resource": _names(resources),
         }
-        url = f"{self._gateway.url}/authorize?{urlencode(query)}"
+        if details := _details(authorization_details):
+            query["authorization_details"] = json.dumps(details)
+        url = f"{self._gateway.url}/authorize?{urlencode(query, doseq=True)}"
         return PendingAuthorization(url, state, nonce, code_verifier, redirect_uri)
 
     def get_grant(self, pending: PendingAuthorization, callback: str) -> Grant:
@@ -140,6 +155,54 @@ class Client:
             code_verifier=pending.code_verifier,
         )
         return _with_default_ssh_key(grant, SshKey.generate)
+
+    def exchange_for_ssh(
+        self, grant: Grant, lifetime: Duration | None = None, *, cluster: str | None = None
+    ) -> SshCredential:
+        """Gets a certificate for the grant's key, and leaves the grant as it is.
+
+        Any number of workers can call this at once, and none has anything to store. `grant` must
+        be the latest copy, if anyone calls `renew`. `cluster` may be left out if the grant has SSH
+        for only one.
+        """
+        key, scope = self._ssh_key(grant), ssh_scope(cluster) if cluster else ""
+        try:
+            answer = self._exchange(grant, lifetime, scope=scope, public_key=key.public_line)
+        except RefusedError as error:
+            if error.problem != _NO_EXCHANGE:
+                raise
+        else:
+            members = json_object(answer)
+            line, username = _text(members, "access_token"), _text(members, "username")
+            certificate = PublicKey.find(key.public_line).checked_certificate(line)
+            return SshCredential(username, certificate, key.key)
+        return self.get_ssh_certificate(self._renewed_copy(grant), lifetime, cluster=cluster)
+
+    def exchange_for_slurm(
+        self, grant: Grant, lifetime: Duration | None = None, *, cluster: str | None = None
+    ) -> SlurmToken:
+        """Gets a token for a cluster's Slurm, in the way of `exchange_for_ssh`."""
+        scope = slurm_scope(cluster) if cluster else "slurm"
+        try:
+            return read_slurm_token(self._exchange(grant, lifetime, scope=scope), "access_token")
+        except RefusedError as error:
+            if error.problem != _NO_EXCHANGE:
+                raise
+        return self.get_slurm_token(self._renewed_copy(grant), lifetime, cluster=cluster)
+
+    def exchange_for_token(
+        self,
+        grant: Grant,
+        resource: str,
+        scopes: Iterable[str] = (),
+        lifetime: Duration | None = None,
+    ) -> ResourceToken:
+        """Gets a token for storage or an API, in the way of `exchange_for_ssh`.
+
+        `resource` is an audience. With no `scopes`, the token has all that the grant has of it.
+        """
+        scope = " ".join(_names(scopes))
+        return read_resource_token(self._exchange(grant, lifetime, resource=resource, scope=scope))
 
     def renew(self, grant: Grant) -> Grant:
         """Gives a grant that is good for one more credential of each kind for each cluster.
@@ -221,6 +284,22 @@ class Client:
         """Ends the grant, and so revokes its SSH certificates."""
         self._post("/revoke", token=grant.refresh_token or grant.access_token)
 
+    def _exchange(self, grant: Grant, lifetime: Duration | None, **wanted: str) -> str:
+        """RFC 8693."""
+        kind = "refresh_token" if grant.is_renewable else "access_token"
+        return self._post(
+            "/token",
+            grant_type="urn:ietf:params:oauth:grant-type:token-exchange",
+            subject_token=grant.refresh_token or grant.access_token,
+            subject_token_type=f"urn:ietf:params:oauth:token-type:{kind}",
+            lifetime=seconds(lifetime),
+            **wanted,
+        )
+
+    def _renewed_copy(self, grant: Grant) -> Grant:
+        """The old refresh token stays good, since the new one is never used."""
+        return self.renew(grant) if grant.is_renewable else grant
+
     def _ssh_key(self, grant: Grant) -> SshKey:
         if grant.ssh_key is not None:
             return SshKey.read(grant.ssh_key)
@@ -274,6 +353,17 @@ def _with_default_ssh_key(grant: Grant, make: Callable[[], SshKey]) -> Grant:
         with contextlib.suppress(UnsupportedAlgorithm):
             return grant.with_ssh_key(make())
     return grant
+
+
+def _names(given: Iterable[str]) -> list[str]:
+    return [given] if isinstance(given, str) else list(given)
+
+
+def _details(given: Iterable[Mapping[str, Any]]) -> list[dict[str, Any]]:
+    items = list(given)
+    if not all(isinstance(item, Mapping) for item in items):
+        raise TypeError("authorization_details must be a list of dicts")
+    return [dict(item) for item in items]
 
 
 def _base64url(data: bytes) -> str:
