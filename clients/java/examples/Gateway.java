@@ -21,6 +21,7 @@ import java.nio.file.Files;
 import java.nio.file.Path;
 import java.nio.file.StandardCopyOption;
 import java.time.Duration;
+import java.util.List;
 import java.util.Locale;
 import java.util.Optional;
 import java.util.regex.Pattern;
@@ -43,8 +44,14 @@ import java.util.regex.Pattern;
  * <pre>
  * java Gateway.java clusters STATE               # prints the list as JSON
  * java Gateway.java grant STATE RETURNED_URL     # prints the scope that was granted
- * java Gateway.java ssh STATE CLUSTER OUT        # renews, and writes a key and its certificate
- * java Gateway.java slurm STATE CLUSTER          # renews, and prints slurmrestd's URL and headers
+ * java Gateway.java ssh STATE CLUSTER OUT        # writes a key and its certificate
+ * java Gateway.java slurm STATE CLUSTER          # prints slurmrestd's URL and headers
+ * </pre>
+ *
+ * <p>For storage or an API, give authorize its audience in GATEPASS_RESOURCES too:
+ *
+ * <pre>
+ * java Gateway.java token STATE AUDIENCE SCOPES  # prints a token. SCOPES may be ""
  * </pre>
  */
 public final class Gateway {
@@ -101,8 +108,9 @@ public final class Gateway {
       case "authorize/2" -> {
         var client = new OAuth2Client(url, id, key, options);
         var usual = String.join(" ", GETCERT, SSH, OFFLINE_ACCESS);
-        var scopes = setting("GATEPASS_SCOPES").orElse(usual).split(" ");
-        var pending = client.requestAuthorization(words[2], scopes);
+        var scopes = names(setting("GATEPASS_SCOPES").orElse(usual));
+        var resources = names(setting("GATEPASS_RESOURCES").orElse(""));
+        var pending = client.requestAuthorizationFor(words[2], scopes, resources);
         save(state, pending.toJson());
         System.err.println(pending);
         System.out.println(pending.url());
@@ -114,7 +122,7 @@ public final class Gateway {
       }
       case "renew/2" -> {
         var client = new OAuth2Client(url, id, key, options);
-        fetch(client, client.renew(Grant.fromJson(Files.readString(state))), state, words[2]);
+        fetch(client, client.renew(load(state)), state, words[2]);
       }
       case "certify/2" -> {
         var client = new OAuth2Client(url, id, key, options);
@@ -122,8 +130,7 @@ public final class Gateway {
         var publicKey = new String(Files.readAllBytes(Path.of(words[2])), UTF_8);
         System.out.println(client.certifySshKey(grant, publicKey, lifetime));
       }
-      case "revoke/1" ->
-          new OAuth2Client(url, id, key, options).revoke(Grant.fromJson(Files.readString(state)));
+      case "revoke/1" -> new OAuth2Client(url, id, key, options).revoke(load(state));
       default -> onClusters(new OAuth2Client(url, id, key, options), state, words);
     }
   }
@@ -140,22 +147,33 @@ public final class Gateway {
         save(state, grant.toJson());
         System.out.println(String.join(" ", grant.scope()));
       }
-      case "ssh/3" -> {
-        var credential = client.getSshCertificateOn(renewed(client, state), words[2], lifetime);
-        credential.write(Path.of(words[3]));
-      }
+      case "ssh/3" ->
+          client.exchangeForSsh(load(state), words[2], lifetime).write(Path.of(words[3]));
       case "slurm/2" -> {
-        var token = client.getSlurmToken(renewed(client, state), words[2], lifetime);
+        var token = client.exchangeForSlurm(load(state), words[2], lifetime);
         System.err.println(token);
         System.out.println(json(token));
+      }
+      case "token/3" -> {
+        var token = client.exchangeForToken(load(state), words[2], names(words[3]), lifetime);
+        System.err.println(token);
+        System.out.println(token.token());
       }
       default -> throw new IllegalArgumentException(USAGE);
     }
   }
 
+  private static Grant load(Path state) throws GatepassException, IOException {
+    return Grant.fromJson(Files.readString(state));
+  }
+
+  private static List<String> names(String text) {
+    return text.isBlank() ? List.of() : List.of(text.strip().split(" +"));
+  }
+
   private static Grant renewed(OAuth2Client client, Path state)
       throws GatepassException, IOException {
-    var grant = client.renew(Grant.fromJson(Files.readString(state)));
+    var grant = client.renew(load(state));
     save(state, grant.toJson());
     return grant;
   }

@@ -3,6 +3,8 @@ package gatepass.client;
 import static java.util.stream.Collectors.joining;
 
 import java.math.BigDecimal;
+import java.time.DateTimeException;
+import java.time.Instant;
 import java.util.ArrayList;
 import java.util.HashMap;
 import java.util.HexFormat;
@@ -62,6 +64,16 @@ final class Json {
       return items.stream().map(String.class::cast).toList();
     }
     throw notAnswered(name);
+  }
+
+  /** It is sent in Unix seconds. */
+  Instant answeredTime(String name) throws GatepassException.Protocol {
+    var seconds = get(name, BigDecimal.class).orElseThrow(() -> notAnswered(name));
+    try {
+      return Instant.ofEpochSecond(seconds.longValueExact());
+    } catch (ArithmeticException | DateTimeException e) {
+      throw notAnswered(name);
+    }
   }
 
   private static GatepassException.Protocol notAnswered(String name) {

@@ -7,6 +7,7 @@ import java.security.MessageDigest;
 import java.security.NoSuchAlgorithmException;
 import java.time.Duration;
 import java.time.Instant;
+import java.util.Arrays;
 import java.util.Base64;
 import java.util.HashMap;
 import java.util.List;
@@ -52,6 +53,12 @@ public final class OAuth2Client {
 
   /** The redirect URI must be exactly one that staff have registered. */
   public PendingAuthorization requestAuthorization(String redirectUri, String... scopes) {
+    return requestAuthorizationFor(redirectUri, Arrays.asList(scopes), List.of());
+  }
+
+  /** The same, and also for storage or APIs. Each of the resources is an audience. */
+  public PendingAuthorization requestAuthorizationFor(
+      String redirectUri, List<String> scopes, List<String> resources) {
     var state = Gateway.randomText();
     var nonce = Gateway.randomText();
     var codeVerifier = Gateway.randomText();
@@ -66,6 +73,9 @@ public final class OAuth2Client {
             "code_challenge", base64Url(sha256(codeVerifier.getBytes(UTF_8))),
             "code_challenge_method", "S256");
     var url = gateway.url + "/authorize?" + Form.write(query);
+    for (var audience : resources) {
+      url += "&resource=" + Form.escape(audience);
+    }
     return new PendingAuthorization(url, state, nonce, codeVerifier, redirectUri);
   }
 
@@ -89,6 +99,67 @@ public final class OAuth2Client {
             "code_verifier", pending.codeVerifier());
     return withDefaultSshKey(
         redeem(form, pending.nonce()), () -> SshKey.generate(SshKey.Type.ED25519));
+  }
+
+  /**
+   * Gets a certificate for the grant's key, and leaves the grant as it is. Any number of workers can
+   * call this at once, and none has anything to store. The service chooses the lifetime.
+   *
+   * @param grant must be the latest copy, if anyone calls {@link #renew}
+   * @param cluster may be null if the grant has SSH for only one
+   */
+  public SshCredential exchangeForSsh(Grant grant, String cluster) throws GatepassException {
+    return exchangeForSsh(grant, cluster, null);
+  }
+
+  /** The same, with a lifetime or null. */
+  public SshCredential exchangeForSsh(Grant grant, String cluster, Duration lifetime)
+      throws GatepassException {
+    var key = sshKey(grant);
+    var scope = cluster == null ? "" : sshScope(cluster);
+    var wanted = Map.of("scope", scope, "public_key", key.publicLine());
+    try {
+      var answer = Json.read(exchange(grant, lifetime, wanted));
+      var certificate =
+          SshPublicKey.find(key.publicLine()).checkedCertificate(answer.answered("access_token"));
+      return new SshCredential(answer.answered("username"), certificate, key.pem());
+    } catch (GatepassException.Refused refusal) {
+      return getSshCertificateOn(forOlderSite(grant, refusal), cluster, lifetime);
+    }
+  }
+
+  /** Gets a token for a cluster's Slurm, in the way of {@link #exchangeForSsh(Grant, String)}. */
+  public SlurmToken exchangeForSlurm(Grant grant, String cluster) throws GatepassException {
+    return exchangeForSlurm(grant, cluster, null);
+  }
+
+  /** The same, with a lifetime or null. */
+  public SlurmToken exchangeForSlurm(Grant grant, String cluster, Duration lifetime)
+      throws GatepassException {
+    var wanted = Map.of("scope", cluster == null ? "slurm" : slurmScope(cluster));
+    try {
+      return SlurmToken.read(exchange(grant, lifetime, wanted), "access_token");
+    } catch (GatepassException.Refused refusal) {
+      return getSlurmToken(forOlderSite(grant, refusal), cluster, lifetime);
+    }
+  }
+
+  /**
+   * Gets a token for storage or an API, in the way of {@link #exchangeForSsh(Grant, String)}. It has
+   * all that the grant has of the resource.
+   *
+   * @param resource an audience
+   */
+  public ResourceToken exchangeForToken(Grant grant, String resource) throws GatepassException {
+    return exchangeForToken(grant, resource, List.of(), null);
+  }
+
+  /** The same, with only these scopes if there are any, and with a lifetime or null. */
+  public ResourceToken exchangeForToken(
+      Grant grant, String resource, List<String> scopes, Duration lifetime)
+      throws GatepassException {
+    var wanted = Map.of("resource", resource, "scope", String.join(" ", scopes));
+    return ResourceToken.read(exchange(grant, lifetime, wanted));
   }
 
   /**
@@ -211,12 +282,36 @@ public final class OAuth2Client {
             "access_token", grant.accessToken(),
             "cluster", Objects.toString(cluster, ""),
             "lifetime", Gateway.seconds(lifetime));
-    return SlurmToken.read(post("/slurmtoken", form));
+    return SlurmToken.read(post("/slurmtoken", form), "token");
   }
 
   /** Ends the grant, and so revokes its SSH certificates. */
   public void revoke(Grant grant) throws GatepassException {
     post("/revoke", Map.of("token", longestLivedToken(grant)));
+  }
+
+  /** RFC 8693. */
+  private String exchange(Grant grant, Duration lifetime, Map<String, String> wanted)
+      throws GatepassException {
+    var kind = grant.isRenewable() ? "refresh_token" : "access_token";
+    var form = new HashMap<>(wanted);
+    form.put("grant_type", "urn:ietf:params:oauth:grant-type:token-exchange");
+    form.put("subject_token", longestLivedToken(grant));
+    form.put("subject_token_type", "urn:ietf:params:oauth:token-type:" + kind);
+    form.put("lifetime", Gateway.seconds(lifetime));
+    return post("/token", form);
+  }
+
+  /**
+   * Gives a renewed copy if the site has no exchange, and throws any other refusal. The old refresh
+   * token stays good, since the new one is never used.
+   */
+  private Grant forOlderSite(Grant grant, GatepassException.Refused refusal)
+      throws GatepassException {
+    if (!refusal.problem().equals("unsupported_grant_type")) {
+      throw refusal;
+    }
+    return grant.isRenewable() ? renew(grant) : grant;
   }
 
   private SshKey sshKey(Grant grant) throws GatepassException.Config {

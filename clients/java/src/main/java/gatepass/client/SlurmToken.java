@@ -1,10 +1,7 @@
 package gatepass.client;
 
-import java.math.BigDecimal;
-import java.time.DateTimeException;
 import java.time.Instant;
 import java.util.Map;
-import java.util.NoSuchElementException;
 
 /**
  * A token for one cluster's Slurm. It can run any job as its user, and cannot be revoked.
@@ -25,22 +22,13 @@ public record SlurmToken(
         .formatted(username, cluster, expiresAt);
   }
 
-  static SlurmToken read(String answer) throws GatepassException.Protocol {
+  static SlurmToken read(String answer, String member) throws GatepassException.Protocol {
     var json = Json.read(answer);
     return new SlurmToken(
-        json.answered("token"),
+        json.answered(member),
         json.answered("username"),
         json.answered("cluster"),
-        expiry(json),
+        json.answeredTime("expires_at"),
         json.text("url").orElse(null));
-  }
-
-  private static Instant expiry(Json json) throws GatepassException.Protocol {
-    try {
-      var seconds = json.get("expires_at", BigDecimal.class).orElseThrow();
-      return Instant.ofEpochSecond(seconds.longValueExact());
-    } catch (NoSuchElementException | ArithmeticException | DateTimeException e) {
-      throw new GatepassException.Protocol("the answer holds no expires_at");
-    }
   }
 }
