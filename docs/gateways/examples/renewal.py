@@ -6,4 +6,4 @@ from gatepass_client import oauth2
 def renew(client, job):
     grant = client.renew(oauth2.Grant.from_json(job["grant"]))
     job["grant"] = grant.to_json()  # Store it first, in case what follows fails.
-    client.get_ssh_certificate(grant).write(job["key_file"])
+    client.get_certificate(grant).write(job["proxy_file"])

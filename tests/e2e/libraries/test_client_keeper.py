@@ -15,8 +15,10 @@ from types import SimpleNamespace
 from unittest.mock import Mock
 
 import pytest
-from harness.gateways.oauth1 import CALLBACK, private_pem
+import requests
+from harness.gateways.oauth1 import CALLBACK, private_pem, query
 from harness.gateways.oauth2 import GETCERT
+from harness.gateways.storage import ALLOW, DATA, TAPE, add_storage
 from harness.process import ROOT
 from harness.servers.ldap import ALICE, ALPINE, Slapd, dn
 from harness.sites.alpine_and_birch import BOTH, AlpineAndBirch
@@ -49,12 +51,13 @@ def site(tmp_path_factory, directory):
     folder = tmp_path_factory.mktemp("keeper") / "dev"
     ldap, clusters = Ldap(directory), AlpineAndBirch(with_slurm=False)
     with DevSite(folder, ldap=ldap, clusters=clusters, env=env) as site:
+        add_storage(site)
         yield site
 
 
 @pytest.fixture(scope="module")
 def gateway(site):
-    return site.client().oauth1
+    return site.client(*ALLOW).oauth1
 
 
 @pytest.fixture
@@ -67,8 +70,8 @@ def client(library, site, gateway):
 
 @pytest.fixture
 def approve(site, client):
-    def approve(scopes=EVERYTHING):
-        pending = client.request_authorization(CALLBACK, scopes.split())
+    def approve(scopes=EVERYTHING, **options):
+        pending = client.request_authorization(CALLBACK, scopes.split(), **options)
         return client.get_grant(pending, sign_in(site, pending.url, ALICE).headers["Location"])
 
     return approve
@@ -111,7 +114,7 @@ def admits(site, cluster, credential, folder):
     return site.sshd[cluster].admits(SimpleNamespace(path=folder / "id"), "alice")
 
 
-def test_it_reuses_credentials_and_renews_only_for_a_second_of_one_kind(keeper, client):
+def test_it_reuses_credentials_and_renews_only_for_a_second_x509_certificate(keeper, client):
     first = one_of_each(keeper)
     assert (one_of_each(keeper), client.renew.call_count) == (first, 0)
     assert keeper.ssh("Alpine").certificate == first[0]
@@ -119,8 +122,65 @@ def test_it_reuses_credentials_and_renews_only_for_a_second_of_one_kind(keeper, 
     second = one_of_each(keeper, **NEW)
     assert (len({*first, *second}), client.renew.call_count) == (8, 1)
     # It knew that the first access token was spent, and did not try it.
-    assert client.get_ssh_certificate.call_count == 4
+    assert client.get_certificate.call_count == 2
     assert one_of_each(keeper) == second
+
+
+def test_ssh_and_slurm_leave_the_stored_grant_as_it_is(keeper):
+    grant = keeper.grant()
+    certificates = {keeper.ssh("alpine", **NEW).certificate for _ in range(3)}
+    tokens = {keeper.slurm("alpine", **NEW).token for _ in range(3)}
+    assert (len(certificates), len(tokens), keeper.grant()) == (3, 3, grant)
+
+
+def test_it_keeps_a_token_for_each_resource_and_set_of_scopes(keeper, approve):
+    keeper.put(approve("storage.read storage.create offline_access", resources=[DATA, TAPE]))
+    lower, upper = (f"storage.read:/users/alice/files/{name}" for name in "aA")
+    asked = [(DATA, []), (TAPE, []), (DATA, [lower]), (DATA, [upper]), (DATA, [lower, upper])]
+    tokens = [keeper.token(*each) for each in asked]
+    assert len({each.token for each in tokens}) == len(asked)
+    assert [keeper.token(*each) for each in asked] == tokens
+    assert keeper.token(DATA, [upper, lower]) == tokens[-1]
+    assert (tokens[3].scope, tokens[3].username) == ([upper], "alice")
+    assert tokens[0].token not in repr(tokens[0])
+    assert keeper.token(DATA, **NEW) != tokens[0]
+
+
+def test_a_length_of_time_is_a_timedelta_or_a_number_of_seconds(library, keeper, site, gateway):
+    for lifetime in [120, 120.5, timedelta(minutes=2)]:
+        token = keeper.slurm("alpine", lifetime=lifetime, min_left=3600)
+        assert 60 < token.expires_at.timestamp() - time.time() <= 120
+    assert keeper.slurm("alpine", min_left=0.5) == token
+
+    def connect(timeout):
+        key = private_pem(gateway.key)
+        return library.oauth2.Client(site.oauth2_url, "key", key, ca_file=site.ca, timeout=timeout)
+
+    assert connect(30).clusters()
+    uses = {"timeout": connect}
+    uses["lifetime"] = lambda wrong: keeper.slurm("alpine", lifetime=wrong)
+    uses["min_left"] = lambda wrong: keeper.ssh("alpine", min_left=wrong)
+    for name, use in uses.items():
+        for wrong in ["60", True]:
+            with pytest.raises(TypeError, match=f"^{name} must be a timedelta or a number"):
+                use(wrong)
+        for wrong in [float("nan"), float("inf")]:
+            with pytest.raises(library.ConfigError, match=f"^{name} is out of range"):
+                use(wrong)
+
+
+def test_authorization_details_reach_the_site(client, site):
+    def ask(details):
+        return client.request_authorization(CALLBACK, "ssh:alpine", authorization_details=details)
+
+    assert "authorization_details" not in query(ask([]).url)
+    details = [{"type": "cluster", "cluster": "nowhere", "folders": ["~/a b&c"]}]
+    url = ask(details).url
+    assert json.loads(query(url)["authorization_details"]) == details
+    refused = requests.get(url, verify=site.ca, allow_redirects=False, timeout=70)
+    assert query(refused.headers["Location"])["error"] == "invalid_authorization_details"
+    with pytest.raises(TypeError, match="a list of dicts"):
+        ask(details[0])
 
 
 def test_by_default_a_credential_goes_with_five_minutes_or_half_its_life_left(keeper, monkeypatch):
@@ -148,21 +208,22 @@ def test_processes_and_threads_that_ask_at_once_share_one_credential(keeper, sit
 
 def test_processes_that_renew_at_once_leave_a_good_grant(keeper, client, tmp_path):
     def work():
-        tokens = [keeper.slurm("alpine", **NEW).token for _ in range(5)]
-        (tmp_path / f"{os.getpid()}.got").write_text(json.dumps([client.renew.call_count, tokens]))
+        chains = [keeper.x509(**NEW).chain_pem for _ in range(3)]
+        (tmp_path / f"{os.getpid()}.got").write_text(json.dumps([client.renew.call_count, chains]))
 
     assert in_processes(4, work) == [0] * 4
-    renewals, tokens = zip(
+    renewals, chains = zip(
         *(json.loads(file.read_text()) for file in tmp_path.glob("*.got")), strict=True
     )
-    assert (sum(renewals), len(set().union(*tokens))) == (19, 20)
+    assert (sum(renewals), len(set().union(*chains))) == (11, 12)
     assert keeper.slurm("alpine", **NEW).username == "alice"
 
 
 def test_a_process_killed_at_any_step_costs_nothing(keeper, client, store, site, tmp_path):
     key = keeper.ssh("alpine").key.public_key()
+    keeper.x509()
     # The steps are the renewal, half a save, a whole save and the purchase.
-    steps = [(client, "renew"), (os, "fsync"), (store, "save"), (client, "get_ssh_certificate")]
+    steps = [(client, "renew"), (os, "fsync"), (store, "save"), (client, "get_certificate")]
     for owner, name in steps:
 
         def work(owner=owner, name=name):
@@ -173,9 +234,10 @@ def test_a_process_killed_at_any_step_costs_nothing(keeper, client, store, site,
                 os.kill(os.getpid(), signal.SIGKILL)
 
             setattr(owner, name, step_then_die)
-            keeper.ssh("alpine", **NEW)
+            keeper.x509(**NEW)
 
         assert in_processes(1, work) == [-signal.SIGKILL]
+        assert keeper.x509(**NEW).username == "alice"
         credential = keeper.ssh("alpine", **NEW)
         assert credential.key.public_key() == key
 
@@ -195,13 +257,13 @@ def test_any_store_has_the_renewed_grant_before_a_purchase_fails(library, client
     keeper, grant = library.Keeper(client, store), approve()
     keeper.put(replace(grant, access_token="expired"))
     refused = library.RefusedError("invalid_token", "It has expired.")
-    client.get_slurm_token.side_effect = [refused, library.TransportError("timed out")]
+    client.get_certificate.side_effect = [refused, library.TransportError("timed out")]
     with pytest.raises(library.TransportError):
-        keeper.slurm("alpine")
+        keeper.x509()
     assert library.oauth2.Grant.from_json(texts[-1]).refresh_token != grant.refresh_token
 
-    client.get_slurm_token.side_effect = None
-    assert (keeper.slurm("alpine").username, client.renew.call_count) == ("alice", 1)
+    client.get_certificate.side_effect = None
+    assert (keeper.x509().username, client.renew.call_count) == ("alice", 1)
 
 
 def test_a_grant_that_cannot_renew_gives_one_of_each(library, keeper, approve):
@@ -217,19 +279,25 @@ def test_a_cluster_that_was_not_granted_is_refused_with_no_renewal(library, keep
     assert client.renew.call_count == 0
 
 
-def test_a_lost_clusters_credentials_go_at_the_next_renewal(library, keeper, directory):
+@pytest.mark.parametrize("asks", ["renews", "exchanges"])
+def test_a_lost_clusters_credentials_go_when_the_site_is_asked(library, keeper, directory, asks):
     _, birch, _, _ = one_of_each(keeper)
     with contextlib.ExitStack() as stack:
         stack.callback(directory.set, ALPINE, member=dn("alice"))
         directory.set(ALPINE, member=dn("bob"))
-        keeper.x509(**NEW)
+        if asks == "renews":
+            keeper.x509(**NEW)
         for get in (keeper.ssh, keeper.slurm):
+            with pytest.raises(library.RefusedError, match="insufficient_scope"):
+                get("alpine", **NEW if asks == "exchanges" else {})
             with pytest.raises(library.RefusedError, match="insufficient_scope"):
                 get("alpine")
     assert keeper.ssh("birch").certificate == birch
 
 
-@pytest.mark.parametrize("told", ["by its own revoke", "by a renewal", "by its caller"])
+@pytest.mark.parametrize(
+    "told", ["by its own revoke", "by a renewal", "by an exchange", "by its caller"]
+)
 def test_an_ended_grant_gives_nothing_once_the_keeper_is_told(library, keeper, client, told):
     one_of_each(keeper)
     if told == "by its own revoke":
@@ -237,6 +305,9 @@ def test_an_ended_grant_gives_nothing_once_the_keeper_is_told(library, keeper, c
     else:
         client.revoke(keeper.grant())
     if told == "by a renewal":
+        with pytest.raises(library.RefusedError, match="invalid_grant"):
+            keeper.x509(**NEW)
+    if told == "by an exchange":
         with pytest.raises(library.RefusedError, match="invalid_grant"):
             keeper.slurm("alpine", **NEW)
     if told == "by its caller":

@@ -6,11 +6,15 @@ import shlex
 import subprocess
 import sys
 from pathlib import Path
+from types import MappingProxyType
 
+import jwt
 import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import load_ssh_public_identity
 from harness.gateways.oauth1 import private_pem, public_pem, query, rsa_key
+from harness.gateways.oauth2 import GETCERT
+from harness.gateways.storage import ALLOW, add_storage
 from harness.manual.markdown import Page, pages
 from harness.process import BINARY, ROOT, run
 from harness.servers.ldap import ALICE
@@ -30,6 +34,7 @@ ADDRESS = r"https://\S+/authorize\?\S+"
 def site(tmp_path_factory):
     clusters = AlpineAndBirch(with_slurm=False)
     with DevSite(tmp_path_factory.mktemp("manual") / "dev", clusters=clusters) as site:
+        add_storage(site)
         yield site
 
 
@@ -106,7 +111,7 @@ def gateway(site, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(LIBRARY)
     Path("private.pem").write_text(private_pem(rsa_key("gateway")))
-    return site.client("--ssh", "true")
+    return site.client("--ssh", "true", *ALLOW)
 
 
 @pytest.fixture
@@ -188,15 +193,32 @@ def test_staff_approve_a_gateway_as_their_guide_says(terminal, site):
 def test_a_web_gateway_gets_a_grant_and_renews_it(site, client, sshd, tmp_path):
     handlers, session = example("web_handlers"), {}
     returned = approve(site, handlers["begin"](client, session))
-    job = {"grant": handlers["back"](client, session, returned).to_json(), "key_file": "by_hand"}
+    job = {"grant": handlers["back"](client, session, returned).to_json(), "key_file": "new"}
+    for _ in range(2):
+        example("exchange")["before_each_login"](client, MappingProxyType(job))
+        assert logs_in(sshd, tmp_path / "new")
+
+    first = grant_of(site, client, [GETCERT, "offline_access"]).to_json()
+    job = {"grant": first, "proxy_file": "x509up"}
     example("renewal")["renew"](client, job)
-    assert logs_in(sshd, tmp_path / "by_hand")
+    assert job["grant"] != first
+    assert x509.load_pem_x509_certificates(Path("x509up").read_bytes())
 
     workers = example("workers")
     grant = handlers["back"](client, session, approve(site, handlers["begin"](client, session)))
     workers["after_approval"](client, grant, "alice.json")
     workers["before_each_login"](client, "alice.json", "kept")
     assert logs_in(sshd, tmp_path / "kept")
+
+
+def test_a_gateway_gets_a_token_for_one_folder(site, client):
+    steps = example("storage")
+    pending = steps["begin"](client)
+    grant = client.get_grant(pending, approve(site, pending.url))
+    token = steps["before_each_download"](client, grant)["Authorization"].removeprefix("Bearer ")
+    claims = jwt.decode(token, options={"verify_signature": False})
+    assert claims["aud"] == steps["STORAGE"]
+    assert claims["scope"] == "storage.read:/users/alice/files/run7"
 
 
 def test_a_gateway_chooses_its_ssh_key(site, client, tmp_path):

@@ -78,9 +78,9 @@ class Example:
         assert done.returncode == 0, done.stderr
         return done.stdout.strip()
 
-    def grant(self, site, user, scopes):
+    def grant(self, site, user, scopes, **settings):
         """Takes `user` through a sign-in, and gives the scopes that were granted."""
-        url = self.step("authorize", CALLBACK, scopes=scopes)
+        url = self.step("authorize", CALLBACK, scopes=scopes, **settings)
         return set(self.step("grant", sign_in(site, url, user).headers["Location"]).split())
 
     def fail(self, kind, name, *arguments, **settings):
@@ -99,6 +99,7 @@ class Example:
         command = [*self.command, name, self.state_file, *arguments, *out]
         done = run(*command, check=False, env=self.env | env, cwd=self.folder)
         secrets += re.findall(r'"X-SLURM-USER-TOKEN": ?"([^"]+)', done.stdout)
+        secrets += done.stdout.split() if name == "token" else []
         for secret in [*secrets, *self._secrets(), "PRIVATE KEY"]:
             assert secret not in done.stderr
         assert not re.search(r"(\d+, ){16}", done.stderr), "it logged raw bytes"
