@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import requests
 from harness.gateways.galaxy import Galaxy
-from harness.gateways.jupyterhub import JupyterHub
+from harness.gateways.jupyterhub import Browser, JupyterHub
 from harness.gateways.oauth1 import query
 from harness.gateways.oauth2 import leaf
 from harness.gateways.ondemand import OnDemand
@@ -13,24 +13,8 @@ from harness.process import wait_until
 from harness.servers.myproxy import ALICE
 from harness.sites.dev import DevSite
 from harness.upgrades.clock import faketime
-from harness.users.forms import Form, sign_in
+from harness.users.forms import sign_in
 from social_core.exceptions import SocialAuthBaseException
-
-
-class Browser(requests.Session):
-    def __init__(self, site):
-        super().__init__()
-        # REQUESTS_CA_BUNDLE would take the place of `verify`.
-        self.site, self.verify, self.trust_env = site, site.ca, False
-
-    def sign_in(self, url, user):
-        """Gives the gateway's page at which the user arrives."""
-        answer = Form(self.site, url, self).submit(username=user[0], password=user[1])
-        assert answer.status_code == 303, answer.text
-        return self.get(answer.headers["Location"])
-
-    def is_let_in(self, url):
-        return self.get(url, allow_redirects=False).status_code == 200
 
 
 def restart_later(dev, offset):
@@ -43,8 +27,13 @@ def end_access(client):
     client.site.cli("grant", "end", grant["id"])
 
 
+def generic_hub(site, folder):
+    settings = {"GenericOAuthenticator.http_request_kwargs": {"ca_certs": site.ca}}
+    return JupyterHub(site, folder, "JupyterHub with another spawner", settings)
+
+
 def test_jupyterhub_signs_in_renews_and_notices_the_end(tmp_path):
-    with DevSite(tmp_path / "dev") as dev, JupyterHub(dev, tmp_path) as hub:
+    with DevSite(tmp_path / "dev") as dev, generic_hub(dev, tmp_path) as hub:
         hub.wait_ready()
         browser, home, name = Browser(dev), f"{hub.url}/hub/home", dev.user[0]
         page = browser.sign_in(f"{hub.url}/hub/oauth_login?next=/hub/home", dev.user)
