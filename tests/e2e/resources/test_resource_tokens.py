@@ -205,6 +205,12 @@ def test_what_the_site_adds_after_an_approval_is_not_given(site, client):
 
 def test_a_service_that_logs_in_is_held_to_its_clusters_rules(site, client):
     tokens = client.grant(ALICE, "jobs usage:read offline_access")
-    with site.settings(ISSUER__SSH__REFUSE='["alice"]'):
+    config = site.config.read_text()
+    site.config.write_text(config.replace("\n[ssh]\n", '\n[ssh]\nrefuse = ["alice"]\n'))
+    try:
+        site.restart()
         assert "cannot have" in exchange(client, tokens, resource=JOBS).text
         assert token_for(client, tokens, API)
+    finally:
+        site.config.write_text(config)
+        site.restart()
