@@ -13,8 +13,14 @@
 //! ```text
 //! gateway clusters STATE               # prints the list as JSON
 //! gateway grant STATE RETURNED_URL     # prints the scope that was granted
-//! gateway ssh STATE CLUSTER OUT        # renews, and writes a key and its certificate
-//! gateway slurm STATE CLUSTER          # renews, and prints slurmrestd's URL and headers
+//! gateway ssh STATE CLUSTER OUT        # writes a key and its certificate
+//! gateway slurm STATE CLUSTER          # prints slurmrestd's URL and headers
+//! ```
+//!
+//! For storage or an API, give `authorize` its audience in `GATEPASS_RESOURCES` too:
+//!
+//! ```text
+//! gateway token STATE AUDIENCE SCOPES  # prints a token. SCOPES may be ""
 //! ```
 
 use std::{
@@ -63,8 +69,9 @@ async fn main() -> Result<()> {
         ["authorize", state, redirect_uri] => {
             let all = [oauth2::GETCERT, oauth2::SSH, oauth2::OFFLINE_ACCESS].join(" ");
             let scopes = setting("GATEPASS_SCOPES").unwrap_or(all);
+            let resources = setting("GATEPASS_RESOURCES").unwrap_or_default();
             let pending =
-                two.request_authorization(redirect_uri, &scopes.split(' ').collect::<Vec<_>>())?;
+                two.request_authorization_for(redirect_uri, &words(&scopes), &words(&resources))?;
             save(state, &pending)?;
             println!("{}", pending.url);
         }
@@ -98,18 +105,23 @@ async fn on_clusters(client: &oauth2::Client, step: &[&str]) -> Result<()> {
             println!("{}", grant.scope.join(" "));
         }
         ["ssh", state, cluster, out] => {
-            let grant = renewed(client, state).await?;
-            client.get_ssh_certificate_on(&grant, cluster, lifetime).await?.write(out)?;
+            client.exchange_for_ssh(&load(state)?, Some(cluster), lifetime).await?.write(out)?;
         }
         ["slurm", state, cluster] => {
-            let grant = renewed(client, state).await?;
-            let token = client.get_slurm_token(&grant, Some(cluster), lifetime).await?;
+            let token = client.exchange_for_slurm(&load(state)?, Some(cluster), lifetime).await?;
             eprintln!("{token:?}");
             let headers = BTreeMap::from(token.headers());
             println!(
                 "{}",
                 serde_json::json!({ "url": token.url, "headers": headers, "expires_at": token.expires_at })
             );
+        }
+        ["token", state, resource, scopes] => {
+            let token = client
+                .exchange_for_token(&load(state)?, resource, &words(scopes), lifetime)
+                .await?;
+            eprintln!("{token:?}");
+            println!("{}", token.expose_token());
         }
         _ => return Err("expected one of the steps at the top of gateway.rs".into()),
     }
@@ -158,6 +170,10 @@ async fn fetch(
     eprintln!("{credential:?}\n{ssh:?}");
     println!("{}", grant.username);
     Ok(())
+}
+
+fn words(text: &str) -> Vec<&str> {
+    text.split_whitespace().collect()
 }
 
 fn seconds(name: &str) -> Result<Option<Duration>> {

@@ -23,7 +23,7 @@ impl Path {
     pub fn for_user(&self, name: &str) -> Option<Self> {
         let fill = |part: &String| {
             let filled = part.replace(USER, name);
-            (filled == *part || is_plain(name) && is_plain(&filled)).then_some(filled)
+            (!part.contains(USER) || is_plain(name) && is_plain(&filled)).then_some(filled)
         };
         self.0.iter().map(fill).collect::<Option<_>>().map(Self)
     }

@@ -19,9 +19,6 @@ from harness.servers.sshd import Key
 from harness.sites.alpine_and_birch import BOTH, AlpineAndBirch
 from harness.sites.dev import DevSite
 
-# These are the examples whose steps for clusters use the exchange.
-exchanging = pytest.mark.parametrize("installed", ["python", "java"], indirect=True)
-
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
@@ -115,7 +112,6 @@ def test_a_senseless_answer_is_an_error_that_quotes_no_token(example, client, tm
         assert service.asked[-1] == "/slurmtoken"
 
 
-@exchanging
 def test_an_exchange_stores_nothing_and_stops_when_the_grant_ends(example, site):
     example.grant(site, ALICE, "ssh:alpine slurm:alpine offline_access")
     # Neither an access token nor a stored key is needed.
@@ -133,7 +129,6 @@ def test_an_exchange_stores_nothing_and_stops_when_the_grant_ends(example, site)
     assert "invalid_grant" in example.fail("Refused", "slurm", "alpine")
 
 
-@exchanging
 def test_each_resource_that_was_named_gives_its_own_token(example, site):
     example.grant(site, ALICE, "storage.read storage.create", resources=f"{DATA} {TAPE}")
     assert example.state["refresh_token"] is None
@@ -151,7 +146,6 @@ def test_each_resource_that_was_named_gives_its_own_token(example, site):
     assert "invalid_scope" in example.fail("Refused", "token", DATA, "storage.read:/users/bob")
 
 
-@exchanging
 def test_at_an_older_site_it_renews_a_copy_and_stores_nothing(example, site, client, tmp_path):
     example.grant(site, ALICE, "ssh:alpine offline_access")
     stored, key = example.state, SimpleNamespace(path=tmp_path / "id")
@@ -179,7 +173,6 @@ def test_at_an_older_site_it_renews_a_copy_and_stores_nothing(example, site, cli
         assert "unsupported_grant_type" in example.fail("Refused", "token", DATA, "")
 
 
-@exchanging
 def test_an_exchange_is_not_trusted_to_give_what_was_asked(example, site, client, tmp_path):
     other = Key(tmp_path).certify(client, client.grant(ALICE, "ssh:alpine"))
     line = Path(f"{other.path}-cert.pub").read_text()

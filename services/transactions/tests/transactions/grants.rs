@@ -186,7 +186,8 @@ async fn an_ssh_certificate_can_be_revoked_until_it_expires() {
     h.clock.advance(HOUR);
     h.sweeper.sweep().await.unwrap();
     assert_eq!(h.revoked().await, [serial]);
-    h.clock.advance(5 * MINUTE);
+    // The list is pruned by the minute.
+    h.clock.advance(6 * MINUTE);
     assert!(h.revoked().await.is_empty());
 }
 
