@@ -95,7 +95,7 @@ impl App {
     }
 
     fn gateways(&self) -> GatewayAdminServiceClient<Channel> {
-        GatewayAdminServiceClient::new(self.registry.clone())
+        GatewayAdminServiceClient::new(self.registry.clone()).max_decoding_message_size(usize::MAX)
     }
 
     /// The registry checks the session, and asks transactions.

@@ -23,7 +23,7 @@ pub struct Action {
     /// It follows the gateway's name.
     pub result: &'static str,
     pub gives_access: bool,
-    /// It is `None` for one that is about the secret.
+    /// It is `None` for one that is about the secret or the registration token.
     pub decision: Option<Decision>,
 }
 
@@ -36,7 +36,7 @@ const ACTIONS: &[Action] = &[
     Action { name: "decline", label: "Decline", question: ("Decline the request of ", "?"), gives_access: false, decision: Some(Decision::Reject),
         effect: "It keeps its present terms. Its operator is mailed.", result: "keeps its terms. Its request is declined." },
     Action { name: "revoke", label: "Revoke", question: ("Revoke ", "?"), gives_access: false, decision: Some(Decision::Revoke),
-        effect: "All its grants end, and their SSH certificates are revoked. Reinstating it does not bring them back.",
+        effect: "All its grants end, and their SSH certificates are revoked. Its registration token ends too. Reinstating it does not bring them back.",
         result: "is revoked. Its next request will be refused." },
     Action { name: "stop_jobs", label: "Revoke and stop its jobs", question: ("Revoke ", ", and stop its jobs?"), gives_access: false, decision: Some(Decision::Revoke),
         effect: "All its grants end for good, and clusters that run gatepass-node cancel every job that it has started.",
@@ -47,6 +47,10 @@ const ACTIONS: &[Action] = &[
         effect: "Any secret that it has stops working at once. The new one is shown only once.", result: "" },
     Action { name: "no_secret", label: "Remove the secret", question: ("Remove the client secret of ", "?"), gives_access: false, decision: None,
         effect: "It can then authenticate only with its key.", result: "has no secret any more." },
+    Action { name: "token", label: "Make a token", question: ("Make a new registration token for ", "?"), gives_access: true, decision: None,
+        effect: "Whoever holds it can replace the gateway's key, and ask for changes. Any token that it has stops working at once. The new one is shown only once.", result: "" },
+    Action { name: "no_token", label: "Remove the token", question: ("Remove the registration token of ", "?"), gives_access: false, decision: None,
+        effect: "Only staff can then change the gateway.", result: "has no registration token any more." },
 ];
 
 impl Action {
@@ -64,6 +68,12 @@ impl Action {
             GatewayStatus::Revoked => &["reinstate", "stop_jobs"],
         };
         names.iter().filter_map(|name| Self::named(name))
+    }
+
+    /// Whether it can be confirmed on the gateway as it now is, though the click was on an older page.
+    pub fn survives_changes(&self, gateway: &GatewayProfile) -> bool {
+        ["reject", "revoke", "stop_jobs"].contains(&self.name)
+            && Self::decisions(gateway).any(|it| it.name == self.name)
     }
 
     /// The class of its button, and the label.
@@ -100,6 +110,7 @@ impl Action {
                 (view::facts(gateway))
                 @if is_approval || self.name == "decline" { (view::request(gateway)) }
                 @if self.gives_access && self.decision.is_some() { (view::terms(gateway)) }
+                @if is_approval && gateway.status != GatewayStatus::Approved { p { "Anyone can register with another's name and public key. Have its operator confirm the consumer key, by a way that you already trust." } }
                 p { (self.effect) }
             },
             action: &action,

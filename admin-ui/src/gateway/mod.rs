@@ -47,7 +47,7 @@ pub async fn show(staff: Staff, query: Fields) -> Result<Response, Failed> {
             .await
             .into_response());
     };
-    if query.get("version") == found.0.version.to_string() {
+    if query.get("version") == found.0.version.to_string() || action.survives_changes(&found.0) {
         return Ok(action
             .confirm(&staff, &found.0, query.get("from"), &none, None)
             .await
@@ -67,7 +67,8 @@ pub async fn change(query: Fields, Submitted(staff, form): Submitted) -> Result<
     let (key, from, action) = (query.get("key"), query.get("from"), form.get("action"));
     let fault = match apply(&staff, key, &form).await {
         Ok(Done::NewSecret(secret)) => {
-            let news = html! { p.notice.warn role="status" { "Copy the new client secret now. It is not shown again: " code.key #secret { (secret) } } };
+            let what = if action == "token" { "registration token" } else { "client secret" };
+            let news = html! { p.notice.warn role="status" { "Copy the new " (what) " now. It is not shown again: " code.key #secret { (secret) } } };
             return Ok(page(&staff, &fetch(&staff, key).await?, &news, &Fields::default(), None)
                 .await
                 .into_response());
@@ -126,9 +127,9 @@ async fn apply(staff: &Staff, key: &str, form: &Fields) -> Result<Done, Fault> {
         (_, Some(None)) => {
             let request = ResetSecretRequest {
                 consumer_key,
-                remove: name == "no_secret",
+                remove: name.starts_with("no_"),
                 version,
-                of_registration: false,
+                of_registration: name.ends_with("token"),
             };
             let secret = client.reset_secret(staff.request(request)).await?.into_inner().secret;
             return Ok(if secret.is_empty() {
@@ -233,6 +234,10 @@ async fn page(
                 h2 { "OAuth 2 client secret" }
                 p { @if gateway.has_secret { "It has one. A new one ends it at once." } @else { "It has none, and authenticates with its key." } }
                 @let actions = ["secret"].into_iter().chain(gateway.has_secret.then_some("no_secret"));
+                .actions { @for action in actions.filter_map(Action::named) { (view::button(staff, gateway, action, "")) } }
+                h2 { "Registration token" }
+                p { "With one, its operator can read its record, replace its key and ask for changes." }
+                @let actions = ["token"].into_iter().chain(gateway.has_registration_token.then_some("no_token"));
                 .actions { @for action in actions.filter_map(Action::named) { (view::button(staff, gateway, action, "")) } }
             }
         } }

@@ -23,7 +23,7 @@ pub fn facts(gateway: &GatewayProfile) -> Markup {
     let details = &gateway.details;
     let url = |url: &Option<String>| html! { @if let Some(url) = url { (link(Some(url), url)) } };
     html! {
-        @if gateway.name_repeated { p.notice.warn { "Another gateway has this name. Users could mistake one for the other." } }
+        @if gateway.name_repeated { p.notice.warn { "Another gateway has this name" @if gateway.request.contains_key("name") { ", or the one that it asks for" } ". Users could mistake one for the other." } }
         dl {
             dt { "Consumer key" } dd { code.key { (gateway.consumer_key) } }
             dt { "Home" } dd { (url(&details.home_url)) }
@@ -34,6 +34,7 @@ pub fn facts(gateway: &GatewayProfile) -> Markup {
                 @else { code { (gateway.key_fingerprint) } " (" (gateway.key_kind) ", " (gateway.key_bits) " bits)" }
                 @if gateway.has_secret { ". It has a client secret." }
             }
+            @if gateway.has_registration_token { dt { "Registration token" } dd { "It has one. Whoever holds it can replace the key." } }
             @if let Some(end) = gateway.previous_key_until { dt { "Old key works until" } dd { (time(end)) } }
             dt { "Registered" } dd { (time(gateway.created_at)) }
             @if let Some(approver) = &gateway.approver { dt { "Decided" } dd { @if let Some(at) = gateway.decided_at { (time(at)) } " by " (name(approver)) } }

@@ -40,13 +40,16 @@ pub struct Arguments {
     /// The address of the gateway's operator
     #[arg(long, group = "change")]
     email: Option<String>,
+    /// Do nothing if the gateway has changed since `gateway show` gave this version
+    #[arg(long, value_name = "N")]
+    if_version: Option<i64>,
     #[command(flatten)]
     settings: Settings,
 }
 
 impl Arguments {
     pub fn into_request(self) -> Result<EditGatewayRequest, Invalid> {
-        let Self { key, name, home_url, error_url, email, settings } = self;
+        let Self { key, name, home_url, error_url, email, if_version, settings } = self;
         let mut edit = SettingsEdit::default();
         for (setting, text) in settings.given("") {
             if setting.input == Input::Duration
@@ -72,6 +75,7 @@ impl Arguments {
             email,
             add,
             remove,
+            version: if_version,
             ..EditGatewayRequest::new(key, edit)
         })
     }

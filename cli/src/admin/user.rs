@@ -10,11 +10,11 @@ use gatepass_proto::{
     convert::or_empty,
     registry::{ActOnUserRequest, user_admin_service_client::UserAdminServiceClient},
     transactions::{
-        CredentialFilter, ListGrantsRequest, ListSuspensionsRequest, UserAction,
+        CredentialFilter, Grant, GrantUse, ListGrantsRequest, ListSuspensionsRequest, UserAction,
         ledger_service_client::LedgerServiceClient, user_action::Kind,
     },
 };
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::Admin;
 use crate::output::time;
@@ -90,7 +90,7 @@ impl Admin {
                 self.act(id.map(Kind::EndGrant).or(user.map(Kind::EndGrantsOf)), reason, jobs).await
             }
             GrantCommand::List { user, gateway, cluster, kind } => {
-                let request = ListGrantsRequest {
+                let mut request = ListGrantsRequest {
                     username: user.unwrap_or_default(),
                     consumer_key: gateway.unwrap_or_default(),
                     filter: Some(CredentialFilter {
@@ -99,27 +99,29 @@ impl Admin {
                     }),
                     ..Default::default()
                 };
-                let grants = LedgerServiceClient::new(self.transactions.clone())
-                    .list_grants(request)
-                    .await?
-                    .into_inner()
-                    .grants;
-                let records = grants.iter().map(|grant| {
-                    json!({
-                        "id": grant.id,
-                        "username": grant.username,
-                        "consumer_key": grant.consumer_key,
-                        "gateway_name": grant.gateway_name,
-                        "scope": grant.scope.clone().map(|scope| Scope::from(scope).names()),
-                        "key_fingerprint": grant.binding.as_ref().map(|binding| &binding.fingerprint),
-                        "source_network": grant.binding.as_ref().and_then(|binding| non_empty(&binding.source_network)),
-                        "created_at": time(grant.created_at),
-                        "expires_at": time(grant.expires_at),
-                    })
-                });
+                let (mut ledger, mut records) =
+                    (LedgerServiceClient::new(self.transactions.clone()), Vec::new());
+                loop {
+                    let mut page = ledger.list_grants(request.clone()).await?.into_inner();
+                    let mut use_of =
+                        |grant: &Grant| page.uses.remove(&grant.id).unwrap_or_default();
+                    records.extend(page.grants.iter().map(|grant| record(grant, &use_of(grant))));
+                    request.page_token = page.next_page_token;
+                    if request.page_token.is_empty() {
+                        break;
+                    }
+                }
                 self.output.list(
-                    records.collect(),
-                    &["id", "username", "gateway_name", "expires_at", "scope"],
+                    records,
+                    &[
+                        "id",
+                        "username",
+                        "gateway_name",
+                        "key_fingerprint",
+                        "last_used_at",
+                        "expires_at",
+                        "scope",
+                    ],
                     "No grant matches.",
                 )
             }
@@ -183,4 +185,21 @@ impl Admin {
         let news = if stop_jobs { format!("{} {NODES_TOLD}", news(ended)) } else { news(ended) };
         self.output.done(&json!({ "grants_ended": ended }), &news)
     }
+}
+
+fn record(grant: &Grant, used: &GrantUse) -> Value {
+    json!({
+        "id": grant.id,
+        "username": grant.username,
+        "consumer_key": grant.consumer_key,
+        "gateway_name": grant.gateway_name,
+        "scope": grant.scope.clone().map(|scope| Scope::from(scope).names()),
+        "key_fingerprint": grant.binding.as_ref().map(|binding| &binding.fingerprint),
+        "source_network": grant.binding.as_ref().and_then(|binding| non_empty(&binding.source_network)),
+        "user_address": non_empty(&used.user_address),
+        "last_used_at": (used.last_used_at > 0).then(|| time(used.last_used_at)),
+        "last_address": non_empty(&used.last_address),
+        "created_at": time(grant.created_at),
+        "expires_at": time(grant.expires_at),
+    })
 }

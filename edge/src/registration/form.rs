@@ -40,6 +40,8 @@ pub async fn submit(
     let request = RegisterRequest {
         public_key: form.get("public_key").into(),
         seed: seed(&form),
+        // A stranger may have sent the same details first, and would keep the token.
+        needs_token: token::is_secret(form.get("seed")),
         wants_secret: form.has("secret"),
         ..RegisterRequest::default()
     };
@@ -100,7 +102,7 @@ async fn page(edge: &Edge, typed: &Fields, fault: Option<&Fault>) -> Markup {
             (field("home_url", "Home URL", "Such as https://gateway.example.org"))
             (field("error_url", "Help URL", "Where your users can get help when something fails."))
             (Field { autocomplete: Some("email"), ..field("email", "Email", "We write here when staff decide, and about every change.") })
-            (Field { kind: "textarea", required: !has_oauth2, ..field("public_key", "Public key", "Make a key pair on the gateway, as below, and paste public.pem. The private key never leaves the gateway.") })
+            (Field { kind: "textarea", required: !has_oauth2, ..field("public_key", "Public key", "Make a key pair on the gateway, as below, and paste public.pem. It is RSA, or for OAuth 2 alone Ed25519 or ECDSA. The private key never leaves the gateway.") })
             pre { "openssl genrsa -out private.pem 2048\nopenssl rsa -in private.pem -pubout -out public.pem" }
             @if has_oauth2 {
                 label.check { input type="checkbox" name="secret" checked[typed.has("secret")]; "My software needs a client secret. It may then have no key" }
@@ -155,9 +157,9 @@ async fn done(edge: &Edge, Registered { gateway, token, secret }: &Registered) -
         h2 { "What happens next" }
         ol {
             li {
-                "Staff review the registration."
+                "Staff review the registration. They may ask you to confirm the consumer key."
                 @if !gateway.key_fingerprint.is_empty() {
-                    " They may ask you to confirm the fingerprint:"
+                    " This gives the fingerprint:"
                     pre { "openssl pkey -pubin -in public.pem -outform DER | openssl sha256 -binary | base64" }
                 }
             }

@@ -1,14 +1,15 @@
 //! RFC 7591's client metadata, to and from a gateway's own fields. Settings go by their own names.
 
-use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD as BASE64};
 use gatepass_model::{
     ClusterAccess, ClusterId, CredentialKind, Permission, Scope, Terms,
     gateway::{GatewayProfile, GatewaySettings, Input, SETTINGS, Setting, SettingsEdit, Typed},
     text,
 };
-use gatepass_pkix::{Curve, GatewayKey, KeyError};
+use gatepass_pkix::{GatewayKey, KeyError};
 use gatepass_proto::Fault;
 use serde_json::{Value, json};
+
+use super::jwk;
 
 const DETAILS: [(&str, &str); 4] = [
     ("name", "client_name"),
@@ -49,9 +50,6 @@ impl Metadata {
         let before = present.map(|it| scope_of(&requested_settings(it)));
         let scope =
             self.text("scope").filter(|it| Some(*it) != before.as_deref()).map(Scope::from_names);
-        let renews = self.0["grant_types"]
-            .as_array()
-            .is_some_and(|all| all.contains(&"refresh_token".into()));
         if let Some(scope) = &scope {
             let (default, named): (Vec<_>, Vec<_>) =
                 scope.clusters().into_iter().partition(ClusterId::is_default);
@@ -60,9 +58,6 @@ impl Metadata {
             let texts = [(!default.is_empty()).to_string(), clusters, has_slurm.to_string()];
             typed.extend(IN_SCOPE.map(str::to_owned).into_iter().zip(texts));
         }
-        if present.is_none() && (renews || scope.is_some_and(|it| it.has(&Permission::RENEWAL))) {
-            typed.insert("renewal_days".to_owned(), USUAL_RENEWAL_DAYS.to_owned());
-        }
         for (field, member) in DETAILS {
             let value = self.0[member].get(0).unwrap_or(&self.0[member]);
             typed.extend(value.as_str().map(|text| (field.to_owned(), text.to_owned())));
@@ -70,7 +65,22 @@ impl Metadata {
         for setting in SETTINGS.iter().filter(|setting| self.0.get(setting.name).is_some()) {
             typed.insert(setting.field().to_owned(), as_text(setting, &self.0[setting.name])?);
         }
+        let days = present.map_or(0, |it| requested_settings(it).terms.renewal_days);
+        let is_as_it_was = |text: &String| present.is_some() && *text == days.to_string();
+        if typed.get("renewal_days").is_none_or(is_as_it_was)
+            && self.flips_renewal(scope.as_ref(), days > 0)
+        {
+            let days = if days > 0 { "0" } else { USUAL_RENEWAL_DAYS };
+            typed.insert("renewal_days".to_owned(), days.to_owned());
+        }
         Ok(typed)
+    }
+
+    /// A stock client asks for renewal, or gives it up, by `offline_access` or by `refresh_token`.
+    fn flips_renewal(&self, new_scope: Option<&Scope>, renews: bool) -> bool {
+        let by_type =
+            self.0["grant_types"].as_array().map(|all| all.contains(&"refresh_token".into()));
+        [new_scope.map(|it| it.has(&Permission::RENEWAL)), by_type].contains(&Some(!renews))
     }
 
     /// §2: with no method named and no key, it is `client_secret_basic`.
@@ -92,9 +102,11 @@ impl Metadata {
             _ if self.text("jwks_uri").is_some() => {
                 Err(Fault::invalid("jwks_uri", "This site fetches no keys. Send jwks."))
             }
-            (Value::Null, pasted) => Ok(pasted.unwrap_or_default().into()),
+            // A record that is sent back has the present key in `jwks`.
+            (_, Some(pasted)) => Ok(pasted.into()),
+            (Value::Null, None) => Ok(Vec::new()),
             (jwks, None) if jwks["keys"].as_array().is_some_and(|keys| keys.len() == 1) => {
-                let key = from_jwk(&jwks["keys"][0])
+                let key = jwk::read(&jwks["keys"][0])
                     .map_err(|why| Fault::invalid("jwks", text::sentence(why)))?;
                 Ok(key.der().to_vec())
             }
@@ -124,6 +136,9 @@ pub(super) fn of(gateway: &GatewayProfile) -> Value {
         "terms": terms.collect::<Value>(),
         "waiting": gateway.request.keys().map(|field| member_for(field)).collect::<Value>(),
     });
+    if let Ok(key) = GatewayKey::find(gateway.public_key_pem.as_bytes()) {
+        record["jwks"] = json!({ "keys": [jwk::of(&key)] });
+    }
     for (field, member) in DETAILS {
         let value = typed.get(field).and_then(text::non_empty);
         record[member] =
@@ -136,6 +151,9 @@ pub(super) fn of(gateway: &GatewayProfile) -> Value {
 }
 
 pub(super) fn member_for(field: &str) -> &str {
+    if field == "overlap" {
+        return "key_overlap_seconds";
+    }
     let detail = DETAILS.iter().find(|(own, _)| *own == field).map(|(_, member)| *member);
     detail.or_else(|| Setting::of_field(field).ok().map(|setting| setting.name)).unwrap_or(field)
 }
@@ -178,22 +196,4 @@ fn as_text(setting: &Setting, value: &Value) -> Result<String, Fault> {
         Value::Array(_) | Value::Object(_) => None,
     };
     text.ok_or_else(|| Fault::invalid(setting.field(), "It has the wrong type."))
-}
-
-/// RFC 7518 §6, and RFC 8037 §2.
-fn from_jwk(jwk: &Value) -> Result<GatewayKey, KeyError> {
-    let part = |name: &str| {
-        jwk[name]
-            .as_str()
-            .and_then(|it| BASE64.decode(it.trim_end_matches('=')).ok())
-            .ok_or(KeyError::Unreadable)
-    };
-    let point = || Ok::<_, KeyError>([vec![4], part("x")?, part("y")?].concat());
-    match (jwk["kty"].as_str(), jwk["crv"].as_str()) {
-        (Some("RSA"), _) => GatewayKey::rsa(&part("n")?, &part("e")?),
-        (Some("OKP"), Some("Ed25519")) => GatewayKey::on_curve(Curve::Ed25519, &part("x")?),
-        (Some("EC"), Some("P-256")) => GatewayKey::on_curve(Curve::P256, &point()?),
-        (Some("EC"), Some("P-384")) => GatewayKey::on_curve(Curve::P384, &point()?),
-        _ => Err(KeyError::OtherKind),
-    }
 }

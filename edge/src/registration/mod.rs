@@ -2,6 +2,7 @@
 
 pub mod api;
 pub mod form;
+mod jwk;
 mod metadata;
 
 use std::net::IpAddr;

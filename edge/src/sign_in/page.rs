@@ -148,6 +148,7 @@ impl<'a> Page<'a> {
             @if let Some(sealed) = sealed_access_token { (hidden("sealed_access_token", sealed)) }
             p.notice.good { @if *needs_code { "Your campus has signed you in as " } @else { "You are signed in as " } b #username { (name(username)) } "." }
             @if *needs_code { (hidden("username", username)) (notice(fault, &["code"])) (code::field(true, fault)) }
+            @if fault.is_some() { p.quiet #help { (self.edge.site.help()) } }
             .actions {
                 button.primary type="submit" { @if self.transaction.client.is_some() { "Approve" } @else { "Continue" } }
                 (self.deny_button())

@@ -176,7 +176,7 @@ pub fn grant_facts(grant: &Grant, used: Option<&GrantUse>) -> Markup {
         @if let Some(used) = used {
             @if !used.user_address.is_empty() { div.quiet { "Approved from " (used.user_address) } }
             div.quiet {
-                @if used.last_used_at == 0 { "Never used" } @else { "Last used " (time(used.last_used_at)) " from " (used.last_address) }
+                @if used.last_used_at == 0 { "Nothing issued yet" } @else { "Last used " (time(used.last_used_at)) " from " (used.last_address) }
             }
         }
     }

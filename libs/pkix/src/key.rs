@@ -92,6 +92,12 @@ impl RsaKey {
         &self.der
     }
 
+    /// The modulus and the exponent, big-endian, with no leading zeros.
+    pub fn parts(&self) -> [Vec<u8>; 2] {
+        let parts = [self.key.n().to_be_bytes(), self.key.e().to_be_bytes()];
+        parts.map(|bytes| bytes.iter().copied().skip_while(|&it| it == 0).collect())
+    }
+
     pub fn bits(&self) -> u32 {
         self.key.n().bit_width()
     }

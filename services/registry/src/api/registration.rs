@@ -25,8 +25,11 @@ use crate::{
     store::{Gateways, History, StoredGateway},
 };
 
-/// Each is in the history and on the ledger, and may be mailed.
+/// Each is in the history and on the ledger, and may be mailed. Anyone can have a pending gateway, so
+/// that gets no more in all.
 const CHANGES_PER_HOUR: u64 = 20;
+/// With this, a page of staff's queue fits in one gRPC message.
+const MAX_REQUEST_BYTES: usize = 8192;
 
 pub struct Registration(pub Context);
 
@@ -122,15 +125,22 @@ impl Registration {
                 format!("This gateway is {}, so only staff can change it.", gateway.status);
             return Err(Fault::new(Reason::Forbidden, message).into());
         }
-        if History(&change.db).count_since(&gateway.consumer_key, &actor, change.now - HOUR).await?
+        let is_approved = gateway.status == GatewayStatus::Approved;
+        let since = if is_approved { change.now - HOUR } else { 0 };
+        if History(&change.db).count_since(&gateway.consumer_key, &actor, since).await?
             >= CHANGES_PER_HOUR
         {
-            let message = format!("A gateway can make {CHANGES_PER_HOUR} changes in an hour.");
+            let when = if is_approved { "in an hour" } else { "before it is approved" };
+            let message = format!("A gateway can make {CHANGES_PER_HOUR} changes {when}.");
             return Err(Fault::rate_limited(message, HOUR).into());
         }
         ask_for(&mut change, request.typed.into_iter().collect()).await?;
-        if let Some(key) = key.filter(|key| key.der() != gateway.public_key) {
-            let note = change.replace_key(&key, request.overlap_seconds)?;
+        let ends_overlap = request.overlap_seconds == 0
+            && gateway.previous_key.as_ref().is_some_and(|old| change.now < old.works_until);
+        if let Some(key) = key.filter(|key| key.der() != gateway.public_key || ends_overlap) {
+            // Staff check only the present key before they approve.
+            let overlap = if is_approved { request.overlap_seconds } else { 0 };
+            let note = change.replace_key(&key, overlap)?;
             change.save("key rotated", &note).await?;
             change.tell(Notice::KeyChanged { gateway: &change.gateway, note: &note }).await?;
         }
@@ -183,7 +193,22 @@ fn read_form(
     let details = fields::details(form.details, mistakes)?;
     let gateway = StoredGateway::pending(fields::new_consumer_key()?, details, key?.as_ref(), now);
     let request = edit::differences(&gateway, &StoredGateway { settings, ..gateway.clone() });
+    check_size(&request)?;
     Ok(StoredGateway { request, service_urls: form.service_urls, ..gateway })
+}
+
+fn check_size(request: &Typed) -> Result<(), Fault> {
+    let longest = request.iter().max_by_key(|(_, text)| text.len());
+    match longest {
+        Some((field, _))
+            if request.values().map(String::len).sum::<usize>() > MAX_REQUEST_BYTES =>
+        {
+            let rule =
+                format!("All that a gateway asks for must fit in {MAX_REQUEST_BYTES} bytes.");
+            Err(Fault::invalid(field, rule))
+        }
+        _ => Ok(()),
+    }
 }
 
 /// RFC 7592 §2.1: a gateway that does not exist gets the same answer.
@@ -200,6 +225,7 @@ async fn ask_for(change: &mut Change<'_>, typed: Typed) -> Reply<()> {
     let asked = edit::edited(&old, &old.request.clone().into_iter().chain(typed).collect())?;
     let is_approved = old.status == GatewayStatus::Approved;
     let mut narrower = edit::differences(&old, &asked);
+    check_size(&narrower)?;
     narrower.retain(|field, _| {
         is_approved
             && Setting::of_field(field).is_ok_and(|it| it.narrows(&old.settings, &asked.settings))
@@ -215,8 +241,12 @@ async fn ask_for(change: &mut Change<'_>, typed: Typed) -> Reply<()> {
     change
         .save(if note.is_empty() { "request withdrawn" } else { "asked for a change" }, &note)
         .await?;
-    if is_approved && !note.is_empty() {
-        change.post(Notice::Asked { gateway: &change.gateway, note: &note }).await?;
+    if is_approved {
+        let gateway = &change.gateway;
+        let withdrawn = Notice::Changed { gateway, note: "Its request for a change was withdrawn" };
+        change
+            .post(if note.is_empty() { withdrawn } else { Notice::Asked { gateway, note: &note } })
+            .await?;
     }
     Ok(())
 }

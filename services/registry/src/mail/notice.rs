@@ -73,7 +73,11 @@ impl Notice<'_> {
                 let news = format!(
                     "A gateway has registered, and waits for review. Nothing below has been verified.\n\n\
                      {warning}Home: {home_url}\nHelp: {error_url}\nEmail: {email}\nKey: {}{}",
-                    gateway.key_fingerprint,
+                    if gateway.key_fingerprint.is_empty() {
+                        "none, but a client secret"
+                    } else {
+                        &gateway.key_fingerprint
+                    },
                     section("It asks for:", asked(&gateway.request)),
                 );
                 ("registered", news)

@@ -14,6 +14,8 @@ use super::StoredGateway;
 
 /// The action of stopping a revoked gateway's jobs.
 pub const STOP_JOBS: &str = "ordered its jobs stopped";
+/// With this, a batch for the ledger and a gateway's history each fit in one gRPC message.
+const MAX_NOTE_BYTES: usize = 16_000;
 
 /// An authenticated member of staff.
 #[derive(Clone, Debug)]
@@ -73,7 +75,7 @@ impl<C: ConnectionTrait> History<'_, C> {
             consumer_key: or_empty(gateway.map(|gateway| &gateway.consumer_key)),
             gateway_name: or_empty(gateway.map(|gateway| &gateway.details.name)),
             action: action.to_owned(),
-            note: note.to_owned(),
+            note: note[..note.floor_char_boundary(MAX_NOTE_BYTES)].to_owned(),
         };
         insert(self.0, ActiveModel { id: NotSet, ..row.into() }).await
     }

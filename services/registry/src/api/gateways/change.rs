@@ -25,6 +25,8 @@ use crate::{
 const MAX_OVERLAP: i64 = 30 * DAY;
 /// A refusal travels in a header, which has little room. The history has the rest.
 const MAX_NEWS: usize = 3;
+const REQUEST_APPROVED: &str = "request approved";
+const REQUEST_DECLINED: &str = "request declined";
 
 pub struct Change<'a> {
     pub gateway: StoredGateway,
@@ -32,8 +34,8 @@ pub struct Change<'a> {
     pub db: DbTransaction,
     context: &'a Context,
     actor: &'a Actor,
-    /// Why nothing may be recorded. A repeat that changes nothing, as after a second click, still passes.
-    stale: Option<Fault>,
+    /// What the actor has not seen, newest first. Unless it is `None`, nothing may be recorded.
+    unseen: Option<Vec<pb::StaffAction>>,
     /// Each action, with its note.
     recorded: Mutex<Vec<(String, String)>>,
 }
@@ -52,7 +54,7 @@ impl<'a> Change<'a> {
             context,
             actor,
             db,
-            stale: None,
+            unseen: None,
             recorded: Mutex::default(),
         };
         change.record("added", "").await?;
@@ -69,9 +71,9 @@ impl<'a> Change<'a> {
         let (db, key) = (context.database.write().await?, text::trim(consumer_key));
         Gateways(&db).lock(key).await?;
         let gateway = Gateways(&db).get(key).await?;
-        let stale = match version {
+        let unseen = match version {
             Some(seen) if seen != History(&db).version_of(&gateway.consumer_key).await? => {
-                Some(stale(&History(&db).of(&gateway.consumer_key, seen).await?))
+                Some(History(&db).of(&gateway.consumer_key, seen).await?)
             }
             _ => None,
         };
@@ -81,7 +83,7 @@ impl<'a> Change<'a> {
             context,
             actor,
             db,
-            stale,
+            unseen,
             recorded: Mutex::default(),
         })
     }
@@ -135,8 +137,10 @@ impl<'a> Change<'a> {
             Some(previous) if works_until < previous.works_until => previous.der,
             _ => return Err(Invalid::new("public_key", "The gateway already has this key.")),
         };
-        gateway.previous_key =
-            (overlap > 0 && !der.is_empty()).then_some(PreviousKey { der, works_until });
+        if der.is_empty() {
+            return Ok(format!("The gateway now has the key {}.", key.fingerprint()));
+        }
+        gateway.previous_key = (overlap > 0).then_some(PreviousKey { der, works_until });
         let old = match gateway.previous_key {
             Some(_) => format!("works until {}", time::minute(works_until)),
             None => "has stopped working".to_owned(),
@@ -156,6 +160,19 @@ impl<'a> Change<'a> {
         self.context.outbox.post(&self.db, notice).await
     }
 
+    /// For an approval that names no version. Its operator may have changed the gateway since staff
+    /// looked at it, so it passes only if they have changed nothing since the last decision.
+    pub async fn check_untouched(&self) -> Reply<()> {
+        let (history, key) = (History(&self.db), &self.gateway.consumer_key);
+        let decisions = [Decision::Approve.past_tense(), REQUEST_APPROVED, REQUEST_DECLINED];
+        let all = history.of(key, 0).await?;
+        if !all.iter().take_while(|it| !decisions.contains(&&*it.action)).any(is_by_operator) {
+            return Ok(());
+        }
+        let message = "Nothing was done, since its operator has changed the gateway. Look at it with `gateway show`, and give its version as --if-version.";
+        Err(Fault::new(Reason::Conflict, message).into())
+    }
+
     /// Gives it what it has asked for, with `typed` on top, and approves it if it is not yet.
     pub async fn approve(&mut self, as_requested: bool, typed: Typed, reason: &str) -> Reply<()> {
         let asked = if as_requested { mem::take(&mut self.gateway.request) } else { Typed::new() };
@@ -163,11 +180,12 @@ impl<'a> Change<'a> {
             (!asked.is_empty(), self.gateway.status == GatewayStatus::Approved);
         let edited = edit::edited(&self.gateway, &asked.into_iter().chain(typed).collect())?;
         if was_approved && !has_request {
+            self.repeat_of(&[Decision::Approve.past_tense(), REQUEST_APPROVED])?;
             return self.edit_and_tell(edited).await;
         }
         self.edit(edited).await?;
         if was_approved {
-            return self.conclude_request("request approved", reason).await;
+            return self.conclude_request(REQUEST_APPROVED, reason).await;
         }
         Gateways(&self.db).update(&self.gateway).await?;
         self.decide(Decision::Approve, reason).await
@@ -175,17 +193,25 @@ impl<'a> Change<'a> {
 
     pub async fn decline_request(&mut self, reason: &str) -> Reply<()> {
         if mem::take(&mut self.gateway.request).is_empty() {
-            return Ok(());
+            return self.repeat_of(&[REQUEST_DECLINED]);
         }
-        self.conclude_request("request declined", reason).await
+        self.conclude_request(REQUEST_DECLINED, reason).await
     }
 
     pub async fn decide(&mut self, decision: Decision, reason: &str) -> Reply<()> {
         let (before, done) = (self.gateway.status, decision.past_tense());
         if before == decision.status() {
-            return Ok(());
+            return self.repeat_of(&[done, STOP_JOBS]);
+        }
+        if matches!(decision, Decision::Reject | Decision::Revoke) {
+            // A gateway must not be able to put this off by changing itself.
+            self.unseen.take_if(|unseen| !unseen.is_empty() && unseen.iter().all(is_by_operator));
         }
         self.record(done, reason).await?;
+        // If the token was stolen, its thief could put their own key back after a reinstatement.
+        if decision == Decision::Revoke && self.gateway.registration_token_hash.take().is_some() {
+            Gateways(&self.db).update(&self.gateway).await?;
+        }
         self.gateway.status = decision.status();
         (self.gateway.approver, self.gateway.decided_at) =
             (Some(self.actor.name().to_owned()), Some(self.now));
@@ -222,20 +248,34 @@ impl<'a> Change<'a> {
         Ok(Some(profile.into()))
     }
 
+    /// There is nothing to do. That passes after a second click, but not after someone else's decision.
+    fn repeat_of(&self, outcomes: &[&str]) -> Reply<()> {
+        match &self.unseen {
+            Some(unseen) if !unseen.first().is_some_and(|it| outcomes.contains(&&*it.action)) => {
+                Err(stale(unseen).into())
+            }
+            _ => Ok(()),
+        }
+    }
+
     async fn conclude_request(&self, outcome: &str, reason: &str) -> Reply<()> {
         self.save(outcome, reason).await?;
         Ok(self.post(Notice::Decided { gateway: &self.gateway, outcome, reason }).await?)
     }
 
     async fn record(&self, action: &str, note: &str) -> Reply<()> {
-        if let Some(stale) = &self.stale {
-            return Err(stale.clone().into());
+        if let Some(unseen) = &self.unseen {
+            return Err(stale(unseen).into());
         }
         self.recorded.lock().push((action.to_owned(), note.to_owned()));
         Ok(History(&self.db)
             .insert(self.actor, Some(&self.gateway), action, note, self.now)
             .await?)
     }
+}
+
+fn is_by_operator(action: &pb::StaffAction) -> bool {
+    action.actor == Actor::operator().name()
 }
 
 fn stale(news: &[pb::StaffAction]) -> Fault {

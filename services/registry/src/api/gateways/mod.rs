@@ -107,6 +107,11 @@ impl GatewayAdmin {
             Change::begin(&self.0, actor, &request.consumer_key, request.version).await?;
         match required("decision", request.decision().to_model())? {
             Decision::Approve => {
+                let gives =
+                    request.as_requested || change.gateway.status != GatewayStatus::Approved;
+                if gives && request.version.is_none() {
+                    change.check_untouched().await?;
+                }
                 change
                     .approve(request.as_requested, request.typed.into_iter().collect(), &reason)
                     .await?;

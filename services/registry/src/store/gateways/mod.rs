@@ -65,7 +65,8 @@ impl<C: ConnectionTrait> Gateways<'_, C> {
     pub async fn profile(&self, gateway: StoredGateway, now: i64) -> Result<GatewayProfile, DbErr> {
         let repeated = self.repeated_names([&fields::fold(&gateway.details.name)]).await?;
         let version = History(self.0).version_of(&gateway.consumer_key).await?;
-        Ok(gateway.into_profile(!repeated.is_empty(), version, now))
+        let is_repeated = !repeated.is_empty() || self.asks_for_anothers_name(&gateway).await?;
+        Ok(gateway.into_profile(is_repeated, version, now))
     }
 
     pub async fn list(
@@ -137,6 +138,12 @@ impl<C: ConnectionTrait> Gateways<'_, C> {
             .column(Column::CreatedAt)
             .filter(Column::RegisteredFrom.eq(network));
         own.order_by_desc(Column::CreatedAt).offset(u64::from(n) - 1).into_tuple().one(self.0).await
+    }
+
+    async fn asks_for_anothers_name(&self, gateway: &StoredGateway) -> Result<bool, DbErr> {
+        let Some(name) = gateway.request.get("name") else { return Ok(false) };
+        let others = Entity::find().filter(Column::ConsumerKey.ne(&*gateway.consumer_key));
+        Ok(others.filter(Column::FoldedName.eq(fields::fold(name))).count(self.0).await? > 0)
     }
 
     async fn called(&self, text: &str) -> Result<Condition, DbErr> {
