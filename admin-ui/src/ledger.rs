@@ -125,7 +125,7 @@ fn kinds(chosen: &str) -> Markup {
     let each = EntryKind::ALL.iter().map(|&kind| {
         (if kind == EntryKind::Issued { "x509" } else { kind.label() }, in_words(kind))
     });
-    let groups = [("issued", "issued, of any kind"), ("failure", "failed or unfinished")];
+    let groups = [("issued", "all issued"), ("failure", "failed or unfinished")];
     let options: Vec<_> =
         groups.map(|(value, words)| (value, words.to_owned())).into_iter().chain(each).collect();
     choice("kind", "Kind", options.iter().map(|(value, words)| (*value, &**words)), chosen)

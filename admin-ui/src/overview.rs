@@ -59,7 +59,7 @@ pub async fn show(staff: Staff, query: Fields) -> Result<Markup, Failed> {
     });
     Ok(staff.page("/", "Overview", &html! {
         h1 { "Overview" }
-        @if query.get("done") == "dismiss" { p.notice.good role="status" { "The alert is dismissed: " (name(query.get("what"))) "." } }
+        @if query.get("done") == "dismiss" { p.notice.good role="status" { "The alert is dismissed" @if query.has("what") { ": " (name(query.get("what"))) } "." } }
         .figures { @for (figure, label, link) in figures { section { b { (figure) } a href=(link) { (label) } } } }
         section #alerts {
             h2 { "Open alerts" }
@@ -87,9 +87,7 @@ pub async fn confirm(staff: Staff, query: Fields) -> Result<Markup, Failed> {
 }
 
 pub async fn dismiss(Submitted(staff, form): Submitted) -> Result<Response, Failed> {
-    let what = find(&staff, form.get("id"))
-        .await?
-        .map_or_else(|| "it was already".to_owned(), |it| title(&it));
+    let what = find(&staff, form.get("id")).await?.map_or_else(String::new, |it| title(&it));
     let request = staff.request(DismissAlertRequest { id: form.get("id").to_owned() });
     AlertServiceClient::new(staff.app.registry.clone()).dismiss_alert(request).await?;
     Ok(see_other(&staff.app.link("/", &[("done", "dismiss"), ("what", &what)])))
@@ -103,5 +101,5 @@ async fn find(staff: &Staff, id: &str) -> Result<Option<Alert>, Fault> {
 
 fn title(alert: &Alert) -> String {
     let whose = if alert.consumer_key.is_empty() { "the whole site" } else { &alert.gateway_name };
-    format!("{}, about {whose}", alert.rule.replace('_', " "))
+    format!("“{}” about {whose}", alert.rule.replace('_', " "))
 }

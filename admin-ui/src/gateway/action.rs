@@ -30,7 +30,7 @@ pub struct Action {
 #[rustfmt::skip]
 const ACTIONS: &[Action] = &[
     Action { name: "approve", label: "Approve", question: ("Approve ", "?"), gives_access: true, decision: Some(Decision::Approve),
-        effect: "It can then ask users to approve it on these terms. Its operator is mailed.", result: "is approved." },
+        effect: "It can then ask users to approve it. Its operator is mailed.", result: "is approved." },
     Action { name: "reject", label: "Reject", question: ("Reject ", "?"), gives_access: false, decision: Some(Decision::Reject),
         effect: "Its requests stay refused. Its operator is mailed.", result: "is rejected." },
     Action { name: "decline", label: "Decline", question: ("Decline the request of ", "?"), gives_access: false, decision: Some(Decision::Reject),

@@ -91,7 +91,9 @@ pub async fn change(query: Fields, Submitted(staff, form): Submitted) -> Result<
         }
         _ => {
             let stale = html! { p.notice.warn { "The gateway has also changed since you looked at it. Its history says how." } };
-            let news = html! { (notice(Some(&fault), &[])) @if !is_current && fault.reason != Reason::Conflict { (stale) } };
+            let is_kept = action == "edit" && fault.reason == Reason::Conflict;
+            let kept = html! { p { "Your edits are still in " a href="#settings" { "the form below" } ". Save again to apply them." } };
+            let news = html! { (notice(Some(&fault), &[])) @if is_kept { (kept) } @if !is_current && fault.reason != Reason::Conflict { (stale) } };
             let none = Fields::default();
             page(
                 &staff,

@@ -30,7 +30,8 @@ pub fn facts(gateway: &GatewayProfile) -> Markup {
             dt { "Help" } dd { (url(&details.error_url)) }
             dt { "Email" } dd { @if let Some(email) = &details.email { (name(email)) } }
             dt { "Key" } dd {
-                @if gateway.key_fingerprint.is_empty() { "None that works" }
+                @if gateway.public_key_pem.is_empty() { "None" }
+                @else if gateway.key_fingerprint.is_empty() { "None that works" }
                 @else { code { (gateway.key_fingerprint) } " (" (gateway.key_kind) ", " (gateway.key_bits) " bits)" }
                 @if gateway.has_secret { ". It has a client secret." }
             }

@@ -17,7 +17,7 @@ pub fn home(demo: &Demo, session: &Session, has_ended: bool) -> Markup {
             p.notice.good { "This gateway holds the private key, and never saw the password." }
         } @else {
             h1 { "A science gateway, in miniature" }
-            @if has_ended { p.notice.warn #ended { "Its access has ended, so it can no longer act for you." } }
+            @if has_ended { p.notice.warn #ended { "Its access has ended, so it can get no more certificates." } }
             p { "To run jobs for you, a gateway needs your certificate. It sends you to Gatepass to approve that, and never sees your password." }
         }
         @if let Some(ssh) = &session.ssh {

@@ -136,7 +136,7 @@ async fn renew(profile: &Profile, state: &mut State, all: bool) -> Result<()> {
         let (reply, ahead) = site.exchange(&token, &request).await?;
         Ok((last.insert(reply).credential.clone(), ahead))
     };
-    let certified = certify(profile, state, all, exchange).await;
+    let certified = certify(profile, state, all, exchange).await?;
     if certified.as_ref().is_err_and(|error| site::refusal(error) == Some("unsupported_grant_type"))
     {
         // A site of an earlier release has no exchange.
@@ -208,7 +208,7 @@ pub async fn fetch(
     let (key, lifetime) = (state.public_key.clone(), state.lifetime);
     let certified =
         certify(profile, state, all, async |id| site.certify(tokens, id, &key, lifetime).await)
-            .await;
+            .await?;
     publish(profile, state, clusters).and(certified)
 }
 
@@ -221,12 +221,13 @@ fn publish(profile: &Profile, state: &mut State, clusters: &[Cluster]) -> Result
 }
 
 /// Gets the certificates that are due, or `all`. One cluster's failure does not stop the others.
+/// After the outer error, such as a certificate that must not be used, nothing may be published.
 async fn certify(
     profile: &Profile,
     state: &mut State,
     all: bool,
     mut ask: impl AsyncFnMut(&ClusterId) -> Result<(String, i64)>,
-) -> Result<()> {
+) -> Result<Result<()>> {
     let (mut kept, mut result, mut is_futile) = (Vec::new(), Ok(()), false);
     for mut held in state.clusters.clone() {
         let is_due = !is_futile && (all || !state.is_fresh(&held, profile));
@@ -258,7 +259,7 @@ async fn certify(
         kept.push(held);
     }
     state.clusters = kept;
-    result
+    Ok(result)
 }
 
 #[derive(Debug, thiserror::Error)]

@@ -148,7 +148,7 @@ async fn done(edge: &Edge, Registered { gateway, token, secret }: &Registered) -
             p { "Its registration token, with which you can read its terms, replace its key and ask for changes:" }
             pre.key #registration-token { (token) }
         }
-        dl {
+        dl.stacked {
             @for (label, url) in urls { dt { (label) } dd { code { (url) } } }
             @if has_record { dt { "Its record" } dd { code #record { (edge.record_url(gateway)) } } }
             @if !gateway.key_fingerprint.is_empty() { dt { "Key fingerprint" } dd { code { (gateway.key_fingerprint) } } }

@@ -67,7 +67,10 @@ impl Edge {
             self.features.oauth2.iter().map(|it| ("OAuth 2 issuer URL", it.url.to_string()));
         oauth2
             .chain(
-                self.offer().await.x509.then(|| ("OAuth 1.0a service URL", self.url.to_string())),
+                self.offer()
+                    .await
+                    .x509
+                    .then(|| ("OAuth 1.0a service URL (RSA keys only)", self.url.to_string())),
             )
             .collect()
     }

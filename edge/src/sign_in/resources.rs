@@ -37,7 +37,7 @@ pub fn show(edge: &Edge, id: &ResourceId, scope: &Scope, terms: &Terms) -> Marku
                 }
             }
             @if let Some(resource) = resource {
-                "Each token that it gets works for up to " b { (resource.lifetimes().max.within(terms.max_lifetime)) } ", even if you end its access meanwhile."
+                div.quiet { "Each token that it gets works for up to " b { (resource.lifetimes().max.within(terms.max_lifetime)) } ", even if you end its access meanwhile." }
             }
         }
     }

@@ -48,9 +48,9 @@ pub fn read(setting: &Setting, form: &Fields) -> Option<String> {
     match setting.input {
         // A browser sends nothing for a box that is not ticked.
         Input::Flag => Some((!typed.is_empty()).to_string()),
-        Input::List(_) => {
-            Some(form.all(setting.field()).join("\n").replace(char::is_whitespace, "\n"))
-        }
+        Input::List(_) => Some(
+            form.all(setting.field()).join(" ").split_whitespace().collect::<Vec<_>>().join("\n"),
+        ),
         Input::Choice(_) if typed.is_empty() => None,
         Input::Choice(_) | Input::Duration | Input::Line(_) | Input::Folders => {
             Some(typed.to_owned())

@@ -29,7 +29,9 @@ pub enum KeyError {
     Private,
     #[error("the key is not an RSA key")]
     NotRsa,
-    #[error("the key must be RSA, Ed25519, or ECDSA on P-256 or P-384")]
+    #[error(
+        "the key must be RSA, Ed25519, or ECDSA on P-256 or P-384 with a named curve and an uncompressed point"
+    )]
     OtherKind,
     #[error("the RSA key has {0} bits, and at least {MIN_BITS} are needed")]
     TooShort(usize),
