@@ -10,8 +10,8 @@ info:
     in `/oauth2`. A site with no `[oauth2]` section has nothing under `/oauth2`.
 
     A parameter that is shown in the form of a POST to an OAuth endpoint may be in the query instead.
-    The query `?ping` on any path gets 204. The manual's pages oauth2.md, oauth1.md and http.md, which
-    are beside this file, give the rules that a schema cannot.
+    The query `?ping` on any path gets 204. The manual's pages oauth2.md, registration.md, oauth1.md
+    and http.md, which are beside this file, give the rules that a schema cannot.
 servers:
   - url: https://{host}
     variables:
@@ -19,6 +19,7 @@ servers:
 security: []
 tags:
   - {name: OAuth 2, description: 'Getting, renewing and ending a grant.'}
+  - {name: Registration, description: 'How a gateway joins, and keeps its own record.'}
   - {name: Credentials, description: 'What an access token buys, and what a cluster needs to check it.'}
   - {name: Resources, description: 'What a storage service or an API needs to check its tokens.'}
   - {name: OAuth 1.0a, description: 'The older protocol, in which one sign-in gives one X.509 certificate.'}
@@ -212,6 +213,44 @@ paths:
       responses:
         '200': {$ref: '#/components/responses/Introspection'}
         default: {$ref: '#/components/responses/Error'}
+
+  /oauth2/register:
+    post:
+      operationId: registerClient
+      tags: [Registration]
+      summary: Register a gateway, by RFC 7591
+      description: It needs `client_name`, `client_uri` and `contacts`. The gateway is refused until staff approve it.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {$ref: '#/components/schemas/ClientMetadata'}
+      responses:
+        '201': {$ref: '#/components/responses/Record'}
+        default: {$ref: '#/components/responses/Error'}
+    get:
+      operationId: readClient
+      tags: [Registration]
+      summary: Read a gateway's own record and terms, by RFC 7592
+      security: [{registrationToken: []}]
+      parameters: &ownRecord
+        - {name: client_id, in: query, required: true, schema: {type: string}}
+      responses: &record
+        '200': {$ref: '#/components/responses/Record'}
+        default: {$ref: '#/components/responses/Error'}
+    put:
+      operationId: updateClient
+      tags: [Registration]
+      summary: Replace its key, or ask for changes
+      description: A member that is left out stays as it was. What does not only narrow its access waits for staff.
+      security: [{registrationToken: []}]
+      parameters: *ownRecord
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {$ref: '#/components/schemas/ClientMetadata'}
+      responses: *record
 
   /oauth2/clusters:
     get:
@@ -586,20 +625,24 @@ paths:
       operationId: register
       tags: [Pages]
       summary: Register a gateway
-      description: The page that comes back shows its consumer key, which works once staff approve it.
+      description: |
+        The page that comes back shows its consumer key, which works once staff approve it, and its
+        registration token. Each setting that the page offers is a further field.
       requestBody:
         required: true
         content:
           application/x-www-form-urlencoded:
             schema:
               type: object
-              required: [name, home_url, error_url, email, public_key]
+              required: [name, home_url, error_url, email]
               properties:
                 name: {type: string}
                 home_url: {type: string}
                 error_url: {type: string, description: Where the gateway's users can get help.}
                 email: {type: string}
-                public_key: {type: string, description: An RSA key of 2048 to 8192 bits.}
+                public_key: {type: string, description: 'An RSA, ECDSA or Ed25519 key. It is needed unless `secret` is given.'}
+                secret: {type: string, description: Any value asks for a client secret.}
+                seed: {type: string, description: 'A hidden field of the page, with which a repeat shows the same secrets.'}
       responses:
         '200': {$ref: '#/components/responses/Page'}
         default: {$ref: '#/components/responses/ErrorPage'}
@@ -640,6 +683,11 @@ paths:
         - {name: cluster, in: query, schema: {type: string}}
         - {name: kind, in: query, schema: {type: string, enum: ['', x509, ssh, slurm]}}
         - {name: page, in: query, description: It comes from the link to older certificates., schema: {type: string}}
+        - {name: grants_page, in: query, description: It comes from the link to older grants., schema: {type: string}}
+        - {name: grant, in: query, description: Only this grant and its certificates., schema: {type: string}}
+        - {name: end, in: query, description: It asks whether to end this grant., schema: {type: string}}
+        - {name: stop, in: query, description: It asks whether to end this grant and stop its jobs., schema: {type: string}}
+        - {name: jobs, in: query, description: The notice says that its jobs are being stopped., schema: {type: string}}
         - {name: ended, in: query, description: It shows the notice that a grant has ended., schema: {type: string}}
       responses:
         '200': {$ref: '#/components/responses/Page'}
@@ -662,7 +710,9 @@ paths:
               required: [csrf]
               properties:
                 csrf: {type: string, description: A hidden field of the page.}
-                end: {type: string, description: 'The id of the grant to end. Without it, the user signs out.'}
+                end: {type: string, description: 'The id of the grant to end. With neither this nor `stop`, the user signs out.'}
+                stop: {type: string, description: 'The id of a grant to end, whose jobs are stopped too.'}
+                reason: {type: string, description: It goes on the ledger.}
       responses:
         '200':
           description: The user has signed out.
@@ -673,6 +723,39 @@ paths:
           headers:
             Location: {$ref: '#/components/headers/Location'}
         default: {$ref: '#/components/responses/ErrorPage'}
+
+  /: &home
+    get:
+      tags: [Pages]
+      summary: Show links to the account, device and registration pages
+      responses:
+        '200': {$ref: '#/components/responses/Page'}
+        default: {$ref: '#/components/responses/ErrorPage'}
+  /oauth: *home
+  /oauth/: *home
+  /oauth2: *home
+  /oauth2/: *home
+
+  /account: &nearMiss
+    get:
+      tags: [Pages]
+      summary: Go to the page of this name under `/oauth2`
+      description: It is there whenever that page is.
+      responses:
+        '303':
+          description: The browser goes to `/oauth2/account` or `/oauth2/device`.
+          headers:
+            Location: {$ref: '#/components/headers/Location'}
+        default: {$ref: '#/components/responses/ErrorPage'}
+  /account/: *nearMiss
+  /oauth/account: *nearMiss
+  /oauth/account/: *nearMiss
+  /oauth2/account/: *nearMiss
+  /device: *nearMiss
+  /device/: *nearMiss
+  /oauth/device: *nearMiss
+  /oauth/device/: *nearMiss
+  /oauth2/device/: *nearMiss
 
   /oauth/assets/style.css:
     get:
@@ -714,6 +797,10 @@ components:
       description: |
         The access token, which may be sent as the parameter `access_token` instead. A request for a
         credential needs both the token and the gateway's own authentication.
+    registrationToken:
+      type: http
+      scheme: bearer
+      description: The `registration_access_token` that the gateway got when it registered.
     signature:
       type: http
       scheme: OAuth
@@ -745,6 +832,11 @@ components:
         application/json:
           schema:
             anyOf: [{$ref: '#/components/schemas/Exchanged'}, {$ref: '#/components/schemas/Tokens'}]
+    Record:
+      description: What the gateway has asked for, with the terms that are in force.
+      content:
+        application/json:
+          schema: {$ref: '#/components/schemas/Record'}
     Introspection:
       description: RFC 7662's reply. For a token that would not work, it has only `active`.
       content:
@@ -986,6 +1078,7 @@ components:
         userinfo_endpoint: {type: string}
         revocation_endpoint: {type: string}
         introspection_endpoint: {type: string}
+        registration_endpoint: {type: string}
         jwks_uri: {type: string}
         scopes_supported: {$ref: '#/components/schemas/Strings'}
         response_types_supported: {$ref: '#/components/schemas/Strings'}
@@ -1004,6 +1097,64 @@ components:
         claims_supported: {$ref: '#/components/schemas/Strings'}
         authorization_response_iss_parameter_supported: {type: boolean}
         request_uri_parameter_supported: {type: boolean}
+    Settings:
+      type: object
+      description: Each means what its flag of `gatepass gateway set` does.
+      properties:
+        redirect_uris: {$ref: '#/components/schemas/Strings'}
+        pkce: {type: string, enum: [required, optional]}
+        token_by_get: {type: boolean}
+        renewal_days: {type: integer}
+        max_lifetime_seconds: {type: integer}
+        ssh: {type: boolean}
+        clusters: {$ref: '#/components/schemas/Strings'}
+        slurm: {type: boolean}
+        resources: {$ref: '#/components/schemas/Strings'}
+        access: {type: string, enum: [files, jobs, full]}
+        folders: {$ref: '#/components/schemas/Strings'}
+        read_folders: {$ref: '#/components/schemas/Strings'}
+        accounts: {$ref: '#/components/schemas/Strings'}
+        network: {type: boolean}
+        ssh_source_address: {type: string}
+        ssh_force_command: {type: string}
+        ssh_permit_pty: {type: boolean}
+        ssh_permit_forwarding: {type: boolean}
+        ssh_permit_port_forwarding: {type: boolean}
+        callback_origins: {$ref: '#/components/schemas/Strings'}
+        refuse_sha1: {type: boolean}
+        proxy_limited: {type: boolean}
+    ClientMetadata:
+      type: object
+      allOf: [{$ref: '#/components/schemas/Settings'}]
+      properties:
+        client_name: {type: string}
+        client_uri: {type: [string, 'null']}
+        help_uri: {type: [string, 'null'], description: Where the gateway's users can get help.}
+        contacts: {$ref: '#/components/schemas/Strings'}
+        scope: {type: string, description: 'It stands for `ssh`, `clusters`, `slurm` and some renewal.'}
+        grant_types: {$ref: '#/components/schemas/Strings'}
+        token_endpoint_auth_method: {type: string, enum: [private_key_jwt, client_secret_basic, client_secret_post]}
+        jwks: {type: object, description: 'A set of one RSA, ECDSA or Ed25519 key.'}
+        public_key: {type: string, description: 'The key as PEM or an OpenSSH line, in place of `jwks`.'}
+        key_overlap_seconds: {type: integer, minimum: 0, maximum: 2592000, default: 86400}
+    Record:
+      type: object
+      allOf: [{$ref: '#/components/schemas/ClientMetadata'}]
+      required: [client_id, issuer, status, terms, waiting, registration_client_uri, registration_access_token]
+      properties:
+        client_id: {type: string}
+        client_id_issued_at: {type: integer}
+        client_secret: {type: string, description: Only the reply to a registration has it.}
+        client_secret_expires_at: {type: integer, const: 0}
+        issuer: {type: string}
+        status: {type: string, enum: [pending, approved, rejected, revoked]}
+        response_types: {$ref: '#/components/schemas/Strings'}
+        terms: {$ref: '#/components/schemas/Settings'}
+        waiting: {$ref: '#/components/schemas/Strings'}
+        key_fingerprint: {type: [string, 'null']}
+        previous_key_until: {type: [integer, 'null']}
+        registration_client_uri: {type: string}
+        registration_access_token: {type: string}
     KeySet:
       type: object
       required: [keys]
@@ -1147,6 +1298,8 @@ components:
             - invalid_scope
             - invalid_target
             - invalid_authorization_details
+            - invalid_redirect_uri
+            - invalid_client_metadata
             - invalid_token
             - insufficient_scope
             - unauthorized_client

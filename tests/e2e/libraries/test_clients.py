@@ -1,5 +1,6 @@
 """The Python, Java and Rust libraries, through their examples. Each step is a new process."""
 
+import hashlib
 import json
 import re
 import stat
@@ -10,6 +11,7 @@ import jwt
 import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519
 from cryptography.hazmat.primitives.serialization import Encoding, PrivateFormat
 from harness.fakes.faulty_service import FaultyService, answer, certify, silence, trickle
 from harness.gateways.examples import INSTALLERS, Example
@@ -200,6 +202,35 @@ def test_a_key_loads_in_other_forms(example2, content):
     example2.state = GRANT
     # RFC 7009 §2.2: with an unknown token, only the gateway's signature can fail.
     assert example2.step("revoke") == ""
+
+
+@pytest.mark.parametrize(
+    ("key", "form"),
+    [
+        (ed25519.Ed25519PrivateKey.generate(), PKCS8),
+        (ec.generate_private_key(ec.SECP256R1()), PKCS8),
+        (ec.generate_private_key(ec.SECP384R1()), PrivateFormat.TraditionalOpenSSL),
+    ],
+    ids=["ed25519", "p256", "p384-sec1"],
+)
+def test_a_key_on_a_curve_signs_for_oauth2(example2, site, key, form, request):
+    (example2.folder / "key").write_text(private_pem(key, form))
+    if request.node.callspec.params["installed"] == "rust":
+        assert "RSA" in example2.fail("Config", "authorize", CALLBACK)
+        return
+    gateway = site.add_gateway(*OAUTH2, "--renewal-days", "7", key=key)
+    example2.settings["consumer_key"] = gateway.consumer_key
+    example2.grant(site, ALICE, "ssh offline_access")
+    # Every worker must give a grant with no SSH key the same one, though ECDSA's signatures vary.
+    example2.state = example2.state | {"ssh_key": None}
+    text = f"gatepass ssh key {example2.state['refresh_token']}"
+    if isinstance(key, ed25519.Ed25519PrivateKey):
+        secret = key.sign(text.encode())
+    else:
+        secret = f"{text} {key.private_numbers().private_value}".encode()
+    example2.step("ssh", "default", "id")
+    written = serialization.load_ssh_private_key((example2.folder / "id").read_bytes(), None)
+    assert written.private_bytes_raw() == hashlib.sha256(secret).digest()
 
 
 @pytest.mark.parametrize(

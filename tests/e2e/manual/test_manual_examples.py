@@ -1,9 +1,8 @@
 """The manual's programs are copies of example files, and here those files run."""
 
+import json
 import re
 import runpy
-import shlex
-import subprocess
 import sys
 from pathlib import Path
 from types import MappingProxyType
@@ -15,7 +14,8 @@ from cryptography.hazmat.primitives.serialization import load_ssh_public_identit
 from harness.gateways.oauth1 import private_pem, public_pem, query, rsa_key
 from harness.gateways.oauth2 import GETCERT
 from harness.gateways.storage import ALLOW, add_storage
-from harness.manual.markdown import Page, pages
+from harness.manual.markdown import pages
+from harness.manual.terminal import LIBRARY, Terminal, shell_blocks
 from harness.process import BINARY, ROOT, run
 from harness.servers.ldap import ALICE
 from harness.servers.sshd import Key, Sshd
@@ -26,8 +26,6 @@ from harness.users.forms import sign_in
 EXAMPLES = ROOT / "docs/gateways/examples"
 RUST = ROOT / "clients/rust/examples/first_certificate.rs"
 FILES = [*(path for path in ROOT.glob("docs/*/examples/*") if path.is_file()), RUST]
-LIBRARY = ROOT / "clients/python/src"
-ADDRESS = r"https://\S+/authorize\?\S+"
 
 
 @pytest.fixture(scope="module")
@@ -47,51 +45,6 @@ def sshd(site):
 @pytest.fixture
 def terminal(site, tmp_path):
     return Terminal(site, tmp_path)
-
-
-class Terminal:
-    """A shell at the top of the repository, with a user who opens each address that it prints."""
-
-    def __init__(self, site, folder):
-        self.site, self.folder = site, folder
-        (folder / "bin").mkdir()
-        (folder / "bin/gatepass").symlink_to(BINARY.resolve())
-        (folder / "gatepass-dev").symlink_to(site.folder)
-        for name in ["clients", "docs"]:
-            (folder / name).symlink_to(ROOT / name)
-        path = f"{folder}/bin:{Path(sys.executable).parent}"
-        (folder / "state").write_text(f'export PATH="{path}:$PATH" PYTHONPATH={LIBRARY}\n')
-
-    def type(self, block):
-        """Gives what it printed. Where the browser stops is both typed in and put in RETURNED."""
-        block = block.replace("https://localhost:8443", self.site.url.removesuffix("/oauth"))
-        script = f". ./state\n{block}\n{{ export -p; declare -f; }} > state"
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
-        printed, returned = "", None
-        with subprocess.Popen(
-            ["env", "PYTHONUNBUFFERED=1", "bash", "-euo", "pipefail", "-c", script],
-            cwd=self.folder,
-            **pipes,
-        ) as shell:
-            for line in map(bytes.decode, shell.stdout):
-                printed += line
-                if address := re.search(ADDRESS, line):
-                    returned = sign_in(self.site, address[0], ALICE).headers["Location"]
-                if "paste the address" in line:
-                    shell.stdin.write(f"{returned}\n".encode())
-        assert shell.returncode == 0, f"{block}\n{printed}"
-        if returned:
-            with (self.folder / "state").open("a") as state:
-                print(f"export RETURNED={shlex.quote(returned)}", file=state)
-        return printed
-
-    def make_a_gateway(self):
-        """As the guide says. Its first block only installs the library."""
-        self.type(shell_blocks("docs/gateways/README.md")[1])
-
-
-def shell_blocks(page):
-    return Page.read(page).code("sh")
 
 
 def logs_in(sshd, key_file):
@@ -174,6 +127,19 @@ def test_the_example_gateway_takes_each_step_as_its_page_says(terminal, site):
     assert "X-SLURM-USER-TOKEN" in printed
     assert re.search(r"subject=.*alice", printed)
     assert logs_in(site.sshd["alpine"], terminal.folder / "id_alpine")
+
+
+def test_a_gateway_registers_and_keeps_its_record_as_its_page_says(terminal, site):
+    make, register, note, _, _, read, ask, rotate = shell_blocks("docs/gateways/joining.md")
+    first = json.loads(terminal.type(f"export CURL_CA_BUNDLE={site.ca}\n{make}{register}"))
+    key, token = first["client_id"], first["registration_access_token"]
+    terminal.type(note.replace("YOUR_CONSUMER_KEY", key).replace("YOUR_REGISTRATION_TOKEN", token))
+    before = site.json("gateway", "approve", key, "--as-requested")["key_fingerprint"]
+    terms = json.loads(terminal.type(read))["terms"]
+    assert (terms["clusters"], terms["folders"]) == (["alpine"], ["~/gateways/flood"])
+    assert json.loads(terminal.type(ask)) == ["renewal_days"]
+    assert json.loads(terminal.type(rotate))["key_fingerprint"] != before
+    site.cli("gateway", "reject", key, "--request")
 
 
 def test_staff_approve_a_gateway_as_their_guide_says(terminal, site):

@@ -11,6 +11,7 @@ import requests
 import yaml
 from harness.gateways.oauth1 import CALLBACK, certreq, form, public_pem, query, rsa_key
 from harness.gateways.oauth2 import GETCERT, Client, account, get
+from harness.gateways.registration import Record
 from harness.process import BINARY, ROOT, run
 from harness.servers.sshd import Key
 from harness.sites.dev import DevSite
@@ -22,6 +23,14 @@ OPERATIONS = {(path, method.upper()) for path, item in SPEC["paths"].items() for
 RFC_8414 = "/.well-known/oauth-authorization-server/oauth2"
 FORM = "application/x-www-form-urlencoded"
 DEVICE_CODE = "urn:ietf:params:oauth:grant-type:device_code"
+# What edge/src/home.rs builds.
+HOMES = {"/", "/oauth", "/oauth/", "/oauth2", "/oauth2/"}
+NEAR_MISSES = {
+    f"{parent}/{page}{end}"
+    for parent in ("", "/oauth", "/oauth2")
+    for page in ("account", "device")
+    for end in ("", "/")
+} - {"/oauth2/account", "/oauth2/device"}
 # The site's one resource stands for any.
 RESOURCE, ANY_RESOURCE = "/oauth2/resources/data", "/oauth2/resources/{id}"
 CONFIG = """
@@ -85,7 +94,7 @@ def check_request(request, operation):
             in_query["properties"][parameter["name"]] = parameter["schema"]
             in_query["required"] += [parameter["name"]] * parameter.get("required", False)
     check_fields(query(request.url), in_query)
-    if request.method == "POST":
+    if request.method in ("POST", "PUT"):
         body = request.body.decode() if isinstance(request.body, bytes) else request.body
         [(kind, content)] = operation["requestBody"]["content"].items()
         check_fields(form(body) if kind == FORM else json.loads(body), content["schema"])
@@ -165,7 +174,7 @@ def test_it_has_exactly_the_paths_in_the_source():
     older += re.findall(r'"\{local_path\}(/[^"]+)"', text("libs/pages/src/site.rs"))
     newer = re.findall(entry, text("edge/src/oauth2/mod.rs"))
     in_source = {f"/oauth{route}" for route in older} | {f"/oauth2{route}" for route in newer}
-    in_source.add(RFC_8414)
+    in_source |= {RFC_8414} | HOMES | NEAR_MISSES
     listing, *own = re.findall(
         entry, text("edge/src/oauth2/resources.rs").replace(".to_owned()", "")
     )
@@ -175,7 +184,7 @@ def test_it_has_exactly_the_paths_in_the_source():
     ways = re.findall(
         r"\.(?:route|route_service|nest|nest_service|merge)\(", text("edge/src/**/*.rs")
     )
-    assert ways == [".route("] * 3
+    assert ways == [".route("] * 4
 
 
 def test_it_has_exactly_the_methods_that_the_site_takes(site):
@@ -198,6 +207,9 @@ def test_it_has_exactly_the_errors_in_the_source(folder, schema, member):
     source = "".join(path.read_text().split("#[cfg(test)]")[0] for path in files)
     before = r"(?:(?:Error|Self|Problem)::(?:new|bad|unauthorized)\(|=> \{?\s*\(?)"
     named = set(re.findall(before + r'\s*"([a-z]+_[a-z_]+)"', source))
+    if folder == "oauth2":
+        registration = (ROOT / "edge/src/registration/api.rs").read_text()
+        named |= set(re.findall(r'"(invalid_[a-z_]+)"', registration))
     assert named == set(SPEC["components"]["schemas"][schema]["properties"][member]["enum"])
 
 
@@ -281,6 +293,14 @@ def use_oauth1(site):
         call(site, "GET", f"/oauth/assets/{asset}")
 
 
+def use_registration_and_the_home_page(site):
+    record = Record(site, scope="ssh:alpine slurm:alpine", resources=["data"]).approve()
+    record.change(public_key=public_pem(rsa_key("gateway")), key_overlap_seconds=60)
+    record.read()
+    for path in HOMES | NEAR_MISSES:
+        call(site, "GET", path)
+
+
 def test_every_success_that_it_describes_is_what_a_site_really_takes_and_gives(
     site, exchanges, tmp_path
 ):
@@ -289,6 +309,7 @@ def test_every_success_that_it_describes_is_what_a_site_really_takes_and_gives(
     use_a_resource_and_the_exchange(site, key)
     use_the_device_flow(site, key)
     use_oauth1(site)
+    use_registration_and_the_home_page(site)
     described = {
         (path, method, int(status))
         for path, method in OPERATIONS

@@ -4,12 +4,16 @@ import shutil
 
 import pytest
 from harness.gateways.examples import Example, install_python, settings_for
+from harness.gateways.registration import fill_in, registration
 from harness.gateways.submit import submit
+from harness.manual.terminal import Terminal, shell_blocks
 from harness.process import ROOT, run, wait_until
 from harness.servers.ldap import ALICE
 from harness.servers.login_node import LoginNode
 from harness.sites.with_node import confined, site_with_node
 from harness.users.login import Laptop
+from harness.users.pages import inspect
+from harness.users.staff import open_staff_pages
 
 pytestmark = pytest.mark.root("a login node needs namespaces and real accounts")
 
@@ -71,6 +75,40 @@ def test_the_ssh_example_stages_submits_waits_and_fetches(cluster, tmp_path):
     plain = submit(example, "ssh", "default", "--wait")
     assert plain.returncode == 0, plain.stderr
     assert cluster.path(f"/home/alice/flood/slurm-{int(plain.stdout)}.out").exists()
+
+
+def test_a_new_gateway_joins_and_runs_a_job_from_the_manual_alone(cluster, page, tmp_path):
+    site, terminal = cluster.site, Terminal(cluster.site, tmp_path)
+    blocks = shell_blocks("docs/gateways/joining.md")
+    # This site's one cluster is `default`, where the manual's is `alpine`.
+    make_key, _, note, authorize, run_job, *_ = (
+        block.replace("ssh:alpine", "ssh").replace("alpine", "default") for block in blocks
+    )
+    terminal.type(make_key)
+    fill_in(site, page, registration(public_key=(tmp_path / "public.pem").read_text()))
+    page.get_by_label("OAuth 2 redirect URIs").fill("https://gateway.example/back")
+    page.get_by_label("default cluster").check()
+    page.get_by_label("Days of renewal").fill("7")
+    page.get_by_label("Access", exact=True).select_option("jobs")
+    page.get_by_label("Folders", exact=True).fill("~/gateways/flood")
+    inspect(page, "join-form")
+    page.get_by_role("button", name="Register").click()
+    key = page.inner_text("#consumer-key")
+    inspect(page, "join-registered")
+
+    open_staff_pages(site, page)
+    page.goto(f"{site.admin_url}/queue")
+    page.locator(f"[data-consumer-key='{key}']").get_by_role("button", name="Approve").click()
+    page.get_by_role("button", name="Approve as asked").click()
+    [mail] = wait_until(
+        lambda: [it for it in site.mail(key) if "approved" in it["Subject"]], "mail"
+    )
+    assert site.oauth2_url in mail.get_content() and "~/gateways/flood" in mail.get_content()
+
+    terminal.type(f"export GATEPASS_CA_FILE={site.ca}\n{note.replace('YOUR_CONSUMER_KEY', key)}")
+    terminal.type(authorize)
+    seen = "alice /home/alice: gateways /home/alice/gateways: flood"
+    assert " ".join(terminal.type(run_job).split()).endswith(seen)
 
 
 def test_a_profile_for_an_agent_has_its_folder_and_its_own_jobs(cluster, tmp_path):

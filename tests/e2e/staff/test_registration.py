@@ -60,6 +60,12 @@ FILES = {
     "UTF-8 with a mark": PEM.encode("utf-8-sig"),
 }
 
+ON_CURVES = {
+    "Ed25519": ed25519.Ed25519PrivateKey.generate(),
+    "ECDSA P-256": ec.generate_private_key(ec.SECP256R1()),
+    "ECDSA P-384": ec.generate_private_key(ec.SECP384R1()),
+}
+
 SECRET = rsa_key("pasted by mistake")
 PRIVATE = {
     "PKCS#8": private_pem(SECRET),
@@ -102,6 +108,15 @@ def test_a_new_gateway_is_pending_and_is_refused(staff_site):
 def test_a_pasted_key_is_found(staff_site, form, mishap):
     reply = register(staff_site, public_key=MISHAPS[mishap](FORMS[form]))
     assert stored(staff_site, reply)["public_key"] == PEM
+
+
+@pytest.mark.parametrize("kind", ON_CURVES)
+def test_a_key_on_a_curve_is_found_in_a_letter_and_as_an_openssh_line(staff_site, kind):
+    key = ON_CURVES[kind]
+    line = public(Encoding.OpenSSH, PublicFormat.OpenSSH, key).decode() + " ops@gateway"
+    for pasted in MISHAPS["in a letter"](public_pem(key)), line:
+        record = stored(staff_site, register(staff_site, public_key=pasted))
+        assert (record["public_key"], record["key_kind"]) == (public_pem(key), kind.split()[0])
 
 
 @pytest.mark.parametrize("form", FILES)
@@ -147,14 +162,8 @@ def test_a_file_with_a_private_key_is_refused(staff_site, tmp_path, content):
 
 MISTAKES = {
     "short key": ("public_key", public_pem(rsa_key("short", 1024)), "1024 bits"),
-    "EC key": ("public_key", public_pem(ec.generate_private_key(ec.SECP256R1())), "not an RSA"),
-    "ssh-ed25519": (
-        "public_key",
-        public(
-            Encoding.OpenSSH, PublicFormat.OpenSSH, ed25519.Ed25519PrivateKey.generate()
-        ).decode(),
-        "not an RSA",
-    ),
+    "P-521": ("public_key", public_pem(ec.generate_private_key(ec.SECP521R1())), "P-256 or P-384"),
+    "secp256k1": ("public_key", public_pem(ec.generate_private_key(ec.SECP256K1())), "P-256 or"),
     "half a key": ("public_key", PEM[:200], "No complete public key"),
     "not a key": ("public_key", base64.b64encode(bytes(300)).decode(), "No complete public key"),
     "two keys": ("public_key", PEM + public_pem(rsa_key("user")), "several"),

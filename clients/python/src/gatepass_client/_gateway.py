@@ -2,6 +2,7 @@
 
 import base64
 import contextlib
+import hashlib
 import http.client
 import os
 import re
@@ -14,7 +15,9 @@ from urllib.parse import parse_qsl, urlencode
 
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import padding, rsa
+from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from cryptography.hazmat.primitives.asymmetric.utils import decode_dss_signature
 from oauthlib.oauth1.rfc5849.signature import base_string_uri
 
 from ._duration import Duration, as_timedelta
@@ -25,6 +28,7 @@ StrPath = str | os.PathLike[str]
 DEFAULT_TIMEOUT = timedelta(minutes=1)
 # The list of clusters may hold 32 MiB of host keys.
 _MAX_ANSWER = 40 << 20
+_Key = rsa.RSAPrivateKey | ec.EllipticCurvePrivateKey | Ed25519PrivateKey
 
 
 class Gateway:
@@ -41,7 +45,8 @@ class Gateway:
             raise ConfigError("the time-out must be more than zero")
         self.url = _service_url(url)
         self.consumer_key = consumer_key.strip()
-        self._key = _read_key(private_key.encode() if isinstance(private_key, str) else private_key)
+        content = private_key.encode() if isinstance(private_key, str) else private_key
+        self._key, self.jwt_algorithm = _read_key(content)
         self._timeout = timeout.total_seconds()
         # urllib's other handlers follow redirects, and raise errors that hold the signed URL.
         self._http = urllib.request.OpenerDirector()
@@ -49,10 +54,31 @@ class Gateway:
         self._http.add_handler(urllib.request.HTTPSHandler(context=_trusting(ca_file)))
 
     def sign(self, message: str, digest: hashes.HashAlgorithm) -> bytes:
+        if not isinstance(self._key, rsa.RSAPrivateKey):
+            raise ConfigError("OAuth 1.0a needs an RSA key")
         try:
             return self._key.sign(message.encode(), padding.PKCS1v15(), digest)
         except UnsupportedAlgorithm as error:
             raise ConfigError(f"this system does not sign with {digest.name}") from error
+
+    def sign_jwt(self, message: str) -> bytes:
+        if isinstance(self._key, Ed25519PrivateKey):
+            return self._key.sign(message.encode())
+        if isinstance(self._key, rsa.RSAPrivateKey):
+            return self.sign(message, hashes.SHA256())
+        bits = self._key.key_size
+        digest = hashes.SHA256() if bits == 256 else hashes.SHA384()
+        # RFC 7518 §3.4: the two numbers side by side, and not DER.
+        r, s = decode_dss_signature(self._key.sign(message.encode(), ec.ECDSA(digest)))
+        return r.to_bytes(bits // 8) + s.to_bytes(bits // 8)
+
+    def secret_for(self, text: str) -> bytes:
+        """32 bytes that only this gateway can make, and that are the same in every library."""
+        # ECDSA's signatures are the only ones that do not repeat.
+        if isinstance(self._key, ec.EllipticCurvePrivateKey):
+            scalar = self._key.private_numbers().private_value
+            return hashlib.sha256(f"{text} {scalar}".encode()).digest()
+        return hashlib.sha256(self.sign_jwt(text)).digest()
 
     def get(self, route: str, query: dict[str, str]) -> str:
         return self._send(f"{self.url}{route}?{urlencode(query)}".removesuffix("?"), None)
@@ -119,15 +145,20 @@ def _trusting(ca_file: StrPath | None) -> ssl.SSLContext:
     raise ConfigError(f"cannot use {ca_file}: it holds no PEM certificate")
 
 
-def _read_key(content: bytes) -> rsa.RSAPrivateKey:
-    """PKCS#1 or PKCS#8, as PEM or DER."""
-    for der in [*pem_blocks(content, "(?:RSA )?PRIVATE KEY"), content]:
+def _read_key(content: bytes) -> tuple[_Key, str]:
+    """PKCS#8, PKCS#1 or SEC 1, as PEM or DER. It comes with its algorithm's name in a JWT."""
+    for der in [*pem_blocks(content, "(?:RSA |EC )?PRIVATE KEY"), content]:
         with contextlib.suppress(ValueError, TypeError, UnsupportedAlgorithm):
-            key = serialization.load_der_private_key(der, None)
-            if isinstance(key, rsa.RSAPrivateKey) and key.key_size >= 2048:
-                return key
+            match key := serialization.load_der_private_key(der, None):
+                case rsa.RSAPrivateKey() if key.key_size >= 2048:
+                    return key, "RS256"
+                case ec.EllipticCurvePrivateKey(curve=ec.SECP256R1() | ec.SECP384R1()):
+                    return key, f"ES{key.key_size}"
+                case Ed25519PrivateKey():
+                    return key, "EdDSA"
     raise ConfigError(
-        "the gateway's key must be an unencrypted RSA private key of 2048 bits or more"
+        "the gateway's key must be an unencrypted private key as openssl writes it:"
+        " RSA of 2048 bits or more, Ed25519, or ECDSA on P-256 or P-384"
     )
 
 

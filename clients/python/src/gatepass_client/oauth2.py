@@ -12,7 +12,6 @@ from typing import Any, Self
 from urllib.parse import parse_qsl, urlencode
 
 from cryptography.exceptions import UnsupportedAlgorithm
-from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from ._cluster import Cluster, SlurmToken, read_clusters, read_slurm_token
@@ -304,10 +303,9 @@ class Client:
         if grant.ssh_key is not None:
             return SshKey.read(grant.ssh_key)
         # Every worker that loads a grant with no key must come to the same one, in any of the
-        # three libraries. This signature is repeatable, and only the gateway can make it.
+        # three libraries.
         text = f"gatepass ssh key {grant.refresh_token or grant.access_token}"
-        seed = hashlib.sha256(self._gateway.sign(text, hashes.SHA256())).digest()
-        return SshKey(Ed25519PrivateKey.from_private_bytes(seed))
+        return SshKey(Ed25519PrivateKey.from_private_bytes(self._gateway.secret_for(text)))
 
     def _redeem(self, nonce: str | None, **form: str) -> Grant:
         tokens = json_object(self._post("/token", **form))
@@ -338,11 +336,11 @@ class Client:
             "jti": secrets.token_hex(),
             "exp": int(time.time()) + 300,
         }
-        parts = [{"alg": "RS256"}, claims]
+        parts = [{"alg": gateway.jwt_algorithm}, claims]
         signed = ".".join(_base64url(json.dumps(part).encode()) for part in parts)
         proof = {
             "client_assertion_type": "urn:ietf:params:oauth:client-assertion-type:jwt-bearer",
-            "client_assertion": f"{signed}.{_base64url(gateway.sign(signed, hashes.SHA256()))}",
+            "client_assertion": f"{signed}.{_base64url(gateway.sign_jwt(signed))}",
         }
         return gateway.post(route, form | proof)
 

@@ -62,6 +62,15 @@ class Client:
         else:
             self.method, self.secret = method, self.new_secret()
 
+    @classmethod
+    def registered(cls, record, method, secret, redirect_uri=CALLBACK):
+        """For a gateway that has registered itself."""
+        self = cls.__new__(cls)
+        self.site, self.id, self.redirect_uri = record.site, record.id, redirect_uri
+        self.metadata = get(self.site, "/.well-known/openid-configuration").json()
+        self.method, self.secret = method, secret
+        return self
+
     def new_secret(self):
         return self.site.json("gateway", "secret", self.id)["client_secret"]
 

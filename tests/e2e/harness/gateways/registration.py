@@ -1,11 +1,12 @@
-"""The form by which a gateway registers."""
+"""The two ways in which a gateway registers: the form, and RFC 7591."""
 
 import secrets
 from html.parser import HTMLParser
 
 import requests
 
-from harness.gateways.oauth1 import public_pem, rsa_key
+from harness.gateways.oauth1 import CALLBACK, public_pem, rsa_key
+from harness.gateways.oauth2 import get
 from harness.users.addresses import coming_from
 
 
@@ -48,3 +49,60 @@ def registration(**fields):
         "email": "ops@gateway.example",
         "public_key": public_pem(rsa_key("gateway")),
     } | fields
+
+
+def fill_in(site, page, fields):
+    """Opens the form in a browser, and types what `registration` gave."""
+    page.goto(f"{site.url}/register")
+    for name, text in fields.items():
+        page.fill(f"#{name}", text)
+
+
+def post_metadata(site, **members):
+    """By RFC 7591. It is good, and unlike any other, but for `members`."""
+    own = secrets.token_hex(4)
+    usual = {"client_name": f"Gateway {own}", "client_uri": "https://gateway.example/"}
+    usual |= {"contacts": [f"{own}@gateway.example"], "redirect_uris": [CALLBACK]}
+    url = get(site, "/.well-known/openid-configuration").json()["registration_endpoint"]
+    options = {"headers": coming_from(None), "verify": site.ca, "timeout": 70}
+    return requests.post(url, json=usual | members, **options)
+
+
+class Record:
+    """A gateway that has registered by RFC 7591. `first` is the reply to that."""
+
+    def __init__(self, site, **members):
+        reply = post_metadata(site, **members)
+        assert reply.status_code == 201, reply.text
+        assert reply.headers["Cache-Control"] == "no-store"
+        self.site, self.first = site, reply.json()
+        self.id, self.token = self.first["client_id"], self.first["registration_access_token"]
+
+    def send(self, method, **members):
+        options = {"verify": self.site.ca, "timeout": 70, "json": members or None}
+        options["headers"] = {"Authorization": f"Bearer {self.token}".strip()}
+        return requests.request(method, self.first["registration_client_uri"], **options)
+
+    def read(self):
+        return _good(self.send("GET"))
+
+    def change(self, **members):
+        return _good(self.send("PUT", **members))
+
+    def approve(self):
+        self.site.cli("gateway", "approve", self.id, "--as-requested")
+        return self
+
+    def shown(self):
+        """As staff see it."""
+        return self.site.json("gateway", "show", self.id)
+
+    def mail(self):
+        """What its first contact has had."""
+        self.site.wait_for_empty_outbox()
+        return [it for it in self.site.mail(self.id) if it["To"] == self.first["contacts"][0]]
+
+
+def _good(reply):
+    assert reply.status_code == 200, reply.text
+    return reply.json()

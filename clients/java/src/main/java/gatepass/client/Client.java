@@ -78,7 +78,8 @@ public final class Client {
     query.put("oauth_nonce", Gateway.randomText());
     query.put("oauth_version", "1.0");
     var base = "GET&" + Form.escape(gateway.url + route) + "&" + Form.escape(Form.write(query));
-    query.put("oauth_signature", Base64.getEncoder().encodeToString(gateway.sign(method, base)));
+    var signature = gateway.key.sign(method, base);
+    query.put("oauth_signature", Base64.getEncoder().encodeToString(signature));
     return gateway.get(route, query);
   }
 

@@ -16,7 +16,6 @@ import java.nio.file.Files;
 import java.nio.file.Path;
 import java.security.GeneralSecurityException;
 import java.security.KeyStore;
-import java.security.PrivateKey;
 import java.security.SecureRandom;
 import java.time.Duration;
 import java.util.HexFormat;
@@ -32,33 +31,23 @@ import javax.net.ssl.TrustManagerFactory;
 final class Gateway {
   private static final SecureRandom RANDOM = new SecureRandom();
   private static final String BAD_URL = "the service's URL must be https, with no query";
-  private static final String BAD_KEY =
-      "the gateway's key must be an unencrypted RSA private key of 2048 bits or more";
 
   final String url;
   final String consumerKey;
-  private final PrivateKey key;
+  final GatewayKey key;
   private final Duration timeout;
   private final HttpClient http;
 
   Gateway(String url, String consumerKey, byte[] privateKey, Options options) throws Config {
     this.url = serviceUrl(url);
     this.consumerKey = consumerKey.strip();
-    key = Rsa.read(privateKey).orElseThrow(() -> new Config(BAD_KEY));
+    key = GatewayKey.read(privateKey);
     timeout = options.timeout();
     var builder = HttpClient.newBuilder().version(HttpClient.Version.HTTP_1_1);
     if (options.caFile() != null) {
       builder.sslContext(trusting(options.caFile()));
     }
     http = builder.followRedirects(HttpClient.Redirect.NEVER).build();
-  }
-
-  byte[] sign(SignatureMethod method, String message) throws Config {
-    try {
-      return Rsa.sign(method, key, message.getBytes(UTF_8));
-    } catch (GeneralSecurityException e) {
-      throw new Config("cannot sign with " + method + ": " + e.getMessage());
-    }
   }
 
   String get(String route) throws GatepassException {

@@ -319,10 +319,10 @@ public final class OAuth2Client {
       return SshKey.read(grant.sshKey().getBytes(UTF_8));
     }
     // Every worker that loads a grant with no key must come to the same one, in any of the three
-    // libraries. This signature is repeatable, and only the gateway can make it.
+    // libraries.
     var text = "gatepass ssh key " + longestLivedToken(grant);
     try {
-      return SshKey.ed25519(sha256(gateway.sign(SignatureMethod.RSA_SHA256, text)));
+      return SshKey.ed25519(sha256(gateway.key.secretFor(text)));
     } catch (GeneralSecurityException e) {
       throw new GatepassException.Config("this JDK has no Ed25519");
     }
@@ -373,8 +373,8 @@ public final class OAuth2Client {
             "aud", gateway.url,
             "jti", Gateway.randomText(),
             "exp", Instant.now().getEpochSecond() + 300);
-    var signed = jwtPart(Map.of("alg", "RS256")) + "." + jwtPart(claims);
-    var signature = base64Url(gateway.sign(SignatureMethod.RSA_SHA256, signed));
+    var signed = jwtPart(Map.of("alg", gateway.key.jwtAlgorithm)) + "." + jwtPart(claims);
+    var signature = base64Url(gateway.key.signJwt(signed));
     var form = new HashMap<>(own);
     form.put("client_assertion_type", "urn:ietf:params:oauth:client-assertion-type:jwt-bearer");
     form.put("client_assertion", signed + "." + signature);

@@ -27,6 +27,7 @@ final class Rsa {
       HexFormat.of().parseHex("300d06092a864886f70d0101010500");
   private static final byte[] SHA256_WITH_RSA =
       HexFormat.of().parseHex("300d06092a864886f70d01010b0500");
+  private static final byte[] EC_PUBLIC_KEY = HexFormat.of().parseHex("06072a8648ce3d0201");
 
   private Rsa() {}
 
@@ -71,6 +72,12 @@ final class Rsa {
     signer.initSign(key);
     signer.update(message);
     return signer.sign();
+  }
+
+  /** RFC 5915 section 1: the same wrapping serves for a key on a curve. */
+  static byte[] pkcs8(Curve curve, byte[] sec1) {
+    var algorithm = der(SEQUENCE, EC_PUBLIC_KEY, curve.oid());
+    return der(SEQUENCE, VERSION_0, algorithm, der(OCTET_STRING, sec1));
   }
 
   private static byte[] pkcs8(byte[] pkcs1) {

@@ -145,7 +145,7 @@ final class SshKeyFile {
     return latin(whole).startsWith(latin(part));
   }
 
-  private static boolean contains(byte[] whole, byte[] part) {
+  static boolean contains(byte[] whole, byte[] part) {
     return latin(whole).contains(latin(part));
   }
 
