@@ -100,10 +100,10 @@ def test_a_new_gateway_joins_and_runs_a_job_from_the_manual_alone(cluster, page,
     page.goto(f"{site.admin_url}/queue")
     page.locator(f"[data-consumer-key='{key}']").get_by_role("button", name="Approve").click()
     page.get_by_role("button", name="Approve as asked").click()
-    [mail] = wait_until(
-        lambda: [it for it in site.mail(key) if "approved" in it["Subject"]], "mail"
-    )
-    assert site.oauth2_url in mail.get_content() and "~/gateways/flood" in mail.get_content()
+    page.get_by_role("status").wait_for()
+    site.wait_for_empty_outbox()
+    mail = site.mail(key)[-1].get_content()
+    assert site.oauth2_url in mail and "Folders: ~/gateways/flood" in mail
 
     terminal.type(f"export GATEPASS_CA_FILE={site.ca}\n{note.replace('YOUR_CONSUMER_KEY', key)}")
     terminal.type(authorize)

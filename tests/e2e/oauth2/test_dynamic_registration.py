@@ -10,7 +10,7 @@ from harness.gateways.registration import Record, post_metadata
 from harness.servers.myproxy import ALICE
 from joserfc.jwk import ECKey, OKPKey, RSAKey
 
-# Stock Authlib still sends RFC 8037's name, which RFC 9864 deprecates.
+# The site takes only RFC 8037's name for the algorithm.
 pytestmark = pytest.mark.filterwarnings("ignore:EdDSA is deprecated")
 
 KEY = RSAKey.import_key(rsa_key("gateway"))
@@ -20,7 +20,6 @@ KEYS = {
     "ES256": ECKey.generate_key("P-256"),
     "ES384": ECKey.generate_key("P-384"),
     "EdDSA": ED25519,
-    "Ed25519": ED25519,
 }
 ELSEWHERE = "https://elsewhere.example/back"
 
@@ -47,7 +46,7 @@ def test_a_registration_has_no_terms_until_staff_give_those_that_it_asked_for(si
     record = Record(site, scope="ssh offline_access", jwks=jwks(KEY), max_lifetime_seconds=7200)
     first = record.first
     assert (first["status"], first["issuer"]) == ("pending", site.oauth2_url)
-    assert (first["scope"], first["redirect_uris"]) == ("openid offline_access ssh", [CALLBACK])
+    assert (first["scope"], first["redirect_uris"]) == ("openid ssh offline_access", [CALLBACK])
     assert set(first["waiting"]) == {"ssh", "renewal_days", "redirect_uris", "max_lifetime_seconds"}
     assert (first["terms"]["ssh"], "client_secret" in first) == (False, False)
     assert record.read() == first

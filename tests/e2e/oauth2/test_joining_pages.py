@@ -1,7 +1,9 @@
 """A gateway's developer and staff at their pages, in Chromium."""
 
 from harness.gateways.oauth1 import CALLBACK
-from harness.gateways.registration import Record, fill_in, registration
+from harness.gateways.registration import Record, fill_in, register, registration
+from harness.sites.dev import DevSite
+from harness.sites.directory import Ldap
 from harness.users.pages import inspect
 from harness.users.staff import open_staff_pages
 from playwright.sync_api import expect
@@ -38,7 +40,7 @@ def test_the_form_reports_every_mistake_and_a_reload_shows_the_same_secrets(site
     assert len(shown) == 3 and page.locator("pre.key").all_inner_texts() == shown
     headers = {"Authorization": f"Bearer {page.inner_text('#registration-token')}"}
     record = page.request.get(page.inner_text("#record"), headers=headers).json()
-    assert (record["client_id"], record["scope"]) == (shown[0], "openid offline_access ssh")
+    assert (record["client_id"], record["scope"]) == (shown[0], "openid ssh offline_access")
 
 
 def test_nobody_is_given_a_registration_whose_token_a_stranger_holds(site, page):
@@ -90,3 +92,16 @@ def test_staff_see_a_request_beside_the_terms_and_approve_only_what_they_saw(sit
     expect(page.get_by_role("status")).to_contain_text("declined")
     now = record.read()
     assert (now["waiting"], now["renewal_days"], now["redirect_uris"]) == ([], 7, [CALLBACK])
+
+
+def test_the_last_page_and_the_mail_have_no_address_of_a_protocol_that_is_off(
+    site, slapd, tmp_path
+):
+    assert f"<code>{site.url}</code>" in register(site).text
+    with DevSite(tmp_path / "dev", "--no-x509", ldap=Ldap(slapd)) as ssh_only:
+        reply = register(ssh_only, redirect_uris=CALLBACK)
+        key = reply.by_id["consumer-key"]
+        ssh_only.cli("gateway", "approve", key, "--as-requested")
+        ssh_only.wait_for_empty_outbox()
+        for text in reply.text, ssh_only.mail(key)[-1].get_content():
+            assert ssh_only.oauth2_url in text and "1.0a" not in text
