@@ -242,6 +242,7 @@ def use_oauth2(site, key):
     call(site, "POST", "/oauth2/authorize", **query(client.begin()))
 
     page = account(site, site.user)
+    page.hidden = {"csrf": page.hidden["csrf"]}
     page.submit(end=client.grants()[0]["id"])
     page.submit()
     call(site, "POST", "/oauth2/revoke", token=tokens["refresh_token"], **secret)
