@@ -64,6 +64,8 @@ def test_a_registration_has_no_terms_until_staff_give_those_that_it_asked_for(si
 @pytest.mark.parametrize("algorithm", KEYS)
 def test_authlib_signs_with_each_kind_of_key(site, algorithm):
     record = Record(site, scope="ssh offline_access", jwks=jwks(KEYS[algorithm])).approve()
+    [listed] = record.read()["jwks"]["keys"]
+    assert listed.items() <= KEYS[algorithm].as_dict(private=False).items() and len(listed) > 2
     gateway = client(record, KEYS[algorithm], algorithm)
     assert algorithm in gateway.metadata["token_endpoint_auth_signing_alg_values_supported"]
     tokens = gateway.renew(gateway.grant(ALICE, "openid ssh offline_access"))
@@ -88,6 +90,10 @@ MISTAKES = {
     "two at once": ({"client_name": "", "contacts": ["ops"]}, "client_name contacts"),
     "cluster": ({"scope": "ssh:alpnie"}, "clusters"),
     "resource": ({"resources": ["nothing"]}, "resources"),
+    "too much": (
+        {"redirect_uris": [f"{CALLBACK}/{n}{'x' * 900}" for n in range(10)]},
+        "redirect_uris",
+    ),
     "type": ({"renewal_days": [7]}, "renewal_days"),
     "public client": ({"token_endpoint_auth_method": "none"}, "token_endpoint_auth_method"),
     "no key": ({"token_endpoint_auth_method": "private_key_jwt"}, "public_key"),
@@ -123,7 +129,7 @@ def test_what_narrows_applies_at_once_and_the_rest_waits_for_staff(site, approve
     assert subjects(approved)[1:] == ["Gateway changed", "Gateway change requested"]
     assert "staff@localhost" in [message["To"] for message in site.mail(ELSEWHERE)]
 
-    assert approved.approve().read()["waiting"] == []
+    assert approved.approve_as_shown().read()["waiting"] == []
     assert moved.grant(ALICE, "ssh")
     # The address that is given up hears of it too.
     assert "a@new.example" in approved.mail()[-1].get_content()
@@ -135,7 +141,9 @@ def test_a_request_is_given_only_on_purpose_and_only_as_it_was_seen(site, approv
     seen = approved.shown()["version"]
     approved.change(renewal_days=300)
     flags = ["--as-requested", "--if-version", seen]
-    assert "Nothing was" in site.cli("gateway", "approve", approved.id, *flags, check=False).stderr
+    for given in flags, flags[:1]:
+        refused = site.cli("gateway", "approve", approved.id, *given, check=False)
+        assert "Nothing was done" in refused.stderr
     site.cli("gateway", "reject", approved.id, "--request", "--reason", "Too long.")
     now = approved.read()
     assert (now["status"], now["waiting"], now["terms"]["renewal_days"]) == ("approved", [], 7)
@@ -168,7 +176,9 @@ def test_a_key_is_replaced_with_an_overlap_that_can_be_cut_short(approved):
 def test_a_pending_gateway_has_only_the_key_that_staff_are_shown(site):
     record = Record(site, jwks=jwks(KEY))
     record.change(jwks=jwks(ED25519))
-    assert error(client(record.approve()).post("/introspect", token="a")) == (401, "invalid_client")
+    assert "--if-version" in site.cli("gateway", "approve", record.id, check=False).stderr
+    record.approve_as_shown()
+    assert error(client(record).post("/introspect", token="a")) == (401, "invalid_client")
 
 
 def test_only_its_own_token_opens_a_record_and_staff_can_replace_that(site, approved):
@@ -182,12 +192,25 @@ def test_only_its_own_token_opens_a_record_and_staff_can_replace_that(site, appr
 
     approved.token = made["registration_token"]
     assert approved.send("DELETE").status_code == 405
-    site.cli("gateway", "revoke", approved.id)
-    assert approved.read()["status"] == "revoked"
-    assert error(approved.send("PUT", jwks=jwks(ED25519))) == (403, "access_denied")
     leaked = ["gateway", "rotate-key", approved.id, "--public-key", "-"]
     site.cli(*leaked, input=public_pem(rsa_key("next")))
     assert error(approved.send("GET")) == (401, "invalid_token")
+
+
+def test_a_rejected_gateway_can_only_read_its_record_and_a_revoked_one_not_even_that(
+    site, approved
+):
+    rejected = Record(site)
+    site.cli("gateway", "reject", rejected.id)
+    assert rejected.read()["status"] == "rejected"
+    assert error(rejected.send("PUT", jwks=jwks(ED25519))) == (403, "access_denied")
+
+    # A change of its own must not put its revocation off.
+    seen = approved.shown()["version"]
+    approved.change(renewal_days=30)
+    for decision in ("revoke", "--if-version", seen), ("reinstate",):
+        site.cli("gateway", *decision, approved.id)
+        assert error(approved.send("GET")) == (401, "invalid_token")
 
 
 def test_a_gateway_makes_20_changes_in_an_hour(approved):

@@ -44,8 +44,10 @@ def test_an_assertion_works_once(site, client):
     assert error(authenticate(site, fields)) == (401, "invalid_client")
 
 
-def test_every_advertised_algorithm_works(client):
-    for alg in client.metadata["token_endpoint_auth_signing_alg_values_supported"]:
+def test_every_advertised_algorithm_for_rsa_works(client):
+    advertised = set(client.metadata["token_endpoint_auth_signing_alg_values_supported"])
+    # test_dynamic_registration.py has keys for these.
+    for alg in advertised - {"ES256", "ES384", "EdDSA"}:
         session = client.session()
         auth = session.client_auth(PrivateKeyJWT(alg=alg))
         reply = session.revoke_token(client.metadata["revocation_endpoint"], "unknown", auth=auth)

@@ -191,6 +191,8 @@ def test_the_user_sees_what_was_issued_and_ends_a_grant(page, site, client):
 
     row = page.locator("#grants tr", has_text="Protein <b>Folding</b>")
     row.get_by_role("button", name="End access").click()
+    expect(page.get_by_role("heading")).to_contain_text("Protein <b>Folding</b>")
+    page.get_by_role("button", name="End access").click()
     assert "ended" in page.get_by_role("status").inner_text()
     assert row.count() == 0
     assert refusal(client.renew, tokens) == "invalid_grant"
@@ -244,6 +246,8 @@ def test_the_demo_gateway_renews_until_the_user_ends_its_access(page, site):
     page.wait_for_url(f"{site.oauth2_url}/account")
     assert page.locator("#certificates tr", has_text="SSH").count() == 2
     page.locator("#grants tr", has_text="Demo Gateway").get_by_role("button").click()
+    expect(page.get_by_role("heading")).to_contain_text("Demo Gateway")
+    page.get_by_role("button", name="End access").click()
     page.get_by_role("status").wait_for()
     page.goto(site.demo_url)
     page.get_by_role("button", name="Renew").click()

@@ -89,9 +89,12 @@ class Record:
     def change(self, **members):
         return _good(self.send("PUT", **members))
 
-    def approve(self):
-        self.site.cli("gateway", "approve", self.id, "--as-requested")
+    def approve(self, *flags):
+        self.site.cli("gateway", "approve", self.id, "--as-requested", *flags)
         return self
+
+    def approve_as_shown(self):
+        return self.approve("--if-version", self.shown()["version"])
 
     def shown(self):
         """As staff see it."""
