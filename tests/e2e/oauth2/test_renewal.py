@@ -241,6 +241,8 @@ def test_the_demo_gateway_renews_until_the_user_ends_its_access(page, site):
     expect(page.locator("#serial")).not_to_have_text(serial, timeout=30_000)
     assert page.text_content("#ssh-certificate") != line
 
+    opened_earlier = page.context.new_page()
+    opened_earlier.goto(site.demo_url)
     page.get_by_role("link", name="issued in your name").click()
     enter_password(page, BOB)
     page.wait_for_url(f"{site.oauth2_url}/account")
@@ -249,10 +251,9 @@ def test_the_demo_gateway_renews_until_the_user_ends_its_access(page, site):
     expect(page.get_by_role("heading")).to_contain_text("Demo Gateway")
     page.get_by_role("button", name="End access").click()
     page.get_by_role("status").wait_for()
-    page.goto(site.demo_url)
-    page.get_by_role("button", name="Renew").click()
-    assert "ended" in page.get_by_role("alert").inner_text()
-    inspect(page, "demo-renewal-refused")
+    opened_earlier.get_by_role("button", name="Renew").click()
+    assert "ended" in opened_earlier.get_by_role("alert").inner_text()
+    inspect(opened_earlier, "demo-renewal-refused")
 
 
 def test_the_demo_gateway_reports_a_denial(page, site):
