@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from harness.gateways.by_hand import alert
-from harness.gateways.oauth2 import account
+from harness.gateways.oauth2 import account, shown_serial
 from harness.servers.ldap import ALICE, PASSWORD, entry
 from harness.servers.samba import Samba, group_dn
 from harness.servers.sshd import Key
@@ -138,7 +138,7 @@ def test_grants_and_suspensions_follow_a_change_of_spelling(tmp_path, directory,
         again = client.grant(("astay@hpc.example.org", PASSWORD), EVERYTHING)
         assert client.claims(again)["sub"] == client.claims(tokens)["sub"] == "AStay"
         page = account(site, stays).page.text
-        assert [each["serial"] in page for each in client.ledger("ssh-issued")] == [True] * 3
+        assert [shown_serial(each) in page for each in client.ledger("ssh-issued")] == [True] * 3
 
         site.ldap.wait_for_sweep()
         site.cli("user", "suspend", "bgo@hpc.example.org")

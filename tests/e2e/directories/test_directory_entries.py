@@ -4,7 +4,7 @@ import time
 
 import pytest
 from harness.gateways.by_hand import alert
-from harness.gateways.oauth2 import account
+from harness.gateways.oauth2 import account, shown_serial
 from harness.process import wait_until
 from harness.servers.ldap import ALICE, GROUPS, PASSWORD, PEOPLE, SUFFIX, Slapd, dn, entry, person
 from harness.servers.sshd import Key
@@ -83,9 +83,9 @@ def test_an_alias_does_not_take_its_owners_name(directory, client, key):
     other = directory.add_user("rob", uid=["rob", "robin"])
     client.grant(other, EVERYTHING)
     [issued] = client.site.json("ledger", "--user", "robin", "--kind", "ssh-issued")
-    assert issued["serial"] not in account(client.site, other).page.text
+    assert shown_serial(issued) not in account(client.site, other).page.text
     directory.set(dn("rob"), uid="rob")
-    assert issued["serial"] in account(client.site, owner).page.text
+    assert shown_serial(issued) in account(client.site, owner).page.text
     assert statuses(renewals(client, client.renew(tokens), key)) == SERVED
 
 
@@ -177,5 +177,5 @@ def test_history_from_before_an_entry_was_made_is_not_its_own(tmp_path, slapd, k
         heir = slapd.add_user("heir")
         site.flags = slapd.flags()
         site.restart()
-        assert alices["serial"] in account(site, ALICE).page.text
-        assert heirs["serial"] not in account(site, heir).page.text
+        assert shown_serial(alices) in account(site, ALICE).page.text
+        assert shown_serial(heirs) not in account(site, heir).page.text

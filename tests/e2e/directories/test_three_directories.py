@@ -5,7 +5,7 @@ import time
 
 import pytest
 from harness.gateways.by_hand import alert
-from harness.gateways.oauth2 import account
+from harness.gateways.oauth2 import account, shown_serial
 from harness.process import wait_until
 from harness.servers.ds389 import Ds389, read_rule
 from harness.servers.ldap import BOB, PASSWORD, SUFFIX, Slapd
@@ -142,8 +142,8 @@ def test_a_new_person_gets_nothing_of_the_names_last_owner(directory, site, clie
     assert client.claims(new)["preferred_username"] == name
     assert refresh(client, old).status_code == 400
     [entry] = site.json("ledger", "--user", name, "--kind", "ssh-issued")
-    assert entry["serial"] in old_page.page.text
-    assert entry["serial"] not in account(site, user).page.text
+    assert shown_serial(entry) in old_page.page.text
+    assert shown_serial(entry) not in account(site, user).page.text
     back = old_page.session.get(f"{site.oauth2_url}/account", verify=site.ca, timeout=70)
     assert 'name="password"' in back.text
 
@@ -160,7 +160,7 @@ def test_grants_history_and_suspensions_follow_a_renamed_user(directory, site, c
     issued = client.ledger("ssh-issued")
     assert [each["username"] for each in issued] == [new[0], name]
     page = account(site, new).page.text
-    assert client.grants()[0]["id"] in page and all(each["serial"] in page for each in issued)
+    assert client.grants()[0]["id"] in page and all(shown_serial(each) in page for each in issued)
 
     site.cli("user", "suspend", new[0])
     assert not holders(client)

@@ -22,6 +22,7 @@ from harness.users.login import (
     DEVICE_GRANT,
     begin_device,
     enter_code,
+    fill_in,
     fingerprint,
     poll,
     post,
@@ -197,6 +198,20 @@ def test_a_phone_shows_the_warning_before_the_form(page, site, key):
     page.evaluate("new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))")
     expect(page.locator("#elsewhere")).to_be_in_viewport(timeout=500)
     expect(page.get_by_role("heading")).to_be_in_viewport(timeout=500)
+
+
+def test_a_phone_shows_why_the_sign_in_failed(page, site, key):
+    begun = begin_device(site, key, "198.51.100.9")
+    page.set_viewport_size({"width": 375, "height": 600})
+    page.goto(begun["verification_uri"])
+    page.get_by_label("Code").fill(begun["user_code"])
+    page.get_by_role("button", name="Continue").click()
+    fill_in(page, ("nobody", "a guess"))
+    page.locator("#help").wait_for()
+    page.evaluate("new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))")
+    expect(page.get_by_role("alert")).to_be_in_viewport(ratio=1)
+    expect(page.locator("#help")).to_be_in_viewport(ratio=1)
+    inspect(page, "device-sign-in-wrong")
 
 
 def test_a_campus_user_approves_a_computer(page, key, tmp_path):

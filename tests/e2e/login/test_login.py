@@ -14,6 +14,7 @@ from harness.servers.ldap import ALICE, BOB
 from harness.servers.sshd import Key
 from harness.sites.alpine_and_birch import AlpineAndBirch
 from harness.sites.dev import DevSite
+from harness.users.forms import sign_in
 from harness.users.login import (
     CLIENT_ID,
     INCLUDE,
@@ -99,7 +100,9 @@ def test_a_new_user_signs_in_works_unattended_and_ends_the_access(page, site, la
     expect(page.locator("#grants")).to_contain_text(f"Computer: {socket.gethostname()}")
     inspect(page, "account-computer")
     page.get_by_role("button", name="End access").click()
-    expect(page.get_by_role("button", name="End access")).to_have_count(0)
+    expect(page.locator(".confirm")).to_contain_text(key)
+    page.get_by_role("button", name="End access").click()
+    expect(page.get_by_role("status")).to_contain_text("That access has ended")
     wait_for_expiry(laptop)
     refused = laptop.run("ssh", "alpine", "true", check=False)
     assert refused.returncode == 255 and "Permission denied" in refused.stderr
@@ -154,6 +157,30 @@ def test_deny_ends_the_command_and_leaves_nothing(page, site, laptop):
         expect(page.get_by_role("heading")).to_have_text("You have not signed in")
         assert terminal.wait() == 1 and "denied" in terminal.text
     assert not list(laptop.home.iterdir()) and not grants(site)
+
+
+def test_five_wrong_passwords_end_the_command(page, site, laptop):
+    with laptop.terminal(*laptop.to_site) as terminal:
+        page.goto(laptop.opened_url())
+        for left in 4, 3, 2, 1:
+            fill_in(page, ("nobody", "a guess"))
+            expect(page.locator("#help")).to_contain_text(f"Tries left for this request: {left}")
+        fill_in(page, ("nobody", "a guess"))
+        expect(page.get_by_role("heading")).to_have_text("You have not signed in")
+        expect(page.locator("main")).to_contain_text("may be locked")
+        inspect(page, "computer-out-of-tries")
+        assert terminal.wait() == 1 and "may be locked" in terminal.text, terminal.text
+
+
+def test_the_last_page_waits_for_what_the_site_says_of_the_code(page, site, laptop):
+    with laptop.terminal(*laptop.to_site) as terminal:
+        back = sign_in(site, laptop.opened_url(), ALICE).headers["Location"]
+        site.cli("grant", "end", grants(site)[0]["id"])
+        page.goto(back)
+        expect(page.get_by_role("heading")).to_have_text("You have not signed in")
+        inspect(page, "computer-refused")
+        assert terminal.wait() == 1, terminal.text
+    assert not list(laptop.home.iterdir())
 
 
 @pytest.mark.parametrize(("answer", "added"), [("Yes\n", INCLUDE), ("n\n", ""), ("\x04", "")])

@@ -73,7 +73,7 @@ def test_renew_is_silent_and_asks_nothing_until_half_the_lifetime(site, signed_i
     for _ in range(2):
         done = later(signed_in, "+35m", "renew")
         assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
-        assert site.routes == ["/token", "/clusters", "/sshcert"]
+        assert site.routes == ["/token", "/clusters"]
 
 
 def test_after_the_last_day_it_says_what_to_type(site, signed_in):
@@ -102,7 +102,7 @@ def test_renew_says_what_to_type_when_its_key_has_gone(signed_in):
 
 def test_twenty_at_once_make_one_renewal(site, signed_in):
     assert [done.returncode for done in renew_at_once(signed_in)] == [0] * 20
-    assert site.routes == ["/token", "/clusters", "/sshcert"]
+    assert site.routes == ["/token", "/clusters"]
 
 
 def test_twenty_at_once_share_one_failure_and_the_next_run_recovers(site, signed_in):
@@ -115,8 +115,17 @@ def test_twenty_at_once_share_one_failure_and_the_next_run_recovers(site, signed
     assert signed_in.certificate("alpine").exists() and not signed_in.status()["last_failure"]
 
 
-def test_a_failed_renewal_leaves_ssh_what_it_had(site, signed_in):
-    before, site.answers["/sshcert"] = read_by_ssh(signed_in), DOWN
+def test_it_renews_at_a_site_that_has_no_exchange(site, signed_in):
+    before, site.has_exchange = signed_in.certificate("alpine").read_text(), False
+    assert signed_in.login("renew", "--force").stderr == ""
+    assert site.routes == ["/token", "/token", "/clusters", "/sshcert"]
+    assert signed_in.certificate("alpine").read_text() != before
+
+
+@pytest.mark.parametrize("route", ["/token", "/sshcert"])
+def test_a_failed_renewal_leaves_ssh_what_it_had(site, signed_in, route):
+    site.has_exchange = route == "/token"
+    before, site.answers[route] = read_by_ssh(signed_in), DOWN
     assert "no certificate for Alpine" in signed_in.fails("renew", "--force")
     assert read_by_ssh(signed_in) == before
 

@@ -79,7 +79,7 @@ def test_without_flock_many_runs_still_make_one_renewal(site, laptop, shim, numb
         ThreadPoolExecutor(12) as pool,
     ):
         assert {done.stderr for done in pool.map(laptop.login, ["renew"] * 12)} == {""}
-    assert site.routes == ["/token", "/clusters", "/sshcert"]
+    assert site.routes == ["/token", "/clusters"]
     laptop.login("logout")
     assert not laptop.dir.exists()
 
@@ -95,7 +95,7 @@ def test_without_flock_a_killed_run_holds_up_no_other(site, laptop, shim):
         wait_until(lambda: site.routes, "the renewal to begin")
         killed.stop(signal.SIGKILL)
     laptop.login("renew", "--force", timeout=8)
-    assert site.routes[-1] == "/sshcert"
+    assert site.routes[-1] == "/clusters"
 
 
 def test_another_computers_lock_holds_until_it_is_abandoned(site, laptop):

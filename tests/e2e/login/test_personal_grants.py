@@ -180,7 +180,10 @@ def test_it_is_named_by_its_computer_everywhere(page, site, key):
     expect(row).to_contain_text("bob")
     inspect(page, "staff-users-computer")
     row.get_by_role("button", name="End", exact=True).click()
-    expect(row).to_have_count(0)
+    expect(page.locator("#confirm")).to_contain_text(fingerprint(key.path))
+    page.locator("#confirm").get_by_role("button", name="End").click()
+    page.get_by_role("status").wait_for()
+    assert listed["id"] not in [it["id"] for it in site.json("grant", "list")]
 
 
 def test_a_suspension_ends_it_and_revokes_its_certificates(site, laptop, key):
@@ -278,7 +281,7 @@ def test_a_site_can_turn_the_device_flow_off(site, laptop, key):
 def test_without_the_section_nothing_is_offered(site, laptop, key):
     laptop.sign_in()
     with configured(site, ""):
-        assert "`[personal]`" in laptop.fails(*laptop.to_site)
+        assert "Its staff can turn that on" in laptop.fails(*laptop.to_site)
         assert "Location" not in get(site, authorize(key)).headers
         assert "your access has ended" in laptop.fails("renew", "--force")
         laptop.login("logout")

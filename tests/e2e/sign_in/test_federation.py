@@ -72,6 +72,7 @@ def test_a_campus_user_is_renewed_across_a_restart_until_they_end_it(page, site,
     assert {first.serial_number, leaf(renewed).serial_number} <= serials
     # The newest grant is first.
     page.get_by_role("button", name="End access").first.click()
+    page.locator(".confirm").get_by_role("button", name="End access").click()
     page.get_by_role("status").wait_for()
     assert refusal(client.renew, tokens) == "invalid_grant"
 

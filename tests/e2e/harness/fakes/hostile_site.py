@@ -19,6 +19,8 @@ from cryptography.hazmat.primitives.serialization import (
 from harness.gateways.oauth1 import query
 from harness.process import run, wait_until
 
+EXCHANGE = "urn:ietf:params:oauth:grant-type:token-exchange"
+
 
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
@@ -53,6 +55,7 @@ class HostileSite(ThreadingHTTPServer):
         self.socket = tls.wrap_socket(self.socket, server_side=True)
         self.cluster = {"id": "alpine", "name": "Alpine", "hosts": ["127.0.0.1:1"]}
         self.principal, self.certified_key, self.after_certificate = "alice", None, ""
+        self.has_exchange = True
         self.answers, self.requests, self._may_answer = {}, [], lambda: True
         threading.Thread(target=self.serve_forever, args=[0.01]).start()
 
@@ -84,9 +87,13 @@ class HostileSite(ThreadingHTTPServer):
         if route == "/resources":
             return 404, {}
         if route == "/sshcert":
-            line = self.certify(self.certified_key or form["public_key"])
-            return 200, line + self.after_certificate.encode()
+            return 200, self.certify(form["public_key"])
         tokens = {"access_token": "access", "refresh_token": "refresh", "scope": "ssh:alpine"}
+        if form.get("grant_type") == EXCHANGE:
+            if not self.has_exchange:
+                return 400, {"error": "unsupported_grant_type"}
+            line = self.certify(form["public_key"]).decode()
+            tokens = {"access_token": line, "expires_in": 3600, "scope": form["scope"]}
         return 200, {
             "/.well-known/openid-configuration": {
                 "issuer": self.oauth2_url,
@@ -98,10 +105,14 @@ class HostileSite(ThreadingHTTPServer):
         }.get(route, {})
 
     def certify(self, public_key):
-        builder = SSHCertificateBuilder().public_key(load_ssh_public_key(public_key.encode()))
+        key = load_ssh_public_key((self.certified_key or public_key).encode())
+        builder = SSHCertificateBuilder().public_key(key)
         builder = builder.type(SSHCertificateType.USER).valid_principals([self.principal.encode()])
         builder = builder.valid_after(0).valid_before(int(time.time()) + 3600)
-        return builder.sign(Ed25519PrivateKey.generate()).public_bytes()
+        return (
+            builder.sign(Ed25519PrivateKey.generate()).public_bytes()
+            + self.after_certificate.encode()
+        )
 
     def browse(self, url, **changes):
         """Comes back to the client as a browser would after a sign-in."""

@@ -37,6 +37,11 @@ def refusal(step, *arguments, **options):
     raise AssertionError(f"{step.__name__} was not refused")
 
 
+def shown_serial(entry):
+    """A ledger entry's serial as the pages have it: in decimal for SSH, as sshd logs it."""
+    return str(int(entry["serial"], 16)) if entry["kind"] == "ssh_issued" else entry["serial"]
+
+
 def leaf(response):
     assert response.status_code == 200, response.text
     return x509.load_pem_x509_certificates(response.content)[0]
@@ -46,7 +51,10 @@ def account(site, user):
     """The first form of the user's page."""
     session, url = requests.Session(), f"{site.oauth2_url}/account"
     assert Form(site, url, session).submit(username=user[0], password=user[1]).status_code == 303
-    return Form(site, url, session)
+    form = Form(site, url, session)
+    # The page's other hidden fields belong to the buttons of its rows.
+    form.hidden = {"csrf": form.hidden["csrf"]} if "csrf" in form.hidden else form.hidden
+    return form
 
 
 class Client:
