@@ -124,6 +124,14 @@ def test_the_computer_learns_of_a_denial(page, site, key):
     assert error(poll(site, begun)) == (400, "access_denied")
 
 
+def test_the_computer_learns_of_five_wrong_passwords(site, key):
+    begun = begin_device(site, key)
+    form = enter_code(site, begun["user_code"])
+    answers = [form.submit(coming_from(), username="no one", password=it) for it in "abcde"]
+    assert "may be locked" in answers[-1].text and not asks_for_password(answers[-1])
+    assert error(poll(site, begun)) == (400, "access_denied")
+
+
 def test_a_code_that_is_unknown_or_old_is_refused(site, key):
     assert error(poll(site, {"device_code": "unknown"})) == (400, "invalid_grant")
     assert error(poll(site, {"device_code": "gone.1"})) == (400, "expired_token")

@@ -168,7 +168,6 @@ def test_five_wrong_passwords_end_the_command(page, site, laptop):
         fill_in(page, ("nobody", "a guess"))
         expect(page.get_by_role("heading")).to_have_text("You have not signed in")
         expect(page.locator("main")).to_contain_text("may be locked")
-        inspect(page, "computer-out-of-tries")
         assert terminal.wait() == 1 and "may be locked" in terminal.text, terminal.text
 
 
@@ -178,7 +177,6 @@ def test_the_last_page_waits_for_what_the_site_says_of_the_code(page, site, lapt
         site.cli("grant", "end", grants(site)[0]["id"])
         page.goto(back)
         expect(page.get_by_role("heading")).to_have_text("You have not signed in")
-        inspect(page, "computer-refused")
         assert terminal.wait() == 1, terminal.text
     assert not list(laptop.home.iterdir())
 

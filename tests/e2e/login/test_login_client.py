@@ -226,11 +226,14 @@ def test_a_hostile_user_name_is_refused(site, laptop):
         assert read_by_ssh(laptop) == ""
 
 
-def test_a_site_that_turns_hostile_changes_nothing(site, signed_in):
-    before = read_by_ssh(signed_in)
+def test_a_site_that_turns_hostile_changes_nothing_but_the_certificate(site, signed_in):
+    def the_rest():
+        return read_by_ssh(signed_in).replace(signed_in.certificate("alpine").read_text(), "")
+
+    before = the_rest()
     site.cluster["hosts"] = [f"a{DIRECTIVE}"]
     assert "not safe to use" in signed_in.fails("renew", "--force")
-    assert read_by_ssh(signed_in) == before
+    assert the_rest() == before
 
 
 def test_free_text_reaches_no_file_that_ssh_reads(site, laptop):

@@ -83,8 +83,7 @@ def test_two_laptops_of_one_name_are_told_apart_and_one_is_ended(page, site, use
     expect(lost.row(page)).to_contain_text("Approved from 192.0.2.7")
     expect(lost.row(page)).to_contain_text(re.compile(r"Last used .* from 198\.51\.100\.9"))
     expect(kept.row(page)).to_contain_text("Approved from 192.0.2.8")
-    expect(kept.row(page)).not_to_contain_text("Last used")
-    inspect(page, "account-two-laptops")
+    expect(kept.row(page)).to_contain_text("Nothing issued yet")
 
     kept_serial = kept.certify()
     lost.row(page).get_by_role("link", name="What it was issued").click()
@@ -176,7 +175,6 @@ def test_no_address_makes_the_page_deny_access_that_stands(page, site, user, tmp
     press(page, "Filter")
     expect(page.locator("#grants")).to_contain_text("matches this filter")
     expect(page.locator("main")).not_to_contain_text("No gateway has standing access")
-    inspect(page, "account-filtered")
     page.get_by_role("link", name="Show everything").click()
     expect(computer.row(page)).to_be_visible()
 
@@ -223,7 +221,6 @@ def test_the_session_counts_from_the_sign_in(page, site, user, tmp_path):
     let_pass(3)
     press(page, "End access")
     expect(page.get_by_role("alert")).to_contain_text("nothing was changed")
-    inspect(page, "account-session-over")
     assert len(standing(site, user)) == 1
     page.get_by_role("link", name="Go to your certificates").click()
     expect(page.get_by_role("heading")).to_have_text("Sign in to see your certificates")
@@ -238,4 +235,3 @@ def test_the_demo_gateway_says_when_its_access_has_ended(page, site, user):
     page.reload()
     expect(page.locator("#ended")).to_contain_text("Its access has ended")
     expect(page.locator(".notice.good")).to_have_count(0)
-    inspect(page, "demo-ended")

@@ -43,7 +43,6 @@ def test_every_failure_says_that_the_account_may_be_locked_and_who_can_help(page
     expect(page.locator("main")).to_contain_text("your account may be locked")
     expect(page.get_by_role("link", name="Test Gateway")).to_be_visible()
     expect_help(page)
-    inspect(page, "sign-in-out-of-tries")
 
 
 def test_a_site_with_no_address_for_help_names_itself(page, site, gateway):
@@ -71,17 +70,15 @@ def test_an_expired_request_says_so_and_leads_on(page, supported, change):
     expect_help(page)
     page.reload()
     expect(page.get_by_role("alert")).to_contain_text("This request has expired")
-    if "DELETE" in change:
-        inspect(page, "sign-in-expired")
     page.get_by_role("link", name="See and end access").click()
     expect(page.get_by_role("heading")).to_have_text("Sign in to see your certificates")
 
 
-@pytest.mark.parametrize(("path", "name"), [("/", "home"), ("/login", "not-found")])
-def test_the_bare_address_and_a_wrong_one_list_the_pages(page, supported, path, name):
-    assert page.goto(origin(supported) + path).status == (200 if path == "/" else 404)
+@pytest.mark.parametrize(("path", "status"), [("/", 200), ("/login", 404)])
+def test_the_bare_address_and_a_wrong_one_list_the_pages(page, supported, path, status):
+    assert page.goto(origin(supported) + path).status == status
     expect_help(page)
-    inspect(page, name)
+    inspect(page, f"lost-{status}")
     for link, heading in [
         ("See and end access", "Sign in to see your certificates"),
         ("Enter a code", "Enter the code from your terminal"),

@@ -87,6 +87,7 @@ def test_a_campus_that_reports_one_factor_is_followed_by_a_code(page, tmp_path, 
         page.get_by_label("Code").fill(wrong_code())
         press(page, "Approve")
         assert "code is not right" in page.inner_text("[role=alert]")
+        assert "For help" in page.inner_text("#help")
         inspect(page, "federated-code")
         page.get_by_label("Code").fill(code())
         press(page, "Approve")
