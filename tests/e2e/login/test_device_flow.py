@@ -22,6 +22,7 @@ from harness.users.login import (
     DEVICE_GRANT,
     begin_device,
     enter_code,
+    fill_in,
     fingerprint,
     poll,
     post,
@@ -123,6 +124,14 @@ def test_the_computer_learns_of_a_denial(page, site, key):
     assert error(poll(site, begun)) == (400, "access_denied")
 
 
+def test_the_computer_learns_of_five_wrong_passwords(site, key):
+    begun = begin_device(site, key)
+    form = enter_code(site, begun["user_code"])
+    answers = [form.submit(coming_from(), username="no one", password=it) for it in "abcde"]
+    assert "may be locked" in answers[-1].text and not asks_for_password(answers[-1])
+    assert error(poll(site, begun)) == (400, "access_denied")
+
+
 def test_a_code_that_is_unknown_or_old_is_refused(site, key):
     assert error(poll(site, {"device_code": "unknown"})) == (400, "invalid_grant")
     assert error(poll(site, {"device_code": "gone.1"})) == (400, "expired_token")
@@ -197,6 +206,20 @@ def test_a_phone_shows_the_warning_before_the_form(page, site, key):
     page.evaluate("new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))")
     expect(page.locator("#elsewhere")).to_be_in_viewport(timeout=500)
     expect(page.get_by_role("heading")).to_be_in_viewport(timeout=500)
+
+
+def test_a_phone_shows_why_the_sign_in_failed(page, site, key):
+    begun = begin_device(site, key, "198.51.100.9")
+    page.set_viewport_size({"width": 375, "height": 600})
+    page.goto(begun["verification_uri"])
+    page.get_by_label("Code").fill(begun["user_code"])
+    page.get_by_role("button", name="Continue").click()
+    fill_in(page, ("nobody", "a guess"))
+    page.locator("#help").wait_for()
+    page.evaluate("new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))")
+    expect(page.get_by_role("alert")).to_be_in_viewport(ratio=1)
+    expect(page.locator("#help")).to_be_in_viewport(ratio=1)
+    inspect(page, "device-sign-in-wrong")
 
 
 def test_a_campus_user_approves_a_computer(page, key, tmp_path):
