@@ -216,3 +216,19 @@ def test_a_rejected_gateway_can_only_read_its_record_and_a_revoked_one_not_even_
 def test_a_gateway_makes_20_changes_in_an_hour(approved):
     statuses = [approved.send("PUT", renewal_days=days).status_code for days in range(10, 31)]
     assert statuses == [200] * 20 + [429]
+
+
+def test_a_pending_gateway_makes_20_changes_in_all(site):
+    record = Record(site, jwks=jwks(KEY))
+    assert all(record.send("PUT", renewal_days=days).ok for days in range(10, 30))
+    site.sql(
+        "registry", "UPDATE staff_actions SET at = at - 7200 WHERE consumer_key = ?", record.id
+    )
+    assert "before it is approved" in record.send("PUT", renewal_days=3).text
+
+
+def test_staff_are_warned_of_a_request_for_another_gateways_name(site):
+    first, second = (Record(site, jwks=jwks(KEY), client_name=name) for name in ("Tides", "Dunes"))
+    assert not second.shown()["name_repeated"]
+    second.change(client_name=first.first["client_name"].upper())
+    assert second.shown()["name_repeated"]
