@@ -24,7 +24,7 @@ from harness.sites.alpine_and_birch import (
 from harness.sites.cluster import Cluster
 from harness.sites.dev import DevSite
 from harness.users.pages import inspect
-from harness.users.staff import open_staff_pages
+from harness.users.staff import open_staff_pages, press
 from playwright.sync_api import expect
 
 EVERYTHING = f"{BOTH} slurm:alpine slurm:birch offline_access"
@@ -325,20 +325,24 @@ def test_the_staff_pages_show_and_filter_by_cluster_and_kind(page, site, busy):
     assert query(exported)["cluster"] == "alpine"
     search("a/b", "")
     expect(page.locator("[aria-invalid]")).to_have_id("cluster")
+    for path in "ledger", "users":
+        page.goto(f"{site.admin_url}/{path}?cluster=alpnie")
+        expect(page.get_by_role("alert")).to_contain_text(
+            "no cluster alpnie. It has: alpine, birch"
+        )
 
 
-def test_staff_allow_clusters_and_slurm_on_the_gateways_page(page, site):
-    gateway = site.add_gateway()
+def test_staff_choose_a_gateways_clusters_from_a_list(page, site):
+    gateway = site.add_gateway("--cluster", "alpnie")
     open_staff_pages(site, page)
     page.goto(f"{site.admin_url}/gateway?key={gateway.consumer_key}")
     page.check("[name=slurm]")
-    page.fill("#clusters", "alpine/birch")
-    page.get_by_role("button", name="Save settings").click()
-    expect(page.locator("[aria-invalid]")).to_have_id("clusters")
-    page.fill("#clusters", "Alpine, birch\n")
-    page.get_by_role("button", name="Save settings").click()
-    expect(page.get_by_role("status")).to_have_text("The settings are saved.")
+    labels = ["Alpine (alpine)", "Birch (birch)", "alpnie (this site has none of that id)"]
+    expect(page.locator("#clusters label")).to_have_text(labels)
     inspect(page, "staff-gateway-clusters")
+    for label in labels:
+        page.get_by_label(label).click()
+    press(page, "Save settings")
     saved = site.show(gateway)
     assert (saved["clusters"], saved["slurm"], saved["ssh"]) == (["alpine", "birch"], True, False)
 

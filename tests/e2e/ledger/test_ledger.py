@@ -123,7 +123,7 @@ def test_a_search_for_a_grant_finds_its_entries_and_no_others(staff_site):
 
     staff = StaffClient(staff_site)
     page = staff.send("GET", f"/ledger?grant={grant}").text
-    assert own[0]["serial"] in page and f"/ledger.csv?grant={grant}" in page
+    assert own[1]["serial"] in page and f"/ledger.csv?grant={grant}" in page
     assert other["subject"] not in page and other["grant_id"] not in page
     exported = read_csv(staff.send("GET", f"/ledger.csv?grant={grant}").text)
     assert [int(row["id"]) for row in exported] == [each["id"] for each in own]
@@ -187,6 +187,38 @@ def test_a_search_that_cannot_be_read_is_refused(staff_site, flag, value, advice
     refused = staff_site.cli("ledger", flag, value, check=False)
     assert (refused.returncode, refused.stdout) == (1, "")
     assert advice in refused.stderr
+
+
+def test_an_ssh_serial_is_shown_as_ssh_shows_it_and_found_either_way(staff_site):
+    gateway, secret = records.add_oauth2_gateway(staff_site)
+    certificate = records.Grant(gateway, secret, ALICE).sshcert().text
+    described = run("ssh-keygen", "-L", "-f", "-", input=certificate).stdout
+    decimal = re.search(r"Serial: (\d+)", described)[1]
+    [entry], staff = staff_site.ledger(gateway, "--kind", "ssh"), StaffClient(staff_site)
+    assert entry["serial"] == f"{int(decimal):X}"
+    for typed in decimal, entry["serial"]:
+        assert staff_site.json("ledger", "--serial", typed) == [entry]
+        assert decimal in staff_site.cli("ledger", "--serial", typed).stdout
+        assert f"<code>{decimal}</code>" in staff.send("GET", f"/ledger?serial={typed}").text
+
+
+def test_a_gateway_is_found_by_a_former_name_and_not_by_anothers_email(staff_site):
+    renamed, other = staff_site.add_gateway(name="Tidewater"), staff_site.add_gateway()
+    staff_site.cli("gateway", "set", renamed.consumer_key, "--name", "Estuary")
+    staff_site.cli("gateway", "set", other.consumer_key, "--email", "tidewater@estuary.example")
+    for gateway in renamed, other:
+        Form(staff_site, gateway.begin()).submit(deny="1")
+    for name in "tidewater", "estuary":
+        found = staff_site.json("ledger", "--gateway", name, "--kind", "denied")
+        assert [entry["consumer_key"] for entry in found] == [renamed.consumer_key]
+
+
+def test_the_command_explains_a_search_that_can_find_nothing(staff_site):
+    assert "no cluster alpnie" in staff_site.cli("ledger", "--cluster", "alpnie").stderr
+    refused = staff_site.cli(
+        "ledger", "--since", "2020-03-02", "--until", "2020-03-01", check=False
+    )
+    assert refused.returncode == 1 and "before the first" in refused.stderr
 
 
 def test_a_table_is_cut_with_a_warning_but_json_and_csv_are_whole(staff_site):

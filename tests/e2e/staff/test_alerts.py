@@ -1,6 +1,8 @@
 """Each rule of the watch for misuse, on both sides of its threshold."""
 
+import datetime
 import itertools
+import re
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -99,6 +101,17 @@ def test_each_rule_raises_one_alert_and_one_mail_at_its_threshold_and_not_before
             assert message["To"] == "staff@localhost"
             assert message["Subject"] == f"Gateway alert: Watched for {rule}"
             assert alert["summary"] in message.get_content()
+
+
+def test_the_alert_for_bad_signatures_says_where_the_last_came_from_and_when(staff_site):
+    gateway, began = staff_site.add_gateway(), int(time.time())
+    forger = Gateway(staff_site, gateway.consumer_key, rsa_key("user"))
+    for _ in range(10):
+        initiate_from(forger, "203.0.113.77")
+    [alert] = wait_until(lambda: staff_site.alerts(gateway), "the alert")
+    address, at = re.search(r"The last came from (\S+) at (\S+)\.$", alert["summary"]).groups()
+    assert address == "203.0.113.77"
+    assert began <= datetime.datetime.fromisoformat(at).timestamp() <= time.time()
 
 
 def test_a_network_is_a_24_or_a_48(staff_site):

@@ -54,6 +54,7 @@ def test_people_get_tables_and_programs_get_json(staff_site):
         (["set", "KEY", "--max-lifetime", "soon"], "30m, 12h or 7d"),
         (["set", "KEY", "--callback-origin", "https://gateway.example/back"], "no path"),
         (["set", "KEY", "--renewal-days", "400"], "366"),
+        (["set", "KEY", "--remove-cluster", "alpine"], "has no alpine"),
         (["rotate-key", "KEY", "--public-key", "missing.pem"], "missing.pem"),
         (["rotate-key", "KEY", "--public-key", "-", "--overlap", "31d"], "30 days"),
         (["rotate-key", "KEY", "--public-key", "-"], "already has this key"),
@@ -66,6 +67,64 @@ def test_a_mistake_is_explained_and_changes_nothing(staff_site, command, advice)
     assert refused.returncode != 0 and refused.stdout == ""
     assert advice in refused.stderr
     assert len(staff_site.show(gateway)["history"]) == 2
+
+
+@pytest.mark.parametrize("command", [["approve"], ["reject"], ["set", "--ssh", "true"]])
+def test_a_change_can_name_the_version_that_it_was_made_on(staff_site, command):
+    gateway = staff_site.add_gateway(approve=False)
+    command = ["gateway", *command, gateway.consumer_key, "--if-version"]
+    seen = staff_site.show(gateway)["version"]
+    staff_site.cli("gateway", "set", gateway.consumer_key, "--ssh-force-command", "sbatch")
+    changed = staff_site.show(gateway)
+
+    refused = staff_site.cli(*command, str(seen), check=False)
+    assert refused.returncode == 1 and "SSH forced command: from none to sbatch" in refused.stderr
+    assert staff_site.show(gateway) == changed
+    assert staff_site.json(*command, str(changed["version"]))["version"] > changed["version"]
+
+
+def test_one_item_of_a_list_is_added_or_removed(staff_site):
+    first, second, third = (f"https://{host}.example/back" for host in "abc")
+    gateway = staff_site.add_gateway("--redirect-uri", first, "--redirect-uri", second)
+
+    def change(*flags):
+        return staff_site.json("gateway", "set", gateway.consumer_key, *flags)
+
+    changed = change("--add-redirect-uri", third, "--remove-redirect-uri", first)
+    assert changed["redirect_uris"] == [second, third]
+    assert change("--add-redirect-uri", second) == changed
+    assert change("--add-cluster", "alpine", "--add-cluster", "birch")["clusters"] == [
+        "alpine",
+        "birch",
+    ]
+    assert change("--remove-cluster", "Alpine")["clusters"] == ["birch"]
+    assert change("--add-folder", "~/my runs")["folders"] == ["~/my runs"]
+
+
+@pytest.mark.parametrize(
+    ("flag", "item"), [("account", "tide"), ("callback-origin", "https://a.example")]
+)
+def test_the_last_item_stays_where_an_empty_list_would_allow_anything(staff_site, flag, item):
+    gateway = staff_site.add_gateway(f"--{flag}", item)
+    before = staff_site.show(gateway)
+    command = "gateway", "set", gateway.consumer_key, f"--remove-{flag}", item
+    refused = staff_site.cli(*command, check=False)
+    assert refused.returncode == 1 and f"--{flag} ''" in refused.stderr
+    assert staff_site.show(gateway) == before
+
+
+@pytest.mark.parametrize(
+    ("flag", "value", "warning"),
+    [
+        ("--cluster", "alpnie", "no cluster alpnie"),
+        ("--add-cluster", "alpnie", "no cluster alpnie"),
+        ("--add-resource", "dtaa", "no resource dtaa"),
+        ("--max-lifetime", "12", "write 12h"),
+    ],
+)
+def test_a_likely_slip_gets_a_warning(staff_site, flag, value, warning):
+    key = staff_site.add_gateway().consumer_key
+    assert warning in staff_site.cli("gateway", "set", key, flag, value).stderr
 
 
 def test_without_an_overlap_the_old_key_ends_at_once(staff_site):

@@ -15,7 +15,7 @@ from harness.sites.settings import BEHIND_PROXY, DEBUG_LOG
 from harness.users.addresses import initiate_from
 from harness.users.forms import sign_in
 from harness.users.pages import inspect
-from harness.users.staff import open_staff_pages
+from harness.users.staff import confirm, open_staff_pages, press, rows
 from playwright.sync_api import expect
 
 DAY = 86400
@@ -71,16 +71,6 @@ def page(chromium, site):
         yield page
 
 
-def press(within, label):
-    """Presses a button and waits for the page that it leads to."""
-    with getattr(within, "page", within).expect_navigation():
-        within.get_by_role("button", name=label, exact=True).click()
-
-
-def rows(page, table):
-    return page.get_by_role("group", name=table).locator("tbody tr")
-
-
 def test_the_overview_has_the_chart_and_alerts_to_dismiss(page, site):
     wait_until(lambda: len(site.json("alert", "list")) == 2, "the alerts")
     page.goto("/")
@@ -98,6 +88,11 @@ def test_the_overview_has_the_chart_and_alerts_to_dismiss(page, site):
         assert heights == pytest.approx([each * scale for each in counts], abs=1)
 
     press(rows(page, "Open alerts").filter(has_text="198.51.100.0/24"), "Dismiss")
+    expect(page.locator("h1")).to_contain_text("new network, about Coastal Flood Portal")
+    inspect(page, "staff-confirm-dismiss")
+    assert len(site.json("alert", "list")) == 2
+    press(page, "Dismiss")
+    expect(page.get_by_role("status")).to_contain_text("Coastal Flood Portal")
     expect(rows(page, "Open alerts")).to_have_text([re.compile("Genome Workbench")])
 
 
@@ -131,7 +126,7 @@ def test_the_ledger_is_searched_paged_and_exported(page, site):
     inspect(page, "staff-ledger-wrong")
 
 
-def test_the_queue_warns_of_a_repeated_name_and_decides_in_one_step(page, site):
+def test_the_queue_warns_of_a_repeated_name_and_each_decision_names_its_gateway(page, site):
     copy, hub = site.json("gateway", "list", "--status", "pending")
     page.goto("/queue")
     inspect(page, "staff-queue")
@@ -139,11 +134,10 @@ def test_the_queue_warns_of_a_repeated_name_and_decides_in_one_step(page, site):
     expect(cards).to_contain_text([copy["key_fingerprint"], hub["key_fingerprint"]])
     expect(cards.filter(has_text="Another gateway has this name")).to_contain_text(copy["name"])
 
-    cards.first.get_by_label("Reason").fill("Not the real portal.")
-    cards.first.get_by_label("Reason").press("Enter")
-    press(cards.first, "Reject")
-    press(cards, "Approve")
-    expect(page.get_by_role("status")).to_have_text("The gateway is approved.")
+    confirm(cards.first, "Reject", "Not the real portal.")
+    expect(page.get_by_role("status")).to_have_text("The gateway Coastal flood portal is rejected.")
+    confirm(cards, "Approve")
+    expect(page.get_by_role("status")).to_have_text("The gateway Seismic Hazard Hub is approved.")
     decided = [site.json("gateway", "show", each["consumer_key"]) for each in (copy, hub)]
     assert [(each["status"], each["approver"], each["history"][0]["note"]) for each in decided] == [
         ("rejected", "staff", "Not the real portal."),
@@ -166,49 +160,42 @@ def test_a_gateways_page_has_its_activity_and_history(page, flood):
     page.goto(f"/gateway?key={flood.consumer_key}")
     inspect(page, "staff-gateway")
     expect(rows(page, "Ledger entries").filter(has_text="Alice Example")).to_have_count(2)
-    press(page, "Revoke")
+    confirm(page, "Revoke")
     assert flood.initiate().status_code == 401
-    press(page, "Reinstate")
+    confirm(page, "Reinstate")
     assert flood.initiate().status_code == 200
     expect(rows(page, "History")).to_contain_text(["reinstated", "revoked", "edited", "approved"])
 
 
-def test_a_decision_on_a_stale_page_is_explained(page, site):
-    gateway = site.add_gateway(approve=False)
-    page.goto(f"/gateway?key={gateway.consumer_key}")
-    site.cli("gateway", "approve", gateway.consumer_key)
-    press(page, "Reject")
-    expect(page.get_by_role("alert")).to_contain_text("It can be revoked.")
-
-
-def test_every_setting_is_saved_and_a_mistake_loses_none(page, site):
+def test_every_setting_is_saved_and_mistakes_are_shown_together_and_lose_none(page, site):
     gateway = site.add_gateway()
     page.goto(f"/gateway?key={gateway.consumer_key}")
     plain = {"name": "Renamed", "home_url": "https://a.example/", "error_url": "http://b.example/"}
     plain |= {"ssh_source_address": "192.0.2.0/24", "ssh_force_command": 'run "$1"'}
-    typed = {"max_lifetime": "90m", "renewal_days": "7", "email": "nobody"}
+    typed = {"max_lifetime": "12", "renewal_days": "400", "email": "nobody"}
     typed |= {"callback_origins": "https://a.example\nhttps://b.example", "redirect_uris": CALLBACK}
     boxes = ["refuse_sha1", "proxy_limited", "ssh", "ssh_permit_pty", "ssh_permit_forwarding"]
     boxes += ["slurm"]
-    typed["clusters"] = "alpine"
     for name, value in (plain | typed).items():
         page.fill(f"#{name}", value)
     for name in boxes:
         page.check(f"[name={name}]")
     press(page, "Save settings")
-    expect(page.locator("[aria-invalid]")).to_have_id("email")
+    wrong = page.locator("[aria-invalid]").evaluate_all("all => all.map(each => each.id)")
+    assert wrong == ["email", "max_lifetime", "renewal_days"]
+    expect(page.locator("#max_lifetime-error")).to_contain_text("such as 12 hours")
     inspect(page, "staff-gateway-wrong")
-    page.fill("#email", "new@gateway.example")
+    for name, value in zip(wrong, ["new@gateway.example", "90m", "7"], strict=True):
+        page.fill(f"#{name}", value)
     press(page, "Save settings")
 
     saved = site.show(gateway)
     expected = plain | dict.fromkeys(boxes, True) | {"email": "new@gateway.example"}
     expected |= {"max_lifetime_seconds": 5400, "renewal_days": 7, "redirect_uris": [CALLBACK]}
     expected |= {"callback_origins": ["https://a.example", "https://b.example"]}
-    expected |= {"clusters": ["alpine"]}
     assert {name: saved[name] for name in expected} == expected
     press(page, "Save settings")
-    expect(page.get_by_role("status")).to_have_text("The settings are saved.")
+    expect(page.get_by_role("status")).to_contain_text("Renamed has the settings that you saved")
     assert site.show(gateway) == saved
 
 
@@ -216,22 +203,26 @@ def test_a_key_is_replaced_and_a_secret_is_shown_once(page, site):
     old = site.add_gateway()
     new = Gateway(site, old.consumer_key, rsa_key("next"))
     page.goto(f"/gateway?key={old.consumer_key}")
-    page.get_by_label("New RSA public key").fill(private_pem(new.key))
+    page.get_by_label("New public key").fill(private_pem(new.key))
     page.get_by_label("Overlap").fill("7d")
     press(page, "Replace key")
     expect(page.locator("#public_key-error")).to_contain_text("private key")
     assert "BEGIN PRIVATE" not in page.content()
-    page.get_by_label("New RSA public key").fill(public_pem(new.key))
+    page.get_by_label("New public key").fill(public_pem(new.key))
+    page.get_by_label("Overlap").fill("7")
+    press(page, "Replace key")
+    expect(page.locator("#overlap-error")).to_contain_text("Give a unit")
+    page.get_by_label("Overlap").fill("7d")
     press(page, "Replace key")
     expect(page.get_by_text("Old key works until")).to_be_visible()
     assert [each.initiate().status_code for each in (old, new)] == [200, 200]
 
-    press(page, "Make a secret")
+    confirm(page, "Make a secret")
     secret = page.inner_text("#secret")
     inspect(page, "staff-gateway-secret")
     page.goto(f"/gateway?key={old.consumer_key}")
     assert site.show(old)["has_secret"] and secret not in page.content()
-    press(page, "Remove the secret")
+    confirm(page, "Remove the secret")
     assert not site.show(old)["has_secret"]
 
 
@@ -241,19 +232,18 @@ def test_grants_are_ended_and_users_suspended(page, site, flood):
         approve_by_hand(site, each, user)
     page.goto("/users")
     grants = rows(page, "Standing grants")
-    press(grants.filter(has_text="alice").filter(has_text="Flood"), "End")
+    confirm(grants.filter(has_text="alice").filter(has_text="Flood"), "End")
+    expect(page.get_by_role("status")).to_contain_text("alice at Coastal Flood Portal")
     expect(grants).to_have_count(3)
 
-    press(page, "Suspend")
-    expect(page.locator("#username-error")).to_be_visible()
     page.get_by_label("User name").fill("Alice")
-    page.get_by_label("Reason").fill("Laptop stolen")
-    page.get_by_label("Reason").press("Enter")
-    expect(page.get_by_role("status")).to_have_text("The user is suspended. Grants ended: 1.")
+    page.get_by_label("Suspend", exact=True).check()
+    confirm(page, "Continue", "Laptop stolen")
+    expect(page.get_by_role("status")).to_have_text("The user Alice is suspended. Grants ended: 1.")
     expect(rows(page, "Suspended users")).to_contain_text("by staffLaptop stolen")
     inspect(page, "staff-users")
     assert sign_in(site, gateway.begin(), ALICE).status_code == 403
-    press(page, "Resume")
+    confirm(page, "Resume")
     assert gateway.flow(ALICE)[0] == "alice"
 
     page.get_by_label("User", exact=True).fill("BOB")
@@ -261,7 +251,8 @@ def test_grants_are_ended_and_users_suspended(page, site, flood):
     press(page, "Search")
     expect(grants).to_have_text([re.compile("bobProtein Folding Gateway")])
     page.get_by_label("User name").fill("bob")
-    press(page, "End all grants")
+    page.get_by_label("End all grants").check()
+    confirm(page, "Continue")
     assert site.json("grant", "list") == []
 
 
@@ -269,6 +260,7 @@ def test_an_unknown_gateway_leads_back_to_the_overview(page):
     answer = page.goto("/gateway?key=nobody")
     inspect(page, "staff-error")
     assert answer.status == 404
+    expect(page.get_by_role("navigation")).to_contain_text("Queue")
     page.get_by_role("link", name="Go to the overview").click()
     expect(page.get_by_role("heading", level=1)).to_have_text("Overview")
 
@@ -285,4 +277,5 @@ def test_staff_sign_out_and_in_again(page, site):
     inspect(page, "staff-sign-in-wrong")
     page.get_by_label("Password").fill(site.staff[1])
     press(page, "Sign In")
-    expect(page.get_by_role("button", name="Sign out")).to_be_visible()
+    expect(page.get_by_role("heading", level=1)).to_have_text("Ledger")
+    expect(page.locator("#undone")).to_have_count(0)

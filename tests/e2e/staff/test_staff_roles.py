@@ -25,7 +25,13 @@ FOR_ADMIN = {"AddGateway", "Decide", "EditGateway", "ResetSecret", "RotateKey", 
 FOR_ADMIN |= {"AddStaff", "RemoveStaff", "SetStaffPassword", "SetStaffRole", "DismissAlert"}
 FOR_READER = {"GetGateway", "ListGateways", "ListAlerts", "ListStaff", "GetRevocationProgress"}
 FOR_READER |= {"QueryLedger", "CountByDay", "ListGrants", "ListSuspensions", "GetKeys", "GetOffer"}
-FOR_READER |= {"ListCheckpoints", "ListEntryHashes", "ListClusters"}
+FOR_READER |= {
+    "ListCheckpoints",
+    "ListEntryHashes",
+    "ListClusters",
+    "ListTargets",
+    "GetResourceKeys",
+}
 LEAST = dict.fromkeys(FOR_READER, 0) | dict.fromkeys(FOR_HELPDESK, 1) | dict.fromkeys(FOR_ADMIN, 2)
 
 
@@ -124,10 +130,10 @@ def test_the_pages_offer_only_what_the_role_may_do(page, site, role):
         "/users?user=locked",
     ]:
         assert page.goto(site.admin_url + path).ok
-        offered |= set(page.locator("main form[method=post] button").all_inner_texts())
+        offered |= set(page.locator("main form:not([role=search]) button").all_inner_texts())
         if role != "admin" and "?" in path:
             inspect(page, f"staff-{role}-{path[1:].split('?')[0]}")
-    assert bool(offered) == ("Suspend" in offered) == (role != "reader")
+    assert bool(offered) == ("Continue" in offered) == (role != "reader")
     assert ("Revoke" in offered) == ("Save settings" in offered) == (role == "admin")
     assert ("The account is locked." in page.inner_text("main")) == (role != "reader")
 

@@ -10,6 +10,7 @@ from harness.users.addresses import coming_from
 from harness.users.staff import StaffClient
 
 PAGES = ["/", "/queue", "/gateways", "/gateway?key=any", "/ledger", "/ledger.csv", "/users"]
+PAGES += ["/dismiss?id=any"]
 FORMS = ["/gateway", "/dismiss", "/users", "/sign-out"]
 COOKIE = "__Host-gatepass-staff"
 

@@ -10,7 +10,7 @@ from harness.servers.smtp import Smtp
 from harness.sites.dev import DevSite
 from harness.sites.settings import BEHIND_PROXY, DEBUG_LOG
 from harness.users.pages import inspect
-from harness.users.staff import open_staff_pages
+from harness.users.staff import confirm, open_staff_pages
 from playwright.sync_api import expect
 
 NAME = "Coastal Flood Portal"
@@ -28,7 +28,7 @@ def register(page, site, folder):
     page.get_by_label("Home URL").fill("https://gateway.example/")
     page.get_by_label("Help URL").fill("https://gateway.example/help")
     page.get_by_label("Email").fill("ops@gateway.example")
-    key = page.get_by_label("RSA public key")
+    key = page.locator("#public_key")
     key.fill((folder / "private.pem").read_text())
     page.get_by_role("button", name="Register").click()
     expect(page.get_by_role("alert")).to_contain_text("private key")
@@ -60,7 +60,7 @@ def test_a_gateway_registers_is_approved_gets_a_certificate_and_is_revoked(page,
         open_staff_pages(site, page, site.add_staff("bob"))
         page.get_by_role("link", name="Waiting for review").click()
         expect(page.locator("section.gateway")).to_contain_text(fingerprint)
-        page.get_by_role("button", name="Approve").click()
+        confirm(page, "Approve")
         expect(page.get_by_text("No gateway is waiting")).to_be_visible()
         [message] = smtp.wait_for(f"approved: {NAME}")
         assert message.recipients == ["ops@gateway.example"]
@@ -87,8 +87,7 @@ def test_a_gateway_registers_is_approved_gets_a_certificate_and_is_revoked(page,
         expect(page.locator("#history")).to_contain_text(re.compile(r"bob\s*approved"))
 
         unfinished = gateway.begin()
-        page.get_by_label("Reason").fill("The key was left in a public repository.")
-        page.get_by_role("button", name="Revoke", exact=True).click()
+        confirm(page, "Revoke", "The key was left in a public repository.")
         expect(page.get_by_role("status")).to_contain_text("revoked")
         assert problem(gateway.initiate()) == (401, "consumer_key_refused")
         assert "public repository" in smtp.wait_for(f"revoked: {NAME}")[0].get_content()

@@ -36,3 +36,23 @@ def open_staff_pages(site, page, account=None):
     page.get_by_label("Password").fill(password)
     page.get_by_role("button", name="Sign In").click()
     page.get_by_role("heading", name="Overview").wait_for()
+
+
+def press(within, label):
+    """Presses a button and waits for the page that it leads to."""
+    with getattr(within, "page", within).expect_navigation():
+        within.get_by_role("button", name=label, exact=True).click()
+
+
+def confirm(within, label, reason=None):
+    """Presses a button, and then the one on the page that asks whether that was meant."""
+    press(within, label)
+    question = getattr(within, "page", within).locator("#confirm")
+    if reason:
+        question.get_by_label("Reason").fill(reason)
+    with question.page.expect_navigation():
+        question.get_by_role("button").click()
+
+
+def rows(page, table):
+    return page.get_by_role("group", name=table).locator("tbody tr")
