@@ -13,7 +13,7 @@ from harness.servers.ldap import ALICE, BOB
 from harness.servers.login_node import PROGRAM
 from harness.sites.with_node import Access, long_sleep
 from harness.users.pages import inspect
-from harness.users.staff import open_staff_pages
+from harness.users.staff import confirm, open_staff_pages, press
 
 pytestmark = pytest.mark.root("a login node needs namespaces and real accounts")
 
@@ -220,12 +220,14 @@ def test_a_user_stops_jobs_from_their_page_and_only_their_own(cluster, page):
     page.get_by_label("User name").fill("alice")
     page.get_by_label("Password").fill(ALICE[1])
     page.get_by_role("button", name="Sign In").click()
-    page.locator(f'#grants button[name=stop][value="{standing.grant}"]').click()
+    press(page.locator(f'#grants tr:has([value="{standing.grant}"])'), "End and stop its jobs")
+    press(page, "End and stop its jobs")
     assert "told to stop its jobs" in page.get_by_role("status").inner_text()
     inspect(page, "account-with-node")
     wait_for_cancelled(cluster, jobs[0])
     assert cluster.job(jobs[1], "State") == "RUNNING"
-    page.locator(f'#earlier button[value="{ended.grant}"]').click()
+    press(page.locator(f'#earlier tr:has([value="{ended.grant}"])'), "Stop its jobs")
+    press(page, "Stop its jobs")
     wait_for_cancelled(cluster, jobs[1])
 
 
@@ -238,20 +240,20 @@ def test_staff_stop_jobs_from_their_pages(cluster, page):
     open_staff_pages(site, page)
     page.goto(f"{site.admin_url}/users?gateway={standing.client.id}")
     inspect(page, "staff-users-with-node")
-    page.get_by_role("button", name="End and stop jobs").click()
+    confirm(page, "End and stop jobs")
     assert "told to stop the jobs" in page.get_by_role("status").inner_text()
     page.get_by_label("Grant id").fill("0" * 32)
     page.get_by_role("button", name="Stop its jobs").click()
     page.get_by_text("No grant has that id.").wait_for()
     page.get_by_label("Grant id").fill(ended.grant)
-    page.get_by_role("button", name="Stop its jobs").click()
+    confirm(page, "Stop its jobs")
     page.get_by_label("User name").fill("bob")
     page.get_by_label("Also stop").check()
-    page.get_by_role("button", name="End all grants").click()
-    page.get_by_role("status").wait_for()
+    page.get_by_label("End all grants").check()
+    confirm(page, "Continue")
 
     page.goto(f"{site.admin_url}/gateway?key={revoked.client.id}")
-    page.get_by_role("button", name="Revoke and stop its jobs").click()
+    confirm(page, "Revoke and stop its jobs")
     page.get_by_role("button", name="Stop its jobs").wait_for()
     inspect(page, "staff-gateway-jobs-stopped")
     wait_for_cancelled(cluster, *jobs)

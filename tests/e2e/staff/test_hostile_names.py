@@ -58,7 +58,7 @@ def test_in_a_form_that_is_shown_again(staff_site):
 
 def test_in_mail(staff_site, gateway):
     messages = staff_site.mail(gateway.consumer_key)
-    assert len(messages) == 3
+    assert len(messages) == 4
     usual = {"Message-ID", "Date", "From", "To", "Subject", "Content-Type"}
     for message in messages:
         assert set(message) - {"Content-Transfer-Encoding", "MIME-Version"} == usual

@@ -88,7 +88,7 @@ def test_the_overview_has_the_chart_and_alerts_to_dismiss(page, site):
         assert heights == pytest.approx([each * scale for each in counts], abs=1)
 
     press(rows(page, "Open alerts").filter(has_text="198.51.100.0/24"), "Dismiss")
-    expect(page.locator("h1")).to_contain_text("new network, about Coastal Flood Portal")
+    expect(page.locator("h1")).to_contain_text(re.compile("new network.*Coastal Flood Portal"))
     inspect(page, "staff-confirm-dismiss")
     assert len(site.json("alert", "list")) == 2
     press(page, "Dismiss")
@@ -184,6 +184,7 @@ def test_every_setting_is_saved_and_mistakes_are_shown_together_and_lose_none(pa
     wrong = page.locator("[aria-invalid]").evaluate_all("all => all.map(each => each.id)")
     assert wrong == ["email", "max_lifetime", "renewal_days"]
     expect(page.locator("#max_lifetime-error")).to_contain_text("such as 12 hours")
+    expect(page.locator("#callback_origins")).to_have_value(typed["callback_origins"])
     inspect(page, "staff-gateway-wrong")
     for name, value in zip(wrong, ["new@gateway.example", "90m", "7"], strict=True):
         page.fill(f"#{name}", value)

@@ -114,9 +114,9 @@ def test_the_pages_offer_only_what_the_role_may_do(page, site, role):
     page.goto(site.admin_url)
     inspect(page, "staff-sign-in-ways")
     page.get_by_role("link", name="Sign in with your").click()
+    inspect(page, "sign-in-staff")
     for label, text in [("User name", f"the-{role}"), ("Password", PASSWORD), ("Code", code())]:
         page.get_by_label(label).fill(text)
-    inspect(page, "sign-in-staff")
     page.keyboard.press("Enter")
     page.get_by_role("heading", name="Overview").wait_for()
     assert page.inner_text("#role") == role

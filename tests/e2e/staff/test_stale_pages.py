@@ -48,18 +48,21 @@ def click_twice(within, label):
     page.wait_for_load_state()
 
 
-def ask_for_renewal(gateway):
+def new_token(gateway):
+    made = gateway.site.json("gateway", "secret", gateway.consumer_key, "--registration")
+    return made["registration_token"]
+
+
+def ask_for_renewal(gateway, token):
     """As its operator would."""
     site, key = gateway.site, gateway.consumer_key
-    token = site.json("gateway", "secret", key, "--registration")["registration_token"]
-    answer = requests.put(
+    return requests.put(
         f"{site.oauth2_url}/register?client_id={key}",
         json={"client_id": key, "renewal_days": 30},
         headers={"Authorization": f"Bearer {token}"} | coming_from(),
         verify=site.ca,
         timeout=70,
     )
-    assert answer.json()["waiting"] == ["renewal_days"]
 
 
 def test_a_stale_form_is_told_what_changed_and_cannot_undo_it(page, site):
@@ -115,7 +118,7 @@ def test_a_request_that_a_colleague_decided_otherwise_is_not_reported_as_done(
     page, site, button, colleague, days
 ):
     gateway = site.add_gateway()
-    ask_for_renewal(gateway)
+    assert ask_for_renewal(gateway, new_token(gateway)).ok
     visit(page, gateway)
     press(page, button)
     site.cli("gateway", *colleague, gateway.consumer_key)
@@ -123,6 +126,23 @@ def test_a_request_that_a_colleague_decided_otherwise_is_not_reported_as_done(
         page.locator("#confirm button").click()
     expect(page.locator("main .notice").first).to_contain_text(NOTHING_DONE)
     assert site.show(gateway)["renewal_days"] == days
+
+
+@pytest.mark.parametrize("is_confirming", [False, True])
+@pytest.mark.parametrize(
+    ("button", "status"), [("Revoke", "revoked"), ("Reject", "rejected"), ("Approve", "pending")]
+)
+def test_an_operators_change_holds_off_an_approval_but_not_a_refusal(
+    page, site, button, status, is_confirming
+):
+    gateway = site.add_gateway(approve=button == "Revoke")
+    token = new_token(gateway)
+    visit(page, gateway)
+    if is_confirming:
+        press(page, button)
+    assert ask_for_renewal(gateway, token).ok
+    (press if is_confirming or button == "Approve" else confirm)(page, button)
+    assert site.show(gateway)["status"] == status
 
 
 def test_a_double_click_on_revoke_after_saving_reinstates_nothing(page, site):
@@ -198,6 +218,18 @@ def test_a_reload_keeps_the_secret_that_was_just_made(page, site):
     expect(page.get_by_role("alert")).to_contain_text("secret made")
     expect(page.locator("#secret")).to_have_count(0)
     assert client.grant(ALICE, "openid")["access_token"]
+
+
+def test_a_reload_keeps_the_registration_token_until_it_is_removed(page, site):
+    gateway = site.add_gateway()
+    visit(page, gateway)
+    confirm(page, "Make a token")
+    token = page.inner_text("#secret")
+    page.reload()
+    assert ask_for_renewal(gateway, token).ok and not site.show(gateway)["has_secret"]
+    visit(page, gateway)
+    confirm(page, "Remove the token")
+    assert ask_for_renewal(gateway, token).status_code == 401
 
 
 def test_enter_chooses_no_action_and_a_name_never_seen_gets_a_warning(page, site):

@@ -95,11 +95,8 @@ def test_issued_means_every_kind_of_credential_on_the_page_and_x509_to_scripts(p
     gateway, secret = records.add_oauth2_gateway(site)
     records.Grant(gateway, secret, site.user).take_certificates()
     page.goto(f"/ledger?gateway={gateway.consumer_key}")
-    for choice, kinds in [
-        ("issued, of any kind", ["ssh issued", "X.509 issued"]),
-        ("X.509 issued", ["X.509 issued"]),
-    ]:
-        page.get_by_label("Kind").select_option(label=choice)
+    for choice, kinds in ("issued", ["ssh issued", "X.509 issued"]), ("x509", ["X.509 issued"]):
+        page.get_by_label("Kind").select_option(choice)
         press(page, "Search")
         expect(rows(page, "Ledger entries").locator(".badge")).to_have_text(kinds)
     for kind, kinds in ("credential", ["ssh_issued", "issued"]), ("issued", ["issued"]):
@@ -134,8 +131,9 @@ def test_more_than_500_grants_are_all_listed(page, site):
     records.Grant(gateway, secret, site.user)
     [grant] = site.json("grant", "list", "--gateway", gateway.consumer_key)
     names = [name for _, name, *_ in site.sql("transactions", "PRAGMA table_info(grants)")]
-    fresh = "lower(hex(randomblob(16)))"
-    values = [fresh if name == "id" or name.endswith("_hash") else f'"{name}"' for name in names]
+    fresh = {name: "randomblob(32)" for name in names if name.endswith("_hash")}
+    fresh["id"] = "lower(hex(randomblob(16)))"
+    values = [fresh.get(name, f'"{name}"') for name in names]
     numbers = "WITH RECURSIVE n(i) AS (SELECT 1 UNION SELECT i + 1 FROM n WHERE i < 500)"
     copies = f"INSERT INTO grants SELECT {','.join(values)} FROM grants, n WHERE id = ?"
     site.sql("transactions", f"{numbers} {copies}", grant["id"])
