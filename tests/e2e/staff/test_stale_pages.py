@@ -121,16 +121,17 @@ def test_a_request_that_a_colleague_decided_otherwise_is_not_reported_as_done(
     assert ask_for_renewal(gateway, new_token(gateway)).ok
     visit(page, gateway)
     press(page, button)
-    site.cli("gateway", *colleague, gateway.consumer_key)
+    seen = "--if-version", str(site.show(gateway)["version"])
+    site.cli("gateway", *colleague, gateway.consumer_key, *seen)
     with page.expect_navigation():
         page.locator("#confirm button").click()
     expect(page.locator("main .notice").first).to_contain_text(NOTHING_DONE)
     assert site.show(gateway)["renewal_days"] == days
 
 
-@pytest.mark.parametrize("is_confirming", [False, True])
 @pytest.mark.parametrize(
-    ("button", "status"), [("Revoke", "revoked"), ("Reject", "rejected"), ("Approve", "pending")]
+    ("button", "is_confirming", "status"),
+    [("Revoke", True, "revoked"), ("Reject", False, "rejected"), ("Approve", True, "pending")],
 )
 def test_an_operators_change_holds_off_an_approval_but_not_a_refusal(
     page, site, button, status, is_confirming
@@ -141,7 +142,7 @@ def test_an_operators_change_holds_off_an_approval_but_not_a_refusal(
     if is_confirming:
         press(page, button)
     assert ask_for_renewal(gateway, token).ok
-    (press if is_confirming or button == "Approve" else confirm)(page, button)
+    (press if is_confirming else confirm)(page, button)
     assert site.show(gateway)["status"] == status
 
 

@@ -48,7 +48,7 @@ def test_two_laptops_of_one_name_are_told_apart_and_one_is_ended_with_a_reason(
     page.goto(f"/users?gateway={login.CLIENT_ID}")
     grants = rows(page, "Standing grants")
     expect(grants).to_contain_text(["Computer: laptop"] * 2)
-    expect(grants.filter(has_text=unused["key_fingerprint"])).to_contain_text("Never used")
+    expect(grants.filter(has_text=unused["key_fingerprint"])).to_contain_text("Nothing issued yet")
     row = grants.filter(has_text=used["key_fingerprint"])
     expect(row).to_contain_text(f"Approved from {used['user_address']}")
     expect(row).to_contain_text(re.compile(r"Last used \d{4}-.* from 198\.51\.100\.9"))
