@@ -20,6 +20,7 @@ const BETWEEN_ROTATIONS: Duration = Duration::from_mins(MAX_TOKEN_MINUTES as u64
 pub enum Command {
     /// Put the next key to use and make another, or make the file. Run it on the issuer's host
     RotateKey {
+        /// The resource, as `[resources.ID]` names it
         id: ResourceId,
         /// Of the new key [default: that of the next key, or RS256]
         #[arg(long, value_parser = ["RS256", "ES256"], ignore_case = true)]

@@ -60,7 +60,7 @@ pub fn read(setting: &Setting, form: &Fields) -> Option<String> {
 
 /// What these fields say, with their labels.
 pub fn list(typed: &Typed) -> Markup {
-    html! { dl { @for (field, text) in typed { dt { (label_of(field)) } dd { (value(field, text)) } } } }
+    html! { dl.stacked { @for (field, text) in typed { dt { (label_of(field)) } dd { (value(field, text)) } } } }
 }
 
 /// A list has one item to a line, so that no item can pass for two.

@@ -69,8 +69,8 @@ pub fn prepare(config: &Config, services: &Services, features: &Features) -> Res
     let revocations = Arc::new(Revocations::new(
         transactions.clone(),
         seals.clone(),
-        &config.state_file("revocations.db"),
-    )?);
+        config.state_file("revocations.db"),
+    ));
     let checkpoints = Arc::new(CheckpointWriter::new(
         seals.clone(),
         transactions.clone(),

@@ -10,8 +10,8 @@ mod log;
 use std::{
     collections::HashSet,
     mem,
-    path::Path,
-    sync::Arc,
+    path::PathBuf,
+    sync::{Arc, OnceLock},
     time::{Duration, Instant},
 };
 
@@ -45,7 +45,9 @@ const NUMBERS_PER_SECOND: i64 = 1_000_000;
 pub(crate) struct Revocations {
     transactions: RevocationServiceClient<Channel>,
     seals: Arc<Seals>,
-    log: Log,
+    path: PathBuf,
+    /// It is opened at its first use, so that `config check` makes no file.
+    log: OnceLock<Log>,
     read_at: Mutex<Option<Instant>>,
     /// The store has passed these as live, though they have ended.
     revived: Mutex<HashSet<GrantKey>>,
@@ -54,21 +56,23 @@ pub(crate) struct Revocations {
 }
 
 impl Revocations {
-    pub fn new(transactions: Channel, seals: Arc<Seals>, path: &Path) -> Result<Self> {
-        Ok(Self {
+    pub fn new(transactions: Channel, seals: Arc<Seals>, path: PathBuf) -> Self {
+        Self {
             transactions: RevocationServiceClient::new(transactions),
             seals,
-            log: Log::open(path)?,
+            path,
+            log: OnceLock::new(),
             read_at: Mutex::default(),
             revived: Mutex::default(),
             compared_at: sync::Mutex::default(),
-        })
+        }
     }
 
     /// For a grant that the store has just passed as live.
     pub fn has_ended(&self, grant: &GrantId) -> Result<bool, Fault> {
         let Some(grant) = GrantKey::parse(grant) else { return Ok(false) };
-        let has_ended = !self.log.ends_of(grant).map_err(Fault::unavailable)?.is_empty();
+        let has_ended =
+            !self.log().and_then(|log| log.ends_of(grant)).map_err(Fault::unavailable)?.is_empty();
         if has_ended {
             self.revived.lock().insert(grant);
         }
@@ -80,7 +84,7 @@ impl Revocations {
         if self.read_at.lock().is_none_or(|at| at.elapsed() > FRESH) {
             return Err(Fault::unavailable("the issuer's log of revocations may be out of date"));
         }
-        read(&self.log).map_err(Fault::unavailable)
+        self.log().and_then(read).map_err(Fault::unavailable)
     }
 
     /// Reads what is new. It compares the whole log at the start, each hour, and if the store's has changed.
@@ -95,7 +99,7 @@ impl Revocations {
         }
         let revived = mem::take(&mut *self.revived.lock());
         if !revived.is_empty() {
-            let entries = revived.into_iter().map(|grant| self.log.ends_of(grant));
+            let entries = revived.into_iter().map(|grant| self.log()?.ends_of(grant));
             let entries = entries.collect::<Result<Vec<_>>>()?.concat();
             // A grant may also have ended while its request was under way.
             let count = self.give_back(&entries, 0, false).await?;
@@ -111,16 +115,25 @@ impl Revocations {
         Ok(())
     }
 
+    fn log(&self) -> Result<&Log> {
+        match self.log.get() {
+            Some(log) => Ok(log),
+            None => Log::open(&self.path).map(|log| self.log.get_or_init(|| log)),
+        }
+    }
+
     /// False means that the store's log no longer goes on from this one.
     async fn read_new(&self) -> Result<bool> {
         loop {
-            let (asked_at, last) = (Instant::now(), self.log.last()?);
+            let (asked_at, last) = (Instant::now(), self.log()?.last()?);
             let page = self.read_after(last.as_ref().map_or(0, |it| it.number), false).await?;
             if page.awaits_issuer || page.previous.map(Entry::new) != last {
                 return Ok(false);
             }
             let is_last = page.entries.is_empty();
-            self.log.change(Vec::new(), page.entries.into_iter().map(Entry::new).collect()).await?;
+            self.log()?
+                .change(Vec::new(), page.entries.into_iter().map(Entry::new).collect())
+                .await?;
             // While a large revocation goes on, nodes must still get what there is so far.
             *self.read_at.lock() = Some(asked_at);
             if is_last {
@@ -131,7 +144,7 @@ impl Revocations {
 
     /// Gives back what the store has lost, and then takes its log for ours.
     async fn compare(&self, is_serving: bool) -> Result<()> {
-        let newest = self.log.newest()?;
+        let newest = self.log()?.newest()?;
         // The store's word could only make us keep things for longer.
         let surely =
             self.seals.clock.read().surely.min(self.read_after(newest, true).await?.surely);
@@ -139,7 +152,7 @@ impl Revocations {
             Meanwhile { followed_at: is_serving.then(Instant::now), revocations: self };
         let mut next = Some(0);
         while let Some(after) = next {
-            next = self.log.forget_expired(after, surely).await?;
+            next = self.log()?.forget_expired(after, surely).await?;
             meanwhile.follow().await?;
         }
         let (mut found, last, their_newest) = self.differences(surely, &mut meanwhile).await?;
@@ -174,7 +187,7 @@ impl Revocations {
             ensure!(is_still, "the log of revocations changed while it was being mended");
             found = again;
         }
-        self.log.change(found.ours.iter().map(|it| it.number).collect(), found.theirs).await?;
+        self.log()?.change(found.ours.iter().map(|it| it.number).collect(), found.theirs).await?;
         self.read_new().await.map(drop)
     }
 
@@ -187,15 +200,15 @@ impl Revocations {
     ) -> Result<(Differences, ReadRevocationsResponse, i64)> {
         let (mut found, mut after) = (Differences::default(), 0);
         loop {
-            let newest = self.log.newest()?;
+            let newest = self.log()?.newest()?;
             let mut page = self.read_after(after, true).await?;
             let mut theirs: Vec<_> = page.entries.drain(..).map(Entry::new).collect();
             let last = theirs.last().map(|it| it.number);
-            let ours = self.log.between(after, last.unwrap_or(newest).min(newest))?;
+            let ours = self.log()?.between(after, last.unwrap_or(newest).min(newest))?;
             found.add(ours, &theirs, newest, surely);
             let Some(last) = last else { return Ok((found, page, after)) };
             theirs.retain(|it| it.number > newest);
-            self.log.change(Vec::new(), theirs).await?;
+            self.log()?.change(Vec::new(), theirs).await?;
             after = last;
             meanwhile.follow().await?;
         }

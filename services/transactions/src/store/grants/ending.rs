@@ -86,12 +86,18 @@ impl Grants<'_, DbTransaction> {
         now: i64,
         surely: i64,
     ) -> Result<(usize, bool), DbErr> {
-        let mut found =
-            Entity::find().select_only().column(Column::Id).filter(revocable(which, surely));
-        if let [Which::Gateway(_)] = which {
-            // Without the index's order, PostgreSQL would read past all that have ended for each batch.
-            found = found.order_by_asc(Column::RevocableUntil);
-        }
+        let found = Entity::find().select_only().column(Column::Id);
+        let found = if let [Which::Gateway(key)] = which {
+            // Only the index by client has this order. With `ended = false`, PostgreSQL could take
+            // another, and read past all that have ended for each batch.
+            let live = found.filter(Column::Ended.between(false, false));
+            live.filter(Column::ConsumerKey.eq(&***key))
+                .filter(Column::RevocableUntil.gt(surely))
+                .order_by_asc(Column::Ended)
+                .order_by_asc(Column::RevocableUntil)
+        } else {
+            found.filter(revocable(which, surely))
+        };
         let ids: Vec<String> = found.limit(u64::from(BATCH)).into_tuple().all(self.0).await?;
         if ids.is_empty() {
             return Ok((0, true));
