@@ -39,7 +39,7 @@ from harness.sites.directory import (
 )
 from harness.sites.settings import shared_site_env
 from harness.users.pages import inspect
-from harness.users.staff import open_staff_pages
+from harness.users.staff import confirm, open_staff_pages
 
 TODAY = int(time.time()) // 86_400
 PAST, FUTURE = "20200101000000Z", "20990101000000Z"
@@ -289,7 +289,7 @@ def test_a_mass_departure_ends_nothing_until_staff_confirm_it(page, slapd, swept
     open_staff_pages(site, page)
     assert found["summary"] in page.get_by_role("row").filter(has_text="whole site").inner_text()
     inspect(page, "directory-alert")
-    page.get_by_role("button", name="Dismiss").click()
+    confirm(page, "Dismiss")
     wait_until(lambda: not site.json("alert", "list"), "the alert to go")
 
     site.env["GATEPASS_ISSUER__LDAP__SWEEP_MAX_PERCENT"] = 100

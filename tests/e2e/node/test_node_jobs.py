@@ -114,10 +114,13 @@ def test_jobs_says_who_ran_what_and_charged_to_what(cluster):
     cluster.wait_for_label(others)
     wait_until(lambda: accounted(cluster, done) == {alice.label}, "the job to finish")
     wait_until(lambda: accounted(cluster, done, "State") == {"COMPLETED"}, "the job to finish")
-    # Accounting may hear of a job's start after its end.
-    wait_until(lambda: accounted(cluster, done, "CPUTimeRAW") != {"0"}, "its start")
 
-    found = listed(cluster, "--gateway", alice.client.id)
+    # Accounting may hear of a job's start after its end.
+    def once_it_is_charged():
+        found = listed(cluster, "--gateway", alice.client.id)
+        return found["totals"][0]["cpu_seconds"] >= 4 and found
+
+    found = wait_until(once_it_is_charged, "its start")
     assert [
         (it["job"], it["user"], it["account"], it["state"], it["grant"]) for it in found["jobs"]
     ] == [
