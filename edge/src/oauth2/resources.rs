@@ -109,6 +109,7 @@ pub fn read_refresh(edge: &Edge, names: &str) -> Scope {
 }
 
 async fn list(State(edge): Shared) -> Response {
+    let computer = edge.features.computer();
     let listed = edge.features.resources.iter().map(|(id, resource)| {
         json!({
             "id": id,
@@ -117,7 +118,7 @@ async fn list(State(edge): Shared) -> Response {
             "issuer": edge.features.issuer_of(id),
             "profile": if resource.profile == Profile::Wlcg { "wlcg" } else { "api" },
             "scopes": scopes(resource),
-            "personal": resource.personal && edge.features.personal.is_some(),
+            "personal": computer.as_ref().is_some_and(|it| it.terms().resources.contains(id)),
             "logs_in": resource.sign.is_some(),
         })
     });

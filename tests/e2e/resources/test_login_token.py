@@ -96,3 +96,15 @@ def test_a_copied_refresh_token_gets_no_token_without_the_key_or_from_elsewhere(
     for refused in bare, ask(Key(tmp_path)), ask(key, age=300), *changed:
         assert error(refused) == (400, "invalid_request")
     assert error(ask(key, address="198.51.100.1")) == (403, "access_denied")
+
+
+def test_under_a_forced_command_a_sign_in_leaves_out_a_service_that_logs_in(site, laptop):
+    site.env["GATEPASS_PERSONAL__FORCE_COMMAND"] = "/usr/bin/id"
+    try:
+        site.restart()
+        laptop.sign_in(user=ALICE)
+        assert scope_of(site, laptop.login("token", "data", "--print").stdout)
+        assert "no resource jobs" in laptop.fails("token", "jobs")
+    finally:
+        del site.env["GATEPASS_PERSONAL__FORCE_COMMAND"]
+        site.restart()
