@@ -15,7 +15,7 @@ from harness.sites.settings import BEHIND_PROXY, DEBUG_LOG
 from harness.users.addresses import initiate_from
 from harness.users.forms import sign_in
 from harness.users.pages import inspect
-from harness.users.staff import confirm, open_staff_pages, press, rows
+from harness.users.staff import confirm, press, rows, signed_in_page
 from playwright.sync_api import expect
 
 DAY = 86400
@@ -65,9 +65,7 @@ def flood(site):
 
 @pytest.fixture(scope="module")
 def page(chromium, site):
-    with chromium.new_context(ignore_https_errors=True, base_url=site.admin_url) as context:
-        page = context.new_page()
-        open_staff_pages(site, page)
+    with signed_in_page(chromium, site) as page:
         yield page
 
 

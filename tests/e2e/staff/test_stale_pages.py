@@ -7,7 +7,7 @@ from harness.gateways.oauth2 import Client, approve_by_hand
 from harness.servers.myproxy import ALICE, BOB
 from harness.users.addresses import coming_from
 from harness.users.pages import inspect
-from harness.users.staff import StaffClient, confirm, open_staff_pages, press, rows
+from harness.users.staff import StaffClient, confirm, press, rows, signed_in_page
 from playwright.sync_api import expect
 
 RENEWING = "--redirect-uri", CALLBACK, "--renewal-days", "30"
@@ -21,9 +21,7 @@ def site(staff_site):
 
 @pytest.fixture(scope="module")
 def page(chromium, site):
-    with chromium.new_context(ignore_https_errors=True, base_url=site.admin_url) as context:
-        page = context.new_page()
-        open_staff_pages(site, page)
+    with signed_in_page(chromium, site) as page:
         yield page
 
 

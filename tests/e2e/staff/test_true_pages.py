@@ -11,7 +11,7 @@ from harness.sites.dev import DevSite
 from harness.sites.settings import BEHIND_PROXY, DEBUG_LOG
 from harness.users import login
 from harness.users.pages import inspect
-from harness.users.staff import open_staff_pages, press, rows
+from harness.users.staff import press, rows, signed_in_page
 from playwright.sync_api import expect
 
 DAY = 86400
@@ -26,9 +26,7 @@ def site(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def page(chromium, site):
-    with chromium.new_context(ignore_https_errors=True, base_url=site.admin_url) as context:
-        page = context.new_page()
-        open_staff_pages(site, page)
+    with signed_in_page(chromium, site) as page:
         yield page
 
 

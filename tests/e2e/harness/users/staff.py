@@ -1,5 +1,7 @@
 """Staff at their pages, with a browser or without."""
 
+import contextlib
+
 import requests
 
 from harness.users.addresses import coming_from
@@ -36,6 +38,14 @@ def open_staff_pages(site, page, account=None):
     page.get_by_label("Password").fill(password)
     page.get_by_role("button", name="Sign In").click()
     page.get_by_role("heading", name="Overview").wait_for()
+
+
+@contextlib.contextmanager
+def signed_in_page(chromium, site):
+    with chromium.new_context(ignore_https_errors=True, base_url=site.admin_url) as context:
+        page = context.new_page()
+        open_staff_pages(site, page)
+        yield page
 
 
 def press(within, label):
