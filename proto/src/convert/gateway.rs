@@ -1,8 +1,10 @@
+use std::sync::LazyLock;
+
 use gatepass_model::{
     ConsumerKey, Invalid, Lifetime, SshTerms,
     gateway::{
         Decision, Gateway, GatewayDetails, GatewayProfile, GatewaySettings, GatewayStatus, Pkce,
-        Setting, SettingsEdit, SshSettings, TermSettings,
+        SETTINGS, Setting, SettingsEdit, SshSettings, TermSettings,
     },
     text::non_empty,
 };
@@ -13,8 +15,20 @@ use crate::{registry as pb, transactions::Confinement};
 same_variants!(pb::GatewayStatus, GatewayStatus: Pending, Approved, Rejected, Revoked);
 same_variants!(pb::Decision, Decision: Approve, Reject, Revoke, Reinstate);
 
+/// The settings that cross as text, which is all but those that were released with fields of their own.
+static OTHERS: LazyLock<Vec<&Setting>> = LazyLock::new(|| {
+    let with_fields = "max_lifetime_seconds callback_origins refuse_sha1 proxy_limited redirect_uris \
+        pkce token_by_get renewal_days ssh clusters slurm resources ssh_source_address \
+        ssh_force_command ssh_permit_pty ssh_permit_forwarding ssh_permit_port_forwarding access \
+        folders read_folders accounts network";
+    SETTINGS.iter().filter(|it| with_fields.split(' ').all(|name| name != it.name)).collect()
+});
+
 impl From<GatewaySettings> for pb::GatewaySettings {
     fn from(settings: GatewaySettings) -> Self {
+        let none = GatewaySettings::default();
+        let set = OTHERS.iter().filter(|it| it.text(&settings) != it.text(&none));
+        let others = set.map(|it| (it.name.to_owned(), it.text(&settings))).collect();
         let TermSettings {
             max_lifetime,
             proxy_limited,
@@ -23,6 +37,7 @@ impl From<GatewaySettings> for pb::GatewaySettings {
             clusters,
             slurm,
             resources,
+            ..
         } = settings.terms;
         let SshSettings { enabled, limits: ssh } = ssh;
         Self {
@@ -36,6 +51,7 @@ impl From<GatewaySettings> for pb::GatewaySettings {
             renewal_days,
             clusters: clusters.into_iter().map(Into::into).collect(),
             slurm,
+            others,
             resources: resources.into_iter().map(Into::into).collect(),
             ssh: Some(pb::SshSettings {
                 enabled,
@@ -53,6 +69,7 @@ impl From<GatewaySettings> for pb::GatewaySettings {
 impl TryFrom<pb::GatewaySettings> for GatewaySettings {
     type Error = Invalid;
 
+    #[expect(clippy::needless_update, reason = "a new setting then needs no change here")]
     fn try_from(settings: pb::GatewaySettings) -> Result<Self, Invalid> {
         // With no SSH settings, SSH is off.
         let ssh = settings.ssh.unwrap_or_default();
@@ -67,6 +84,13 @@ impl TryFrom<pb::GatewaySettings> for GatewaySettings {
                 confinement: ssh.confinement.unwrap_or_default().try_into()?,
             },
         };
+        let mut others = SettingsEdit::default();
+        for (name, text) in &settings.others {
+            let setting = OTHERS.iter().find(|it| it.name == name).ok_or_else(|| {
+                Invalid::new("settings", "A setting is not known. It may be of a later release.")
+            })?;
+            others.set(setting, text)?;
+        }
         Ok(Self {
             terms: TermSettings {
                 max_lifetime: Lifetime::from_seconds(settings.max_lifetime_seconds),
@@ -84,12 +108,14 @@ impl TryFrom<pb::GatewaySettings> for GatewaySettings {
                     .iter()
                     .map(|id| id.parse())
                     .collect::<Result<_, _>>()?,
+                ..others.values.terms
             },
             callback_origins: settings.callback_origins,
             refuse_sha1: settings.refuse_sha1,
             redirect_uris: settings.redirect_uris,
             pkce: if settings.pkce_optional { Pkce::Optional } else { Pkce::Required },
             token_by_get: settings.token_by_get,
+            ..others.values
         })
     }
 }
@@ -223,6 +249,13 @@ impl TryFrom<pb::Gateway> for GatewayProfile {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_setting_of_a_later_release_is_refused_and_not_ignored() {
+        let others = [("quota".to_owned(), "1".to_owned())].into();
+        let message = pb::GatewaySettings { others, ..Default::default() };
+        assert_eq!(GatewaySettings::try_from(message).unwrap_err().field, "settings");
+    }
 
     #[test]
     fn a_lookup_with_no_settings_is_refused_and_not_taken_for_no_limits() {

@@ -1,5 +1,6 @@
 //! Gateways, and what staff decide about them.
 
+mod change;
 pub mod checks;
 mod redirect;
 mod request;
@@ -7,6 +8,7 @@ mod settings;
 mod status;
 mod terms;
 
+use change::Change;
 pub(crate) use redirect::is_loopback_uri;
 pub use request::{DETAILS, Typed, label_of};
 pub use settings::{GatewaySettings, Input, Pkce, SETTINGS, Setting, SettingsEdit};

@@ -1,9 +1,9 @@
-//! A gateway's details and settings as people type them, and which changes need no review.
+//! A gateway's details and settings as people type them.
 
 use std::collections::BTreeMap;
 
 use super::{GatewayDetails, GatewayProfile, GatewaySettings, Input, SETTINGS, Setting};
-use crate::{Invalid, SshTerms};
+use crate::Invalid;
 
 /// Text for some fields, by their names in forms. A list has one item to a line.
 pub type Typed = BTreeMap<String, String>;
@@ -77,67 +77,6 @@ impl Setting {
             (Ok(Input::Flag), _) => "no".to_owned(),
             (_, "") => "none".to_owned(),
             _ => text.replace('\n', ", "),
-        }
-    }
-
-    /// Whether this setting's change can only take access away. A new setting waits for staff.
-    pub fn narrows(&self, old: &GatewaySettings, new: &GatewaySettings) -> bool {
-        let (before, after) = (self.text(old), self.text(new));
-        let is_subset = after.lines().all(|item| before.lines().any(|each| each == item));
-        let [old_ssh, new_ssh]: [&SshTerms; 2] = [old, new].map(|it| &it.terms.ssh.limits);
-        let becomes_confined =
-            !old_ssh.confinement.is_confined() && new_ssh.confinement.is_confined();
-        match self.name {
-            "folders" | "read_folders" | "accounts" | "network" if becomes_confined => true,
-            "redirect_uris" | "clusters" | "resources" | "folders" | "read_folders" => is_subset,
-            // Empty allows any.
-            "accounts" | "callback_origins" => before.is_empty() || is_subset && !after.is_empty(),
-            "ssh_source_address" | "ssh_force_command" => before.is_empty(),
-            "refuse_sha1" | "proxy_limited" => after == "true",
-            "ssh"
-            | "slurm"
-            | "network"
-            | "token_by_get"
-            | "ssh_permit_pty"
-            | "ssh_permit_forwarding"
-            | "ssh_permit_port_forwarding" => after == "false",
-            "pkce" => new.pkce <= old.pkce,
-            "access" => new_ssh.confinement.access <= old_ssh.confinement.access,
-            "renewal_days" => new.terms.renewal_days <= old.terms.renewal_days,
-            "max_lifetime_seconds" => {
-                new.terms.max_lifetime.is_some_and(|it| it == it.within(old.terms.max_lifetime))
-            }
-            _ => false,
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::gateway::SettingsEdit;
-
-    #[test]
-    fn a_change_narrows_one_way_and_waits_for_staff_the_other() {
-        for (field, loose, tight) in [
-            ("clusters", "a b", "b"),
-            ("redirect_uris", "https://a.example\nhttps://b.example", "https://a.example"),
-            ("accounts", "", "chem"),
-            ("accounts", "chem bio", "bio"),
-            ("ssh_force_command", "", "ls"),
-            ("slurm", "true", "false"),
-            ("proxy_limited", "false", "true"),
-            ("pkce", "optional", "required"),
-            ("access", "full", "jobs"),
-            ("renewal_days", "7", "1"),
-            ("max_lifetime", "", "1h"),
-        ] {
-            let setting = Setting::of_field(field).unwrap();
-            let [loose, tight] = [loose, tight].map(|text| {
-                let mut edit = SettingsEdit::default();
-                edit.set(setting, text).map(|()| edit.values).unwrap()
-            });
-            assert!(setting.narrows(&loose, &tight) && !setting.narrows(&tight, &loose), "{field}");
         }
     }
 }

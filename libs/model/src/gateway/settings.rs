@@ -1,17 +1,15 @@
 //! What staff set for one gateway.
 //!
-//! [`SETTINGS`] drives the command's flags, the staff's form, edits and their history. The registry
+//! [`SETTINGS`] drives the command's flags, the forms, gRPC, edits and their history. The registry
 //! stores [`GatewaySettings`] as JSON, so a field's serialized name must never change.
+
+use std::ops::Deref;
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{TermSettings, checks};
-use crate::{
-    ClusterId, Invalid, Lifetime, ResourceId,
-    confinement::{Access, Folder},
-    labels::labelled_enum,
-};
+use super::{Change, TermSettings, checks};
+use crate::{Invalid, Lifetime, confinement::Access, labels::labelled_enum};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
@@ -37,15 +35,17 @@ labelled_enum! {
     }
 }
 
-/// Makes a [`Setting`] from the path of its field, and the check that reads text into that field.
+/// Makes a [`Setting`] from the path of its field, the check that reads text into that field, and the
+/// test of whether a change to it only takes access away.
 macro_rules! setting {
-    ($name:literal, $flag:literal, $($field:ident).+, $input:expr, $check:expr, $label:literal, $hint:literal) => {
+    ($name:literal, $flag:literal, $($field:ident).+, $input:expr, $check:expr, $narrows:ident, $label:literal, $hint:literal) => {
         Setting {
             name: $name,
             flag: $flag,
             label: $label,
             hint: $hint,
             input: $input,
+            narrows: |change| change.$narrows(),
             value: |settings| &settings.$($field).+,
             parse: |settings, field, text| {
                 settings.$($field).+ = $check(field, text)?;
@@ -57,49 +57,49 @@ macro_rules! setting {
 
 #[rustfmt::skip]
 pub const SETTINGS: &[Setting] = &[
-    setting!("max_lifetime_seconds", "max-lifetime", terms.max_lifetime, Input::Duration, checks::lifetime,
+    setting!("max_lifetime_seconds", "max-lifetime", terms.max_lifetime, Input::Duration, checks::lifetime, shortens_lifetime,
         "Longest lifetime", "Such as 2 hours. Empty or 0 leaves the site's limit."),
-    setting!("callback_origins", "callback-origin", callback_origins, Input::List("URL"), checks::callback_origins,
+    setting!("callback_origins", "callback-origin", callback_origins, Input::List("URL"), checks::callback_origins, allows_fewer_than_any,
         "OAuth 1.0a callback origins", "Empty allows any https callback."),
-    setting!("refuse_sha1", "refuse-sha1", refuse_sha1, Input::Flag, checks::flag,
+    setting!("refuse_sha1", "refuse-sha1", refuse_sha1, Input::Flag, checks::flag, turns_on,
         "Refuse RSA-SHA1 signatures", ""),
-    setting!("proxy_limited", "proxy-limited", terms.proxy_limited, Input::Flag, checks::flag,
+    setting!("proxy_limited", "proxy-limited", terms.proxy_limited, Input::Flag, checks::flag, turns_on,
         "Give it only limited proxies", ""),
-    setting!("redirect_uris", "redirect-uri", redirect_uris, Input::List("URL"), checks::redirect_uris,
+    setting!("redirect_uris", "redirect-uri", redirect_uris, Input::List("URL"), checks::redirect_uris, is_subset,
         "OAuth 2 redirect URIs", "They are matched exactly. Empty turns OAuth 2 off."),
-    setting!("pkce", "pkce", pkce, Input::Choice(Pkce::LABELS), |_, text: &str| text.parse(),
+    setting!("pkce", "pkce", pkce, Input::Choice(Pkce::LABELS), |_, text: &str| text.parse(), tightens_pkce,
         "PKCE", "If it is optional, state alone will do. A nonce always can take its place."),
-    setting!("token_by_get", "token-by-get", token_by_get, Input::Flag, checks::flag,
+    setting!("token_by_get", "token-by-get", token_by_get, Input::Flag, checks::flag, turns_off,
         "Allow token requests by GET, with its secret in the URL", ""),
-    setting!("renewal_days", "renewal-days", terms.renewal_days, Input::Line("N"), checks::renewal_days,
+    setting!("renewal_days", "renewal-days", terms.renewal_days, Input::Line("N"), checks::renewal_days, shortens_renewal,
         "Days of renewal", "0 allows no renewal."),
-    setting!("ssh", "ssh", terms.ssh.enabled, Input::Flag, checks::flag,
+    setting!("ssh", "ssh", terms.ssh.enabled, Input::Flag, checks::flag, turns_off,
         "Allow SSH certificates for the default cluster", ""),
-    setting!("clusters", "cluster", terms.clusters, Input::List("ID"), checks::ids,
+    setting!("clusters", "cluster", terms.clusters, Input::List("ID"), checks::ids, is_subset,
         "Clusters", "It may get SSH certificates for each."),
-    setting!("slurm", "slurm", terms.slurm, Input::Flag, checks::flag,
+    setting!("slurm", "slurm", terms.slurm, Input::Flag, checks::flag, turns_off,
         "Allow Slurm tokens for its clusters. They run any job, whatever the SSH settings say", ""),
-    setting!("resources", "resource", terms.resources, Input::List("ID"), checks::ids,
+    setting!("resources", "resource", terms.resources, Input::List("ID"), checks::ids, is_subset,
         "Storage and APIs", "It may get tokens for each. One that logs in as the user does so whatever the SSH settings say."),
-    setting!("ssh_source_address", "ssh-source-address", terms.ssh.limits.source_address, Input::Line("NETWORKS"), checks::source_address,
+    setting!("ssh_source_address", "ssh-source-address", terms.ssh.limits.source_address, Input::Line("NETWORKS"), checks::source_address, sets_a_first_limit,
         "SSH source addresses", "Such as 192.0.2.0/24,192.0.2.9. Empty allows any."),
-    setting!("ssh_force_command", "ssh-force-command", terms.ssh.limits.force_command, Input::Line("COMMAND"), checks::force_command,
+    setting!("ssh_force_command", "ssh-force-command", terms.ssh.limits.force_command, Input::Line("COMMAND"), checks::force_command, sets_a_first_limit,
         "SSH forced command", "Empty allows any command."),
-    setting!("ssh_permit_pty", "ssh-permit-pty", terms.ssh.limits.permit_pty, Input::Flag, checks::flag,
+    setting!("ssh_permit_pty", "ssh-permit-pty", terms.ssh.limits.permit_pty, Input::Flag, checks::flag, turns_off,
         "Allow an SSH terminal", ""),
-    setting!("ssh_permit_forwarding", "ssh-permit-forwarding", terms.ssh.limits.permit_forwarding, Input::Flag, checks::flag,
+    setting!("ssh_permit_forwarding", "ssh-permit-forwarding", terms.ssh.limits.permit_forwarding, Input::Flag, checks::flag, turns_off,
         "Allow SSH forwarding", ""),
-    setting!("ssh_permit_port_forwarding", "ssh-permit-port-forwarding", terms.ssh.limits.permit_port_forwarding, Input::Flag, checks::flag,
+    setting!("ssh_permit_port_forwarding", "ssh-permit-port-forwarding", terms.ssh.limits.permit_port_forwarding, Input::Flag, checks::flag, turns_off,
         "Allow SSH forwarding of ports, without an agent or X11", ""),
-    setting!("access", "access", terms.ssh.limits.confinement.access, Input::Choice(Access::LABELS), |_, text: &str| text.parse(),
+    setting!("access", "access", terms.ssh.limits.confinement.access, Input::Choice(Access::LABELS), |_, text: &str| text.parse(), lowers_access,
         "Access", "files gives only its folders, and jobs adds Slurm. Both need gatepass-node. full is the whole account."),
-    setting!("folders", "folder", terms.ssh.limits.confinement.folders, Input::Folders, checks::folders,
+    setting!("folders", "folder", terms.ssh.limits.confinement.folders, Input::Folders, checks::folders, is_subset,
         "Folders", "Such as ~/gateways/flood or /scratch/{user}/flood. They limit nothing with full access."),
-    setting!("read_folders", "read-folder", terms.ssh.limits.confinement.read_folders, Input::Folders, checks::folders,
+    setting!("read_folders", "read-folder", terms.ssh.limits.confinement.read_folders, Input::Folders, checks::folders, is_subset,
         "Folders that it can only read", "They are written in the same way."),
-    setting!("accounts", "account", terms.ssh.limits.confinement.accounts, Input::List("NAME"), checks::accounts,
+    setting!("accounts", "account", terms.ssh.limits.confinement.accounts, Input::List("NAME"), checks::accounts, allows_fewer_than_any,
         "Slurm accounts", "The first is the default. Empty allows any of the user's."),
-    setting!("network", "network", terms.ssh.limits.confinement.network, Input::Flag, checks::flag,
+    setting!("network", "network", terms.ssh.limits.confinement.network, Input::Flag, checks::flag, turns_off,
         "Let confined commands use the network", ""),
 ];
 
@@ -111,6 +111,7 @@ pub struct Setting {
     pub label: &'static str,
     pub hint: &'static str,
     pub input: Input,
+    pub(super) narrows: fn(&Change<'_>) -> bool,
     value: fn(&GatewaySettings) -> &dyn Show,
     parse: fn(&mut GatewaySettings, &str, &str) -> Result<(), Invalid>,
 }
@@ -210,12 +211,18 @@ show! {
     u32: |number| number.to_string(), *number;
     Pkce: |pkce| pkce.to_string(), pkce.label();
     Access: |access| access.to_string(), access.label();
-    Vec<Folder>: |paths| paths.iter().map(|it| &**it).collect::<Vec<_>>().join("\n"), paths.iter().map(|it| &**it).collect::<Value>();
-    Vec<String>: |list| list.join("\n"), list.clone();
-    Vec<ClusterId>: |ids| ids.iter().map(|id| &**id).collect::<Vec<_>>().join("\n"), ids.iter().map(|id| &**id).collect::<Value>();
-    Vec<ResourceId>: |ids| ids.iter().map(|id| &**id).collect::<Vec<_>>().join("\n"), ids.iter().map(|id| &**id).collect::<Value>();
     Option<String>: |line| line.iter().cloned().collect(), line.text();
     Option<Lifetime>: |limit| limit.iter().map(Lifetime::to_string).collect(), limit.map_or(0, Lifetime::seconds);
+}
+
+impl<T: Deref<Target = str>> Show for Vec<T> {
+    fn text(&self) -> String {
+        self.iter().map(|item| &**item).collect::<Vec<_>>().join("\n")
+    }
+
+    fn json(&self) -> Value {
+        self.iter().map(|item| &**item).collect()
+    }
 }
 
 #[cfg(test)]
