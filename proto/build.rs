@@ -109,6 +109,7 @@ fn main() -> Result<(), Box<dyn Error>> {
 
     tonic_prost_build::configure()
         .build_transport(false)
+        .boxed(".gatepass.transactions.v1.CloseAttemptRequest.Authenticated.run_as")
         .codec_path("crate::codec::SmallBuffers")
         .skip_debug(SECRET_MESSAGES.iter().map(|name| format!(".gatepass.{name}")))
         .compile_fds(descriptors)?;

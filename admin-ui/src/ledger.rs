@@ -7,7 +7,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use gatepass_model::ledger::EntryKind;
 use gatepass_pages::{
     Fields,
-    widgets::{Field, choice, name, notice, table, time},
+    widgets::{Field, choice, name, notice, run_as, table, time},
     with_status,
 };
 use gatepass_proto::{
@@ -150,7 +150,7 @@ pub fn entries(app: &App, entries: &[LedgerEntry]) -> Markup {
         html! {
             td { (time(entry.at)) div.quiet { "Entry " (entry.id) } }
             td { span.badge.(tone) { (kind.map_or_else(String::new, in_words)) } @if !entry.cluster.is_empty() { div.quiet { "Cluster " (entry.cluster) } } }
-            td { (name(&entry.username)) div.quiet { (entry.user_address) } }
+            td { (name(&entry.username)) (run_as(&entry.run_as)) div.quiet { (entry.user_address) } }
             td {
                 @if !entry.consumer_key.is_empty() { (app.gateway_link(&entry.consumer_key, &entry.gateway_name)) }
                 div.quiet { (entry.gateway_address) }

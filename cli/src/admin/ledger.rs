@@ -26,7 +26,7 @@ enum Command {
 pub struct Arguments {
     #[command(subcommand)]
     command: Option<Command>,
-    /// Only this user's entries
+    /// Only the entries of this user or shared account
     #[arg(long, value_name = "NAME")]
     user: Option<String>,
     /// A consumer key, or part of a name that a gateway has or had
@@ -133,6 +133,7 @@ impl Admin {
                     "kind",
                     "cluster",
                     "username",
+                    "run_as",
                     "gateway_name",
                     "serial",
                     "actor",

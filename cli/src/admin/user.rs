@@ -26,7 +26,7 @@ pub const NODES_TOLD: &str =
 pub enum GrantCommand {
     /// List the newest 500 standing grants
     List {
-        /// Only this user's grants
+        /// Only the grants of this user or shared account
         #[arg(long, value_name = "NAME")]
         user: Option<String>,
         /// Only the grants of the gateway with this consumer key
@@ -44,7 +44,7 @@ pub enum GrantCommand {
         /// The grant, as `grant list` shows it
         #[arg(required_unless_present = "user", conflicts_with = "user")]
         id: Option<String>,
-        /// End all of this user's grants instead
+        /// End all the grants of this user or shared account instead
         #[arg(long, value_name = "NAME")]
         user: Option<String>,
         /// Kept on the ledger
@@ -116,6 +116,7 @@ impl Admin {
                     &[
                         "id",
                         "username",
+                        "run_as",
                         "gateway_name",
                         "key_fingerprint",
                         "last_used_at",
@@ -191,6 +192,7 @@ fn record(grant: &Grant, used: &GrantUse) -> Value {
     json!({
         "id": grant.id,
         "username": grant.username,
+        "run_as": non_empty(&grant.account),
         "consumer_key": grant.consumer_key,
         "gateway_name": grant.gateway_name,
         "scope": grant.scope.clone().map(|scope| Scope::from(scope).names()),

@@ -22,7 +22,7 @@ pub struct Arguments {
     /// Only this grant's jobs
     #[arg(long, value_name = "ID")]
     grant: Option<GrantId>,
-    /// Only this user's jobs
+    /// Only the jobs of this account, or those that this person ran as a shared one
     #[arg(long, value_name = "NAME")]
     user: Option<Username>,
     /// A UTC date, an RFC 3339 time, or how long ago
@@ -41,26 +41,30 @@ pub fn run(arguments: &Arguments, output: Output) -> Result<()> {
     let jobs = arguments.find(&slurm.context("Slurm's commands are not on the PATH")?)?;
     let (mut totals, mut all) = (BTreeMap::<_, Total>::new(), Total::default());
     for (label, job) in &jobs {
-        for total in
-            [totals.entry((&*label.gateway, &job.user, &job.account)).or_default(), &mut all]
-        {
+        for total in [
+            totals
+                .entry((&*label.gateway, &job.user, person(label, job), &job.account))
+                .or_default(),
+            &mut all,
+        ] {
             (total.jobs, total.cpu_seconds) = (total.jobs + 1, total.cpu_seconds + job.cpu_seconds);
         }
     }
-    let totals = totals.iter().map(|((gateway, user, account), total)| {
-        json!({ "gateway": gateway, "user": user, "account": account, "jobs": total.jobs,
-                "cpu_seconds": total.cpu_seconds, "cpu_hours": hours(total.cpu_seconds) })
+    let totals = totals.iter().map(|((gateway, user, person, account), total)| {
+        json!({ "gateway": gateway, "user": user, "person": person, "account": account,
+                "jobs": total.jobs, "cpu_seconds": total.cpu_seconds, "cpu_hours": hours(total.cpu_seconds) })
     });
     let (records, totals): (Vec<_>, Vec<_>) = (jobs.iter().map(record).collect(), totals.collect());
     if output.json {
         let total = json!({ "jobs": all.jobs, "cpu_seconds": all.cpu_seconds, "cpu_hours": hours(all.cpu_seconds) });
         return output.done(&json!({ "jobs": records, "totals": totals, "total": total }), "");
     }
-    let columns = ["job", "submitted", "user", "account", "state", "cpu_hours", "gateway", "grant"];
+    let columns =
+        ["job", "submitted", "user", "person", "account", "state", "cpu_hours", "gateway", "grant"];
     output.list(records, &columns, "No labelled job matches.")?;
     if !jobs.is_empty() {
         output::line("")?;
-        output.list(totals, &["gateway", "user", "account", "jobs", "cpu_hours"], "")?;
+        output.list(totals, &["gateway", "user", "person", "account", "jobs", "cpu_hours"], "")?;
         output::line(&format!(
             "\nIn all: {} jobs, {} CPU hours.",
             all.jobs,
@@ -75,7 +79,7 @@ impl Arguments {
     fn find(&self, slurm: &Slurm) -> Result<Vec<(Label, AccountedJob)>> {
         let mut queued: HashMap<_, _> =
             slurm.queue()?.into_iter().map(|job| (job.id, job)).collect();
-        let mut jobs = slurm.accounted(self.since, self.user.as_deref())?;
+        let mut jobs = slurm.accounted(self.since)?;
         for job in &mut jobs {
             let label = queued.remove(&job.id).and_then(|queued| queued.label());
             job.label = job.label.take().or(label);
@@ -101,8 +105,16 @@ impl Arguments {
     fn matches(&self, label: &Label, job: &AccountedJob) -> bool {
         self.gateway.as_ref().is_none_or(|key| *key == label.gateway)
             && self.grant.as_ref().is_none_or(|id| *id == label.grant)
-            && self.user.as_deref().is_none_or(|name| name == job.user)
+            && self
+                .user
+                .as_ref()
+                .is_none_or(|name| **name == job.user || label.person.as_ref() == Some(name))
     }
+}
+
+/// Who approved the job's grant.
+fn person<'a>(label: &'a Label, job: &'a AccountedJob) -> &'a str {
+    label.person.as_deref().unwrap_or(&job.user)
 }
 
 fn record((label, job): &(Label, AccountedJob)) -> Value {
@@ -110,6 +122,7 @@ fn record((label, job): &(Label, AccountedJob)) -> Value {
         "job": job.name,
         "submitted": output::time(job.submitted),
         "user": job.user,
+        "person": person(label, job),
         "account": job.account,
         "state": job.state,
         "cpu_seconds": job.cpu_seconds,

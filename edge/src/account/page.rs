@@ -3,7 +3,7 @@
 use gatepass_model::{CredentialKind, Scope};
 use gatepass_pages::{
     Fields, csrf,
-    widgets::{self, Field, grant_facts, hidden, name, opener, table, time},
+    widgets::{self, Field, grant_facts, hidden, name, opener, run_as, table, time},
 };
 use gatepass_proto::{
     Fault, Reason,
@@ -136,7 +136,7 @@ impl Page<'_> {
 
     fn earlier(&self) -> Markup {
         let rows = self.account.approvals.iter().map(|entry| html! {
-            td { (name(&entry.gateway_name)) }
+            td { (name(&entry.gateway_name)) (run_as(&entry.run_as)) }
             td { (time(entry.at)) }
             td { (opener(&self.url(), &[("stop", &entry.grant_id)], "danger", "Stop its jobs")) }
         });
@@ -151,7 +151,7 @@ impl Page<'_> {
         let is_revoked =
             entry.ssh_serial().is_some_and(|it| self.account.revoked_serials.contains(&it));
         html! {
-            td { (name(&entry.gateway_name)) }
+            td { (name(&entry.gateway_name)) (run_as(&entry.run_as)) }
             td { @if let Some(kind) = entry.kind().to_model().and_then(CredentialKind::recorded_as) { (kind.in_words()) } }
             td { @if let Some(cluster) = self.name_of(&entry.cluster) { (name(&cluster)) } }
             td { (time(entry.at)) }

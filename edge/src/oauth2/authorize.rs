@@ -212,8 +212,8 @@ fn read_request(
         redirect_uri: fields.get("redirect_uri").to_owned(),
         code_challenge,
         nonce,
-        computer: None,
         freshness: read_freshness(fields, now)?,
+        ..Authorization::default()
     })
 }
 

@@ -128,7 +128,7 @@ fn page(edge: &Edge, typed: &str, fault: Option<&Fault>) -> Markup {
     };
     edge.site.card("Enter your code", &html! {
         h1 { "Enter the code from your terminal" }
-        p { "This lets a computer log in to " (edge.site.name) " as you." }
+        p { "This lets a computer log in to " (edge.site.name) " as you, or as a project of yours." }
         p.notice.warn { b { "Use only a code that your own terminal shows." } " If someone has sent you this code, stop: it would let them into your account." }
         form method="post" action=(edge.oauth2_url("/device")) {
             (notice(fault, &["user_code"]))

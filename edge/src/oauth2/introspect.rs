@@ -38,6 +38,9 @@ pub async fn describe(edge: &Edge, request: IntrospectRequest) -> Result<Respons
         "scope": found.scope.map(Scope::from).unwrap_or_default().for_client(),
         "exp": found.expires_at,
     });
+    if !found.run_as.is_empty() {
+        reply["run_as"] = found.run_as.into();
+    }
     if !found.is_refresh_token {
         reply["token_type"] = "Bearer".into();
     }

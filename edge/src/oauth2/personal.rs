@@ -6,7 +6,7 @@ use gatepass_config::Personal;
 use gatepass_model::{
     CredentialKind, Permission, Scope, Terms,
     personal::{self, Computer, KeyBinding},
-    request::{Authorization, Freshness},
+    request::Authorization,
     text::{self, non_empty},
     time::DAY,
 };
@@ -48,10 +48,7 @@ pub fn read_request(
         scope,
         renew_until: renews.then(|| edge.clock.now() + seconds),
         computer: Some(Box::new(computer)),
-        redirect_uri: String::new(),
-        code_challenge: None,
-        nonce: None,
-        freshness: Freshness::default(),
+        ..Authorization::default()
     })
 }
 

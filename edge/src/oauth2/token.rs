@@ -67,6 +67,7 @@ pub async fn token(State(edge): Shared, call: Call) -> Result<Response, Error> {
         clusters_key,
         clusters_signature,
         authorization_details,
+        run_as,
     } = edge
         .tokens()
         .redeem(RedeemRequest { client: Some(caller.into()), proof: Some(proof) })
@@ -82,6 +83,7 @@ pub async fn token(State(edge): Shared, call: Call) -> Result<Response, Error> {
     });
     let optional = [
         ("id_token", id_token),
+        ("run_as", run_as),
         ("clusters_key", clusters_key),
         ("clusters_signature", clusters_signature),
     ];

@@ -6,13 +6,15 @@ use gatepass_model::personal::Computer;
 use gatepass_pages::widgets::name;
 use maud::{Markup, html};
 
+use super::whose::Whose;
 use crate::Edge;
 
 /// `elsewhere` is the browser's address in the device flow. In the other flow the browser itself
 /// brings the request, so the two addresses say nothing.
-pub fn introduce(computer: &Computer, elsewhere: Option<IpAddr>) -> Markup {
+pub fn introduce(computer: &Computer, whose: Whose<'_>, elsewhere: Option<IpAddr>) -> Markup {
     html! {
-        h1 { "Let a computer log in as you?" }
+        h1 { "Let a computer log in as " (whose.you()) "?" }
+        (whose.notice())
         p { "Go ahead only if you have just run " code { "gatepass-login" } " yourself, and it shows this key." }
         dl #computer {
             dt { "Calls itself" } dd { (name(&computer.name)) }
@@ -34,7 +36,7 @@ pub fn introduce(computer: &Computer, elsewhere: Option<IpAddr>) -> Markup {
 
 pub fn approved(edge: &Edge) -> Markup {
     edge.site.card("Signed in", &html! {
-        h1 { "The computer can now log in as you" }
+        h1 { "The computer can now log in" }
         p { "You can close this page, and go back to your terminal." }
         p.quiet { "You can end its access at any time on " a href=[edge.account_url()] { "your certificates page" } "." }
     })

@@ -8,6 +8,7 @@ mod page;
 mod request;
 mod resources;
 mod terms;
+mod whose;
 
 use std::net::IpAddr;
 

@@ -17,7 +17,7 @@ use gatepass_proto::{
 use maud::{Markup, html};
 use url::Url;
 
-use super::{Described, code, computer, terms};
+use super::{Described, code, computer, terms, whose::Whose};
 use crate::{Edge, callback::with_parameters, home};
 
 /// It is said of every failure, since saying it only of a locked account would tell a guesser.
@@ -179,13 +179,15 @@ impl<'a> Page<'a> {
         let callback = request.purpose.callback().unwrap_or_default();
         let computer = request.purpose.authorization().and_then(|it| it.computer.as_ref());
         let gateway = self.transaction.gateway().filter(|it| !it.consumer_key.is_of_staff_pages());
+        let whose = Whose::of(&request.purpose);
         form_to_elsewhere(callback, site.card(title, &html! {
             (top)
             @if let Some(computer) = computer {
-                (computer::introduce(computer, self.is_for_device().then_some(browser)))
+                (computer::introduce(computer, whose, self.is_for_device().then_some(browser)))
                 (terms::show(self.edge, request))
             } @else if let Some(gateway) = gateway {
-                h1 { (link(gateway.home_url.as_deref(), name(&gateway.name))) " asks to act for you" }
+                h1 { (link(gateway.home_url.as_deref(), name(&gateway.name))) " asks to act " @if whose.is_shared() { "as " (whose.you()) } @else { "for you" } }
+                (whose.notice())
                 (terms::show(self.edge, request))
             } @else if self.transaction.client.is_some() {
                 h1 { "Sign in to the staff pages" }

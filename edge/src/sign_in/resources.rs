@@ -4,23 +4,29 @@ use gatepass_model::{Action, ResourceId, Scope, Storage, Terms};
 use gatepass_pages::widgets::name;
 use maud::{Markup, html};
 
-use super::terms::listed;
+use super::{terms::listed, whose::Whose};
 use crate::Edge;
 
-pub fn show(edge: &Edge, id: &ResourceId, scope: &Scope, terms: &Terms) -> Markup {
+pub fn show(
+    edge: &Edge,
+    whose: Whose<'_>,
+    id: &ResourceId,
+    scope: &Scope,
+    terms: &Terms,
+) -> Markup {
     let resource = edge.features.resources.get(id);
     let own = || scope.iter().filter(|each| each.service() == Some(id));
     let folders = |wanted: Storage| -> Vec<_> {
         let paths = own().filter(|each| each.action == Action::Storage(wanted));
         let paths = paths.filter_map(|each| each.path.as_ref());
-        paths.map(|path| path.to_string().replace("{user}", "(your user name)")).collect()
+        paths.map(|path| whose.path(&path.to_string())).collect()
     };
     let (read, changed, mut added) =
         (folders(Storage::Read), folders(Storage::Modify), folders(Storage::Create));
     added.retain(|path| !changed.contains(path));
     html! {
         li {
-            "Use " b { (name(resource.map_or(id, |it| &it.name))) } " as you:"
+            "Use " b { (name(resource.map_or(id, |it| &it.name))) } " as " (whose.you()) ":"
             ul {
                 @for (verb, paths) in [("Read files in ", read), ("Add new files to ", added), ("Add, change and delete files in ", changed)] {
                     @if !paths.is_empty() { li { (verb) (listed(&paths, " and ")) "." } }
@@ -29,8 +35,8 @@ pub fn show(edge: &Edge, id: &ResourceId, scope: &Scope, terms: &Terms) -> Marku
                     @match &permission.action {
                         Action::Call(scope) => li { (name(resource.and_then(|it| it.scopes.get(scope)).unwrap_or(scope).trim_end_matches('.'))) "." },
                         Action::LogIn(cluster) => li {
-                            b { "The service logs in as you by SSH" @if let Some(cluster) = edge.features.clusters.name_of(cluster) { " on " (name(cluster)) } }
-                            ", where it can do all that you can."
+                            b { "The service logs in as " (whose.you()) " by SSH" @if let Some(cluster) = edge.features.clusters.name_of(cluster) { " on " (name(cluster)) } }
+                            ", where it can do all that " (whose.you()) " can."
                         },
                         _ => {}
                     }

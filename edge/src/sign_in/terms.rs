@@ -10,7 +10,7 @@ use gatepass_pages::widgets::{link, name, time};
 use gatepass_proto::convert::or_zero;
 use maud::{Markup, html};
 
-use super::resources;
+use super::{resources, whose::Whose};
 use crate::Edge;
 
 pub fn show(edge: &Edge, ApprovalRequest { purpose, terms, .. }: &ApprovalRequest) -> Markup {
@@ -22,6 +22,7 @@ pub fn show(edge: &Edge, ApprovalRequest { purpose, terms, .. }: &ApprovalReques
         };
     };
     let terms = terms.clone().only_from(computer.as_ref().and_then(|it| it.binding.source_network));
+    let whose = Whose::of(purpose);
     let can_be_ended =
         scope.has(&Permission::RENEWAL) || scope.clusters_by(CredentialKind::Ssh).next().is_some();
     html! {
@@ -34,10 +35,10 @@ pub fn show(edge: &Edge, ApprovalRequest { purpose, terms, .. }: &ApprovalReques
                     (Action::ReadProfile, _) => li { "Learn your full name." },
                     (Action::ReadEmail, _) => li { "Learn your email address." },
                     (Action::Get(_), None) => li { "Get " (certificate) " that lets it use your account for up to " b { (lifetime) } "." },
-                    (Action::Get(kind), Some(id)) => li { (cluster_terms(edge, &terms, id, *kind)) },
+                    (Action::Get(kind), Some(id)) => li { (cluster_terms(edge, whose, &terms, id, *kind)) },
                 }
             }
-            @for id in scope.services() { (resources::show(edge, id, scope, &terms)) }
+            @for id in scope.services() { (resources::show(edge, whose, id, scope, &terms)) }
             @if scope.has(&Permission::RENEWAL) {
                 li {
                     b { "Renew this access without asking you again" }
@@ -51,11 +52,11 @@ pub fn show(edge: &Edge, ApprovalRequest { purpose, terms, .. }: &ApprovalReques
         @if can_be_ended {
             p.quiet { "You can end its access at any time on " (link(edge.account_url().as_deref(), "your certificates page")) "." }
         }
-        (what_ending_leaves(edge, scope, &terms))
+        (what_ending_leaves(edge, whose, scope, &terms))
     }
 }
 
-fn what_ending_leaves(edge: &Edge, scope: &Scope, terms: &Terms) -> Markup {
+fn what_ending_leaves(edge: &Edge, whose: Whose<'_>, scope: &Scope, terms: &Terms) -> Markup {
     let by_ssh = || scope.clusters_by(CredentialKind::Ssh);
     let (with_node, without): (Vec<_>, Vec<_>) =
         by_ssh().partition(|id| edge.features.clusters.has_node(id));
@@ -81,17 +82,23 @@ fn what_ending_leaves(edge: &Edge, scope: &Scope, terms: &Terms) -> Markup {
                 @if !with_node.is_empty() { "Ending it closes its connections" (on(&with_node)) ", and you can then stop its jobs too. " }
                 @if !without.is_empty() { "Connections and jobs that it has started" (on(&without)) " go on after that. " }
                 @if has_shell {
-                    "Since it can change any of your files, it could leave itself a way back in"
+                    "Since it can change any of " (whose.your()) " files, it could leave itself a way back in"
                     @if !with_node.is_empty() { ", or hide a job" } ". "
                 }
                 @if writes_a_folder { "What you later run from a folder that it can change has all your rights. " }
-                @if has_tokens { "Jobs that it starts with a Slurm token look like your own, and only you or staff can cancel them, in Slurm." }
+                @if has_tokens { "Jobs that it starts with a Slurm token look like " (whose.your()) " own, and only " (whose.you()) " or staff can cancel them, in Slurm." }
             }
         }
     }
 }
 
-fn cluster_terms(edge: &Edge, terms: &Terms, id: &ClusterId, kind: CredentialKind) -> Markup {
+fn cluster_terms(
+    edge: &Edge,
+    whose: Whose<'_>,
+    terms: &Terms,
+    id: &ClusterId,
+    kind: CredentialKind,
+) -> Markup {
     let clusters = &edge.features.clusters;
     let on = html! { @if let Some(cluster) = clusters.name_of(id) { " on " (name(cluster)) } };
     let longest = clusters
@@ -103,42 +110,42 @@ fn cluster_terms(edge: &Edge, terms: &Terms, id: &ClusterId, kind: CredentialKin
         @match kind {
             CredentialKind::Ssh if terms.ssh(id).is_some_and(|ssh| ssh.confinement.is_confined()) => {
                 @if let Some(ssh) = terms.ssh(id) {
-                    (confined_terms(&ssh.confinement, &on))
+                    (confined_terms(&ssh.confinement, whose, &on))
                     " It logs in by SSH" (for_up_to) " at a time"
                     @if let Some(networks) = &ssh.source_address { ", only from " code { (networks) } }
                     @if let Some(command) = &ssh.force_command { ", only to run " code { (command) } } "."
                 }
             }
-            CredentialKind::Ssh => { b { "Log in as you by SSH" (on) } (for_up_to) @if let Some(ssh) = terms.ssh(id) { (ssh_terms(ssh)) } }
+            CredentialKind::Ssh => { b { "Log in as " (whose.you()) " by SSH" (on) } (for_up_to) @if let Some(ssh) = terms.ssh(id) { (ssh_terms(ssh)) } }
             CredentialKind::X509 | CredentialKind::Jwt => {}
             CredentialKind::Slurm => {
-                b { "Run any job as you" (on) } ", and see or cancel your jobs, through Slurm. "
+                b { "Run any job as " (whose.you()) (on) } ", and see or cancel " (whose.your()) " jobs, through Slurm. "
                 "Each token that it gets works" (for_up_to) ", and cannot be revoked."
             }
         }
     }
 }
 
-fn confined_terms(confinement: &Confinement, on: &Markup) -> Markup {
+fn confined_terms(confinement: &Confinement, whose: Whose<'_>, on: &Markup) -> Markup {
     let Confinement { access, folders, read_folders, accounts, network } = confinement;
     let named = |folders: &[Folder]| {
-        let paths: Vec<_> =
-            folders.iter().map(|it| it.replace("{user}", "(your user name)")).collect();
+        let paths: Vec<_> = folders.iter().map(|it| whose.path(it)).collect();
         html! { "the folder" @if paths.len() > 1 { "s" } " " (listed(&paths, " and ")) }
     };
     html! {
         @match (&folders[..], &read_folders[..]) {
-            ([], []) => { "Run commands" (on) " with none of your folders" }
+            ([], []) => { "Run commands" (on) " with none of " (whose.your()) " folders" }
             (_, []) => { "Use " (named(folders)) (on) }
             ([], _) => { "Read " (named(read_folders)) (on) }
             _ => { "Use " (named(folders)) (on) ", read " (named(read_folders)) }
         }
         @match (access, &accounts[..]) {
-            (Access::Jobs, []) => ", and run jobs there that are charged to any of your allocations.",
+            (Access::Jobs, []) => { ", and run jobs there that are charged to any of " (whose.your()) " allocations." }
             (Access::Jobs, _) => { ", and run jobs there that are charged to " (listed(accounts, " or ")) "." }
             _ => ", but run no jobs.",
         }
-        " It cannot see your other files or jobs."
+        " It cannot see " (whose.your()) " other files or jobs."
+        @if whose.is_shared() && folders.iter().chain(read_folders).any(|it| it.starts_with('~')) { " Here ~ is " (whose.your()) " home." }
         @if *network { " Its commands can use the cluster's network." }
     }
 }

@@ -22,8 +22,8 @@ pub struct Grant {
     pub id: GrantId,
     /// The person who approved it, by the name that they had then.
     pub approver: Username,
-    /// The account that its credentials are for. The issuer serves only the approver's own.
-    pub account: Username,
+    /// The account that its credentials are for, unless that is the approver's own.
+    pub run_as: Option<SharedAccount>,
     pub client: GrantClient,
     pub scope: Scope,
     /// The authentication context that a provider reported.
@@ -37,6 +37,15 @@ pub struct Grant {
     pub expires_at: i64,
     /// When its tokens and its SSH certificates have all expired, and so nothing is left to revoke.
     pub revocable_until: i64,
+}
+
+/// An account that a grant acts as, in place of its approver's.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SharedAccount {
+    /// In lower case.
+    pub name: Username,
+    /// Names its entry in the directory, so that a later account of that name is not the grant's.
+    pub entry_id: String,
 }
 
 impl Grant {
@@ -68,6 +77,7 @@ impl Grant {
     pub fn parties(&self) -> Parties {
         Parties {
             username: Some(self.approver.clone()),
+            run_as: self.run_as.as_ref().map(|account| account.name.clone()),
             gateway: Some(self.client.to_ref()),
             grant: Some(self.id.clone()),
             ..Parties::default()
@@ -122,14 +132,22 @@ impl GrantRecord {
         now: i64,
     ) -> Self {
         let Authorization {
-            scope, redirect_uri, code_challenge, nonce, renew_until, computer, ..
+            scope,
+            redirect_uri,
+            code_challenge,
+            nonce,
+            renew_until,
+            computer,
+            run_as,
+            ..
         } = authorization;
         let scope = scope.without_clusters(&how.closed_clusters);
         let expires_at = renew_until.unwrap_or(now + CODE_LIFE + ACCESS_TOKEN_LIFE);
+        let entry_id = how.run_as.as_ref().map_or_else(String::new, |entry| entry.id.clone());
         let grant = Grant {
             id,
-            account: approver.clone(),
             approver,
+            run_as: run_as.map(|name| SharedAccount { name, entry_id }),
             client: GrantClient::new(client, computer.map(|computer| computer.binding)),
             acr: how.acr.clone(),
             entry_id: how.entry_id.clone(),
@@ -230,13 +248,13 @@ pub enum GrantError {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{ledger::ClientRef, personal::KeyBinding, request::Freshness};
+    use crate::{ledger::ClientRef, personal::KeyBinding};
 
     fn grant(scope: &str) -> Grant {
         Grant {
             id: [0; 16].into(),
             approver: "alice".parse().unwrap(),
-            account: "alice".parse().unwrap(),
+            run_as: None,
             client: GrantClient::Gateway(ClientRef {
                 consumer_key: "ours".parse().unwrap(),
                 name: "Ours".into(),
@@ -270,11 +288,7 @@ mod tests {
             authorization: Authorization {
                 scope: Scope::from_names("ssh:a ssh:b email"),
                 redirect_uri: "back".into(),
-                code_challenge: None,
-                nonce: None,
-                renew_until: None,
-                computer: None,
-                freshness: Freshness::default(),
+                ..Authorization::default()
             },
             max_lifetime: Lifetime::from_seconds(60).unwrap(),
             device: None,

@@ -68,6 +68,8 @@ pub struct ClientRef {
 pub struct Parties {
     /// Absent unless it is known to be an account's, since people type passwords into that field.
     pub username: Option<Username>,
+    /// The shared account that they act as, in lower case.
+    pub run_as: Option<Username>,
     pub user_address: Option<IpAddr>,
     pub method: Option<SignInMethod>,
     pub gateway: Option<ClientRef>,

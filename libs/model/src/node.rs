@@ -9,7 +9,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_perc
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    ConsumerKey, GrantId, Invalid,
+    ConsumerKey, GrantId, Invalid, Username,
     confinement::{Access, Confinement},
 };
 
@@ -32,6 +32,8 @@ pub struct Label {
     pub grant: GrantId,
     /// The ledger's entry for the certificate.
     pub entry: i64,
+    /// Who approved the grant, if it acts as a shared account.
+    pub person: Option<Username>,
 }
 
 /// The arguments of `gatepass-node run`.
@@ -137,8 +139,9 @@ pub fn is_plain_path(path: &str) -> bool {
 
 impl fmt::Display for Label {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { gateway, grant, entry } = self;
-        write!(f, "{PREFIX}gateway={},grant={grant},ledger={entry}", escape(gateway))
+        let Self { gateway, grant, entry, person } = self;
+        write!(f, "{PREFIX}gateway={},grant={grant},ledger={entry}", escape(gateway))?;
+        person.iter().try_for_each(|name| write!(f, ",person={}", escape(name)))
     }
 }
 
@@ -149,9 +152,13 @@ impl FromStr for Label {
         let read = || {
             let rest = word.strip_prefix(PREFIX)?.strip_prefix("gateway=")?;
             let (gateway, rest) = rest.split_once(",grant=")?;
-            let (grant, entry) = rest.split_once(",ledger=")?;
+            let (grant, rest) = rest.split_once(",ledger=")?;
+            let (entry, person) = match rest.split_once(",person=") {
+                Some((entry, name)) => (entry, Some(unescape(name)?.parse().ok()?)),
+                None => (rest, None),
+            };
             let gateway = unescape(gateway)?.parse().ok()?;
-            Some(Self { gateway, grant: grant.parse().ok()?, entry: entry.parse().ok()? })
+            Some(Self { gateway, grant: grant.parse().ok()?, entry: entry.parse().ok()?, person })
         };
         read().ok_or_else(|| Invalid::new("label", "That is not one of Gatepass's labels."))
     }
@@ -185,7 +192,8 @@ mod tests {
 
     fn arguments(command: Option<&str>) -> RunArguments {
         let gateway = "myproxy:OA4MP,grant=/a|'b\"".parse().unwrap();
-        let label = Label { gateway, grant: [0xab; 16].into(), entry: 42 };
+        let person = command.map(|_| "J.Smith@lab".parse().unwrap());
+        let label = Label { gateway, grant: [0xab; 16].into(), entry: 42, person };
         let folders = vec!["~/My run's é".parse().unwrap(), "/data/b".parse().unwrap()];
         let confinement = Confinement {
             access: Access::Jobs,

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use crate::{
-    Lifetime, Scope, Terms,
+    Lifetime, Scope, Terms, Username,
     ledger::{ClientRef, Parties},
     personal::Computer,
 };
@@ -50,9 +50,11 @@ pub struct AuthorizationRequest {
 }
 
 /// What a gateway asks for over OAuth 2.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Authorization {
     pub scope: Scope,
+    /// The account to act as, in lower case, unless it is the approver's own.
+    pub run_as: Option<Username>,
     pub redirect_uri: String,
     /// PKCE, by the method S256.
     pub code_challenge: Option<String>,
@@ -114,6 +116,10 @@ impl Purpose {
         }
     }
 
+    pub fn run_as(&self) -> Option<&Username> {
+        self.authorization()?.run_as.as_ref()
+    }
+
     pub fn freshness(&self) -> Freshness {
         self.authorization().map(|it| it.freshness).unwrap_or_default()
     }
@@ -152,6 +158,7 @@ impl Purpose {
             }
             Self::Account => None,
         };
-        Parties { gateway: self.client().cloned(), gateway_address, ..Parties::default() }
+        let (gateway, run_as) = (self.client().cloned(), self.run_as().cloned());
+        Parties { run_as, gateway, gateway_address, ..Parties::default() }
     }
 }

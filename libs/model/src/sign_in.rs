@@ -2,7 +2,10 @@
 
 use std::{fmt, str::FromStr};
 
-use crate::{ClusterId, GrantId, Invalid, Permission, Scope, directory::PasswordChange};
+use crate::{
+    ClusterId, GrantId, Invalid, Permission, Scope,
+    directory::{DirectoryUser, PasswordChange},
+};
 
 /// The way in which a user signed in.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -45,6 +48,8 @@ pub struct Authentication {
     pub profile: Profile,
     /// Those that were asked for, and whose groups the user is not in.
     pub closed_clusters: Vec<ClusterId>,
+    /// The entry of the shared account that the request names.
+    pub run_as: Option<Box<DirectoryUser>>,
     pub facts: SignInFacts,
     /// The id and the seal of the grant that this sign-in makes, if the issuer seals.
     pub grant_seal: Option<(GrantId, Vec<u8>)>,

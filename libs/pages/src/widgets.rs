@@ -169,14 +169,21 @@ pub fn scope(scope: Option<&Scope>) -> String {
     })
 }
 
+/// Names the shared account of a grant or an entry, if it has one.
+pub fn run_as(account: &str) -> Markup {
+    html! { @if !account.is_empty() { div { "As " b { (name(account)) } } } }
+}
+
 /// What tells one grant from another of the same name.
 pub fn grant_facts(grant: &Grant, used: Option<&GrantUse>) -> Markup {
     html! {
+        (run_as(&grant.account))
         @if let Some(binding) = &grant.binding { div.quiet { "Key " code { (binding.fingerprint) } } }
         @if let Some(used) = used {
             @if !used.user_address.is_empty() { div.quiet { "Approved from " (used.user_address) } }
             div.quiet {
-                @if used.last_used_at == 0 { "Nothing issued yet" } @else { "Last used " (time(used.last_used_at)) " from " (used.last_address) }
+                @if used.last_used_at == 0 { "Nothing issued yet" } @else { "Last used " (time(used.last_used_at)) }
+                @if !used.last_address.is_empty() { " from " (used.last_address) }
             }
         }
     }

@@ -9,7 +9,7 @@ use gatepass_model::{
     text::non_empty,
 };
 
-use super::{optional_time, or_empty, or_zero, required, same_variants};
+use super::{optional_time, or_empty, or_zero, parse_all, required, same_variants};
 use crate::{registry as pb, transactions::Confinement};
 
 same_variants!(pb::GatewayStatus, GatewayStatus: Pending, Approved, Rejected, Revoked);
@@ -97,17 +97,9 @@ impl TryFrom<pb::GatewaySettings> for GatewaySettings {
                 proxy_limited: settings.proxy_limited,
                 renewal_days: settings.renewal_days,
                 ssh,
-                clusters: settings
-                    .clusters
-                    .iter()
-                    .map(|id| id.parse())
-                    .collect::<Result<_, _>>()?,
+                clusters: parse_all(&settings.clusters)?,
                 slurm: settings.slurm,
-                resources: settings
-                    .resources
-                    .iter()
-                    .map(|id| id.parse())
-                    .collect::<Result<_, _>>()?,
+                resources: parse_all(&settings.resources)?,
                 ..others.values.terms
             },
             callback_origins: settings.callback_origins,

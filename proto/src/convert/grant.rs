@@ -1,7 +1,7 @@
 use gatepass_model::{
     CredentialFilter, Invalid, address,
     client::{Assertion, AuthenticatedClient, GrantClient, Holder},
-    grant::{Code, Grant, GrantRecord},
+    grant::{Code, Grant, GrantRecord, SharedAccount},
     ledger::ClientRef,
     sign_in::{Profile, SignInFacts},
     text::{non_empty, trim},
@@ -61,9 +61,12 @@ impl TryFrom<pb::Holder> for Holder {
 impl From<Grant> for pb::Grant {
     fn from(grant: Grant) -> Self {
         let client = grant.client.to_ref();
+        let (account, account_entry_id) =
+            grant.run_as.map(|it| (it.name.into(), it.entry_id)).unwrap_or_default();
         Self {
             id: grant.id.into(),
-            account: or_empty(Some(grant.account).filter(|account| *account != grant.approver)),
+            account,
+            account_entry_id,
             username: grant.approver.into(),
             consumer_key: client.consumer_key.into(),
             gateway_name: client.name,
@@ -89,7 +92,8 @@ impl TryFrom<pb::Grant> for Grant {
         Ok(Self {
             id: message.id.parse()?,
             approver: message.username.parse()?,
-            account: non_empty(&message.account).unwrap_or(&message.username).parse()?,
+            run_as: optional(&message.account)?
+                .map(|name| SharedAccount { name, entry_id: message.account_entry_id }),
             client: GrantClient::new(client, message.binding.map(TryInto::try_into).transpose()?),
             scope: required("scope", message.scope)?,
             acr: non_empty(message.acr),

@@ -5,7 +5,7 @@ use gatepass_model::{
     text::non_empty,
 };
 
-use super::{optional, or_empty};
+use super::{optional, or_empty, parse_all};
 use crate::transactions::{
     close_attempt_request::Authenticated,
     {self as pb},
@@ -85,29 +85,19 @@ impl From<pb::UnfinishedRequest> for Unfinished {
 }
 
 impl From<Authentication> for Authenticated {
-    fn from(
-        Authentication {
-            method,
-            acr,
-            detail,
-            entry_id,
-            profile,
-            closed_clusters,
-            facts,
-            grant_seal,
-        }: Authentication,
-    ) -> Self {
-        let (grant_id, seal) = grant_seal.unzip();
+    fn from(how: Authentication) -> Self {
+        let (grant_id, seal) = how.grant_seal.unzip();
         Self {
             grant_id: or_empty(grant_id),
             grant_seal: seal.unwrap_or_default(),
-            detail,
-            acr: or_empty(acr),
-            method: or_empty(method),
-            entry_id: or_empty(entry_id),
-            profile: Some(profile.into()),
-            facts: Some(facts.into()),
-            closed_clusters: closed_clusters.into_iter().map(Into::into).collect(),
+            detail: how.detail,
+            acr: or_empty(how.acr),
+            method: or_empty(how.method),
+            entry_id: or_empty(how.entry_id),
+            profile: Some(how.profile.into()),
+            facts: Some(how.facts.into()),
+            closed_clusters: how.closed_clusters.into_iter().map(Into::into).collect(),
+            run_as: how.run_as.map(|entry| Box::new((*entry).into())),
         }
     }
 }
@@ -115,31 +105,17 @@ impl From<Authentication> for Authenticated {
 impl TryFrom<Authenticated> for Authentication {
     type Error = Invalid;
 
-    fn try_from(
-        Authenticated {
-            detail,
-            acr,
-            method,
-            entry_id,
-            profile,
-            closed_clusters,
-            grant_id,
-            grant_seal,
-            facts,
-        }: Authenticated,
-    ) -> Result<Self, Invalid> {
+    fn try_from(message: Authenticated) -> Result<Self, Invalid> {
         Ok(Self {
-            grant_seal: optional(&grant_id)?.map(|id| (id, grant_seal)),
-            method: optional(&method)?,
-            acr: non_empty(acr),
-            facts: facts.unwrap_or_default().into(),
-            detail,
-            entry_id: non_empty(entry_id),
-            profile: profile.map_or_else(Profile::default, Into::into),
-            closed_clusters: closed_clusters
-                .iter()
-                .map(|id| id.parse())
-                .collect::<Result<_, _>>()?,
+            grant_seal: optional(&message.grant_id)?.map(|id| (id, message.grant_seal)),
+            method: optional(&message.method)?,
+            acr: non_empty(message.acr),
+            facts: message.facts.unwrap_or_default().into(),
+            detail: message.detail,
+            entry_id: non_empty(message.entry_id),
+            profile: message.profile.map_or_else(Profile::default, Into::into),
+            closed_clusters: parse_all(&message.closed_clusters)?,
+            run_as: message.run_as.map(|entry| (*entry).try_into()).transpose()?.map(Box::new),
         })
     }
 }

@@ -28,6 +28,10 @@ pub fn optional<M: FromStr>(field: &str) -> Result<Option<M>, M::Err> {
     non_empty(field).map(str::parse).transpose()
 }
 
+fn parse_all<M: FromStr>(field: &[String]) -> Result<Vec<M>, M::Err> {
+    field.iter().map(|each| each.parse()).collect()
+}
+
 pub fn optional_time(field: i64) -> Option<i64> {
     (field != 0).then_some(field)
 }

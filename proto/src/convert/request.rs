@@ -8,7 +8,9 @@ use gatepass_model::{
     text::non_empty,
 };
 
-use super::{missing, optional_time, or_empty, or_zero, required, required_lifetime, sealed_terms};
+use super::{
+    missing, optional, optional_time, or_empty, or_zero, required, required_lifetime, sealed_terms,
+};
 use crate::transactions as pb;
 
 impl From<ApprovalRequest> for pb::ApprovalRequest {
@@ -84,6 +86,7 @@ impl From<Authorization> for pb::Authorization {
     fn from(authorization: Authorization) -> Self {
         Self {
             scope: Some(authorization.scope.into()),
+            run_as: or_empty(authorization.run_as),
             redirect_uri: authorization.redirect_uri,
             code_challenge: or_empty(authorization.code_challenge),
             nonce: or_empty(authorization.nonce),
@@ -103,6 +106,7 @@ impl TryFrom<pb::Authorization> for Authorization {
         Ok(Self {
             renew_until: scope.has(&Permission::RENEWAL).then(end).transpose()?,
             scope,
+            run_as: optional(&message.run_as)?,
             redirect_uri: message.redirect_uri,
             code_challenge: non_empty(message.code_challenge),
             nonce: non_empty(message.nonce),

@@ -235,7 +235,7 @@ def test_a_campus_user_approves_a_computer(page, key, tmp_path):
         expect(page.locator("#computer")).to_contain_text(fingerprint(key.path))
         assert error(poll(site, begun)) == PENDING
         page.get_by_role("button", name="Approve").click()
-        expect(page.get_by_role("heading")).to_have_text("The computer can now log in as you")
+        expect(page.get_by_role("heading")).to_have_text("The computer can now log in")
         assert "ssh" in poll(site, begun).json()["scope"]
 
 

@@ -130,7 +130,7 @@ def test_a_user_signs_in_with_a_browser_elsewhere(page, site, laptop):
         page.get_by_role("button", name="Continue").click()
         expect(page.locator("#computer")).to_contain_text(terminal.expect(r"key: (\S+)")[1])
         fill_in(page, BOB)
-        expect(page.get_by_role("heading")).to_have_text("The computer can now log in as you")
+        expect(page.get_by_role("heading")).to_have_text("The computer can now log in")
         inspect(page, "device-done")
         terminal.expect(PROMPT)
         terminal.type("\n")

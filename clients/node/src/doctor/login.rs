@@ -29,8 +29,12 @@ pub fn check(config: &Config, chosen: Option<&str>) -> Result<Finding> {
         tempfile::Builder::new().prefix("login").tempdir_in(folders::DOCTOR)?,
         chosen.unwrap_or("root"),
     );
-    let label =
-        Label { gateway: "gatepass-node-doctor".parse()?, grant: token::random().into(), entry: 0 };
+    let label = Label {
+        gateway: "gatepass-node-doctor".parse()?,
+        grant: token::random().into(),
+        entry: 0,
+        person: None,
+    };
     certify(folder.path(), user, &label)?;
 
     let [sshd, config, ca, log] = [

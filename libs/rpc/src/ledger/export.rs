@@ -9,7 +9,7 @@ use gatepass_proto::{
 type Column = (&'static str, fn(&LedgerEntry) -> String);
 
 /// Scripts read CSV by position, so a new column goes at the end.
-const COLUMNS: [Column; 19] = [
+const COLUMNS: [Column; 20] = [
     ("id", |entry| entry.id.to_string()),
     ("at", |entry| time(entry.at)),
     ("kind", |entry| or_empty(entry.kind().to_model())),
@@ -29,6 +29,7 @@ const COLUMNS: [Column; 19] = [
     ("method", |entry| entry.method.clone()),
     ("cluster", |entry| entry.cluster.clone()),
     ("credential", |entry| or_empty(entry.kind().to_model().and_then(CredentialKind::recorded_as))),
+    ("run_as", |entry| entry.run_as.clone()),
 ];
 
 /// Each column's name, with the entry's text for it.

@@ -106,7 +106,7 @@ impl<R: Request<Allowed: Signable> + Copy + Sync> Steps for Purchase<'_, R> {
             lifetime_seconds: lifetime.seconds(),
             kind: target.kind().to_string(),
             cluster: or_empty(target.access().map(|access| &access.cluster)),
-            account: order.account().to_string(),
+            account: order.approver().to_string(),
             subject,
             ca,
             detail,

@@ -6,7 +6,7 @@ use gatepass_model::{
     grant::GrantError,
     oauth2::{AccessToken, RefreshToken, TokenSecret},
 };
-use gatepass_proto::{Fault, Reason, issuer as pb, transactions};
+use gatepass_proto::{Fault, Reason, convert::or_empty, issuer as pb, transactions};
 
 use super::Tokens;
 use crate::{
@@ -79,7 +79,8 @@ impl Tokens {
         Ok(pb::IntrospectResponse {
             active: true,
             is_refresh_token,
-            username: order.account().to_string(),
+            username: order.approver().to_string(),
+            run_as: or_empty(order.run_as()),
             subject,
             consumer_key: id.into(),
             scope: Some(order.scope.clone().into()),

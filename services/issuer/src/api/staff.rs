@@ -102,7 +102,7 @@ impl StaffSignIns {
             )
             .await?;
         Ok(pb::CheckStaffResponse {
-            username: order.account().to_string(),
+            username: order.approver().to_string(),
             role: order.label().to_owned(),
         })
     }

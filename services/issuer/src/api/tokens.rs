@@ -104,6 +104,7 @@ impl Tokens {
             clusters_key,
             clusters_signature,
             authorization_details,
+            run_as: or_empty(order.run_as()),
         })
     }
 

@@ -38,11 +38,11 @@ impl Request for &ClusterRequest {
     type Allowed = ClusterCredential;
 
     async fn limit(self, approval: &Approval, policy: &Policy) -> Result<ClusterCredential, Fault> {
-        let (grant, Approval { account, terms, .. }) = (approval.grant()?, approval);
+        let (grant, Approval { approver, terms, .. }) = (approval.grant()?, approval);
         let mut scope = grant.token_scope().clone();
         if self.cluster.is_none() && scope.clusters_by(self.kind).count() > 1 {
             // The gateway was not told of the clusters that the user has left since the last sweep.
-            scope = policy.open_part(grant, &scope, account).await?;
+            scope = policy.open_part(grant, &scope, approver).await?;
         }
         let access = self.access(&scope)?;
         let what = || format!("{} for the cluster {}", self.kind.plural(), access.cluster);
@@ -71,7 +71,7 @@ impl Request for &ClusterRequest {
         let ssh = (self.kind == CredentialKind::Ssh)
             .then(|| self.ssh(&access.cluster, grant, approval, policy));
         let ssh = ssh.transpose()?.map(|(key, ssh)| {
-            let confinement = ssh.confinement.for_user(account.name())?;
+            let confinement = ssh.confinement.for_user(approval.account().name())?;
             Ok::<_, Fault>((key, SshTerms { confinement, ..ssh }))
         });
         // What cannot be revoked must not outlive even a grant that does not renew.
@@ -159,8 +159,8 @@ impl Policy {
         access: &ClusterAccess,
         approval: &Approval,
     ) -> Result<(), Fault> {
-        check_account(cluster, access.kind, &approval.account)?;
-        self.check_group(&approval.account, &access.cluster).await?;
+        check_accounts(cluster, access.kind, approval)?;
+        self.check_group(&approval.approver, &access.cluster).await?;
         if cluster.require_two_factors && !approval.grant()?.sign_in.has_two_factors() {
             let message = format!(
                 "The cluster {} needs two factors, and this grant was approved with one. The user must approve a new request.",
@@ -229,16 +229,19 @@ pub(super) fn user_key(sent: &str) -> Result<UserKey, Fault> {
     UserKey::find(sent).map_err(|error| Fault::invalid("public_key", text::sentence(error)))
 }
 
-pub(super) fn check_account(
+/// A person whom the cluster refuses does not get in by a shared account either.
+pub(super) fn check_accounts(
     cluster: &Cluster,
     kind: CredentialKind,
-    account: &Account,
+    Approval { approver, run_as, .. }: &Approval,
 ) -> Result<(), Fault> {
-    // `root` is still root with a suffix.
-    let in_directory = account.entry().and_then(Entry::name);
-    if refuses(cluster, kind, account.name())
-        || in_directory.is_some_and(|name| is_refused(cluster, &name))
-    {
+    let is_barred = |account: &Account| {
+        // `root` is still root with a suffix.
+        let in_directory = account.entry().and_then(Entry::name);
+        refuses(cluster, kind, account.name())
+            || in_directory.is_some_and(|name| is_refused(cluster, &name))
+    };
+    if run_as.iter().chain([approver]).any(is_barred) {
         let message = format!("This account cannot have {}.", kind.plural());
         return Err(Fault::new(Reason::NotOffered, message));
     }

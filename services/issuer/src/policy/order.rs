@@ -20,7 +20,10 @@ pub(crate) enum Consent {
 /// A consent, as it holds today.
 pub(crate) struct Approval {
     pub(super) proof: Proof,
-    pub(super) account: Account,
+    /// The person who gave it.
+    pub(super) approver: Account,
+    /// The account that it acts as, unless that is the approver's own.
+    pub(super) run_as: Option<Account>,
     pub(super) grant: Option<CheckedGrant>,
     pub(super) client: ClientRef,
     /// The stricter of those that the user approved, and those that the client now has.
@@ -66,16 +69,17 @@ impl Policy {
                     || Fault::unavailable("a grant has expired only by a clock that may be wrong");
                 let renewal_end =
                     self.clock.read().judge(|now| grant.end(days, now)).ok_or_else(doubt)??;
-                if grant.account != grant.approver {
+                if grant.run_as.is_some() {
                     return Err(not_offered("grants for another person's account"));
                 }
                 let standing = self.standing_of_grant(*grant).await?;
                 let proof = Proof::Verified((&standing).into());
-                let (grant, account) = standing.into_parts();
+                let (grant, approver) = standing.into_parts();
                 let terms = within(grant.terms());
                 Approval {
                     proof,
-                    account,
+                    approver,
+                    run_as: None,
                     grant: Some(grant),
                     client: client_ref,
                     terms,
@@ -87,10 +91,11 @@ impl Policy {
                 {
                     return Err(Fault::internal("a sign-in was taken for another request"));
                 }
-                let ((proof, account), terms) = (standing.into_parts(), within(asked.terms()));
+                let ((proof, approver), terms) = (standing.into_parts(), within(asked.terms()));
                 Approval {
                     proof,
-                    account,
+                    approver,
+                    run_as: None,
                     grant: None,
                     client: client_ref,
                     terms,
@@ -109,6 +114,11 @@ impl From<CheckedGrant> for Consent {
 }
 
 impl Approval {
+    /// The one that credentials are for.
+    pub(super) fn account(&self) -> &Account {
+        self.run_as.as_ref().unwrap_or(&self.approver)
+    }
+
     /// Every kind but X.509 needs a grant, since a sign-in's password may not have been checked yet.
     pub(super) fn grant(&self) -> Result<&CheckedGrant, Fault> {
         self.grant.as_ref().ok_or_else(|| Fault::internal("this credential needs a grant"))
@@ -116,9 +126,31 @@ impl Approval {
 }
 
 impl<A> Order<A> {
-    /// As the cluster spells it today.
+    /// The account that the credential is for, as the cluster spells it today.
     pub fn account(&self) -> &Username {
-        self.approval.account.name()
+        self.approval.account().name()
+    }
+
+    pub fn approver(&self) -> &Username {
+        self.approval.approver.name()
+    }
+
+    /// The account, unless it is the approver's own.
+    pub fn run_as(&self) -> Option<&Username> {
+        self.approval.run_as.as_ref().map(Account::name)
+    }
+
+    /// The approver, if the account's name does not say who that is.
+    pub fn person(&self) -> Option<&Username> {
+        self.run_as().map(|_| self.approver())
+    }
+
+    /// What services know the account by.
+    pub fn subject(&self) -> Result<String, Fault> {
+        match &self.approval.run_as {
+            Some(shared) => Ok(shared.subject()),
+            None => Ok(self.grant()?.subject().to_owned()),
+        }
     }
 
     pub fn client(&self) -> &ClientRef {
@@ -142,7 +174,8 @@ impl<A> Order<A> {
     pub fn for_tests(name: &str, allowed: A) -> Self {
         let approval = Approval {
             proof: Proof::Verified(crate::identity::VerifiedUser::for_tests(name)),
-            account: Account::for_tests(name),
+            approver: Account::for_tests(name),
+            run_as: None,
             grant: None,
             client: ClientRef { consumer_key: "portal".parse().unwrap(), name: String::new() },
             terms: Terms::default(),

@@ -12,7 +12,7 @@ use gatepass_ssh::{key_proof, sshsig};
 
 use super::{
     Approval, ClusterCredential, Policy, Request,
-    clusters::{check_account, user_key},
+    clusters::{check_accounts, user_key},
     not_offered,
 };
 
@@ -66,9 +66,9 @@ impl Request for &ResourceRequest {
         if let Some(sign) = &resource.sign {
             policy.login_cluster(sign, approval).await?;
         }
-        check_account(&Cluster::default(), CredentialKind::Jwt, &approval.account)?;
+        check_accounts(&Cluster::default(), CredentialKind::Jwt, approval)?;
         // The site may have taken paths away since the approval. Those that it has added do not count.
-        let name = approval.account.name();
+        let name = approval.account().name();
         let offered = resource.offered.clone().for_user(name);
         let approved = grant.token_scope().clone().for_user(name);
         let held: Scope = approved.iter().flat_map(|each| offered.part_of(each)).collect();

@@ -15,7 +15,7 @@ impl Request for StaffRequest {
 
     async fn limit(self, approval: &Approval, policy: &Policy) -> Result<StaffRole, Fault> {
         let (Some(staff), Some(directory), Some(entry)) =
-            (&policy.features.staff, &policy.directory, approval.account.entry())
+            (&policy.features.staff, &policy.directory, approval.approver.entry())
         else {
             return Err(not_offered("staff's sign-in as users"));
         };

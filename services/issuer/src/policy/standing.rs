@@ -77,6 +77,10 @@ impl Account {
         &self.name
     }
 
+    pub(super) fn subject(&self) -> String {
+        self.entry().and_then(Entry::subject).unwrap_or_else(|| self.name.to_string())
+    }
+
     pub(super) fn entry(&self) -> Option<&Entry> {
         self.entry.as_ref()
     }

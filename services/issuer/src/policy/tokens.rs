@@ -23,11 +23,11 @@ impl Request for TokenRequest {
 
     async fn limit(self, approval: &Approval, policy: &Policy) -> Result<NewTokens, Fault> {
         let grant = approval.grant()?;
-        let scope = policy.open_part(grant, grant.token_scope(), &approval.account).await?;
+        let scope = policy.open_part(grant, grant.token_scope(), &approval.approver).await?;
         let claims = scope.has(&Permission::OPENID).then(|| {
             let mut claims = json!({
                 "sub": grant.subject(),
-                "preferred_username": **approval.account.name(),
+                "preferred_username": **approval.approver.name(),
                 "auth_time": grant.sign_in.auth_time.unwrap_or(grant.created_at),
             });
             let optional =
@@ -43,7 +43,7 @@ impl Request for TokenRequest {
         });
         let details = approval.terms.details(&scope);
         Ok(NewTokens {
-            scope: scope.for_user(approval.account.name()),
+            scope: scope.for_user(approval.account().name()),
             claims,
             details,
             grant_end: approval.renewal_end.unwrap_or(grant.expires_at),

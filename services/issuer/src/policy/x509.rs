@@ -49,6 +49,13 @@ impl Request for X509Request {
                 "A confined gateway gets no X.509 certificate.",
             ));
         }
+        // A CA is asked with the approver's proof, and so would name them.
+        if approval.run_as.is_some() {
+            return Err(Fault::new(
+                Reason::ScopeMissing,
+                "A shared account gets no X.509 certificate.",
+            ));
+        }
         let approved = self.lifetime.within(grant.as_ref().and_then(CheckedGrant::max_lifetime));
         let lifetime = policy.features.lifetimes.grant(Some(approved), terms.max_lifetime);
         let from_ca = CaRequest { request: self.request, lifetime, not_after: *renewal_end };

@@ -135,7 +135,7 @@ impl SealedGrant {
         let same_parties = [
             stored.id == sealed.id,
             stored.approver == sealed.approver,
-            stored.account == sealed.account,
+            stored.run_as == sealed.run_as,
             stored.client.to_ref().consumer_key == sealed.client.to_ref().consumer_key,
             stored.client.binding() == sealed.client.binding(),
             // A grant from before the site had a directory is tied to its entry later.
@@ -227,10 +227,10 @@ mod tests {
     use gatepass_model::{
         Lifetime, Scope,
         client::GrantClient,
-        grant::CODE_LIFE,
+        grant::{CODE_LIFE, SharedAccount},
         ledger::ClientRef,
         personal::KeyBinding,
-        request::{Authorization, AuthorizationRequest, Freshness},
+        request::{Authorization, AuthorizationRequest},
         sign_in::Authentication,
     };
 
@@ -244,10 +244,8 @@ mod tests {
                 scope: Scope::from_names("ssh:a ssh:b offline_access"),
                 redirect_uri: "back".into(),
                 code_challenge: Some(token::pkce_challenge("verifier")),
-                nonce: None,
                 renew_until: Some(9000),
-                computer: None,
-                freshness: Freshness::default(),
+                ..Authorization::default()
             },
             max_lifetime: Lifetime::from_seconds(60).unwrap(),
             device: None,
@@ -295,10 +293,11 @@ mod tests {
         let theirs =
             ClientRef { consumer_key: "theirs".parse().unwrap(), ..grant().client.to_ref() };
         let binding = KeyBinding { fingerprint: "SHA256:a".into(), source_network: None };
+        let shared = SharedAccount { name: "tide".parse().unwrap(), entry_id: "id".into() };
         for (changed, why) in [
             (Grant { id: [2; 16].into(), ..grant() }, Mismatch::Parties),
             (Grant { approver: "Alice".parse().unwrap(), ..grant() }, Mismatch::Parties),
-            (Grant { account: "shared".parse().unwrap(), ..grant() }, Mismatch::Parties),
+            (Grant { run_as: Some(shared), ..grant() }, Mismatch::Parties),
             (Grant { client: GrantClient::Gateway(theirs), ..grant() }, Mismatch::Parties),
             (
                 Grant {

@@ -90,7 +90,8 @@ pub async fn publish(clusters: &Clusters, access: &ClusterAccess) -> Result<Stri
 /// The ledger is in another service's hands until it is signed, so the log has each credential too.
 pub(crate) fn log_signed<A>(kind: CredentialKind, order: &Order<A>, serial: &str) {
     let (user, gateway) = (&**order.account(), &*order.client().consumer_key);
-    tracing::info!(kind = kind.label(), user, gateway, serial, "signed a credential");
+    let person = order.person().map(|name| &**name);
+    tracing::info!(kind = kind.label(), user, person, gateway, serial, "signed a credential");
 }
 
 /// What the ledger should say of a credential.

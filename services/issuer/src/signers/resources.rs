@@ -79,7 +79,7 @@ fn claims(Recorded { order, entry, .. }: &Recorded<ResourceToken>) -> Result<Val
     let mut claims = json!({
         "iss": order.issuer,
         "aud": order.audience,
-        "sub": grant.subject(),
+        "sub": order.subject()?,
         "preferred_username": **order.account(),
         "client_id": *order.client().consumer_key,
         "grant_id": *grant.id,
@@ -89,6 +89,10 @@ fn claims(Recorded { order, entry, .. }: &Recorded<ResourceToken>) -> Result<Val
         "exp": entry.not_after.min(order.not_after),
         "jti": format!("{:016X}", entry.serial),
     });
+    if let Some(person) = order.person() {
+        // RFC 8693 §4.1: who acts as the subject.
+        claims["act"] = json!({ "sub": grant.subject(), "preferred_username": **person });
+    }
     if order.profile == Profile::Wlcg {
         claims["wlcg.ver"] = "1.0".into();
     }

@@ -8,7 +8,7 @@ use gatepass_model::{
     ConsumerKey, Lifetime, Scope, Terms,
     ledger::ClientRef,
     personal::{Computer, KeyBinding},
-    request::{ApprovalRequest, Authorization, AuthorizationRequest, Freshness, Purpose},
+    request::{ApprovalRequest, Authorization, AuthorizationRequest, Purpose},
     time::DAY,
     transaction::LIFE,
 };
@@ -149,10 +149,9 @@ impl Site {
                 renew_until: scope.has(&gatepass_model::Permission::RENEWAL).then_some(now + DAY),
                 scope,
                 redirect_uri: REDIRECT_URI.into(),
-                code_challenge: None,
                 nonce: Some("the nonce".into()),
                 computer: Some(computer.into()),
-                freshness: Freshness::default(),
+                ..Authorization::default()
             },
             max_lifetime: Lifetime::from_seconds(3600).unwrap(),
             device: None,

@@ -116,7 +116,9 @@ impl Access {
                 .await?;
             if request.stop_jobs {
                 let owner = Some(UserNames(self.context.database.reader()).tenures(&owner).await?);
-                Stopping { grant: Some(id), owner, actor: None }.stop(&self.context).await?;
+                Stopping { grant: Some(id), owner, ..Stopping::default() }
+                    .stop(&self.context)
+                    .await?;
             }
         }
         Ok(pb::EndOwnGrantResponse {})

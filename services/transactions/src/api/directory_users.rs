@@ -15,7 +15,9 @@ pub async fn note(db: &DbTransaction, users: &[DirectoryUser], now: i64) -> Resu
     }
     // Staff may have suspended a spelling that was not yet known to be this user's.
     for (user, actor) in Suspensions(db).tie(users).await? {
-        Grants(db).end(&[Which::TiedTo(user)], Some(&actor), "the user was suspended", now).await?;
+        Grants(db)
+            .end(&[Which::Involving(user)], Some(&actor), "the user was suspended", now)
+            .await?;
     }
     if users.iter().any(|user| user.password_changed.is_some()) {
         let why = "the directory says that the user's password has changed";

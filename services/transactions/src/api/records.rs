@@ -51,6 +51,7 @@ impl Records {
         let search = Search {
             id: (request.id != 0).then_some(request.id),
             username: optional(trim(&request.username))?,
+            run_as: None,
             gateways: keys.clone(),
             grant: optional(trim(&request.grant_id))?,
             cluster: optional(trim(&request.cluster))?,

@@ -1,5 +1,7 @@
 //! What staff can do to a user, a grant or a certificate.
 
+use std::collections::BTreeSet;
+
 use gatepass_model::{
     ledger::{Entry, EntryKind, Parties},
     serial,
@@ -72,7 +74,7 @@ impl UserAction<'_> {
         };
         let id = id.parse().map_err(|_| unknown())?;
         let ended = self.end(Which::Id(&id)).await?;
-        let stopping = Stopping { grant: Some(id), owner: None, actor: Some(self.actor) };
+        let stopping = Stopping { grant: Some(id), ..self.stopping() };
         let is_stopped = self.stop_jobs && stopping.stop(self.context).await?;
         if ended > 0 || is_stopped { Ok(ended) } else { Err(unknown()) }
     }
@@ -89,11 +91,17 @@ impl UserAction<'_> {
                     tenures.push(Tenure { username, after: 0, last: None });
                 }
             }
-            Stopping { grant: None, owner: Some(tenures), actor: Some(self.actor) }
-                .stop(self.context)
-                .await?;
+            let held = tenures.iter().filter(|tenure| tenure.last.is_none());
+            for name in held.map(|it| it.username.to_lowercase()).collect::<BTreeSet<_>>() {
+                Stopping { run_as: Some(name), ..self.stopping() }.stop(self.context).await?;
+            }
+            Stopping { owner: Some(tenures), ..self.stopping() }.stop(self.context).await?;
         }
         Ok(())
+    }
+
+    fn stopping(&self) -> Stopping<'_> {
+        Stopping { actor: Some(self.actor), ..Stopping::default() }
     }
 
     /// The suspension is committed with the first batch, so no grant can be made while the rest end.

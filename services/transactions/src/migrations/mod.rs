@@ -9,6 +9,7 @@ mod m0006_seals;
 mod m0007_directory_users;
 mod m0008_revocations;
 mod m0009_notices;
+mod m0010_shared_accounts;
 
 use sea_orm::DbBackend;
 use sea_orm_migration::prelude::*;
@@ -27,6 +28,7 @@ impl MigratorTrait for Migrator {
             Box::new(m0007_directory_users::Migration),
             Box::new(m0008_revocations::Migration),
             Box::new(m0009_notices::Migration),
+            Box::new(m0010_shared_accounts::Migration),
         ]
     }
 

@@ -23,10 +23,13 @@ use crate::{
 const KEPT_FOR: i64 = 7 * DAY;
 
 /// The grants whose jobs are to be stopped. They must have ended already.
+#[derive(Default)]
 pub(crate) struct Stopping<'a> {
     pub grant: Option<GrantId>,
     /// Only those that were approved within these.
     pub owner: Option<Vec<Tenure>>,
+    /// Only those that act as this shared account.
+    pub run_as: Option<String>,
     /// The member of staff who asked.
     pub actor: Option<&'a str>,
 }
@@ -37,8 +40,9 @@ impl Stopping<'_> {
         let (ledger, mut next, mut is_any) =
             (Ledger(context.database.reader()), String::new(), false);
         loop {
-            let kinds = vec![EntryKind::Granted];
-            let search = Search { grant: self.grant.clone(), kinds, ..Search::default() };
+            let (grant, run_as) = (self.grant.clone(), self.run_as.clone());
+            let search =
+                Search { grant, run_as, kinds: vec![EntryKind::Granted], ..Search::default() };
             let page = Page::new(MAX_PAGE_SIZE, &next)?;
             let found = match &self.owner {
                 Some(tenures) => ledger.search_within(tenures.clone(), search, &page).await?,
@@ -65,9 +69,12 @@ impl Stopping<'_> {
         // Taking this first keeps two people who stop the same grants from waiting for each other.
         Revocations(db).lock().await?;
         let mut entries = Vec::new();
-        for LedgerEntry { grant_id, username, consumer_key, gateway_name: name, .. } in approvals {
+        for LedgerEntry { grant_id, username, run_as, consumer_key, gateway_name: name, .. } in
+            approvals
+        {
             let parties = Parties {
                 username: username.parse().ok(),
+                run_as: run_as.parse().ok(),
                 gateway: consumer_key
                     .parse()
                     .ok()

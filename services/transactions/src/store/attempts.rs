@@ -139,6 +139,7 @@ impl TryFrom<Model> for Attempt {
                 .map(|consumer_key| ClientRef { consumer_key, name: row.gateway_name }),
             gateway_address: row.gateway_address.parse().ok(),
             grant: row.grant_id.as_deref().map(str::parse).transpose()?,
+            run_as: None,
         };
         let guesser = Some(Guesser { name: row.name_digest, address: row.address_key })
             .filter(|guesser| !guesser.name.is_empty());

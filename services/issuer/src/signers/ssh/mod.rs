@@ -13,6 +13,7 @@ use gatepass_model::{
     confinement::Confinement,
     node::{Confined, Label, RunArguments},
 };
+use gatepass_proto::convert::or_empty;
 use gatepass_secrets::token;
 use gatepass_ssh::UserKey;
 use ssh_key::{
@@ -71,7 +72,9 @@ impl Signer for SshCertificates {
             entry.not_after.try_into()?,
         )?;
         builder.cert_type(CertType::User)?.serial(entry.serial)?.valid_principal(&**user)?;
-        builder.key_id(format!("user={user} gateway={gateway} ledger={}", entry.entry_id))?;
+        let person = or_empty(order.person().map(|name| format!(" person={name}")));
+        builder
+            .key_id(format!("user={user} gateway={gateway} ledger={}{person}", entry.entry_id))?;
         for (name, value) in options(terms) {
             builder.critical_option(name, value)?;
         }
@@ -117,7 +120,7 @@ fn certified_terms(Recorded { order, entry, .. }: &Recorded) -> Result<SshTerms>
             hex::encode(&token::hash(format!("{} {key}", order.client().consumer_key))[..16]);
         let (gateway, grant) = (order.client().consumer_key.clone(), order.grant()?.id.clone());
         let arguments = RunArguments {
-            label: Label { gateway, grant, entry: entry.entry_id },
+            label: Label { gateway, grant, entry: entry.entry_id, person: order.person().cloned() },
             // A grant that does not renew can be ended for as long as its certificate lasts.
             until: order.not_after.unwrap_or(entry.not_after),
             command: terms.force_command,

@@ -124,7 +124,7 @@ impl Issuing {
         let db = self.context.database.write().await?;
         let now = self.context.clock.now();
         let attempt =
-            attempts::close(&db, &request.attempt_id, &grant.account, unfinished, now).await?;
+            attempts::close(&db, &request.attempt_id, &grant.approver, unfinished, now).await?;
         let refused = match (request.issued.map(IssuedCertificate::from), attempt) {
             (Some(mut certificate), attempt) => {
                 let stands =

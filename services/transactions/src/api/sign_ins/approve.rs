@@ -1,6 +1,6 @@
 //! The end of an attempt whose user has proved who they are.
 
-use std::{mem, slice};
+use std::mem;
 
 use gatepass_database::DbTransaction;
 use gatepass_model::{
@@ -105,7 +105,7 @@ impl Approving<'_> {
         let stored = Transactions(self.db).find(Lookup::Token(&self.form.token)).await?;
         let parties = self.parties(stored.as_ref(), method);
         let answer = self
-            .approve(stored.as_ref(), Some(mem::take(&mut certificate.chain_pem)), &parties)
+            .approve(stored.as_ref(), Some(mem::take(&mut certificate.chain_pem)), None, &parties)
             .await?;
         Ledger(self.db)
             .append_certificate(self.attempt_id, certificate, parties, answer.is_ok(), self.now)
@@ -116,7 +116,7 @@ impl Approving<'_> {
     pub async fn without_certificate(&self, how: Authentication) -> Answer {
         let stored = Transactions(self.db).find(Lookup::Token(&self.form.token)).await?;
         let parties = self.parties(stored.as_ref(), how.method.clone());
-        let answer = self.approve(stored.as_ref(), None, &parties).await?;
+        let answer = self.approve(stored.as_ref(), None, how.run_as.as_deref(), &parties).await?;
         if let (Ok(approval), Some(stored)) = (&answer, &stored)
             && let Purpose::Oauth2(request) = stored.transaction.purpose.clone()
         {
@@ -138,13 +138,10 @@ impl Approving<'_> {
     /// For a user whose account is not in good standing.
     pub async fn refuse(&self, detail: String, method: Option<SignInMethod>) -> Result<(), DbErr> {
         let Some(attempt) = self.attempt else { return Ok(()) };
+        let stored = Transactions(self.db).find(Lookup::Token(&self.form.token)).await?;
+        let parties = self.parties(stored.as_ref(), method);
         Ledger(self.db)
-            .append(Entry::new(
-                self.now,
-                EntryKind::FailedSignIn,
-                self.parties(None, method),
-                detail,
-            ))
+            .append(Entry::new(self.now, EntryKind::FailedSignIn, parties, detail))
             .await?;
         attempts::release(self.db, attempt, false).await
     }
@@ -153,11 +150,12 @@ impl Approving<'_> {
         &self,
         stored: Option<&StoredTransaction>,
         chain_pem: Option<String>,
+        shared: Option<&DirectoryUser>,
         parties: &Parties,
     ) -> Answer {
         let Some(stored) = stored else { return Ok(Err(TransactionError::Unknown.into())) };
-        let is_suspended = self.form.is_suspended(self.db).await?;
-        self.note_user().await?;
+        let suspension = self.suspension(parties.run_as.as_ref(), shared).await?;
+        self.note_users(shared).await?;
         let approval = self.form.approval(stored);
         let consent = Consent {
             username: self.form.username.clone(),
@@ -167,18 +165,15 @@ impl Approving<'_> {
             match stored.transaction.approve(self.attempt_id, consent, chain_pem, self.now) {
                 // The issuer asks for no certificate for a suspended user, so the outcome may not fit.
                 Ok(_) | Err(TransactionError::WrongOutcome)
-                    if self.attempt.is_some() && is_suspended =>
+                    if let Some((detail, message)) =
+                        suspension.as_ref().filter(|_| self.attempt.is_some()) =>
                 {
-                    let entry = Entry::new(
-                        self.now,
-                        EntryKind::FailedSignIn,
-                        parties.clone(),
-                        "The user is suspended.",
-                    );
+                    let entry =
+                        Entry::new(self.now, EntryKind::FailedSignIn, parties.clone(), *detail);
                     Ledger(self.db).append(entry).await?;
                     Fault::new(
                         Reason::UserSuspended,
-                        "This account has been suspended here. Please contact this site's support.",
+                        format!("{message} Please contact this site's support."),
                     )
                 }
                 Err(error) => error.into(),
@@ -200,6 +195,25 @@ impl Approving<'_> {
         Ok(Err(refusal))
     }
 
+    /// Gives what the ledger and the user are told, if either account is suspended.
+    async fn suspension(
+        &self,
+        run_as: Option<&Username>,
+        shared: Option<&DirectoryUser>,
+    ) -> Result<Option<(&'static str, String)>, DbErr> {
+        if self.form.is_suspended(self.db).await? {
+            let message = "This account has been suspended here.".to_owned();
+            return Ok(Some(("The user is suspended.", message)));
+        }
+        let Some(name) = run_as else { return Ok(None) };
+        Ok(Suspensions(self.db).has(name, shared).await?.then(|| {
+            (
+                "The shared account is suspended.",
+                format!("The account {name} has been suspended here."),
+            )
+        }))
+    }
+
     async fn admit_grant(&self, stored: &StoredTransaction) -> Result<Result<(), Fault>, DbErr> {
         let Purpose::Oauth2(request) = &stored.transaction.purpose else { return Ok(Ok(())) };
         let client = &request.client.consumer_key;
@@ -207,7 +221,7 @@ impl Approving<'_> {
     }
 
     /// This comes before anything of this sign-in is on the ledger, which is then the user's own.
-    async fn note_user(&self) -> Result<(), DbErr> {
+    async fn note_users(&self, shared: Option<&DirectoryUser>) -> Result<(), DbErr> {
         let Some(user) = self.form.user.as_ref().filter(|_| self.attempt.is_some()) else {
             return Ok(());
         };
@@ -215,7 +229,8 @@ impl Approving<'_> {
         let earlier_owners = [Which::Named(&user.account), Which::TiedToAnother(user)];
         let why = "the directory says that the name now belongs to another entry";
         Grants(self.db).end(&earlier_owners, None, why, self.now).await?;
-        directory_users::note(self.db, slice::from_ref(user), self.now).await
+        let both: Vec<_> = [user].into_iter().chain(shared).cloned().collect();
+        directory_users::note(self.db, &both, self.now).await
     }
 
     /// The name has been proved by now, so it is not a mistyped password.
@@ -227,6 +242,7 @@ impl Approving<'_> {
         };
         Parties {
             username: Some(self.form.username.clone()),
+            run_as: stored.and_then(|stored| stored.transaction.purpose.run_as().cloned()),
             method: method.or(known.method),
             ..known
         }

@@ -236,7 +236,7 @@ impl Grants<'_, DbTransaction> {
         let id = id.unwrap_or_else(|| token::random().into());
         let GrantRecord { grant, max_lifetime, code, code_hash, .. } =
             GrantRecord::new(id, request, username.clone(), &how, token::hash(code), now);
-        let Grant { id, account, client, scope, profile, expires_at, .. } = grant;
+        let Grant { id, run_as, client, scope, profile, expires_at, .. } = grant;
         let (gateway, binding) = (client.to_ref(), client.binding());
         let closed_clusters = table::join(&how.closed_clusters);
         let closed = or_empty(
@@ -244,13 +244,17 @@ impl Grants<'_, DbTransaction> {
                 .map(|ids| format!(" The user is not in the group of: {ids}.")),
         );
         let tied = or_empty(binding.map(|binding| format!(" It is tied to {binding}.")));
-        let detail = format!("Grant {id} for {scope}{renewal}.{tied}{closed} {}", how.detail);
+        let (account, account_entry_id) = run_as.map(|it| (it.name, it.entry_id)).unzip();
+        let as_whom = or_empty(account.as_ref().map(|name| format!(" as {name}")));
+        let detail =
+            format!("Grant {id}{as_whom} for {scope}{renewal}.{tied}{closed} {}", how.detail);
         let news = format!("{scope}{renewal}");
         let row = Model {
             id: id.to_string(),
             username: username.to_string(),
             folded_username: username.folded(),
-            account: (account != *username).then(|| account.into()),
+            account: account.map(Into::into),
+            account_entry_id,
             consumer_key: gateway.consumer_key.into(),
             gateway_name: gateway.name,
             user_address: or_empty(parties.user_address),

@@ -41,7 +41,10 @@ impl Model {
             email,
             username: self.username.clone(),
             gateway_name: self.gateway_name.clone(),
-            detail: detail.to_owned(),
+            detail: match &self.account {
+                Some(name) => format!("{detail} (as the shared account {name})"),
+                None => detail.to_owned(),
+            },
         };
         UserNotices(db).add(topic, &self.consumer_key, &notice).await
     }

@@ -2,13 +2,13 @@ use gatepass_model::{
     ClusterId, Invalid, Lifetime, Scope,
     client::GrantClient,
     directory::PasswordChange,
-    grant::{Code, Grant, GrantRecord},
+    grant::{Code, Grant, GrantRecord, SharedAccount},
     ledger::{ClientRef, Parties},
     personal::{self, KeyBinding},
     sign_in::{Profile, SignInFacts},
     text::non_empty,
 };
-use gatepass_proto::convert::required;
+use gatepass_proto::convert::{or_empty, required};
 use sea_orm::entity::prelude::*;
 
 use super::{RefreshTokens, StoredGrant};
@@ -21,8 +21,9 @@ pub struct Model {
     pub id: String,
     pub username: String,
     pub folded_username: String,
-    /// It is `None` for the approver's own.
+    /// These two are `None` for the approver's own.
     pub account: Option<String>,
+    pub account_entry_id: Option<String>,
     pub consumer_key: String,
     pub gateway_name: String,
     pub user_address: String,
@@ -76,10 +77,12 @@ impl TryFrom<Model> for StoredGrant {
         let binding =
             row.key_fingerprint.map(|fingerprint| KeyBinding { fingerprint, source_network });
         let client = ClientRef { consumer_key: row.consumer_key.parse()?, name: row.gateway_name };
+        let account = row.account.as_deref().map(str::parse).transpose()?;
         let grant = Grant {
             id: row.id.parse()?,
             approver: row.username.parse()?,
-            account: row.account.as_ref().unwrap_or(&row.username).parse()?,
+            run_as: account
+                .map(|name| SharedAccount { name, entry_id: or_empty(row.account_entry_id) }),
             client: GrantClient::new(client, binding),
             scope: Scope::from_names(&row.scope),
             acr: non_empty(row.acr),

@@ -7,7 +7,7 @@ use gatepass_model::{
 use sea_orm::{
     Condition, ExprTrait,
     entity::prelude::*,
-    sea_query::{Func, all},
+    sea_query::{Func, all, any},
 };
 
 use super::{clusters, refresh, table::Column};
@@ -20,7 +20,7 @@ pub enum Which<'a> {
     AnyOf(&'a [GrantId]),
     RefreshToken(&'a str),
     Gateway(&'a ConsumerKey),
-    /// Made under this name in any case, as staff mean it, or tied to its entry.
+    /// Made under this name in any case, as staff mean it, or tied to its entry, or acting as either.
     User(&'a Person),
     /// Names that differ in case may be different people, so users get only the name they proved,
     /// and their own entry.
@@ -29,7 +29,8 @@ pub enum Which<'a> {
     Named(&'a Username),
     /// Tied to this entry in the directory, or to none.
     Entry(Option<&'a str>),
-    TiedTo(&'a DirectoryUser),
+    /// Approved by this entry, or acting as it.
+    Involving(&'a DirectoryUser),
     /// Tied to an entry other than this user's.
     TiedToAnother(&'a DirectoryUser),
     /// Made by one of these users before their last change of password.
@@ -56,6 +57,8 @@ impl Which<'_> {
             Self::Gateway(key) => Column::ConsumerKey.eq(&**key).into(),
             Self::User(person) => {
                 or_entry_of(person, Column::FoldedUsername.eq(person.name.folded()).into())
+                    .add(Column::Account.eq(person.name.folded()))
+                    .add_option(person.entry_id.as_ref().map(|id| Column::AccountEntryId.eq(id)))
             }
             Self::Owner(person) => or_entry_of(person, Which::Named(&person.name).condition()),
             Self::Named(name) => {
@@ -63,7 +66,9 @@ impl Which<'_> {
             }
             Self::Entry(Some(id)) => Column::EntryId.eq(id).into(),
             Self::Entry(None) => Column::EntryId.is_null().into(),
-            Self::TiedTo(user) => Column::EntryId.is_in(user.ids()).into(),
+            Self::Involving(user) => {
+                any![Column::EntryId.is_in(user.ids()), Column::AccountEntryId.is_in(user.ids())]
+            }
             Self::TiedToAnother(user) => Column::EntryId.is_not_in(user.ids()).into(),
             Self::OlderThanPassword(users) => older_than_password(users),
             Self::CanGet(filter) => clusters::can_get(filter),
@@ -79,7 +84,7 @@ fn older_than_password(users: &[DirectoryUser]) -> Condition {
         let PasswordChange { micros, is_reset } = user.password_changed?;
         let reset_since = is_reset.then(|| Column::PasswordWasReset.eq(false));
         let since = Condition::any().add(known.clone().lt(micros)).add_option(reset_since);
-        Some(Which::TiedTo(user).condition().add(since))
+        Some(all![Column::EntryId.is_in(user.ids()), since])
     });
     // The first part lets the database use its index.
     let ids = users.iter().flat_map(DirectoryUser::ids);

@@ -72,7 +72,9 @@ mod tests {
             Column::Kind => Some("issued"),
             Column::Ca => Some("builtin"),
             Column::NotBefore | Column::NotAfter => Some("0"),
-            Column::Source | Column::GrantId | Column::Method | Column::Cluster => None,
+            Column::Source | Column::GrantId | Column::Method | Column::Cluster | Column::RunAs => {
+                None
+            }
             _ => Some(""),
         };
         assert_eq!(

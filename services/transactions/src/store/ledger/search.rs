@@ -20,7 +20,10 @@ use crate::store::{StoredGrant, Tenure};
 #[derive(Default)]
 pub struct Search {
     pub id: Option<i64>,
+    /// The user, or the shared account that they acted as.
     pub username: Option<Username>,
+    /// Only the shared account, in lower case.
+    pub run_as: Option<String>,
     /// Consumer keys, as they were typed.
     pub gateways: Vec<String>,
     pub grant: Option<GrantId>,
@@ -35,12 +38,16 @@ pub struct Search {
 impl<C: ConnectionTrait> Ledger<'_, C> {
     pub async fn search(
         &self,
-        search: Search,
+        mut search: Search,
         page: &Page,
     ) -> Result<QueryLedgerResponse, ServiceError> {
         let dates = Condition::all()
             .add_option(search.since.map(|since| Column::At.gte(since)))
             .add_option(search.until.map(|until| Column::At.lt(until)));
+        if let Some(name) = search.username.take() {
+            let either = [all![Column::Username.eq(&*name)], all![Column::RunAs.eq(name.folded())]];
+            return self.search_each(either, search.other_filters()?.add(dates), page).await;
+        }
         let filters = match search.other_filters()? {
             others if others.is_empty() && !dates.is_empty() => {
                 Column::Id.is_in(self.newest_ids(&dates, page).await?).into()
@@ -50,22 +57,19 @@ impl<C: ConnectionTrait> Ledger<'_, C> {
         Ok(finish(on_page(filters, page).all(self.0).await?, page))
     }
 
-    /// Searches only these parts. One query for them all would not use the index on names.
+    /// Searches only these parts.
     pub async fn search_within(
         &self,
         tenures: Vec<Tenure>,
         search: Search,
         page: &Page,
     ) -> Result<QueryLedgerResponse, ServiceError> {
-        let (filters, mut rows) = (search.other_filters()?, Vec::new());
-        for Tenure { username, after, last } in tenures {
-            let within = all![Column::Username.eq(username), Column::Id.gt(after)]
-                .add_option(last.map(|last| Column::Id.lte(last)));
-            rows.extend(on_page(within.add(filters.clone()), page).all(self.0).await?);
-        }
-        rows.sort_by_key(|row| Reverse(row.id));
-        rows.truncate(usize::try_from(page.rows_to_read()).unwrap_or(usize::MAX));
-        Ok(finish(rows, page))
+        let within = |Tenure { username, after, last }| {
+            all![Column::Username.eq(username), Column::Id.gt(after)]
+                .add_option(last.map(|last| Column::Id.lte(last)))
+        };
+        let parts: Vec<_> = tenures.into_iter().map(within).collect();
+        self.search_each(parts, search.other_filters()?, page).await
     }
 
     /// Says of each grant where it was approved, and when and from where it last got a credential.
@@ -83,10 +87,10 @@ impl<C: ConnectionTrait> Ledger<'_, C> {
                 *row = issued.order_by_desc(Column::Id).one(self.0).await?.unwrap_or_default();
             }
         }
+        let issued = last.iter().filter(|row| !row.serial.is_empty());
+        let by_grant: HashMap<_, _> = issued.map(|row| (row.grant_id.as_deref(), row)).collect();
         let use_of = |stored: &StoredGrant| {
-            let last = last.iter().find(|row| {
-                row.grant_id.as_deref() == Some(&stored.grant.id) && !row.serial.is_empty()
-            });
+            let last = by_grant.get(&Some(&*stored.grant.id));
             let (last_used_at, last_address) =
                 last.map(|row| (row.at, row.gateway_address.clone())).unwrap_or_default();
             (
@@ -101,11 +105,16 @@ impl<C: ConnectionTrait> Ledger<'_, C> {
         Ok(grants.iter().map(use_of).collect())
     }
 
-    /// Whether anyone has signed in under one of these names.
+    /// Whether anyone has signed in under one of these names, or to act as it.
     pub async fn has_seen(&self, names: Vec<String>) -> Result<bool, DbErr> {
-        let theirs =
-            all![Column::Username.is_in(names), Column::Kind.ne(EntryKind::StaffAction.label())];
-        Ok(Entity::find().filter(theirs).one(self.0).await?.is_some())
+        for column in [Column::Username, Column::RunAs] {
+            let theirs =
+                all![column.is_in(&names), Column::Kind.ne(EntryKind::StaffAction.label())];
+            if Entity::find().filter(theirs).one(self.0).await?.is_some() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Counts the entries from `since` until just before `until`.
@@ -115,6 +124,23 @@ impl<C: ConnectionTrait> Ledger<'_, C> {
             .filter(Column::At.between(since, until - 1))
             .count(self.0)
             .await
+    }
+
+    /// One query for all the parts would not use the indexes on names.
+    async fn search_each(
+        &self,
+        parts: impl IntoIterator<Item = Condition>,
+        filters: Condition,
+        page: &Page,
+    ) -> Result<QueryLedgerResponse, ServiceError> {
+        let mut rows = Vec::new();
+        for part in parts {
+            rows.extend(on_page(part.add(filters.clone()), page).all(self.0).await?);
+        }
+        rows.sort_by_key(|row| Reverse(row.id));
+        rows.dedup_by_key(|row| row.id);
+        rows.truncate(usize::try_from(page.rows_to_read()).unwrap_or(usize::MAX));
+        Ok(finish(rows, page))
     }
 
     /// Every index that holds the time begins with the kind. So asking for each kind in turn reads
@@ -149,7 +175,7 @@ impl Search {
         }
         Ok(Condition::all()
             .add_option(self.id.map(|id| Column::Id.eq(id)))
-            .add_option(self.username.map(|name| Column::Username.eq(&*name)))
+            .add_option(self.run_as.map(|name| Column::RunAs.eq(name)))
             .add_option(
                 (!self.gateways.is_empty()).then(|| Column::ConsumerKey.is_in(self.gateways)),
             )

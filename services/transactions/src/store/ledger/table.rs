@@ -27,6 +27,7 @@ pub struct Model {
     pub ca: Option<String>,
     pub method: Option<String>,
     pub cluster: Option<String>,
+    pub run_as: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, EnumIter, DeriveRelation)]
@@ -45,6 +46,7 @@ pub fn row(
         kind: kind.to_string(),
         source: source.map(str::to_owned),
         username: or_empty(parties.username),
+        run_as: parties.run_as.map(Into::into),
         consumer_key: or_empty(consumer_key),
         gateway_name: or_empty(gateway_name),
         user_address: or_empty(parties.user_address),
@@ -90,6 +92,7 @@ impl From<Model> for pb::LedgerEntry {
             ca: or_empty(row.ca),
             method: or_empty(row.method),
             cluster: or_empty(row.cluster),
+            run_as: or_empty(row.run_as),
         }
     }
 }
