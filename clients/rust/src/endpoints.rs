@@ -68,6 +68,7 @@ impl Endpoints {
             nonce: query.text("nonce").unwrap_or_default().to_owned(),
             code_verifier,
             redirect_uri: redirect_uri.to_owned(),
+            run_as: query.text("run_as").filter(|name| !name.is_empty()).map(str::to_owned),
         })
     }
 

@@ -50,12 +50,18 @@ pub struct PendingAuthorization {
     pub(crate) nonce: String,
     pub(crate) code_verifier: String,
     pub(crate) redirect_uri: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) run_as: Option<String>,
 }
 
 /// What the user approved. Store it as a secret, and again after each [`Client::renew`].
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Grant {
+    /// The person who approved it.
     pub username: String,
+    /// The project's account that its credentials are for, unless they are for the person's own.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub run_as: Option<String>,
     /// What was granted, which may be less than was asked.
     pub scope: Vec<String>,
     access_token: String,
@@ -113,9 +119,21 @@ impl Client {
         scopes: &[&str],
         resources: &[&str],
     ) -> Result<PendingAuthorization, Error> {
+        self.request_authorization_as(redirect_uri, scopes, resources, None)
+    }
+
+    /// The same, to act as a project's shared account. The user must be one of its members.
+    pub fn request_authorization_as(
+        &self,
+        redirect_uri: &str,
+        scopes: &[&str],
+        resources: &[&str],
+        project: Option<&str>,
+    ) -> Result<PendingAuthorization, Error> {
         let (scope, nonce) = ([&["openid"], scopes].concat().join(" "), random_text()?);
         let mut request = vec![("scope", &*scope), ("nonce", &nonce)];
         request.extend(resources.iter().map(|audience| ("resource", *audience)));
+        request.extend(project.map(|name| ("run_as", name.trim())));
         self.endpoints.request_authorization(redirect_uri, &request)
     }
 
@@ -127,6 +145,14 @@ impl Client {
     ) -> Result<Grant, Error> {
         let tokens = self.endpoints.redeem_code(pending, callback).await?;
         let mut grant = self.read_grant(&tokens, Some(&pending.nonce))?;
+        // A site of an earlier release ignores `run_as`, and gives the user's own account.
+        let folded = |name: &Option<String>| name.as_deref().map(str::to_ascii_lowercase);
+        if folded(&grant.run_as) != folded(&pending.run_as) {
+            self.revoke(&grant).await.ok();
+            return Err(Error::Protocol(
+                "the grant is not for the account that was asked for".to_owned(),
+            ));
+        }
         if grant.lacks_ssh_key() {
             grant.set_ssh_key(&SshKey::random_ed25519()?);
         }
@@ -200,7 +226,8 @@ impl Client {
         let key = self.ssh_key(grant)?;
         let certificate =
             self.certify_ssh_key_on(grant, cluster, key.public_line(), lifetime).await?;
-        Ok(SshCredential { username: grant.username.clone(), certificate, key })
+        let username = grant.run_as.as_ref().unwrap_or(&grant.username).clone();
+        Ok(SshCredential { username, certificate, key })
     }
 
     /// Gives the certificate's line for a key that is kept elsewhere, such as in an agent.
@@ -293,6 +320,7 @@ impl Client {
         }
         Ok(Grant {
             username: text(&claims, "preferred_username").or_else(|_| text(&claims, "sub"))?,
+            run_as: text(&tokens, "run_as").ok(),
             scope: text(&tokens, "scope")?.split(' ').map(str::to_owned).collect(),
             access_token: text(&tokens, "access_token")?,
             refresh_token: text(&tokens, "refresh_token").ok(),
