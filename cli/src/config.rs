@@ -5,8 +5,8 @@ use std::{collections::BTreeMap, net::SocketAddr, path::Path};
 use anyhow::{Context, Result, ensure};
 use gatepass_config as config;
 use gatepass_config::{
-    Cluster, Clusters, Features, Federation, Identity, Lifetimes, Oauth2, Personal, PublicUrl,
-    Resource, Resources, Services, Ssh, Staff,
+    Cluster, Clusters, Features, Federation, Identity, Lifetimes, Oauth2, Personal, ProjectSection,
+    Projects, PublicUrl, Resource, Resources, Services, Ssh, Staff,
 };
 use gatepass_pages::{SiteConfig, WebConfig};
 use gatepass_rpc::{Dialer, Role};
@@ -35,9 +35,11 @@ pub struct Config {
     resources: BTreeMap<String, Resource>,
     personal: Option<Personal>,
     #[serde(default)]
+    projects: BTreeMap<String, ProjectSection>,
+    #[serde(default)]
     federation: Federation,
     staff: Option<Staff>,
-    /// The eight sections above, checked and put together.
+    /// The sections from `lifetime` on, checked and put together.
     #[serde(skip)]
     pub features: Features,
     pub edge: Option<WebConfig>,
@@ -161,6 +163,7 @@ impl Config {
             lifetimes: self.lifetime,
             oauth2: self.oauth2.clone(),
             resources: Resources::new(self.resources.clone(), &clusters)?,
+            projects: Projects::new(self.projects.clone(), &clusters)?,
             clusters,
             personal: self.personal.clone().map(Personal::checked).transpose()?.filter(|_| has_ssh),
             federation: self.federation.clone(),

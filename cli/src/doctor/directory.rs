@@ -13,7 +13,7 @@ use super::{
 /// Asks each server alone, so that a broken one does not hide behind the others.
 pub async fn check(
     config: &Config,
-    Features { clusters, staff, .. }: &Features,
+    Features { clusters, projects, staff, .. }: &Features,
     user: Option<&str>,
     guess_limit: Option<GuessLimit>,
     report: &mut Report,
@@ -66,6 +66,11 @@ pub async fn check(
                 directory.test_group(group, None).await,
                 &advice,
             )?;
+        }
+        let advice = "Check its section of `[projects]`, and that `bind_dn` can read the account and the group. If the account's entry is like a person's, give `base` or `filter`.";
+        for (pattern, section) in projects.sections() {
+            let found = directory.test_projects(projects, pattern, section).await;
+            report.check(&format!("project {} in {name}", &**pattern), found, advice)?;
         }
         if let Some(user) = &user {
             let advice = "If they should have access, mend their entry, or `base`, `min_uid`, `refused_shells`, `require_group` or `filter` in `[issuer.ldap]`.";

@@ -4,7 +4,7 @@ use std::{fmt::Write, num::NonZeroU32, path::PathBuf, time::SystemTime};
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
-use gatepass_model::{ClusterId, ResourceId, personal, time};
+use gatepass_model::{ClusterId, ResourceId, Username, personal, project, time};
 
 use crate::{
     agent::{self, Prompt},
@@ -27,6 +27,9 @@ pub struct Arguments {
     /// Your centre's address, such as login.example.org
     #[arg(required = true)]
     url: Option<String>,
+    /// Log in as this project's shared account. You still sign in as yourself
+    #[arg(long = "as", value_name = "PROJECT", value_parser = project::name)]
+    run_as: Option<Username>,
     /// Sign in with a browser on another computer or a phone
     #[arg(long)]
     device: bool,
@@ -83,6 +86,11 @@ pub async fn run(profile: &Profile, arguments: Arguments) -> Result<()> {
         arguments.confinement.details().is_none()
             || !metadata.authorization_details_types_supported.is_empty(),
         "this site cannot confine a grant, so --access cannot be used with it"
+    );
+    // It would likewise ignore the project, and give the user's own account.
+    ensure!(
+        arguments.run_as.is_none() || metadata.run_as_supported,
+        "this site has no shared project accounts, so --as cannot be used with it"
     );
     let clusters = arguments.choose(cluster::checked(site.clusters().await?)?)?;
     files::check_names(profile, &clusters)?;
@@ -236,6 +244,7 @@ impl Arguments {
             ("scope", &*scope.join(" ")),
             ("public_key", &key.public_line),
             ("computer", &computer),
+            ("run_as", self.run_as.as_deref().unwrap_or("")),
             ("days", &self.days.map_or_else(String::new, |days| days.to_string())),
             ("source_network", self.from.as_deref().unwrap_or("")),
             ("authorization_details", &self.confinement.details().unwrap_or_default()),
@@ -265,6 +274,7 @@ impl Arguments {
         }
         let others = (self.cluster.iter().map(|id| format!(" --cluster {id}")))
             .chain(self.resource.iter().map(|id| format!(" --resource {id}")))
+            .chain(self.run_as.iter().map(|name| format!(" --as {name}")))
             .chain(self.days.map(|days| format!(" --days {days}")))
             .chain(self.from.iter().map(|network| format!(" --from {network}")))
             .chain(self.lifetime.map(|seconds| format!(" --lifetime {seconds}s")))

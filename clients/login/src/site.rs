@@ -38,6 +38,8 @@ pub struct Metadata {
     pub device_authorization_endpoint: Option<String>,
     #[serde(default)]
     pub authorization_details_types_supported: Vec<String>,
+    #[serde(default)]
+    pub run_as_supported: bool,
 }
 
 #[derive(Deserialize)]

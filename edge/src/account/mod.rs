@@ -39,6 +39,7 @@ pub async fn show(
         let request = ViewAccountRequest {
             page_token: query.get("page").to_owned(),
             grants_page_token: query.get("grants_page").to_owned(),
+            project_grants_page_token: query.get("projects_page").to_owned(),
             filter: Some(widgets::credential_filter(&query)),
             ..of_grant(query.get("grant"))
         };

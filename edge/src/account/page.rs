@@ -1,4 +1,4 @@
-//! What users see of their own grants and credentials.
+//! What users see of their own grants and credentials, and of their projects' grants.
 
 use gatepass_model::{CredentialKind, Scope};
 use gatepass_pages::{
@@ -56,7 +56,7 @@ impl Page<'_> {
             h1 { "Your certificates" }
             @if let Some(approval) = ended {
                 p.notice.good role="status" {
-                    "That access has ended: " b { (name(&approval.gateway_name)) } ", approved " (time(approval.at)) "."
+                    "That access has ended: " b { (name(&approval.gateway_name)) } ", approved " (time(approval.at)) (self.by_whom(&approval.username, &approval.run_as)) "."
                     @if query.has("jobs") { " The clusters are told to stop its jobs." }
                 }
             }
@@ -68,6 +68,12 @@ impl Page<'_> {
                 (table("Gateways and computers with access", &["Gateway or computer", "Access", "Approved", "Until", "Action"], self.account.grants.iter().map(|it| self.grant_row(it)), no_grants))
                 @if let Some(url) = older("grants_page", &self.account.next_grants_page_token) { p { a href=(url) { "Older access" } } }
             }
+            @if !self.account.project_grants.is_empty() { section #projects {
+                h2 { "Access to your projects" }
+                p.quiet { "Each of these acts as an account that you share. Any member can end it, and the ledger says who did." }
+                (table("Access to your projects", &["Approved by", "Gateway or computer", "Access", "Approved", "Until", "Action"], self.account.project_grants.iter().map(|it| html! { td { (name(&it.username)) } (self.grant_row(it)) }), ""))
+                @if let Some(url) = older("projects_page", &self.account.next_project_grants_page_token) { p { a href=(url) { "Older access to projects" } } }
+            } }
             @if !self.with_node().is_empty() && !self.account.approvals.is_empty() && !is_filtered { (self.earlier()) }
             section #certificates {
                 h2 { "Issued in your name" }
@@ -84,12 +90,13 @@ impl Page<'_> {
         reason: &str,
         fault: Option<&Fault>,
     ) -> Result<Markup, Fault> {
-        let (grant, approval) =
-            (self.account.grants.first(), self.account.approvals.first().filter(|_| stop_jobs));
+        let grant = self.account.grants.first().or(self.account.project_grants.first());
+        let approval = self.account.approvals.first().filter(|_| stop_jobs);
         let whose = grant
-            .map(|it| (&it.gateway_name, it.created_at))
-            .or(approval.map(|it| (&it.gateway_name, it.at)));
-        let (whose, at) =
+            .map(|it| (&it.gateway_name, it.created_at, self.by_whom(&it.username, &it.account)))
+            .or(approval
+                .map(|it| (&it.gateway_name, it.at, self.by_whom(&it.username, &it.run_as))));
+        let (whose, at, by_whom) =
             whose.ok_or_else(|| Fault::new(Reason::NotFound, "That access has ended already."))?;
         let label = match (grant, stop_jobs) {
             (None, _) => "Stop its jobs",
@@ -99,7 +106,7 @@ impl Page<'_> {
         Ok(self.frame(label, &html! { section.confirm {
             h1 { @if grant.is_some() { "End the access of " } @else { "Stop the jobs of " } (name(whose)) "?" }
             dl {
-                dt { "Approved" } dd { (time(at)) }
+                dt { "Approved" } dd { (time(at)) (by_whom) }
                 @if let Some(grant) = grant { dt { "Access" } dd { (self.access(grant)) (grant_facts(grant, self.account.uses.get(id))) } }
             }
             p { "This cannot be undone. " @if stop_jobs { "Its jobs are cancelled, and their unsaved work is lost." } @else { (self.what_ending_does()) } }
@@ -122,7 +129,9 @@ impl Page<'_> {
             td {
                 (name(&grant.gateway_name))
                 (grant_facts(grant, self.account.uses.get(&grant.id)))
-                div.quiet { a href=(with_parameters(&self.url(), &[("grant", &grant.id)])) { "What it was issued" } }
+                @if grant.account.is_empty() || grant.username == self.account.username {
+                    div.quiet { a href=(with_parameters(&self.url(), &[("grant", &grant.id)])) { "What it was issued" } }
+                }
             }
             td { (self.access(grant)) }
             td { (time(grant.created_at)) }
@@ -132,6 +141,12 @@ impl Page<'_> {
                 @if reaches_a_node { (opener(&self.url(), &[("stop", &grant.id)], "danger", "End and stop its jobs")) }
             } }
         }
+    }
+
+    /// It is empty for the user's own account.
+    fn by_whom(&self, approver: &str, shared: &str) -> Markup {
+        let is_own = approver == self.account.username;
+        html! { @if !shared.is_empty() { " by " @if is_own { "you" } @else { b { (name(approver)) } } ", to act as " b { (name(shared)) } } }
     }
 
     fn earlier(&self) -> Markup {

@@ -66,13 +66,7 @@ pub async fn authorize(State(edge): Shared, call: Result<Call, Error>) -> Respon
             })
         }
     };
-    let asked = async {
-        let authorization = authorization?;
-        Ok::<_, Error>((
-            details::read_terms(&edge, &client, &fields, &authorization.scope).await?,
-            authorization,
-        ))
-    };
+    let asked = async { details::read(&edge, &client, &fields, authorization?).await };
     let asked = match asked.await {
         Ok(asked) => asked,
         Err(error) => {

@@ -1,14 +1,44 @@
-//! The terms that a request is to be approved on: the client's, or less by RFC 9396.
+//! What a request is to be approved on, in either flow: its account, and the client's terms or less
+//! by RFC 9396.
 
 use gatepass_model::{
-    ClusterAccess, CredentialKind, Scope, Terms, client::Client, confinement::details,
+    ClusterAccess, CredentialKind, Permission, Scope, Terms, Username, client::Client,
+    confinement::details, project, request::Authorization,
 };
 use gatepass_pages::Fields;
 
 use super::Error;
 use crate::Edge;
 
-pub async fn read_terms(
+pub async fn read(
+    edge: &Edge,
+    client: &Client,
+    fields: &Fields,
+    asked: Authorization,
+) -> Result<(Terms, Authorization), Error> {
+    let run_as = read_run_as(edge, client, fields, &asked.scope)?;
+    Ok((read_terms(edge, client, fields, &asked.scope).await?, Authorization { run_as, ..asked }))
+}
+
+fn read_run_as(
+    edge: &Edge,
+    client: &Client,
+    fields: &Fields,
+    scope: &Scope,
+) -> Result<Option<Username>, Error> {
+    let name = match fields.all("run_as")[..] {
+        [] | [""] => return Ok(None),
+        [typed] => project::name(typed)?,
+        _ => return Err(Error::request("A grant acts as one account, so send run_as once.")),
+    };
+    edge.features.projects.check(&name, client).map_err(Error::request)?;
+    if scope.has(&Permission::X509) {
+        return Err(Error::new("invalid_scope", "A shared account gets no X.509 certificate."));
+    }
+    Ok(Some(name))
+}
+
+async fn read_terms(
     edge: &Edge,
     client: &Client,
     fields: &Fields,

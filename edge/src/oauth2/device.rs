@@ -47,7 +47,7 @@ pub async fn begin(State(edge): Shared, call: Call) -> Result<Response, Error> {
         ));
     };
     let authorization = personal::read_request(&edge, terms, &call.fields, call.address)?;
-    let terms = details::read_terms(&edge, &client, &call.fields, &authorization.scope).await?;
+    let asked = details::read(&edge, &client, &call.fields, authorization).await?;
     let device_code = DeviceCode::new(&token::secret(), edge.clock.now() + LIFE);
     let user_code = UserCode::from_random(token::random()).to_string();
     let codes = DeviceCodes {
@@ -55,8 +55,7 @@ pub async fn begin(State(edge): Shared, call: Call) -> Result<Response, Error> {
         user_code_hash: token::hash(&user_code),
     };
     let device = Some((codes, &*user_code));
-    authorize::begin(&edge, &client, String::new(), (terms, authorization), device, call.address)
-        .await?;
+    authorize::begin(&edge, &client, String::new(), asked, device, call.address).await?;
     Ok(json_reply(&json!({
         "device_code": device_code.as_str(),
         "user_code": user_code,

@@ -47,6 +47,7 @@ pub async fn metadata(State(edge): Shared) -> Response {
         "introspection_endpoint_auth_methods_supported": methods,
         "introspection_endpoint_auth_signing_alg_values_supported": ALGORITHMS,
         "authorization_details_types_supported": [details::TYPE],
+        "run_as_supported": !edge.features.projects.is_empty(),
         "claims_supported": claims,
         "authorization_response_iss_parameter_supported": true,
         "request_uri_parameter_supported": false,

@@ -126,6 +126,7 @@ fn is_offered(edge: &Edge, setting: &Setting, has_oauth1: bool) -> bool {
         "max_lifetime" => true,
         "callback_origins" | "refuse_sha1" | "proxy_limited" => has_oauth1,
         "ssh" => clusters.accesses().any(|access| access == ClusterAccess::default_ssh()),
+        "run_as" => !features.projects.is_empty(),
         "slurm" => takes(CredentialKind::Slurm),
         "renewal_days" => features.oauth2.as_ref().is_some_and(|oauth2| oauth2.renewal),
         field if field.starts_with("ssh_") => takes(CredentialKind::Ssh),

@@ -8,7 +8,8 @@ use gatepass_model::{Permission, ResourceId, Scope, Terms, client::Client};
 use serde::Deserialize;
 
 use super::{
-    Clusters, ConfigPath, Lifetimes, Personal, PublicUrl, Resources, Secret, SigningKeys, Staff,
+    Clusters, ConfigPath, Lifetimes, Personal, Projects, PublicUrl, Resources, Secret, SigningKeys,
+    Staff,
 };
 
 #[derive(Clone, Debug, Default)]
@@ -18,6 +19,7 @@ pub struct Features {
     pub clusters: Clusters,
     pub resources: Resources,
     pub personal: Option<Personal>,
+    pub projects: Projects,
     pub federation: Federation,
     pub staff: Option<Staff>,
 }

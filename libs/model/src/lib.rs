@@ -21,6 +21,7 @@ pub mod paging;
 mod path;
 mod permission;
 pub mod personal;
+pub mod project;
 pub mod request;
 mod scope;
 pub mod serial;

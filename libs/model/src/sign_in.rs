@@ -3,7 +3,7 @@
 use std::{fmt, str::FromStr};
 
 use crate::{
-    ClusterId, GrantId, Invalid, Permission, Scope,
+    ClusterId, GrantId, Invalid, Permission, Scope, Username,
     directory::{DirectoryUser, PasswordChange},
 };
 
@@ -50,6 +50,8 @@ pub struct Authentication {
     pub closed_clusters: Vec<ClusterId>,
     /// The entry of the shared account that the request names.
     pub run_as: Option<Box<DirectoryUser>>,
+    /// For the user's own page: the projects whose grants they may see and end.
+    pub projects: Vec<Username>,
     pub facts: SignInFacts,
     /// The id and the seal of the grant that this sign-in makes, if the issuer seals.
     pub grant_seal: Option<(GrantId, Vec<u8>)>,

@@ -97,6 +97,7 @@ impl From<Authentication> for Authenticated {
             profile: Some(how.profile.into()),
             facts: Some(how.facts.into()),
             closed_clusters: how.closed_clusters.into_iter().map(Into::into).collect(),
+            projects: how.projects.into_iter().map(Into::into).collect(),
             run_as: how.run_as.map(|entry| Box::new((*entry).into())),
         }
     }
@@ -115,6 +116,7 @@ impl TryFrom<Authenticated> for Authentication {
             entry_id: non_empty(message.entry_id),
             profile: message.profile.map_or_else(Profile::default, Into::into),
             closed_clusters: parse_all(&message.closed_clusters)?,
+            projects: parse_all(&message.projects)?,
             run_as: message.run_as.map(|entry| (*entry).try_into()).transpose()?.map(Box::new),
         })
     }

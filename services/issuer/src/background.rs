@@ -2,6 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
+use gatepass_config::Features;
 use gatepass_server::Component;
 
 use crate::{
@@ -20,10 +21,9 @@ pub(crate) struct Background {
 }
 
 impl Background {
-    pub fn add_to(self, component: Component) -> Component {
+    pub fn add_to(self, component: Component, features: &Features) -> Component {
         let Self { backends, checkpoints, keys, radius, revocations, seals, sequence } = self;
-        let (directory, clusters, grants) =
-            (backends.directory.clone(), keys.config.clone(), sequence.grants());
+        let (directory, grants) = (backends.directory.clone(), sequence.grants());
         let second = Duration::from_secs(1);
         let component = component
             .with_periodic_task("revocations", second / 2, revocations, async |log| {
@@ -49,7 +49,7 @@ impl Background {
         };
         let Some(directory) = directory else { return component };
         let sweeper =
-            Arc::new(Sweeper::new(directory.clone(), clusters, grants, seals.clock.clone()));
+            Arc::new(Sweeper::new(directory.clone(), features, grants, seals.clock.clone()));
         component
             .with_periodic_task("directory", 2 * second, directory, async |directory| {
                 directory.probe().await

@@ -110,6 +110,11 @@ impl Config {
         {
             ensure!(self.ldap.is_some(), "`clusters.{id}.require_group` needs `[issuer.ldap]`");
         }
+        ensure!(
+            features.projects.is_empty() || self.ldap.is_some() && features.oauth2.is_some(),
+            "`[projects]` needs `[issuer.ldap]` and `[oauth2]`"
+        );
+        self.ldap.iter().try_for_each(|ldap| ldap.check_projects(&features.projects))?;
         let has_two_factors = self.has_two_factors(features);
         if let Some(id) =
             features.clusters.keys().find(|id| features.clusters.requires_two_factors(id))

@@ -145,5 +145,5 @@ pub fn prepare(config: &Config, services: &Services, features: &Features) -> Res
         }))
         .finish(readiness)?;
     Ok(Background { backends, checkpoints, keys, radius, revocations, seals, sequence }
-        .add_to(component))
+        .add_to(component, features))
 }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::{Change, TermSettings, checks};
-use crate::{Invalid, Lifetime, confinement::Access, labels::labelled_enum};
+use crate::{Invalid, Lifetime, confinement::Access, labels::labelled_enum, project::Pattern};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
@@ -22,6 +22,8 @@ pub struct GatewaySettings {
     pub redirect_uris: Vec<String>,
     pub pkce: Pkce,
     pub token_by_get: bool,
+    /// The projects whose accounts it may ask to act as.
+    pub run_as: Vec<Pattern>,
 }
 
 labelled_enum! {
@@ -81,6 +83,8 @@ pub const SETTINGS: &[Setting] = &[
         "Allow Slurm tokens for its clusters. They run any job, whatever the SSH settings say", ""),
     setting!("resources", "resource", terms.resources, Input::List("ID"), checks::ids, is_subset,
         "Storage and APIs", "It may get tokens for each. One that logs in as the user does so whatever the SSH settings say."),
+    setting!("run_as", "run-as", run_as, Input::List("NAME"), checks::ids, is_subset,
+        "Projects", "It may ask their members to let it act as the shared account. A name can have one *, as in proj-*."),
     setting!("ssh_source_address", "ssh-source-address", terms.ssh.limits.source_address, Input::Line("NETWORKS"), checks::source_address, sets_a_first_limit,
         "SSH source addresses", "Such as 192.0.2.0/24,192.0.2.9. Empty allows any."),
     setting!("ssh_force_command", "ssh-force-command", terms.ssh.limits.force_command, Input::Line("COMMAND"), checks::force_command, sets_a_first_limit,
@@ -244,7 +248,8 @@ mod tests {
             }
         },
         "callback_origins": ["https://a.example", "https://b.example"], "refuse_sha1": true,
-        "redirect_uris": ["http://127.0.0.1/back"], "pkce": "optional", "token_by_get": true
+        "redirect_uris": ["http://127.0.0.1/back"], "pkce": "optional", "token_by_get": true,
+        "run_as": ["tide", "proj-*"]
     }"#;
 
     #[test]

@@ -15,6 +15,7 @@ use gatepass_proto::{
 
 use super::Tokens;
 use crate::{
+    directory::{AccountRefused, ProjectRefused},
     policy::{StaffRequest, not_offered},
     seals::Presented,
 };
@@ -113,6 +114,25 @@ impl StaffSignIns {
     ) -> Result<pb::DescribeUserResponse, Fault> {
         let directory =
             self.tokens.policy.directory.as_ref().ok_or_else(|| not_offered("a directory"))?;
+        let projects = &self.tokens.policy.features.projects;
+        if let Some(project) = projects.find(&request.username) {
+            let said = match directory.project_standing(projects, &project, None).await? {
+                Err(
+                    ProjectRefused::Person | ProjectRefused::Account(AccountRefused::NoAccount),
+                ) => None,
+                Err(why) => Some((false, format!("It is a project's account, and {why}."))),
+                Ok(_) => Some((
+                    true,
+                    format!(
+                        "It is a project's account, in good standing, for the members of {}.",
+                        project.group
+                    ),
+                )),
+            };
+            if let Some((is_in_good_standing, description)) = said {
+                return Ok(pb::DescribeUserResponse { is_in_good_standing, description });
+            }
+        }
         let (account, _) = directory.find_typed(&request.username.parse()?).await?;
         let (is_in_good_standing, description) = match directory.standing(&account, None).await? {
             Err(why) => (false, text::sentence(why)),

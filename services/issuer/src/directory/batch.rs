@@ -1,11 +1,12 @@
 //! A quick way through many users, for the sweep. A shared search can only show that a user is in good
 //! standing. Whoever it does not clear gets the same check as a renewal.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, sync::Arc};
 
 use super::{
     AccountRefused, Directory, Entry,
     members::Members,
+    session::Session,
     standing::{Standing, check_readable, may_be_renamed},
 };
 use crate::error::BackendError;
@@ -15,7 +16,7 @@ pub(crate) type Owner<'a> = (&'a str, Option<&'a str>);
 
 pub(crate) struct Batches<'a> {
     directory: &'a Directory,
-    groups: HashMap<&'a str, Members>,
+    groups: HashMap<String, Members>,
     sees_no_user: bool,
 }
 
@@ -29,16 +30,20 @@ impl<'a> Batches<'a> {
         other_groups: Vec<&'a str>,
     ) -> Result<Self, BackendError> {
         let sees_no_user = directory.sample().await?.is_empty();
-        let (required, mut groups) = (directory.config.require_group.as_deref(), HashMap::new());
-        for dn in other_groups.into_iter().chain(required) {
-            groups.insert(
-                dn,
-                directory
-                    .search(|session| async move { Members::read(&session, dn).await })
-                    .await?,
-            );
+        let mut batches = Self { directory, groups: HashMap::new(), sees_no_user };
+        for dn in other_groups.into_iter().chain(directory.config.require_group.as_deref()) {
+            batches.read_group(dn).await?;
         }
-        Ok(Self { directory, groups, sees_no_user })
+        Ok(batches)
+    }
+
+    /// Reads a group's members, unless it has already.
+    pub async fn read_group(&mut self, dn: &str) -> Result<(), BackendError> {
+        if !self.groups.contains_key(dn) {
+            let read = |session: Arc<Session>| async move { Members::read(&session, dn).await };
+            self.groups.insert(dn.to_owned(), self.directory.search(read).await?);
+        }
+        Ok(())
     }
 
     /// Whether an access rule is known to hide something that would give everyone this cause.

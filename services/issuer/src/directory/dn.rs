@@ -1,6 +1,6 @@
 //! Distinguished names (RFC 4514), compared as a server compares them.
 
-use std::mem;
+use std::{fmt, mem};
 
 /// Spacing, escapes, case and the order within a multi-valued RDN make no difference to it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -46,6 +46,13 @@ impl Dn {
 
     pub fn is_within(&self, ancestor: &Self) -> bool {
         self.0.ends_with(&ancestor.0)
+    }
+}
+
+/// One spelling for all that are equal, and another for all that are not.
+impl fmt::Display for Dn {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.iter().try_for_each(|rdn| write!(f, "{rdn:?}"))
     }
 }
 

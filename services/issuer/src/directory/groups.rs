@@ -1,4 +1,4 @@
-//! Whether one user is in a group.
+//! Which groups one user is in.
 
 use std::collections::HashSet;
 
@@ -45,6 +45,33 @@ impl Session {
         ];
         let any = format!("(|{})", ways.into_iter().flatten().collect::<String>());
         Ok(self.matches(group, &any).await? || is_windows && self.is_below(entry, group).await?)
+    }
+
+    /// A search that the server refuses or is slow over adds none.
+    pub async fn groups_of(&self, entry: &Entry) -> Result<HashSet<Dn>> {
+        let dn = ldap_escape(entry.dn());
+        let ways = [
+            Some(format!("(member={dn})(&(objectClass=groupOfUniqueNames)(uniqueMember={dn}))")),
+            entry.name().map(|name| format!("(memberUid={})", ldap_escape(&*name))),
+            (entry.attributes.number("gidNumber")).map(|gid| {
+                format!("(&(|(objectClass=posixGroup)(objectClass=group))(gidNumber={gid}))")
+            }),
+            entry.primary_group_sid().map(|sid| format!("(objectSid={})", escape_bytes(&sid))),
+        ];
+        let direct = format!("(|{})", ways.into_iter().flatten().collect::<String>());
+        let nested = self.server.domain().map(|_| format!("(member:{IN_CHAIN}:={dn})"));
+        let mut groups: HashSet<_> = entry.groups().collect();
+        for filter in [direct].into_iter().chain(nested) {
+            let search = self.in_whole_tree(&filter, NONE, MAX_GROUPS.try_into()?);
+            let Some(found) = self.if_quick(self.config.timeout() / 3, search).await? else {
+                tracing::warn!(
+                    "the directory is too slow to list a user's groups; index its lists of members"
+                );
+                continue;
+            };
+            groups.extend(found.iter().map(|group| Dn::parse(&group.dn)));
+        }
+        Ok(groups)
     }
 
     /// Tells a group that seems empty, because of an access rule, from one that is empty.

@@ -20,10 +20,25 @@ pub(super) enum Found {
     Ambiguous(String, String),
 }
 
+impl Found {
+    fn among(mut entries: Vec<Entry>) -> Self {
+        match &entries[..] {
+            [first, second, ..] => Self::Ambiguous(first.dn().into(), second.dn().into()),
+            _ => entries.pop().map_or(Self::Nobody, Self::One),
+        }
+    }
+}
+
 impl Session {
     /// The entry of an account, under its name with or without the cluster's suffix.
     pub async fn find_account(&self, name: &str) -> Result<Found> {
         self.find_first(self.account_filters(name)).await
+    }
+
+    /// The same, in another part of the tree than people's.
+    pub async fn find_below(&self, base: &str, name: &str) -> Result<Found> {
+        let names: Vec<_> = self.names_for(name).collect();
+        Ok(Found::among(self.users_below(base, &self.name_filter(&names), 0).await?))
     }
 
     /// Also takes the spellings that people know from Windows.
@@ -118,10 +133,7 @@ impl Session {
                 entries.retain(has_mark);
             }
         }
-        Ok(match &entries[..] {
-            [first, second, ..] => Found::Ambiguous(first.dn().into(), second.dn().into()),
-            _ => entries.pop().map_or(Found::Nobody, Found::One),
-        })
+        Ok(Found::among(entries))
     }
 
     fn account_filters(&self, account: &str) -> Vec<String> {

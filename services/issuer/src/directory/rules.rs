@@ -34,6 +34,16 @@ impl Entry {
     }
 
     pub(super) fn check(&self, now: i64) -> Result<(), AccountRefused> {
+        self.broken_rules(now).next().map_or(Ok(()), Err)
+    }
+
+    /// For an account that has no password, and may have no shell for people.
+    pub(super) fn check_shared(&self, now: i64) -> Result<(), AccountRefused> {
+        let applies = |why: &_| !matches!(why, AccountRefused::Inactive | AccountRefused::Shell);
+        self.broken_rules(now).find(applies).map_or(Ok(()), Err)
+    }
+
+    fn broken_rules(&self, now: i64) -> impl Iterator<Item = AccountRefused> {
         let (min_uid, uid) = (self.config.min_uid, self.attributes.number("uidNumber"));
         let broken = [
             (self.is_service_account(), AccountRefused::ServiceAccount),
@@ -43,7 +53,7 @@ impl Entry {
             (min_uid > 0 && uid.is_none_or(|uid| uid < min_uid.into()), AccountRefused::LowUid),
             (self.has_refused_shell(), AccountRefused::Shell),
         ];
-        broken.into_iter().find(|(is_broken, _)| *is_broken).map_or(Ok(()), |(_, why)| Err(why))
+        broken.into_iter().filter_map(|(is_broken, why)| is_broken.then_some(why))
     }
 
     /// Servers let such a password bind, and leave this check to their clients.

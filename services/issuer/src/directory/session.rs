@@ -59,14 +59,12 @@ impl Session {
 
     /// The people below the base who match. A `limit` of 0 asks for all of them.
     pub async fn users(&self, filter: &str, limit: i32) -> Result<Vec<Entry>> {
-        let found = search(
-            &self.connection.ldap,
-            &self.config.base,
-            Scope::Subtree,
-            filter,
-            entry::ATTRIBUTES,
-            limit,
-        );
+        self.users_below(&self.config.base, filter, limit).await
+    }
+
+    pub async fn users_below(&self, base: &str, filter: &str, limit: i32) -> Result<Vec<Entry>> {
+        let found =
+            search(&self.connection.ldap, base, Scope::Subtree, filter, entry::ATTRIBUTES, limit);
         let entries = found.await?.into_iter().map(|attributes| Entry {
             attributes,
             server: Arc::clone(&self.server),

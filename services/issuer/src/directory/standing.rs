@@ -12,6 +12,8 @@ pub enum AccountRefused {
     Replaced,
     #[error("the account is Gatepass's own service account")]
     ServiceAccount,
+    #[error("the account is a project's, and not a person's own")]
+    Shared,
     #[error("the account is locked")]
     Locked,
     #[error("the account has expired")]

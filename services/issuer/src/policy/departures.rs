@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use gatepass_model::{ClusterId, time::MINUTE};
 use gatepass_proto::transactions::GrantOwner;
 
-use crate::directory::AccountRefused;
+use super::project_departures::ProjectDepartures;
+use crate::directory::{AccountRefused, ProjectRefused};
 
 /// Up to this many may leave for one cause at any site, unless they are all of its users.
 const FEW: usize = 4;
@@ -22,6 +23,7 @@ pub struct Departures {
     pub unchecked: usize,
     pub first_unchecked: Option<(String, String)>,
     pub clusters: BTreeMap<ClusterId, ClusterDepartures>,
+    pub projects: ProjectDepartures,
     clock_may_be_ahead: bool,
     clock_may_be_behind: bool,
 }
@@ -44,13 +46,7 @@ impl Departures {
     /// Why those who are gone for this cause should keep their grants, in words for staff.
     pub fn doubt(&self, why: AccountRefused, is_blind: bool, max_percent: u8) -> Option<String> {
         let (gone, users) = (self.from_site.get(&why)?.len(), self.users);
-        let rests_on_wrong_clock = match why {
-            AccountRefused::Expired | AccountRefused::Inactive => self.clock_may_be_ahead,
-            // An account is locked until its start.
-            AccountRefused::Locked => self.clock_may_be_behind,
-            _ => false,
-        };
-        if rests_on_wrong_clock {
+        if self.rests_on_wrong_clock(why) {
             return Some(format!(
                 "For {gone} users with grants, {why} by a clock that is in doubt, so no grant was ended for that cause."
             ));
@@ -67,6 +63,31 @@ impl Departures {
         (is_blind || is_implausible(unchecked, users, 25)).then(|| format!(
             "For {unchecked} of the {users} users with grants, the sweep cannot tell whether they have left, so their grants stand. For the first, {fault}."
         ))
+    }
+
+    /// The same as [`Self::doubt`], for those who have lost a project. A team is small, and may well
+    /// leave together, so they are weighed against all the site's users.
+    pub fn project_doubt(&self, why: ProjectRefused, max_percent: u8) -> Option<String> {
+        let (gone, users) = (self.projects.people(why), self.users);
+        match why {
+            ProjectRefused::Account(cause) if self.rests_on_wrong_clock(cause) => Some(format!(
+                "For the projects of {gone} users, {cause} by a clock that is in doubt, so no grant was ended for that cause."
+            )),
+            // No access rule can make one entry say this.
+            ProjectRefused::Account(AccountRefused::Locked | AccountRefused::Expired) => None,
+            _ => is_doubtful(gone, users, false, max_percent).then(|| format!(
+                "For a project of {gone} of the {users} users with grants, {why}. That looks like a fault, so no grant was ended for that cause. {ADVICE}"
+            )),
+        }
+    }
+
+    fn rests_on_wrong_clock(&self, why: AccountRefused) -> bool {
+        match why {
+            AccountRefused::Expired | AccountRefused::Inactive => self.clock_may_be_ahead,
+            // An account is locked until its start.
+            AccountRefused::Locked => self.clock_may_be_behind,
+            _ => false,
+        }
     }
 }
 

@@ -5,6 +5,8 @@
 mod clusters;
 mod departures;
 mod order;
+mod project_departures;
+mod projects;
 mod resources;
 mod staff;
 mod standing;

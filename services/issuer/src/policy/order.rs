@@ -3,9 +3,9 @@
 use std::ops::Deref;
 
 use gatepass_model::{Terms, Username, ledger::ClientRef, request::Purpose};
-use gatepass_proto::Fault;
+use gatepass_proto::{Fault, Reason};
 
-use super::{ApprovedClient, GoodStanding, Policy, not_offered, standing::Account};
+use super::{ApprovedClient, GoodStanding, Policy, standing::Account};
 use crate::{
     identity::Proof,
     seals::{CheckedGrant, CheckedRequest},
@@ -69,17 +69,18 @@ impl Policy {
                     || Fault::unavailable("a grant has expired only by a clock that may be wrong");
                 let renewal_end =
                     self.clock.read().judge(|now| grant.end(days, now)).ok_or_else(doubt)??;
-                if grant.run_as.is_some() {
-                    return Err(not_offered("grants for another person's account"));
+                if let Some(account) = &grant.run_as {
+                    let allowed = self.features.projects.check(&account.name, client);
+                    allowed.map_err(|why| Fault::new(Reason::GrantInvalid, why))?;
                 }
                 let standing = self.standing_of_grant(*grant).await?;
                 let proof = Proof::Verified((&standing).into());
-                let (grant, approver) = standing.into_parts();
+                let (grant, approver, run_as) = standing.into_parts();
                 let terms = within(grant.terms());
                 Approval {
                     proof,
                     approver,
-                    run_as: None,
+                    run_as,
                     grant: Some(grant),
                     client: client_ref,
                     terms,
@@ -91,11 +92,12 @@ impl Policy {
                 {
                     return Err(Fault::internal("a sign-in was taken for another request"));
                 }
-                let ((proof, approver), terms) = (standing.into_parts(), within(asked.terms()));
+                let ((proof, approver, run_as), terms) =
+                    (standing.into_parts(), within(asked.terms()));
                 Approval {
                     proof,
                     approver,
-                    run_as: None,
+                    run_as,
                     grant: None,
                     client: client_ref,
                     terms,

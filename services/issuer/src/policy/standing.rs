@@ -20,6 +20,8 @@ use crate::{
 pub(crate) struct GoodStanding<P> {
     proof: P,
     account: Account,
+    /// The project's account that a grant acts as, which is in good standing too.
+    run_as: Option<Account>,
 }
 
 /// An account in good standing, with its entry if the site has a directory.
@@ -37,8 +39,8 @@ impl<P> GoodStanding<P> {
         &self.account
     }
 
-    pub(super) fn into_parts(self) -> (P, Account) {
-        (self.proof, self.account)
+    pub(super) fn into_parts(self) -> (P, Account, Option<Account>) {
+        (self.proof, self.account, self.run_as)
     }
 }
 
@@ -67,11 +69,15 @@ impl GoodStanding<Proof> {
             Proof::Password(guess) => VerifiedUser::by_password(&guess, passwords).await?,
             Proof::Verified(user) => user,
         };
-        Ok(GoodStanding { proof, account: self.account })
+        Ok(GoodStanding { proof, account: self.account, run_as: self.run_as })
     }
 }
 
 impl Account {
+    fn of(entry: Entry) -> Result<Self, AccountRefused> {
+        Ok(Self { name: entry.account().ok_or(AccountRefused::NoAccount)?, entry: Some(entry) })
+    }
+
     /// As the cluster spells it today, which need not be the name on the grant.
     pub fn name(&self) -> &Username {
         &self.name
@@ -130,7 +136,8 @@ impl Policy {
             Ok(found) if found.name != *name || found.entry.is_some() != user.is_some() => {
                 Err(AccountRefused::NoAccount)
             }
-            found => found.map(|account| GoodStanding { proof, account }),
+            Ok(found) if self.is_project(&found).await? => Err(AccountRefused::Shared),
+            found => found.map(|account| GoodStanding { proof, account, run_as: None }),
         })
     }
 
@@ -141,7 +148,10 @@ impl Policy {
         if self.revocations.has_ended(&grant.id)? {
             return Err(GrantError::Ended.into());
         }
-        Ok(GoodStanding { account: self.account_of(&grant).await?, proof: grant })
+        let account = self.account_of(&grant).await?;
+        let project = self.project_of_grant(&grant, &account).await?;
+        let run_as = project.map(Account::of).transpose().map_err(Fault::internal)?;
+        Ok(GoodStanding { proof: grant, account, run_as })
     }
 
     /// A refusal here ends nothing. Only the sweep can tell one user's leaving from a fault that
@@ -179,10 +189,7 @@ impl Policy {
         let Some(directory) = &self.directory else {
             return Ok(Ok(Account { name: name.clone(), entry: None }));
         };
-        Ok(directory.standing(name, entry_id).await?.and_then(|entry| {
-            let name = entry.account().ok_or(AccountRefused::NoAccount)?;
-            Ok(Account { name, entry: Some(entry) })
-        }))
+        Ok(directory.standing(name, entry_id).await?.and_then(Account::of))
     }
 }
 

@@ -1,10 +1,10 @@
-//! Takes grants from users who have left the directory, and clusters from those who have left their
-//! groups. Any number of replicas may do so at once.
+//! Takes grants from users who have left the directory, and clusters and projects from those who have
+//! left their groups. Any number of replicas may do so at once.
 
 use std::{sync::Arc, time::Duration};
 
 use anyhow::Result;
-use gatepass_config::Clusters;
+use gatepass_config::{Clusters, Features, Projects};
 use gatepass_model::{ClusterId, text::non_empty};
 use gatepass_proto::{
     convert::{optional_time, or_empty},
@@ -25,6 +25,7 @@ const RETRY: Duration = Duration::from_secs(15);
 pub(crate) struct Sweeper {
     directory: Arc<Directory>,
     clusters: Clusters,
+    projects: Projects,
     transactions: GrantServiceClient<Channel>,
     clock: CheckedClock,
     due: Mutex<Instant>,
@@ -33,11 +34,12 @@ pub(crate) struct Sweeper {
 impl Sweeper {
     pub fn new(
         directory: Arc<Directory>,
-        clusters: Clusters,
+        features: &Features,
         transactions: GrantServiceClient<Channel>,
         clock: CheckedClock,
     ) -> Self {
-        Self { directory, clusters, transactions, clock, due: Instant::now().into() }
+        let (clusters, projects) = (features.clusters.clone(), features.projects.clone());
+        Self { directory, clusters, projects, transactions, clock, due: Instant::now().into() }
     }
 
     pub async fn sweep_when_due(&self) -> Result<()> {
@@ -53,7 +55,7 @@ impl Sweeper {
     async fn sweep(&self) -> Result<()> {
         let started = Instant::now();
         let groups = self.clusters.keys().filter_map(|id| self.clusters.group_of(id)).collect();
-        let batches = Batches::begin(&self.directory, groups).await?;
+        let mut batches = Batches::begin(&self.directory, groups).await?;
         let (mut found, mut page_token) = (Departures::default(), String::new());
         loop {
             let request = pb::ListGrantOwnersRequest { page_token };
@@ -61,7 +63,7 @@ impl Sweeper {
             let Time { now, .. } = self.clock.read();
             found.note_clock(optional_time(page.surely).map_or(0, |surely| now - surely));
             for owners in page.owners.chunks(Batches::SIZE) {
-                self.check(&batches, owners, &mut found).await?;
+                self.check(&mut batches, owners, &mut found).await?;
                 let Time { now, surely, .. } = self.clock.read();
                 found.note_clock(now - surely);
             }
@@ -75,14 +77,19 @@ impl Sweeper {
 
         let (left, site_doubts) = self.end_grants(&found, &batches).await?;
         let cluster_doubts = self.withdraw_clusters(&found).await?;
-        let is_whole = site_doubts.is_empty() && cluster_doubts.is_empty();
+        let project_doubts = self.withdraw_projects(&found).await?;
+        let is_whole =
+            [&site_doubts, &cluster_doubts, &project_doubts].iter().all(|it| it.is_empty());
         metrics::directory_swept(is_whole.then(|| self.directory.clock.now()));
         if site_doubts.is_empty() {
             let seconds = started.elapsed().as_secs_f32();
             tracing::info!(users = found.users, left, seconds, "the directory was swept");
         }
-        for (rule, doubts) in [("directory_sweep", site_doubts), ("cluster_sweep", cluster_doubts)]
-        {
+        for (rule, doubts) in [
+            ("directory_sweep", site_doubts),
+            ("cluster_sweep", cluster_doubts),
+            ("project_sweep", project_doubts),
+        ] {
             if !doubts.is_empty() {
                 self.report(rule, doubts.join(" ")).await?;
             }
@@ -92,7 +99,7 @@ impl Sweeper {
 
     async fn check(
         &self,
-        batches: &Batches<'_>,
+        batches: &mut Batches<'_>,
         owners: &[GrantOwner],
         found: &mut Departures,
     ) -> Result<()> {
@@ -109,6 +116,8 @@ impl Sweeper {
                         untied.push(tied.clone());
                     }
                     self.check_groups(batches, &tied, &entry, found).await?;
+                    let site = (&*self.directory, &self.projects);
+                    found.projects.check(site, batches, &tied, &entry).await?;
                     users.push(entry);
                 }
                 Ok(Err(why)) => found.from_site.entry(why).or_default().push(owner.clone()),
@@ -122,6 +131,7 @@ impl Sweeper {
         if !untied.is_empty() {
             self.transactions.clone().tie_grants(pb::TieGrantsRequest { owners: untied }).await?;
         }
+        users.append(&mut found.projects.entries);
         self.note(users).await
     }
 
@@ -141,7 +151,7 @@ impl Sweeper {
 
     async fn note(&self, entries: Vec<Entry>) -> Result<()> {
         let users: Vec<_> = entries.iter().filter_map(Entry::user).map(Into::into).collect();
-        if !users.is_empty() {
+        for users in users.chunks(Batches::SIZE).map(<[_]>::to_vec) {
             self.transactions.clone().note_users(pb::NoteUsersRequest { users }).await?;
         }
         Ok(())
@@ -188,13 +198,7 @@ impl Sweeper {
                 continue;
             }
             left += gone.len();
-            for owners in gone.chunks(Batches::SIZE) {
-                let request = pb::EndOwnersGrantsRequest {
-                    owners: owners.to_vec(),
-                    reason: format!("the directory says that {why}"),
-                };
-                self.transactions.clone().end_owners_grants(request).await?;
-            }
+            self.end(gone, None, &format!("the directory says that {why}")).await?;
         }
         for summary in &doubts {
             tracing::error!(summary, "a sweep of the directory ended nothing for one cause");
@@ -223,6 +227,45 @@ impl Sweeper {
             }
         }
         Ok(doubts)
+    }
+
+    /// Doubt about one cause holds back only that cause, and a fault only its own project.
+    async fn withdraw_projects(&self, found: &Departures) -> Result<Vec<String>> {
+        let unchecked = &found.projects.unchecked;
+        let mut doubts = Vec::from_iter(unchecked.first_key_value().map(|(name, fault)| {
+            format!(
+                "Projects that cannot be checked: {}. Nobody gets a credential for them, but their grants stand. For {name}, {fault}.",
+                unchecked.len()
+            )
+        }));
+        for (&why, gone) in &found.projects.gone {
+            if let Some(doubt) = found.project_doubt(why, self.directory.config.sweep_max_percent) {
+                doubts.push(doubt);
+                continue;
+            }
+            for ((name, entry_id), owners) in gone {
+                let account = pb::SharedAccount { name: name.clone(), entry_id: entry_id.clone() };
+                self.end(owners, Some(account), &format!("for the project {name}, {why}")).await?;
+            }
+        }
+        for summary in &doubts {
+            tracing::error!(summary, "a sweep of the directory left projects as they were");
+        }
+        Ok(doubts)
+    }
+
+    async fn end(
+        &self,
+        owners: &[GrantOwner],
+        run_as: Option<pb::SharedAccount>,
+        reason: &str,
+    ) -> Result<()> {
+        for owners in owners.chunks(Batches::SIZE).map(<[_]>::to_vec) {
+            let (run_as, reason) = (run_as.clone(), reason.to_owned());
+            let request = pb::EndOwnersGrantsRequest { owners, reason, run_as };
+            self.transactions.clone().end_owners_grants(request).await?;
+        }
+        Ok(())
     }
 
     async fn report(&self, rule: &str, summary: String) -> Result<()> {

@@ -1,6 +1,7 @@
 //! A type for each gRPC service. The `.proto` files say what each method does.
 
 mod access;
+mod account;
 mod attempts;
 mod device;
 mod directory_users;

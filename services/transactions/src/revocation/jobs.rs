@@ -32,6 +32,8 @@ pub(crate) struct Stopping<'a> {
     pub run_as: Option<String>,
     /// The member of staff who asked.
     pub actor: Option<&'a str>,
+    /// What the ledger adds about who asked, if that was neither staff nor the approver.
+    pub note: &'a str,
 }
 
 impl Stopping<'_> {
@@ -82,7 +84,8 @@ impl Stopping<'_> {
                 grant: grant_id.parse().ok(),
                 ..Parties::default()
             };
-            let detail = format!("The nodes were told to stop the jobs of grant {grant_id}.");
+            let detail =
+                format!("The nodes were told to stop the jobs of grant {grant_id}{}.", self.note);
             let entry = Entry::new(now, EntryKind::StopJobs, parties, detail);
             let entry = Entry { actor: self.actor.map(str::to_owned), ..entry };
             // Once a day is enough, and keeps a user who clicks again and again from filling the log.

@@ -207,6 +207,14 @@ impl Steps for SignIn<'_> {
                     Some(Fault::new(Reason::AccountExpired, message)),
                 )
             }
+            Ok(End::NotAs(project, why)) => {
+                let detail = format!("The user cannot act as {project}: {why}.");
+                let message = format!("You cannot act as {project}: {why}.");
+                (
+                    Outcome::Refused(Refused { detail }),
+                    Some(Fault::new(Reason::IdentityRefused, message)),
+                )
+            }
             // A name with no entry may be a mistyped password, which the ledger must not get.
             Ok(End::Untried(AccountRefused::NoAccount))
             | Err(Fault { reason: Reason::WrongPassword, .. }) => {

@@ -6,7 +6,7 @@ use std::{
 };
 
 use gatepass_model::{
-    Lifetime,
+    Lifetime, Username,
     ledger::{IssuedCertificate, Unfinished},
     request::Purpose,
     sign_in::Authentication,
@@ -17,7 +17,7 @@ use gatepass_secrets::token;
 
 use super::{First, Second, SignIn, SignIns};
 use crate::{
-    directory::AccountRefused,
+    directory::{AccountRefused, ProjectRefused},
     error::BackendError,
     identity::{Challenged, Proof, VerifiedUser},
     policy::{Consent, GoodStanding, X509Request},
@@ -40,6 +40,8 @@ pub(super) enum End {
     /// Every cluster that was asked for needs two.
     OneFactor,
     Refused(AccountRefused),
+    /// The user cannot act as this project.
+    NotAs(Username, ProjectRefused),
     /// The account could not sign in anyway, so its password was not tried.
     Untried(AccountRefused),
 }
@@ -196,8 +198,17 @@ impl SignIn<'_> {
             return Ok(End::Refused(AccountRefused::NotInGroup));
         }
         let now = policy.clock.now();
-        let how =
+        let mut how =
             account.describe(Authentication { closed_clusters, ..self.record.how.clone() }, now);
+        if let Some(name) = request.purpose().run_as() {
+            match policy.project_for(account, name, None).await? {
+                Ok(entry) => how.run_as = entry.user().map(Box::new),
+                Err(why) => return Ok(End::NotAs(name.clone(), why)),
+            }
+        }
+        if matches!(request.purpose(), Purpose::Account) {
+            how.projects = policy.projects_of(account).await?;
+        }
         let sealed = request.seal_grant(standing.proof().name(), how, &stored.verifier_hash, now);
         sealed.map(End::Approved).map_err(Fault::internal)
     }

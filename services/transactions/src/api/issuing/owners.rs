@@ -1,12 +1,14 @@
 //! For the issuer's sweep of the directory: who has grants, and what becomes of them.
 
+use std::slice;
+
 use gatepass_model::{Invalid, Username, paging::MAX_PAGE_SIZE, text::non_empty};
 use gatepass_proto::{convert::or_empty, transactions as pb};
 
 use super::Issuing;
 use crate::{
     api::{Reply, directory_users},
-    store::{Grants, Suspensions, Which},
+    store::{Grants, Suspensions, Transactions, Which},
 };
 
 /// The users in one call. They all go into single statements.
@@ -21,16 +23,7 @@ impl Issuing {
             (Grants(self.context.database.reader()), self.context.clock.read().surely);
         let (owners, last) =
             grants.owners_after(&request.page_token, MAX_PAGE_SIZE, surely).await?;
-        let owners = owners.into_iter().map(|((username, entry_id), clusters)| pb::GrantOwner {
-            username,
-            entry_id: or_empty(entry_id),
-            clusters: clusters.into_iter().map(Into::into).collect(),
-        });
-        Ok(pb::ListGrantOwnersResponse {
-            owners: owners.collect(),
-            next_page_token: or_empty(last),
-            surely,
-        })
+        Ok(pb::ListGrantOwnersResponse { owners, next_page_token: or_empty(last), surely })
     }
 
     pub async fn end_owners_grants(
@@ -40,7 +33,13 @@ impl Issuing {
         let db = self.context.database.write_many().await?;
         for owner in &request.owners {
             let username: Username = owner.username.parse()?;
-            let theirs = [Which::Named(&username), Which::Entry(non_empty(&*owner.entry_id))];
+            let mut theirs =
+                vec![Which::Named(&username), Which::Entry(non_empty(&*owner.entry_id))];
+            if let Some(pb::SharedAccount { name, entry_id }) = &request.run_as {
+                theirs.extend([Which::RunAs(slice::from_ref(name)), Which::RunAsEntry(entry_id)]);
+                // Their session would go on showing them the project.
+                Transactions(&db).delete_sessions_of(&username).await?;
+            }
             Grants(&db).end(&theirs, None, &request.reason, self.context.clock.now()).await?;
         }
         db.commit().await?;

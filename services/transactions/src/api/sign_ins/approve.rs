@@ -113,7 +113,8 @@ impl Approving<'_> {
         Ok(self.or_earlier(answer, stored.as_ref()))
     }
 
-    pub async fn without_certificate(&self, how: Authentication) -> Answer {
+    pub async fn without_certificate(&self, mut how: Authentication) -> Answer {
+        let projects = mem::take(&mut how.projects);
         let stored = Transactions(self.db).find(Lookup::Token(&self.form.token)).await?;
         let parties = self.parties(stored.as_ref(), how.method.clone());
         let answer = self.approve(stored.as_ref(), None, how.run_as.as_deref(), &parties).await?;
@@ -130,7 +131,7 @@ impl Approving<'_> {
         if let (Ok(_), Some(stored)) = (&answer, &stored)
             && matches!(stored.transaction.purpose, Purpose::Account)
         {
-            Transactions(self.db).start_session(stored, self.now).await?;
+            Transactions(self.db).start_session(stored, &projects, self.now).await?;
         }
         Ok(self.or_earlier(answer, stored.as_ref()))
     }

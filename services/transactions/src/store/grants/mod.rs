@@ -3,19 +3,17 @@
 mod clusters;
 mod ending;
 mod notices;
+mod owners;
 mod refresh;
 mod table;
 mod which;
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    ops::Deref,
-};
+use std::ops::Deref;
 
 pub use ending::Ending;
 use gatepass_database::{DbTransaction, damaged, delete_in_batches, insert, serialize_on};
 use gatepass_model::{
-    ClusterId, GrantId, Invalid, Scope, Username,
+    ClusterId, GrantId, Invalid, Username,
     grant::{CODE_LIFE, Grant, GrantError, GrantRecord, SSH_SKEW},
     ledger::{Entry, EntryKind, Parties},
     oauth2::TokenSecret,
@@ -44,9 +42,6 @@ use which::revocable;
 use super::{Ledger, caps::Party};
 
 pub struct Grants<'a, C>(pub &'a C);
-
-/// Names with their entries, and the clusters that their grants have.
-type Owners = BTreeMap<(String, Option<String>), BTreeSet<ClusterId>>;
 
 /// A grant, with what only this service knows of it.
 pub struct StoredGrant {
@@ -175,34 +170,6 @@ impl<C: ConnectionTrait> Grants<'_, C> {
         let live = all![Column::Id.gt(id), Column::Ended.eq(false), Column::ExpiresAt.gt(now)];
         let rows = Entity::find().filter(live).order_by_asc(Column::Id).limit(u64::from(count));
         rows.all(self.0).await?.into_iter().map(read).collect()
-    }
-
-    /// Each name and entry with a revocable grant, for up to `count` folded names after `after`.
-    /// Also gives the last of those, unless there are no more.
-    pub async fn owners_after(
-        &self,
-        after: &str,
-        count: u32,
-        now: i64,
-    ) -> Result<(Owners, Option<String>), DbErr> {
-        let later =
-            || Entity::find().select_only().distinct().filter(Column::FoldedUsername.gt(after));
-        let last = later()
-            .column(Column::FoldedUsername)
-            .order_by_asc(Column::FoldedUsername)
-            .offset(u64::from(count) - 1);
-        let last: Option<String> = last.into_tuple().one(self.0).await?;
-        let page = revocable(&[], now)
-            .add_option(last.as_ref().map(|last| Column::FoldedUsername.lte(last)));
-        let rows = later().columns([Column::Username, Column::EntryId, Column::Scope]).filter(page);
-        let mut owners = Owners::new();
-        for (username, entry_id, scope) in rows.into_tuple::<(_, _, String)>().all(self.0).await? {
-            owners
-                .entry((username, entry_id))
-                .or_default()
-                .extend(Scope::from_names(&scope).reached_clusters());
-        }
-        Ok((owners, last))
     }
 
     pub async fn sweep(&self, now: i64) -> Result<(), DbErr> {

@@ -25,6 +25,10 @@ pub enum Which<'a> {
     /// Names that differ in case may be different people, so users get only the name they proved,
     /// and their own entry.
     Owner(&'a Person),
+    /// Acting as any of these shared accounts.
+    RunAs(&'a [String]),
+    /// Acting as the account that has this entry.
+    RunAsEntry(&'a str),
     /// Made under exactly this name.
     Named(&'a Username),
     /// Tied to this entry in the directory, or to none.
@@ -61,6 +65,8 @@ impl Which<'_> {
                     .add_option(person.entry_id.as_ref().map(|id| Column::AccountEntryId.eq(id)))
             }
             Self::Owner(person) => or_entry_of(person, Which::Named(&person.name).condition()),
+            Self::RunAs(names) => Column::Account.is_in(names).into(),
+            Self::RunAsEntry(id) => Column::AccountEntryId.eq(id).into(),
             Self::Named(name) => {
                 all![Column::FoldedUsername.eq(name.folded()), Column::Username.eq(&**name)]
             }

@@ -31,6 +31,8 @@ pub struct StoredTransaction {
     pub salt: Vec<u8>,
     /// Empty if it has none.
     pub seal: Vec<u8>,
+    /// Those that a session's user was a member of when they signed in.
+    pub projects: Vec<String>,
     /// Matches the row for as long as nothing has changed it.
     unchanged: sea_orm::Condition,
 }
@@ -64,6 +66,12 @@ impl<C: ConnectionTrait> Transactions<'_, C> {
             token_hash: row.token_hash.clone(),
             salt: row.salt.clone(),
             seal: row.seal.clone().unwrap_or_default(),
+            projects: row
+                .projects
+                .iter()
+                .flat_map(|all| all.split_whitespace())
+                .map(Into::into)
+                .collect(),
             transaction: row.try_into().map_err(damaged)?,
         }))
     }
@@ -123,8 +131,15 @@ impl Transactions<'_, DbTransaction> {
     }
 
     /// A session on the user's own page counts from the sign-in, however long its form was open.
-    pub async fn start_session(&self, stored: &StoredTransaction, now: i64) -> Result<(), DbErr> {
+    pub async fn start_session(
+        &self,
+        stored: &StoredTransaction,
+        projects: &[Username],
+        now: i64,
+    ) -> Result<(), DbErr> {
+        let projects = projects.iter().map(|name| &**name).collect::<Vec<_>>().join(" ");
         let update = Entity::update_many()
+            .col_expr(Column::Projects, Expr::value(projects))
             .col_expr(Column::ExpiresAt, Expr::value(now + gatepass_model::transaction::LIFE));
         update.filter(Column::TokenHash.eq(&*stored.token_hash)).exec(self.0).await.map(drop)
     }

@@ -48,6 +48,8 @@ pub struct Model {
     pub polled_at: i64,
     pub polled_by_basic_at: i64,
     pub seal: Option<Vec<u8>>,
+    /// For a session on the user's own page, with spaces between them.
+    pub projects: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, EnumIter, DeriveRelation)]

@@ -1,0 +1,174 @@
+//! Projects' accounts, and what tells them from people's.
+
+use anyhow::{Context, Result, ensure};
+use gatepass_config::{Project, ProjectSection, Projects};
+use gatepass_model::{
+    Username,
+    project::{self, Pattern},
+};
+
+use super::{
+    AccountRefused, Config, Directory, Entry, dn::Dn, one, rules::CHANGE_TIMES,
+    session::unless_hidden, site_fault, standing::check_readable,
+};
+use crate::error::BackendError;
+
+/// Why a person cannot act as a project.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
+pub enum ProjectRefused {
+    #[error("this site has no such project")]
+    Unknown,
+    #[error("the directory does not tell its account from a person's own")]
+    Person,
+    #[error("the directory says that {0}")]
+    Account(AccountRefused),
+    #[error("the directory says that the user is not in its group")]
+    NotMember,
+}
+
+impl Config {
+    pub(crate) fn check_projects(&self, projects: &Projects) -> Result<()> {
+        for (name, ProjectSection { base, filter, .. }) in projects.sections() {
+            let name = &**name;
+            ensure!(
+                filter.as_ref().is_none_or(|filter| ldap3::parse_filter(filter).is_ok()),
+                "`projects.{name}.filter` is not an LDAP filter, such as (employeeType=project)"
+            );
+            let holds_people = |base: &String| Dn::parse(&self.base).is_within(&Dn::parse(base));
+            ensure!(
+                filter.is_some() || !base.as_ref().is_some_and(holds_people),
+                "`projects.{name}.base` holds all of `issuer.ldap.base`, so it needs a `filter` too"
+            );
+        }
+        Ok(())
+    }
+}
+
+impl Directory {
+    /// `id` is that of the entry to which a grant is tied. A project's account has no password and no
+    /// people's logins, so the rules on those do not apply.
+    pub(crate) async fn project_standing(
+        &self,
+        projects: &Projects,
+        project: &Project<'_>,
+        id: Option<&str>,
+    ) -> Result<Result<Entry, ProjectRefused>, BackendError> {
+        let entry = match self.find_project(project).await? {
+            Ok(entry) => entry,
+            refused => return Ok(refused),
+        };
+        check_readable(&entry, id).map_err(site_fault)?;
+        // `root` is still root with a suffix.
+        if entry.name().is_none_or(|name| projects.refuses(&name)) {
+            return Ok(Err(ProjectRefused::Unknown));
+        }
+        if id.is_some_and(|id| !entry.has_id(id)) {
+            return Ok(Err(ProjectRefused::Account(AccountRefused::Replaced)));
+        }
+        Ok(entry.check_shared(self.clock.now()).map(|()| entry).map_err(ProjectRefused::Account))
+    }
+
+    /// Whether this entry is of the kind that the section takes for a shared account.
+    pub(crate) async fn is_shared(
+        &self,
+        entry: &Entry,
+        ProjectSection { base, filter, .. }: &ProjectSection,
+    ) -> Result<bool, BackendError> {
+        if base.as_ref().is_some_and(|base| !Dn::parse(entry.dn()).is_within(&Dn::parse(base))) {
+            return Ok(false);
+        }
+        match filter {
+            Some(filter) => {
+                self.search(|session| async move { session.matches(entry.dn(), filter).await })
+                    .await
+            }
+            None => Ok(base.is_some() || !looks_like_a_person(entry)),
+        }
+    }
+
+    /// The names that the config gives to this person's groups. Not each need be a real project.
+    pub(crate) async fn projects_of(
+        &self,
+        projects: &Projects,
+        person: &Entry,
+    ) -> Result<Vec<Username>, BackendError> {
+        let groups = self.search(|session| async move { session.groups_of(person).await }).await?;
+        let groups: Vec<_> = groups.iter().map(Dn::to_string).collect();
+        let mut names = Vec::new();
+        for (pattern, section) in projects.sections() {
+            let template = Dn::parse(&section.group).to_string();
+            for star in groups.iter().filter_map(|group| project::star_in(&template, group)) {
+                // Another section may have the name, and give it another group.
+                let found = projects.find(&pattern.replace('*', star));
+                names
+                    .extend(found.filter(|it| std::ptr::eq(it.section, section)).map(|it| it.name));
+            }
+        }
+        Ok(names)
+    }
+
+    /// For `gatepass doctor`. It fails if no member could act as the project, and says why. A rule has
+    /// no one account or group, so it only has to find some entry.
+    pub async fn test_projects(
+        &self,
+        projects: &Projects,
+        pattern: &Pattern,
+        section: &ProjectSection,
+    ) -> Result<String> {
+        let Some(project) = projects.find(pattern) else {
+            let base = section.base.as_ref().unwrap_or(&self.config.base);
+            let filter = &format!(
+                "(&(|(uid=*)(sAMAccountName=*)){})",
+                section.filter.as_deref().unwrap_or("")
+            );
+            let some = self.search(|session| async move {
+                unless_hidden(session.users_below(base, filter, 5).await)
+            });
+            let some = some.await?.unwrap_or_default();
+            let first =
+                some.first().with_context(|| format!("it finds no account below {base}"))?;
+            return Ok(format!("it takes entries such as {} for shared accounts", first.dn()));
+        };
+        let entry = self.project_standing(projects, &project, None).await??;
+        let group = self.test_group(&project.group, None).await?;
+        Ok(format!("{} is in good standing, and {group}", entry.dn()))
+    }
+
+    async fn find_project(
+        &self,
+        Project { name, section, .. }: &Project<'_>,
+    ) -> Result<Result<Entry, ProjectRefused>, BackendError> {
+        let among_people = self.find(name).await?;
+        let found = match &section.base {
+            Some(base) => {
+                let found = self.search(|session| async move {
+                    unless_hidden(session.find_below(base, name).await)
+                });
+                one(found.await?.ok_or_else(|| site_fault(format!("{base} cannot be read")))?)?
+            }
+            None => among_people.clone(),
+        };
+        // The cluster has one account of each name, and it may well be the other entry's.
+        if among_people.is_some_and(|other| found.as_ref().is_none_or(|it| it.dn() != other.dn())) {
+            return Ok(Err(ProjectRefused::Person));
+        }
+        let is_named =
+            |entry: &Entry| entry.account().is_some_and(|it| it.eq_ignore_ascii_case(name));
+        let Some(entry) = found.filter(is_named) else {
+            return Ok(Err(ProjectRefused::Account(AccountRefused::NoAccount)));
+        };
+        Ok(if self.is_shared(&entry, section).await? {
+            Ok(entry)
+        } else {
+            Err(ProjectRefused::Person)
+        })
+    }
+}
+
+/// The service account cannot see who has a password, but only whose has changed.
+fn looks_like_a_person(Entry { attributes, .. }: &Entry) -> bool {
+    let classes = ["person", "organizationalPerson", "inetOrgPerson", "nsPerson", "user"];
+    classes.iter().any(|class| attributes.has_class(class))
+        || attributes.first("objectClass").is_none()
+        || CHANGE_TIMES.iter().any(|name| attributes.first(name).is_some())
+}
