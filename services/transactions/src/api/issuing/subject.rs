@@ -29,8 +29,7 @@ impl Shown<'_> {
         let stored = if !self.refresh_token.is_empty() {
             let token = TokenSecret::parse(self.refresh_token);
             let would_renew = |stored: &StoredGrant| {
-                let tokens = stored.refresh_tokens.clone();
-                tokens.is_some_and(|mut tokens| tokens.renew(&token, 0, time).is_some())
+                stored.refresh_tokens.as_ref().is_some_and(|tokens| tokens.is_good(&token, time))
             };
             Grants(db).by_refresh_token(&token).await?.filter(would_renew)
         } else if !self.grant_id.is_empty() {

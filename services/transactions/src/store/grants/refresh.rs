@@ -63,6 +63,11 @@ impl RefreshTokens {
         token::hash(presented) == self.newest
     }
 
+    /// Whether it would renew. It changes nothing.
+    pub fn is_good(&self, presented: &str, time: Time) -> bool {
+        self.is_newest(presented) || self.clone().renew(presented, 0, time).is_some()
+    }
+
     /// Once the newest has been used, the one before it is good only `until`. True means a change.
     pub fn note_use(&mut self, presented: &str, until: i64) -> bool {
         let is_newest = self.is_newest(presented);
