@@ -8,7 +8,7 @@ from harness.gateways.by_hand import alert
 from harness.gateways.oauth2 import account, shown_serial
 from harness.process import wait_until
 from harness.servers.ds389 import Ds389, read_rule
-from harness.servers.ldap import BOB, PASSWORD, SUFFIX, Slapd
+from harness.servers.ldap import BOB, GROUPS, PASSWORD, SUFFIX, Slapd, entry
 from harness.servers.samba import Samba
 from harness.servers.sshd import Key
 from harness.sites.dev import DevSite
@@ -213,3 +213,28 @@ def test_doctor_says_how_to_keep_strangers_from_locking_an_account(directory, si
     assert found["status"] == "warning" and found["detail"].startswith("5 wrong passwords lock")
     assert f"`failures_per_name = 4` and `failure_minutes = {minutes}`" in found["advice"]
     assert lockout(4, minutes)["status"] == "ok"
+
+
+def test_a_member_acts_as_a_project_sees_it_and_loses_it_by_leaving(directory, tmp_path, key):
+    """The account is like a person's, as it always is on Active Directory."""
+    member, other = (directory.add_member(f"m{secrets.token_hex(3)}") for _ in range(2))
+    directory.add_user("Svc-Tide", description="shared")
+    listed = [directory.dn(member[0]), directory.dn(other[0])]
+    if isinstance(directory, Samba):
+        team = directory.add_group("inner", *listed)
+        rule = directory.add_group("Team-Tide", team).replace("Tide", "*")
+    else:
+        team, rule = f"cn=Team-Tide,{GROUPS}", f"CN=team-*, {GROUPS}"
+        directory.add(entry(team, objectClass="groupOfNames", cn="Team-Tide", member=listed))
+    ldap = Ldap(directory, sweep_seconds=1, name_case="lower", name_suffix="@lab")
+    with DevSite(tmp_path / "dev", ldap=ldap) as site:
+        site.restart(f'[projects."svc-*@lab"]\ngroup = "{rule}"\nfilter = "description=shared"')
+        client = site.client("--run-as", "svc-tide@lab")
+        tokens = client.grant(member, "openid ssh offline_access", run_as="svc-tide@lab")
+        assert principals(client, tokens, key) == ["svc-tide@lab"]
+        assert client.grants()[0]["id"] in account(site, other).page.text
+        directory.change(team, "delete", "member", listed[0])
+        wait_until(lambda: not client.grants(), "the sweep")
+
+        client.grant(other, "openid ssh offline_access", run_as="svc-tide@lab")
+        assert site.json("user", "suspend", "Svc-Tide")["grants_ended"] == 1
