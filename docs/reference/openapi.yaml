@@ -850,11 +850,13 @@ components:
               client_id: {type: string}
               sub: {type: string}
               username: {type: string}
+              run_as: {$ref: '#/components/schemas/RunAs'}
               scope: {type: string}
               exp: {type: integer}
               token_type: {type: string, const: Bearer, description: A refresh token does not have it.}
               aud: {type: string, description: Only a resource's token has this and the members below.}
               preferred_username: {type: string}
+              act: {type: object, description: The member who acts as a project.}
               grant_id: {type: string}
               iat: {type: integer}
               nbf: {type: integer}
@@ -983,6 +985,11 @@ components:
         computer: {type: string, maxLength: 64, description: A name for the pages and the ledger.}
         source_network: {type: string, description: The only address or network from which to log in.}
         authorization_details: {$ref: '#/components/schemas/AskedDetails'}
+        run_as: {$ref: '#/components/schemas/RunAs'}
+    RunAs:
+      type: string
+      maxLength: 64
+      description: The shared account of a project, which the grant acts as in place of the user's own.
     AskedDetails:
       type: string
       maxLength: 16384
@@ -1000,6 +1007,7 @@ components:
         state: {type: string, maxLength: 2048}
         nonce: {type: string, maxLength: 2048}
         authorization_details: {$ref: '#/components/schemas/AskedDetails'}
+        run_as: {$ref: '#/components/schemas/RunAs'}
         code_challenge: {type: string, pattern: '^[A-Za-z0-9_-]{43}$'}
         code_challenge_method: {type: string, const: S256}
         response_mode: {type: string, const: query}
@@ -1094,6 +1102,7 @@ components:
         revocation_endpoint_auth_signing_alg_values_supported: {$ref: '#/components/schemas/Strings'}
         introspection_endpoint_auth_signing_alg_values_supported: {$ref: '#/components/schemas/Strings'}
         authorization_details_types_supported: {$ref: '#/components/schemas/Strings'}
+        run_as_supported: {type: boolean, description: The site has shared project accounts.}
         claims_supported: {$ref: '#/components/schemas/Strings'}
         authorization_response_iss_parameter_supported: {type: boolean}
         request_uri_parameter_supported: {type: boolean}
@@ -1193,6 +1202,7 @@ components:
         id_token: {type: string, description: 'It comes with the scope `openid`. Its claim `amr` lists any of `pwd`, `otp` and `mfa`, for how the user signed in.'}
         refresh_token: {type: string, maxLength: 129, description: It comes with the scope `offline_access`.}
         refresh_expires_in: {type: integer, description: The seconds until the grant ends.}
+        run_as: {$ref: '#/components/schemas/RunAs'}
         authorization_details: {type: array, items: {type: object}, description: What a confined grant allows today.}
         clusters_key: {type: string, description: 'For a personal grant at a site that seals: the key that signs its list of clusters.'}
         clusters_signature: {type: string, description: 'It comes with that key, after a refresh.'}

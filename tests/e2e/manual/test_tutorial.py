@@ -118,6 +118,7 @@ def test_the_tutorial_leads_from_an_empty_host_to_a_confined_job(empty_host, tmp
 
         assert re.search(r"user alice .* in good standing$", printed[1], re.MULTILINE)
         logged_in, confined = PAGE.code("text")
-        assert printed[5].endswith(logged_in) and printed[-2] == confined
+        assert printed[5].endswith(logged_in) and printed[-3] == confined
+        assert "Grants ended: 2." in printed[-2] and printed[-2].endswith("Shut out\n")
         assert "granted" in printed[-1] and "ssh_issued" in printed[-1]
         wait_until(lambda: not any(map(is_listening, [*GATEPASS_PORTS, SSH_PORT])), "all to stop")
