@@ -53,6 +53,9 @@ import java.util.regex.Pattern;
  * <pre>
  * java Gateway.java token STATE AUDIENCE SCOPES  # prints a token. SCOPES may be ""
  * </pre>
+ *
+ * <p>To act as a project's shared account, give authorize its name in GATEPASS_RUN_AS. It gets no
+ * X.509 certificate, so use the steps for clusters.
  */
 public final class Gateway {
   private static final String USAGE = "expected one of the steps at the top of Gateway.java";
@@ -110,7 +113,8 @@ public final class Gateway {
         var usual = String.join(" ", GETCERT, SSH, OFFLINE_ACCESS);
         var scopes = names(setting("GATEPASS_SCOPES").orElse(usual));
         var resources = names(setting("GATEPASS_RESOURCES").orElse(""));
-        var pending = client.requestAuthorizationFor(words[2], scopes, resources);
+        var project = setting("GATEPASS_RUN_AS").orElse(null);
+        var pending = client.requestAuthorizationAs(words[2], scopes, resources, project);
         save(state, pending.toJson());
         System.err.println(pending);
         System.out.println(pending.url());

@@ -16,6 +16,9 @@ For clusters, give `authorize` its scopes in `GATEPASS_SCOPES`, and use these:
 For storage or an API, give `authorize` its audience in `GATEPASS_RESOURCES` too:
 
     python gateway.py token STATE AUDIENCE SCOPES  # prints a token. SCOPES may be ""
+
+To act as a project's shared account, give `authorize` its name in `GATEPASS_RUN_AS`.
+It gets no X.509 certificate, so use the steps for clusters.
 """
 
 import json
@@ -70,7 +73,9 @@ def main() -> None:
             usual = [oauth2.GETCERT, oauth2.SSH, oauth2.OFFLINE_ACCESS]
             scopes = os.getenv("GATEPASS_SCOPES", "").split() or usual
             resources = os.getenv("GATEPASS_RESOURCES", "").split()
-            authorization = two().request_authorization(redirect_uri, scopes, resources=resources)
+            authorization = two().request_authorization(
+                redirect_uri, scopes, resources=resources, run_as=os.getenv("GATEPASS_RUN_AS")
+            )
             save(state, authorization)
             print(authorization.url)
         case ["finish", state, returned, out]:

@@ -31,7 +31,7 @@ class Keeper:
             self._save(KeptGrant(grant))
 
     def grant(self) -> Grant:
-        """Gives the stored grant, for its `username` and `scope`."""
+        """Gives the stored grant, for its `username`, `run_as` and `scope`."""
         with self._store.lock():
             return self._load().grant
 
@@ -44,8 +44,8 @@ class Keeper:
             get = client.exchange_for_ssh if grant.is_renewable else client.get_ssh_certificate
             return KeptCredential.of_ssh(get(grant, lifetime, cluster=cluster))
 
-        username, credential = self._for_cluster(ssh_scope(cluster), min_left, buy)
-        return credential.as_ssh(username)
+        grant, credential = self._for_cluster(ssh_scope(cluster), min_left, buy)
+        return credential.as_ssh(grant.login_name)
 
     def slurm(
         self, cluster: str, *, min_left: Duration | None = None, lifetime: Duration | None = None
@@ -87,10 +87,10 @@ class Keeper:
         def buy(grant: Grant) -> KeptCredential:
             return KeptCredential.of_x509(client.get_certificate(grant, lifetime))
 
-        username, credential = self._fresh(
+        grant, credential = self._fresh(
             GETCERT, min_left, lambda kept: self._spend(kept, GETCERT, buy)
         )
-        return credential.as_x509(username)
+        return credential.as_x509(grant.username)
 
     def forget_credentials(self) -> None:
         """Makes the next calls ask the site. Call it when a cluster refuses a credential."""
@@ -108,7 +108,7 @@ class Keeper:
 
     def _for_cluster(
         self, scope: str, min_left: Duration | None, buy: _Buy
-    ) -> tuple[str, KeptCredential]:
+    ) -> tuple[Grant, KeptCredential]:
         # The site reads a cluster's id in any case, and answers in lower case.
         scope = scope.lower()
 
@@ -127,8 +127,8 @@ class Keeper:
 
     def _fresh(
         self, name: str, min_left: Duration | None, replenish: Callable[[KeptGrant], KeptGrant]
-    ) -> tuple[str, KeptCredential]:
-        """Gives the user's name too, since the store may hold another grant a moment later."""
+    ) -> tuple[Grant, KeptCredential]:
+        """Gives the grant too, since the store may hold another one a moment later."""
         min_left = optional("min_left", min_left)
         with self._store.lock():
             kept = self._load()
@@ -136,7 +136,7 @@ class Keeper:
             if credential is None or not credential.lasts(min_left):
                 kept = replenish(kept)
                 self._save(kept)
-            return kept.grant.username, kept.credentials[name]
+            return kept.grant, kept.credentials[name]
 
     def _exchange(self, kept: KeptGrant, name: str, buy: _Buy) -> KeptGrant:
         """Adds a credential that uses nothing up."""

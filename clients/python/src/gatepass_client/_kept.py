@@ -95,7 +95,8 @@ class KeptGrant:
 
     def to_json(self) -> str:
         members = asdict(self)
-        return json.dumps(members.pop("grant") | members)
+        del members["grant"]
+        return json.dumps(json_object(self.grant.to_json()) | members)
 
     def add(self, name: str, credential: KeptCredential) -> None:
         """Drops those that have expired, since each path of a resource can have its own."""

@@ -6,12 +6,19 @@ from typing import Any, Self, get_origin
 
 from ._errors import ConfigError
 
+OMIT_NONE = {"omit_none": True}
+"""The metadata of a field that is not stored while it is None."""
+
 
 @dataclass(frozen=True)
 class State:
     def to_json(self) -> str:
         """Store the text as a secret."""
-        return json.dumps(asdict(self))
+        members = asdict(self)
+        for field in fields(self):
+            if field.metadata == OMIT_NONE and members[field.name] is None:
+                del members[field.name]
+        return json.dumps(members)
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Self:

@@ -17,12 +17,12 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from ._cluster import Cluster, SlurmToken, read_clusters, read_slurm_token
 from ._credential import Credential, UserKey, checked_credential
 from ._duration import Duration, seconds
-from ._errors import CallbackMismatchError, ConfigError, ProtocolError, RefusedError
+from ._errors import CallbackMismatchError, ConfigError, GatepassError, ProtocolError, RefusedError
 from ._gateway import DEFAULT_TIMEOUT, Gateway, StrPath
 from ._resource import ResourceToken, read_resource_token
 from ._ssh import PublicKey, SshCredential
 from ._ssh_key import SshKey
-from ._state import State, json_object
+from ._state import OMIT_NONE, State, json_object
 
 __all__ = [
     "GETCERT",
@@ -65,6 +65,8 @@ class PendingAuthorization(State):
     nonce: str = field(repr=False)
     code_verifier: str = field(repr=False)
     redirect_uri: str = field(repr=False)
+    run_as: str | None = field(default=None, repr=False, metadata=OMIT_NONE)
+    """The project that was asked for."""
 
 
 @dataclass(frozen=True)
@@ -72,12 +74,20 @@ class Grant(State):
     """What the user approved. Store it as a secret."""
 
     username: str
+    """The person who approved it."""
     scope: list[str]
     """What was granted, which may be less than was asked."""
     access_token: str = field(repr=False)
     refresh_token: str | None = field(repr=False)
     ssh_key: str | None = field(default=None, repr=False)
     """The private key of all its SSH certificates, in OpenSSH's format."""
+    run_as: str | None = field(default=None, metadata=OMIT_NONE)
+    """The project's account that its credentials are for, or None for the person's own."""
+
+    @property
+    def login_name(self) -> str:
+        """The account on the cluster: the project's, or else the person's own."""
+        return self.run_as or self.username
 
     @property
     def is_renewable(self) -> bool:
@@ -113,11 +123,13 @@ class Client:
         *,
         resources: Iterable[str] = (),
         authorization_details: Iterable[Mapping[str, Any]] = (),
+        run_as: str | None = None,
     ) -> PendingAuthorization:
         """`redirect_uri` must be exactly one that staff have registered.
 
         Each of `resources` is the audience of storage or an API. `authorization_details` asks for
-        a confined grant, as in RFC 9396.
+        a confined grant, as in RFC 9396. `run_as` names a project's shared account to act as, and
+        the user must be one of its members.
         """
         state, nonce, code_verifier = (secrets.token_hex(32) for _ in range(3))
         query: dict[str, str | list[str]] = {
@@ -133,8 +145,10 @@ class Client:
         }
         if details := _details(authorization_details):
             query["authorization_details"] = json.dumps(details)
+        if run_as := (run_as or "").strip() or None:
+            query["run_as"] = run_as
         url = f"{self._gateway.url}/authorize?{urlencode(query, doseq=True)}"
-        return PendingAuthorization(url, state, nonce, code_verifier, redirect_uri)
+        return PendingAuthorization(url, state, nonce, code_verifier, redirect_uri, run_as)
 
     def get_grant(self, pending: PendingAuthorization, callback: str) -> Grant:
         """`callback` is the URL at which the browser came back, or just its query."""
@@ -153,6 +167,11 @@ class Client:
             redirect_uri=pending.redirect_uri,
             code_verifier=pending.code_verifier,
         )
+        # A site of an earlier release ignores `run_as`, and gives the user's own account.
+        if (grant.run_as or "").lower() != (pending.run_as or "").lower():
+            with contextlib.suppress(GatepassError):
+                self.revoke(grant)
+            raise ProtocolError("the grant is not for the account that was asked for")
         return _with_default_ssh_key(grant, SshKey.generate)
 
     def exchange_for_ssh(
@@ -243,7 +262,7 @@ class Client:
         """
         key = self._ssh_key(grant)
         certificate = self.certify_ssh_key(grant, key.public_line, lifetime, cluster=cluster)
-        return SshCredential(grant.username, certificate, key.key)
+        return SshCredential(grant.login_name, certificate, key.key)
 
     def certify_ssh_key(
         self,
@@ -325,6 +344,7 @@ class Client:
             _text(tokens, "scope").split(),
             _text(tokens, "access_token"),
             _text(tokens, "refresh_token") if tokens.get("refresh_token") else None,
+            run_as=_text(tokens, "run_as") if tokens.get("run_as") else None,
         )
 
     def _post(self, route: str, **form: str) -> str:

@@ -59,6 +59,16 @@ public final class OAuth2Client {
   /** The same, and also for storage or APIs. Each of the resources is an audience. */
   public PendingAuthorization requestAuthorizationFor(
       String redirectUri, List<String> scopes, List<String> resources) {
+    return requestAuthorizationAs(redirectUri, scopes, resources, null);
+  }
+
+  /**
+   * The same, to act as a project's shared account. The user must be one of its members.
+   *
+   * @param project null for the user's own account
+   */
+  public PendingAuthorization requestAuthorizationAs(
+      String redirectUri, List<String> scopes, List<String> resources, String project) {
     var state = Gateway.randomText();
     var nonce = Gateway.randomText();
     var codeVerifier = Gateway.randomText();
@@ -76,7 +86,11 @@ public final class OAuth2Client {
     for (var audience : resources) {
       url += "&resource=" + Form.escape(audience);
     }
-    return new PendingAuthorization(url, state, nonce, codeVerifier, redirectUri);
+    var runAs = project == null || project.isBlank() ? null : project.strip();
+    if (runAs != null) {
+      url += "&run_as=" + Form.escape(runAs);
+    }
+    return new PendingAuthorization(url, state, nonce, codeVerifier, redirectUri, runAs);
   }
 
   /** The callback is the URL at which the browser came back, or just its query. */
@@ -97,8 +111,9 @@ public final class OAuth2Client {
             "code", answer.get("code"),
             "redirect_uri", pending.redirectUri(),
             "code_verifier", pending.codeVerifier());
-    return withDefaultSshKey(
-        redeem(form, pending.nonce()), () -> SshKey.generate(SshKey.Type.ED25519));
+    var grant = redeem(form, pending.nonce());
+    requireAccount(grant, pending.runAs());
+    return withDefaultSshKey(grant, () -> SshKey.generate(SshKey.Type.ED25519));
   }
 
   /**
@@ -227,7 +242,7 @@ public final class OAuth2Client {
       throws GatepassException {
     var key = sshKey(grant);
     var certificate = certifySshKeyOn(grant, cluster, key.publicLine(), lifetime);
-    return new SshCredential(grant.username(), certificate, key.pem());
+    return new SshCredential(grant.loginName(), certificate, key.pem());
   }
 
   /**
@@ -288,6 +303,21 @@ public final class OAuth2Client {
   /** Ends the grant, and so revokes its SSH certificates. */
   public void revoke(Grant grant) throws GatepassException {
     post("/revoke", Map.of("token", longestLivedToken(grant)));
+  }
+
+  /** A site of an earlier release ignores {@code run_as}, and gives the user's own account. */
+  private void requireAccount(Grant grant, String project) throws GatepassException.Protocol {
+    if (Objects.toString(grant.runAs(), "").equalsIgnoreCase(Objects.toString(project, ""))) {
+      return;
+    }
+    var mismatch =
+        new GatepassException.Protocol("the grant is not for the account that was asked for");
+    try {
+      revoke(grant);
+    } catch (GatepassException e) {
+      mismatch.addSuppressed(e);
+    }
+    throw mismatch;
   }
 
   /** RFC 8693. */
@@ -362,7 +392,9 @@ public final class OAuth2Client {
         claims.text("preferred_username").orElse(claims.answered("sub")),
         List.of(tokens.answered("scope").split(" ")),
         tokens.answered("access_token"),
-        tokens.text("refresh_token").orElse(null));
+        tokens.text("refresh_token").orElse(null),
+        null,
+        tokens.text("run_as").orElse(null));
   }
 
   private String post(String route, Map<String, String> own) throws GatepassException {
