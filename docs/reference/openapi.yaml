@@ -1119,6 +1119,7 @@ components:
         clusters: {$ref: '#/components/schemas/Strings'}
         slurm: {type: boolean}
         resources: {$ref: '#/components/schemas/Strings'}
+        run_as: {$ref: '#/components/schemas/Strings'}
         access: {type: string, enum: [files, jobs, full]}
         folders: {$ref: '#/components/schemas/Strings'}
         read_folders: {$ref: '#/components/schemas/Strings'}

@@ -98,6 +98,11 @@ pub async fn run(profile: &Profile, arguments: Arguments) -> Result<()> {
     let tokens = arguments
         .ask_user(&site, metadata.device_authorization_endpoint.is_some(), &key, &clusters)
         .await?;
+    // An edge of an earlier release may have served the page.
+    if tokens.run_as.to_lowercase() != arguments.run_as.as_deref().unwrap_or("") {
+        site.revoke(&tokens.refresh_token).await.ok();
+        bail!("the site gave access to another account than was asked for, so it was not kept");
+    }
 
     let lock = profile.lock()?;
     let old = State::read(profile).ok().flatten();

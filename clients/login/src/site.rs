@@ -48,6 +48,8 @@ pub struct Tokens {
     pub refresh_token: String,
     pub refresh_expires_in: u32,
     pub scope: String,
+    #[serde(default)]
+    pub run_as: String,
     /// A site that does not seal, or of an earlier release, sends neither.
     pub clusters_key: Option<String>,
     #[serde(default)]

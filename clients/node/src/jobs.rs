@@ -22,9 +22,12 @@ pub struct Arguments {
     /// Only this grant's jobs
     #[arg(long, value_name = "ID")]
     grant: Option<GrantId>,
-    /// Only the jobs of this account, or those that this person ran as a shared one
+    /// Only the jobs that ran as this user or shared account
     #[arg(long, value_name = "NAME")]
     user: Option<Username>,
+    /// Only the jobs of grants that this person approved, as whatever account
+    #[arg(long, value_name = "NAME")]
+    person: Option<Username>,
     /// A UTC date, an RFC 3339 time, or how long ago
     #[arg(long, value_name = "TIME", default_value = "7d", value_parser = parse_since)]
     since: i64,
@@ -79,7 +82,7 @@ impl Arguments {
     fn find(&self, slurm: &Slurm) -> Result<Vec<(Label, AccountedJob)>> {
         let mut queued: HashMap<_, _> =
             slurm.queue()?.into_iter().map(|job| (job.id, job)).collect();
-        let mut jobs = slurm.accounted(self.since)?;
+        let mut jobs = slurm.accounted(self.since, self.user.as_deref())?;
         for job in &mut jobs {
             let label = queued.remove(&job.id).and_then(|queued| queued.label());
             job.label = job.label.take().or(label);
@@ -105,10 +108,8 @@ impl Arguments {
     fn matches(&self, label: &Label, job: &AccountedJob) -> bool {
         self.gateway.as_ref().is_none_or(|key| *key == label.gateway)
             && self.grant.as_ref().is_none_or(|id| *id == label.grant)
-            && self
-                .user
-                .as_ref()
-                .is_none_or(|name| **name == job.user || label.person.as_ref() == Some(name))
+            && self.user.as_deref().is_none_or(|name| name == job.user)
+            && self.person.as_deref().is_none_or(|name| name == person(label, job))
     }
 }
 

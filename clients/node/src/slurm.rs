@@ -121,7 +121,7 @@ impl Slurm {
         Ok(text.lines().filter_map(read).collect())
     }
 
-    pub fn accounted(&self, since: i64) -> Result<Vec<AccountedJob>> {
+    pub fn accounted(&self, since: i64, user: Option<&str>) -> Result<Vec<AccountedJob>> {
         let separator = unguessable_separator();
         let read = |line: &str| {
             let [id, name, submitted, user, account, state, cpu, comment] =
@@ -142,12 +142,12 @@ impl Slurm {
             "--noheader",
             "--parsable2",
             "--allocations",
-            "--allusers",
             &format!("--delimiter={separator}"),
         ]);
         command.arg("--format=JobIDRaw,JobID,Submit,User,Account,State,CPUTimeRAW,AdminComment");
         // A time of day would be read in the local zone.
         command.arg(format!("--starttime=now-{}seconds", (now() - since).max(1)));
+        command.arg(user.map_or_else(|| "--allusers".to_owned(), |user| format!("--user={user}")));
         Ok(program::output(&mut command)?.lines().filter_map(read).collect())
     }
 

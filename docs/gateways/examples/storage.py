@@ -11,5 +11,5 @@ def begin(client):
 
 
 def before_each_download(client, grant):
-    scope = f"storage.read:/users/{grant.username}/files/run7"
+    scope = f"storage.read:/users/{grant.login_name}/files/run7"
     return client.exchange_for_token(grant, STORAGE, [scope], lifetime=300).headers

@@ -151,8 +151,8 @@ impl Page<'_> {
 
     fn earlier(&self) -> Markup {
         let rows = self.account.approvals.iter().map(|entry| html! {
-            td { (name(&entry.gateway_name)) (run_as(&entry.run_as)) }
-            td { (time(entry.at)) }
+            td { (name(&entry.gateway_name)) }
+            td { (time(entry.at)) (self.by_whom(&entry.username, &entry.run_as)) }
             td { (opener(&self.url(), &[("stop", &entry.grant_id)], "danger", "Stop its jobs")) }
         });
         html! { section #earlier {

@@ -42,8 +42,8 @@ def as_tide(cluster, client, member, asks=None):
     return key.certify(client, key.tokens)
 
 
-def jobs_of(cluster, name):
-    jobs = json.loads(cluster.cli("jobs", "--json", "--user", name).stdout)["jobs"]
+def jobs_of(cluster, *flags):
+    jobs = json.loads(cluster.cli("jobs", "--json", *flags).stdout)["jobs"]
     return {int(job["job"]): (job["user"], job["person"]) for job in jobs}
 
 
@@ -67,8 +67,8 @@ def test_two_members_run_jobs_a_third_person_is_refused_and_one_who_leaves_loses
         made = cluster.path(f"/home/tide/by-{name}")
         wait_until(lambda made=made: made.exists() and made.read_text() == "tide\n", name)
     both = {job: ("tide", name) for name, job in jobs.items()}
-    wait_until(lambda: jobs_of(cluster, "tide") == both, "both labels")
-    assert jobs_of(cluster, "bob") == {jobs["bob"]: ("tide", "bob")}
+    wait_until(lambda: jobs_of(cluster, "--user", "tide") == both, "both labels")
+    assert jobs_of(cluster, "--person", "bob") == {jobs["bob"]: ("tide", "bob")}
 
     stays, goes = (cluster.connect(key, user="tide") for key in (alices, bobs))
     own_connection = cluster.connect(own, user="bob")

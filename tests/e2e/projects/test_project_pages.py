@@ -91,7 +91,9 @@ def test_nobody_else_sees_or_ends_it_and_a_member_cannot_end_anothers_own(site, 
     assert len(client.grants()) == 2 and client.ledger("stop_jobs") == []
 
 
-def test_one_who_leaves_is_signed_out_and_no_longer_sees_the_project(site, client, team):
+def test_one_who_leaves_no_longer_sees_the_project_and_others_can_stop_their_jobs(
+    site, client, team, page
+):
     for member in team.ann, team.ben:
         team.grant(client, member)
     [anns] = [it["id"] for it in client.grants() if it["username"] == team.ann[0]]
@@ -101,6 +103,13 @@ def test_one_who_leaves_is_signed_out_and_no_longer_sees_the_project(site, clien
     wait_until(lambda: holders(client) == [team.ann[0]], "the sweep")
     assert "no longer signed in" in form.submit(end=anns).text
     assert anns not in account(site, team.ben).page.text and holders(client) == [team.ann[0]]
+
+    open_own_page(site, page, team.ann)
+    [row] = rows(page, "Earlier access").all()
+    expect(row).to_contain_text(f"by {team.ben[0]}, to act as {team.name}")
+    press(row, "Stop its jobs")
+    press(page, "Stop its jobs")
+    assert [entry["username"] for entry in client.ledger("stop_jobs")] == [team.ben[0]]
 
 
 def test_staff_find_a_grant_by_the_projects_name(site, client, team, chromium):

@@ -1,6 +1,7 @@
 """Who may act as a project, what they get, and what ends it."""
 
 import csv
+import json
 import secrets
 
 import jwt
@@ -18,7 +19,7 @@ from harness.servers.ldap import (
     person,
 )
 from harness.servers.sshd import Key
-from harness.sites.directory import attempt, doctor, holders, principals, refresh
+from harness.sites.directory import attempt, holders, principals, refresh
 from harness.sites.projects import (
     PROJECTS,
     RENEWABLE,
@@ -30,9 +31,9 @@ from harness.sites.projects import (
     site_with_projects,
 )
 from harness.sites.resources import STORAGE, claims, exchange, token_for
-from harness.users.login import Laptop
+from harness.users.login import Laptop, approve
 
-# All but the first two are an operator's mistakes.
+# The last two are an operator's mistakes.
 MORE = f"""
 [clusters.alpine]
 slurm.signing_keys = "issuer/alpine.slurm.key"
@@ -42,6 +43,10 @@ refuse = ["proj-backup"]
 group = "cn=tide,{GROUPS}"
 filter = "(employeeType=project)"
 personal = false
+
+[projects."mixed-*"]
+group = "cn=mixed-*,{GROUPS}"
+filter = "employeeType=project"
 
 [projects.bob]
 group = "cn=tide,{GROUPS}"
@@ -227,6 +232,10 @@ def test_suspending_the_project_ends_its_grants_and_leaves_members_their_own(sit
     assert error(refresh(client, shared)) == (400, "invalid_grant") and refresh(client, own).ok
     said = refusal_at_sign_in(client, team.ann, team.name)
     assert f"The account {team.name} has been suspended" in said
+    causes = {it["detail"].split(": ")[1] for it in client.ledger("grant_ended")}
+    assert causes == {"the shared account was suspended."}
+    [mail] = wait_until(lambda: site.mail(f"{team.name}, approved by {team.ann[0]}"), "the mail")
+    assert f"Access to the shared account {team.name} was ended" in mail["Subject"]
     site.cli("user", "resume", team.name)
     assert refresh(client, team.grant(client, team.ann)).ok
 
@@ -239,18 +248,38 @@ def test_staff_can_take_a_project_from_a_gateway(site, client, team, key):
     assert site.json("gateway", "show", client.id)["run_as"] == ["tide"]
 
 
-def test_a_group_that_cannot_be_read_stops_credentials_and_ends_nothing(
-    site, client, team, directory, key
-):
+def test_deleting_the_group_ends_its_members_grants(client, team, directory, key):
     tokens = team.grant(client, team.ann)
     directory.delete(team.group)
-    assert client.sshcert(tokens, key.public).status_code == 503
-    [raised] = wait_until(
-        lambda: [it for it in site.json("alert", "list") if team.name in it["summary"]], "an alert"
-    )
-    assert raised["rule"] == "project_sweep"
-    directory.add(group(team.name.replace("proj", "team"), team.ann[0]))
-    assert principals(client, tokens, key) == [team.name]
+    assert client.sshcert(tokens, key.public).status_code == 401
+    [ended] = wait_until(lambda: client.ledger("grant_ended"), "the sweep")
+    assert "its group does not exist" in ended["detail"]
+
+
+def test_a_project_that_cannot_be_checked_gets_nothing_and_loses_nothing(
+    site, client, directory, key
+):
+    tokens, robot = client.grant(ALICE, RENEWABLE, run_as="robot"), directory.dn("robot")
+    directory.set(robot, employeeType=[])
+    try:
+        assert client.sshcert(tokens, key.public).status_code == 401
+        [raised] = wait_until(
+            lambda: [it for it in site.json("alert", "list") if "robot" in it["summary"]], "alert"
+        )
+    finally:
+        directory.set(robot, employeeType="project")
+    assert raised["rule"] == "project_sweep" and principals(client, tokens, key) == ["robot"]
+
+
+def test_an_account_that_becomes_a_project_loses_the_grants_that_name_no_person(
+    client, directory, key
+):
+    user = directory.add_user("mixed-one")
+    tokens = client.grant(user, RENEWABLE)
+    directory.set(directory.dn(user[0]), employeeType="project")
+    assert client.sshcert(tokens, key.public).status_code == 401
+    [ended] = wait_until(lambda: client.ledger("grant_ended"), "the sweep")
+    assert "the account is a project's" in ended["detail"]
 
 
 @pytest.mark.parametrize("account", ["NULL", "'tide'"])
@@ -275,6 +304,13 @@ def test_a_computer_logs_in_as_a_project_beside_its_own_account(site, team, tmp_
     site.cli("grant", "end", grant["id"])
     assert f"--as {team.name}" in laptop.fails("renew", "--force", "--profile", "team")
 
+    def without_the_project(url):
+        approve(site, url.replace(f"run_as={team.name}", ""), team.ben)
+
+    misled = laptop.sign_in("--as", team.name, check=False, browse=without_the_project)
+    assert misled.returncode == 1 and "another account than was asked for" in misled.stderr
+    assert site.json("grant", "list", "--user", team.ben[0]) == []
+
     def browse(url):
         requests.get(url, verify=site.ca, timeout=30)
 
@@ -288,10 +324,12 @@ def test_a_site_with_no_projects_is_not_asked_for_one(staff_site, tmp_path):
 
 
 def test_doctor_checks_each_section(site, team):
-    found = {name: doctor(site, about=f"project {name} in")["project"] for name in ("tide", "bob")}
+    findings = json.loads(site.cli("doctor", "--json", check=False).stdout)
+    found = {it["check"].split()[1]: it for it in findings if it["check"].startswith("project ")}
     assert found["tide"]["status"] == "ok" and f"uid=tide,{PEOPLE}" in found["tide"]["detail"]
     assert found["bob"]["status"] == "failed" and NOT_SHARED in found["bob"]["detail"]
-    assert PROJECTS in doctor(site, about="project proj-* in")["project"]["detail"]
+    assert PROJECTS in found["proj-*"]["detail"]
+    assert "every user" in found["wide-*"]["detail"]
 
 
 @pytest.mark.parametrize(
@@ -306,3 +344,10 @@ def test_doctor_checks_each_section(site, team):
 def test_a_config_that_could_open_the_wrong_account_is_refused(site, key, value, cause):
     done = site.cli("config", "check", env={f"GATEPASS_PROJECTS__{key}": value}, check=False)
     assert done.returncode == 1 and cause in done.stderr
+
+
+def test_a_project_is_named_with_the_clusters_suffix(site):
+    done = site.cli(
+        "config", "check", env={"GATEPASS_ISSUER__LDAP__NAME_SUFFIX": "@lab"}, check=False
+    )
+    assert done.returncode == 1 and '@lab"]`' in done.stderr

@@ -110,7 +110,7 @@ fn check_slurm(config: &Config) -> Result<Finding> {
         ));
     };
     slurm.queue()?;
-    Ok(match slurm.accounted(now() - 1) {
+    Ok(match slurm.accounted(now() - 1, Some("root")) {
         Ok(_) => Finding::Good("slurmctld and accounting answer".into()),
         Err(error) => {
             Finding::Warning(format!("without accounting, labels end with their jobs: {error}"))

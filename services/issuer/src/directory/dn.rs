@@ -56,6 +56,17 @@ impl fmt::Display for Dn {
     }
 }
 
+/// All that follows the first comma which is not escaped.
+pub(super) fn parent(dn: &str) -> &str {
+    let mut is_escaped = false;
+    let ends_rdn = |c| {
+        let was_escaped = is_escaped;
+        is_escaped = c == '\\' && !was_escaped;
+        c == ',' && !was_escaped
+    };
+    dn.split_once(ends_rdn).map_or("", |(_, rest)| rest.trim_start())
+}
+
 /// Takes what follows a backslash: two hexadecimal digits, or the character itself.
 fn unescape(rest: &mut &[u8]) -> Option<u8> {
     match rest.split_at_checked(2).map(|(digits, after)| (hex::decode(digits), after)) {
@@ -91,6 +102,14 @@ mod tests {
         ] {
             assert_ne!(Dn::parse(other), dn, "{other}");
         }
+    }
+
+    #[test]
+    fn a_parent_begins_after_the_first_comma_that_is_not_part_of_a_name() {
+        assert_eq!(
+            [r"cn=a\, b, ou=x,dc=org", r"cn=a\\,ou=x", "dc=org"].map(parent),
+            ["ou=x,dc=org", "ou=x", ""]
+        );
     }
 
     #[test]

@@ -47,8 +47,9 @@ impl Session {
         Ok(self.matches(group, &any).await? || is_windows && self.is_below(entry, group).await?)
     }
 
-    /// A search that the server refuses or is slow over adds none.
-    pub async fn groups_of(&self, entry: &Entry) -> Result<HashSet<Dn>> {
+    /// Those below `base`, and any that the entry itself lists. A search that the server refuses or is
+    /// slow over adds none.
+    pub async fn groups_of(&self, entry: &Entry, base: &str) -> Result<HashSet<Dn>> {
         let dn = ldap_escape(entry.dn());
         let ways = [
             Some(format!("(member={dn})(&(objectClass=groupOfUniqueNames)(uniqueMember={dn}))")),
@@ -62,7 +63,7 @@ impl Session {
         let nested = self.server.domain().map(|_| format!("(member:{IN_CHAIN}:={dn})"));
         let mut groups: HashSet<_> = entry.groups().collect();
         for filter in [direct].into_iter().chain(nested) {
-            let search = self.in_whole_tree(&filter, NONE, MAX_GROUPS.try_into()?);
+            let search = self.below(base, &filter, MAX_GROUPS.try_into()?);
             let Some(found) = self.if_quick(self.config.timeout() / 3, search).await? else {
                 tracing::warn!(
                     "the directory is too slow to list a user's groups; index its lists of members"

@@ -5,11 +5,17 @@ use gatepass_config::{Project, ProjectSection, Projects};
 use gatepass_model::{
     Username,
     project::{self, Pattern},
+    text,
 };
 
 use super::{
-    AccountRefused, Config, Directory, Entry, dn::Dn, one, rules::CHANGE_TIMES,
-    session::unless_hidden, site_fault, standing::check_readable,
+    AccountRefused, Config, Directory, Entry,
+    dn::{self, Dn},
+    one,
+    rules::CHANGE_TIMES,
+    session::{NONE, unless_hidden},
+    site_fault,
+    standing::check_readable,
 };
 use crate::error::BackendError;
 
@@ -22,6 +28,8 @@ pub enum ProjectRefused {
     Person,
     #[error("the directory says that {0}")]
     Account(AccountRefused),
+    #[error("the directory says that its group does not exist")]
+    NoGroup,
     #[error("the directory says that the user is not in its group")]
     NotMember,
 }
@@ -29,7 +37,11 @@ pub enum ProjectRefused {
 impl Config {
     pub(crate) fn check_projects(&self, projects: &Projects) -> Result<()> {
         for (name, ProjectSection { base, filter, .. }) in projects.sections() {
-            let name = &**name;
+            let (name, suffix) = (&**name, text::trim(&self.name_suffix).to_lowercase());
+            ensure!(
+                name.ends_with(&suffix),
+                "a project is named as the cluster spells it, so write `[projects.\"{name}{suffix}\"]`"
+            );
             ensure!(
                 filter.as_ref().is_none_or(|filter| ldap3::parse_filter(filter).is_ok()),
                 "`projects.{name}.filter` is not an LDAP filter, such as (employeeType=project)"
@@ -86,20 +98,50 @@ impl Directory {
         }
     }
 
+    /// Whether this entry, among people's, is the account of one of the projects.
+    pub(crate) async fn is_project(
+        &self,
+        projects: &Projects,
+        entry: &Entry,
+    ) -> Result<bool, BackendError> {
+        match entry.account().and_then(|name| projects.find(&name)) {
+            Some(project) => self.is_shared(entry, project.section).await,
+            None => Ok(false),
+        }
+    }
+
+    /// The last member can leave most groups only by deleting them. A server answers the same for a
+    /// group that it hides, so that is believed only while others beside it can be seen.
+    pub(crate) async fn lacks_group(&self, dn: &str) -> Result<bool, BackendError> {
+        self.search(async |session| {
+            let is_missing = unless_hidden(session.read(dn, NONE).await)?.is_none();
+            Ok(is_missing && session.below(dn::parent(dn), "(objectClass=*)", 2).await?.len() > 1)
+        })
+        .await
+    }
+
     /// The names that the config gives to this person's groups. Not each need be a real project.
     pub(crate) async fn projects_of(
         &self,
         projects: &Projects,
         person: &Entry,
     ) -> Result<Vec<Username>, BackendError> {
-        let groups = self.search(|session| async move { session.groups_of(person).await }).await?;
-        let groups: Vec<_> = groups.iter().map(Dn::to_string).collect();
         let mut names = Vec::new();
         for (pattern, section) in projects.sections() {
-            let template = Dn::parse(&section.group).to_string();
-            for star in groups.iter().filter_map(|group| project::star_in(&template, group)) {
+            let Some(star) = section.group.find('*') else {
+                if self.is_in(person, &section.group).await? == Some(true) {
+                    names.extend(projects.find(pattern).map(|project| project.name));
+                }
+                continue;
+            };
+            let (base, template) =
+                (dn::parent(&section.group[star..]), Dn::parse(&section.group).to_string());
+            for group in
+                self.search(|session| async move { session.groups_of(person, base).await }).await?
+            {
+                let found = project::star_in(&template, &group.to_string())
+                    .and_then(|star| projects.find(&pattern.replace('*', star)));
                 // Another section may have the name, and give it another group.
-                let found = projects.find(&pattern.replace('*', star));
                 names
                     .extend(found.filter(|it| std::ptr::eq(it.section, section)).map(|it| it.name));
             }
@@ -115,6 +157,14 @@ impl Directory {
         pattern: &Pattern,
         section: &ProjectSection,
     ) -> Result<String> {
+        let (users, mut people) = (self.sample().await?, 0);
+        for user in &users {
+            people += usize::from(!self.is_shared(user, section).await?);
+        }
+        ensure!(
+            people > 0 || users.len() < 2,
+            "it takes every user that was tried for a shared account"
+        );
         let Some(project) = projects.find(pattern) else {
             let base = section.base.as_ref().unwrap_or(&self.config.base);
             let filter = &format!(
@@ -131,7 +181,12 @@ impl Directory {
         };
         let entry = self.project_standing(projects, &project, None).await??;
         let group = self.test_group(&project.group, None).await?;
-        Ok(format!("{} is in good standing, and {group}", entry.dn()))
+        let shell = if entry.has_refused_shell() {
+            "; SSH needs it to have a working shell on the cluster"
+        } else {
+            ""
+        };
+        Ok(format!("{} is in good standing, and {group}{shell}", entry.dn()))
     }
 
     async fn find_project(
@@ -170,5 +225,8 @@ fn looks_like_a_person(Entry { attributes, .. }: &Entry) -> bool {
     let classes = ["person", "organizationalPerson", "inetOrgPerson", "nsPerson", "user"];
     classes.iter().any(|class| attributes.has_class(class))
         || attributes.first("objectClass").is_none()
-        || CHANGE_TIMES.iter().any(|name| attributes.first(name).is_some())
+        || CHANGE_TIMES
+            .iter()
+            .chain(&["shadowLastChange"])
+            .any(|name| attributes.first(name).is_some())
 }

@@ -117,7 +117,7 @@ impl Entry {
             && end.is_some_and(|(changed, days)| i128::from(changed) + days <= (now / DAY).into())
     }
 
-    fn has_refused_shell(&self) -> bool {
+    pub(super) fn has_refused_shell(&self) -> bool {
         self.any("loginShell", |shell| {
             let (path, program) = (shell.trim(), shell.trim().rsplit('/').next());
             self.config.refused_shells.iter().any(|it| it == path || Some(&**it) == program)

@@ -87,6 +87,12 @@ impl Session {
         Ok(unless_hidden(found)?.unwrap_or_default())
     }
 
+    /// Up to `limit` entries of any kind, with no attributes. It finds none below a base that is hidden.
+    pub async fn below(&self, base: &str, filter: &str, limit: i32) -> Result<Vec<Attributes>> {
+        let found = search(&self.connection.ldap, base, Scope::Subtree, filter, NONE, limit).await;
+        Ok(unless_hidden(found)?.unwrap_or_default())
+    }
+
     /// Fails if there is no such entry.
     pub async fn matches(&self, dn: &str, filter: &str) -> Result<bool> {
         Ok(!search(&self.connection.ldap, dn, Scope::Base, filter, NONE, 0).await?.is_empty())

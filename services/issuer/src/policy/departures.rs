@@ -67,16 +67,22 @@ impl Departures {
 
     /// The same as [`Self::doubt`], for those who have lost a project. A team is small, and may well
     /// leave together, so they are weighed against all the site's users.
-    pub fn project_doubt(&self, why: ProjectRefused, max_percent: u8) -> Option<String> {
-        let (gone, users) = (self.projects.people(why), self.users);
+    pub fn project_doubt(
+        &self,
+        name: &str,
+        why: ProjectRefused,
+        gone: usize,
+        max_percent: u8,
+    ) -> Option<String> {
+        let users = self.users;
         match why {
             ProjectRefused::Account(cause) if self.rests_on_wrong_clock(cause) => Some(format!(
-                "For the projects of {gone} users, {cause} by a clock that is in doubt, so no grant was ended for that cause."
+                "For the project {name}, {cause} by a clock that is in doubt, so no grant was ended for that cause."
             )),
             // No access rule can make one entry say this.
             ProjectRefused::Account(AccountRefused::Locked | AccountRefused::Expired) => None,
             _ => is_doubtful(gone, users, false, max_percent).then(|| format!(
-                "For a project of {gone} of the {users} users with grants, {why}. That looks like a fault, so no grant was ended for that cause. {ADVICE}"
+                "For the project {name}, {why}, and {gone} of the {users} users with grants would lose a project so. That looks like a fault, so no grant was ended for that cause. {ADVICE}"
             )),
         }
     }

@@ -70,18 +70,28 @@ impl ProjectDepartures {
         projects: &Projects,
         (name, entry_id): &Key,
     ) -> Result<Option<Result<String, ProjectRefused>>, BackendError> {
-        let Some(project) = projects.find(name) else {
-            return Ok(Some(Err(ProjectRefused::Unknown)));
+        let standing = match projects.find(name) {
+            Some(project) => directory
+                .project_standing(projects, &project, Some(entry_id))
+                .await
+                .map(|found| found.map(|entry| (entry, project.group))),
+            None => Ok(Err(ProjectRefused::Unknown)),
         };
-        match directory.project_standing(projects, &project, Some(entry_id)).await {
-            Err(BackendError::SiteFault(fault)) => {
-                self.unchecked.insert(name.clone(), fault);
-                Ok(None)
+        let fault = match standing {
+            Ok(Ok((_, group))) if directory.lacks_group(&group).await? => {
+                return Ok(Some(Err(ProjectRefused::NoGroup)));
             }
-            standing => Ok(Some(standing?.map(|entry| {
+            Ok(Ok((entry, group))) => {
                 self.entries.push(entry);
-                project.group
-            }))),
-        }
+                return Ok(Some(Ok(group)));
+            }
+            // These rest on the config, which may be mistaken, or older than another issuer's.
+            Ok(Err(why @ (ProjectRefused::Unknown | ProjectRefused::Person))) => why.to_string(),
+            Ok(Err(why)) => return Ok(Some(Err(why))),
+            Err(BackendError::SiteFault(fault)) => fault,
+            Err(outage) => return Err(outage),
+        };
+        self.unchecked.insert(name.clone(), fault);
+        Ok(None)
     }
 }

@@ -35,6 +35,9 @@ impl Policy {
         match directory.is_in(member, &project.group).await? {
             Some(true) => Ok(Ok(entry)),
             Some(false) => Ok(Err(ProjectRefused::NotMember)),
+            None if directory.lacks_group(&project.group).await? => {
+                Ok(Err(ProjectRefused::NoGroup))
+            }
             None => {
                 Err(BackendError::SiteFault(format!("the group of {name} cannot be read")).into())
             }
@@ -61,16 +64,6 @@ impl Policy {
         match self.directory.as_ref().zip(person.entry()).filter(|_| !projects.is_empty()) {
             Some((directory, entry)) => Ok(directory.projects_of(projects, entry).await?),
             None => Ok(Vec::new()),
-        }
-    }
-
-    /// Nobody signs in as a project, whether by a password or by a campus's name that matches.
-    pub(super) async fn is_project(&self, account: &Account) -> Result<bool, Fault> {
-        match (self.features.projects.find(account.name()), &self.directory, account.entry()) {
-            (Some(project), Some(directory), Some(entry)) => {
-                Ok(directory.is_shared(entry, project.section).await?)
-            }
-            _ => Ok(false),
         }
     }
 }

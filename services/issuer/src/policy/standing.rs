@@ -136,7 +136,6 @@ impl Policy {
             Ok(found) if found.name != *name || found.entry.is_some() != user.is_some() => {
                 Err(AccountRefused::NoAccount)
             }
-            Ok(found) if self.is_project(&found).await? => Err(AccountRefused::Shared),
             found => found.map(|account| GoodStanding { proof, account, run_as: None }),
         })
     }
@@ -189,7 +188,13 @@ impl Policy {
         let Some(directory) = &self.directory else {
             return Ok(Ok(Account { name: name.clone(), entry: None }));
         };
-        Ok(directory.standing(name, entry_id).await?.and_then(Account::of))
+        Ok(match directory.standing(name, entry_id).await? {
+            // Nobody is a project: not by its password, by a campus's name for it, or by an earlier grant.
+            Ok(entry) if directory.is_project(&self.features.projects, &entry).await? => {
+                Err(AccountRefused::Shared)
+            }
+            standing => standing.and_then(Account::of),
+        })
     }
 }
 

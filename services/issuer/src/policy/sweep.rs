@@ -17,10 +17,12 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::departures::Departures;
-use crate::directory::{AccountRefused, Batches, Directory, Entry};
+use crate::directory::{AccountRefused, Batches, Directory, Entry, ProjectRefused};
 
 /// How soon a sweep that failed is tried again.
 const RETRY: Duration = Duration::from_secs(15);
+/// How many projects one alert tells of.
+const MAX_DOUBTS: usize = 3;
 
 pub(crate) struct Sweeper {
     directory: Arc<Directory>,
@@ -109,6 +111,9 @@ impl Sweeper {
         found.users += owners.len();
         for (owner, standing) in owners.iter().zip(batches.standings(&asked).await?) {
             match standing {
+                Ok(Ok(entry)) if self.directory.is_project(&self.projects, &entry).await? => {
+                    found.from_site.entry(AccountRefused::Shared).or_default().push(owner.clone());
+                }
                 Ok(Ok(entry)) => {
                     let mut tied = owner.clone();
                     if owner.entry_id.is_empty() {
@@ -229,21 +234,28 @@ impl Sweeper {
         Ok(doubts)
     }
 
-    /// Doubt about one cause holds back only that cause, and a fault only its own project.
+    /// A doubt or a fault holds back only the projects that it is about.
     async fn withdraw_projects(&self, found: &Departures) -> Result<Vec<String>> {
-        let unchecked = &found.projects.unchecked;
+        let (unchecked, max_percent) =
+            (&found.projects.unchecked, self.directory.config.sweep_max_percent);
         let mut doubts = Vec::from_iter(unchecked.first_key_value().map(|(name, fault)| {
             format!(
-                "Projects that cannot be checked: {}. Nobody gets a credential for them, but their grants stand. For {name}, {fault}.",
+                "Projects that cannot be checked: {}. Nobody gets a credential for them, but their grants stand. For {name}, {fault}. If it has closed, run `gatepass grant end --user {name}`.",
                 unchecked.len()
             )
         }));
         for (&why, gone) in &found.projects.gone {
-            if let Some(doubt) = found.project_doubt(why, self.directory.config.sweep_max_percent) {
-                doubts.push(doubt);
-                continue;
-            }
             for ((name, entry_id), owners) in gone {
+                // Members leave one project at a time, while a fault would hide many accounts or groups.
+                let people = if why == ProjectRefused::NotMember {
+                    owners.len()
+                } else {
+                    found.projects.people(why)
+                };
+                if let Some(doubt) = found.project_doubt(name, why, people, max_percent) {
+                    doubts.extend((doubts.len() < MAX_DOUBTS).then_some(doubt));
+                    continue;
+                }
                 let account = pb::SharedAccount { name: name.clone(), entry_id: entry_id.clone() };
                 self.end(owners, Some(account), &format!("for the project {name}, {why}")).await?;
             }

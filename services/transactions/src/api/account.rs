@@ -1,5 +1,7 @@
 //! What a signed-in user may see and end: their own grants, and those that act as their projects.
 
+use std::cmp::Reverse;
+
 use gatepass_model::{
     CredentialFilter, CredentialKind, GrantId, ledger::EntryKind, paging::Page, text,
 };
@@ -114,7 +116,7 @@ impl Access {
         Ok(pb::LeaveAccountResponse {})
     }
 
-    /// Another member's is given only if it is asked for by its `id`.
+    /// The projects' are a page apart from the user's own, so a busy project hides none of those.
     async fn ended_approvals(
         &self,
         session: &Session,
@@ -123,9 +125,14 @@ impl Access {
     ) -> Reply<Vec<pb::LedgerEntry>> {
         let (db, page) = (self.context.database.reader(), Page::new(0, "")?);
         let mut found = Ledger(db).search_within(tenures, approvals_of(id), &page).await?.entries;
-        if let Some(id) = id.filter(|_| found.is_empty()) {
-            found.extend(self.project_approval(session, id).await?);
+        match id {
+            Some(id) => found.extend(self.project_approval(session, id).await?),
+            None => found.extend(
+                Ledger(db).search_as(&session.projects, approvals_of(None), &page).await?.entries,
+            ),
         }
+        found.sort_by_key(|entry| Reverse(entry.id));
+        found.dedup_by_key(|entry| entry.id);
         let ids = found.iter().map(|entry| entry.grant_id.clone()).collect();
         let standing = Grants(db).standing_among(ids, self.context.clock.now()).await?;
         found.retain(|entry| !standing.contains(&entry.grant_id));

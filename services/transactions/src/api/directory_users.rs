@@ -4,6 +4,7 @@ use gatepass_database::DbTransaction;
 use gatepass_model::directory::DirectoryUser;
 use sea_orm::DbErr;
 
+use super::user_actions::{ACCOUNT_SUSPENDED, USER_SUSPENDED};
 use crate::store::{Grants, Suspensions, Transactions, UserNames, Which};
 
 /// It writes nothing for users of whom there is no news.
@@ -15,9 +16,11 @@ pub async fn note(db: &DbTransaction, users: &[DirectoryUser], now: i64) -> Resu
     }
     // Staff may have suspended a spelling that was not yet known to be this user's.
     for (user, actor) in Suspensions(db).tie(users).await? {
-        Grants(db)
-            .end(&[Which::Involving(user)], Some(&actor), "the user was suspended", now)
-            .await?;
+        for (which, why) in
+            [(Which::TiedTo(user), USER_SUSPENDED), (Which::ActingAsEntry(user), ACCOUNT_SUSPENDED)]
+        {
+            Grants(db).end(&[which], Some(&actor), why, now).await?;
+        }
     }
     if users.iter().any(|user| user.password_changed.is_some()) {
         let why = "the directory says that the user's password has changed";

@@ -28,6 +28,8 @@ use crate::{
 
 /// For how long a certificate of which there is no record stays on the list.
 const UNKNOWN_LIFE: i64 = 366 * DAY;
+pub(super) const USER_SUSPENDED: &str = "the user was suspended";
+pub(super) const ACCOUNT_SUSPENDED: &str = "the shared account was suspended";
 
 pub struct UserAction<'a> {
     pub context: &'a Context,
@@ -117,12 +119,19 @@ impl UserAction<'_> {
                 Transactions(&db).delete_sessions_of(&name).await?;
             }
         }
-        let which = &[Which::User(person)];
-        let ending = Ending::new(which, Some(self.actor), "the user was suspended");
-        let (first, _) = Grants(&db).end_batch(ending, time.now, time.surely).await?;
+        let (own, shared) = ([Which::ApprovedBy(person)], [Which::ActingAs(person)]);
+        let endings = [(&own, USER_SUSPENDED), (&shared, ACCOUNT_SUSPENDED)]
+            .map(|(which, why)| Ending::new(which, Some(self.actor), why));
+        let mut ended = 0;
+        for ending in endings {
+            ended += Grants(&db).end_batch(ending, time.now, time.surely).await?.0;
+        }
         db.commit().await?;
         self.context.list.try_update().await;
-        Ok(first + self.context.ender().end(ending).await?)
+        for ending in endings {
+            ended += self.context.ender().end(ending).await?;
+        }
+        Ok(ended)
     }
 
     async fn resume(&self, person: &Person) -> Reply<()> {

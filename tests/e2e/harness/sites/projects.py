@@ -69,7 +69,7 @@ class Team:
 def site_with_projects(folder, slapd, env=None, **settings):
     """alice and bob are the members of tide. `settings` are keys of `[issuer.ldap]`."""
     projects = entry(PROJECTS, objectClass="organizationalUnit", ou="projects")
-    slapd.add(projects, shared_account("tide"), group("tide", "alice", "bob"))
+    slapd.add(projects, shared_account("tide", shadowLastChange=[]), group("tide", "alice", "bob"))
     site = DevSite(folder, ldap=Ldap(slapd, group=HPC, **settings), env=env)
     site.config.write_text(site.config.read_text() + CONFIG)
     site.cli("resource", "rotate-key", "data", "--algorithm", "ES256")

@@ -1,7 +1,5 @@
 //! For the issuer's sweep of the directory: who has grants, and what becomes of them.
 
-use std::slice;
-
 use gatepass_model::{Invalid, Username, paging::MAX_PAGE_SIZE, text::non_empty};
 use gatepass_proto::{convert::or_empty, transactions as pb};
 
@@ -36,7 +34,7 @@ impl Issuing {
             let mut theirs =
                 vec![Which::Named(&username), Which::Entry(non_empty(&*owner.entry_id))];
             if let Some(pb::SharedAccount { name, entry_id }) = &request.run_as {
-                theirs.extend([Which::RunAs(slice::from_ref(name)), Which::RunAsEntry(entry_id)]);
+                theirs.push(Which::OnlyAs(name, entry_id));
                 // Their session would go on showing them the project.
                 Transactions(&db).delete_sessions_of(&username).await?;
             }

@@ -30,8 +30,9 @@ impl Model {
         let Some(email) = self.contact.clone().or_else(|| self.email.clone()) else {
             return Ok(());
         };
+        let shared = self.account.as_ref().map_or_else(String::new, |name| format!(" as {name}"));
         let topic = match event {
-            Event::EndedByStaff => format!("{} {}", self.consumer_key, self.username),
+            Event::EndedByStaff => format!("{} {}{shared}", self.consumer_key, self.username),
             _ => self.id.clone(),
         };
         let notice = UserNotice {
@@ -41,10 +42,8 @@ impl Model {
             email,
             username: self.username.clone(),
             gateway_name: self.gateway_name.clone(),
-            detail: match &self.account {
-                Some(name) => format!("{detail} (as the shared account {name})"),
-                None => detail.to_owned(),
-            },
+            detail: detail.to_owned(),
+            run_as: self.account.clone().unwrap_or_default(),
         };
         UserNotices(db).add(topic, &self.consumer_key, &notice).await
     }

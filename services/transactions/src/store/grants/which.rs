@@ -20,21 +20,25 @@ pub enum Which<'a> {
     AnyOf(&'a [GrantId]),
     RefreshToken(&'a str),
     Gateway(&'a ConsumerKey),
-    /// Made under this name in any case, as staff mean it, or tied to its entry, or acting as either.
+    /// Either of the next two.
     User(&'a Person),
+    /// Made under this name in any case, as staff mean it, or tied to its entry.
+    ApprovedBy(&'a Person),
+    /// Acting as the shared account of this name, or of its entry.
+    ActingAs(&'a Person),
     /// Names that differ in case may be different people, so users get only the name they proved,
     /// and their own entry.
     Owner(&'a Person),
     /// Acting as any of these shared accounts.
     RunAs(&'a [String]),
-    /// Acting as the account that has this entry.
-    RunAsEntry(&'a str),
+    /// Acting as the account with this name and this entry's id. It is for narrowing another test.
+    OnlyAs(&'a str, &'a str),
     /// Made under exactly this name.
     Named(&'a Username),
     /// Tied to this entry in the directory, or to none.
     Entry(Option<&'a str>),
-    /// Approved by this entry, or acting as it.
-    Involving(&'a DirectoryUser),
+    TiedTo(&'a DirectoryUser),
+    ActingAsEntry(&'a DirectoryUser),
     /// Tied to an entry other than this user's.
     TiedToAnother(&'a DirectoryUser),
     /// Made by one of these users before their last change of password.
@@ -60,21 +64,28 @@ impl Which<'_> {
             Self::RefreshToken(token) => Column::FamilyHash.eq(refresh::family_hash(token)).into(),
             Self::Gateway(key) => Column::ConsumerKey.eq(&**key).into(),
             Self::User(person) => {
-                or_entry_of(person, Column::FoldedUsername.eq(person.name.folded()).into())
-                    .add(Column::Account.eq(person.name.folded()))
-                    .add_option(person.entry_id.as_ref().map(|id| Column::AccountEntryId.eq(id)))
+                any![Which::ApprovedBy(person).condition(), Which::ActingAs(person).condition()]
             }
+            Self::ApprovedBy(person) => {
+                or_entry_of(person, Column::FoldedUsername.eq(person.name.folded()).into())
+            }
+            Self::ActingAs(person) => any![Column::Account.eq(person.name.folded())]
+                .add_option(person.entry_id.as_ref().map(|id| Column::AccountEntryId.eq(id))),
             Self::Owner(person) => or_entry_of(person, Which::Named(&person.name).condition()),
             Self::RunAs(names) => Column::Account.is_in(names).into(),
-            Self::RunAsEntry(id) => Column::AccountEntryId.eq(id).into(),
+            Self::OnlyAs(name, id) => {
+                // With these columns' indexes, each member would cost a read of all the project's grants.
+                let unindexed =
+                    |column| Expr::from(Func::coalesce([Expr::col(column), Expr::value("")]));
+                all![unindexed(Column::Account).eq(name), unindexed(Column::AccountEntryId).eq(id)]
+            }
             Self::Named(name) => {
                 all![Column::FoldedUsername.eq(name.folded()), Column::Username.eq(&**name)]
             }
             Self::Entry(Some(id)) => Column::EntryId.eq(id).into(),
             Self::Entry(None) => Column::EntryId.is_null().into(),
-            Self::Involving(user) => {
-                any![Column::EntryId.is_in(user.ids()), Column::AccountEntryId.is_in(user.ids())]
-            }
+            Self::TiedTo(user) => Column::EntryId.is_in(user.ids()).into(),
+            Self::ActingAsEntry(user) => Column::AccountEntryId.is_in(user.ids()).into(),
             Self::TiedToAnother(user) => Column::EntryId.is_not_in(user.ids()).into(),
             Self::OlderThanPassword(users) => older_than_password(users),
             Self::CanGet(filter) => clusters::can_get(filter),
@@ -90,7 +101,7 @@ fn older_than_password(users: &[DirectoryUser]) -> Condition {
         let PasswordChange { micros, is_reset } = user.password_changed?;
         let reset_since = is_reset.then(|| Column::PasswordWasReset.eq(false));
         let since = Condition::any().add(known.clone().lt(micros)).add_option(reset_since);
-        Some(all![Column::EntryId.is_in(user.ids()), since])
+        Some(Which::TiedTo(user).condition().add(since))
     });
     // The first part lets the database use its index.
     let ids = users.iter().flat_map(DirectoryUser::ids);

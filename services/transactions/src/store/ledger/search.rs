@@ -72,6 +72,17 @@ impl<C: ConnectionTrait> Ledger<'_, C> {
         self.search_each(parts, search.other_filters()?, page).await
     }
 
+    /// Searches only what was done as one of these shared accounts.
+    pub async fn search_as(
+        &self,
+        accounts: &[String],
+        search: Search,
+        page: &Page,
+    ) -> Result<QueryLedgerResponse, ServiceError> {
+        let parts: Vec<_> = accounts.iter().map(|name| all![Column::RunAs.eq(name)]).collect();
+        self.search_each(parts, search.other_filters()?, page).await
+    }
+
     /// Says of each grant where it was approved, and when and from where it last got a credential.
     pub async fn uses(&self, grants: &[StoredGrant]) -> Result<HashMap<String, GrantUse>, DbErr> {
         let of_grants =
