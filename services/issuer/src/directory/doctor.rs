@@ -1,14 +1,15 @@
 //! What `gatepass doctor` asks of the directory.
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use gatepass_model::Username;
+use gatepass_config::{ProjectSection, Projects};
+use gatepass_model::{Username, project::Pattern};
 
 use super::{
     AccountRefused, Directory, Entry,
     members::Members,
     product::Product,
     rules::{CHANGE_TIMES, LOCKED_BY_STAFF},
-    session::{INSUFFICIENT_ACCESS, Session},
+    session::{INSUFFICIENT_ACCESS, Session, unless_hidden},
     standing::check_readable,
 };
 
@@ -100,6 +101,46 @@ impl Directory {
             }
             _ => format!("{user} is not in {dn}"),
         })
+    }
+
+    /// Fails if no member could act as the project, and says why. A rule has
+    /// no one account or group, so it only has to find some entry.
+    pub async fn test_projects(
+        &self,
+        projects: &Projects,
+        pattern: &Pattern,
+        section: &ProjectSection,
+    ) -> Result<String> {
+        let (users, mut people) = (self.sample().await?, 0);
+        for user in &users {
+            people += usize::from(!self.is_shared(user, section).await?);
+        }
+        ensure!(
+            people > 0 || users.len() < 2,
+            "it takes every user that was tried for a shared account"
+        );
+        let Some(project) = projects.find(pattern) else {
+            let base = section.base.as_ref().unwrap_or(&self.config.base);
+            let filter = &format!(
+                "(&(|(uid=*)(sAMAccountName=*)){})",
+                section.filter.as_deref().unwrap_or("")
+            );
+            let some = self.search(|session| async move {
+                unless_hidden(session.users_below(base, filter, 5).await)
+            });
+            let some = some.await?.unwrap_or_default();
+            let first =
+                some.first().with_context(|| format!("it finds no account below {base}"))?;
+            return Ok(format!("it takes entries such as {} for shared accounts", first.dn()));
+        };
+        let entry = self.project_standing(projects, &project, None).await??;
+        let group = self.test_group(&project.group, None).await?;
+        let shell = if entry.has_refused_shell() {
+            "; SSH needs it to have a working shell on the cluster"
+        } else {
+            ""
+        };
+        Ok(format!("{} is in good standing, and {group}{shell}", entry.dn()))
     }
 
     /// Says what the directory has for this user. It fails if they would be refused, and says why.

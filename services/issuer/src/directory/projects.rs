@@ -1,12 +1,8 @@
 //! Projects' accounts, and what tells them from people's.
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use gatepass_config::{Project, ProjectSection, Projects};
-use gatepass_model::{
-    Username,
-    project::{self, Pattern},
-    text,
-};
+use gatepass_model::{Username, project, text};
 
 use super::{
     AccountRefused, Config, Directory, Entry,
@@ -147,46 +143,6 @@ impl Directory {
             }
         }
         Ok(names)
-    }
-
-    /// For `gatepass doctor`. It fails if no member could act as the project, and says why. A rule has
-    /// no one account or group, so it only has to find some entry.
-    pub async fn test_projects(
-        &self,
-        projects: &Projects,
-        pattern: &Pattern,
-        section: &ProjectSection,
-    ) -> Result<String> {
-        let (users, mut people) = (self.sample().await?, 0);
-        for user in &users {
-            people += usize::from(!self.is_shared(user, section).await?);
-        }
-        ensure!(
-            people > 0 || users.len() < 2,
-            "it takes every user that was tried for a shared account"
-        );
-        let Some(project) = projects.find(pattern) else {
-            let base = section.base.as_ref().unwrap_or(&self.config.base);
-            let filter = &format!(
-                "(&(|(uid=*)(sAMAccountName=*)){})",
-                section.filter.as_deref().unwrap_or("")
-            );
-            let some = self.search(|session| async move {
-                unless_hidden(session.users_below(base, filter, 5).await)
-            });
-            let some = some.await?.unwrap_or_default();
-            let first =
-                some.first().with_context(|| format!("it finds no account below {base}"))?;
-            return Ok(format!("it takes entries such as {} for shared accounts", first.dn()));
-        };
-        let entry = self.project_standing(projects, &project, None).await??;
-        let group = self.test_group(&project.group, None).await?;
-        let shell = if entry.has_refused_shell() {
-            "; SSH needs it to have a working shell on the cluster"
-        } else {
-            ""
-        };
-        Ok(format!("{} is in good standing, and {group}{shell}", entry.dn()))
     }
 
     async fn find_project(

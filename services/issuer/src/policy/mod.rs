@@ -3,9 +3,7 @@
 //! [`Policy::authorize`] asks what holds for every credential. Each kind has a [`Request`] for the rest.
 
 mod clusters;
-mod departures;
 mod order;
-mod project_departures;
 mod projects;
 mod resources;
 mod staff;
