@@ -273,8 +273,8 @@ def test_the_commands_filter_by_cluster_and_kind(site, busy, cluster, kind, scop
     entries = site.json("ledger", *flags)
     assert sorted(each["grant_id"] for each in entries) == sorted(each["id"] for each in grants)
     rows = list(csv.reader(io.StringIO(site.cli("ledger", *flags, "--csv").stdout)))
-    assert rows[0][-2:] == ["cluster", "credential"]
-    named = [f"{kind}:{cluster}".replace("x509:", GETCERT) for *_, cluster, kind in rows[1:]]
+    assert rows[0][17:19] == ["cluster", "credential"]
+    named = [f"{row[18]}:{row[17]}".replace("x509:", GETCERT) for row in rows[1:]]
     assert sorted(named) == scopes
 
 

@@ -8,6 +8,7 @@ from harness.servers.login_node import WITH_NODE
 from harness.servers.sshd import Key
 from harness.sites.directory import holders
 from harness.sites.projects import RENEWABLE, Team, site_with_projects
+from harness.users.login import begin_device, poll
 from harness.users.pages import inspect
 from harness.users.staff import press, rows, signed_in_page
 from playwright.sync_api import expect
@@ -20,9 +21,11 @@ def directory(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def site(tmp_path_factory, directory):
+def site(tmp_path_factory, directory, postgres):
+    """The other tests of projects are on SQLite."""
     folder = tmp_path_factory.mktemp("site") / "dev"
-    with site_with_projects(folder, directory, env=WITH_NODE, sweep_seconds=1) as site:
+    database = ["--database", postgres.url(postgres.new_database())]
+    with site_with_projects(folder, directory, *database, env=WITH_NODE, sweep_seconds=1) as site:
         yield site
 
 
@@ -38,6 +41,10 @@ def team(site, directory):
 
 def open_own_page(site, page, user):
     page.goto(f"{site.oauth2_url}/account")
+    sign_in(page, user)
+
+
+def sign_in(page, user):
     page.get_by_label("User name").fill(user[0])
     page.get_by_label("Password").fill(user[1])
     press(page, "Sign In")
@@ -110,6 +117,18 @@ def test_one_who_leaves_no_longer_sees_the_project_and_others_can_stop_their_job
     press(row, "Stop its jobs")
     press(page, "Stop its jobs")
     assert [entry["username"] for entry in client.ledger("stop_jobs")] == [team.ben[0]]
+
+
+def test_a_computer_with_no_browser_is_approved_for_the_project(site, team, page, tmp_path):
+    begun = begin_device(site, Key(tmp_path), run_as=team.name)
+    page.goto(begun["verification_uri"])
+    page.get_by_label("Code").fill(begun["user_code"])
+    press(page, "Continue")
+    expect(page.get_by_role("heading")).to_have_text(f"Let a computer log in as {team.name}?")
+    inspect(page, "project-computer")
+    sign_in(page, team.ann)
+    assert poll(site, begun).json()["run_as"] == team.name
+    assert site.json("user", "suspend", team.name, "--stop-jobs")["grants_ended"] == 1
 
 
 def test_staff_find_a_grant_by_the_projects_name(site, client, team, chromium):

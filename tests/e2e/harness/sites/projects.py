@@ -66,11 +66,11 @@ class Team:
         return client.grant(member, scope, run_as=self.name, **parameters)
 
 
-def site_with_projects(folder, slapd, env=None, **settings):
+def site_with_projects(folder, slapd, *flags, env=None, **settings):
     """alice and bob are the members of tide. `settings` are keys of `[issuer.ldap]`."""
     projects = entry(PROJECTS, objectClass="organizationalUnit", ou="projects")
     slapd.add(projects, shared_account("tide", shadowLastChange=[]), group("tide", "alice", "bob"))
-    site = DevSite(folder, ldap=Ldap(slapd, group=HPC, **settings), env=env)
+    site = DevSite(folder, *flags, ldap=Ldap(slapd, group=HPC, **settings), env=env)
     site.config.write_text(site.config.read_text() + CONFIG)
     site.cli("resource", "rotate-key", "data", "--algorithm", "ES256")
     site.restart()
