@@ -202,8 +202,10 @@ def directory(rig, count):
             before = swept.megabytes()
             seconds, peak = swept.sweep(users), swept.megabytes("VmHWM")
             ended = len(swept.site.json("ledger", "--kind", "grant_ended"))
+            again = swept.sweep_again(users)
         assert ended == users // 100
         yield f"A sweep of {users:,} users with grants", f"{seconds:.1f} s, {ended} grants ended"
+        yield "The next sweep, which has met them all before", f"{again:.1f} s"
         yield "Memory with no users, and at that sweep's peak (MB)", f"{before:.0f}, {peak:.0f}"
 
 

@@ -183,7 +183,7 @@ class Rig:
     def sweep(self, users):
         """Restarts with this many users, each with a grant, of whom one in 100 has left.
 
-        Gives the seconds of the sweep that follows.
+        Gives the seconds of the sweep that follows, which has met none of them before.
         """
         say(f"loading {users:,} users and their grants")
         self.ssh_client.grant(ALICE, SSH_RENEWAL)
@@ -217,10 +217,17 @@ class Rig:
             UPDATE grants SET ended = true WHERE username = '{ALICE[0]}';"""
         )
 
+        return self._start_and_sweep(users, users // 100)
+
+    def sweep_again(self, users):
+        self.process.stop()
+        return self._start_and_sweep(users - users // 100, 0)
+
+    def _start_and_sweep(self, users, left):
         self.start()
         swept = re.compile(rf"the directory was swept users={users} left=(\d+) seconds=([\d.]+)")
         found = wait_until(lambda: swept.search(self.process.log), "the sweep", 300)
-        assert int(found[1]) == users // 100
+        assert int(found[1]) == left
         return float(found[2])
 
     def fill(self, entries=1_000_000):
