@@ -23,4 +23,4 @@ pub use resources::{MAX_TOKEN_MINUTES, Profile, Resource, Resources, Sign};
 pub use sections::{Identity, Lifetimes, Services};
 pub use signing_keys::{KeySource, Pkcs11Uri, SigningKeys};
 pub use staff::Staff;
-pub use values::{ConfigPath, HostPort, PublicUrl, Secret};
+pub use values::{ConfigPath, HostPort, PublicUrl, Secret, ldap_filter};

@@ -11,7 +11,7 @@ use gatepass_model::{
 };
 use serde::Deserialize;
 
-use super::{Clusters, features::yes};
+use super::{Clusters, features::yes, ldap_filter};
 
 /// Slurm's own user can act as anyone, as root can.
 const NEVER: [&str; 2] = ["root", "slurm"];
@@ -81,8 +81,7 @@ impl Projects {
         let name = project::name(name).ok().filter(|name| !self.refuses(name))?;
         let (star, section) =
             self.sections().find_map(|(it, section)| Some((it.star_in(&name)?, section)))?;
-        let group =
-            if star.is_empty() { section.group.clone() } else { section.group.replace('*', star) };
+        let group = section.group.replace('*', star);
         Some(Project { name, group, section })
     }
 
@@ -109,9 +108,8 @@ impl ProjectSection {
     /// Gives it without the stray spaces that pasting leaves, and with its filter in parentheses.
     fn checked(self, pattern: &Pattern) -> Result<Self> {
         let trim = |text: String| text::trim(&text).to_owned();
-        let in_parentheses = |it: String| if it.starts_with('(') { it } else { format!("({it})") };
         let (group, base) = (trim(self.group), self.base.map(trim));
-        let filter = self.filter.map(trim).map(in_parentheses);
+        let filter = self.filter.as_deref().map(ldap_filter);
         ensure!(
             base.iter().chain([&group]).all(|dn| dn.contains('=')),
             "`group` and `base` are whole DNs, such as cn=tide,ou=groups,dc=example,dc=org"

@@ -169,6 +169,12 @@ impl fmt::Display for PublicUrl {
     }
 }
 
+/// Gives it without the stray spaces that pasting leaves, and in parentheses.
+pub fn ldap_filter(typed: &str) -> String {
+    let filter = gatepass_model::text::trim(typed);
+    if filter.starts_with('(') { filter.to_owned() } else { format!("({filter})") }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -28,7 +28,7 @@ pub fn optional<M: FromStr>(field: &str) -> Result<Option<M>, M::Err> {
     non_empty(field).map(str::parse).transpose()
 }
 
-fn parse_all<M: FromStr>(field: &[String]) -> Result<Vec<M>, M::Err> {
+fn parse_all<M: FromStr, C: FromIterator<M>>(field: &[String]) -> Result<C, M::Err> {
     field.iter().map(|each| each.parse()).collect()
 }
 

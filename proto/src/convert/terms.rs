@@ -3,7 +3,7 @@ use gatepass_model::{
     text::non_empty,
 };
 
-use super::{optional, or_empty, or_zero};
+use super::{optional, or_empty, or_zero, parse_all};
 use crate::transactions::{
     self as pb,
     terms::{Cluster, Ssh},
@@ -54,7 +54,7 @@ impl TryFrom<pb::Terms> for Terms {
             proxy_limited: message.proxy_limited,
             confined: message.confined,
             clusters: message.clusters.into_iter().map(cluster).collect::<Result<_, Invalid>>()?,
-            resources: message.resources.iter().map(|id| id.parse()).collect::<Result<_, _>>()?,
+            resources: parse_all(&message.resources)?,
         })
     }
 }
@@ -107,12 +107,10 @@ impl TryFrom<pb::Confinement> for Confinement {
     type Error = Invalid;
 
     fn try_from(message: pb::Confinement) -> Result<Self, Invalid> {
-        let folders =
-            |paths: &[String]| paths.iter().map(|it| it.parse()).collect::<Result<_, _>>();
         Ok(Self {
             access: optional(&message.access)?.unwrap_or_default(),
-            folders: folders(&message.folders)?,
-            read_folders: folders(&message.read_folders)?,
+            folders: parse_all(&message.folders)?,
+            read_folders: parse_all(&message.read_folders)?,
             accounts: message.accounts,
             network: message.network,
         })

@@ -4,7 +4,7 @@ use std::{
 };
 
 use anyhow::{Result, ensure};
-use gatepass_config::{ConfigPath, Secret};
+use gatepass_config::{ConfigPath, Secret, ldap_filter};
 use gatepass_model::text;
 use serde::Deserialize;
 use url::Url;
@@ -85,16 +85,11 @@ impl Config {
     /// Gives it without the stray spaces that pasting leaves, and with its filter in parentheses.
     pub(super) fn checked(&self) -> Result<Self> {
         let trim = |text: &String| text::trim(text).to_owned();
-        let filter = self
-            .filter
-            .as_ref()
-            .map(trim)
-            .map(|it| if it.starts_with('(') { it } else { format!("({it})") });
         let config = Self {
             base: trim(&self.base),
             bind_dn: self.bind_dn.as_ref().map(trim),
             require_group: self.require_group.as_ref().map(trim),
-            filter,
+            filter: self.filter.as_deref().map(ldap_filter),
             name_suffix: trim(&self.name_suffix),
             refused_shells: self.refused_shells.iter().map(trim).collect(),
             ..self.clone()

@@ -63,7 +63,7 @@ impl Session {
         let nested = self.server.domain().map(|_| format!("(member:{IN_CHAIN}:={dn})"));
         let mut groups: HashSet<_> = entry.groups().collect();
         for filter in [direct].into_iter().chain(nested) {
-            let search = self.below(base, &filter, MAX_GROUPS.try_into()?);
+            let search = self.below(base, &filter, NONE, MAX_GROUPS.try_into()?);
             let Some(found) = self.if_quick(self.config.timeout() / 3, search).await? else {
                 tracing::warn!(
                     "the directory is too slow to list a user's groups; index its lists of members"

@@ -100,6 +100,10 @@ impl Directory {
         projects: &Projects,
         entry: &Entry,
     ) -> Result<bool, BackendError> {
+        // Every renewal asks this, and an entry's name takes a parse of its DN.
+        if projects.is_empty() {
+            return Ok(false);
+        }
         match entry.account().and_then(|name| projects.find(&name)) {
             Some(project) => self.is_shared(entry, project.section).await,
             None => Ok(false),
@@ -111,7 +115,8 @@ impl Directory {
     pub(crate) async fn lacks_group(&self, dn: &str) -> Result<bool, BackendError> {
         self.search(async |session| {
             let is_missing = unless_hidden(session.read(dn, NONE).await)?.is_none();
-            Ok(is_missing && session.below(dn::parent(dn), "(objectClass=*)", 2).await?.len() > 1)
+            Ok(is_missing
+                && session.below(dn::parent(dn), "(objectClass=*)", NONE, 2).await?.len() > 1)
         })
         .await
     }

@@ -81,15 +81,19 @@ impl Session {
         attributes: &[&str],
         limit: i32,
     ) -> Result<Vec<Attributes>> {
-        let top = &self.server.naming_context;
-        let found =
-            search(&self.connection.ldap, top, Scope::Subtree, filter, attributes, limit).await;
-        Ok(unless_hidden(found)?.unwrap_or_default())
+        self.below(&self.server.naming_context, filter, attributes, limit).await
     }
 
-    /// Up to `limit` entries of any kind, with no attributes. It finds none below a base that is hidden.
-    pub async fn below(&self, base: &str, filter: &str, limit: i32) -> Result<Vec<Attributes>> {
-        let found = search(&self.connection.ldap, base, Scope::Subtree, filter, NONE, limit).await;
+    /// Entries of any kind. It finds none below a base that is hidden.
+    pub async fn below(
+        &self,
+        base: &str,
+        filter: &str,
+        attributes: &[&str],
+        limit: i32,
+    ) -> Result<Vec<Attributes>> {
+        let found =
+            search(&self.connection.ldap, base, Scope::Subtree, filter, attributes, limit).await;
         Ok(unless_hidden(found)?.unwrap_or_default())
     }
 

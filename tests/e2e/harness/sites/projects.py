@@ -7,7 +7,7 @@ from harness.gateways.oauth2 import get
 from harness.servers.ldap import GROUPS, HPC, PEOPLE, SUFFIX, dn, entry, person
 from harness.sites.dev import DevSite
 from harness.sites.directory import Ldap
-from harness.sites.resources import STORAGE
+from harness.sites.resources import DATA
 from harness.users.forms import sign_in
 
 PROJECTS = f"ou=projects,{SUFFIX}"
@@ -19,13 +19,7 @@ group = "cn=tide,{GROUPS}"
 [projects."proj-*"]
 group = "cn=team-*,{GROUPS}"
 base = "{PROJECTS}"
-
-[resources.data]
-name = "Project storage"
-audience = "{STORAGE}"
-profile = "wlcg"
-signing_keys = "issuer/data.key"
-paths = ["/users/{{user}}/files"]
+{DATA}
 """
 
 

@@ -9,17 +9,20 @@ from harness.sites.settings import shared_site_env
 ALICE, BOB = ("alice", "a long password"), ("bob", "another password")
 STORAGE, API, JOBS = (f"https://{name}.example.org" for name in ("storage", "api", "jobs"))
 EXCHANGE = "urn:ietf:params:oauth:grant-type:token-exchange"
-CONFIG = f"""
-[clusters.alpine]
-name = "Alpine"
-slurm.signing_keys = "issuer/alpine.slurm.key"
-
+DATA = f"""
 [resources.data]
 name = "Project storage"
 audience = "{STORAGE}"
 profile = "wlcg"
 signing_keys = "issuer/data.key"
 paths = ["/users/{{user}}/files"]
+"""
+CONFIG = f"""
+[clusters.alpine]
+name = "Alpine"
+slurm.signing_keys = "issuer/alpine.slurm.key"
+
+{DATA}
 read_paths = ["/public"]
 
 [resources.api]
